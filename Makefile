@@ -1,0 +1,27 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint benchmarks
+
+$(VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable ".[test]"
+	touch $@
+
+demo: $(VENV)/installed
+	$(BIN)/odebound bound cases/oil_shale_pyrolysis.toml --plot demo.png
+	$(BIN)/odebound minimize cases/oil_shale_pyrolysis.toml
+
+test: $(VENV)/installed
+	$(BIN)/pytest --quiet --numprocesses auto
+
+lint: $(VENV)/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+benchmarks: $(VENV)/installed
+	$(BIN)/pip install --quiet --editable ".[benchmarks]"
+	for script in benchmarks/against_*.py; do $(BIN)/python $$script || exit 1; done

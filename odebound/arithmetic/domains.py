@@ -1,0 +1,77 @@
+"""The places in a graph where an operation can be undefined."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from odebound.arithmetic.interval import Interval, NearestInterval
+from odebound.arithmetic.mccormick import McCormick
+from odebound.graph.elementary import ELEMENTARY, Elementary, Shape, power
+from odebound.graph.evaluate import evaluate, ordered
+from odebound.graph.node import Node
+from odebound.graph.scalar import Condition, Scalar, both, either, less, less_equal
+
+
+@dataclass(frozen=True, eq=False)
+class Restriction:
+    """An operand that must stay in a function's domain; without a function, away from zero."""
+
+    name: str
+    node: Node
+    operand: Node
+    function: Elementary | None
+
+    def _range(self, values: Mapping[Node, Any]) -> Interval:
+        value = values[self.operand]
+        return value.interval if isinstance(value, McCormick) else NearestInterval.lift(value)
+
+    def may_fail(self, values: Mapping[Node, Any], slack: Scalar = 0.0) -> Condition:
+        """Whether the operand may reach a pole, or pass an edge of the domain by more than the slack."""
+        x = self._range(values)
+        if self.function is None:
+            return both(less_equal(x.lower, 0), less_equal(0, x.upper))
+        if self.function.shape is Shape.BRANCHES:
+            return x.holds_tangent_pole()
+        low, high = self.function.domain
+        below = less_equal(x.lower, low) if self.function.pole_at_edge else less(x.lower + slack, low)
+        return either(below, less(high, x.upper - slack) if high < np.inf else False)
+
+    def fails_on_box(self, values: Mapping[Node, Any]) -> Condition:
+        """Whether the operation is undefined on the operand's whole range."""
+        x = self._range(values)
+        if self.function is None:
+            return both(less_equal(0, x.lower), less_equal(x.upper, 0))
+        return x.misses_domain(self.function)
+
+    def fails_at_point(self, values: Mapping[Node, Any]) -> Condition:
+        """Whether the operand's relaxations lie outside the domain. What follows from them is then not convex."""
+        value = values[self.operand]
+        return self.function is not None and isinstance(value, McCormick) and value.misses_domain(self.function)
+
+
+def restrictions(outputs: Iterable[Node]) -> list[Restriction]:
+    """Every restricted operand that the outputs need, innermost first."""
+    found = []
+    for node in ordered(outputs):
+        if node.total:
+            continue
+        if node.operation == "divide" and not node.operands[1].value:
+            found.append(Restriction("a division", node, node.operands[1], None))
+        elif node.operation == "power":
+            exponent = _fixed_value(node.operands[1])
+            if exponent is None:
+                found.append(Restriction("a power", node, node.operands[0], power(0.5)))
+            elif exponent < 0 or not exponent.is_integer():
+                function = power(exponent)
+                found.append(Restriction(function.name, node, node.operands[0], None if exponent % 1 == 0 else function))
+        elif node.operation in ELEMENTARY and not ELEMENTARY[node.operation].total:
+            found.append(Restriction(node.operation, node, node.operands[0], ELEMENTARY[node.operation]))
+    return found
+
+
+def _fixed_value(node: Node) -> float | None:
+    if any(part.operation == "variable" for part in ordered([node])):
+        return None
+    return float(evaluate([node], {})[0])

@@ -1,0 +1,332 @@
+"""Interval arithmetic with outward rounding.
+
+Results are computed to nearest and then moved outward, so no rounding mode is changed. An end is never
+NaN; a lower end is never +inf, and an upper end never -inf. An operand that pokes out of an
+operation's domain is cut to it.
+"""
+
+import math
+import sys
+from typing import Any, Self
+
+import numpy as np
+
+from odebound.errors import DomainError, InputError
+from odebound.graph.elementary import ELEMENTARY, Elementary, Shape, power
+from odebound.graph.node import Node
+from odebound.graph.number import Number
+from odebound.graph.scalar import (
+    Condition,
+    Scalar,
+    both,
+    clamp,
+    either,
+    floor,
+    known_value,
+    less,
+    less_equal,
+    maximum,
+    minimum,
+    negation,
+    select,
+)
+
+EPSILON = sys.float_info.epsilon
+_LARGEST = sys.float_info.max
+_TINY = sys.float_info.min  # covers any underflow, and keeps slow subnormal numbers out of kernels
+
+
+def as_scalar(value: Any, side: float = 0.0) -> Scalar:
+    """A node as it is, anything else as doubles. With a side, a number that no double equals moves that way."""
+    if isinstance(value, Node | np.float64):
+        return value
+    if isinstance(value, str | bytes):
+        raise InputError(f"expected a real number, not the text {value!r}.")
+    try:
+        nearest = np.asarray(value, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"expected a real number or an array of them, not {value!r}.") from None
+    if side and np.asarray(value).dtype != float:
+        exact, rounded = np.asarray(value).astype(object), nearest.astype(object)
+        nearest = np.where(rounded > exact if side < 0 else rounded < exact, np.nextafter(nearest, side), nearest)
+    return nearest[()]
+
+
+class Interval(Number):
+    """All real numbers from `lower` to `upper`. The ends may be arrays, for a batch of intervals.
+
+    Operators and NumPy's functions give an interval that holds every possible result. A comparison that
+    is true for some members and false for others raises `InputError`.
+    """
+
+    __slots__ = ("lower", "upper")
+    rank = 1
+    lower: Scalar
+    upper: Scalar
+
+    def __init__(self, lower: Any, upper: Any = None):
+        low, high = as_scalar(lower, -np.inf), as_scalar(lower if upper is None else upper, np.inf)
+        if not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):
+            raise InputError(f"[{low}, {high}] is no interval; give real ends with lower <= upper.")
+        if np.shape(low) != np.shape(high):
+            low, high = np.broadcast_arrays(low, high)
+        self.lower, self.upper = low, high
+
+    @classmethod
+    def of(cls, lower: Scalar, upper: Scalar) -> Self:
+        """An interval of any scalars, unchecked."""
+        interval = object.__new__(cls)
+        interval.lower, interval.upper = lower, upper
+        return interval
+
+    @classmethod
+    def lift(cls, value: Any) -> Self:
+        """An interval or a scalar, as an interval of this class."""
+        if isinstance(value, cls):
+            return value
+        if isinstance(value, Interval):
+            return cls.of(value.lower, value.upper)
+        if isinstance(value, float | Node):
+            point = as_scalar(value)
+            if isinstance(point, Node) or math.isfinite(point):
+                return cls.of(point, point)
+        return cls(value)
+
+    def constant(self, value: float) -> Self:
+        return self.lift(value)
+
+    def apply(self, operation: str, *operands: Any) -> Any:
+        with np.errstate(all="ignore"):
+            if operation == "select":
+                return self._selected(operands[0], self.lift(operands[1]), self.lift(operands[2]))
+            first, *rest = map(self.lift, operands)
+            if operation in ELEMENTARY:
+                return first._image(ELEMENTARY[operation])
+            return getattr(first, f"_{operation}")(*rest)
+
+    @property
+    def width(self) -> Scalar:
+        """`upper - lower`, rounded to nearest."""
+        return self.upper - self.lower
+
+    @property
+    def midpoint(self) -> Scalar:
+        return 0.5 * self.lower + 0.5 * self.upper
+
+    @property
+    def fixed(self) -> float | None:
+        """The one number in this interval, if it is known to hold just one."""
+        value = known_value(self.lower)
+        return value if value is not None and value == known_value(self.upper) else None
+
+    def __contains__(self, other: Any) -> bool:
+        inner = self.lift(other)
+        return bool(np.all((self.lower <= inner.lower) & (inner.upper <= self.upper)))
+
+    def __repr__(self) -> str:
+        ends = (repr(float(end) if isinstance(end, float) else end) for end in (self.lower, self.upper))
+        return f"Interval({', '.join(ends)})"
+
+    def __eq__(self, other: object) -> bool:
+        """Equality as sets."""
+        if not isinstance(other, Interval):
+            return self._decide((self.lower == other) & (self.upper == other), (self.upper < other) | (self.lower > other))
+        return bool(np.all(self.lower == other.lower) and np.all(self.upper == other.upper))
+
+    def __hash__(self) -> int:
+        return hash((self.lower, self.upper))
+
+    def _decide(self, always: Condition, never: Condition) -> bool:
+        if np.all(always) or np.all(never):
+            return bool(np.all(always))
+        raise InputError(
+            f"the comparison is true for a part of {self!r} only; compare .lower or .upper, or use np.maximum."
+        )
+
+    def __lt__(self, other: Any) -> bool:
+        right = self.lift(other)
+        return self._decide(self.upper < right.lower, self.lower >= right.upper)
+
+    def __le__(self, other: Any) -> bool:
+        right = self.lift(other)
+        return self._decide(self.upper <= right.lower, self.lower > right.upper)
+
+    def __gt__(self, other: Any) -> bool:
+        return not self <= other
+
+    def __ge__(self, other: Any) -> bool:
+        return not self < other
+
+    # Rounding.
+
+    @classmethod
+    def _outward(cls, lower: Scalar, upper: Scalar, ulps: int = 1, underflow: float = 0.0) -> Self:
+        if not ulps:
+            return cls.of(lower, upper)
+        shrink, grow = 1 - ulps * EPSILON, 1 + ulps * EPSILON
+        low, high = minimum(lower, _LARGEST), maximum(upper, -_LARGEST)
+        return cls.of(minimum(low * shrink, low * grow) - underflow, maximum(high * shrink, high * grow) + underflow)
+
+    @staticmethod
+    def _product(a: Scalar, b: Scalar) -> Scalar:
+        """A product of ends: an infinite end is never reached, so zero times it is zero."""
+        product = a * b
+        return product if known_value(a) or known_value(b) else select(less_equal(product, np.inf), product, 0.0)
+
+    def _within(self, low: Scalar, high: Scalar) -> Self:
+        """Drop what rounding added beyond ends that the exact result is known to respect."""
+        return self.of(maximum(self.lower, low), minimum(self.upper, high))
+
+    def _signed_as_product(self, a: "Interval", b: "Interval") -> Self:
+        (a_plus, a_minus), (b_plus, b_minus) = ((less_equal(0, x.lower), less_equal(x.upper, 0)) for x in (a, b))
+        plus = either(both(a_plus, b_plus), both(a_minus, b_minus))
+        minus = either(both(a_plus, b_minus), both(a_minus, b_plus))
+        return self._within(select(plus, 0.0, -np.inf), select(minus, 0.0, np.inf))
+
+    # Rules.
+
+    @classmethod
+    def _selected(cls, condition: Condition, a: "Interval", b: "Interval") -> Self:
+        return cls.of(select(condition, a.lower, b.lower), select(condition, a.upper, b.upper))
+
+    def _unbounded_where(self, condition: Condition) -> Self:
+        return self.of(select(condition, -np.inf, self.lower), select(condition, np.inf, self.upper))
+
+    def _negative(self) -> Self:
+        return self.of(-self.upper, -self.lower)
+
+    def _add(self, other: Self) -> Self:
+        if self.fixed == 0 or other.fixed == 0:
+            return other if self.fixed == 0 else self
+        return self._outward(self.lower + other.lower, self.upper + other.upper)
+
+    def _subtract(self, other: Self) -> Self:
+        if other.fixed == 0:
+            return self
+        return self._outward(self.lower - other.upper, self.upper - other.lower)
+
+    def _multiply(self, other: Self) -> Self:
+        if other.fixed is not None and self.fixed is None:
+            return other._multiply(self)
+        if (factor := self.fixed) is not None:
+            if factor in (0, 1):
+                return other if factor else self
+            low, high = (factor * other.lower, factor * other.upper)[:: 1 if factor > 0 else -1]
+        else:
+            a, b, c, d = (self._product(x, y) for x in (self.lower, self.upper) for y in (other.lower, other.upper))
+            low, high = minimum(minimum(a, b), minimum(c, d)), maximum(maximum(a, b), maximum(c, d))
+        return self._outward(low, high, underflow=_TINY)._signed_as_product(self, other)
+
+    def _divide(self, other: Self) -> Self:
+        other._require_somewhere("division", both(less_equal(0, other.lower), less_equal(other.upper, 0)))
+        negative = less(other.lower, 0)
+        top, bottom = (self._selected(negative, x._negative(), x) for x in (self, other))
+        near, far = abs(bottom.lower), abs(bottom.upper)
+        low = top.lower / select(less_equal(0, top.lower), far, near)
+        high = top.upper / select(less_equal(top.upper, 0), far, near)
+        quotient = self._outward(low, high, underflow=_TINY)._signed_as_product(self, other)
+        return quotient._unbounded_where(either(less(bottom.lower, 0), less_equal(far, 0)))
+
+    def _min(self, other: Self) -> Self:
+        return self.of(minimum(self.lower, other.lower), minimum(self.upper, other.upper))
+
+    def _max(self, other: Self) -> Self:
+        return self.of(maximum(self.lower, other.lower), maximum(self.upper, other.upper))
+
+    def _sign(self) -> Self:
+        """The generalized derivative of abs: all of [-1, 1] at zero."""
+        return self.of(select(less(0, self.lower), 1.0, -1.0), select(less(self.upper, 0), -1.0, 1.0))
+
+    def _power(self, other: Self) -> Self:
+        exponent = other.fixed
+        if exponent is None:
+            return self._variable_power(other)
+        if exponent in (0, 1):
+            return self if exponent else self.lift(1.0)
+        if exponent > 0 or not exponent.is_integer():
+            return self._image(power(exponent))
+        size = self._image(ELEMENTARY["abs"])._image(power(exponent))
+        if exponent % 2 == 0:
+            return size
+        negative = less(self.lower, 0)
+        return self._selected(negative, size._negative(), size)._unbounded_where(both(negative, less(0, self.upper)))
+
+    def _variable_power(self, other: Self) -> Self:
+        """For a base of zero or more, the power is monotone in each operand, so the corners decide."""
+        # A negative base has a power wherever the exponent is whole, of either sign.
+        signed = both(less(self.lower, 0), less_equal(other.lower, floor(other.upper)))
+        self._require_somewhere("a real power", both(less(self.upper, 0), negation(signed)))
+        base = self._selected(signed, self._image(ELEMENTARY["abs"]), self._max(self.lift(0.0)))
+        a, b, c, d = (np.power(x, y) for x in (base.lower, base.upper) for y in (other.lower, other.upper))
+        low, high = minimum(minimum(a, b), minimum(c, d)), maximum(maximum(a, b), maximum(c, d))
+        size = self._outward(low, high, power(0.5).ulps, _TINY)._within(0.0, np.inf)
+        return self.of(select(signed, -size.upper, size.lower), size.upper)
+
+    def _require_somewhere(self, name: str, nowhere: Condition) -> None:
+        if not isinstance(nowhere, Node) and np.any(nowhere):
+            low, high, where = np.broadcast_arrays(self.lower, self.upper, nowhere)
+            raise DomainError(
+                f"{name} is undefined on the whole range [{low[where][0]:.6g}, {high[where][0]:.6g}]; "
+                "check the expression and the ranges."
+            )
+
+    def misses_domain(self, function: Elementary) -> Condition:
+        """Whether the function is undefined on all of this interval."""
+        low, high = function.domain
+        below = (less_equal if function.pole_at_edge else less)(self.upper, low) if low > -np.inf else False
+        return either(below, less(high, self.lower) if high < np.inf else False)
+
+    def cut_to_domain(self, function: Elementary) -> Self:
+        self._require_somewhere(function.name, self.misses_domain(function))
+        return self.of(clamp(self.lower, *function.domain), clamp(self.upper, *function.domain))
+
+    def _image(self, function: Elementary) -> Self:
+        x = self.cut_to_domain(function)
+        if function.shape is Shape.VALLEY:
+            x = self.of(maximum(maximum(x.lower, -x.upper), 0.0), maximum(-x.lower, x.upper))
+        low, high = function.value(x.lower), function.value(x.upper)
+        if function.shape is Shape.WAVE:
+            low, high = (
+                select(x._holds_phase(function.trough), -1.0, minimum(low, high)),
+                select(x._holds_phase(function.trough + math.pi), 1.0, maximum(low, high)),
+            )
+        elif not function.increasing:
+            low, high = high, low
+        image = self._outward(low, high, function.ulps, _TINY)._within(*function.image)
+        return image._unbounded_where(x.holds_tangent_pole()) if function.shape is Shape.BRANCHES else image
+
+    def _holds_phase(self, phase: float) -> Condition:
+        """Whether phase + 2 pi k may lie inside. Erring toward yes is free, since a wave is flat there."""
+        first, last = ((end - phase) / (2 * math.pi) for end in (self.lower, self.upper))
+        doubt = 8 * EPSILON * (1 + maximum(abs(first), abs(last)))
+        return less_equal(first - doubt, floor(last + doubt))
+
+    def holds_tangent_pole(self) -> Condition:
+        """Whether the cosine may vanish inside. On a half shorter than pi it does so only by changing sign."""
+        middle = self.midpoint
+        short = both(less(middle - self.lower, 3.0), less(self.upper - middle, 3.0))
+        left, centre, right = (np.cos(x) for x in (self.lower, middle, self.upper))
+        return negation(both(short, both(less(0, left * centre), less(0, centre * right))))
+
+
+class NearestInterval(Interval):
+    """The same rules rounded to nearest, for rates whose integrator has a far larger error.
+
+    Here an overflow or an infinite end may give NaN, which means no bound.
+    """
+
+    __slots__ = ()
+
+    @classmethod
+    def _outward(cls, lower: Scalar, upper: Scalar, ulps: int = 1, underflow: float = 0.0) -> Self:
+        return cls.of(lower, upper)
+
+    @staticmethod
+    def _product(a: Scalar, b: Scalar) -> Scalar:
+        return a * b
+
+    def _within(self, low: Scalar, high: Scalar) -> Self:
+        return self
+
+    def _signed_as_product(self, a: Interval, b: Interval) -> Self:
+        return self

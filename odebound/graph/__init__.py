@@ -1,0 +1,1 @@
+"""The expression graph: nodes, tracing, evaluation and derivatives."""

@@ -1,0 +1,53 @@
+"""Derivatives as graphs, by the reverse mode.
+
+At a kink they go through `sign`, whose interval extension spans the generalized gradient.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from odebound.graph.elementary import ELEMENTARY
+from odebound.graph.evaluate import dependents, ordered
+from odebound.graph.node import Node, as_node
+
+
+def _partial(node: Node, index: int) -> Any:
+    """The derivative of a node with respect to one of its operands."""
+    a, b = node.operands[0], node.operands[-1]
+    match node.operation:
+        case "add":
+            return 1.0
+        case "subtract":
+            return -1.0 if index else 1.0
+        case "negative":
+            return -1.0
+        case "multiply":
+            return a if index else b
+        case "divide":
+            return -a / b**2 if index else 1 / b
+        case "power":
+            return node * np.log(a) if index else b * a ** (b - 1)
+        case "min" | "max":
+            lead = np.sign(b - a if index else a - b)
+            return 0.5 * (1 + lead if node.operation == "max" else 1 - lead)
+    return ELEMENTARY[node.operation].derivative(a)
+
+
+def gradient(output: Node, inputs: Sequence[Node]) -> list[Node]:
+    """The derivatives of one output with respect to each input."""
+    order = ordered([output])
+    active = dependents(order, inputs)
+    adjoints = {output: as_node(1.0)}
+    for node in reversed(order):
+        for index, operand in enumerate(node.operands):
+            if operand in active:
+                term = adjoints[node] * _partial(node, index)
+                adjoints[operand] = adjoints[operand] + term if operand in adjoints else term
+    return [adjoints.get(node, as_node(0.0)) for node in inputs]
+
+
+def jacobian(outputs: Sequence[Node], inputs: Sequence[Node]) -> list[list[Node]]:
+    """The derivatives, indexed [output][input]."""
+    return [gradient(output, inputs) for output in outputs]

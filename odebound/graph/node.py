@@ -1,0 +1,170 @@
+"""Hash-consed nodes: building the same expression twice gives the same object.
+
+The only rewrites are those that hold both in real and in floating-point arithmetic and that hide no
+domain error. So `x / x` and `sqrt(x) ** 2` stay as written, and so does `1 / 3`, which no double equals.
+"""
+
+import itertools
+import math
+import operator
+from fractions import Fraction
+from typing import Any
+from weakref import WeakValueDictionary
+
+from odebound.errors import TracingError
+from odebound.graph.elementary import ELEMENTARY
+from odebound.graph.number import Number
+
+CONDITIONS = frozenset({"less", "less_equal", "and", "or", "not"})
+_COMMUTATIVE = frozenset({"add", "multiply", "min", "max", "and", "or"})
+_PARTIAL = frozenset({"divide", "power"} | {name for name, function in ELEMENTARY.items() if not function.total})
+_RATIONAL: dict[str, Any] = {
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "negative": operator.neg,
+    "abs": abs,
+    "min": min,
+    "max": max,
+    "power": lambda base, exponent: base ** int(exponent) if exponent.denominator == 1 and abs(exponent) < 64 else None,
+}
+
+_serials = itertools.count()
+_known: "WeakValueDictionary[tuple[Any, ...], Node]" = WeakValueDictionary()
+
+
+class Node(Number):
+    """A variable, a constant, or an operation on other nodes. Operands have lower serial numbers."""
+
+    __slots__ = ("__weakref__", "name", "operands", "operation", "serial", "total", "value")
+    rank = 0
+    batched = False
+
+    def __init__(self, operation: str, operands: tuple["Node", ...] = (), value: float | None = None, name: str = ""):
+        self.operation = operation
+        self.operands = operands
+        self.value = value
+        self.name = name
+        self.serial = next(_serials)
+        self.total: bool = _is_total(operation, operands)  # defined for all values of the variables
+
+    def apply(self, operation: str, *operands: Any) -> "Node":
+        return build(operation, *operands)
+
+    def constant(self, value: float) -> "Node":
+        return as_node(value)
+
+    # `if x == 0` must fail as loudly as `if x < 0`. Sets and dictionaries go by identity.
+    __eq__ = __ne__ = Number._refuse_comparison
+    __hash__ = object.__hash__
+
+    def __copy__(self) -> "Node":
+        return self
+
+    def __deepcopy__(self, memo: object) -> "Node":
+        return self
+
+    def __repr__(self) -> str:
+        return f"<traced {self.name or (self.operation if self.value is None else self.value)}>"
+
+
+def _is_total(operation: str, operands: tuple[Node, ...]) -> bool:
+    if operation in _PARTIAL:
+        last = operands[-1].value
+        harmless = last is not None and (
+            (operation == "divide" and last != 0) or (operation == "power" and last >= 0 and last.is_integer())
+        )
+        if not harmless:
+            return False
+    return all([operand.total for operand in operands])
+
+
+def variable(name: str) -> Node:
+    """A new variable. Two variables with one name are still two."""
+    return Node("variable", name=name)
+
+
+def variables(name: str, count: int) -> tuple[Node, ...]:
+    return tuple(variable(f"{name}[{index}]") for index in range(count))
+
+
+def as_node(value: Any) -> Node:
+    """A node as it is, or a real number as a constant."""
+    if isinstance(value, Node):
+        return value
+    if isinstance(value, str | bytes | complex) or not hasattr(value, "__float__"):
+        raise TracingError(f"expected a real number or a traced value, not {value!r}.")
+    number = float(value) + 0.0  # one zero, without a sign
+    key = (number if number == number else "nan",)
+    node = _known.get(key)
+    if node is None:
+        node = _known[key] = Node("constant", value=number)
+    return node
+
+
+def build(operation: str, *operands: Any) -> Node:
+    """The node for an operation on nodes and numbers."""
+    nodes = tuple([x if type(x) is Node else as_node(x) for x in operands])
+    if operation in _COMMUTATIVE and _position(nodes[0]) > _position(nodes[1]):
+        nodes = nodes[::-1]
+    simpler = _simplified(operation, nodes[0], nodes[-1])
+    if simpler is not None:
+        return simpler
+    key = (operation, *[node.serial for node in nodes])
+    node = _known.get(key)
+    if node is None:
+        node = _known[key] = Node(operation, nodes)
+    return node
+
+
+def _position(node: Node) -> int:
+    """Constants come first among commuting operands."""
+    return node.serial if node.value is None else -1
+
+
+def _simplified(operation: str, a: Node, b: Node) -> Node | None:
+    if a.value is not None and b.value is not None and operation in _RATIONAL:
+        return _folded(operation, a.value, b.value)
+    match operation:
+        case "add" if a.value == 0:
+            return b
+        case "subtract":
+            if b.value == 0:
+                return a
+            if a.value == 0:
+                return build("negative", b)
+            if a is b and a.total:
+                return as_node(0.0)
+        case "multiply":
+            if a.value == 1:
+                return b
+            if a.value == -1:
+                return build("negative", b)
+            if a.value == 0 and b.total:
+                return a
+            if a is b:
+                return build("power", a, 2.0)
+        case "divide" | "power" if b.value == 1:
+            return a
+        case "power" if b.value == 0 and a.total:
+            return as_node(1.0)
+        case "negative" if a.operation == "negative":
+            return a.operands[0]
+        case "min" | "max" | "and" | "or" if a is b:
+            return a
+        case "min" if a.value == math.inf:
+            return b
+        case "max" if a.value == -math.inf:
+            return b
+    return None
+
+
+def _folded(operation: str, a: float, b: float) -> Node | None:
+    """The result of an operation on constants, if a double holds it exactly."""
+    operands = (a,) if operation in ("negative", "abs") else (a, b)
+    try:
+        exact = _RATIONAL[operation](*map(Fraction, operands))
+        return as_node(float(exact)) if exact is not None and float(exact) == exact else None
+    except (ArithmeticError, ValueError):
+        return None

@@ -1,0 +1,204 @@
+"""Python's operators and NumPy's functions, routed to one `apply` method of a number system."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NoReturn, Self
+
+import numpy as np
+
+from odebound.errors import TracingError, suggest
+from odebound.graph.elementary import ELEMENTARY
+
+# Every operation of the graph, as NumPy computes it. The second group occurs in kernels alone.
+NUMPY: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "subtract": np.subtract,
+    "multiply": np.multiply,
+    "divide": np.divide,
+    "negative": np.negative,
+    "power": np.power,
+    "min": np.minimum,
+    "max": np.maximum,
+    "sign": np.sign,
+    **{name: function.value for name, function in ELEMENTARY.items()},
+}
+_OPERATION_OF_UFUNC = {ufunc.__name__: name for name, ufunc in NUMPY.items()} | {
+    "float_power": "power",
+    "fabs": "abs",
+    "fmin": "min",
+    "fmax": "max",
+}
+NUMPY |= {
+    "floor": np.floor,
+    "less": np.less,
+    "less_equal": np.less_equal,
+    "and": np.logical_and,
+    "or": np.logical_or,
+    "not": np.logical_not,
+    "select": lambda condition, a, b: np.where(condition, a, b)[()],
+}
+
+_COMPOSED: dict[str, Callable[..., Any]] = {
+    "positive": lambda x: x,
+    "conjugate": lambda x: x,
+    "square": lambda x: x**2,
+    "reciprocal": lambda x: 1 / x,
+    "expm1": lambda x: np.exp(x) - 1,
+    "log1p": lambda x: np.log(1 + x),
+    "exp2": lambda x: 2**x,
+    "log2": lambda x: np.log(x) / np.log(x.constant(2.0)),
+    "hypot": lambda x, y: np.sqrt(x**2 + y**2),
+    "deg2rad": lambda x: x * (np.pi / 180),
+    "radians": lambda x: x * (np.pi / 180),
+    "rad2deg": lambda x: x * (180 / np.pi),
+    "degrees": lambda x: x * (180 / np.pi),
+    "clip": lambda x, low, high: np.minimum(np.maximum(x, low), high),
+}
+_REFLECTED_COMPARISON = {"less": "__gt__", "less_equal": "__ge__", "greater": "__lt__", "greater_equal": "__le__"}
+
+
+def operate(operation: str, *operands: Any) -> Any:
+    """Apply an operation in the richest number system among the operands."""
+    richest: Number | None = None
+    for operand in operands:
+        if isinstance(operand, Number) and (richest is None or operand.rank > richest.rank):
+            richest = operand
+    if richest is None:
+        return NUMPY[operation](*operands)
+    return richest.apply(operation, *operands)
+
+
+def _operator(operation: str, reflected: bool = False) -> Callable[[Any, Any], Any]:
+    def method(self: "Number", other: Any) -> Any:
+        operands = (other, self) if reflected else (self, other)
+        if isinstance(other, Number | float | int):
+            return operate(operation, *operands)
+        if isinstance(other, np.ndarray | np.number | np.bool_ | list | tuple):
+            return NUMPY[operation](*operands)
+        return NotImplemented
+
+    return method
+
+
+def _elementwise(ufunc: np.ufunc, method: str, inputs: Sequence[Any], options: dict[str, Any]) -> Any:
+    """Run a ufunc over arrays of objects, one element at a time."""
+    arrays = [np.asarray(x, dtype=object) for x in inputs]
+    if out := options.get("out"):
+        if out[0].dtype != object:
+            raise TracingError("an array of floats cannot hold a traced value; create it with np.zeros_like(x).")
+        options = options | {"out": np.asarray(out[0])}
+    if ufunc is np.matmul:
+        result = np.matmul(*arrays)
+    else:
+        identity = {} if ufunc.identity is None else {"identity": ufunc.identity}
+        each = np.frompyfunc(lambda *x: ufunc(*x), ufunc.nin, 1, **identity)
+        result = getattr(each, method)(*arrays, **options)
+    return result.view(Vector) if isinstance(result, np.ndarray) else result
+
+
+class Number:
+    """A value in some arithmetic. A subclass supplies `apply` and `constant`."""
+
+    __slots__ = ()
+    rank: ClassVar[int]  # in a mixed operation, the highest rank lifts the other operands
+    batched: ClassVar[bool] = True  # whether an array of floats is a batch of operands
+
+    def apply(self, operation: str, *operands: Any) -> Any:
+        """An operation of the graph, in this number's arithmetic."""
+        raise NotImplementedError
+
+    def constant(self, value: float) -> Self:
+        """A constant in this number's arithmetic."""
+        raise NotImplementedError
+
+    __add__, __radd__ = _operator("add"), _operator("add", True)
+    __sub__, __rsub__ = _operator("subtract"), _operator("subtract", True)
+    __mul__, __rmul__ = _operator("multiply"), _operator("multiply", True)
+    __truediv__, __rtruediv__ = _operator("divide"), _operator("divide", True)
+    __pow__, __rpow__ = _operator("power"), _operator("power", True)
+
+    def __neg__(self) -> Any:
+        return self.apply("negative", self)
+
+    def __pos__(self) -> Self:
+        return self
+
+    def __abs__(self) -> Any:
+        return self.apply("abs", self)
+
+    def clip(self, min: Any = None, max: Any = None, **_: Any) -> Any:
+        """What `np.clip` calls."""
+        raised = self if min is None else np.maximum(self, min)
+        return raised if max is None else np.minimum(raised, max)
+
+    def _refuse_comparison(self, *_: object) -> NoReturn:
+        raise TracingError(
+            "a value that stands for a whole range cannot be compared, as `if`, np.where and the built-in max and "
+            "min do; write np.maximum(a, b), np.minimum(a, b), np.abs(a) or np.clip(a, low, high)."
+        )
+
+    def _refuse_conversion(self, *_: object) -> NoReturn:
+        raise TracingError(
+            "a value that stands for a whole range cannot become one number, as float(), int() and the math module "
+            "need; write np.exp for math.exp and so on, and np.zeros_like(x) for np.zeros(n)."
+        )
+
+    def _refuse_jump(self, *_: object) -> NoReturn:
+        raise TracingError("// and % jump, and a model must be continuous; use np.sin or a control for periodic input.")
+
+    __lt__: Callable[..., Any] = _refuse_comparison
+    __le__: Callable[..., Any] = _refuse_comparison
+    __gt__: Callable[..., Any] = _refuse_comparison
+    __ge__: Callable[..., Any] = _refuse_comparison
+    __bool__ = _refuse_comparison
+    __float__ = __int__ = __round__ = _refuse_conversion
+    __mod__ = __rmod__ = __floordiv__ = __rfloordiv__ = _refuse_jump
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        operands = [x[()] if isinstance(x, np.ndarray) and x.ndim == 0 else x for x in inputs]
+        arrays = [np.asarray(x) for x in operands if isinstance(x, np.ndarray | list | tuple)]
+        if method != "__call__" or options or any(not self.batched or x.dtype == object for x in arrays):
+            return _elementwise(ufunc, method, operands, options)
+        name = ufunc.__name__
+        if name in _OPERATION_OF_UFUNC:
+            return operate(_OPERATION_OF_UFUNC[name], *operands)
+        if name in _COMPOSED:
+            return _COMPOSED[name](*operands)
+        if name in _REFLECTED_COMPARISON:
+            return getattr(self.apply("add", operands[1], self.constant(0.0)), _REFLECTED_COMPARISON[name])(operands[0])
+        if name in ("equal", "not_equal"):
+            self._refuse_comparison()
+        raise TracingError(f"np.{name} is not supported; build it from arithmetic and {', '.join(ELEMENTARY)}.")
+
+
+def _add_method(ufunc: np.ufunc) -> None:
+    setattr(Number, ufunc.__name__, lambda *operands: ufunc(*operands))
+
+
+# On a plain array of objects, np.exp(array) calls each element's `exp` method.
+for _name in [function.value.__name__ for function in ELEMENTARY.values()] + ["fabs", *_COMPOSED]:
+    if _name != "clip":
+        _add_method(getattr(np, _name))
+
+
+class Vector(np.ndarray[Any, np.dtype[Any]]):
+    """An array of numbers of any arithmetic, on which np.maximum works too. Entries may have names."""
+
+    names: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, entries: Sequence[Any], names: Sequence[str] = ()) -> "Vector":
+        vector = np.empty(len(entries), dtype=object).view(cls)
+        for index, entry in enumerate(entries):
+            vector[index] = entry
+        vector.names = tuple(names)
+        return vector
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, str):
+            if key not in self.names:
+                raise TracingError(f"there is no entry named {key!r}; {suggest(key, self.names)}")
+            key = self.names.index(key)
+        return super().__getitem__(key)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        return _elementwise(ufunc, method, inputs, options)

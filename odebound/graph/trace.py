@@ -1,0 +1,50 @@
+"""Run a user's Python function on nodes and collect the graph it builds."""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from odebound.errors import TracingError
+from odebound.graph.evaluate import ordered
+from odebound.graph.node import Node, as_node
+
+
+def call(function: Callable[..., Any], role: str, arguments: Mapping[str, Any]) -> Any:
+    """Call a function on traced arguments, and explain the usual ways in which that fails."""
+    expected = f"{role} must be a function of ({', '.join(arguments)})"
+    if not callable(function):
+        raise TracingError(f"{expected}, not {function!r}.")
+    try:
+        inspect.signature(function).bind(*arguments.values())
+    except TypeError as error:
+        raise TracingError(f"{expected}: {error}.") from None
+    except ValueError:
+        pass  # a built-in without a signature
+    try:
+        return function(*arguments.values())
+    except TracingError:
+        raise
+    except (IndexError, TypeError, ValueError) as error:
+        if isinstance(error.__cause__, TracingError):
+            raise error.__cause__ from None
+        sizes = ", ".join(f"len({name}) = {len(x)}" for name, x in arguments.items() if isinstance(x, np.ndarray))
+        raise TracingError(f"{role} failed on traced values ({sizes}): {str(error).rstrip('.')}.") from error
+
+
+def expressions(result: Any, role: str, allowed: Sequence[Node]) -> tuple[Node, ...]:
+    """The nodes in what a traced function returned; they may depend on the allowed variables alone."""
+    if result is None:
+        raise TracingError(f"{role} returned nothing; add a return statement.")
+    entries = np.ravel(np.asarray(result, dtype=object))
+    nodes = tuple(as_node(x.item() if isinstance(x, np.ndarray) and x.size == 1 else x) for x in entries)
+    for node in ordered(nodes, set(allowed)):
+        if node.operation == "variable":
+            raise TracingError(f"{role} cannot depend on {node.name}.")
+        if node.operation == "sign":
+            raise TracingError(f"{role} uses np.sign, which jumps; use a smooth switch such as np.tanh(x / width).")
+        if node.value is not None and not math.isfinite(node.value):
+            raise TracingError(f"{role} holds the constant {node.value}; every number must be finite.")
+    return nodes
