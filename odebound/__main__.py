@@ -1,0 +1,5 @@
+import sys
+
+from odebound.cli import main
+
+sys.exit(main())

@@ -1,0 +1,161 @@
+"""The verbs. Each takes a model or a problem, a method or its name, and options by keyword.
+
+Options that a verb does not know go to the method. `tolerance` is that of the numerical integrator.
+"""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from odebound.arithmetic.interval import Interval
+from odebound.engines import engine_named
+from odebound.errors import InputError, UnsupportedError
+from odebound.graph.evaluate import dependents, evaluate, ordered
+from odebound.methods.boxes import Boxes
+from odebound.methods.method import TOLERANCE, Bounding, Enclosing, Method, Reach, Relaxing, weakest
+from odebound.methods.registry import resolve
+from odebound.methods.workspace import Workspace
+from odebound.models.model import Model
+from odebound.models.ode import ODE
+from odebound.models.problem import Problem
+from odebound.models.quantities import as_number, as_times
+from odebound.results.enclosures import Enclosure, Tube
+from odebound.results.optimum import Optimum
+from odebound.results.relaxation import LowerBound, Relaxation
+from odebound.search.progress import Progress
+
+DEFAULT_TOLERANCE = 1e-10
+_FIRST_SEARCH_TOLERANCE = 1e-7
+
+
+class _Call:
+    """One call of a verb. Its clock starts once the engine is imported."""
+
+    def __init__(self, given: Model | Problem, engine: str, tolerance: float):
+        if not 1e-14 <= as_number(tolerance, "tolerance") <= 1e-4:
+            raise InputError(f"tolerance must lie between 1e-14 and 1e-4, not {tolerance}.")
+        self.problem = Problem.of(given)
+        self.model = self.problem.model
+        self.workspace = Workspace(self.problem, engine_named(engine), float(tolerance))
+        self.start = time.perf_counter()
+        self._check_domains()
+
+    def _check_domains(self) -> None:
+        """Refuse an operation on parameters that is undefined on all of their ranges."""
+        model, objective = self.model, self.problem.objective
+        order = ordered([*model.expressions, *([] if objective is None else [objective])])
+        moving = dependents(order, {node for node in order if node.operation == "variable"} - {*model.variable_nodes})
+        box = {entry.node: Interval(entry.low, entry.high) for entry in model.variables}
+        evaluate([node for node in order if node not in moving and not node.total], box, Interval.lift)
+
+    def refuse_unsupported(self) -> None:
+        for key in self.problem.unsupported:
+            raise UnsupportedError(f"problem.{key}: no method handles this; remove it.")
+
+    def answer(self, method: Method, status: str, guarantee: str, message: str) -> dict[str, Any]:
+        """The fields of every result."""
+        fields = {"status": status, "guarantee": guarantee, "method": method.name, "message": message}
+        seconds = time.perf_counter() - self.start
+        return fields | {"seconds": seconds, "title": self.problem.title, "_workspace": self.workspace}
+
+
+def bound(
+    model: Model | Problem,
+    method: Method | str | None = None,
+    *,
+    times: Any = None,
+    engine: str = "native",
+    tolerance: float = DEFAULT_TOLERANCE,
+    **options: Any,
+) -> Any:
+    """Bounds that hold for all values in the ranges: a `Tube` for an ODE, and otherwise an `Enclosure`."""
+    call = _Call(model, engine, tolerance)
+    chosen = resolve(Enclosing, call.model, method, options)
+    if times is not None:
+        if not isinstance(call.model, ODE):
+            raise InputError(f"{call.model.kind} has no time; leave times out.")
+        times = np.unique(as_times(times, *call.model.span))
+    found = chosen.enclose(call.workspace, times)
+    ends = {"lower": found.lower, "upper": found.upper}
+    if isinstance(found, Reach):
+        shared = call.answer(chosen, "complete" if found.complete else "stopped", found.guarantee, found.message)
+        return Tube(names=call.model.names, t=found.t, _at=found.at, **ends, **shared)
+    status = "infeasible" if np.any(found.lower > found.upper) else "complete"
+    return Enclosure(names=found.names, **ends, **call.answer(chosen, status, found.guarantee, found.message))
+
+
+def relax(
+    model: Model | Problem,
+    method: Method | str | None = None,
+    *,
+    engine: str = "native",
+    tolerance: float = DEFAULT_TOLERANCE,
+    **options: Any,
+) -> Relaxation:
+    """Convex and concave relaxations of the states and the objective, as a function of the point."""
+    call = _Call(model, engine, tolerance)
+    return Relaxation(call.workspace, resolve(Relaxing, call.model, method, options))
+
+
+def lower_bound(
+    problem: Model | Problem,
+    method: Method | str | None = None,
+    *,
+    engine: str = "native",
+    tolerance: float = DEFAULT_TOLERANCE,
+    **options: Any,
+) -> LowerBound:
+    """A bound of the objective on the whole box, without splitting it. It ignores constraints."""
+    call = _Call(problem, engine, tolerance)
+    chosen = resolve(Bounding, call.model, "convex" if method is None else method, options)
+    bounder = chosen.bounder(call.workspace)
+    value = float(bounder(Boxes.of(*call.model.box), np.inf).bound[0])
+    status, message = {
+        -np.inf: ("stopped", "There is no bound on this box; `bound` tells why, and `minimize` splits the box."),
+        np.inf: ("infeasible", "The objective is defined nowhere in the box."),
+    }.get(value, ("complete", ""))
+    return LowerBound(
+        bound=call.problem.sign * value,
+        solves=bounder.solves,
+        _relaxing=resolve(Relaxing, call.model, getattr(chosen, "relaxation", None), {}),
+        **call.answer(chosen, status, bounder.guarantee, message),
+    )
+
+
+def minimize(
+    problem: Model | Problem,
+    method: Method | str | None = None,
+    *,
+    atol: float = 1e-3,
+    rtol: float = 1e-3,
+    time_limit: float | None = None,
+    max_nodes: int | None = None,
+    progress: Callable[[Progress], None] | None = None,
+    engine: str = "native",
+    tolerance: float = _FIRST_SEARCH_TOLERANCE,
+    **options: Any,
+) -> Optimum:
+    """The global optimum, to within `atol` or `rtol`. At a limit, or on Ctrl-C, the best so far and its gap."""
+    from odebound.search.driver import Limits
+    from odebound.search.minimization import minimized
+
+    call = _Call(problem, engine, tolerance)
+    call.refuse_unsupported()
+    call.workspace.searching = True
+    chosen, sign = resolve(Bounding, call.model, method, options), call.problem.sign
+    limits = Limits(atol, rtol, time_limit, max_nodes)
+    search, reason = minimized(call.workspace, chosen, limits, call.start, progress or (lambda _: None))
+    point, value = search.incumbent
+    status = "limit" if reason else "infeasible" if point is None else "optimal"
+    message = "The objective is defined nowhere in the box." if status == "infeasible" else reason
+    return Optimum(
+        p=None if point is None else call.model.named(point),
+        fun=sign * value,
+        bound=sign * search.bound,
+        gap=value - search.bound if value > search.bound else 0.0,
+        nodes=search.nodes,
+        history=tuple(moment.signed(sign) for moment in search.history),
+        **call.answer(chosen, status, weakest(search.bounder.guarantee, TOLERANCE), message),
+    )

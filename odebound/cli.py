@@ -1,0 +1,173 @@
+"""The command: odebound VERB CASE."""
+
+import argparse
+import json
+import os
+import shutil
+import sys
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NoReturn
+
+from odebound import __version__, api
+from odebound.engines import ENGINES, engine_named
+from odebound.errors import CaseError, InputError
+from odebound.io.case import load
+from odebound.io.tables import printable, shown
+from odebound.models.problem import Problem
+from odebound.results.result import Result
+from odebound.search.progress import Progress
+
+BAD_INPUT, INTERRUPTED = 2, 130
+_EXIT_CODES = {"violated": 1, "stopped": 3, "limit": 3, "unknown": 3}
+_VERBS = {
+    "bound": "bounds that hold for all values in the ranges",
+    "relax": "convex and concave relaxations at a point, with subgradients",
+    "lower-bound": "a cheap bound of the objective on the whole box",
+    "minimize": "the global optimum, with its gap",
+}
+_LIMITS = {
+    "atol": (float, "the absolute gap that suffices (1e-3)"),
+    "rtol": (float, "the relative gap that suffices (1e-3)"),
+    "time_limit": (float, "stop after this many seconds"),
+    "max_nodes": (int, "stop after this many boxes"),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see `{self.prog} --help`.")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="odebound", description="Bound, relax and globally optimise the model in a case file.")
+    parser.add_argument("--version", action="version", version=__version__)
+    verbs = parser.add_subparsers(dest="verb", required=True, metavar="VERB")
+    for verb, purpose in _VERBS.items():
+        add = verbs.add_parser(verb, help=purpose, description=f"Compute {purpose}.", allow_abbrev=False).add_argument
+        add("case", metavar="CASE", help="a case file")
+        add("--method", metavar="NAME", help="by default, one that suits the model")
+        add("--option", metavar="NAME=VALUE", action="append", default=[], help="an option of the method, or tolerance")
+        add("--engine", metavar="NAME", default="native", help=", ".join(ENGINES))
+        add("--json", action="store_true", help="print one JSON object in place of the table")
+        add("--csv", metavar="FILE", help="save the whole table")
+        add("--plot", metavar="FILE", help="save a picture")
+        if verb == "relax":
+            add("--at", metavar="NAME=VALUE", action="append", default=[], help="the point; the midpoint otherwise")
+        if verb == "minimize":
+            for name, (kind, meaning) in _LIMITS.items():
+                add(f"--{name.replace('_', '-')}", type=kind, metavar="N", help=meaning)
+    return parser
+
+
+def _value(text: str) -> Any:
+    if "," in text:
+        return [_value(part) for part in text.strip("[]").split(",")]
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return {"true": True, "false": False}.get(text.lower(), text)
+
+
+def _pairs(texts: Sequence[str], flag: str) -> dict[str, Any]:
+    pairs = {}
+    for text in texts:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not (name and equals and value):
+            raise InputError(f"{flag} takes NAME=VALUE, not {text!r}.")
+        if name in pairs:
+            raise InputError(f"{flag} gives {name} twice; keep one.")
+        pairs[name] = _value(value)
+    return pairs
+
+
+class _ProgressLine:
+    """One line on the terminal, rewritten a few times a second."""
+
+    def __init__(self) -> None:
+        self._shown = -1.0
+
+    def __call__(self, now: Progress) -> None:
+        if now.seconds > self._shown + 0.1:
+            self._shown = now.seconds
+            line = f"bound {shown(now.bound)}  best {shown(now.fun)}  gap {now.gap:.2g}"
+            self.write(f"{line}  {now.nodes} nodes, {now.open} open  {now.seconds:.1f} s")
+
+    def write(self, line: str) -> None:
+        print(f"\r\033[K{line[: shutil.get_terminal_size().columns - 1]}", end="", file=sys.stderr, flush=True)
+
+
+def _solve(problem: Problem, arguments: argparse.Namespace) -> Result:
+    options = {name.replace("-", "_"): value for name, value in _pairs(arguments.option, "--option").items()}
+    for name in options.keys() & {"model", "problem", "progress", *vars(arguments)}:
+        raise InputError(f"{name} is not an option of a method; see `odebound {arguments.verb} --help`.")
+    options |= {name: value for name in _LIMITS if (value := getattr(arguments, name, None)) is not None}
+    options |= {"method": arguments.method, "engine": arguments.engine}
+    if arguments.verb == "relax":
+        point = _pairs(arguments.at, "--at")
+        if problem.model.points(point).ndim > 1:
+            raise InputError("--at takes one number for each name, with a decimal point.")
+        engine_named(arguments.engine)
+        start = time.perf_counter()
+        return replace(api.relax(problem, **options)(point), seconds=time.perf_counter() - start)
+    line = _ProgressLine() if arguments.verb == "minimize" and sys.stderr.isatty() else None
+    try:
+        result: Result = getattr(api, arguments.verb.replace("-", "_"))(
+            problem, **options, **({"progress": line} if line else {})
+        )
+    finally:
+        if line:
+            line.write("")
+    return result
+
+
+def _check_outputs(arguments: argparse.Namespace) -> None:
+    """A path that cannot be written is better refused before a long search than after it."""
+    taken = [Path(arguments.case).resolve()]
+    for path in map(Path, filter(None, (arguments.csv, arguments.plot))):
+        if path.resolve() in taken:
+            raise InputError(f"{path}: writing it would replace another file of this command; choose another name.")
+        if path.is_dir() or not path.parent.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+            raise InputError(f"{path}: it cannot be written; name a file in a folder that exists.")
+        taken.append(path.resolve())
+    if arguments.plot:
+        from odebound.io.plots import check_format
+
+        check_format(arguments.plot)
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    _check_outputs(arguments)
+    problem = load(arguments.case)
+    try:
+        result = _solve(problem, arguments)
+    except InputError as error:
+        raise CaseError(f"{arguments.case}: {error}") from None
+    text = json.dumps(result.to_dict(), allow_nan=False) if arguments.json else repr(result)
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    for path, save in ((arguments.csv, result.to_csv), (arguments.plot, result.plot)):
+        try:
+            if path:
+                save(path)
+        except OSError as error:
+            raise InputError(f"{path}: it cannot be written ({error.strerror}).") from None
+    return _EXIT_CODES.get(result.status, 0)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    try:
+        return _run(_parser().parse_args(argv))
+    except InputError as error:
+        print(f"odebound: {printable(str(error))}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("odebound: interrupted.", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again as it exits
+        return 141

@@ -1,0 +1,145 @@
+"""Kernels as CasADi SX functions, integrated by CVODES one box at a time, so that a failure stays alone."""
+
+import contextlib
+import io
+import itertools
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, ClassVar
+
+import casadi
+import numpy as np
+
+from odebound.engines.interface import Accuracy, Array, BatchFunction, Integrator, Mesh, Solution
+from odebound.engines.lowering import translate
+from odebound.graph.kernel import Kernel, System
+from odebound.graph.node import Node
+
+_RESET_RATE = 1e7  # per time span; CVODES cannot jump, so a state that is reset decays this fast
+_HALVINGS = 24
+
+
+def _keeping_nan(extreme: Any) -> Any:
+    return lambda a, b: casadi.if_else(casadi.logic_or(casadi.le(a, b), casadi.le(b, a)), extreme(a, b), np.nan)
+
+
+OPERATIONS: dict[str, Any] = {
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "negative": operator.neg,
+    "power": operator.pow,
+    "abs": casadi.fabs,
+    "min": _keeping_nan(casadi.fmin),
+    "max": _keeping_nan(casadi.fmax),
+    "less": casadi.lt,
+    "less_equal": casadi.le,
+    "and": casadi.logic_and,
+    "or": casadi.logic_or,
+    "not": casadi.logic_not,
+    "select": casadi.if_else,
+}
+
+
+def symbolic(outputs: Sequence[Node], inputs: Sequence[Node], values: Any, operations: Any = OPERATIONS) -> Any:
+    """The outputs as an SX column, given one for the inputs."""
+
+    def apply(operation: str, *operands: Any) -> Any:
+        return (operations.get(operation) or getattr(casadi, operation))(*map(casadi.SX, operands))
+
+    bindings = {node: values[row] for row, node in enumerate(inputs)}
+    return casadi.vertcat(casadi.SX(0, 1), *translate(outputs, bindings, apply))
+
+
+@dataclass(frozen=True)
+class Casadi:
+    """Backward differentiation formulas, for stiff systems."""
+
+    name: ClassVar[str] = "casadi"
+
+    def function(self, kernel: Kernel) -> BatchFunction:
+        inputs = casadi.SX.sym("inputs", len(kernel.inputs))
+        function = casadi.Function("kernel", [inputs], [casadi.densify(symbolic(kernel.outputs, kernel.inputs, inputs))])
+
+        def run(batch: Array) -> Array:
+            shape = len(kernel.outputs), batch.shape[1]
+            return np.broadcast_to(function(batch).full(), shape).copy() if all(shape) else np.empty(shape)
+
+        return run
+
+    def integrator(self, system: System) -> Integrator:
+        return _Cvodes(system)
+
+
+class _Cvodes:
+    """States are divided by their floors and time runs from 0 to 1, so that one solver fits many calls."""
+
+    def __init__(self, system: System):
+        self._start = Casadi().function(Kernel(system.inputs, system.initial))
+        size = len(system.states)
+        fraction, scaled, floors = casadi.SX.sym("s"), casadi.SX.sym("z", size), casadi.SX.sym("floors", size)
+        start, length, clock, span = (casadi.SX.sym(name) for name in ("start", "length", "clock", "span"))
+        inputs = casadi.SX.sym("inputs", len(system.inputs))
+        nodes = (system.time, system.clock, *system.states, *system.inputs)
+        values = casadi.vertcat(start + fraction * length, clock, scaled * floors, inputs)
+        outputs = symbolic((*system.rates, *system.resets), nodes, values)
+        rates = outputs[:size] / floors
+        if system.resets:
+            rates -= (outputs[size:] > 0) * scaled * _RESET_RATE / span
+        parameters = casadi.vertcat(start, length, clock, span, floors, inputs)
+        self._equations = {"t": fraction, "x": scaled, "p": parameters, "ode": casadi.densify(length * rates)}
+        self._solver = lru_cache(maxsize=16)(self._new_solver)
+
+    def _new_solver(self, grid: tuple[float, ...], tolerance: float, steps: int) -> Any:
+        options = {"reltol": tolerance, "abstol": tolerance, "max_num_steps": steps}
+        options |= {"disable_internal_warnings": True, "show_eval_warnings": False}
+        return casadi.integrator("cvodes", "cvodes", self._equations, 0.0, list(grid), options)
+
+    def __call__(self, inputs: Array, mesh: Mesh, accuracy: Accuracy) -> Solution:
+        last, count = self._start(inputs), inputs.shape[1]
+        states = np.full((len(mesh.times), *last.shape), np.nan)
+        states[0] = last
+        solution = Solution(states, np.full(count, mesh.times[-1]), last, np.zeros(count, bool))
+        for box in range(count):
+            self._solve(inputs[:, box], mesh, accuracy, solution, box)
+        return solution
+
+    def _solve(self, inputs: Array, mesh: Mesh, accuracy: Accuracy, solution: Solution, box: int) -> None:
+        times, states = mesh.times, solution.states[..., box]
+
+        def advance(state: Array, clock: float, ahead: Array) -> Array | None:
+            length = ahead[-1] - ahead[0]
+            solver = self._solver(tuple((ahead[1:] - ahead[0]) / length), accuracy.tolerance, 5 * accuracy.steps)
+            parameters = np.concatenate([[ahead[0], length, clock, times[-1] - times[0]], accuracy.floors, inputs])
+            try:
+                with contextlib.redirect_stderr(io.StringIO()):  # CasADi prints the inputs of a failed call
+                    result: Array = solver(x0=state / accuracy.floors, p=parameters)["xf"].full().T * accuracy.floors
+            except RuntimeError as error:
+                if "KeyboardInterrupt" in str(error):
+                    raise KeyboardInterrupt from None
+                solution.exhausted[box] = "TOO_MUCH_WORK" in str(error)
+                return None
+            return result if np.isfinite(result).all() else None
+
+        edges = [*np.flatnonzero(np.diff(mesh.clocks, prepend=-np.inf)), len(mesh.clocks)]
+        pending = list(itertools.pairwise(edges))[::-1]
+        while pending:
+            first, end = pending.pop()
+            result = advance(states[first], mesh.clocks[first], times[first : end + 1])
+            if result is not None:
+                states[first + 1 : end + 1] = result
+            elif end - first > 1 and accuracy.persistent:
+                pending += [((first + end) // 2, end), (first, (first + end) // 2)]
+            else:
+                time, state, step = times[first], states[first], times[end] - times[first]
+                for _ in range(_HALVINGS if accuracy.persistent else 0):
+                    step /= 2
+                    if time + step > time:
+                        result = advance(state, mesh.clocks[first], np.array([time, time + step]))
+                        time, state = (time, state) if result is None else (time + step, result[0])
+                solution.reached[box], solution.last[:, box] = time, state
+                return
+        solution.last[:, box], solution.exhausted[box] = states[-1], False

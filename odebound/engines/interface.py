@@ -1,0 +1,62 @@
+"""What every engine offers. Batches are indexed [row, box], so that neighbours in memory fill SIMD lanes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from odebound.graph.kernel import Kernel, System
+
+Array: TypeAlias = NDArray[Any]
+BatchFunction: TypeAlias = Callable[[Array], Array]
+
+
+class Mesh(NamedTuple):
+    """Increasing times, and for each stretch between two of them the last break before it."""
+
+    times: Array
+    clocks: Array
+
+    @classmethod
+    def of(cls, breaks: Array, times: Array) -> "Mesh":
+        """The given times, with every break up to the last of them. The first break is the initial time."""
+        merged = np.union1d(times, breaks[breaks <= np.max(times)])
+        return cls(merged, breaks[np.searchsorted(breaks, merged[:-1], side="right") - 1])
+
+
+@dataclass(frozen=True, eq=False)
+class Accuracy:
+    """Each step keeps a state's error under tolerance * (its floor + its size)."""
+
+    tolerance: float
+    floors: Array
+    steps: int = 20_000  # beyond one for each time of the mesh
+    persistent: bool = True  # whether a box that fails is worth more work
+
+    def shortest_step(self, elapsed: Any, span: Any) -> Any:
+        return max(1e-5 * self.tolerance, 1e-15) * (elapsed + 1e-20 * span)
+
+
+class Solution(NamedTuple):
+    """A batch of solutions. One that ends early holds NaN from there on."""
+
+    states: Array  # [time, state, box]
+    reached: Array  # [box]: the time at which it ended
+    last: Array  # [state, box]: the state at that time
+    exhausted: Array  # [box]: whether it ran out of steps, as opposed to meeting a wall or diverging
+
+
+class Integrator(Protocol):
+    def __call__(self, inputs: Array, mesh: Mesh, accuracy: Accuracy) -> Solution: ...
+
+
+class Engine(Protocol):
+    """Runs kernels on batches. It knows nothing about bounds."""
+
+    name: ClassVar[str]
+
+    def function(self, kernel: Kernel) -> BatchFunction: ...
+
+    def integrator(self, system: System) -> Integrator: ...

@@ -1,0 +1,1 @@
+"""The native engine: kernels as LLVM code, one box in each SIMD lane."""

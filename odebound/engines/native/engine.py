@@ -1,0 +1,92 @@
+"""Kernels and initial value problems as machine code."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from odebound.engines import engine_named
+from odebound.engines.interface import Accuracy, Array, BatchFunction, Integrator, Mesh, Solution
+from odebound.engines.native.program import Program
+from odebound.engines.native.routine import Input, Output, Vectors
+from odebound.engines.native.runge_kutta import driver
+from odebound.graph.evaluate import dependents, ordered
+from odebound.graph.kernel import Kernel, System
+
+
+@dataclass(frozen=True)
+class Native:
+    """Adaptive explicit Runge-Kutta steps in SIMD lanes. A box that runs out of steps goes to CVODES."""
+
+    name: ClassVar[str] = "native"
+    threads: int | None = None  # every core by default
+
+    def function(self, kernel: Kernel) -> BatchFunction:
+        program = Program()
+        with program.entry("run", Input, Output) as routine:
+            inputs, outputs = routine.parameters
+            routine.alias(kernel.inputs, inputs)
+            outputs.write(kernel.outputs)
+        entry = program.compiled_entry("run", self.threads)
+        return lambda batch: entry(batch, len(kernel.outputs))[0]
+
+    def integrator(self, system: System) -> Integrator:
+        return _RungeKutta(system, self.threads)
+
+
+class _RungeKutta:
+    def __init__(self, system: System, threads: int | None):
+        self._system, self._driver = system, driver(threads)
+        # What depends on neither time nor state is computed once for each stage of the controls.
+        outputs = (*system.rates, *system.resets)
+        order = ordered(outputs)
+        moving = dependents(order, (system.time, *system.states))
+        steady = dependents(order, (system.clock, *system.inputs)) - moving
+        used = [*outputs, *(operand for node in order if node in moving for operand in node.operands)]
+        kept = list(dict.fromkeys(node for node in used if node in steady))
+
+        program = Program()
+        with program.routine("start", Vectors, Vectors) as routine:
+            inputs, state = routine.parameters
+            routine.alias(system.inputs, inputs)
+            state.write(system.initial)
+        with program.routine("prepare", Vectors, Vectors, Vectors) as routine:
+            inputs, clock, memory = routine.parameters
+            routine.alias(system.inputs, inputs)
+            routine.alias([system.clock], clock)
+            memory.write(kept)
+        with program.routine("rate", *[Vectors] * 5) as routine:
+            time, state, memory, slope, resets = routine.parameters
+            routine.alias([system.time], time)
+            routine.alias(system.states, state)
+            routine.alias(kept, memory)
+            slope.write(system.rates)
+            resets.write(system.resets)
+        self._code = program.compile()
+        self._model = [self._code.address(name) for name in ("start", "prepare", "rate")]
+        self._model += [len(system.inputs), len(system.states), len(kept), len(system.resets)]
+
+    @cached_property
+    def _stiff(self) -> Integrator:
+        return engine_named("casadi").integrator(self._system)
+
+    def __call__(self, inputs: Array, mesh: Mesh, accuracy: Accuracy) -> Solution:
+        times, size = mesh.times, len(self._system.states)
+        span, steps = times[-1] - times[0], accuracy.steps + len(times)
+        shortest = accuracy.shortest_step(1.0, 0.0), accuracy.shortest_step(0.0, span)
+        settings = np.array([accuracy.tolerance, steps, *shortest, 0.1 * span * accuracy.tolerance**0.2])
+        tables = times, mesh.clocks, accuracy.floors, settings, self._system.references
+        states, last, (elapsed, taken) = self._driver(
+            *self._model, len(times) - 1, *tables, inputs, len(times) * size, size, 2
+        )
+        early = elapsed < span
+        reached = np.where(early, times[0] + elapsed, times[-1])
+        solution = Solution(states.reshape(len(times), size, -1), reached, last, early & (taken >= steps))
+        if accuracy.persistent and solution.exhausted.any():
+            boxes = np.flatnonzero(solution.exhausted)
+            second = self._stiff(inputs[:, boxes], mesh, accuracy)
+            further = second.reached > reached[boxes]
+            for whole, part in zip(solution, second, strict=True):
+                whole[..., boxes[further]] = part[..., further]
+        return solution

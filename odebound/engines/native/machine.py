@@ -1,0 +1,47 @@
+"""LLVM text to machine code for this processor."""
+
+import threading
+from functools import cache, lru_cache
+
+import llvmlite.binding as llvm
+
+_LOCK = threading.Lock()  # LLVM's global context is not thread-safe
+
+
+@cache
+def _features() -> str:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        return str(llvm.get_host_cpu_features().flatten())
+    except RuntimeError:
+        return ""
+
+
+@cache
+def lanes() -> int:
+    """How many boxes one instruction handles."""
+    return 8 if "+avx512f" in _features() else 4
+
+
+class MachineCode:
+    """A compiled module. Its addresses are good for as long as it lives."""
+
+    def __init__(self, text: str):
+        with _LOCK:
+            features = _features()
+            # The graph has no repeated or dead work left, so only the code generator runs. It never fuses
+            # or reorders floating-point operations, since no instruction carries a fast-math flag.
+            target = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+                cpu=llvm.get_host_cpu_name(), features=features, opt=1, jit=True
+            )
+            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), target)
+            self._engine.finalize_object()
+
+    def address(self, name: str) -> int:
+        return int(self._engine.get_function_address(name))
+
+
+@lru_cache(maxsize=64)
+def machine_code(text: str) -> MachineCode:
+    return MachineCode(text)

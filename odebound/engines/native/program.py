@@ -1,0 +1,108 @@
+"""Routines compiled together, and the entries through which Python runs them on a batch, in threads."""
+
+import ctypes
+import os
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from odebound.engines.interface import Array
+from odebound.engines.native.instructions import LANES
+from odebound.engines.native.machine import MachineCode, machine_code
+from odebound.engines.native.routine import Index, Indices, Input, Output, Routine, Table, Value
+
+_WORTH_A_THREAD = 3e-4  # seconds of work; waking a thread takes a good part of that
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _workers(process: int) -> ThreadPoolExecutor:
+    """A pool for each process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(available_cores(), thread_name_prefix="odebound")
+
+
+class Program:
+    """Routines that may call each other."""
+
+    def __init__(self) -> None:
+        self._definitions: dict[str, str] = {}
+        self._entries: dict[str, Sequence[type[Value]]] = {}
+
+    @contextmanager
+    def routine(self, name: str, *kinds: type[Value]) -> Iterator[Routine]:
+        routine = Routine(name, kinds, self._definitions)
+        yield routine
+        self._definitions[name] = routine.text()
+
+    @contextmanager
+    def entry(self, name: str, *kinds: type[Value]) -> Iterator[Routine]:
+        """A routine whose body runs once for each block of boxes. Threads take chunks of blocks from a counter."""
+        self._entries[name] = kinds
+        with self.routine(name, *kinds, Indices, Index, Index) as routine:
+            parameters = routine.parameters
+            *routine.parameters, counter, chunk, routine.box_count = parameters
+            blocks = routine.assign(f"udiv i64 {routine.box_count}, {LANES}")
+            with routine.loop():
+                first = Index(routine, routine.assign(f"atomicrmw add ptr {counter}, i64 {chunk} monotonic"))
+                routine.go_on_while(routine.assign(f"icmp slt i64 {first}, {blocks}"))
+                with routine.count(first + chunk, first) as block:
+                    routine.go_on_while(routine.assign(f"icmp slt i64 {block}, {blocks}"))
+                    routine.first_box = block * LANES
+                    yield routine
+            routine.parameters = parameters
+
+    def compile(self) -> MachineCode:
+        return machine_code("\n".join(self._definitions.values()))
+
+    def compiled_entry(self, name: str, threads: int | None = None) -> "Entry":
+        return Entry(self.compile(), name, self._entries[name], threads or available_cores())
+
+
+class Entry:
+    """Takes an argument for each parameter, and returns the outputs. No lane depends on another's result."""
+
+    def __init__(self, code: MachineCode, name: str, kinds: Sequence[type[Value]], threads: int):
+        self._code, self._kinds, self._threads = code, kinds, threads
+        types = [ctypes.c_int64 if kind is Index else ctypes.c_void_p for kind in (*kinds, Indices, Index, Index)]
+        self._function = ctypes.CFUNCTYPE(None, *types)(code.address(name))
+        self._seconds_per_block = _WORTH_A_THREAD / 8
+
+    def __call__(self, *arguments: Any) -> list[Array]:
+        pairs = list(zip(self._kinds, arguments, strict=True))
+        count = next(argument.shape[-1] for kind, argument in pairs if kind is Input)
+        blocks = -(-count // LANES)
+        held = [_prepared(kind, argument, blocks * LANES) for kind, argument in pairs]
+        threads = min(self._threads, blocks, 1 + int(blocks * self._seconds_per_block / _WORTH_A_THREAD))
+        if blocks:
+            counter = np.zeros(1, np.int64)
+            raw = [x.ctypes.data if isinstance(x, np.ndarray) else x for x in (*held, counter)]
+            raw += [max(1, blocks // (16 * threads)), blocks * LANES]
+            start = time.perf_counter()
+            helpers = [_workers(os.getpid()).submit(self._run, raw, held, counter) for _ in range(threads - 1)]
+            self._function(*raw)
+            if helpers:
+                wait([helper for helper in helpers if not helper.cancel()])
+            self._seconds_per_block = (time.perf_counter() - start) * threads / blocks
+        return [array[:, :count] for kind, array in zip(self._kinds, held, strict=True) if kind is Output]
+
+    def _run(self, raw: list[int], *kept_alive: object) -> None:
+        """A helper holds the arrays too, in case Ctrl-C unwinds the caller while it still writes."""
+        self._function(*raw)
+
+
+def _prepared(kind: type[Value], argument: Any, width: int) -> Any:
+    if kind is Output:
+        return np.empty((argument, width))
+    if kind is Input and argument.shape[-1] != width:
+        return np.asarray(argument, float).take(np.arange(width), axis=-1, mode="clip")
+    if kind in (Input, Table, Indices):
+        return np.ascontiguousarray(argument, np.int64 if kind is Indices else float)
+    return int(argument)

@@ -1,0 +1,180 @@
+"""Case files to problems.
+
+Expressions are parsed over stand-ins for the declared names. The model is then built through the same
+constructors that Python users call, with functions that put the model's own nodes in their place.
+"""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from graphlib import CycleError, TopologicalSorter
+from pathlib import Path
+from typing import Any
+
+from odebound.errors import InputError, suggest
+from odebound.graph.evaluate import evaluate, ordered
+from odebound.graph.node import Node, as_node, variable
+from odebound.io.document import Document, table
+from odebound.io.expressions import is_name, names_in, normalised, parse_expression
+from odebound.models.function import Function
+from odebound.models.model import Model
+from odebound.models.ode import ODE
+from odebound.models.problem import Problem
+from odebound.models.quantities import Control, Disturbance, Uncertain, as_number, as_range
+
+MOST_NAMES = 10_000
+MOST_STATES = 1000
+
+_DECLARING = ("parameters", "controls", "uncertain", "disturbances", "unknowns", "states", "define")
+_PROBLEM = ("minimize", "maximize", "equations", "subject_to", "always", "invariants")
+_CONSTANTS = {"pi": math.pi, "π": math.pi}
+
+
+def load(path: str | os.PathLike[str]) -> Problem:
+    """Read a case file. Anything wrong with it raises `CaseError`, which names the file and the key."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"expected the path of a case file, not {path!r}.")
+    document = Document(Path(path))
+    with document.at(""):
+        return _Reader(document).problem()
+
+
+class _Reader:
+    def __init__(self, document: Document):
+        self.document, self.at = document, document.at
+        table(document.top, (), ("title", "source", *_DECLARING, "time", "data", "problem"))
+        self.timed = "time" in document.top or bool(document.section("states"))
+        self.scope: dict[str, Node] = {"t": variable("t")} if self.timed else {}
+        self.sections = dict.fromkeys(self.scope, "time")
+        for section in _DECLARING:
+            for name in document.section(section):
+                with self.at(f"{section}.{name}"):
+                    self._declare(section, name)
+        self.p = {name: entry for section in _DECLARING[:4] for name, entry in self._entries(section).items()}
+        self._define()
+
+    def _declare(self, section: str, name: str) -> None:
+        if not is_name(name):
+            raise InputError("a name is made of letters, digits and _, and starts with no digit; rename it.")
+        if (key := normalised(name)) in self.sections:
+            raise InputError(f"the name {name!r} is used twice, here and under [{self.sections[key]}]; rename one.")
+        if len(self.sections) >= MOST_NAMES:
+            raise InputError(f"a case file may hold at most {MOST_NAMES} names.")
+        self.sections[key], self.scope[key] = section, variable(name)
+
+    def _look_up(self, name: str) -> Node:
+        if name in self.scope:
+            return self.scope[name]
+        if name in _CONSTANTS:
+            return as_node(_CONSTANTS[name])
+        advice = "for the exponential, write exp(...)." if name == "e" else suggest(name, self.scope)
+        raise InputError(f"the name {name!r} is not declared; {advice}")
+
+    def expression(self, given: Any) -> Node:
+        if isinstance(given, str):
+            return parse_expression(given, self._look_up)
+        if isinstance(given, list | dict):
+            raise InputError(f"expected a number or an expression in quotes, not {given!r}.")
+        return as_node(as_number(given, "it"))
+
+    def number(self, given: Any) -> Any:
+        """A number may be written as a constant expression, such as "2*pi"."""
+        if not isinstance(given, str):
+            return given
+        node = self.expression(given)
+        for part in ordered([node]):
+            if part.operation == "variable":
+                raise InputError(f"a number is needed here, and {part.name} is a name; put formulas under [define].")
+        return float(evaluate([node], {})[0])
+
+    def range(self, given: Any, finite: bool = True) -> tuple[float, float]:
+        return as_range([*map(self.number, given)] if isinstance(given, list) else given, "the range", finite)
+
+    def _entries(self, section: str) -> dict[str, Any]:
+        entries: dict[str, Any] = {}
+        for name, given in self.document.section(section).items():
+            with self.at(f"{section}.{name}"):
+                if section == "controls":
+                    given = table(given, ["range"], ["stages"])
+                    entries[name] = Control(*self.range(given["range"]), given.get("stages", 1))
+                elif section != "parameters":
+                    entries[name] = (Uncertain if section == "uncertain" else Disturbance)(*self.range(given))
+                else:
+                    entries[name] = self.range(given) if isinstance(given, list) else as_number(self.number(given), "it")
+        return entries
+
+    def _define(self) -> None:
+        given = {normalised(name): text for name, text in self.document.section("define").items()}
+        uses = {name: [x for x in names_in(str(text)) if x in given] for name, text in given.items()}
+        try:
+            order = list(TopologicalSorter(uses).static_order())
+        except CycleError as error:
+            cycle = error.args[1][::-1]
+            with self.at(f"define.{cycle[0]}"):
+                raise InputError(f"the definition is circular ({' uses '.join(cycle[:12])}); break the circle.") from None
+        for name in order:
+            with self.at(f"define.{name}"):
+                self.scope[name] = self.expression(given[name])
+
+    def placed(self, nodes: Sequence[Node], values: Mapping[str, Any]) -> list[Node]:
+        """Expressions with the model's nodes, by name, in place of the stand-ins."""
+        bindings = {self.scope[normalised(name)]: value for name, value in values.items()}
+        for part in ordered(nodes, bindings):
+            if part.operation == "variable":
+                raise InputError(f"it cannot depend on {part.name}; use parameters and numbers.")
+        return evaluate(nodes, bindings, as_node)
+
+    def _by_name(self, x: Any, p: Any, time: Node | None = None) -> dict[str, Any]:
+        values = dict(zip(self.p, p, strict=True)) | dict(zip(x.names, x, strict=False))
+        return values if time is None else values | {"t": time}
+
+    def _ode(self) -> ODE:
+        with self.at("time"):
+            span = self.range(table(self.document.section("time"), ["span"])["span"])
+        states, rates, ranges = self.document.section("states"), [], []
+        if not 0 < len(states) <= MOST_STATES:
+            raise InputError(f"a case with [time] needs from 1 to {MOST_STATES} entries under [states].")
+        for name, given in states.items():
+            with self.at(f"states.{name}"):
+                table(given, ["initial", "rate"], ["range"])
+            with self.at(f"states.{name}.rate"):
+                rates.append(self.expression(given["rate"]))
+            with self.at(f"states.{name}.range"):
+                ranges.append(self.range(given["range"], finite=False) if "range" in given else None)
+
+        def start(p: Any) -> dict[str, Any]:
+            values, starts = dict(zip(self.p, p, strict=True)) | {"t": as_node(span[0])}, {}
+            for name, given in states.items():
+                with self.at(f"states.{name}.initial"):
+                    entry = given["initial"]
+                    ranged = isinstance(entry, list)
+                    starts[name] = self.range(entry) if ranged else self.placed([self.expression(entry)], values)[0]
+            return starts
+
+        return ODE(lambda t, x, p: self.placed(rates, self._by_name(x, p, t)), start, self.p, span, ranges=ranges)
+
+    def problem(self) -> Problem:
+        top = self.document.top
+        with self.at("problem"):
+            asked = table(self.document.section("problem"), (), _PROBLEM)
+            if "minimize" in asked and "maximize" in asked:
+                raise InputError("there is both minimize and maximize; keep one.")
+        for key in ("title", "source"):
+            with self.at(key):
+                if not isinstance(top.get(key, ""), str):
+                    raise InputError('it must be text; put it in "quotes".')
+        for key in ("unknowns", "data"):
+            if key in top:
+                with self.at(key):
+                    raise InputError("no method handles this section.")
+        model: Model = self._ode() if self.timed else Function(None, self.p)
+        time = model.time if isinstance(model, ODE) else None
+        sense = "maximize" if "maximize" in asked else "minimize"
+        with self.at(f"problem.{sense}"):
+            goal = [self.expression(asked[sense])] if sense in asked else []
+            objective = (lambda x, p: self.placed(goal, self._by_name(x, p, time))) if goal else None
+            problem = Problem(
+                model, objective, maximize=sense == "maximize", title=top.get("title", ""), source=top.get("source", "")
+            )
+        problem.unsupported = tuple(key for key in ("equations", "subject_to", "always") if key in asked)
+        return problem

@@ -1,0 +1,1 @@
+"""One published method in each file."""

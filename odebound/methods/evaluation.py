@@ -1,0 +1,45 @@
+"""A problem's quantities at single points, in floating point: for incumbents and for pictures, never for bounds."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from odebound.engines.interface import Array
+from odebound.graph.evaluate import evaluate
+from odebound.graph.node import Node
+from odebound.methods.workspace import Workspace
+from odebound.models.ode import ODE
+
+PLOTTING_TOLERANCE = 1e-8
+
+
+def evaluated(
+    workspace: Workspace,
+    nodes: Sequence[Node],
+    points: Array,
+    tolerance: float,
+    hurried: bool = False,
+    time: float | None = None,
+) -> Array:
+    """Expressions at points [variable, point], with each disturbance at its midpoint. NaN where a solve fails."""
+    problem, count = workspace.problem, points.shape[1]
+    model = problem.model
+    given = dict(zip(model.variable_nodes, points, strict=True))
+    given |= {signal.node: np.full(count, 0.5 * signal.low + 0.5 * signal.high) for signal in model.disturbances}
+    solved = np.ones(count, bool)
+    if isinstance(model, ODE):
+        times, readings = (problem.times, problem.readings) if time is None else (np.array([time]), (model.states,))
+        states = workspace.simulator(np.reshape([*given.values()], (len(given), count)), times, tolerance, hurried).states
+        for names, values in zip(readings, states, strict=True):
+            given |= dict(zip(names, values, strict=True))
+        solved = np.isfinite(states).all(axis=(0, 1))
+    return np.array([np.where(solved, values, np.nan) for values in evaluate(nodes, given)]).reshape(len(nodes), count)
+
+
+def values_at(workspace: Workspace, points: Array, time: float | None = None) -> dict[str, Array]:
+    """The states, and at the final time the objective, by name."""
+    problem = workspace.problem
+    named = dict(zip(problem.model.names, problem.model.states, strict=True))
+    if problem.objective is not None and time is None:
+        named["objective"] = problem.objective
+    return dict(zip(named, evaluated(workspace, [*named.values()], points, PLOTTING_TOLERANCE, time=time), strict=True))

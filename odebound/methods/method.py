@@ -1,0 +1,117 @@
+"""What a method is: a frozen set of options, and one or more of three abilities."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, ClassVar, Protocol
+
+import numpy as np
+
+from odebound.engines.interface import Array
+from odebound.models.model import Model
+
+if TYPE_CHECKING:
+    from odebound.methods.boxes import Bounder
+    from odebound.methods.workspace import Workspace
+
+RIGOROUS, TOLERANCE, DISCRETIZED = "rigorous", "tolerance", "discretized"
+
+
+def weakest(*guarantees: str) -> str:
+    return max(guarantees, key=(RIGOROUS, TOLERANCE, DISCRETIZED).index)
+
+
+@dataclass(frozen=True)
+class Method:
+    name: ClassVar[str]  # on the command line and in results
+    covers: ClassVar[tuple[type[Model], ...]]
+
+
+@dataclass(frozen=True, eq=False)
+class Reach:
+    """Bounds of an ODE's states, indexed [time, state]. They end early if `complete` is false."""
+
+    t: Array
+    lower: Array
+    upper: Array
+    at: Callable[[Array], tuple[Array, Array]]  # the bounds at any increasing times up to the last of `t`
+    guarantee: str
+    complete: bool = True
+    message: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Extent:
+    """Bounds of named quantities that do not depend on time."""
+
+    names: tuple[str, ...]
+    lower: Array
+    upper: Array
+    guarantee: str
+    message: str = ""
+
+
+class Enclosing(Method):
+    """A method of `bound`."""
+
+    def enclose(self, workspace: Workspace, times: Array | None) -> Reach | Extent:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class Relaxed:
+    """States on a batch of boxes, each at one point, indexed [time, state, box]. NaN is no bound.
+
+    Slopes are indexed [time, state, variable, box], and have no variables unless they were asked for.
+    No value, and no subtangent anywhere in its box, is wrong by more than `error`.
+    """
+
+    lower: Array
+    upper: Array
+    convex: Array
+    concave: Array
+    convex_slopes: Array
+    concave_slopes: Array
+    error: Array
+
+    @classmethod
+    def flat(cls, lower: Array, upper: Array, error: Array, variables: int = 0) -> Relaxed:
+        """Bounds, as their own relaxations."""
+        slopes = np.zeros((*lower.shape[:2], variables, lower.shape[2]))
+        return cls(lower, upper, lower, upper, slopes, slopes, error)
+
+    @property
+    def empty(self) -> Array:
+        """For each box, whether it is proved to have no solution."""
+        empty: Array = np.any(self.lower == np.inf, axis=(0, 1))
+        return empty
+
+    def padded(self) -> Relaxed:
+        """The same with the error taken off or added on."""
+        e = self.error
+        return replace(self, lower=self.lower - e, upper=self.upper + e, convex=self.convex - e, concave=self.concave + e)
+
+
+class Relaxer(Protocol):
+    """Boxes and points are indexed [variable, box]."""
+
+    guarantee: str
+
+    def bounds(self, lower: Array, upper: Array, times: Array) -> Relaxed: ...
+
+    def __call__(self, lower: Array, upper: Array, points: Array, times: Array, slopes: bool) -> Relaxed: ...
+
+
+class Relaxing(Method):
+    """A method of `relax`, which also feeds the lower bounds."""
+
+    def relaxer(self, workspace: Workspace) -> Relaxer:
+        raise NotImplementedError
+
+
+class Bounding(Method):
+    """A method of `lower_bound` and `minimize`."""
+
+    def bounder(self, workspace: Workspace) -> Bounder:
+        raise NotImplementedError

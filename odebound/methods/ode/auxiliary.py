@@ -1,0 +1,43 @@
+"""Solve an auxiliary ODE twice, at two tolerances, and take the difference as a measure of the error."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from odebound.engines.interface import Array, Mesh, Solution
+from odebound.graph.kernel import System
+from odebound.methods.workspace import Workspace
+
+_COARSER = 32.0
+_DIFFERENCES, _TOLERANCES = 2.0, 10.0  # the allowance, in multiples of each
+
+
+class Checked(NamedTuple):
+    values: Array  # [time, row, box]
+    error: Array
+    shorter: Solution  # of the two, the one whose first box ended sooner
+
+
+class Auxiliary:
+    """A system whose rows go through the model's states, once or more; its last inputs are the slacks."""
+
+    def __init__(self, workspace: Workspace, system: System, owners: Sequence[int]):
+        self._workspace, self._owners = workspace, owners
+        self._integrator = workspace.engine.integrator(system)
+
+    def __call__(self, inputs: Array, times: Array) -> Checked:
+        workspace, simulator = self._workspace, self._workspace.simulator
+        mesh, inputs = Mesh.of(workspace.ode.breaks, times), simulator.with_slacks(inputs)
+        fine, coarse = (
+            self._integrator(inputs, mesh, simulator.accuracy(tolerance, self._owners, workspace.searching))
+            for tolerance in (workspace.tolerance, _COARSER * workspace.tolerance)
+        )
+        rows = np.searchsorted(mesh.times, times)
+        values = fine.states[rows]
+        with np.errstate(all="ignore"):
+            size = abs(values) + simulator.floors[list(self._owners), None]
+            error = _DIFFERENCES * abs(values - coarse.states[rows]) + _TOLERANCES * workspace.tolerance * size
+        error[rows == 0] = 0.0  # initial values are rounded outward
+        values[~np.isfinite(error + values)] = np.nan
+        return Checked(values, error, min(fine, coarse, key=lambda solution: tuple(solution.reached[:1])))

@@ -1,0 +1,163 @@
+"""Harrison's (1977) state bounds, from differential inequalities.
+
+A trajectory can leave a box only through a face. So each bound moves at the extreme rate on its own face:
+the interval extension of f[i] with state i collapsed to that bound. The bounds are exact for cooperative
+systems, converge linearly as the box shrinks, and can blow up where the solutions oscillate.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from odebound.arithmetic.interval import Interval, NearestInterval
+from odebound.engines.interface import Array, Solution
+from odebound.graph.evaluate import dependents, evaluate, evaluate_all, ordered
+from odebound.graph.kernel import System, as_nodes
+from odebound.graph.node import Node, variable, variables
+from odebound.graph.scalar import Condition, Scalar, any_of, clamp, either, less_equal, maximum, minimum, select
+from odebound.methods.method import TOLERANCE, Enclosing, Reach, Relaxed
+from odebound.methods.ode.auxiliary import Auxiliary
+from odebound.methods.ode.stopping import default_times, explanation, shortened
+from odebound.methods.workspace import Workspace
+from odebound.models.ode import ODE
+
+
+@dataclass(frozen=True)
+class Harrison(Enclosing):
+    """Bounds by differential inequalities: cheap, and good for wide ranges and disturbances."""
+
+    name: ClassVar[str] = "harrison"
+    covers = (ODE,)
+
+    def enclose(self, workspace: Workspace, times: Array | None) -> Reach:
+        model, bounds = workspace.ode, StateBounds(workspace)
+        times = default_times(model) if times is None else times
+        found, ending = bounds.solve(*model.box, times)
+        message = ""
+        if not (complete := bool(np.isfinite(found.lower).all() and np.isfinite(found.upper).all())):
+            message = bounds.why_stopped(ending)
+            times = shortened(model, times, float(ending.reached[0]))
+            found = bounds.solve(*model.box, times)[0]
+
+        def ends(found: Relaxed) -> tuple[Array, Array]:
+            low, high = np.array(model.ranges).T
+            padded = found.padded()
+            return np.fmax(padded.lower[..., 0], low), np.fmin(padded.upper[..., 0], high)
+
+        kept = max(1, int(np.isfinite(found.lower).all(axis=(1, 2)).sum()))
+        lower, upper = (end[:kept] for end in ends(found))
+        return Reach(
+            times[:kept], lower, upper, lambda t: ends(bounds.solve(*model.box, t)[0]), TOLERANCE, complete, message
+        )
+
+
+class Faces:
+    """The equations of the bounds, as graphs."""
+
+    def __init__(self, workspace: Workspace):
+        self.model = model = workspace.ode
+        self.clock = variable("clock")
+        self.box = variables("low", len(model.variables)), variables("high", len(model.variables))
+        self.lower, self.upper = variables("lower", len(model.states)), variables("upper", len(model.states))
+        self.restrictions = workspace.simulator.restrictions
+        self.slacks = variables("slack", len(self.restrictions))
+        self.enclosure = enclosure(model, self.lower, self.upper)
+        self.ranges = [NearestInterval.of(*ends) for ends in zip(*self.box, strict=True)]
+        self._moving = dependents(ordered(model.rates), (model.time, *model.states))
+        self._wall: Condition = False
+
+        outward = {node: Interval.of(*ends) for node, *ends in zip(model.variable_nodes, *self.box, strict=True)}
+        self.start = [Interval.lift(x) for x in evaluate(model.initial, outward, Interval.lift)]
+        self._given = bindings(model, model.time, self.clock, self.ranges, self.enclosure)
+        self.lower_rates = [self._rate(index, upper=False) for index in range(len(model.states))]
+        self.upper_rates = [self._rate(index, upper=True) for index in range(len(model.states))]
+
+    def _rate(self, index: int, upper: bool) -> Scalar:
+        model = self.model
+        (low, high), end = model.ranges[index], (self.upper if upper else self.lower)[index]
+        face = {model.states[index]: NearestInterval.lift(clamp(end, low, high))}
+        values = evaluate_all([model.rates[index]], self._given | face, NearestInterval.lift)
+        self._wall = either(self._wall, self.leaves_domain(values))
+        rate = values[model.rates[index]]
+        # A bound that has reached the known range need not go beyond it.
+        if upper:
+            return rate.upper if high == np.inf else select(less_equal(high, end), minimum(rate.upper, 0), rate.upper)
+        return rate.lower if low == -np.inf else select(less_equal(end, low), maximum(rate.lower, 0), rate.lower)
+
+    def leaves_domain(self, values: Mapping[Node, Any]) -> Condition:
+        """An operand that depends on parameters alone is cut to its domain; one that moves with time stops us."""
+        return any_of(
+            restriction.may_fail(values, slack)
+            for restriction, slack in zip(self.restrictions, self.slacks, strict=True)
+            if restriction.node in values and restriction.operand in self._moving
+        )
+
+    def system(
+        self,
+        states: Sequence[Node] = (),
+        inputs: Sequence[Node] = (),
+        initial: Sequence[Scalar] = (),
+        rates: Sequence[Scalar] = (),
+        references: Sequence[int] = (),
+        resets: Sequence[Scalar] = (),
+        wall: Condition = False,
+    ) -> System:
+        """The lower and the upper bounds, followed by any further states."""
+        size = 2 * len(self.lower)
+        first = select(either(self._wall, wall), np.nan, self.lower_rates[0])
+        return System(
+            self.model.time,
+            self.clock,
+            (*self.lower, *self.upper, *states),
+            (*self.box[0], *self.box[1], *inputs, *self.slacks),
+            as_nodes([*(x.lower for x in self.start), *(x.upper for x in self.start), *initial]),
+            as_nodes([first, *self.lower_rates[1:], *self.upper_rates, *rates]),
+            (*range(size), *references),
+            as_nodes([*[0.0] * size, *resets] if resets else []),
+        )
+
+
+def enclosure(model: ODE, lower: Sequence[Scalar], upper: Sequence[Scalar]) -> list[NearestInterval]:
+    """The states' intervals. Two bounds that nearly coincide may cross within a step, so they are sorted."""
+    return [
+        NearestInterval.of(clamp(minimum(low, high), *known), clamp(maximum(low, high), *known))
+        for low, high, known in zip(lower, upper, model.ranges, strict=True)
+    ]
+
+
+def bindings(model: ODE, time: Scalar, clock: Scalar, box: Sequence[Any], states: Sequence[Any]) -> dict[Node, Any]:
+    """A value for every symbol of the rates, in the arithmetic of the states."""
+    lift = states[0].lift
+    values = dict(zip((*model.variable_nodes, *model.states), (*box, *states), strict=True))
+    values |= {control.node: model.stage(control, clock, values) for control in model.controls}
+    values |= {signal.node: lift(NearestInterval.of(signal.low, signal.high)) for signal in model.disturbances}
+    return values | {model.time: lift(time)}
+
+
+class StateBounds:
+    """Harrison's bounds for batches of boxes."""
+
+    def __init__(self, workspace: Workspace):
+        self._workspace, size = workspace, len(workspace.ode.states)
+        self._auxiliary = Auxiliary(workspace, Faces(workspace).system(), [*range(size)] * 2)
+
+    def solve(self, lower: Array, upper: Array, times: Array) -> tuple[Relaxed, Solution]:
+        values, error, ending = self._auxiliary(np.concatenate([lower, upper]), times)
+        return within_ranges(self._workspace.ode, values, error), ending
+
+    def why_stopped(self, ending: Solution) -> str:
+        model, time = self._workspace.ode, ending.reached[0]
+        lower, upper = np.split(ending.last[:, 0], 2)
+        box = [NearestInterval.of(*ends) for ends in zip(*model.box[..., 0], strict=True)]
+        given = bindings(model, time, time, box, enclosure(model, lower, upper))
+        return explanation(self._workspace.simulator, time, given, bool(ending.exhausted[0]))
+
+
+def within_ranges(model: ODE, values: Array, error: Array) -> Relaxed:
+    """The bounds in the first rows of a solution."""
+    size, known = len(model.states), np.array(model.ranges).T[..., None]
+    lower, upper = values[:, :size], values[:, size : 2 * size]
+    lower, upper = np.clip(np.minimum(lower, upper), *known), np.clip(np.maximum(lower, upper), *known)
+    return Relaxed.flat(lower, upper, np.maximum(error[:, :size], error[:, size : 2 * size]))

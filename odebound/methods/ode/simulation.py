@@ -1,0 +1,135 @@
+"""Single trajectories, and the scales that a few of them reveal."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from odebound.arithmetic.domains import restrictions
+from odebound.engines.interface import Accuracy, Array, Engine, Mesh, Solution
+from odebound.errors import InputError
+from odebound.graph.evaluate import evaluate, ordered
+from odebound.graph.kernel import System
+from odebound.graph.node import Node, build, variable, variables
+from odebound.graph.scalar import clamp, less_equal, select
+from odebound.models.ode import ODE
+
+_PILOT_TOLERANCE = 1e-6
+_SLACK = 1e-8  # how far, as a part of its size, an operand may pass an edge of its domain by numerical error
+_STIFF_STEPS = 2_000
+
+
+def spread_points(lower: Array, upper: Array, count: int) -> Array:
+    """Repeatable points of a box, [variable, point]: its centre, and then corners and inner points in turn."""
+    unit = np.random.default_rng(0).random((len(lower), count))
+    unit[:, 1::2] = np.round(unit[:, 1::2])
+    unit[:, :1], unit[:, 1:2], unit[:, 3:4] = 0.5, 0.0, 1.0
+    low, high = lower.reshape(-1, 1), upper.reshape(-1, 1)
+    return np.clip(low * (1 - unit) + high * unit, low, high)
+
+
+class Simulator:
+    """Solves the ODE at points whose rows are its variables, and then a constant for each disturbance.
+
+    A pilot run finds each state's `peaks` and `floors`, so that tolerances mean the same in any units.
+    """
+
+    def __init__(self, model: ODE, engine: Engine):
+        self.model, self.restrictions = model, restrictions(model.rates)
+        self.inputs = (*model.variable_nodes, *(signal.node for signal in model.disturbances))
+        ranges = [(entry.low, entry.high) for entry in (*model.variables, *model.disturbances)]
+        self.box = np.array(ranges).reshape(-1, 2).T
+        clock, slacks = variable("clock"), variables("slack", len(self.restrictions))
+        self._staged = {control.node: model.stage(control, clock, self._identity) for control in model.controls}
+        rates, rows = self._forgiving_rates(slacks), tuple(range(len(model.states)))
+        system = System(model.time, clock, model.states, (*self.inputs, *slacks), model.initial, rates, rows)
+        self._integrator = engine.integrator(system)
+        self.floors, self.peaks = np.full(len(rows), 1e-6), np.ones(len(rows))
+        self.sizes = np.ones(len(slacks))  # of the restricted operands
+        self.stiff = False
+        self._pilot()
+
+    @property
+    def _identity(self) -> dict[Node, Node]:
+        return {node: node for node in self.model.symbols}
+
+    @property
+    def slacks(self) -> Array:
+        return _SLACK * self.sizes
+
+    def _forgiving_rates(self, slacks: Sequence[Node]) -> tuple[Node, ...]:
+        """The rates, with an operand that is just past a closed edge of its domain put on that edge."""
+        edges = {
+            restriction.node: (restriction.function.domain, slack)
+            for restriction, slack in zip(self.restrictions, slacks, strict=True)
+            if restriction.function is not None and not restriction.function.pole_at_edge
+        }
+        values = self._identity | self._staged
+        for node in ordered(self.model.rates, values):
+            operands = [values[operand] for operand in node.operands]
+            if node in edges:
+                domain, slack = edges[node]
+                inside = clamp(operands[0], *domain)
+                operands[0] = select(less_equal(abs(inside - operands[0]), slack), inside, operands[0])
+            values[node] = build(node.operation, *operands) if operands else node
+        return tuple(values[rate] for rate in self.model.rates)
+
+    def with_slacks(self, inputs: Array) -> Array:
+        return np.concatenate([inputs, np.repeat(self.slacks[:, None], inputs.shape[1], axis=1)])
+
+    def accuracy(self, tolerance: float, rows: Sequence[int], hurried: bool) -> Accuracy:
+        """For a system whose rows belong to the given states. In a hurry, a hard box is better split than solved."""
+        hurried = hurried and not self.stiff
+        return Accuracy(tolerance, self.floors[list(rows)], 2 * _STIFF_STEPS if hurried else 20_000, not hurried)
+
+    def __call__(self, points: Array, times: Array, tolerance: float, hurried: bool = False) -> Solution:
+        """The states at increasing times."""
+        return self._solve(points, times, self.accuracy(tolerance, range(len(self.floors)), hurried))
+
+    def _solve(self, points: Array, times: Array, accuracy: Accuracy) -> Solution:
+        mesh = Mesh.of(self.model.breaks, times)
+        solution = self._integrator(self.with_slacks(points), mesh, accuracy)
+        return solution._replace(states=solution.states[np.searchsorted(mesh.times, times)])
+
+    def values(self, nodes: Sequence[Node], points: Array, times: Array, states: Array) -> Array:
+        """Expressions along trajectories, [expression, time, point]."""
+        model, shape = self.model, (len(times), points.shape[1])
+        bindings = dict(zip(self.inputs, points, strict=True)) | {model.time: times[:, None]}
+        bindings |= dict(zip(model.states, np.moveaxis(states, 1, 0), strict=True))
+        bindings |= {control.node: model.stage(control, times[:, None], bindings) for control in model.controls}
+        return np.array([np.broadcast_to(x, shape) for x in evaluate(nodes, bindings)]).reshape(len(nodes), *shape)
+
+    def _pilot(self) -> None:
+        points, times = spread_points(self.box[0], self.box[1], 8), np.linspace(*self.model.span, 17)
+        for _ in range(4):
+            used = self.floors
+            solution = self._solve(points, times, Accuracy(_PILOT_TOLERANCE, used, _STIFF_STEPS, persistent=False))
+            self.stiff = bool(solution.exhausted.any())
+            if self.stiff:
+                solution = self(points, times, _PILOT_TOLERANCE)
+            self._measure(points, times, solution.states)
+            if np.all(used <= 10 * self.peaks):
+                break
+        self._check_ranges(points, times, solution.states)
+
+    def _measure(self, points: Array, times: Array, states: Array) -> None:
+        size = np.nan_to_num(abs(states), posinf=0.0).max(axis=2)
+        self.peaks = size.max(axis=0)
+        # The least size that a state has after the start, but no less than a small part of what it had before.
+        least = np.maximum(size, 1e-5 * np.maximum.accumulate(size))[1:]
+        floors = np.where(least > 0, least, np.inf).min(axis=0)
+        floors = np.maximum(floors, 1e-12 * np.sort(size, axis=0)[len(size) // 2])
+        known = np.isfinite(floors)
+        self.floors = np.maximum(np.where(known, floors, floors[known].min() if known.any() else 1.0), 1e-250)
+        self.peaks = np.maximum(self.peaks, self.floors)
+        operands = self.values([entry.operand for entry in self.restrictions], points, times, states)
+        self.sizes = np.median(np.nan_to_num(abs(operands), posinf=0.0).max(axis=1), axis=1)
+
+    def _check_ranges(self, points: Array, times: Array, states: Array) -> None:
+        low, high = np.array(self.model.ranges).T[..., None]
+        margin = 1e3 * _PILOT_TOLERANCE * self.peaks[:, None]
+        for time, state, point in np.argwhere((states < low - margin) | (states > high + margin)):
+            where = ", ".join(f"{node.name} = {x:g}" for node, x in zip(self.inputs, points[:, point], strict=True))
+            raise InputError(
+                f"{self.model.names[state]} is {states[time, state, point]:.6g} at t = {times[time]:g}"
+                f"{where and f' for {where}'}, outside its stated range {list(self.model.ranges[state])}; widen that."
+            )

@@ -1,0 +1,28 @@
+"""What the methods at work on one problem share."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from odebound.engines.interface import Engine
+from odebound.methods.ode.simulation import Simulator
+from odebound.models.ode import ODE
+from odebound.models.problem import Problem
+
+
+@dataclass(eq=False)
+class Workspace:
+    """A search changes the tolerance as it goes, and spends no extra work on a box that fails."""
+
+    problem: Problem
+    engine: Engine
+    tolerance: float
+    searching: bool = False
+
+    @property
+    def ode(self) -> ODE:
+        assert isinstance(self.problem.model, ODE)
+        return self.problem.model
+
+    @cached_property
+    def simulator(self) -> Simulator:
+        return Simulator(self.ode, self.engine)

@@ -1,0 +1,1 @@
+"""What users describe: models, their ranges, and problems posed on them."""

@@ -1,0 +1,173 @@
+"""What all models share: a box of variables, and named outputs that depend on them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from odebound.arithmetic.domains import Restriction, restrictions
+from odebound.engines.interface import Array
+from odebound.errors import InputError, suggest
+from odebound.graph.evaluate import dependents, ordered
+from odebound.graph.node import Node, as_node, variable
+from odebound.graph.number import Vector
+from odebound.graph.trace import call, expressions
+from odebound.models.quantities import (
+    Control,
+    Disturbance,
+    Role,
+    Signal,
+    Uncertain,
+    Variable,
+    as_number,
+    as_range,
+    is_range,
+    named_entries,
+)
+
+
+class Model:
+    """The base of `ODE` and `Function`."""
+
+    kind: ClassVar[str]  # for messages
+    names: tuple[str, ...] = ()  # of the states
+    states: tuple[Node, ...] = ()
+
+    def __init__(self, p: Any):
+        self.variables: tuple[Variable, ...] = ()
+        self.controls: tuple[Signal, ...] = ()
+        self.disturbances: tuple[Signal, ...] = ()
+        self.parameters = {name: self._declare(name, entry) for name, entry in named_entries(p, "p").items()}
+
+    def _declare(self, name: str, entry: Any) -> Node:
+        if isinstance(entry, Control):
+            stages = tuple(self._add(f"{name}[{k}]", entry.low, entry.high, Role.CHOSEN) for k in range(entry.stages))
+            self.controls += (Signal(name, variable(name), entry.low, entry.high, stages),)
+            return self.controls[-1].node
+        if isinstance(entry, Disturbance):
+            self.disturbances += (Signal(name, variable(name), float(entry.low), float(entry.high)),)
+            return self.disturbances[-1].node
+        if isinstance(entry, Uncertain):
+            return self._add(name, entry.low, entry.high, Role.UNCERTAIN)
+        if is_range(entry):
+            return self._add(name, *as_range(entry, name), Role.CHOSEN)
+        return as_node(as_number(entry, name))
+
+    def _add(self, name: str, low: float, high: float, role: Role) -> Node:
+        if name in self.variable_names:
+            raise InputError(f"the name {name!r} is used twice; rename one.")
+        self.variables += (Variable.of(name, low, high, role),)
+        return self.variables[-1].node
+
+    def _refuse_signals(self) -> None:
+        for signal in (*self.controls, *self.disturbances):
+            raise InputError(f"{signal.name} varies in time, and {self.kind} has no time; give it a plain range.")
+
+    @property
+    def variable_names(self) -> tuple[str, ...]:
+        return tuple(entry.name for entry in self.variables)
+
+    @property
+    def variable_nodes(self) -> tuple[Node, ...]:
+        return tuple(entry.node for entry in self.variables)
+
+    @property
+    def box(self) -> Array:
+        """The lower and the upper ends, as a batch of one: [end, variable, 1]."""
+        return np.array([[entry.low for entry in self.variables], [entry.high for entry in self.variables]])[..., None]
+
+    @property
+    def p(self) -> Vector:
+        """The argument `p` of users' functions."""
+        return Vector.of(list(self.parameters.values()), list(self.parameters))
+
+    @property
+    def x(self) -> Vector:
+        """The argument `x` of users' functions."""
+        return Vector.of(self.states, self.names)
+
+    def traced(self, function: Callable[..., Any], role: str, **arguments: Any) -> tuple[Node, ...]:
+        """What a function of this model's quantities returns."""
+        return self.checked(call(function, role, arguments), role)
+
+    def checked(self, result: Any, role: str) -> tuple[Node, ...]:
+        return expressions(result, role, self.symbols)
+
+    @property
+    def symbols(self) -> tuple[Node, ...]:
+        """Every node that an expression of this model may use."""
+        return (*self.variable_nodes, *self.states, *(signal.node for signal in (*self.controls, *self.disturbances)))
+
+    @property
+    def expressions(self) -> tuple[Node, ...]:
+        """The graphs that define the states."""
+        return ()
+
+    @property
+    def fixed_restrictions(self) -> list[Restriction]:
+        """The restricted operands of those graphs that depend on the box's variables alone."""
+        moving = dependents(ordered(self.expressions), set(self.symbols) - set(self.variable_nodes))
+        return [entry for entry in restrictions(self.expressions) if entry.node not in moving]
+
+    def at_end(self, nodes: Sequence[Node]) -> list[Node]:
+        """Expressions as they stand at the final time: in variables, states and disturbances alone."""
+        return list(nodes)
+
+    def in_order(self, result: Any, role: str, default: Any = None) -> Any:
+        """A result with an entry for each state; a dictionary is put in the order of the states."""
+        if not isinstance(result, Mapping):
+            return result
+        for name in result:
+            if name not in self.names:
+                raise InputError(f"{role} names {name!r}, which is no state; {suggest(str(name), self.names)}")
+        if default is None and (missing := [name for name in self.names if name not in result]):
+            raise InputError(f"{role} has no entry for {missing[0]!r}; add one.")
+        return [result.get(name, default) for name in self.names]
+
+    def named(self, point: Array) -> dict[str, Any]:
+        """A point of the box by name, with a list for each control."""
+        values: dict[str, Any] = dict(zip(self.variable_names, point.tolist(), strict=True))
+        for control in self.controls:
+            values[control.name] = [values.pop(stage.name) for stage in control.stages]
+        return {name: values[name] for name in (*self.parameters, *self.variable_names) if name in values}
+
+    def points(self, given: Any) -> Array:
+        """One point, or many as [point, variable], or values by name with the midpoint for the rest."""
+        lower, upper = self.box[..., 0]
+        names = self.variable_names
+        try:
+            if isinstance(given, Mapping):
+                values = dict(zip(names, 0.5 * lower + 0.5 * upper, strict=True)) | self._by_variable(given)
+                points = np.stack(np.broadcast_arrays(*values.values()), axis=-1) if values else np.empty(0)
+            else:
+                points = np.atleast_1d(np.asarray(given, float))
+        except InputError:
+            raise
+        except (TypeError, ValueError):
+            raise InputError(f"a point must be made of numbers, not {given!r}.") from None
+        if points.ndim > 2 or points.shape[-1] != len(names):
+            raise InputError(
+                f"a point needs {len(names)} values ({', '.join(names)}), and many points the shape "
+                f"[point, {len(names)}]; this has the shape {list(points.shape)}."
+            )
+        for *where, index in np.argwhere(~((lower <= points) & (points <= upper))):
+            raise InputError(
+                f"{names[index]} = {points[(*where, index)]:.17g} is outside [{lower[index]:g}, {upper[index]:g}]; "
+                "a relaxation holds only inside its box."
+            )
+        return points
+
+    def _by_variable(self, given: Mapping[str, Any]) -> dict[str, Array]:
+        values = {}
+        controls = {control.name: control for control in self.controls}
+        for name, value in given.items():
+            if name in controls:
+                stages, array = controls[name].stages, np.atleast_1d(np.asarray(value, float))
+                if array.shape[-1] not in (1, len(stages)):
+                    raise InputError(f"{name} has {len(stages)} stages; give one value, or one for each.")
+                values |= {stage.name: array[..., k % array.shape[-1]] for k, stage in enumerate(stages)}
+            elif name in self.variable_names:
+                values[name] = np.asarray(value, float)
+            else:
+                raise InputError(f"there is no range named {name!r}; {suggest(str(name), self.variable_names)}")
+        return values

@@ -1,0 +1,109 @@
+"""Ordinary differential equations with ranges for parameters and initial values."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from odebound.engines.interface import Array
+from odebound.errors import InputError
+from odebound.graph.evaluate import evaluate
+from odebound.graph.node import Node, as_node, variable
+from odebound.graph.scalar import Scalar, less, select
+from odebound.graph.trace import call, expressions
+from odebound.models.model import Model
+from odebound.models.quantities import Role, Signal, Uncertain, as_number, as_range, is_range, named_entries
+
+
+class ODE(Model):
+    """dx/dt = rate(t, x, p), for t in `t_span`.
+
+    `p` is a list, or a dictionary by name, of numbers, `(low, high)` pairs, `Control`, `Uncertain` and
+    `Disturbance`. `x0` holds numbers and pairs in the same way, or is a function of `p`. `ranges` holds a pair
+    for each state that is known beforehand to stay inside it.
+    """
+
+    kind = "an ODE"
+
+    def __init__(self, rate: Callable[..., Any], x0: Any, p: Any = (), t_span: Any = None, *, ranges: Any = None):
+        super().__init__(p)
+        if t_span is None:
+            raise InputError("an ODE needs a time span; add t_span=(start, end).")
+        self.span = as_range(t_span, "the time span")
+        if self.span[0] == self.span[1]:
+            raise InputError("the time span is empty; let it end after it starts.")
+        self.time = variable("t")
+
+        starts = named_entries(call(x0, "x0", {"p": self.p}) if callable(x0) else x0, "x")
+        if not starts:
+            raise InputError("an ODE needs at least one state; add an initial value.")
+        self.names = tuple(starts)
+        self.states = tuple(map(variable, self.names))
+        self.initial = tuple(self._start(name, entry) for name, entry in starts.items())
+        self.ranges = self._ranges(ranges)
+        result = call(rate, "rate", {"t": self.time, "x": self.x, "p": self.p})
+        self.rates = self.checked(self.in_order(result, "rate"), "rate")
+        if len(self.rates) != len(self.states):
+            raise InputError(f"rate returns {len(self.rates)} values for {len(self.states)} states; return one each.")
+
+    def _start(self, name: str, entry: Any) -> Node:
+        what = f"the initial value of {name}"
+        if isinstance(entry, Uncertain):
+            entry = entry.low, entry.high
+        if is_range(entry):
+            low, high = as_range(entry, what)
+            return self._add(f"{name}.initial", low, high, Role.UNCERTAIN)
+        if not isinstance(entry, Node):
+            return as_node(as_number(entry, what))
+        first_stages = {control.node: control.stages[0] for control in self.controls}
+        (node,) = expressions(entry, what, (*self.variable_nodes, *first_stages))
+        return self._substituted([node], first_stages)[0]
+
+    def _ranges(self, given: Any) -> tuple[tuple[float, float], ...]:
+        anything = (-math.inf, math.inf)
+        entries = self.in_order({} if given is None else given, "ranges", anything)
+        if not is_range(entries) or len(entries) != len(self.names):
+            raise InputError(f"ranges must hold a pair, or None, for each of the {len(self.names)} states.")
+        return tuple(
+            anything if entry is None else as_range(entry, f"the range of {name}", finite=False)
+            for name, entry in zip(self.names, entries, strict=True)
+        )
+
+    def _substituted(self, nodes: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
+        return evaluate(nodes, {node: node for node in self.symbols} | dict(replacements), as_node)
+
+    @property
+    def symbols(self) -> tuple[Node, ...]:
+        return (self.time, *super().symbols)
+
+    @property
+    def expressions(self) -> tuple[Node, ...]:
+        return (*self.initial, *self.rates)
+
+    def at_end(self, nodes: Sequence[Node]) -> list[Node]:
+        last_stages = {control.node: control.stages[-1] for control in self.controls}
+        return self._substituted(nodes, last_stages | {self.time: as_node(self.span[1])})
+
+    def switch(self, fraction: Fraction) -> float:
+        """The double nearest to the time at which a part of the span has passed."""
+        start, end = map(Fraction, self.span)
+        return float(start + fraction * (end - start))
+
+    @cached_property
+    def breaks(self) -> Array:
+        """The initial time, and every time at which a control moves to its next stage."""
+        counts = {1} | {len(control.stages) for control in self.controls}
+        return np.unique([self.switch(Fraction(k, count)) for count in counts for k in range(count)])
+
+    def stage(self, control: Signal, clock: Scalar, values: Mapping[Node, Any]) -> Any:
+        """A control's value on the stage that holds a time, from those of its stages in any arithmetic."""
+        count, value = len(control.stages), values[control.stages[0]]
+        for k in range(1, count):
+            value = select(less(clock, self.switch(Fraction(k, count))), value, values[control.stages[k]])
+        return value
+
+    def __repr__(self) -> str:
+        return f"ODE(states={list(self.names)}, variables={list(self.variable_names)}, t_span={self.span})"

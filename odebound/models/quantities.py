@@ -1,0 +1,140 @@
+"""The entries of `p` and `x0`: constants, and ranges of several kinds."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from odebound.arithmetic.interval import Interval
+from odebound.errors import InputError
+from odebound.graph.node import Node, variable
+
+MOST_STAGES = 1000
+
+
+def as_number(value: Any, what: str, finite: bool = True) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise InputError(f"{what} must be a number, not {value!r}.")
+    try:
+        number = float(value)
+    except OverflowError:
+        raise InputError(f"{what} is too large for a double; rescale it.") from None
+    if math.isnan(number) or (finite and math.isinf(number)):
+        raise InputError(f"{what} is {number}; give a finite number.")
+    return number
+
+
+def as_count(value: Any, what: str, least: int = 1, most: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        limits = f"of {least} or more" if most == math.inf else f"from {least} to {most}"
+        raise InputError(f"{what} must be a whole number {limits}, not {value!r}.")
+    return int(value)
+
+
+def is_range(value: Any) -> bool:
+    return isinstance(value, Interval | list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def as_range(value: Any, what: str, finite: bool = True) -> tuple[float, float]:
+    if isinstance(value, Interval):
+        value = value.lower, value.upper
+    if not is_range(value) or len(value) != 2:
+        raise InputError(f"{what} must be a range of two numbers, [low, high], not {value!r}.")
+    low, high = (as_number(end, f"an end of {what}", finite=False) for end in value)
+    if low > high:
+        raise InputError(f"{what} is reversed; write [{high:g}, {low:g}].")
+    if (finite and not math.isfinite(high - low)) or low == math.inf or high == -math.inf:
+        raise InputError(f"{what} is unbounded; give a finite range.")
+    return low, high
+
+
+def as_times(value: Any, start: float, end: float) -> Any:
+    """One time or a list of them, inside a span."""
+    try:
+        times = np.asarray(value, float)
+    except (TypeError, ValueError):
+        times = np.empty(0)
+    if times.ndim > 1 or not times.size:
+        raise InputError(f"expected a time or a list of times, not {value!r}.")
+    for time in times[~((start <= times) & (times <= end))]:
+        raise InputError(f"the time {time:.17g} is outside [{start:.17g}, {end:.17g}], where the result holds.")
+    return times
+
+
+def named_entries(given: Any, what: str) -> dict[str, Any]:
+    """A list or a dictionary, by name. The entries of a list are called what[0], what[1] and so on."""
+    if isinstance(given, Mapping):
+        if bad := [name for name in given if not isinstance(name, str)]:
+            raise InputError(f"the names in {what} must be text, not {bad[0]!r}.")
+        return dict(given)
+    if isinstance(given, str | bytes):
+        raise InputError(f"{what} must be a list or a dictionary, not {given!r}.")
+    listed = isinstance(given, Sequence) or (isinstance(given, np.ndarray) and given.ndim > 0)
+    return {f"{what}[{index}]": entry for index, entry in enumerate(given if listed else [given])}
+
+
+@dataclass(frozen=True)
+class _Range:
+    low: float
+    high: float
+
+    def __post_init__(self) -> None:
+        as_range((self.low, self.high), f"the range of {self!r}")
+
+
+@dataclass(frozen=True)
+class Uncertain(_Range):
+    """An entry of `p` that is constant in time and that nobody chooses."""
+
+
+@dataclass(frozen=True)
+class Disturbance(_Range):
+    """An entry of `p` that nobody chooses and that may vary freely in time."""
+
+
+@dataclass(frozen=True)
+class Control(_Range):
+    """An entry of `p` that is chosen, with one value on each of some equal stages of the time span."""
+
+    stages: int = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        as_count(self.stages, "the number of stages", most=MOST_STAGES)
+
+
+class Role(Enum):
+    CHOSEN = auto()
+    UNCERTAIN = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """One coordinate of a model's box."""
+
+    name: str
+    node: Node
+    low: float
+    high: float
+    role: Role
+
+    @classmethod
+    def of(cls, name: str, low: float, high: float, role: Role) -> "Variable":
+        return cls(name, variable(name), float(low), float(high), role)
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """A quantity that changes with time: a control through its stages, or else a disturbance."""
+
+    name: str
+    node: Node
+    low: float
+    high: float
+    stages: tuple[Node, ...] = ()

@@ -1,0 +1,184 @@
+"""The results of `relax` and `lower_bound`."""
+
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from odebound.engines.interface import Array
+from odebound.errors import InputError, suggest
+from odebound.io.tables import Above, Below, Table
+from odebound.methods.evaluation import values_at
+from odebound.methods.method import TOLERANCE, Relaxing, weakest
+from odebound.methods.objective.composition import Composition
+from odebound.methods.workspace import Workspace
+from odebound.models.ode import ODE
+from odebound.models.quantities import as_number, as_times
+from odebound.results.result import Path, Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SIDES = ("lower", "convex", "concave", "upper")
+
+
+class Relaxation:
+    """Convex and concave relaxations of the `names` on the model's box of `variables`. Call it with a point."""
+
+    def __init__(self, workspace: Workspace, method: Relaxing):
+        self._workspace, self._relaxer = workspace, method.relaxer(workspace)
+        problem = workspace.problem
+        self.method, self.guarantee = method.name, self._relaxer.guarantee
+        self.names, self.variables = problem.model.names, problem.model.variable_names
+        self._composition = None
+        if problem.objective is not None or not self.names:
+            self._composition = Composition(workspace, [problem.sign * problem.cost])
+            self.names, self.guarantee = (*self.names, "objective"), weakest(self.guarantee, TOLERANCE)
+
+    def __call__(self, point: Any = None, t: float | None = None) -> "RelaxedValues":
+        """At one point, at many [point, variable], or at values by name; the midpoint by default.
+
+        With a time `t` in place of the final one, the objective is left out.
+        """
+        start, problem = time.perf_counter(), self._workspace.problem
+        model, times = problem.model, problem.times
+        if t is not None:
+            if not isinstance(model, ODE):
+                raise InputError(f"{model.kind} has no time; leave t out.")
+            times = np.atleast_1d(as_times(as_number(t, "t"), *model.span))
+        points = model.points({} if point is None else point)
+        columns = np.atleast_2d(points).T
+        lower, upper = np.repeat(model.box, columns.shape[1], axis=2)
+        states = self._relaxer(lower, upper, columns, times, True)
+        padded = states.padded()
+        found = {name: getattr(padded, name)[-1] for name in (*_SIDES, "convex_slopes", "concave_slopes")}
+        if self._composition is not None and t is None:
+            composed = self._composition(lower, upper, columns, padded)
+            found = {name: np.concatenate([part, getattr(composed, name)]) for name, part in found.items()}
+        status, message = self._settled(found, states.empty)
+        arrays = {name.replace("slopes", "subgradient"): np.moveaxis(part, -1, 0) for name, part in found.items()}
+        return RelaxedValues(
+            **{name: part if points.ndim == 2 else part[0] for name, part in arrays.items()},
+            names=self.names[: len(found["lower"])],
+            variables=self.variables,
+            point=points,
+            _relaxation=self,
+            _time=t,
+            status=status,
+            guarantee=self.guarantee,
+            method=self.method,
+            message=message,
+            seconds=time.perf_counter() - start,
+            title=problem.title,
+            _workspace=self._workspace,
+        )
+
+    @staticmethod
+    def _settled(found: dict[str, Array], empty: Array) -> tuple[str, str]:
+        """Turn NaN into infinite values with flat subgradients, and say what that means."""
+        failed = False
+        for end, side, nothing in (("lower", "convex", -np.inf), ("upper", "concave", np.inf)):
+            missing = ~np.isfinite(found[side] + found[f"{side}_slopes"].sum(axis=1)) & ~empty
+            failed = failed or bool(missing.any())
+            found[end] = np.where(np.isnan(found[end]), nothing, found[end])
+            found[side] = np.where(empty, -nothing, np.where(missing, nothing, found[side]))
+            found[f"{side}_slopes"] = np.where((missing | empty)[:, None], 0.0, found[f"{side}_slopes"])
+        if failed:
+            return "stopped", (
+                "Some relaxations are infinite: the bounds diverge, or an operation may leave its domain; "
+                "`bound` tells where, and narrower ranges help."
+            )
+        return ("infeasible", "There is no root here.") if empty.size and empty.all() else ("complete", "")
+
+    def plot(
+        self, path: Path | None = None, *, along: str | None = None, bounds: Iterable["LowerBound"] = ()
+    ) -> "Figure":
+        """The relaxations along one variable through the midpoint. With lower bounds, the objective and those."""
+        from odebound.io import plots
+
+        return plots.saved(self._figure(self._workspace.problem.model.points({}), None, along, list(bounds)), path)
+
+    def _figure(self, through: Array, t: float | None, along: str | None, bounds: list["LowerBound"]) -> "Figure":
+        from odebound.io import plots
+
+        problem = self._workspace.problem
+        if not self.variables:
+            raise InputError("there is no range to plot along; give a parameter one.")
+        if (along := along or self.variables[0]) not in self.variables:
+            raise InputError(f"there is no range named {along!r}; {suggest(along, self.variables)}")
+        index, points = self.variables.index(along), np.tile(through, (101, 1))
+        points[:, index] = np.linspace(*problem.model.box[:, index, 0], len(points))
+        found, truth = self(points, t), values_at(self._workspace, points.T, t)
+        sides = ("concave" if problem.maximize else "convex",) if bounds else _SIDES
+        curves = {
+            name: {"value": truth[name]} | {side: getattr(found, side)[:, row] for side in sides}
+            for row, name in enumerate(found.names)
+            if not bounds or name == "objective"
+        }
+        levels = {bound.method: bound.bound for bound in bounds}
+        return plots.relaxations(found._caption, along, points[:, index], curves, levels)
+
+    def __repr__(self) -> str:
+        return f"Relaxation(method={self.method!r}, names={list(self.names)}, variables={list(self.variables)})"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RelaxedValues(Result):
+    """Values are indexed [name] and subgradients [name, variable], after [point] if there are many."""
+
+    names: tuple[str, ...]
+    variables: tuple[str, ...]
+    point: Array
+    lower: Array
+    upper: Array
+    convex: Array
+    concave: Array
+    convex_subgradient: Array
+    concave_subgradient: Array
+    _relaxation: Relaxation
+    _time: float | None
+
+    def _fields(self) -> dict[str, Any]:
+        fields = {"at": dict(zip(self.variables, self.point.T, strict=True))}
+        fields |= {side: dict(zip(self.names, getattr(self, side).T, strict=True)) for side in _SIDES}
+        for side in ("convex_subgradient", "concave_subgradient"):
+            slopes = getattr(self, side)
+            fields[side] = {
+                name: dict(zip(self.variables, slopes[..., row, :].T, strict=True))
+                for row, name in enumerate(self.names)
+            }
+        return fields
+
+    def _table(self) -> Table:
+        many = self.point.ndim == 2
+        header = ["name", *(self.variables if many else ()), *_SIDES]
+        header += [f"d {side}/d {name}" for side in ("convex", "concave") for name in self.variables]
+        rows = []
+        for where in np.ndindex(self.convex.shape):
+            ends = Below(self.lower[where]), Below(self.convex[where]), Above(self.concave[where]), Above(self.upper[where])
+            slopes = [*self.convex_subgradient[where], *self.concave_subgradient[where]]
+            rows.append([self.names[where[-1]], *(self.point[where[0]] if many else ()), *ends, *slopes])
+        return Table(header, rows)
+
+    def _figure(self) -> "Figure":
+        return self._relaxation._figure(np.atleast_2d(self.point)[0], self._time, None, [])
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LowerBound(Result):
+    """No point of the box has an objective below `bound`; or above it, if the problem maximises."""
+
+    bound: float
+    solves: int
+    _relaxing: Relaxing
+
+    def _fields(self) -> dict[str, Any]:
+        return {"bound": self.bound, "solves": self.solves}
+
+    def _table(self) -> Table:
+        return Table(("bound", "solves"), [((Above if self._workspace.problem.maximize else Below)(self.bound), self.solves)])
+
+    def _figure(self) -> "Figure":
+        return Relaxation(self._workspace, self._relaxing).plot(bounds=[self])

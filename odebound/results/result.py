@@ -1,0 +1,79 @@
+"""What every answer has: a status, a guarantee, and ways to show and export it."""
+
+import math
+import os
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from odebound.io.tables import Table, escaped, printable
+from odebound.methods.workspace import Workspace
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Path = str | os.PathLike[str]
+
+
+def strict(value: Any) -> Any:
+    """A value as strict JSON has it, where no bound is null."""
+    if isinstance(value, dict):
+        return {key: strict(entry) for key, entry in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return strict(value.tolist())
+    if isinstance(value, list | tuple):
+        return [strict(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    status: str
+    guarantee: str
+    method: str
+    message: str
+    seconds: float
+    title: str = ""
+    _workspace: Workspace = field(repr=False)
+
+    def _fields(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _table(self) -> Table:
+        raise NotImplementedError
+
+    def _summary(self) -> Table:
+        """The table, or as much of it as suits a screen."""
+        return self._table()
+
+    def _figure(self) -> "Figure":
+        raise NotImplementedError
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields of the command's `--json`."""
+        shared = {name: getattr(self, name) for name in ("status", "guarantee", "method", "message", "seconds")}
+        return dict(strict(shared | self._fields()))
+
+    def to_csv(self, path: Path) -> None:
+        self._table().write_csv(path)
+
+    def plot(self, path: Path | None = None) -> "Figure":
+        """Draw the result, and save it if a path is given."""
+        from odebound.io import plots
+
+        return plots.saved(self._figure(), path)
+
+    @property
+    def _caption(self) -> str:
+        return f"{self.title}{self.title and ': '}{self.method}, {self.guarantee}"
+
+    def _heading(self) -> list[str]:
+        facts = f"{self.status}; method {self.method}; guarantee {self.guarantee}; {self.seconds:.3g} s"
+        return [printable(line) for line in (self.title, facts, self.message) if line]
+
+    def __repr__(self) -> str:
+        return "\n".join([*self._heading(), "", self._summary().text()])
+
+    def _repr_html_(self) -> str:
+        return f"<p>{'<br>'.join(map(escaped, self._heading()))}</p>{self._summary().html()}"

@@ -1,0 +1,28 @@
+"""Where to split boxes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from odebound.engines.interface import Array
+from odebound.methods.boxes import Boxes
+
+_MOST_SKEW = 1e4  # a side may become this much narrower than the widest; beyond, influence is not trusted
+
+
+def relative_widths(boxes: Boxes, scale: Array) -> Array:
+    """Each side as a part of the first box's, or zero where no double lies inside."""
+    centre = boxes.centre
+    divisible = (boxes.lower < centre) & (centre < boxes.upper) & (scale > 0)
+    return np.where(divisible, boxes.radius / np.where(scale > 0, scale, 1.0), 0.0)
+
+
+def bisected(boxes: Boxes, widths: Array) -> Boxes:
+    """Both halves of each box, split across its most influential side, or else its widest."""
+    eligible = (widths > 0) & (widths * _MOST_SKEW >= widths.max(axis=0))
+    influence = np.where(eligible, boxes.influence, 0.0)
+    informed = np.isfinite(influence).all(axis=0) & (influence.max(axis=0) > 0)
+    sides, columns = np.where(informed, influence, widths).argmax(axis=0), np.arange(len(boxes))
+    middle, halves = boxes.centre[sides, columns], boxes[np.repeat(columns, 2)]
+    halves.upper[sides, 2 * columns] = halves.lower[sides, 2 * columns + 1] = middle
+    return replace(halves, depth=halves.depth + 1)

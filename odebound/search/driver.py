@@ -1,0 +1,119 @@
+"""Best-first branch and bound on batches of boxes. It knows a bounder and a point finder, and nothing of models."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from odebound.engines.interface import Array
+from odebound.errors import InputError
+from odebound.methods.boxes import Bounder, Boxes
+from odebound.models.quantities import as_count, as_number
+from odebound.search.branching import bisected, relative_widths
+from odebound.search.interrupts import deferred_interrupt
+from odebound.search.points import Incumbent, PointFinder
+from odebound.search.progress import Progress
+from odebound.search.queue import Queue
+
+_BATCH = 256  # boxes that are split at once
+_HOPELESS_WIDTH = 1e-9  # a box this narrow that still has no bound will never have one
+
+
+@dataclass(frozen=True)
+class Limits:
+    atol: float = 1e-3
+    rtol: float = 1e-3
+    time_limit: float | None = None
+    max_nodes: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("atol", "rtol", "time_limit"):
+            if (value := getattr(self, name)) is not None and as_number(value, name, name != "time_limit") < 0:
+                raise InputError(f"{name} cannot be negative, and is {value}.")
+        if self.atol == 0 and self.rtol == 0 and self.time_limit is None and self.max_nodes is None:
+            raise InputError("with atol and rtol both 0 the search cannot end; raise one, or set a limit.")
+        if self.max_nodes is not None:
+            as_count(self.max_nodes, "max_nodes")
+
+    def allowed_gap(self, value: float) -> float:
+        return max(self.atol, self.rtol * abs(value))
+
+
+class Search:
+    """`bound` holds at every moment: it is the least over the open boxes and over all that were dropped."""
+
+    def __init__(self, root: Boxes, bounder: Bounder, finder: PointFinder, limits: Limits):
+        self.bounder, self.finder, self.limits = bounder, finder, limits
+        self.queue, self.scale = Queue(root), root.radius
+        self.incumbent, self.bound, self.floor, self.nodes = Incumbent(), -np.inf, np.inf, 0
+        self.history: list[Progress] = []
+        self.hopeless: Array | None = None  # a point near which no bound can be had
+
+    @property
+    def cutoff(self) -> float:
+        """A box whose bound is this high cannot improve on the incumbent by more than the gap that was asked."""
+        value = self.incumbent.value
+        return value - 0.999 * self.limits.allowed_gap(value) if value < np.inf else np.inf
+
+    def run(self, start: float, observe: Callable[["Search"], None]) -> str:
+        """Search until the gap is closed, or else return why not. `start` is when the clock began."""
+        limits, seconds_per_node = self.limits, 0.0
+        with deferred_interrupt() as interrupt:
+            while True:
+                remaining = np.inf if limits.time_limit is None else limits.time_limit - (time.perf_counter() - start)
+                nodes_left = np.inf if limits.max_nodes is None else limits.max_nodes - self.nodes
+                if self.nodes and (reason := self._reason_to_stop(interrupt.is_set(), remaining, nodes_left)) is not None:
+                    return reason
+                count = min(2 * _BATCH, nodes_left, remaining / seconds_per_node if seconds_per_node else np.inf)
+                before, nodes = time.perf_counter(), self.nodes
+                try:
+                    self.step(max(1, int(count) // 2))
+                except KeyboardInterrupt:
+                    return "Interrupted."
+                seconds_per_node = (time.perf_counter() - before) / max(1, self.nodes - nodes)
+                moment = time.perf_counter() - start, self.nodes, len(self.queue), self.bound, self.incumbent.value
+                self.history.append(Progress(*moment))
+                observe(self)
+
+    def _reason_to_stop(self, interrupted: bool, seconds_left: float, nodes_left: float) -> str | None:
+        if self.bound >= self.cutoff:
+            return ""
+        if self.hopeless is not None:
+            return "No bound can be had near {point}, where the model may diverge or be undefined; narrow the ranges."
+        if self.queue.bound >= self.cutoff:
+            return "Boxes cannot be split further, so numerical error keeps the gap open; ask for a wider gap."
+        if interrupted:
+            return "Interrupted."
+        if seconds_left <= 0:
+            return "The time limit was reached."
+        return "The node limit was reached." if nodes_left < 2 else None
+
+    def step(self, count: int) -> None:
+        """Split the best boxes and bound their halves. The first box is bounded whole."""
+        boxes = self._split(self._kept(self.queue.pop(count))) if self.nodes else self.queue.pop(1)
+        if len(boxes):
+            if not self.nodes:
+                self.incumbent = self.finder(boxes, self.incumbent)
+            cutoff = self.cutoff
+            bounded = self.bounder(boxes, cutoff)
+            self.nodes += len(boxes)
+            if np.any(bounded.radius < boxes.radius):
+                self.floor = min(self.floor, cutoff)
+            if len(bounded := self._kept(bounded)):
+                self.incumbent = self.finder(bounded, self.incumbent)
+                self.queue.push(bounded)
+        self.bound = min(self.floor, self.queue.bound, self.incumbent.value)
+
+    def _kept(self, boxes: Boxes, dropped: Array | None = None) -> Boxes:
+        dropped = boxes.bound >= self.cutoff if dropped is None else dropped
+        self.floor = min(self.floor, float(boxes.bound[dropped].min(initial=np.inf)))
+        return boxes[~dropped] if dropped.any() else boxes
+
+    def _split(self, boxes: Boxes) -> Boxes:
+        widths = relative_widths(boxes, self.scale)
+        widest = widths.max(axis=0, initial=0.0)
+        for index in np.flatnonzero((boxes.bound == -np.inf) & (widest < _HOPELESS_WIDTH))[:1]:
+            self.hopeless = boxes.centre[:, index]
+        boxes = self._kept(boxes, widest == 0)
+        return bisected(boxes, widths[:, widest > 0]) if len(boxes) else boxes

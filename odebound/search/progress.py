@@ -1,0 +1,21 @@
+"""What a search reports as it goes."""
+
+from typing import NamedTuple
+
+
+class Progress(NamedTuple):
+    """A search at one moment: `open` boxes are left, and the optimum lies between `bound` and `fun`."""
+
+    seconds: float
+    nodes: int
+    open: int
+    bound: float
+    fun: float
+
+    @property
+    def gap(self) -> float:
+        return 0.0 if self.fun == self.bound else abs(self.fun - self.bound)
+
+    def signed(self, sign: float) -> "Progress":
+        """From the cost, which is minimised, to the objective."""
+        return self._replace(bound=sign * self.bound, fun=sign * self.fun)

@@ -1,0 +1,66 @@
+"""The open boxes, best first."""
+
+import numpy as np
+
+from odebound.engines.interface import Array
+from odebound.methods.boxes import Boxes
+
+_FRONT = 16_384
+
+
+def _priority(boxes: Boxes) -> Array:
+    """Boxes without a bound go deepest first: if one never gets a bound, the search learns that soon."""
+    return np.where(boxes.bound == -np.inf, -1e300 * (1 + boxes.depth / 1e4), boxes.bound)
+
+
+def _divided(boxes: Boxes, count: int) -> tuple[Boxes, Boxes]:
+    """The best boxes, and the others."""
+    priority = _priority(boxes)
+    order = np.argpartition(priority, count) if count < len(boxes) else np.arange(len(boxes))
+    return boxes[order[:count]], boxes[order[count:]]
+
+
+class Queue:
+    """The best boxes are kept apart from the rest, so that taking a batch does not touch them all."""
+
+    def __init__(self, boxes: Boxes):
+        self._front, self._threshold = boxes, np.inf
+        self._rest: list[Boxes] = []
+        self._least_of_rest = np.inf
+
+    def __len__(self) -> int:
+        return len(self._front) + sum(map(len, self._rest))
+
+    @property
+    def bound(self) -> float:
+        return float(min(self._front.bound.min(initial=np.inf), self._least_of_rest))
+
+    def everything(self) -> Boxes:
+        return Boxes.joined([self._front, *self._rest])
+
+    def push(self, boxes: Boxes) -> None:
+        near = _priority(boxes) <= self._threshold
+        if not near.all():
+            self._shelve(boxes[~near])
+            boxes = boxes[near]
+        self._front = Boxes.joined([self._front, boxes])
+        if len(self._front) > 2 * _FRONT:
+            self._keep_front(self._front)
+
+    def _shelve(self, boxes: Boxes) -> None:
+        self._rest.append(boxes)
+        self._least_of_rest = min(self._least_of_rest, boxes.bound.min(initial=np.inf))
+
+    def _keep_front(self, boxes: Boxes) -> None:
+        self._front, rest = _divided(boxes, _FRONT)
+        if len(rest):
+            self._threshold = _priority(rest).min()
+            self._shelve(rest)
+
+    def pop(self, count: int) -> Boxes:
+        if len(self._front) < count and self._rest:
+            boxes = self.everything()
+            self._rest, self._threshold, self._least_of_rest = [], np.inf, np.inf
+            self._keep_front(boxes)
+        best, self._front = _divided(self._front, count)
+        return best
