@@ -27,11 +27,15 @@ def _partial(node: Node, index: int) -> Any:
             return a if index else b
         case "divide":
             return -a / b**2 if index else 1 / b
+        case "power" if b.value == 0:
+            return 0.0
         case "power":
             return node * np.log(a) if index else b * a ** (b - 1)
         case "min" | "max":
             lead = np.sign(b - a if index else a - b)
             return 0.5 * (1 + lead if node.operation == "max" else 1 - lead)
+        case "sign":
+            return 0 / a  # undefined at the jump, so that no second derivative is bounded across a kink
     return ELEMENTARY[node.operation].derivative(a)
 
 

@@ -48,7 +48,7 @@ class Elementary:
     pole_at_edge: bool = False  # the lower end of the domain is excluded
     trough: float = 0.0  # where a wave is least
     exponent: float | None = None
-    ulps: int = 8  # the error allowed to a computed value; tests hold the libraries to half of it
+    ulps: int = 8  # the error allowed to a computed value; tests hold the libraries to about half of it
 
     @property
     def total(self) -> bool:
@@ -56,9 +56,13 @@ class Elementary:
         return self.domain == REALS and self.shape is not Shape.BRANCHES
 
 
-def _log_of_ten(x: Any) -> Any:
-    # In the arithmetic of x, so that an interval encloses the exact logarithm.
-    return np.log(x.constant(10.0) if hasattr(x, "constant") else 10.0)
+def _like(x: Any, value: float) -> Any:
+    """A constant in the arithmetic of x, so that an interval encloses what is computed from it."""
+    return x.constant(value) if hasattr(x, "constant") else value
+
+
+def _common_log_slope(x: Any) -> Any:
+    return 1 / (x * np.log(_like(x, 10.0)))
 
 
 def _arcsine_slope(x: Any) -> Any:
@@ -68,9 +72,7 @@ def _arcsine_slope(x: Any) -> Any:
 _TABLE = (
     Elementary("exp", np.exp, np.exp, Shape.CONVEX, image=NONNEGATIVE),
     Elementary("log", np.log, lambda x: 1 / x, Shape.CONCAVE, domain=NONNEGATIVE, pole_at_edge=True),
-    Elementary(
-        "log10", np.log10, lambda x: 1 / (x * _log_of_ten(x)), Shape.CONCAVE, domain=NONNEGATIVE, pole_at_edge=True
-    ),
+    Elementary("log10", np.log10, _common_log_slope, Shape.CONCAVE, domain=NONNEGATIVE, pole_at_edge=True),
     Elementary(
         "sqrt", np.sqrt, lambda x: 0.5 / np.sqrt(x), Shape.CONCAVE, domain=NONNEGATIVE, image=NONNEGATIVE, ulps=1
     ),
@@ -101,6 +103,8 @@ ELEMENTARY = {function.name: function for function in _TABLE}
 @lru_cache(maxsize=256)
 def power(exponent: float) -> Elementary:
     """The entry for x ** exponent. A negative exponent is described for positive x alone."""
+    exponent = float(exponent)
+    whole = exponent.is_integer() and abs(exponent) < 2**53  # then one less is exact
     if exponent < 0:
         shape = Shape.CONVEX
     elif exponent.is_integer():
@@ -110,7 +114,7 @@ def power(exponent: float) -> Elementary:
     return Elementary(
         f"the power {exponent:g}",
         lambda x: np.power(x, exponent),
-        lambda x: exponent * np.power(x, exponent - 1),
+        lambda x: exponent * np.power(x, (exponent if whole else _like(x, exponent)) - 1),
         shape,
         increasing=exponent > 0,
         domain=REALS if exponent > 0 and exponent.is_integer() else NONNEGATIVE,

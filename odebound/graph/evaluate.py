@@ -7,7 +7,7 @@ import numpy as np
 
 from odebound.errors import TracingError
 from odebound.graph.node import Node
-from odebound.graph.number import operate
+from odebound.graph.number import Number, operate
 
 
 def ordered(outputs: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
@@ -38,14 +38,18 @@ def dependents(order: Sequence[Node], sources: Iterable[Node]) -> set[Node]:
 def evaluate_all(
     outputs: Iterable[Node],
     bindings: Mapping[Node, Any],
-    constant: Callable[[float], Any] = np.float64,
+    constant: Callable[[float], Any] | None = None,
     apply: Callable[..., Any] = operate,
 ) -> dict[Node, Any]:
     """The value of every node that the outputs need, in the arithmetic of the bindings.
 
-    Operations on constants alone are computed in the arithmetic that `constant` lifts them to.
+    Operations on constants alone are computed in the arithmetic that `constant` lifts them to. By default
+    that is the richest among the bindings, so that intervals enclose `1 / 3` and substitution keeps it exact.
     """
     values = dict(bindings)
+    if constant is None:
+        numbers = [x for x in values.values() if isinstance(x, Number)]
+        constant = max(numbers, key=lambda x: x.rank).constant if numbers else np.float64
     with np.errstate(all="ignore"):
         for node in ordered(outputs, values):
             if node.value is not None:
@@ -60,7 +64,7 @@ def evaluate_all(
 def evaluate(
     outputs: Sequence[Node],
     bindings: Mapping[Node, Any],
-    constant: Callable[[float], Any] = np.float64,
+    constant: Callable[[float], Any] | None = None,
     apply: Callable[..., Any] = operate,
 ) -> list[Any]:
     """The values of the outputs. With nodes as bindings, this substitutes."""

@@ -11,9 +11,11 @@ from fractions import Fraction
 from typing import Any
 from weakref import WeakValueDictionary
 
+import numpy as np
+
 from odebound.errors import TracingError
 from odebound.graph.elementary import ELEMENTARY
-from odebound.graph.number import Number
+from odebound.graph.number import NUMPY, Number
 
 CONDITIONS = frozenset({"less", "less_equal", "and", "or", "not"})
 _COMMUTATIVE = frozenset({"add", "multiply", "min", "max", "and", "or"})
@@ -23,7 +25,6 @@ _RATIONAL: dict[str, Any] = {
     "subtract": operator.sub,
     "multiply": operator.mul,
     "divide": operator.truediv,
-    "negative": operator.neg,
     "abs": abs,
     "min": min,
     "max": max,
@@ -65,6 +66,12 @@ class Node(Number):
     def __deepcopy__(self, memo: object) -> "Node":
         return self
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Serial numbers identify nodes within one process only, so a pickled node is built anew.
+        if self.operands:
+            return build, (self.operation, *self.operands)
+        return (variable, (self.name,)) if self.value is None else (as_node, (self.value,))
+
     def __repr__(self) -> str:
         return f"<traced {self.name or (self.operation if self.value is None else self.value)}>"
 
@@ -77,7 +84,7 @@ def _is_total(operation: str, operands: tuple[Node, ...]) -> bool:
         )
         if not harmless:
             return False
-    return all([operand.total for operand in operands])
+    return all(operand.total for operand in operands)
 
 
 def variable(name: str) -> Node:
@@ -93,7 +100,7 @@ def as_node(value: Any) -> Node:
     """A node as it is, or a real number as a constant."""
     if isinstance(value, Node):
         return value
-    if isinstance(value, str | bytes | complex) or not hasattr(value, "__float__"):
+    if isinstance(value, str | bytes | complex | np.complexfloating) or not hasattr(value, "__float__"):
         raise TracingError(f"expected a real number or a traced value, not {value!r}.")
     number = float(value) + 0.0  # one zero, without a sign
     key = (number if number == number else "nan",)
@@ -108,7 +115,11 @@ def build(operation: str, *operands: Any) -> Node:
     nodes = tuple([x if type(x) is Node else as_node(x) for x in operands])
     if operation in _COMMUTATIVE and _position(nodes[0]) > _position(nodes[1]):
         nodes = nodes[::-1]
-    simpler = _simplified(operation, nodes[0], nodes[-1])
+    simpler = _decided(operation, nodes)
+    if simpler is None:
+        simpler = _simplified(operation, nodes[0], nodes[-1])
+    if simpler is None and "negative" in [node.operation for node in nodes]:
+        simpler = _with_sign_outside(operation, nodes)
     if simpler is not None:
         return simpler
     key = (operation, *[node.serial for node in nodes])
@@ -123,7 +134,51 @@ def _position(node: Node) -> int:
     return node.serial if node.value is None else -1
 
 
+def _decided(operation: str, nodes: tuple[Node, ...]) -> Node | None:
+    """What a condition or a selection comes to when constants settle it. A settled condition is 0 or 1."""
+    first = nodes[0].value
+    if operation == "select":
+        if first is None:
+            return nodes[1] if nodes[1] is nodes[2] else None
+        return nodes[1] if first else nodes[2]
+    if first is None or operation not in CONDITIONS:
+        return None
+    if operation in ("and", "or"):
+        return nodes[1] if bool(first) == (operation == "and") else nodes[0]
+    return None if nodes[-1].value is None else as_node(NUMPY[operation](*[node.value for node in nodes]))
+
+
+def _with_sign_outside(operation: str, nodes: tuple[Node, ...]) -> Node | None:
+    """Move an operand's minus sign outward, where signs cancel. Mirrored rules then share their operations."""
+    a, b = nodes[-2:] if len(nodes) > 1 else nodes * 2
+    a_signed, b_signed = a.operation == "negative", b.operation == "negative"
+    both_signed = (a_signed or a.value is not None) and (b_signed or b.value is not None)
+    result: Node | None = None
+    match operation:
+        case "add":
+            result = a - -b if b_signed else b - -a
+        case "subtract":
+            result = a + -b if b_signed else -(-a + b)
+        case "multiply" | "divide" if both_signed and b.value != 0:  # zero has no sign to take over
+            result = build(operation, -a, -b)
+        case "multiply" | "divide":
+            result = -(build(operation, -a, b) if a_signed else build(operation, a, -b))
+        case "min" | "max" if both_signed:
+            result = -build("max" if operation == "min" else "min", -a, -b)
+        case "less" | "less_equal" if both_signed:
+            result = build(operation, -b, -a)
+        case "select" if both_signed:
+            result = -build(operation, nodes[0], -a, -b)
+        case "abs":
+            result = abs(-a)
+        case "power" if b.value is not None and b.value % 2 == 0:
+            result = (-a) ** b
+    return result
+
+
 def _simplified(operation: str, a: Node, b: Node) -> Node | None:
+    if a.value is not None and operation == "negative":
+        return as_node(-a.value)
     if a.value is not None and b.value is not None and operation in _RATIONAL:
         return _folded(operation, a.value, b.value)
     match operation:
@@ -151,6 +206,8 @@ def _simplified(operation: str, a: Node, b: Node) -> Node | None:
             return as_node(1.0)
         case "negative" if a.operation == "negative":
             return a.operands[0]
+        case "not" if a.operation == "not":
+            return a.operands[0]
         case "min" | "max" | "and" | "or" if a is b:
             return a
         case "min" if a.value == math.inf:
@@ -162,7 +219,7 @@ def _simplified(operation: str, a: Node, b: Node) -> Node | None:
 
 def _folded(operation: str, a: float, b: float) -> Node | None:
     """The result of an operation on constants, if a double holds it exactly."""
-    operands = (a,) if operation in ("negative", "abs") else (a, b)
+    operands = (a,) if operation == "abs" else (a, b)
     try:
         exact = _RATIONAL[operation](*map(Fraction, operands))
         return as_node(float(exact)) if exact is not None and float(exact) == exact else None

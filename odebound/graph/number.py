@@ -1,5 +1,6 @@
 """Python's operators and NumPy's functions, routed to one `apply` method of a number system."""
 
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NoReturn, Self
 
@@ -34,7 +35,7 @@ NUMPY |= {
     "and": np.logical_and,
     "or": np.logical_or,
     "not": np.logical_not,
-    "select": lambda condition, a, b: np.where(condition, a, b)[()],
+    "select": lambda condition, a, b: np.asarray(np.where(condition, a, b))[()],
 }
 
 _COMPOSED: dict[str, Callable[..., Any]] = {
@@ -46,14 +47,26 @@ _COMPOSED: dict[str, Callable[..., Any]] = {
     "log1p": lambda x: np.log(1 + x),
     "exp2": lambda x: 2**x,
     "log2": lambda x: np.log(x) / np.log(x.constant(2.0)),
-    "hypot": lambda x, y: np.sqrt(x**2 + y**2),
+    "hypot": lambda x, y: np.sqrt(_lifted(x, y) ** 2 + _lifted(y, x) ** 2),
     "deg2rad": lambda x: x * (np.pi / 180),
     "radians": lambda x: x * (np.pi / 180),
     "rad2deg": lambda x: x * (180 / np.pi),
     "degrees": lambda x: x * (180 / np.pi),
     "clip": lambda x, low, high: np.minimum(np.maximum(x, low), high),
 }
-_REFLECTED_COMPARISON = {"less": "__gt__", "less_equal": "__ge__", "greater": "__lt__", "greater_equal": "__le__"}
+_COMPARISONS = {
+    "less": (operator.lt, operator.gt),
+    "less_equal": (operator.le, operator.ge),
+    "greater": (operator.gt, operator.lt),
+    "greater_equal": (operator.ge, operator.le),
+    "equal": (operator.eq, operator.eq),
+    "not_equal": (operator.ne, operator.ne),
+}
+_NEUTRAL = {"min": np.inf, "max": -np.inf}
+
+
+def _lifted(x: Any, other: Any) -> Any:
+    return x if isinstance(x, Number) else other.constant(x)
 
 
 def operate(operation: str, *operands: Any) -> Any:
@@ -87,10 +100,9 @@ def _elementwise(ufunc: np.ufunc, method: str, inputs: Sequence[Any], options: d
             raise TracingError("an array of floats cannot hold a traced value; create it with np.zeros_like(x).")
         options = options | {"out": np.asarray(out[0])}
     if ufunc is np.matmul:
-        result = np.matmul(*arrays)
+        result = np.matmul(*arrays, **options)
     else:
-        identity = {} if ufunc.identity is None else {"identity": ufunc.identity}
-        each = np.frompyfunc(lambda *x: ufunc(*x), ufunc.nin, 1, **identity)
+        each = np.frompyfunc(lambda *x: ufunc(*x), ufunc.nin, 1, identity=ufunc.identity)
         result = getattr(each, method)(*arrays, **options)
     return result.view(Vector) if isinstance(result, np.ndarray) else result
 
@@ -127,13 +139,13 @@ class Number:
 
     def clip(self, min: Any = None, max: Any = None, **_: Any) -> Any:
         """What `np.clip` calls."""
-        raised = self if min is None else np.maximum(self, min)
-        return raised if max is None else np.minimum(raised, max)
+        return _COMPOSED["clip"](self, -np.inf if min is None else min, np.inf if max is None else max)
 
     def _refuse_comparison(self, *_: object) -> NoReturn:
         raise TracingError(
             "a value that stands for a whole range cannot be compared, as `if`, np.where and the built-in max and "
-            "min do; write np.maximum(a, b), np.minimum(a, b), np.abs(a) or np.clip(a, low, high)."
+            "min do; write np.maximum(a, b), np.minimum(a, b), np.abs(a) or np.clip(a, low, high), and on an "
+            "np.array([...]) of your own, apply them to one entry at a time."
         )
 
     def _refuse_conversion(self, *_: object) -> NoReturn:
@@ -160,13 +172,16 @@ class Number:
             return _elementwise(ufunc, method, operands, options)
         name = ufunc.__name__
         if name in _OPERATION_OF_UFUNC:
-            return operate(_OPERATION_OF_UFUNC[name], *operands)
+            operation = _OPERATION_OF_UFUNC[name]
+            # An infinite limit, as in np.clip(x, 0, np.inf), is no number of any arithmetic.
+            if any(isinstance(x, float) and x == _NEUTRAL.get(operation) for x in operands):
+                return self
+            return operate(operation, *operands)
         if name in _COMPOSED:
             return _COMPOSED[name](*operands)
-        if name in _REFLECTED_COMPARISON:
-            return getattr(self.apply("add", operands[1], self.constant(0.0)), _REFLECTED_COMPARISON[name])(operands[0])
-        if name in ("equal", "not_equal"):
-            self._refuse_comparison()
+        if name in _COMPARISONS:
+            direct, reflected = _COMPARISONS[name]
+            return direct(*operands) if isinstance(operands[0], Number) else reflected(*operands[::-1])
         raise TracingError(f"np.{name} is not supported; build it from arithmetic and {', '.join(ELEMENTARY)}.")
 
 
@@ -202,3 +217,8 @@ class Vector(np.ndarray[Any, np.dtype[Any]]):
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         return _elementwise(ufunc, method, inputs, options)
+
+    def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        # np.concatenate and its like would return a plain array.
+        result = super().__array_function__(func, types, args, kwargs)
+        return result.view(Vector) if type(result) is np.ndarray and result.dtype == object else result
