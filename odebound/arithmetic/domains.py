@@ -11,7 +11,7 @@ from odebound.arithmetic.mccormick import McCormick
 from odebound.graph.elementary import ELEMENTARY, Elementary, Shape, power
 from odebound.graph.evaluate import evaluate, ordered
 from odebound.graph.node import Node
-from odebound.graph.scalar import Condition, Scalar, both, either, less, less_equal
+from odebound.graph.scalar import Condition, Scalar, both, either, less, less_equal, negation
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,33 +22,41 @@ class Restriction:
     node: Node
     operand: Node
     function: Elementary | None
+    exponent: Node | None = None  # of a power whose domain depends on it
 
-    def _range(self, values: Mapping[Node, Any]) -> Interval:
-        value = values[self.operand]
+    @staticmethod
+    def _range(value: Any) -> Interval:
         return value.interval if isinstance(value, McCormick) else NearestInterval.lift(value)
 
     def may_fail(self, values: Mapping[Node, Any], slack: Scalar = 0.0) -> Condition:
         """Whether the operand may reach a pole, or pass an edge of the domain by more than the slack."""
-        x = self._range(values)
+        x = self._range(values[self.operand])
         if self.function is None:
             return both(less_equal(x.lower, 0), less_equal(0, x.upper))
         if self.function.shape is Shape.BRANCHES:
             return x.holds_tangent_pole()
         low, high = self.function.domain
         below = less_equal(x.lower, low) if self.function.pole_at_edge else less(x.lower + slack, low)
+        if self.exponent is not None:
+            return either(below, both(less_equal(x.lower, 0), less(self._range(values[self.exponent]).lower, 0)))
         return either(below, less(high, x.upper - slack) if high < np.inf else False)
 
     def fails_on_box(self, values: Mapping[Node, Any]) -> Condition:
         """Whether the operation is undefined on the operand's whole range."""
-        x = self._range(values)
+        x = self._range(values[self.operand])
         if self.function is None:
             return both(less_equal(0, x.lower), less_equal(x.upper, 0))
+        if self.exponent is not None:
+            return x.misses_power_domain(self._range(values[self.exponent]))
         return x.misses_domain(self.function)
 
     def fails_at_point(self, values: Mapping[Node, Any]) -> Condition:
         """Whether the operand's relaxations lie outside the domain. What follows from them is then not convex."""
         value = values[self.operand]
-        return self.function is not None and isinstance(value, McCormick) and value.misses_domain(self.function)
+        if self.function is None or not isinstance(value, McCormick):
+            return False
+        whole = self.exponent is not None and self._range(values[self.exponent]).holds_whole_number()
+        return both(value.misses_domain(self.function), negation(whole))
 
 
 def restrictions(outputs: Iterable[Node]) -> list[Restriction]:
@@ -60,12 +68,17 @@ def restrictions(outputs: Iterable[Node]) -> list[Restriction]:
         if node.operation == "divide" and not node.operands[1].value:
             found.append(Restriction("a division", node, node.operands[1], None))
         elif node.operation == "power":
-            exponent = _fixed_value(node.operands[1])
-            if exponent is None:
-                found.append(Restriction("a power", node, node.operands[0], power(0.5)))
-            elif exponent < 0 or not exponent.is_integer():
-                function = power(exponent)
-                found.append(Restriction(function.name, node, node.operands[0], None if exponent % 1 == 0 else function))
+            base, exponent = node.operands
+            value = _fixed_value(exponent)
+            if base.value is not None and base.value > 0:
+                continue
+            if value is None:
+                found.append(Restriction("a power", node, base, power(0.5), exponent))
+            elif not value.is_integer():
+                computed = exponent if exponent.value is None else None
+                found.append(Restriction(power(value).name, node, base, power(value), computed))
+            elif value < 0:
+                found.append(Restriction(power(value).name, node, base, None))
         elif node.operation in ELEMENTARY and not ELEMENTARY[node.operation].total:
             found.append(Restriction(node.operation, node, node.operands[0], ELEMENTARY[node.operation]))
     return found

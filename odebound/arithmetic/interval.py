@@ -7,6 +7,7 @@ operation's domain is cut to it.
 
 import math
 import sys
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -43,12 +44,14 @@ def as_scalar(value: Any, side: float = 0.0) -> Scalar:
     if isinstance(value, str | bytes):
         raise InputError(f"expected a real number, not the text {value!r}.")
     try:
+        if np.asarray(value).dtype.kind not in "biufO":
+            raise TypeError
         nearest = np.asarray(value, dtype=float)
+        if side and np.asarray(value).dtype != float:
+            exact, rounded = np.asarray(value).astype(object), nearest.astype(object)
+            nearest = np.where(rounded > exact if side < 0 else rounded < exact, np.nextafter(nearest, side), nearest)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"expected a real number or an array of them, not {value!r}.") from None
-    if side and np.asarray(value).dtype != float:
-        exact, rounded = np.asarray(value).astype(object), nearest.astype(object)
-        nearest = np.where(rounded > exact if side < 0 else rounded < exact, np.nextafter(nearest, side), nearest)
     return nearest[()]
 
 
@@ -86,6 +89,8 @@ class Interval(Number):
             return value
         if isinstance(value, Interval):
             return cls.of(value.lower, value.upper)
+        if isinstance(value, Node) and value.value is not None:
+            value = value.value
         if isinstance(value, float | Node):
             point = as_scalar(value)
             if isinstance(point, Node) or math.isfinite(point):
@@ -119,6 +124,11 @@ class Interval(Number):
         value = known_value(self.lower)
         return value if value is not None and value == known_value(self.upper) else None
 
+    @property
+    def is_point(self) -> bool:
+        """Whether this interval is known to hold one number, be it only at run time."""
+        return self.lower is self.upper or self.fixed is not None
+
     def __contains__(self, other: Any) -> bool:
         inner = self.lift(other)
         return bool(np.all((self.lower <= inner.lower) & (inner.upper <= self.upper)))
@@ -128,13 +138,23 @@ class Interval(Number):
         return f"Interval({', '.join(ends)})"
 
     def __eq__(self, other: object) -> bool:
-        """Equality as sets."""
-        if not isinstance(other, Interval):
-            return self._decide((self.lower == other) & (self.upper == other), (self.upper < other) | (self.lower > other))
-        return bool(np.all(self.lower == other.lower) and np.all(self.upper == other.upper))
+        """Equality as sets between intervals; with a number, a comparison like the others."""
+        if isinstance(other, Interval):
+            return bool(np.all(self.lower == other.lower) and np.all(self.upper == other.upper))
+        if not isinstance(other, Real | np.ndarray):
+            return NotImplemented
+        low, high = self._compared_ends(other)
+        return self._decide((high <= self.lower) & (self.upper <= low), (self.upper < low) | (high < self.lower))
 
     def __hash__(self) -> int:
         return hash((self.lower, self.upper))
+
+    def _compared_ends(self, other: Any) -> tuple[Scalar, Scalar]:
+        if isinstance(other, Interval):
+            return other.lower, other.upper
+        if isinstance(other, Number):
+            self._refuse_comparison()
+        return as_scalar(other, -np.inf), as_scalar(other, np.inf)
 
     def _decide(self, always: Condition, never: Condition) -> bool:
         if np.all(always) or np.all(never):
@@ -144,12 +164,12 @@ class Interval(Number):
         )
 
     def __lt__(self, other: Any) -> bool:
-        right = self.lift(other)
-        return self._decide(self.upper < right.lower, self.lower >= right.upper)
+        low, high = self._compared_ends(other)
+        return self._decide((self.upper < low) | (low == np.inf), self.lower >= high)
 
     def __le__(self, other: Any) -> bool:
-        right = self.lift(other)
-        return self._decide(self.upper <= right.lower, self.lower > right.upper)
+        low, high = self._compared_ends(other)
+        return self._decide(self.upper <= low, (self.lower > high) | (high == -np.inf))
 
     def __gt__(self, other: Any) -> bool:
         return not self <= other
@@ -171,7 +191,9 @@ class Interval(Number):
     def _product(a: Scalar, b: Scalar) -> Scalar:
         """A product of ends: an infinite end is never reached, so zero times it is zero."""
         product = a * b
-        return product if known_value(a) or known_value(b) else select(less_equal(product, np.inf), product, 0.0)
+        if any(0 < abs(known_value(x) or 0) < math.inf for x in (a, b)):
+            return product
+        return select(less_equal(product, np.inf), product, 0.0)
 
     def _within(self, low: Scalar, high: Scalar) -> Self:
         """Drop what rounding added beyond ends that the exact result is known to respect."""
@@ -201,8 +223,8 @@ class Interval(Number):
         return self._outward(self.lower + other.lower, self.upper + other.upper)
 
     def _subtract(self, other: Self) -> Self:
-        if other.fixed == 0:
-            return self
+        if self.fixed == 0 or other.fixed == 0:
+            return self._add(other._negative())
         return self._outward(self.lower - other.upper, self.upper - other.lower)
 
     def _multiply(self, other: Self) -> Self:
@@ -211,6 +233,8 @@ class Interval(Number):
         if (factor := self.fixed) is not None:
             if factor in (0, 1):
                 return other if factor else self
+            if factor == -1:
+                return other._negative()
             low, high = (factor * other.lower, factor * other.upper)[:: 1 if factor > 0 else -1]
         else:
             a, b, c, d = (self._product(x, y) for x in (self.lower, self.upper) for y in (other.lower, other.upper))
@@ -225,7 +249,7 @@ class Interval(Number):
         low = top.lower / select(less_equal(0, top.lower), far, near)
         high = top.upper / select(less_equal(top.upper, 0), far, near)
         quotient = self._outward(low, high, underflow=_TINY)._signed_as_product(self, other)
-        return quotient._unbounded_where(either(less(bottom.lower, 0), less_equal(far, 0)))
+        return quotient._unbounded_where(negation(both(less_equal(0, bottom.lower), less(0, far))))
 
     def _min(self, other: Self) -> Self:
         return self.of(minimum(self.lower, other.lower), minimum(self.upper, other.upper))
@@ -243,6 +267,8 @@ class Interval(Number):
             return self._variable_power(other)
         if exponent in (0, 1):
             return self if exponent else self.lift(1.0)
+        if exponent == -1:
+            return self.lift(1.0)._divide(self)
         if exponent > 0 or not exponent.is_integer():
             return self._image(power(exponent))
         size = self._image(ELEMENTARY["abs"])._image(power(exponent))
@@ -254,13 +280,22 @@ class Interval(Number):
     def _variable_power(self, other: Self) -> Self:
         """For a base of zero or more, the power is monotone in each operand, so the corners decide."""
         # A negative base has a power wherever the exponent is whole, of either sign.
-        signed = both(less(self.lower, 0), less_equal(other.lower, floor(other.upper)))
-        self._require_somewhere("a real power", both(less(self.upper, 0), negation(signed)))
+        signed = both(less(self.lower, 0), other.holds_whole_number())
+        self._require_somewhere("a real power", self.misses_power_domain(other))
         base = self._selected(signed, self._image(ELEMENTARY["abs"]), self._max(self.lift(0.0)))
-        a, b, c, d = (np.power(x, y) for x in (base.lower, base.upper) for y in (other.lower, other.upper))
+        # A zero may carry a minus sign, which an odd exponent would pass on.
+        a, b, c, d = (np.power(abs(x), y) for x in (base.lower, base.upper) for y in (other.lower, other.upper))
         low, high = minimum(minimum(a, b), minimum(c, d)), maximum(maximum(a, b), maximum(c, d))
         size = self._outward(low, high, power(0.5).ulps, _TINY)._within(0.0, np.inf)
         return self.of(select(signed, -size.upper, size.lower), size.upper)
+
+    def holds_whole_number(self) -> Condition:
+        return less_equal(self.lower, floor(self.upper))
+
+    def misses_power_domain(self, exponent: "Interval") -> Condition:
+        """Whether no number in this interval has a power with any exponent in that one."""
+        not_positive = either(less(self.upper, 0), both(less_equal(self.upper, 0), less(exponent.upper, 0)))
+        return both(not_positive, negation(both(less(self.lower, 0), exponent.holds_whole_number())))
 
     def _require_somewhere(self, name: str, nowhere: Condition) -> None:
         if not isinstance(nowhere, Node) and np.any(nowhere):
@@ -282,6 +317,9 @@ class Interval(Number):
 
     def _image(self, function: Elementary) -> Self:
         x = self.cut_to_domain(function)
+        if self.is_point:
+            value = function.value(x.lower)
+            return x._rounded_image(function, value, value)
         if function.shape is Shape.VALLEY:
             x = self.of(maximum(maximum(x.lower, -x.upper), 0.0), maximum(-x.lower, x.upper))
         low, high = function.value(x.lower), function.value(x.upper)
@@ -292,8 +330,14 @@ class Interval(Number):
             )
         elif not function.increasing:
             low, high = high, low
-        image = self._outward(low, high, function.ulps, _TINY)._within(*function.image)
+        image = x._rounded_image(function, low, high)
         return image._unbounded_where(x.holds_tangent_pole()) if function.shape is Shape.BRANCHES else image
+
+    def _rounded_image(self, function: Elementary, low: Scalar, high: Scalar) -> Self:
+        image = self._outward(low, high, function.ulps, _TINY)._within(*function.image)
+        # An odd function keeps the sign; without that, x ** 3 on [0, 1] would poke out of the domain of a root.
+        odd = function.increasing and function.shape in (Shape.CONCAVE_CONVEX, Shape.CONVEX_CONCAVE)
+        return image._signed_as_product(self, self.lift(1.0)) if odd else image
 
     def _holds_phase(self, phase: float) -> Condition:
         """Whether phase + 2 pi k may lie inside. Erring toward yes is free, since a wave is flat there."""
@@ -330,3 +374,10 @@ class NearestInterval(Interval):
 
     def _signed_as_product(self, a: Interval, b: Interval) -> Self:
         return self
+
+    def _divide(self, other: Self) -> Self:
+        if not (isinstance(other.lower, Node) and other.is_point):
+            return super()._divide(other)
+        # A quotient of points stays a point, which keeps the rules that follow short.
+        a, b = self.lower / other.lower, self.upper / other.lower
+        return self.of(minimum(a, b), maximum(a, b))
