@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from odebound.arithmetic.envelopes import Line, Operand, envelopes
+from odebound.arithmetic.envelopes import Line, Operand, envelopes, reciprocal_envelopes, slope_across
 from odebound.arithmetic.interval import EPSILON, Interval, as_scalar
 from odebound.errors import DomainError, InputError
 from odebound.graph.elementary import ELEMENTARY, Elementary, Shape, power
@@ -22,6 +22,7 @@ from odebound.graph.scalar import (
     both,
     either,
     is_finite,
+    known_value,
     less,
     less_equal,
     maximum,
@@ -34,6 +35,8 @@ from odebound.graph.scalar import (
 # Two pieces that agree this closely are a tie, and the first wins. Ties last for all time at the centre
 # or a corner of a box; decided by rounding, they would make a subgradient's rate flicker.
 TIE = 1e-13
+# Beyond this angle, a double no longer locates the inflection of the tangent well enough for an envelope.
+_LARGEST_BRANCH = 1e9
 
 
 class Side(NamedTuple):
@@ -53,6 +56,23 @@ class Side(NamedTuple):
 def select_side(condition: Condition, a: Side, b: Side) -> Side:
     slopes = zip_longest(a.slopes, b.slopes, fillvalue=0.0)
     return Side(select(condition, a.value, b.value), tuple(select(condition, x, y) for x, y in slopes))
+
+
+def _clears(value: Scalar, floor: Scalar) -> Condition:
+    """Whether a convex relaxation is a number, and no worse than the lower end of the range."""
+    return both(less_equal(floor - TIE * abs(floor), value), is_finite(value))
+
+
+def _fixed_exponent(exponent: Interval) -> float | None:
+    """The exponent, if it is one number but for rounding, as `1 / 3` is."""
+    low, high = known_value(exponent.lower), known_value(exponent.upper)
+    if low is None or high is None:
+        return None
+    if low == high:
+        return low
+    if low <= 0 <= high or not high - low < 64 * EPSILON * max(1.0, abs(low)):
+        return None
+    return float(np.floor(high)) if exponent.holds_whole_number() else float(exponent.midpoint)
 
 
 class McCormick(Number):
@@ -118,14 +138,28 @@ class McCormick(Number):
     def apply(self, operation: str, *operands: Any) -> Any:
         with np.errstate(all="ignore"):
             if operation == "select":
-                return self.lift(operands[1])._where(operands[0], self.lift(operands[2]))
+                a, b = map(self.lift, operands[1:])
+                return a._where(operands[0], b)
             first, *rest = map(self.lift, operands)
-            if operation in ELEMENTARY:
-                return first._compose(ELEMENTARY[operation], first.interval.apply(operation, first.interval))
             if operation == "multiply" and rest[0] is first:
                 return first**2
             interval = first.interval.apply(operation, first.interval, *(x.interval for x in rest))
-            return getattr(first, f"_{operation}")(*rest, interval)
+            if operation in ELEMENTARY:
+                return first._compose(ELEMENTARY[operation], interval)._shaped_like(first)
+            return getattr(first, f"_{operation}")(*rest, interval)._shaped_like(first, *rest)
+
+    def _shaped_like(self, *operands: "McCormick") -> "McCormick":
+        """With as many points and slopes as the operands have, which a flat or constant result would lose."""
+        sides = [side for x in (self, *operands) for side in (x.under, x.over)]
+        count = max(len(side.slopes) for side in sides)
+        shapes = [side.value.shape for side in sides if isinstance(side.value, np.ndarray)]
+
+        def shaped(side: Side) -> Side:
+            value = side.value + np.zeros(shape) if shapes and np.shape(side.value) != shape else side.value
+            return Side(value, side.slopes + (0.0,) * (count - len(side.slopes)))
+
+        shape = np.broadcast_shapes(*shapes) if shapes else ()
+        return self.of(self.interval, shaped(self.under), shaped(self.over))
 
     @property
     def lower(self) -> Scalar:
@@ -137,25 +171,26 @@ class McCormick(Number):
 
     @property
     def convex(self) -> Scalar:
-        return maximum(self.under.value, self.lower)
+        return select(less(self.under.value, np.inf), maximum(self.under.value, self.lower), self.lower)
 
     @property
     def concave(self) -> Scalar:
-        return minimum(self.over.value, self.upper)
+        return select(less(-np.inf, self.over.value), minimum(self.over.value, self.upper), self.upper)
 
     @property
     def convex_subgradient(self) -> Scalar:
         """Indexed [coordinate], or [point, coordinate]."""
-        return self._stacked(self.under)
+        return self._stacked(self.under, _clears(self.under.value, self.lower))
 
     @property
     def concave_subgradient(self) -> Scalar:
-        return self._stacked(self.over)
+        return self._stacked(self.over, _clears(-self.over.value, -self.upper))
 
-    def _stacked(self, side: Side) -> Scalar:
-        stacked = np.zeros((*np.shape(side.value), max(len(self.under.slopes), len(self.over.slopes))))
+    def _stacked(self, side: Side, kept: Condition) -> Scalar:
+        shape = np.broadcast_shapes(np.shape(kept), *map(np.shape, side.slopes))
+        stacked = np.zeros((*shape, max(len(self.under.slopes), len(self.over.slopes))))
         for index, slope in enumerate(side.slopes):
-            stacked[..., index] = slope
+            stacked[..., index] = select(kept, slope, 0.0)
         return stacked
 
     def __repr__(self) -> str:
@@ -173,18 +208,21 @@ class McCormick(Number):
             select_side(condition, self.over, other.over),
         )
 
+    def _negated(self) -> "McCormick":
+        return self._negative(-self.interval)
+
     def _least(self, rising: Condition) -> Side:
         """The side that makes a rising, or else a falling, function of this number least."""
         return select_side(rising, self.under, self.over)
 
     @property
     def _is_point(self) -> bool:
-        return self.lower is self.upper or self.interval.fixed is not None
+        return self.interval.is_point
 
     @staticmethod
     def _cut(floor: Scalar, value: Scalar, *terms: tuple[Scalar, Side]) -> Side:
         """A convex side by the chain rule over (slope, operand) terms; the floor if that is higher or it fails."""
-        kept = both(less_equal(floor - TIE * abs(floor), value), is_finite(value))
+        kept = _clears(value, floor)
         total = Side(0.0)
         for slope, side in terms:
             total = total.plus(Side(0.0, side.slopes).scaled(select(kept, slope, 0.0)))
@@ -204,7 +242,7 @@ class McCormick(Number):
         return self.of(interval, self.under.plus(other.under), self.over.plus(other.over))
 
     def _subtract(self, other: "McCormick", interval: Interval) -> "McCormick":
-        return self._add(-other, interval)
+        return self._add(other._negated(), interval)
 
     def _scaled(self, factor: Scalar, interval: Interval) -> "McCormick":
         rising = less_equal(0, factor)
@@ -214,7 +252,8 @@ class McCormick(Number):
         if self._is_point or other._is_point:
             factor, number = (self, other) if self._is_point else (other, self)
             return number._scaled(factor.lower, interval)
-        convex, concave = self._under_product(other, interval.lower), (-self)._under_product(other, -interval.upper)
+        convex = self._under_product(other, interval.lower)
+        concave = self._negated()._under_product(other, -interval.upper)
         return self.of(interval, convex, concave.scaled(-1.0))
 
     def _under_product(self, other: "McCormick", floor: Scalar) -> Side:
@@ -238,50 +277,50 @@ class McCormick(Number):
         return self._multiply(other**-1.0, interval)
 
     def _max(self, other: "McCormick", interval: Interval) -> "McCormick":
-        tie = TIE * abs(self.under.value)
-        convex = select_side(less(self.under.value + tie, other.under.value), other.under, self.under)
+        tie = TIE * abs(other.under.value)
+        convex = select_side(less(self.under.value, other.under.value - tie), other.under, self.under)
 
         # The concave envelope is two planes, which meet on the diagonal where one operand is high and one low.
-        width, other_width = self.upper - self.lower, other.upper - other.lower
-        corners = maximum(self.upper, other.lower), maximum(self.lower, other.upper)
-        slopes = [
-            select(less(0, span), rise / span, 0.0)
-            for rise, span in (
-                (corners[0] - interval.lower, width),
-                (corners[1] - interval.lower, other_width),
-                (interval.upper - corners[1], width),
-                (interval.upper - corners[0], other_width),
-            )
-        ]
-        low = interval.lower + slopes[0] * (self.over.value - self.lower) + slopes[1] * (other.over.value - other.lower)
-        high = interval.upper + slopes[2] * (self.over.value - self.upper)
-        high = high + slopes[3] * (other.over.value - other.upper)
-        use_high = less(high + TIE * abs(high), low)
-        terms = (-select(use_high, slopes[2], slopes[0]), self.over), (-select(use_high, slopes[3], slopes[1]), other.over)
+        # Each starts at an end of the range that may dwarf the result, so that end's rounding error is added.
+        low = interval.lower + 4 * EPSILON * abs(interval.lower)
+        high = interval.upper + 4 * EPSILON * abs(interval.upper)
+        slopes = []
+        for x, y in ((self, other), (other, self)):
+            if not x._is_point:
+                from_low = slope_across(maximum(x.upper, y.lower) - interval.lower, x.lower, x.upper)
+                from_high = slope_across(interval.upper - maximum(x.lower, y.upper), x.lower, x.upper)
+                low, high = low + from_low * (x.over.value - x.lower), high + from_high * (x.over.value - x.upper)
+                slopes.append((from_low, from_high, x.over))
+        # Along one operand alone, the two planes are the same line.
+        use_high = less(high + TIE * abs(high), low) if len(slopes) == 2 else False
+        terms = [(-select(use_high, from_high, from_low), side) for from_low, from_high, side in slopes]
         return self.of(interval, convex, self._cut(-interval.upper, -select(use_high, high, low), *terms).scaled(-1.0))
 
     def _min(self, other: "McCormick", interval: Interval) -> "McCormick":
-        return (-self)._max(-other, -interval)._negative(interval)
+        return self._negated()._max(other._negated(), -interval)._negative(interval)
 
     def _sign(self, interval: Interval) -> "McCormick":
         return self.lift(interval)
 
     def _power(self, other: "McCormick", interval: Interval) -> "McCormick":
-        exponent = other.interval.fixed
+        exponent = _fixed_exponent(other.interval)
         if exponent is None:
-            base = np.maximum(self, np.finfo(float).tiny)
-            through_logarithm = np.exp(other * np.log(base))
-            through_logarithm = self.of(interval, through_logarithm.under, through_logarithm.over)
-            return through_logarithm._where(less(np.finfo(float).tiny, self.lower), self.lift(interval))
+            # The logarithm of a base that reaches zero is unbounded, and leaves no more than the range.
+            positive = less(0, self.lower)
+            result = np.exp(other * np.log(select(positive, self, self.lift(1.0))))
+            return self.of(interval, result.under, result.over)._where(positive, self.lift(interval))
         if exponent in (0, 1):
-            return self if exponent else self.lift(1.0)
+            return self.of(interval, self.under, self.over) if exponent else self.lift(interval)
+        if exponent == -1 and not self._is_point:
+            operand = Operand(self.lower, self.upper, self.under.value, self.over.value)
+            return self._along(*reciprocal_envelopes(operand), interval)
         if exponent > 0 or not exponent.is_integer():
             return self._compose(power(exponent), interval)
         # A negative whole power is described on the positive side; reflect the negative side onto it.
         negative = less(self.lower, 0)
         odd = both(negative, exponent % 2 == 1)
-        size = (-self)._where(negative, self)._compose(power(exponent), select(odd, -interval, interval))
-        return self.lift(interval)._where(both(negative, less(0, self.upper)), (-size)._where(odd, size))
+        size = self._negated()._where(negative, self)._compose(power(exponent), select(odd, -interval, interval))
+        return self.lift(interval)._where(both(negative, less(0, self.upper)), size._negated()._where(odd, size))
 
     def misses_domain(self, function: Elementary) -> Condition:
         """Whether the relaxations show that the function is undefined at this very point."""
@@ -297,14 +336,9 @@ class McCormick(Number):
         whole = function.exponent is not None and function.exponent.is_integer()
         if not whole and not isinstance(outside := self.misses_domain(function), Node) and np.any(outside):
             raise DomainError(f"{function.name} is undefined at this point; choose one inside its domain.")
-        convex = maximum(self.under.value, function.domain[0])
-        concave = minimum(self.over.value, function.domain[1])
-        under, over = envelopes(function, Operand(x.lower, x.upper, convex, concave))
-        # Where the domain cuts a relaxation off, that relaxation is flat.
-        kept_under = select_side(less(self.under.value, function.domain[0]), Side(convex), self.under)
-        kept_over = select_side(less(function.domain[1], self.over.value), Side(concave), self.over)
-        operand = self if function.domain == (-np.inf, np.inf) else self.of(x, kept_under, kept_over)
-        result = operand._along(under, over, interval)
+        under, over = envelopes(function, Operand(x.lower, x.upper, self.under.value, self.over.value))
+        result = self._along(under, over, interval)
         if function.shape is Shape.BRANCHES:
-            return result._where(is_finite(interval.upper), self.lift(interval))
+            on_one_branch = both(is_finite(interval.upper), less(abs(x.lower), _LARGEST_BRANCH))
+            return result._where(on_one_branch, self.lift(interval))
         return result
