@@ -1,6 +1,6 @@
 """Bounds, convex relaxations and certified global optima for dynamic systems."""
 
-from odebound.api import bound, lower_bound, minimize, relax
+from odebound.api import bound, lower_bound, minimize, relax, verify
 from odebound.arithmetic.interval import Interval
 from odebound.arithmetic.mccormick import McCormick
 from odebound.errors import CaseError, DomainError, InputError, TracingError, UnsupportedError
@@ -11,6 +11,7 @@ from odebound.methods.ode.scott_barton import ScottBarton
 from odebound.methods.ranges.natural import Natural
 from odebound.methods.sampling import sample
 from odebound.models.function import Function
+from odebound.models.implicit import Implicit
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
 from odebound.models.quantities import Control, Disturbance, Uncertain
@@ -27,6 +28,7 @@ __all__ = [
     "DomainError",
     "Function",
     "Harrison",
+    "Implicit",
     "InputError",
     "Interval",
     "IntervalBound",
@@ -45,4 +47,5 @@ __all__ = [
     "minimize",
     "relax",
     "sample",
+    "verify",
 ]

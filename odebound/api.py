@@ -5,26 +5,32 @@ Options that a verb does not know go to the method. `tolerance` is that of the n
 
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from odebound.arithmetic.interval import Interval
 from odebound.engines import engine_named
-from odebound.errors import InputError, UnsupportedError
+from odebound.errors import InputError
 from odebound.graph.evaluate import dependents, evaluate, ordered
 from odebound.methods.boxes import Boxes
-from odebound.methods.method import TOLERANCE, Bounding, Enclosing, Method, Reach, Relaxing, weakest
+from odebound.methods.method import Bounding, Enclosing, Method, Relaxing, Verifying
+from odebound.methods.ode.reach import Reach
 from odebound.methods.registry import resolve
 from odebound.methods.workspace import Workspace
 from odebound.models.model import Model
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
 from odebound.models.quantities import as_number, as_times
-from odebound.results.enclosures import Enclosure, Tube
+from odebound.results.enclosure import Enclosure
 from odebound.results.optimum import Optimum
 from odebound.results.relaxation import LowerBound, Relaxation
+from odebound.results.tube import Tube
+from odebound.results.verdict import Verdict
 from odebound.search.progress import Progress
+
+if TYPE_CHECKING:
+    from odebound.search.driver import Search
 
 DEFAULT_TOLERANCE = 1e-10
 _FIRST_SEARCH_TOLERANCE = 1e-7
@@ -50,9 +56,10 @@ class _Call:
         box = {entry.node: Interval(entry.low, entry.high) for entry in model.variables}
         evaluate([node for node in order if node not in moving and not node.total], box, Interval.lift)
 
-    def refuse_unsupported(self) -> None:
-        for key in self.problem.unsupported:
-            raise UnsupportedError(f"problem.{key}: no method handles this; remove it.")
+    def placed(self, reason: str, search: "Search") -> str:
+        """Why a search stopped, with the place where it found no bound."""
+        values = zip(self.model.variable_names, () if search.hopeless is None else search.hopeless, strict=False)
+        return reason.replace("{point}", ", ".join(f"{name} = {x:.6g}" for name, x in values) or "the given values")
 
     def answer(self, method: Method, status: str, guarantee: str, message: str) -> dict[str, Any]:
         """The fields of every result."""
@@ -72,18 +79,17 @@ def bound(
 ) -> Any:
     """Bounds that hold for all values in the ranges: a `Tube` for an ODE, and otherwise an `Enclosure`."""
     call = _Call(model, engine, tolerance)
-    chosen = resolve(Enclosing, call.model, method, options)
+    chosen = resolve(Enclosing, call.problem, method, options)
     if times is not None:
         if not isinstance(call.model, ODE):
             raise InputError(f"{call.model.kind} has no time; leave times out.")
         times = np.unique(as_times(times, *call.model.span))
     found = chosen.enclose(call.workspace, times)
-    ends = {"lower": found.lower, "upper": found.upper}
     if isinstance(found, Reach):
         shared = call.answer(chosen, "complete" if found.complete else "stopped", found.guarantee, found.message)
-        return Tube(names=call.model.names, t=found.t, _at=found.at, **ends, **shared)
+        return Tube(names=call.model.names, t=found.t, lower=found.lower, upper=found.upper, _at=found.at, **shared)
     status = "infeasible" if np.any(found.lower > found.upper) else "complete"
-    return Enclosure(names=found.names, **ends, **call.answer(chosen, status, found.guarantee, found.message))
+    return Enclosure.of(found, call.answer(chosen, status, found.guarantee, found.message))
 
 
 def relax(
@@ -96,7 +102,7 @@ def relax(
 ) -> Relaxation:
     """Convex and concave relaxations of the states and the objective, as a function of the point."""
     call = _Call(model, engine, tolerance)
-    return Relaxation(call.workspace, resolve(Relaxing, call.model, method, options))
+    return Relaxation(call.workspace, resolve(Relaxing, call.problem, method, options))
 
 
 def lower_bound(
@@ -109,7 +115,7 @@ def lower_bound(
 ) -> LowerBound:
     """A bound of the objective on the whole box, without splitting it. It ignores constraints."""
     call = _Call(problem, engine, tolerance)
-    chosen = resolve(Bounding, call.model, "convex" if method is None else method, options)
+    chosen = resolve(Bounding, call.problem, "convex" if method is None else method, options)
     bounder = chosen.bounder(call.workspace)
     value = float(bounder(Boxes.of(*call.model.box), np.inf).bound[0])
     status, message = {
@@ -119,7 +125,7 @@ def lower_bound(
     return LowerBound(
         bound=call.problem.sign * value,
         solves=bounder.solves,
-        _relaxing=resolve(Relaxing, call.model, getattr(chosen, "relaxation", None), {}),
+        _relaxing=resolve(Relaxing, call.problem, getattr(chosen, "relaxation", None), {}),
         **call.answer(chosen, status, bounder.guarantee, message),
     )
 
@@ -142,14 +148,17 @@ def minimize(
     from odebound.search.minimization import minimized
 
     call = _Call(problem, engine, tolerance)
-    call.refuse_unsupported()
     call.workspace.searching = True
-    chosen, sign = resolve(Bounding, call.model, method, options), call.problem.sign
+    chosen, sign = resolve(Bounding, call.problem, method, options), call.problem.sign
     limits = Limits(atol, rtol, time_limit, max_nodes)
     search, reason = minimized(call.workspace, chosen, limits, call.start, progress or (lambda _: None))
     point, value = search.incumbent
     status = "limit" if reason else "infeasible" if point is None else "optimal"
-    message = "The objective is defined nowhere in the box." if status == "infeasible" else reason
+    message = (
+        "No point meets the constraints and has an objective."
+        if status == "infeasible"
+        else call.placed(reason, search)
+    )
     return Optimum(
         p=None if point is None else call.model.named(point),
         fun=sign * value,
@@ -157,5 +166,39 @@ def minimize(
         gap=value - search.bound if value > search.bound else 0.0,
         nodes=search.nodes,
         history=tuple(moment.signed(sign) for moment in search.history),
-        **call.answer(chosen, status, weakest(search.bounder.guarantee, TOLERANCE), message),
+        **call.answer(chosen, status, search.guarantee, message),
+    )
+
+
+def verify(
+    problem: Problem,
+    method: Method | str | None = None,
+    *,
+    atol: float = 1e-9,
+    rtol: float = 0.0,
+    time_limit: float | None = None,
+    max_nodes: int | None = None,
+    progress: Callable[[Progress], None] | None = None,
+    engine: str = "native",
+    tolerance: float = DEFAULT_TOLERANCE,
+    **options: Any,
+) -> Verdict:
+    """Prove that the constraints hold for all values in the ranges, or find values for which one fails."""
+    from odebound.search.driver import Limits
+    from odebound.search.verification import verified
+
+    call = _Call(problem, engine, tolerance)
+    if not (call.problem.constraints or call.problem.always):
+        raise InputError("there is nothing to verify; add `subject_to` or `always`.")
+    call.workspace.searching = True
+    chosen, limits = resolve(Verifying, call.problem, method, options), Limits(atol, rtol, time_limit, max_nodes)
+    margins = chosen.margins(call.workspace)
+    search, reason = verified(Boxes.of(*call.model.box), margins, limits, call.start, progress or (lambda _: None))
+    point = search.incumbent.point
+    return Verdict(
+        counterexample=call.model.named(point) if point is not None and search.status == "violated" else None,
+        margin=search.bound,
+        nodes=search.nodes,
+        history=tuple(search.history),
+        **call.answer(chosen, search.status, margins.guarantee, call.placed(reason, search)),
     )

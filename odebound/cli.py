@@ -27,7 +27,9 @@ _VERBS = {
     "relax": "convex and concave relaxations at a point, with subgradients",
     "lower-bound": "a cheap bound of the objective on the whole box",
     "minimize": "the global optimum, with its gap",
+    "verify": "a proof that the constraints always hold, or a counterexample",
 }
+_SEARCHES = ("minimize", "verify")
 _LIMITS = {
     "atol": (float, "the absolute gap that suffices (1e-3)"),
     "rtol": (float, "the relative gap that suffices (1e-3)"),
@@ -56,7 +58,7 @@ def _parser() -> argparse.ArgumentParser:
         add("--plot", metavar="FILE", help="save a picture")
         if verb == "relax":
             add("--at", metavar="NAME=VALUE", action="append", default=[], help="the point; the midpoint otherwise")
-        if verb == "minimize":
+        if verb in _SEARCHES:
             for name, (kind, meaning) in _LIMITS.items():
                 add(f"--{name.replace('_', '-')}", type=kind, metavar="N", help=meaning)
     return parser
@@ -114,7 +116,7 @@ def _solve(problem: Problem, arguments: argparse.Namespace) -> Result:
         engine_named(arguments.engine)
         start = time.perf_counter()
         return replace(api.relax(problem, **options)(point), seconds=time.perf_counter() - start)
-    line = _ProgressLine() if arguments.verb == "minimize" and sys.stderr.isatty() else None
+    line = _ProgressLine() if arguments.verb in _SEARCHES and sys.stderr.isatty() else None
     try:
         result: Result = getattr(api, arguments.verb.replace("-", "_"))(
             problem, **options, **({"progress": line} if line else {})

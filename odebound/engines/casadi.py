@@ -62,7 +62,9 @@ class Casadi:
 
     def function(self, kernel: Kernel) -> BatchFunction:
         inputs = casadi.SX.sym("inputs", len(kernel.inputs))
-        function = casadi.Function("kernel", [inputs], [casadi.densify(symbolic(kernel.outputs, kernel.inputs, inputs))])
+        function = casadi.Function(
+            "kernel", [inputs], [casadi.densify(symbolic(kernel.outputs, kernel.inputs, inputs))]
+        )
 
         def run(batch: Array) -> Array:
             shape = len(kernel.outputs), batch.shape[1]

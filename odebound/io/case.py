@@ -6,7 +6,8 @@ constructors that Python users call, with functions that put the model's own nod
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 from typing import Any
@@ -14,9 +15,11 @@ from typing import Any
 from odebound.errors import InputError, suggest
 from odebound.graph.evaluate import evaluate, ordered
 from odebound.graph.node import Node, as_node, variable
-from odebound.io.document import Document, table
-from odebound.io.expressions import is_name, names_in, normalised, parse_expression
+from odebound.graph.relation import Relation
+from odebound.io.document import Document, listed, table
+from odebound.io.expressions import is_name, names_in, normalised, parse_expression, parse_relations
 from odebound.models.function import Function
+from odebound.models.implicit import Implicit
 from odebound.models.model import Model
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
@@ -43,6 +46,10 @@ class _Reader:
     def __init__(self, document: Document):
         self.document, self.at = document, document.at
         table(document.top, (), ("title", "source", *_DECLARING, "time", "data", "problem"))
+        with self.at("problem"):
+            self.asked = table(document.section("problem"), (), _PROBLEM)
+            if "minimize" in self.asked and "maximize" in self.asked:
+                raise InputError("there is both minimize and maximize; keep one.")
         self.timed = "time" in document.top or bool(document.section("states"))
         self.scope: dict[str, Node] = {"t": variable("t")} if self.timed else {}
         self.sections = dict.fromkeys(self.scope, "time")
@@ -100,7 +107,9 @@ class _Reader:
                 elif section != "parameters":
                     entries[name] = (Uncertain if section == "uncertain" else Disturbance)(*self.range(given))
                 else:
-                    entries[name] = self.range(given) if isinstance(given, list) else as_number(self.number(given), "it")
+                    entries[name] = (
+                        self.range(given) if isinstance(given, list) else as_number(self.number(given), "it")
+                    )
         return entries
 
     def _define(self) -> None:
@@ -111,7 +120,9 @@ class _Reader:
         except CycleError as error:
             cycle = error.args[1][::-1]
             with self.at(f"define.{cycle[0]}"):
-                raise InputError(f"the definition is circular ({' uses '.join(cycle[:12])}); break the circle.") from None
+                raise InputError(
+                    f"the definition is circular ({' uses '.join(cycle[:12])}); break the circle."
+                ) from None
         for name in order:
             with self.at(f"define.{name}"):
                 self.scope[name] = self.expression(given[name])
@@ -151,30 +162,84 @@ class _Reader:
                     starts[name] = self.range(entry) if ranged else self.placed([self.expression(entry)], values)[0]
             return starts
 
-        return ODE(lambda t, x, p: self.placed(rates, self._by_name(x, p, t)), start, self.p, span, ranges=ranges)
+        invariants = self._relations("invariants")
+        return ODE(
+            lambda t, x, p: self.placed(rates, self._by_name(x, p, t)),
+            start,
+            self.p,
+            span,
+            ranges=ranges,
+            invariants=lambda x, p: invariants(self._by_name(x, p)),
+        )
+
+    def _implicit(self) -> Implicit:
+        boxes = {}
+        for name, given in self.document.section("unknowns").items():
+            with self.at(f"unknowns.{name}"):
+                boxes[name] = self.range(given)
+        equations = self._relations("equations")
+
+        def residual(z: Any, p: Any) -> list[Relation]:
+            found = equations(self._by_name(z, p))
+            for relation in found:
+                if not relation.equality:
+                    raise InputError(f"{relation.text!r} is an inequality; move it to subject_to.")
+            return found
+
+        if not boxes:
+            raise InputError("there are equations but no [unknowns]; add those, or move the equations to subject_to.")
+        with self.at("problem.equations"):
+            return Implicit(residual, boxes, self.p)
+
+    def _relations(self, key: str) -> Callable[[Mapping[str, Any]], list[Any]]:
+        """The relations under a key of [problem], as a function of the model's nodes by name."""
+
+        def relations(values: Mapping[str, Any]) -> list[Any]:
+            found: list[Any] = []
+            for index, entry in enumerate(listed(self.asked.get(key, []))):
+                with self.at(f"problem.{key}[{index}]"):
+                    window = None
+                    if key == "always" and isinstance(entry, dict):
+                        entry = table(entry, ["holds"], ["span"])
+                        entry, window = entry["holds"], self.range(entry["span"]) if "span" in entry else None
+                    if not isinstance(entry, str):
+                        raise InputError(f'expected a relation in quotes, such as "x <= 3", not {entry!r}.')
+                    for relation in parse_relations(entry, self._look_up):
+                        relation = replace(relation, residual=self.placed([relation.residual], values)[0])
+                        found.append(relation if window is None else (relation, window))
+            return found
+
+        return relations
+
+    def _model(self) -> Model:
+        algebraic = self.document.section("unknowns") or self.asked.get("equations")
+        if self.timed and algebraic:
+            raise InputError("[unknowns] and equations cannot be mixed with [time]; solve for them under [define].")
+        for key in ("always", "invariants"):
+            if self.asked.get(key) and not self.timed:
+                raise InputError(f"problem.{key}: there is no [time]; write subject_to in its place.")
+        return self._ode() if self.timed else self._implicit() if algebraic else Function(None, self.p)
 
     def problem(self) -> Problem:
-        top = self.document.top
-        with self.at("problem"):
-            asked = table(self.document.section("problem"), (), _PROBLEM)
-            if "minimize" in asked and "maximize" in asked:
-                raise InputError("there is both minimize and maximize; keep one.")
+        top, asked = self.document.top, self.asked
         for key in ("title", "source"):
             with self.at(key):
                 if not isinstance(top.get(key, ""), str):
                     raise InputError('it must be text; put it in "quotes".')
-        for key in ("unknowns", "data"):
-            if key in top:
-                with self.at(key):
-                    raise InputError("no method handles this section.")
-        model: Model = self._ode() if self.timed else Function(None, self.p)
+        if "data" in top:
+            raise InputError("data: no method handles this section.")
+        model = self._model()
         time = model.time if isinstance(model, ODE) else None
         sense = "maximize" if "maximize" in asked else "minimize"
         with self.at(f"problem.{sense}"):
             goal = [self.expression(asked[sense])] if sense in asked else []
-            objective = (lambda x, p: self.placed(goal, self._by_name(x, p, time))) if goal else None
-            problem = Problem(
-                model, objective, maximize=sense == "maximize", title=top.get("title", ""), source=top.get("source", "")
+        with self.at("problem"):
+            return Problem(
+                model,
+                (lambda x, p: self.placed(goal, self._by_name(x, p, time))) if goal else None,
+                maximize=sense == "maximize",
+                subject_to=lambda x, p: self._relations("subject_to")(self._by_name(x, p, time)),
+                always=(lambda t, x, p: self._relations("always")(self._by_name(x, p, t))) if self.timed else None,
+                title=top.get("title", ""),
+                source=top.get("source", ""),
             )
-        problem.unsupported = tuple(key for key in ("equations", "subject_to", "always") if key in asked)
-        return problem

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from odebound.errors import InputError, suggest
 from odebound.graph.elementary import ELEMENTARY
 from odebound.graph.node import Node, as_node, build
+from odebound.graph.relation import Relation
 
 MOST_NESTING = 1000
 
@@ -52,13 +53,6 @@ def _tokens(text: str) -> Iterator[tuple[str, str]]:
 
 def names_in(text: str) -> list[str]:
     return [token for kind, token in _tokens(text) if kind == "name"]
-
-
-class Relation(NamedTuple):
-    """`residual <= 0`, or `residual = 0`."""
-
-    residual: Node
-    equality: bool
 
 
 class _Group(NamedTuple):
@@ -175,4 +169,4 @@ def parse_relations(text: str, look_up: Callable[[str], Node]) -> list[Relation]
     if not parser.relations:
         raise InputError("this is no relation; compare two sides with <=, >= or =.")
     links = zip(parser.relations, parser.operands, parser.operands[1:], strict=False)
-    return [Relation(right - left if sign == ">=" else left - right, sign == "=") for sign, left, right in links]
+    return [Relation(right - left if sign == ">=" else left - right, sign == "=", text) for sign, left, right in links]

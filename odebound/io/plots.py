@@ -40,7 +40,9 @@ def _panels(count: int, title: str) -> tuple[Figure, list[Any]]:
 
 
 def _legend(figure: Figure) -> Figure:
-    entries = {label: line for panel in figure.axes for line, label in zip(*panel.get_legend_handles_labels(), strict=True)}
+    entries = {
+        label: line for panel in figure.axes for line, label in zip(*panel.get_legend_handles_labels(), strict=True)
+    }
     figure.legend(entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 4), frameon=False)
     return figure
 
@@ -103,7 +105,9 @@ def gap(title: str, nodes: Array, bound: Array, fun: Array) -> Figure:
     ends.step(nodes, bound, ".-", where="post", color=BLUE, label="bound")
     between.step(nodes, np.where(width > 0, width, np.nan), ".-", where="post", color=GREY, label="gap")
     ends.set(xlabel="nodes", ylabel="objective", xscale="log")
-    between.set(xlabel="nodes", ylabel="gap", xscale="log", yscale="log" if np.any((width > 0) & (width < np.inf)) else "linear")
+    between.set(
+        xlabel="nodes", ylabel="gap", xscale="log", yscale="log" if np.any((width > 0) & (width < np.inf)) else "linear"
+    )
     return _legend(figure)
 
 

@@ -71,3 +71,13 @@ class Bounder(Protocol):
     error: float  # what numerical error took off a typical bound in the last batch
 
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes: ...
+
+
+class Margins(Bounder, Protocol):
+    """A bounder whose cost is the margin: the least, over all constraints, of how much room is left."""
+
+    def estimate(self, points: Array) -> Array:
+        """The margin at points [variable, point], cheaply; NaN where that fails."""
+
+    def confirm(self, points: Array) -> Array:
+        """An upper bound of the margin at each point, with the bounder's guarantee."""

@@ -1,6 +1,7 @@
 """A problem's quantities at single points, in floating point: for incumbents and for pictures, never for bounds."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -26,10 +27,12 @@ def evaluated(
     model = problem.model
     given = dict(zip(model.variable_nodes, points, strict=True))
     given |= {signal.node: np.full(count, 0.5 * signal.low + 0.5 * signal.high) for signal in model.disturbances}
-    solved = np.ones(count, bool)
+    solved: Any = np.ones(count, bool)
     if isinstance(model, ODE):
         times, readings = (problem.times, problem.readings) if time is None else (np.array([time]), (model.states,))
-        states = workspace.simulator(np.reshape([*given.values()], (len(given), count)), times, tolerance, hurried).states
+        states = workspace.simulator(
+            np.reshape([*given.values()], (len(given), count)), times, tolerance, hurried
+        ).states
         for names, values in zip(readings, states, strict=True):
             given |= dict(zip(names, values, strict=True))
         solved = np.isfinite(states).all(axis=(0, 1))

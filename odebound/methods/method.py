@@ -1,18 +1,19 @@
-"""What a method is: a frozen set of options, and one or more of three abilities."""
+"""What a method is: a frozen set of options, and one or more abilities."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, Protocol
 
 import numpy as np
 
 from odebound.engines.interface import Array
+from odebound.methods.ode.reach import Reach
 from odebound.models.model import Model
+from odebound.models.problem import Problem
 
 if TYPE_CHECKING:
-    from odebound.methods.boxes import Bounder
+    from odebound.methods.boxes import Bounder, Margins
     from odebound.methods.workspace import Workspace
 
 RIGOROUS, TOLERANCE, DISCRETIZED = "rigorous", "tolerance", "discretized"
@@ -27,18 +28,10 @@ class Method:
     name: ClassVar[str]  # on the command line and in results
     covers: ClassVar[tuple[type[Model], ...]]
 
-
-@dataclass(frozen=True, eq=False)
-class Reach:
-    """Bounds of an ODE's states, indexed [time, state]. They end early if `complete` is false."""
-
-    t: Array
-    lower: Array
-    upper: Array
-    at: Callable[[Array], tuple[Array, Array]]  # the bounds at any increasing times up to the last of `t`
-    guarantee: str
-    complete: bool = True
-    message: str = ""
+    @classmethod
+    def suits(cls, ability: type[Method], problem: Problem) -> bool:
+        """Whether to take this method, when it can do the task and the user has named none."""
+        return True
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +57,7 @@ class Relaxed:
     """States on a batch of boxes, each at one point, indexed [time, state, box]. NaN is no bound.
 
     Slopes are indexed [time, state, variable, box], and have no variables unless they were asked for.
-    No value, and no subtangent anywhere in its box, is wrong by more than `error`.
+    No value is wrong by more than `error`, and no subtangent, anywhere in its box, by more than `tilt` beyond that.
     """
 
     lower: Array
@@ -74,6 +67,7 @@ class Relaxed:
     convex_slopes: Array
     concave_slopes: Array
     error: Array
+    tilt: Array | float = 0.0
 
     @classmethod
     def flat(cls, lower: Array, upper: Array, error: Array, variables: int = 0) -> Relaxed:
@@ -87,10 +81,12 @@ class Relaxed:
         empty: Array = np.any(self.lower == np.inf, axis=(0, 1))
         return empty
 
-    def padded(self) -> Relaxed:
+    def padded(self, tilted: bool = False) -> Relaxed:
         """The same with the error taken off or added on."""
-        e = self.error
-        return replace(self, lower=self.lower - e, upper=self.upper + e, convex=self.convex - e, concave=self.concave + e)
+        e = self.error + self.tilt if tilted else self.error
+        return replace(
+            self, lower=self.lower - e, upper=self.upper + e, convex=self.convex - e, concave=self.concave + e
+        )
 
 
 class Relaxer(Protocol):
@@ -114,4 +110,11 @@ class Bounding(Method):
     """A method of `lower_bound` and `minimize`."""
 
     def bounder(self, workspace: Workspace) -> Bounder:
+        raise NotImplementedError
+
+
+class Verifying(Method):
+    """A method of `verify`."""
+
+    def margins(self, workspace: Workspace) -> Margins:
         raise NotImplementedError

@@ -5,19 +5,20 @@ from dataclasses import fields, replace
 from typing import Any, TypeVar
 
 from odebound.errors import InputError, UnsupportedError, suggest
-from odebound.methods.method import Bounding, Enclosing, Method, Relaxing
+from odebound.methods.implicit import catalogue as implicit
+from odebound.methods.method import Bounding, Enclosing, Method, Relaxing, Verifying
 from odebound.methods.objective.chui_khan import Affine, AffineSampling, Convex, IntervalBound, Sampling, Subtangent
 from odebound.methods.ode.harrison import Harrison
 from odebound.methods.ode.scott_barton import ScottBarton
-from odebound.methods.ranges.natural import McCormickRelaxation, Natural
-from odebound.models.model import Model
+from odebound.methods.ranges import catalogue as ranges
+from odebound.models.problem import Problem
 
-# For each verb and kind of model, the first that fits is the default.
+# For each verb and kind of model, the first that suits the problem is the default.
 METHODS: tuple[type[Method], ...] = (
     Harrison,
     ScottBarton,
-    Natural,
-    McCormickRelaxation,
+    *implicit.METHODS,
+    *ranges.METHODS,
     Subtangent,
     Sampling,
     Convex,
@@ -25,17 +26,27 @@ METHODS: tuple[type[Method], ...] = (
     AffineSampling,
     IntervalBound,
 )
-_PURPOSES: dict[type[Method], str] = {Enclosing: "bound", Relaxing: "relax", Bounding: "bound the objective of"}
+_PURPOSES: dict[type[Method], str] = {
+    Enclosing: "bound",
+    Relaxing: "relax",
+    Bounding: "bound the objective of",
+    Verifying: "verify",
+}
 
 Ability = TypeVar("Ability", bound=Method)
 
 
-def resolve(ability: type[Ability], model: Model, method: Method | str | None, options: Mapping[str, Any]) -> Ability:
+def resolve(
+    ability: type[Ability], problem: Problem, method: Method | str | None, options: Mapping[str, Any]
+) -> Ability:
     """The method that a verb will use, with the options set on it."""
+    model = problem.model
     fitting = {kind.name: kind for kind in METHODS if issubclass(kind, ability) and isinstance(model, kind.covers)}
     task = f"{_PURPOSES[ability]} {model.kind}"
     if method is None:
-        method = next(iter(fitting))
+        method = next((name for name, kind in fitting.items() if kind.suits(ability, problem)), None)
+        if method is None:
+            raise UnsupportedError(f"no method can {task} like this one.")
     if isinstance(method, type) and issubclass(method, Method):
         method = method()
     if isinstance(method, str):
@@ -53,5 +64,5 @@ def resolve(ability: type[Ability], model: Model, method: Method | str | None, o
             raise InputError(f"the method {method.name} has no option {name!r}; {suggest(name, [*names, 'tolerance'])}")
     options = dict(options)
     if "relaxation" in names:
-        options["relaxation"] = resolve(Relaxing, model, options.get("relaxation", vars(method)["relaxation"]), {})
+        options["relaxation"] = resolve(Relaxing, problem, options.get("relaxation", vars(method)["relaxation"]), {})
     return replace(method, **options)

@@ -21,6 +21,7 @@ from odebound.models.quantities import (
     Variable,
     as_number,
     as_range,
+    ends_of,
     is_range,
     named_entries,
 )
@@ -72,9 +73,9 @@ class Model:
         return tuple(entry.node for entry in self.variables)
 
     @property
-    def box(self) -> Array:
-        """The lower and the upper ends, as a batch of one: [end, variable, 1]."""
-        return np.array([[entry.low for entry in self.variables], [entry.high for entry in self.variables]])[..., None]
+    def box(self) -> tuple[Array, Array]:
+        """The lower and the upper ends, as a batch of one: [variable, 1]."""
+        return ends_of(self.variables)
 
     @property
     def p(self) -> Vector:
@@ -133,7 +134,7 @@ class Model:
 
     def points(self, given: Any) -> Array:
         """One point, or many as [point, variable], or values by name with the midpoint for the rest."""
-        lower, upper = self.box[..., 0]
+        lower, upper = (end[:, 0] for end in self.box)
         names = self.variable_names
         try:
             if isinstance(given, Mapping):
@@ -158,7 +159,7 @@ class Model:
         return points
 
     def _by_variable(self, given: Mapping[str, Any]) -> dict[str, Array]:
-        values = {}
+        values: dict[str, Array] = {}
         controls = {control.name: control for control in self.controls}
         for name, value in given.items():
             if name in controls:

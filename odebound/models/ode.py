@@ -14,6 +14,7 @@ from odebound.graph.evaluate import evaluate
 from odebound.graph.node import Node, as_node, variable
 from odebound.graph.scalar import Scalar, less, select
 from odebound.graph.trace import call, expressions
+from odebound.models.constraints import constraints
 from odebound.models.model import Model
 from odebound.models.quantities import Role, Signal, Uncertain, as_number, as_range, is_range, named_entries
 
@@ -23,12 +24,22 @@ class ODE(Model):
 
     `p` is a list, or a dictionary by name, of numbers, `(low, high)` pairs, `Control`, `Uncertain` and
     `Disturbance`. `x0` holds numbers and pairs in the same way, or is a function of `p`. `ranges` holds a pair
-    for each state that is known beforehand to stay inside it.
+    for each state that is known beforehand to stay inside it. `invariants(x, p)` returns comparisons that all
+    solutions keep.
     """
 
     kind = "an ODE"
 
-    def __init__(self, rate: Callable[..., Any], x0: Any, p: Any = (), t_span: Any = None, *, ranges: Any = None):
+    def __init__(
+        self,
+        rate: Callable[..., Any],
+        x0: Any,
+        p: Any = (),
+        t_span: Any = None,
+        *,
+        ranges: Any = None,
+        invariants: Callable[..., Any] | None = None,
+    ):
         super().__init__(p)
         if t_span is None:
             raise InputError("an ODE needs a time span; add t_span=(start, end).")
@@ -48,6 +59,8 @@ class ODE(Model):
         self.rates = self.checked(self.in_order(result, "rate"), "rate")
         if len(self.rates) != len(self.states):
             raise InputError(f"rate returns {len(self.rates)} values for {len(self.states)} states; return one each.")
+        stated = [] if invariants is None else call(invariants, "invariants", {"x": self.x, "p": self.p})
+        self.invariants = tuple(constraints(self, stated, "invariants"))
 
     def _start(self, name: str, entry: Any) -> Node:
         what = f"the initial value of {name}"

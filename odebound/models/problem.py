@@ -1,19 +1,26 @@
 """A model, with what is asked of it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from odebound.errors import InputError
 from odebound.graph.node import Node
+from odebound.graph.trace import call
+from odebound.models.constraints import Constraint, constraints
 from odebound.models.function import Function
 from odebound.models.model import Model
 from odebound.models.ode import ODE
 
 
 class Problem:
-    """A model and its `objective(x, p)`, taken at the final time. With `maximize`, more is better."""
+    """A model and its `objective(x, p)`, taken at the final time. With `maximize`, more is better.
+
+    `subject_to(x, p)` returns comparisons that must hold at the final time. `always(t, x, p)` returns those that
+    must hold at every time, each alone or paired with the span in which it must.
+    """
 
     def __init__(
         self,
@@ -21,6 +28,8 @@ class Problem:
         objective: Callable[..., Any] | None = None,
         *,
         maximize: bool = False,
+        subject_to: Callable[..., Any] | None = None,
+        always: Callable[..., Any] | None = None,
         title: str = "",
         source: str = "",
     ):
@@ -38,8 +47,16 @@ class Problem:
         # The times at which the objective reads the states, and the nodes that stand for the states then.
         self.times = np.array([model.span[1] if isinstance(model, ODE) else 0.0])
         self.readings: tuple[tuple[Node, ...], ...] = (model.states,)
-        # Parts of a case file that no method reads yet. A verb whose answer they would change refuses the problem.
-        self.unsupported: tuple[str, ...] = ()
+        self.constraints: tuple[Constraint, ...] = ()
+        self.always: tuple[Constraint, ...] = ()
+        if subject_to is not None:
+            found = constraints(model, call(subject_to, "subject_to", {"x": model.x, "p": model.p}), "subject_to")
+            self.constraints = tuple(replace(x, residual=model.at_end([x.residual])[0]) for x in found)
+        if always is not None:
+            if not isinstance(model, ODE):
+                raise InputError(f"{model.kind} has no time; write subject_to in place of always.")
+            result = call(always, "always", {"t": model.time, "x": model.x, "p": model.p})
+            self.always = tuple(constraints(model, result, "always", model.span))
 
     @classmethod
     def of(cls, given: "Model | Problem") -> "Problem":

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from odebound.arithmetic.interval import Interval
+from odebound.engines.interface import Array
 from odebound.errors import InputError
 from odebound.graph.node import Node, variable
 
@@ -138,3 +139,8 @@ class Signal:
     low: float
     high: float
     stages: tuple[Node, ...] = ()
+
+
+def ends_of(entries: Sequence[Variable | Signal]) -> tuple[Array, Array]:
+    """Their box, as a batch of one."""
+    return np.array([x.low for x in entries], float)[:, None], np.array([x.high for x in entries], float)[:, None]

@@ -28,15 +28,23 @@ class Optimum(Result):
         return {name: getattr(self, name) for name in ("p", "fun", "bound", "gap", "nodes")}
 
     def _table(self) -> Table:
-        rows: list[tuple[str, Any]] = []
-        for name, value in (self.p or {}).items():
-            rows += [(f"{name}[{k}]", x) for k, x in enumerate(value)] if isinstance(value, list) else [(name, value)]
+        rows = point_rows(self.p)
         bound = (Above if self._workspace.problem.maximize else Below)(self.bound)
         rows += [("fun", self.fun), ("bound", bound), ("gap", Above(self.gap)), ("nodes", self.nodes)]
         return Table(("name", "value"), rows)
 
     def _figure(self) -> "Figure":
-        from odebound.io import plots
+        return gap_figure(self._caption, self.history)
 
-        nodes, bound, fun = (np.array([getattr(x, name) for x in self.history]) for name in ("nodes", "bound", "fun"))
-        return plots.gap(self._caption, nodes, bound, fun)
+
+def point_rows(point: dict[str, Any] | None) -> list[tuple[str, Any]]:
+    rows: list[tuple[str, Any]] = []
+    for name, value in (point or {}).items():
+        rows += [(f"{name}[{k}]", x) for k, x in enumerate(value)] if isinstance(value, list) else [(name, value)]
+    return rows
+
+
+def gap_figure(caption: str, history: tuple[Progress, ...]) -> "Figure":
+    from odebound.io import plots
+
+    return plots.gap(caption, *(np.array([getattr(x, name) for x in history]) for name in ("nodes", "bound", "fun")))

@@ -50,7 +50,7 @@ class Relaxation:
             times = np.atleast_1d(as_times(as_number(t, "t"), *model.span))
         points = model.points({} if point is None else point)
         columns = np.atleast_2d(points).T
-        lower, upper = np.repeat(model.box, columns.shape[1], axis=2)
+        lower, upper = (np.repeat(end, columns.shape[1], axis=1) for end in model.box)
         states = self._relaxer(lower, upper, columns, times, True)
         padded = states.padded()
         found = {name: getattr(padded, name)[-1] for name in (*_SIDES, "convex_slopes", "concave_slopes")}
@@ -109,7 +109,9 @@ class Relaxation:
         if (along := along or self.variables[0]) not in self.variables:
             raise InputError(f"there is no range named {along!r}; {suggest(along, self.variables)}")
         index, points = self.variables.index(along), np.tile(through, (101, 1))
-        points[:, index] = np.linspace(*problem.model.box[:, index, 0], len(points))
+        points[:, index] = np.linspace(
+            problem.model.variables[index].low, problem.model.variables[index].high, len(points)
+        )
         found, truth = self(points, t), values_at(self._workspace, points.T, t)
         sides = ("concave" if problem.maximize else "convex",) if bounds else _SIDES
         curves = {
@@ -157,7 +159,12 @@ class RelaxedValues(Result):
         header += [f"d {side}/d {name}" for side in ("convex", "concave") for name in self.variables]
         rows = []
         for where in np.ndindex(self.convex.shape):
-            ends = Below(self.lower[where]), Below(self.convex[where]), Above(self.concave[where]), Above(self.upper[where])
+            ends = (
+                Below(self.lower[where]),
+                Below(self.convex[where]),
+                Above(self.concave[where]),
+                Above(self.upper[where]),
+            )
             slopes = [*self.convex_subgradient[where], *self.concave_subgradient[where]]
             rows.append([self.names[where[-1]], *(self.point[where[0]] if many else ()), *ends, *slopes])
         return Table(header, rows)
@@ -178,7 +185,9 @@ class LowerBound(Result):
         return {"bound": self.bound, "solves": self.solves}
 
     def _table(self) -> Table:
-        return Table(("bound", "solves"), [((Above if self._workspace.problem.maximize else Below)(self.bound), self.solves)])
+        return Table(
+            ("bound", "solves"), [((Above if self._workspace.problem.maximize else Below)(self.bound), self.solves)]
+        )
 
     def _figure(self) -> "Figure":
         return Relaxation(self._workspace, self._relaxing).plot(bounds=[self])

@@ -9,6 +9,7 @@ import numpy as np
 from odebound.engines.interface import Array
 from odebound.errors import InputError
 from odebound.methods.boxes import Bounder, Boxes
+from odebound.methods.method import weakest
 from odebound.models.quantities import as_count, as_number
 from odebound.search.branching import bisected, relative_widths
 from odebound.search.interrupts import deferred_interrupt
@@ -51,6 +52,10 @@ class Search:
         self.hopeless: Array | None = None  # a point near which no bound can be had
 
     @property
+    def guarantee(self) -> str:
+        return weakest(self.bounder.guarantee, self.finder.guarantee)
+
+    @property
     def cutoff(self) -> float:
         """A box whose bound is this high cannot improve on the incumbent by more than the gap that was asked."""
         value = self.incumbent.value
@@ -63,7 +68,10 @@ class Search:
             while True:
                 remaining = np.inf if limits.time_limit is None else limits.time_limit - (time.perf_counter() - start)
                 nodes_left = np.inf if limits.max_nodes is None else limits.max_nodes - self.nodes
-                if self.nodes and (reason := self._reason_to_stop(interrupt.is_set(), remaining, nodes_left)) is not None:
+                if (
+                    self.nodes
+                    and (reason := self._reason_to_stop(interrupt.is_set(), remaining, nodes_left)) is not None
+                ):
                     return reason
                 count = min(2 * _BATCH, nodes_left, remaining / seconds_per_node if seconds_per_node else np.inf)
                 before, nodes = time.perf_counter(), self.nodes

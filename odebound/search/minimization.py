@@ -4,17 +4,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from odebound.errors import UnsupportedError
-from odebound.methods.boxes import Boxes
 from odebound.methods.method import Bounding
 from odebound.methods.workspace import Workspace
-from odebound.models.quantities import Role
+from odebound.models.ode import ODE
+from odebound.search.algebraic import algebraic_search
 from odebound.search.driver import Limits, Search
-from odebound.search.points import LocalSearch
+from odebound.search.dynamic import dynamic_search
 from odebound.search.progress import Progress
 
 _TIGHTEST = 1e-13
-_ERROR_SHARE = 0.05  # of the gap that is asked
+_ERROR_SHARE = 0.05
 
 
 def minimized(
@@ -22,19 +21,16 @@ def minimized(
 ) -> tuple[Search, str]:
     """The finished search, and why its gap is still open, if it is."""
     problem = workspace.problem
-    model = problem.model
-    for name in [x.name for x in model.variables if x.role is Role.UNCERTAIN] + [x.name for x in model.disturbances]:
-        raise UnsupportedError(f"minimize chooses every range, and {name} is uncertain; make it a parameter.")
-    search = Search(Boxes.of(*model.box), method.bounder(workspace), LocalSearch(workspace), limits)
+    search = (dynamic_search if isinstance(problem.model, ODE) else algebraic_search)(workspace, method, limits)
+    loosest = workspace.tolerance
 
     def observe(search: Search) -> None:
-        # Integrate no more accurately than the gap needs.
-        if _ERROR_SHARE * limits.allowed_gap(search.incumbent.value) < search.bounder.error < np.inf:
-            workspace.tolerance = max(workspace.tolerance / 4, _TIGHTEST)
+        # Integrate no more accurately than the present gap needs.
+        gap = max(limits.allowed_gap(search.incumbent.value), search.incumbent.value - search.bound)
+        if 0 < gap < np.inf and search.bounder.error < np.inf:
+            share = search.bounder.error / gap
+            factor = 0.25 if share > _ERROR_SHARE else 2.0 if share < _ERROR_SHARE / 16 else 1.0
+            workspace.tolerance = min(max(factor * workspace.tolerance, _TIGHTEST), loosest)
         report(search.history[-1].signed(problem.sign))
 
-    reason = search.run(start, observe)
-    if search.hopeless is not None:
-        where = ", ".join(f"{name} = {x:.6g}" for name, x in zip(model.variable_names, search.hopeless, strict=True))
-        reason = reason.replace("{point}", where or "the given values")
-    return search, reason
+    return search, search.run(start, observe)

@@ -67,7 +67,9 @@ class _Driver:
         self.size: Index = self.given["size"]
         self.settings: Table = self.given["settings"]
         memory = routine.local(self.size * 10 + self.given["input_count"] + self.given["kept_count"])
-        self.state, self.trial, self.resets, *self.slopes, self.inputs = (memory.after(self.size * k) for k in range(11))
+        self.state, self.trial, self.resets, *self.slopes, self.inputs = (
+            memory.after(self.size * k) for k in range(11)
+        )
         self.kept = self.inputs.after(self.given["input_count"])
         self.lane, self.time = routine.local(7), routine.local(1)
 

@@ -53,7 +53,7 @@ class IntervalBound(RelaxationBound):
 
 @dataclass(frozen=True, kw_only=True)
 class Subtangent(RelaxationBound):
-    """The relaxed cost's subtangent at the centre (Khan, 2018). One solve, with subgradients."""
+    """The relaxed cost's subtangent next to the centre (Khan, 2018). One solve, with subgradients."""
 
     name: ClassVar[str] = "subtangent"
 
@@ -137,6 +137,6 @@ class _RelaxationBounder:
             if plane is None:
                 cost.find_floor()
             self.solves += cost.solves
-            self.error = float(np.fmin.reduce(cost.errors, initial=np.inf))
+            self.error = float(np.sort(cost.errors)[len(boxes) // 2])
             boxes = boxes.raised(cost.floor, promising=boxes.centre)
             return boxes if plane is None else below_plane(boxes, *plane, cutoff)

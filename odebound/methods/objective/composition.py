@@ -55,7 +55,7 @@ class Composition:
 
     def with_error(self, lower: Array, upper: Array, points: Array, states: Relaxed) -> tuple[Composed, Array]:
         """The result for states padded by their error, and how far that and rounding can move a relaxation."""
-        found = self(lower, upper, points, states.padded())
+        found = self(lower, upper, points, states.padded(tilted=True))
         with np.errstate(all="ignore"):
             size = np.fmax(abs(found.convex), abs(found.concave))
             size = np.fmax(size, np.nan_to_num(np.maximum(abs(found.lower), abs(found.upper)), posinf=0.0) / 64)

@@ -12,6 +12,7 @@ from odebound.methods.objective.relaxed_cost import RelaxedCost
 from odebound.methods.sampling import AffineEstimator
 
 _INSIDE = 1 - 1e-7  # on a face of the box, a subgradient may be needlessly steep
+_OFF_CENTRE = 1e-3  # at the very centre, McCormick's pieces tie for all time and slow the integrator down
 _GAP = 1e-7
 _ENOUGH = 0.05  # in a search, the part of the distance to the cutoff that is not worth another solve
 
@@ -30,8 +31,9 @@ def minimised(cost: RelaxedCost, iterations: int, cutoff: float) -> tuple[Affine
     """The best plane under each function, and the best point seen."""
     boxes = cost.boxes
     active, unit = np.arange(len(boxes)), np.zeros_like(boxes.lower)
+    unit += _OFF_CENTRE * np.sin(np.arange(1, len(unit) + 1))[:, None]
     heights, slopes = np.empty((0, len(boxes))), np.empty((0, *unit.shape))
-    height, slope, least, best = np.full(len(boxes), -np.inf), unit.copy(), np.full(len(boxes), np.inf), unit.copy()
+    height, slope, least, best = np.full(len(boxes), -np.inf), 0 * unit, np.full(len(boxes), np.inf), unit.copy()
     for iteration in range(iterations):
         value, new_height, new_slope = subtangents(cost, active, unit)
         better = value < least[active]

@@ -17,11 +17,14 @@ from odebound.graph.evaluate import dependents, evaluate, evaluate_all, ordered
 from odebound.graph.kernel import System, as_nodes
 from odebound.graph.node import Node, variable, variables
 from odebound.graph.scalar import Condition, Scalar, any_of, clamp, either, less_equal, maximum, minimum, select
-from odebound.methods.method import TOLERANCE, Enclosing, Reach, Relaxed
+from odebound.methods.method import TOLERANCE, Enclosing, Relaxed
 from odebound.methods.ode.auxiliary import Auxiliary
+from odebound.methods.ode.reach import Reach
 from odebound.methods.ode.stopping import default_times, explanation, shortened
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
+
+_USELESS = 1e6  # times the largest value of any sampled trajectory
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,7 @@ class Harrison(Enclosing):
         found, ending = bounds.solve(*model.box, times)
         message = ""
         if not (complete := bool(np.isfinite(found.lower).all() and np.isfinite(found.upper).all())):
+            ending = bounds.first_useless(ending)
             message = bounds.why_stopped(ending)
             times = shortened(model, times, float(ending.reached[0]))
             found = bounds.solve(*model.box, times)[0]
@@ -147,11 +151,20 @@ class StateBounds:
         values, error, ending = self._auxiliary(np.concatenate([lower, upper]), times)
         return within_ranges(self._workspace.ode, values, error), ending
 
+    def first_useless(self, ending: Solution) -> Solution:
+        """Bounds may grow for long before they overflow. Their end is then where they stop saying anything."""
+        model = self._workspace.ode
+        times = default_times(model, ending.reached[0])
+        values = self._auxiliary(np.concatenate(model.box), times).values
+        for row in np.flatnonzero(abs(values).max(axis=(1, 2)) > _USELESS * self._workspace.simulator.peaks.max())[:1]:
+            return ending._replace(reached=times[row : row + 1], last=values[row], exhausted=np.zeros(1, bool))
+        return ending
+
     def why_stopped(self, ending: Solution) -> str:
         model, time = self._workspace.ode, ending.reached[0]
         lower, upper = np.split(ending.last[:, 0], 2)
-        box = [NearestInterval.of(*ends) for ends in zip(*model.box[..., 0], strict=True)]
-        given = bindings(model, time, time, box, enclosure(model, lower, upper))
+        box = [NearestInterval(entry.low, entry.high) for entry in model.variables]
+        given = bindings(model, time, time, box, enclosure(model, list(lower), list(upper)))
         return explanation(self._workspace.simulator, time, given, bool(ending.exhausted[0]))
 
 

@@ -145,11 +145,11 @@ class StateRelaxer:
         sides, gradients = slice(2 * size, 4 * size), slice(4 * size, None)
         shape = len(times), 2, size, directions, count
         # A subtangent is used up to two radii from its point.
-        error = errors[:, sides].reshape(*shape[:3], count) + 2 * errors[:, gradients].reshape(shape).sum(axis=3)
+        tilt = 2 * errors[:, gradients].reshape(shape).sum(axis=3).max(axis=1)
         radius = 0.5 * (upper - lower)[:directions]
         per_unit = values[:, gradients].reshape(shape) / np.where(radius > 0, radius, np.inf)
         convex, concave = np.split(values[:, sides], 2, axis=1)
-        error = np.maximum(bounds.error, error.max(axis=1))
+        error = np.maximum(bounds.error, errors[:, sides].reshape(*shape[:3], count).max(axis=1))
         # A relaxation that is beyond its bound by more than the error is replaced by that bound.
         under, over = convex < bounds.lower - error, concave > bounds.upper + error
         return replace(
@@ -159,4 +159,5 @@ class StateRelaxer:
             convex_slopes=np.where(under[:, :, None], 0.0, per_unit[:, 0]),
             concave_slopes=np.where(over[:, :, None], 0.0, per_unit[:, 1]),
             error=error,
+            tilt=tilt,
         )

@@ -12,6 +12,7 @@ from odebound.graph.kernel import System
 from odebound.graph.node import Node, build, variable, variables
 from odebound.graph.scalar import clamp, less_equal, select
 from odebound.models.ode import ODE
+from odebound.models.quantities import ends_of
 
 _PILOT_TOLERANCE = 1e-6
 _SLACK = 1e-8  # how far, as a part of its size, an operand may pass an edge of its domain by numerical error
@@ -23,8 +24,7 @@ def spread_points(lower: Array, upper: Array, count: int) -> Array:
     unit = np.random.default_rng(0).random((len(lower), count))
     unit[:, 1::2] = np.round(unit[:, 1::2])
     unit[:, :1], unit[:, 1:2], unit[:, 3:4] = 0.5, 0.0, 1.0
-    low, high = lower.reshape(-1, 1), upper.reshape(-1, 1)
-    return np.clip(low * (1 - unit) + high * unit, low, high)
+    return np.clip(lower * (1 - unit) + upper * unit, lower, upper)
 
 
 class Simulator:
@@ -36,8 +36,7 @@ class Simulator:
     def __init__(self, model: ODE, engine: Engine):
         self.model, self.restrictions = model, restrictions(model.rates)
         self.inputs = (*model.variable_nodes, *(signal.node for signal in model.disturbances))
-        ranges = [(entry.low, entry.high) for entry in (*model.variables, *model.disturbances)]
-        self.box = np.array(ranges).reshape(-1, 2).T
+        self.box = ends_of((*model.variables, *model.disturbances))
         clock, slacks = variable("clock"), variables("slack", len(self.restrictions))
         self._staged = {control.node: model.stage(control, clock, self._identity) for control in model.controls}
         rates, rows = self._forgiving_rates(slacks), tuple(range(len(model.states)))
@@ -99,7 +98,7 @@ class Simulator:
         return np.array([np.broadcast_to(x, shape) for x in evaluate(nodes, bindings)]).reshape(len(nodes), *shape)
 
     def _pilot(self) -> None:
-        points, times = spread_points(self.box[0], self.box[1], 8), np.linspace(*self.model.span, 17)
+        points, times = spread_points(*self.box, 8), np.linspace(*self.model.span, 17)
         for _ in range(4):
             used = self.floors
             solution = self._solve(points, times, Accuracy(_PILOT_TOLERANCE, used, _STIFF_STEPS, persistent=False))

@@ -1,4 +1,4 @@
-"""The results of `bound`."""
+"""The result of `bound` for an ODE."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,9 +8,10 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.io.tables import Above, Below, Table
-from odebound.methods.evaluation import PLOTTING_TOLERANCE, values_at
+from odebound.methods.evaluation import PLOTTING_TOLERANCE
 from odebound.methods.ode.simulation import spread_points
 from odebound.models.quantities import as_times
+from odebound.results.enclosure import table_of_ends
 from odebound.results.result import Result
 
 if TYPE_CHECKING:
@@ -20,36 +21,13 @@ _SHOWN_TIMES, _SHOWN_STATES = 11, 4
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Enclosure(Result):
-    """Bounds `lower` and `upper` of the quantities in `names`."""
-
-    names: tuple[str, ...]
-    lower: Array
-    upper: Array
-
-    def _fields(self) -> dict[str, Any]:
-        return {side: dict(zip(self.names, getattr(self, side).T, strict=True)) for side in ("lower", "upper")}
-
-    def _table(self) -> Table:
-        return _ends(self.names, self.lower, self.upper)
-
-    def _figure(self) -> "Figure":
-        from odebound.io import plots
-
-        samples = values_at(self._workspace, spread_points(*self._workspace.problem.model.box, 200))
-        return plots.ranges(self._caption, self.names, self.lower, self.upper, np.array([samples[x] for x in self.names]))
-
-
-def _ends(names: tuple[str, ...], lower: Array, upper: Array, heading: str = "name") -> Table:
-    rows = [(name, Below(low), Above(high)) for name, low, high in zip(names, lower, upper, strict=True)]
-    return Table((heading, "lower", "upper"), rows)
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Tube(Enclosure):
+class Tube(Result):
     """Bounds of every trajectory at the times `t`, indexed [time, state]. Call it for any other time."""
 
+    names: tuple[str, ...]
     t: Array
+    lower: Array
+    upper: Array
     _at: Callable[[Array], tuple[Array, Array]]
 
     def __call__(self, t: Any) -> tuple[Array, Array]:
@@ -60,7 +38,9 @@ class Tube(Enclosure):
         return lower[places], upper[places]
 
     def _fields(self) -> dict[str, Any]:
-        return {"t": self.t} | super()._fields()
+        return {"t": self.t} | {
+            side: dict(zip(self.names, getattr(self, side).T, strict=True)) for side in ("lower", "upper")
+        }
 
     def _rows(self, chosen: Array) -> Table:
         header = ["t", *(f"{name}.{side}" for name in self.names for side in ("lower", "upper"))]
@@ -73,7 +53,7 @@ class Tube(Enclosure):
 
     def _summary(self) -> Table:
         if len(self.names) > _SHOWN_STATES:
-            return _ends(self.names, self.lower[-1], self.upper[-1], f"at t = {self.t[-1]:g}")
+            return table_of_ends(self.names, self.lower[-1], self.upper[-1], f"at t = {self.t[-1]:g}")
         return self._rows(np.unique(np.linspace(0, len(self.t) - 1, _SHOWN_TIMES).round().astype(int)))
 
     def _figure(self) -> "Figure":

@@ -1,0 +1,26 @@
+"""What comparing traced values gives: a statement for a constraint, which has no truth value."""
+
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+from odebound.errors import TracingError
+
+
+def refuse_comparison(*_: object) -> NoReturn:
+    raise TracingError(
+        "a value that stands for a whole range cannot be compared, as `if`, np.where and the built-in max and "
+        "min do; write np.maximum(a, b), np.minimum(a, b), np.abs(a) or np.clip(a, low, high), and write a chain "
+        "of constraints as two."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Relation:
+    """`residual <= 0`, or `residual = 0`. A strict inequality is read as a weak one."""
+
+    residual: Any
+    equality: bool = False
+    text: str = ""
+
+    __bool__ = __float__ = __mul__ = __rmul__ = __add__ = __radd__ = __sub__ = __rsub__ = refuse_comparison
+    __and__ = __or__ = __invert__ = refuse_comparison

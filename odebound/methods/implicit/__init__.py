@@ -1,0 +1,1 @@
+"""Enclosures and relaxations of the roots of equation systems."""

@@ -1,0 +1,5 @@
+"""The methods that rest on relaxed residuals, in order of preference."""
+
+from odebound.methods.method import Method
+
+METHODS: tuple[type[Method], ...] = ()

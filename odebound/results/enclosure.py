@@ -1,0 +1,48 @@
+"""The result of `bound` for a model without time."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from odebound.engines.interface import Array
+from odebound.io.tables import Above, Below, Table
+from odebound.methods.evaluation import values_at
+from odebound.methods.method import Extent
+from odebound.methods.ode.simulation import spread_points
+from odebound.results.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Enclosure(Result):
+    """Bounds `lower` and `upper` of the quantities in `names`."""
+
+    names: tuple[str, ...]
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, extent: Extent, shared: dict[str, Any]) -> "Enclosure":
+        return cls(names=extent.names, lower=extent.lower, upper=extent.upper, **shared)
+
+    def _fields(self) -> dict[str, Any]:
+        return {side: dict(zip(self.names, getattr(self, side).T, strict=True)) for side in ("lower", "upper")}
+
+    def _table(self) -> Table:
+        return table_of_ends(self.names, self.lower, self.upper)
+
+    def _figure(self) -> "Figure":
+        from odebound.io import plots
+
+        samples = values_at(self._workspace, spread_points(*self._workspace.problem.model.box, 200))
+        return plots.ranges(
+            self._caption, self.names, self.lower, self.upper, np.array([samples[x] for x in self.names])
+        )
+
+
+def table_of_ends(names: tuple[str, ...], lower: Array, upper: Array, heading: str = "name") -> Table:
+    rows = [(name, Below(low), Above(high)) for name, low, high in zip(names, lower, upper, strict=True)]
+    return Table((heading, "lower", "upper"), rows)
