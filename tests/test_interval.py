@@ -169,8 +169,10 @@ def test_powers_err_by_at_most_the_allowance(exponent):
     for computed in (np.power(x, float(exponent)), [math.pow(a, exponent) for a in x]):
         assert worst_ulps(computed, truths) <= power(exponent).ulps / 2 + 0.1
     if isinstance(exponent, int):
-        product = math.prod([x] * abs(exponent))
-        assert worst_ulps(product if exponent > 0 else 1 / product, truths) <= power(exponent).ulps
+        # Engines multiply small powers out. The allowance is relative, in units of the machine epsilon.
+        product = math.prod([x if exponent > 0 else 1 / x] * abs(exponent))
+        worst = max(abs(float(a) / b - 1) for a, b in zip(product, truths, strict=True))
+        assert worst <= (power(exponent).ulps - 0.5) * sys.float_info.epsilon
 
 
 def test_faults_met_in_other_tools():

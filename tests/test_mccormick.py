@@ -347,6 +347,13 @@ def test_variable_powers():
             check_convex(result, points, 1e-10, box)
 
 
+def test_plain_floats_as_scalars_divide_by_zero_and_overflow_quietly():
+    for at in (0.0, 1e200):
+        x = McCormick.of(NearestInterval.of(0.0, 1e200), Side(at, (1.0,)), Side(at, (1.0,)))
+        for result in (1 / x, x / x, np.arctan(x), np.log(x), x**-2):
+            assert result.convex <= result.concave
+
+
 def test_select_takes_arrays_and_nodes_as_conditions():
     (x,) = McCormick.variables([(0, 2)], [[0.5], [1.5]])
     chosen = select(np.array([True, False]), x, 5.0)

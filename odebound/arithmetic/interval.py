@@ -29,6 +29,7 @@ from odebound.graph.scalar import (
     maximum,
     minimum,
     negation,
+    quiet,
     select,
 )
 
@@ -79,7 +80,8 @@ class Interval(Number):
     def of(cls, lower: Scalar, upper: Scalar) -> Self:
         """An interval of any scalars, unchecked."""
         interval = object.__new__(cls)
-        interval.lower, interval.upper = lower, upper
+        interval.lower = quiet(lower)
+        interval.upper = interval.lower if upper is lower else quiet(upper)
         return interval
 
     @classmethod

@@ -28,6 +28,7 @@ from odebound.graph.scalar import (
     maximum,
     minimum,
     negation,
+    quiet,
     select,
     times,
 )
@@ -70,7 +71,7 @@ def _fixed_exponent(exponent: Interval) -> float | None:
         return None
     if low == high:
         return low
-    if low <= 0 <= high or not high - low < 64 * EPSILON * max(1.0, abs(low)):
+    if low <= 0 <= high or not high - low < 64 * EPSILON * min(max(1.0, abs(low)), 1e3):
         return None
     return float(np.floor(high)) if exponent.holds_whole_number() else float(exponent.midpoint)
 
@@ -228,6 +229,9 @@ class McCormick(Number):
             total = total.plus(Side(0.0, side.slopes).scaled(select(kept, slope, 0.0)))
         return Side(select(kept, value, floor), total.slopes)
 
+    def _operand(self, x: Interval) -> Operand:
+        return Operand(x.lower, x.upper, quiet(self.under.value), quiet(self.over.value))
+
     def _along(self, under: Line, over: Line, interval: Interval) -> "McCormick":
         convex = self._cut(interval.lower, under.value, (under.slope, self._least(under.rising)))
         concave = self._cut(-interval.upper, -over.value, (-over.slope, self._least(negation(over.rising))))
@@ -312,8 +316,7 @@ class McCormick(Number):
         if exponent in (0, 1):
             return self.of(interval, self.under, self.over) if exponent else self.lift(interval)
         if exponent == -1 and not self._is_point:
-            operand = Operand(self.lower, self.upper, self.under.value, self.over.value)
-            return self._along(*reciprocal_envelopes(operand), interval)
+            return self._along(*reciprocal_envelopes(self._operand(self.interval)), interval)
         if exponent > 0 or not exponent.is_integer():
             return self._compose(power(exponent), interval)
         # A negative whole power is described on the positive side; reflect the negative side onto it.
@@ -336,7 +339,7 @@ class McCormick(Number):
         whole = function.exponent is not None and function.exponent.is_integer()
         if not whole and not isinstance(outside := self.misses_domain(function), Node) and np.any(outside):
             raise DomainError(f"{function.name} is undefined at this point; choose one inside its domain.")
-        under, over = envelopes(function, Operand(x.lower, x.upper, self.under.value, self.over.value))
+        under, over = envelopes(function, self._operand(x))
         result = self._along(under, over, interval)
         if function.shape is Shape.BRANCHES:
             on_one_branch = both(is_finite(interval.upper), less(abs(x.lower), _LARGEST_BRANCH))

@@ -23,6 +23,11 @@ def known_value(x: Scalar) -> float | None:
     return float(x) if isinstance(x, float | int) else None
 
 
+def quiet(x: Scalar) -> Scalar:
+    """A scalar that divides by zero and overflows as IEEE 754 says. Python's own numbers raise instead."""
+    return np.float64(x) if type(x) in (float, int) else x
+
+
 def minimum(a: Scalar, b: Scalar) -> Scalar:
     return operate("min", a, b)
 
