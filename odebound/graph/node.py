@@ -16,6 +16,7 @@ import numpy as np
 from odebound.errors import TracingError
 from odebound.graph.elementary import ELEMENTARY
 from odebound.graph.number import NUMPY, Number
+from odebound.graph.relation import Relation
 
 CONDITIONS = frozenset({"less", "less_equal", "and", "or", "not"})
 _COMMUTATIVE = frozenset({"add", "multiply", "min", "max", "and", "or"})
@@ -56,8 +57,18 @@ class Node(Number):
     def constant(self, value: float) -> "Node":
         return as_node(value)
 
-    # `if x == 0` must fail as loudly as `if x < 0`. Sets and dictionaries go by identity.
-    __eq__ = __ne__ = Number._refuse_comparison
+    # A comparison states a constraint, and fails under `if`. Sets and dictionaries go by identity.
+    def __le__(self, other: Any) -> Any:
+        return _compared(self - other, False)
+
+    def __ge__(self, other: Any) -> Any:
+        return _compared(other - self, False)
+
+    def __eq__(self, other: Any) -> Any:
+        return _compared(self - other, True)
+
+    __lt__, __gt__ = __le__, __ge__
+    __ne__ = Number._refuse_comparison
     __hash__ = object.__hash__
 
     def __copy__(self) -> "Node":
@@ -74,6 +85,10 @@ class Node(Number):
 
     def __repr__(self) -> str:
         return f"<traced {self.name or (self.operation if self.value is None else self.value)}>"
+
+
+def _compared(residual: Any, equality: bool) -> Any:
+    return Relation(residual, equality) if isinstance(residual, Number) else [Relation(x, equality) for x in residual]
 
 
 def _is_total(operation: str, operands: tuple[Node, ...]) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from odebound.errors import TracingError, suggest
 from odebound.graph.elementary import ELEMENTARY
+from odebound.graph.relation import refuse_comparison
 
 # Every operation of the graph, as NumPy computes it. The second group occurs in kernels alone.
 NUMPY: dict[str, Callable[..., Any]] = {
@@ -141,12 +142,7 @@ class Number:
         """What `np.clip` calls."""
         return _COMPOSED["clip"](self, -np.inf if min is None else min, np.inf if max is None else max)
 
-    def _refuse_comparison(self, *_: object) -> NoReturn:
-        raise TracingError(
-            "a value that stands for a whole range cannot be compared, as `if`, np.where and the built-in max and "
-            "min do; write np.maximum(a, b), np.minimum(a, b), np.abs(a) or np.clip(a, low, high), and on an "
-            "np.array([...]) of your own, apply them to one entry at a time."
-        )
+    _refuse_comparison = refuse_comparison
 
     def _refuse_conversion(self, *_: object) -> NoReturn:
         raise TracingError(

@@ -9,8 +9,8 @@ from odebound.errors import TracingError
 def refuse_comparison(*_: object) -> NoReturn:
     raise TracingError(
         "a value that stands for a whole range cannot be compared, as `if`, np.where and the built-in max and "
-        "min do; write np.maximum(a, b), np.minimum(a, b), np.abs(a) or np.clip(a, low, high), and write a chain "
-        "of constraints as two."
+        "min do; write np.maximum(a, b), np.minimum(a, b), np.abs(a) or np.clip(a, low, high), on an np.array([...]) "
+        "of your own one entry at a time, and write a chain of constraints as two."
     )
 
 
@@ -23,4 +23,4 @@ class Relation:
     text: str = ""
 
     __bool__ = __float__ = __mul__ = __rmul__ = __add__ = __radd__ = __sub__ = __rsub__ = refuse_comparison
-    __and__ = __or__ = __invert__ = refuse_comparison
+    __array_ufunc__ = __and__ = __or__ = __invert__ = refuse_comparison
