@@ -1,0 +1,113 @@
+"""What the headers of a table of measurements name."""
+
+import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from enum import Enum, auto
+from typing import NamedTuple
+
+from odebound.errors import InputError, suggest
+from odebound.io.expressions import normalised
+from odebound.io.numerals import quoted
+
+_LONGEST = 300  # characters; anything longer is prose
+_TIMES = frozenset({"t", "time", "times", "elapsedtime", "zeit", "temps", "tiempo", "tempo", "tijd"})
+_SD = r"(?:sd|s\.d\.|std|stdev|std\.? ?dev\.?|standard deviation|sigma|σ)"
+_DEVIATIONS = tuple(
+    re.compile(pattern, re.IGNORECASE)
+    for pattern in (rf"(.+?)[ _.-]{_SD}", rf"(.+?) ?[(\[]{_SD}[)\]]", rf"{_SD} ?\((.+)\)", rf"{_SD}[ _.-](?:of )?(.+)")
+)
+_UNITS = tuple(map(re.compile, (r"(.+?) ?\((.*)\)", r"(.+?) ?\[([^\[]*)\]", r"(.+?)(?: ?/ ?|, ?| in )(.+)")))
+
+
+class Kind(Enum):
+    TIME = auto()
+    VALUE = auto()
+    DEVIATION = auto()
+    IGNORED = auto()
+
+
+class Meaning(NamedTuple):
+    kind: Kind
+    name: str = ""
+    unit: str = ""
+
+
+def _folded(text: str) -> str:
+    return re.sub(r"[\s_]", "", normalised(text).casefold())
+
+
+def _without_unit(header: str) -> list[tuple[str, str]]:
+    """The header whole, and then each way to split it into a stem and a unit."""
+    return [(header, ""), *((found[1], found[2]) for pattern in _UNITS if (found := pattern.fullmatch(header)))]
+
+
+class _Spellings:
+    """Finds a name as it is written, or else in other letter case and spacing."""
+
+    def __init__(self, names: Sequence[str]):
+        self._exact = {normalised(name).strip(): name for name in names}
+        self._loose = defaultdict(list)
+        for name in self._exact.values():
+            self._loose[_folded(name)].append(name)
+
+    def matches(self, text: str) -> list[str]:
+        exact = self._exact.get(normalised(text))
+        return self._loose.get(_folded(text), []) if exact is None else [exact]
+
+
+class Vocabulary:
+    """`columns` maps headers to names, to "t" for the time, or to a deviation such as "sd(x)"."""
+
+    def __init__(self, names: Sequence[str], columns: Mapping[str, str], ignore: Sequence[str]):
+        self.names, self._spellings = names, _Spellings(names)
+        self._stated = dict.fromkeys(ignore, Meaning(Kind.IGNORED))
+        for header, name in columns.items():
+            if header in self._stated:
+                raise InputError(f"{quoted(header)} is under both columns and ignore; keep one.")
+            if len(found := self._implied(name)) != 1:
+                raise InputError(f"columns names {quoted(name)}, which the model lacks; {suggest(name, ['t', *names])}")
+            self._stated[header] = found[0]
+        self._stated_spellings = _Spellings([*self._stated])
+        self._columns = list(columns)
+
+    def meanings(self, header: str) -> list[Meaning]:
+        """None if the header is unknown, and several if it is ambiguous."""
+        if len(header) > _LONGEST:
+            return []
+        return [self._stated[key]._replace(unit=unit) for key, unit in self._keys(header)] or self._implied(header)
+
+    def _keys(self, header: str) -> list[tuple[str, str]]:
+        """The entries of `columns` and `ignore` that a header matches, each with the header's unit."""
+        for stem, unit in _without_unit(header[:_LONGEST]):
+            keys = [] if re.fullmatch(_SD, unit, re.IGNORECASE) else self._stated_spellings.matches(stem)
+            # Ignoring a temperature "T" must not ignore the time "t".
+            if keys := [key for key in keys if key.strip() == stem or not self._implied(header)]:
+                return [(key, unit) for key in keys]
+        return []
+
+    def check_columns(self, headers: Sequence[str]) -> None:
+        """Every header that `columns` maps must be there."""
+        present = {key for header in headers for key, _ in self._keys(header)}
+        for key in self._columns:
+            if key not in present:
+                raise InputError(f"columns maps {quoted(key)}, which is no header; {suggest(key, headers)}")
+
+    def _implied(self, header: str) -> list[Meaning]:
+        for stem, unit in _without_unit(header):
+            names = self._spellings.matches(stem)
+            if _folded(stem) in _TIMES and stem not in names and (stem == "t" or not names):
+                return [Meaning(Kind.TIME, "t", unit)]
+            if unit in self.names and header.replace(" ", "") == f"{stem}/{unit}":
+                continue  # a ratio
+            if names:
+                kind = Kind.DEVIATION if re.fullmatch(_SD, unit, re.IGNORECASE) else Kind.VALUE
+                return [Meaning(kind, name, unit) for name in names]
+            for pattern in _DEVIATIONS:
+                if (found := pattern.fullmatch(stem)) and (names := self._spellings.matches(found[1])):
+                    return [Meaning(Kind.DEVIATION, name, unit) for name in names]
+        return []
+
+    def advice(self, header: str) -> str:
+        stem = _without_unit(header[:_LONGEST])[-1][0]
+        return f"list it under `ignore`, map it under `columns`, or rename it; {suggest(stem, self.names)}"
