@@ -8,7 +8,9 @@ import numpy as np
 from odebound.engines.interface import Array
 from odebound.graph.evaluate import evaluate
 from odebound.graph.node import Node
+from odebound.methods.implicit.roots import root_finder
 from odebound.methods.workspace import Workspace
+from odebound.models.implicit import Implicit
 from odebound.models.ode import ODE
 
 PLOTTING_TOLERANCE = 1e-8
@@ -22,7 +24,10 @@ def evaluated(
     hurried: bool = False,
     time: float | None = None,
 ) -> Array:
-    """Expressions at points [variable, point], with each disturbance at its midpoint. NaN where a solve fails."""
+    """Expressions at points [variable, point], with each disturbance at its midpoint. NaN where a solve fails.
+
+    Of several roots, the one is taken that best meets the constraints, and then has the least cost.
+    """
     problem, count = workspace.problem, points.shape[1]
     model = problem.model
     given = dict(zip(model.variable_nodes, points, strict=True))
@@ -36,7 +41,23 @@ def evaluated(
         for names, values in zip(readings, states, strict=True):
             given |= dict(zip(names, values, strict=True))
         solved = np.isfinite(states).all(axis=(0, 1))
+    elif isinstance(model, Implicit):
+        states = _best_roots(workspace, model, points)
+        given |= dict(zip(model.states, states, strict=True))
+        solved = np.isfinite(states).all(axis=0)
     return np.array([np.where(solved, values, np.nan) for values in evaluate(nodes, given)]).reshape(len(nodes), count)
+
+
+def _best_roots(workspace: Workspace, model: Implicit, points: Array) -> Array:
+    problem, roots = workspace.problem, root_finder(model, workspace.engine)(points)
+    given = dict(zip((*model.states, *model.variable_nodes), (*roots, *points), strict=True))
+    violation = 0 * roots[0]  # NaN, which sorts last, where a start found nothing
+    for constraint in problem.constraints:
+        (value,) = evaluate([constraint.residual], given)
+        violation = np.maximum(violation, abs(value) if constraint.equality else value)
+    cost = roots[0] if problem.objective is None else evaluate([problem.cost], given)[0]
+    best = np.lexsort((np.broadcast_to(cost, violation.shape), violation), axis=0)[0]
+    return roots[:, best, np.arange(points.shape[1])]
 
 
 def values_at(workspace: Workspace, points: Array, time: float | None = None) -> dict[str, Array]:

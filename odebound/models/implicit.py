@@ -14,7 +14,10 @@ from odebound.models.quantities import as_range, named_entries
 
 
 class Implicit(Model):
-    """residual(z, p) = 0. `z` holds a `(low, high)` pair for each unknown, and all roots inside count."""
+    """residual(z, p) = 0. `z` holds a `(low, high)` pair for each unknown, and all roots inside count.
+
+    An entry that `residual` returns may also be a comparison: `a == b`, or an inequality that a root must meet.
+    """
 
     kind = "an equation system"
 
@@ -28,14 +31,27 @@ class Implicit(Model):
         self.states = tuple(map(variable, self.names))
         self.ranges = tuple(as_range(box, f"the range of {name}") for name, box in boxes.items())
         result = np.ravel(np.asarray(call(residual, "residual", {"z": self.x, "p": self.p}), dtype=object))
-        entries = [x.residual if isinstance(x, Relation) and x.equality else x for x in result]
-        self.residuals = self.checked(entries, "residual")
-        if not self.residuals:
+        relations = [x if isinstance(x, Relation) else Relation(x, equality=True) for x in result]
+        if not relations:
             raise InputError("there are unknowns but no equations; add them.")
+        self.residuals = self.checked([x.residual for x in relations if x.equality], "residual")
+        self.inequalities = self.checked([x.residual for x in relations if not x.equality], "residual")
+
+    @classmethod
+    def inverse(cls, function: Callable[..., Any], z: Any, p: Any) -> "Implicit":
+        """The z at which function(z) equals p."""
+
+        def residual(z: Any, p: Any) -> Any:
+            values = np.ravel(np.asarray(call(function, "the function", {"z": z}), dtype=object))
+            if len(values) != len(p):
+                raise InputError(f"the function returns {len(values)} values, and p has {len(p)}; give one each.")
+            return [value - wanted for value, wanted in zip(values, p, strict=True)]
+
+        return cls(residual, z, p)
 
     @property
     def expressions(self) -> tuple[Node, ...]:
-        return self.residuals
+        return (*self.residuals, *self.inequalities)
 
     def __repr__(self) -> str:
         return f"Implicit(unknowns={list(self.names)}, variables={list(self.variable_names)})"
