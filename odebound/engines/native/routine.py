@@ -5,8 +5,8 @@ the graph behind the value. A read sees memory as it is at that point of the rou
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -59,6 +59,28 @@ class Index(Value):
 
     __radd__, __rmul__ = __add__, __mul__
 
+    def _compared(self, predicate: str, other: Position) -> str:
+        return self.routine.assign(f"icmp {predicate} i64 {self}, {other}")
+
+    def below(self, other: Position) -> str:
+        """A truth value for `when` and `go_on_while`, as is the next."""
+        return self._compared("slt", other)
+
+    def equals(self, other: Position) -> str:
+        return self._compared("eq", other)
+
+    def at_most(self, other: Position) -> "Index":
+        return Index(self.routine, self.routine.assign(f"select i1 {self.below(other)}, i64 {self}, i64 {other}"))
+
+    def at_least(self, other: Position) -> "Index":
+        return Index(self.routine, self.routine.assign(f"select i1 {self.below(other)}, i64 {other}, i64 {self}"))
+
+    def as_scalar(self) -> Node:
+        return self.routine.spread(self.routine.assign(f"sitofp i64 {self} to double"))
+
+    def as_callee(self) -> "Callee":
+        return Callee(self.routine, self.routine.assign(f"inttoptr i64 {self} to ptr"))
+
 
 class Vectors(Value):
     """Working memory, with a number for each lane at each position."""
@@ -103,11 +125,7 @@ class Table(Value):
     """Numbers that all lanes share."""
 
     def __getitem__(self, position: Position) -> Node:
-        assign = self.routine.assign
-        number = assign(f"load double, ptr {self._address('double', position)}")
-        first = assign(f"insertelement {VECTOR} poison, double {number}, i32 0")
-        spread = f"shufflevector {VECTOR} {first}, {VECTOR} poison, <{LANES} x i32> zeroinitializer"
-        return self.routine.bound(assign(spread))
+        return self.routine.spread(self.routine.assign(f"load double, ptr {self._address('double', position)}"))
 
 
 class Indices(Value):
@@ -115,6 +133,9 @@ class Indices(Value):
 
     def __getitem__(self, position: Position) -> Index:
         return Index(self.routine, self.routine.assign(f"load i64, ptr {self._address('i64', position)}"))
+
+    def after(self, position: Position) -> "Indices":
+        return Indices(self.routine, self._address("i64", position))
 
 
 class Callee(Value):
@@ -152,6 +173,12 @@ class Routine:
         node = variable(name)
         self._values[node] = name
         return node
+
+    def spread(self, number: str) -> Node:
+        """One double in every lane."""
+        first = self.assign(f"insertelement {VECTOR} poison, double {number}, i32 0")
+        shuffle = f"shufflevector {VECTOR} {first}, {VECTOR} poison, <{LANES} x i32> zeroinitializer"
+        return self.bound(self.assign(shuffle))
 
     def alias(self, nodes: Sequence[Node], array: Vectors) -> None:
         """Let nodes of an existing graph stand for the first entries of an array, as they are now."""
@@ -208,11 +235,14 @@ class Routine:
         bits = self.assign(f"bitcast {MASK} {self.instructions.mask(self.emit(condition))} to i{LANES}")
         return self.assign(f"icmp ne i{LANES} {bits}, 0")
 
-    @contextmanager
-    def when_any(self, condition: Condition) -> Iterator[None]:
+    def when_any(self, condition: Condition) -> AbstractContextManager[None]:
         """Run a block, for all lanes, if a condition holds in any."""
+        return self.when(self._any(condition))
+
+    @contextmanager
+    def when(self, truth: str) -> Iterator[None]:
         body, after = self._label(), self._label()
-        self.write(f"br i1 {self._any(condition)}, label %{body}, label %{after}\n{body}:")
+        self.write(f"br i1 {truth}, label %{body}, label %{after}\n{body}:")
         with self._scope():
             yield
         self.write(f"br label %{after}\n{after}:")
@@ -245,6 +275,20 @@ class Routine:
             self.go_on_while(self.assign(f"icmp slt i64 {index}, {stop}"))
             yield index
             self.write(f"br label %{latch}\n{latch}:\n{following} = add i64 {index}, 1")
+
+    def total(self, stop: Position, start: Position, term: Callable[[Index], Scalar]) -> Node:
+        """The sum of a term over such a count, in that order. It stays in a register."""
+        before, head, body, latch, after = (self._label() for _ in range(5))
+        index, partial = (f"%v{next(self._serials)}" for _ in range(2))
+        self.write(f"br label %{before}\n{before}:\nbr label %{head}\n{head}:")
+        self.write(f"{index} = phi i64 [{start}, %{before}], [{index}.next, %{latch}]")
+        self.write(f"{partial} = phi {VECTOR} [zeroinitializer, %{before}], [{partial}.next, %{latch}]")
+        self.write(f"br i1 {Index(self, index).below(stop)}, label %{body}, label %{after}\n{body}:")
+        with self._scope():
+            added = self.instructions.vector(self.emit(term(Index(self, index))))
+        self.write(f"br label %{latch}\n{latch}:\n{partial}.next = fadd {VECTOR} {partial}, {added}")
+        self.write(f"{index}.next = add i64 {index}, 1\nbr label %{head}\n{after}:")
+        return self.bound(partial)
 
     def text(self) -> str:
         """The finished function."""

@@ -1,0 +1,167 @@
+"""The remainder of each operation, from the sizes of the coefficients.
+
+All monomials lie in [-1, 1], so a polynomial's norm, the sum of its coefficients' sizes, bounds it. An operation's
+local error is what its product drops, plus rounding. A remainder of NaN means that no bound was found.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from odebound.arithmetic.interval import EPSILON
+from odebound.engines.native.program import Program
+from odebound.engines.native.routine import Index, Position, Routine, Vectors
+from odebound.graph.scalar import Scalar, both, less, maximum, minimum, negation, select
+from odebound.methods.taylor.coefficients import write_expand
+from odebound.methods.taylor.memory import PARAMETERS, TINY, Memory, Model, Record
+from odebound.methods.taylor.tape import FUNCTIONS, Header, Operation, Statistic
+
+REMAINDER, FROM_TIME, NORM, LOCAL, LOCAL_FROM_TIME, RESIDUAL = Statistic
+_LIBRARY_ERROR = max(function.ulps for function in FUNCTIONS) * EPSILON
+_PASSES = 16
+
+
+class Arithmetic(NamedTuple):
+    """The routines of the interpreter. Each takes a tape first."""
+
+    expand: Routine  # (part, order): coefficients
+    measure: Routine  # (slot, orders): the norms of one model
+    truncate: Routine  # (part, orders): norms and local errors
+    propagate: Routine  # (part): remainders, from those of the inputs
+    run: Routine  # (part, orders): all of these
+
+    @classmethod
+    def written(cls, program: Program) -> "Arithmetic":
+        expand, measure = write_expand(program), _write_measure(program)
+        truncate, propagate = _write_truncate(program, measure), _write_propagate(program)
+        with program.routine("run", *PARAMETERS, Index, Index) as run:
+            *tape, part, orders = run.parameters
+            with run.count(orders) as order:
+                run.call(expand, *tape, part, order)
+            run.call(truncate, *tape, part, orders)
+            run.call(propagate, *tape, part)
+        return cls(expand, measure, truncate, propagate, run)
+
+
+def _write_measure(program: Program) -> Routine:
+    with program.routine("measure", *PARAMETERS, Index, Index) as routine:
+        *tape, offset, length = routine.parameters
+        memory = Memory(routine, *tape)
+        model, starts = Model(memory, offset, length), memory.table(Header.STARTS)
+        by_order, by_degree, degrees = model.by_order, model.by_degree, memory.header(Header.DEGREE) + 1
+        with routine.count(memory.header(Header.ORDERS) + degrees) as index:
+            by_order[index] = 0.0
+        with routine.count(length) as order:
+            row = model.row(order)
+
+            def of_degree(degree: Index) -> Scalar:
+                size = routine.total(starts[degree + 1], starts[degree], lambda monomial: abs(row[monomial]))
+                by_degree[degree] = by_degree[degree] + size
+                return size
+
+            by_order[order] = routine.total(degrees, 0, of_degree)
+        model[NORM] = routine.total(length, 0, lambda order: by_order[order]) * (1 + memory.rounding)
+    return routine
+
+
+def _dropped(routine: Routine, a: Vectors, b: Vectors, count: Position) -> Scalar:
+    """The sum of a[i] * b[j] over i + j >= count, for i and j below count."""
+    tail = routine.local(1)
+    tail[0] = 0.0
+
+    def term(index: Index) -> Scalar:
+        tail[0] = tail[0] + b[count - index]
+        return a[index] * tail[0]
+
+    return routine.total(count, 1, term)
+
+
+def _write_truncate(program: Program, measure: Routine) -> Routine:
+    with program.routine("truncate", *PARAMETERS, Index, Index) as routine:
+        *tape, part, orders = routine.parameters
+        memory = Memory(routine, *tape)
+        with memory.records(part) as record:
+            routine.call(measure, *tape, record.out.offset, orders.at_most(record.out.length))
+
+        def of_product(out: Model, a: Model, b: Model) -> None:
+            out[LOCAL_FROM_TIME] = _dropped(routine, a.by_order, b.by_order, orders)
+            degrees = _dropped(routine, a.by_degree, b.by_degree, memory.header(Header.DEGREE) + 1)
+            out[LOCAL] = out[LOCAL_FROM_TIME] + degrees + memory.rounding * a[NORM] * b[NORM]
+
+        with memory.records(part) as record:
+            out, a, b = record.out, record.a, record.b
+            with record.when(Operation.PRODUCT):
+                of_product(out, a, b)
+            with record.when(Operation.QUOTIENT):
+                of_product(out, out, b)
+                out[LOCAL] = out[LOCAL] + out[RESIDUAL] + memory.rounding * a[NORM]
+            with record.when(Operation.FUNCTION):
+                # Integrate dw - g du along a ray of the box and then along time. No dropped term gains by that.
+                of_product(out, a, b)
+                product, degrees, row = memory.scratch(), memory.table(Header.DEGREES), out.row()
+                memory.clear(product)
+                memory.convolve(product, record.helper.row(), b.row())
+                missed = routine.total(memory.size, 1, lambda m: abs(row[m] - product[m] / degrees[m].as_scalar()))
+                out[LOCAL] = out[LOCAL] + missed + _LIBRARY_ERROR * abs(row[0])
+    return routine
+
+
+def _write_propagate(program: Program) -> Routine:
+    """A function's remainder needs its derivative's, and the other way round.
+
+    So remainders are assumed, and raised until a pass over the tape finds each strictly smaller than assumed. The
+    error is continuous along the path of integration, so it can never get from the one to the other.
+    """
+    with program.routine("propagate", *PARAMETERS, Index) as routine:
+        *tape, part = routine.parameters
+        memory, raised = Memory(routine, *tape), routine.local(1)
+        with memory.records(part) as record:
+            record.out[REMAINDER] = record.out[FROM_TIME] = 0.0
+        with routine.count(_PASSES + 1) as passes:
+            raised[0] = 0.0
+            with memory.records(part) as record:
+                _propagate(memory, record, raised, passes.as_scalar())
+            routine.go_on_while_any(less(0, raised[0]))
+        with routine.when_any(less(0, raised[0])), memory.records(part) as record:
+            record.out[REMAINDER] = select(less(0, raised[0]), np.nan, record.out[REMAINDER])
+    return routine
+
+
+def _propagate(memory: Memory, record: Record, raised: Vectors, passes: Scalar) -> None:
+    out, a, b, rounding = record.out, record.a, record.b, memory.rounding
+
+    def padded(remainder: Scalar) -> Scalar:
+        return remainder * (1 + rounding) + TINY
+
+    with record.when(Operation.LINEAR):
+        out[REMAINDER] = out[FROM_TIME] = 0.0
+        with record.terms() as (term, factor, radius):
+            size = abs(factor) + radius
+            # A plain sum rounds far less often than a product does.
+            own = (radius + EPSILON * (b.offset - a.offset).as_scalar() * size) * term[NORM]
+            out[REMAINDER] = out[REMAINDER] + size * term[REMAINDER] + own
+            out[FROM_TIME] = out[FROM_TIME] + size * term[FROM_TIME]
+        out[REMAINDER] = padded(out[REMAINDER])
+    with record.when(Operation.PRODUCT):
+        out[REMAINDER] = padded(out[LOCAL] + (a[NORM] + a[REMAINDER]) * b[REMAINDER] + b[NORM] * a[REMAINDER])
+        out[FROM_TIME] = out[LOCAL_FROM_TIME] + a[NORM] * b[FROM_TIME] + b[NORM] * a[FROM_TIME]
+    with record.when(Operation.QUOTIENT):
+        least = 2 * abs(b.row()[0]) - padded(b[NORM] + b[REMAINDER])
+        least = select(less(0, least), least, np.nan)
+        out[REMAINDER] = padded(padded(out[LOCAL] + a[REMAINDER] + out[NORM] * b[REMAINDER]) / least)
+        out[FROM_TIME] = (out[LOCAL_FROM_TIME] + a[FROM_TIME] + out[NORM] * b[FROM_TIME]) / least
+    with record.when(Operation.FUNCTION):
+        travel, assumed = a[NORM] - abs(a.row()[0]) + a[REMAINDER], out[REMAINDER]
+        found = padded(out[LOCAL] + travel * b[REMAINDER] + b[NORM] * a[REMAINDER])
+        holds = less(found, assumed)
+        out[FROM_TIME] = select(holds, out[FROM_TIME], out[LOCAL_FROM_TIME] + b[NORM] * a[FROM_TIME])
+        out[REMAINDER] = select(holds, assumed, found * (1.02 + 0.02 * passes * passes))
+        raised[0] = select(both(negation(holds), less(assumed, np.inf)), 1.0, raised[0])
+    with record.when(Operation.ABS):
+        # The polynomial keeps the sign of its constant term, and errs by twice what lies beyond zero.
+        beyond, at_start = (maximum(x - 2 * abs(a.row()[0]), 0.0) for x in (a[NORM], a.by_order[0]))
+        out[REMAINDER] = padded(a[REMAINDER] + 2 * beyond)
+        out[FROM_TIME] = a[FROM_TIME] + 2 * minimum(beyond - at_start, a[NORM] - a.by_order[0])
+    with record.when(Operation.SIGN):
+        definite = less(padded(a[NORM] + a[REMAINDER]), 2 * abs(a.row()[0]))
+        out[REMAINDER] = select(definite, 0.0, select(less(a[REMAINDER], np.inf), 2.0, np.nan))
