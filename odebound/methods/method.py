@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar, Protocol
+from typing import TYPE_CHECKING, ClassVar, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -43,6 +43,7 @@ class Extent:
     upper: Array
     guarantee: str
     message: str = ""
+    unique: bool = False  # whether an equation system is proved to have exactly one root for all values
 
 
 class Enclosing(Method):
@@ -68,6 +69,8 @@ class Relaxed:
     concave_slopes: Array
     error: Array
     tilt: Array | float = 0.0
+    rootless: Array | bool = False  # [box]: there is no solution at the point; its subtangents hold all the same
+    note: str = ""
 
     @classmethod
     def flat(cls, lower: Array, upper: Array, error: Array, variables: int = 0) -> Relaxed:
@@ -97,6 +100,13 @@ class Relaxer(Protocol):
     def bounds(self, lower: Array, upper: Array, times: Array) -> Relaxed: ...
 
     def __call__(self, lower: Array, upper: Array, points: Array, times: Array, slopes: bool) -> Relaxed: ...
+
+
+@runtime_checkable
+class Differentiating(Protocol):
+    """A relaxer that knows the derivatives [side, state, box] of its relaxations along a direction [variable, 1]."""
+
+    def derivatives(self, lower: Array, upper: Array, points: Array, direction: Array) -> Array: ...
 
 
 class Relaxing(Method):

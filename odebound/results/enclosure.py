@@ -10,6 +10,7 @@ from odebound.io.tables import Above, Below, Table
 from odebound.methods.evaluation import values_at
 from odebound.methods.method import Extent
 from odebound.methods.ode.simulation import spread_points
+from odebound.models.implicit import Implicit
 from odebound.results.result import Result
 
 if TYPE_CHECKING:
@@ -18,18 +19,23 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Enclosure(Result):
-    """Bounds `lower` and `upper` of the quantities in `names`."""
+    """Bounds `lower` and `upper` of the quantities in `names`.
+
+    `unique` says that an equation system is proved to have exactly one root for all values in the ranges.
+    """
 
     names: tuple[str, ...]
     lower: Array
     upper: Array
+    unique: bool = False
 
     @classmethod
     def of(cls, extent: Extent, shared: dict[str, Any]) -> "Enclosure":
-        return cls(names=extent.names, lower=extent.lower, upper=extent.upper, **shared)
+        return cls(names=extent.names, lower=extent.lower, upper=extent.upper, unique=extent.unique, **shared)
 
     def _fields(self) -> dict[str, Any]:
-        return {side: dict(zip(self.names, getattr(self, side).T, strict=True)) for side in ("lower", "upper")}
+        ends = {side: dict(zip(self.names, getattr(self, side).T, strict=True)) for side in ("lower", "upper")}
+        return ends | ({"unique": self.unique} if isinstance(self._workspace.problem.model, Implicit) else {})
 
     def _table(self) -> Table:
         return table_of_ends(self.names, self.lower, self.upper)

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from odebound.engines.interface import Array
-from odebound.errors import InputError, suggest
+from odebound.errors import InputError, UnsupportedError, suggest
 from odebound.io.tables import Above, Below, Table
 from odebound.methods.evaluation import values_at
-from odebound.methods.method import TOLERANCE, Relaxing, weakest
+from odebound.methods.method import TOLERANCE, Differentiating, Relaxing, weakest
 from odebound.methods.objective.composition import Composition
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
@@ -49,15 +49,16 @@ class Relaxation:
                 raise InputError(f"{model.kind} has no time; leave t out.")
             times = np.atleast_1d(as_times(as_number(t, "t"), *model.span))
         points = model.points({} if point is None else point)
-        columns = np.atleast_2d(points).T
-        lower, upper = (np.repeat(end, columns.shape[1], axis=1) for end in model.box)
+        lower, upper, columns = self._columns(points)
         states = self._relaxer(lower, upper, columns, times, True)
         padded = states.padded()
         found = {name: getattr(padded, name)[-1] for name in (*_SIDES, "convex_slopes", "concave_slopes")}
         if self._composition is not None and t is None:
             composed = self._composition(lower, upper, columns, padded)
             found = {name: np.concatenate([part, getattr(composed, name)]) for name, part in found.items()}
-        status, message = self._settled(found, states.empty)
+        for end, nothing in (("lower", np.inf), ("upper", -np.inf)):
+            found[end] = np.where(states.empty, nothing, found[end])
+        status, message = self._settled(found, states.empty | states.rootless)
         arrays = {name.replace("slopes", "subgradient"): np.moveaxis(part, -1, 0) for name, part in found.items()}
         return RelaxedValues(
             **{name: part if points.ndim == 2 else part[0] for name, part in arrays.items()},
@@ -69,7 +70,7 @@ class Relaxation:
             status=status,
             guarantee=self.guarantee,
             method=self.method,
-            message=message,
+            message=" ".join(filter(None, (message, states.note))),
             seconds=time.perf_counter() - start,
             title=problem.title,
             _workspace=self._workspace,
@@ -80,7 +81,7 @@ class Relaxation:
         """Turn NaN into infinite values with flat subgradients, and say what that means."""
         failed = False
         for end, side, nothing in (("lower", "convex", -np.inf), ("upper", "concave", np.inf)):
-            missing = ~np.isfinite(found[side] + found[f"{side}_slopes"].sum(axis=1)) & ~empty
+            missing = ~(np.isfinite(found[side]) & np.isfinite(found[f"{side}_slopes"]).all(axis=1)) & ~empty
             failed = failed or bool(missing.any())
             found[end] = np.where(np.isnan(found[end]), nothing, found[end])
             found[side] = np.where(empty, -nothing, np.where(missing, nothing, found[side]))
@@ -90,7 +91,31 @@ class Relaxation:
                 "Some relaxations are infinite: the bounds diverge, or an operation may leave its domain; "
                 "`bound` tells where, and narrower ranges help."
             )
-        return ("infeasible", "There is no root here.") if empty.size and empty.all() else ("complete", "")
+        if empty.size and empty.all():
+            return "infeasible", "There is no root here."
+        return "complete", f"There is no root at {empty.sum()} of the points." if empty.any() else ""
+
+    def derivative(self, point: Any, direction: Any) -> tuple[Array, Array]:
+        """The one-sided derivatives of the unknowns' convex and concave relaxations, for an equation system.
+
+        They are infinite along a direction in which the roots end at once, and NaN at a point without a root.
+        """
+        model = self._workspace.problem.model
+        if not isinstance(self._relaxer, Differentiating):
+            raise UnsupportedError(f"the method {self.method} has no directional derivatives; use its subgradients.")
+        entries = [as_number(x, "an entry of the direction") for x in np.ravel(np.asarray(direction, object))]
+        if len(entries) != len(self.variables):
+            raise InputError(f"a direction needs {len(self.variables)} values, and this has {len(entries)}.")
+        points = model.points(point)
+        found = self._relaxer.derivatives(*self._columns(points), np.array(entries)[:, None])
+        convex, concave = (side.T if points.ndim == 2 else side[:, 0] for side in found)
+        return convex, concave
+
+    def _columns(self, points: Array) -> tuple[Array, Array, Array]:
+        """The model's box for each point, and the points, as a relaxer takes them."""
+        columns = np.atleast_2d(points).T
+        lower, upper = (np.repeat(end, columns.shape[1], axis=1) for end in self._workspace.problem.model.box)
+        return lower, upper, columns
 
     def plot(
         self, path: Path | None = None, *, along: str | None = None, bounds: Iterable["LowerBound"] = ()

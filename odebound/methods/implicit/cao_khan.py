@@ -1,0 +1,81 @@
+"""Cao and Khan's (2023) bounds and relaxations of the roots of equation systems, with Song and Khan's subgradients.
+
+A root meets the relaxed equations, so it lies between the least and the greatest point that does. Those are convex
+and concave functions of the parameters. Neither existence nor uniqueness is assumed: all roots in the ranges are
+enclosed, and the relaxations are infinite where not even the relaxed equations can be met. They converge
+quadratically around a regular root.
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from odebound.engines.interface import Array
+from odebound.errors import InputError, suggest
+from odebound.methods.boxes import Bounder
+from odebound.methods.implicit.bounder import RootBounder
+from odebound.methods.implicit.findings import uniqueness
+from odebound.methods.implicit.relaxer import RootRelaxer
+from odebound.methods.implicit.residuals import as_residual
+from odebound.methods.implicit.tightening import Tightening
+from odebound.methods.method import Bounding, Enclosing, Extent, Relaxer, Relaxing
+from odebound.methods.workspace import Workspace
+from odebound.models.implicit import Implicit
+from odebound.models.quantities import as_count
+
+_CHOICES = {
+    "solver": ("auto", "cutting-planes", "ipopt"),
+    "subgradient": ("multipliers", "directional", "lexicographic"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class CaoKhan(Enclosing, Relaxing, Bounding):
+    """Relaxed residuals as the constraints of convex programs.
+
+    `residual` is a name, a function, or a list of those to take the best of. `tighten` shrinks the ranges of the
+    unknowns first: rigorously with up to `pieces` boxes if true, or by that many rounds of the paper's programs alone.
+    """
+
+    name: ClassVar[str] = "cao-khan"
+    covers = (Implicit,)
+    residual: Any = "mccormick"
+    solver: str = "auto"
+    subgradient: str = "multipliers"
+    tighten: bool | int = True
+    pieces: int = 4096
+
+    def __post_init__(self) -> None:
+        as_residual(self.residual)
+        as_count(self.pieces, "pieces")
+        if not isinstance(self.tighten, bool):
+            as_count(self.tighten, "tighten, if not true or false,", least=0)
+        for option, choices in _CHOICES.items():
+            if (value := getattr(self, option)) not in choices:
+                raise InputError(f"there is no {option} {value!r}; {suggest(str(value), choices)}")
+
+    def _tightening(self, workspace: Workspace) -> Tightening:
+        return Tightening(workspace, as_residual(self.residual), self.solver != "auto", self.tighten, self.pieces)
+
+    def enclose(self, workspace: Workspace, times: Array | None) -> Extent:
+        tightening, problem = self._tightening(workspace), workspace.problem
+        model, cover = tightening.model, tightening.whole
+        size, names = len(model.states), model.names
+        lower, upper = cover.lower[:size], cover.upper[:size]
+        unique, finding = False, "There is no root in the ranges." if lower[0, 0] == np.inf else ""
+        if self.tighten is True and not finding:
+            unique, finding = uniqueness(model, tightening.contractor, cover)
+        if problem.objective is not None:
+            low, high = tightening.observing(problem.objective)(lower, upper, *model.box, np.inf)
+            names, lower, upper = (*names, "objective"), np.vstack([lower, low[size]]), np.vstack([upper, high[size]])
+        message = " ".join(filter(None, (finding, tightening.warning)))
+        return Extent(names, lower[:, 0], upper[:, 0], tightening.guarantee, message, unique)
+
+    def relaxer(self, workspace: Workspace) -> Relaxer:
+        if self.subgradient == "directional" and (count := len(workspace.problem.model.variables)) > 2:
+            raise InputError(f"directional derivatives give no subgradient in {count} ranges; choose lexicographic.")
+        return RootRelaxer(self._tightening(workspace), self.solver == "ipopt", self.subgradient)
+
+    def bounder(self, workspace: Workspace) -> Bounder:
+        return RootBounder(self._tightening(workspace), workspace.problem.cost)
