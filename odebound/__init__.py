@@ -8,6 +8,7 @@ from odebound.io.case import load
 from odebound.methods.objective.chui_khan import Affine, AffineSampling, Convex, IntervalBound, Sampling, Subtangent
 from odebound.methods.ode.harrison import Harrison
 from odebound.methods.ode.scott_barton import ScottBarton
+from odebound.methods.ode.taylor_model import TaylorModel
 from odebound.methods.ranges.natural import Natural
 from odebound.methods.sampling import sample
 from odebound.models.function import Function
@@ -38,6 +39,7 @@ __all__ = [
     "Sampling",
     "ScottBarton",
     "Subtangent",
+    "TaylorModel",
     "TracingError",
     "Uncertain",
     "UnsupportedError",

@@ -87,7 +87,8 @@ def bound(
     found = chosen.enclose(call.workspace, times)
     if isinstance(found, Reach):
         shared = call.answer(chosen, "complete" if found.complete else "stopped", found.guarantee, found.message)
-        return Tube(names=call.model.names, t=found.t, lower=found.lower, upper=found.upper, _at=found.at, **shared)
+        shared["method"] = found.method or chosen.name
+        return Tube(names=call.model.names, t=found.t, lower=found.lower, upper=found.upper, _reach=found, **shared)
     status = "infeasible" if np.any(found.lower > found.upper) else "complete"
     return Enclosure.of(found, call.answer(chosen, status, found.guarantee, found.message))
 
@@ -196,8 +197,11 @@ def verify(
     search, reason = verified(Boxes.of(*call.model.box), margins, limits, call.start, progress or (lambda _: None))
     point = search.incumbent.point
     return Verdict(
-        counterexample=call.model.named(point) if point is not None and search.status == "violated" else None,
+        counterexample=getattr(margins, "named", call.model.named)(point)
+        if point is not None and search.status == "violated"
+        else None,
         margin=search.bound,
+        _tube=lambda: bound(call.problem),
         nodes=search.nodes,
         history=tuple(search.history),
         **call.answer(chosen, search.status, margins.guarantee, call.placed(reason, search)),

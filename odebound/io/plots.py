@@ -13,33 +13,33 @@ from odebound.engines.interface import Array
 from odebound.errors import InputError
 from odebound.io.tables import printable
 
-BLUE, ORANGE, GREEN, GREY = "#1f66b0", "#d9730d", "#2b8a3e", "#444444"
+BLUE, ORANGE, GREEN, RED, GREY = "#1f66b0", "#d9730d", "#2b8a3e", "#c92a2a", "#444444"
 _MOST_PANELS = 24
 _DASHES = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)), (0, (1, 3)))
 
 
-def _plain(text: str) -> str:
+def plain(text: str) -> str:
     return printable(text).replace("$", r"\$")
 
 
-def _panels(count: int, title: str) -> tuple[Figure, list[Any]]:
+def panels(count: int, title: str, height: float = 3.0) -> tuple[Figure, list[Any]]:
     if count > _MOST_PANELS:
         title = f"{title} (the first {_MOST_PANELS} of {count})"
     count = min(count, _MOST_PANELS)
     columns = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
     rows = math.ceil(count / columns)
-    size = (max(6.4, 4.2 * columns), 3.0 * rows + 1.0)
+    size = (max(6.4, 4.2 * columns), height * rows + 1.0)
     # A figure that pyplot knows shows itself in a notebook; without pyplot, no window system is touched.
     pyplot = sys.modules.get("matplotlib.pyplot")
     figure: Figure = (pyplot.figure if pyplot else Figure)(figsize=size, layout="constrained")
-    figure.suptitle(_plain(title))
+    figure.suptitle(plain(title))
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
     return figure, axes
 
 
-def _legend(figure: Figure) -> Figure:
+def with_legend(figure: Figure) -> Figure:
     entries = {
         label: line for panel in figure.axes for line, label in zip(*panel.get_legend_handles_labels(), strict=True)
     }
@@ -47,58 +47,38 @@ def _legend(figure: Figure) -> Figure:
     return figure
 
 
-def _frame(panel: Any, ends: Array, inner: Array) -> None:
-    """Bounds that diverge would flatten everything else, so the view stays near the trajectories."""
-    inner, ends = inner[np.isfinite(inner)], ends[np.isfinite(ends)]
-    if inner.size and ends.size and np.ptp(ends) > 10 * np.ptp(inner) > 0:
-        room = 3 * np.ptp(inner)
-        panel.set_ylim(max(ends.min(), inner.min() - room), min(ends.max(), inner.max() + room))
-
-
-def tube(title: str, names: Sequence[str], t: Array, lower: Array, upper: Array, samples: Array) -> Figure:
-    """Bounds [time, state] around sample trajectories [time, state, sample]."""
-    figure, axes = _panels(len(names), title)
-    for index, panel in enumerate(axes):
-        panel.fill_between(t, lower[:, index], upper[:, index], color=BLUE, alpha=0.18, linewidth=0, label="bounds")
-        panel.plot(t, samples[:, index], color=GREY, linewidth=0.6, alpha=0.6)[0].set_label("sample trajectories")
-        panel.plot(t, lower[:, index], t, upper[:, index], color=BLUE, linewidth=1.3)
-        panel.set(xlabel="t", ylabel=_plain(names[index]))
-        _frame(panel, np.array([lower[:, index], upper[:, index]]), samples[:, index])
-    return _legend(figure)
-
-
 def relaxations(
     title: str, variable: str, grid: Array, curves: Mapping[str, Mapping[str, Array]], levels: Mapping[str, float]
 ) -> Figure:
     """A panel for each name, with its curves along one variable. The last panel also gets the levels."""
-    figure, axes = _panels(len(curves), title)
+    figure, axes = panels(len(curves), title)
     styles = {"value": (GREY, "-"), "convex": (BLUE, "-"), "concave": (ORANGE, "-"), "lower": (BLUE, ":")}
     for panel, (name, lines) in zip(axes, curves.items(), strict=False):
         for label, values in lines.items():
             colour, dashes = styles.get(label, (ORANGE, ":") if label == "upper" else (GREEN, "-"))
             panel.plot(grid, values, color=colour, linestyle=dashes, label=label)
-        panel.set(xlabel=_plain(variable), ylabel=_plain(name))
+        panel.set(xlabel=plain(variable), ylabel=plain(name))
     for index, (label, level) in enumerate(levels.items()):
         if math.isfinite(level):
             style = {"color": f"C{2 + index}", "linestyle": _DASHES[index % len(_DASHES)], "linewidth": 1.2}
-            axes[-1].axhline(level, label=_plain(f"{label} bound"), **style)
-    return _legend(figure)
+            axes[-1].axhline(level, label=plain(f"{label} bound"), **style)
+    return with_legend(figure)
 
 
 def ranges(title: str, names: Sequence[str], lower: Array, upper: Array, samples: Array) -> Figure:
     """Each quantity's bounds, around sampled values [quantity, sample]."""
-    figure, axes = _panels(len(names), title)
+    figure, axes = panels(len(names), title)
     for index, panel in enumerate(axes):
         if np.isfinite([lower[index], upper[index]]).all():
             panel.axhspan(lower[index], upper[index], color=BLUE, alpha=0.18, label="bounds")
         panel.plot(np.sort(samples[index]), ".", color=GREY, markersize=3, label="sampled values, in order")
-        panel.set(ylabel=_plain(names[index]), xticks=[])
-    return _legend(figure)
+        panel.set(ylabel=plain(names[index]), xticks=[])
+    return with_legend(figure)
 
 
 def gap(title: str, nodes: Array, bound: Array, fun: Array) -> Figure:
     """The two bounds of a search, and the gap between them."""
-    figure, (ends, between) = _panels(2, title)
+    figure, (ends, between) = panels(2, title)
     with np.errstate(invalid="ignore"):
         width = abs(fun - bound)
     ends.step(nodes, fun, ".-", where="post", color=ORANGE, label="best value")
@@ -108,7 +88,7 @@ def gap(title: str, nodes: Array, bound: Array, fun: Array) -> Figure:
     between.set(
         xlabel="nodes", ylabel="gap", xscale="log", yscale="log" if np.any((width > 0) & (width < np.inf)) else "linear"
     )
-    return _legend(figure)
+    return with_legend(figure)
 
 
 def saved(figure: Figure, path: str | os.PathLike[str] | None) -> Figure:

@@ -10,11 +10,14 @@ from odebound.methods.method import Bounding, Enclosing, Method, Relaxing, Verif
 from odebound.methods.objective.chui_khan import Affine, AffineSampling, Convex, IntervalBound, Sampling, Subtangent
 from odebound.methods.ode.harrison import Harrison
 from odebound.methods.ode.scott_barton import ScottBarton
+from odebound.methods.ode.taylor_model import Automatic, TaylorModel
 from odebound.methods.ranges import catalogue as ranges
 from odebound.models.problem import Problem
 
 # For each verb and kind of model, the first that suits the problem is the default.
 METHODS: tuple[type[Method], ...] = (
+    Automatic,
+    TaylorModel,
     Harrison,
     ScottBarton,
     *implicit.METHODS,

@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+from odebound.engines import engine_named
 from odebound.engines.interface import Engine
+from odebound.methods.ode.invariants import Invariants
 from odebound.methods.ode.simulation import Simulator
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
@@ -25,4 +27,13 @@ class Workspace:
 
     @cached_property
     def simulator(self) -> Simulator:
-        return Simulator(self.ode, self.engine)
+        return Simulator(self.ode, self.native)
+
+    @cached_property
+    def native(self) -> Engine:
+        """For work that only steers a method, or that needs directed rounding."""
+        return self.engine if self.engine.name == "native" else engine_named("native")
+
+    @cached_property
+    def invariants(self) -> Invariants:
+        return Invariants(self.ode)

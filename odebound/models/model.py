@@ -73,6 +73,16 @@ class Model:
         return tuple(entry.node for entry in self.variables)
 
     @property
+    def ranged(self) -> tuple[Variable | Signal, ...]:
+        """Everything that has a range."""
+        return (*self.variables, *self.controls, *self.disturbances)
+
+    @property
+    def wide(self) -> list[int]:
+        """The variables whose range is more than a point."""
+        return [index for index, entry in enumerate(self.variables) if entry.low < entry.high]
+
+    @property
     def box(self) -> tuple[Array, Array]:
         """The lower and the upper ends, as a batch of one: [variable, 1]."""
         return ends_of(self.variables)

@@ -1,7 +1,9 @@
 """Ordinary differential equations with ranges for parameters and initial values."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property
 from typing import Any
@@ -99,6 +101,22 @@ class ODE(Model):
     def at_end(self, nodes: Sequence[Node]) -> list[Node]:
         last_stages = {control.node: control.stages[-1] for control in self.controls}
         return self._substituted(nodes, last_stages | {self.time: as_node(self.span[1])})
+
+    def with_staged_disturbances(self, stages: int) -> "ODE":
+        """The same model with each disturbance constant on equal stages, whose values are further variables."""
+        model = self._copy()
+        for signal in self.disturbances:
+            values = tuple(
+                model._add(f"{signal.name}[{k}]", signal.low, signal.high, Role.UNCERTAIN) for k in range(stages)
+            )
+            model.controls += (replace(signal, stages=values),)
+        model.disturbances = ()
+        return model
+
+    def _copy(self) -> "ODE":
+        model = copy.copy(self)
+        vars(model).pop("breaks", None)
+        return model
 
     def switch(self, fraction: Fraction) -> float:
         """The double nearest to the time at which a part of the span has passed."""

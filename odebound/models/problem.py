@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from odebound.errors import InputError
+from odebound.graph.derivatives import gradient
+from odebound.graph.evaluate import evaluate, ordered
 from odebound.graph.node import Node
 from odebound.graph.trace import call
 from odebound.models.constraints import Constraint, constraints
@@ -45,7 +47,7 @@ class Problem:
         if self.objective is not None and "objective" in model.names:
             raise InputError("a state is named 'objective', as results call the objective; rename the state.")
         # The times at which the objective reads the states, and the nodes that stand for the states then.
-        self.times = np.array([model.span[1] if isinstance(model, ODE) else 0.0])
+        self.times = np.array([self.end])
         self.readings: tuple[tuple[Node, ...], ...] = (model.states,)
         self.constraints: tuple[Constraint, ...] = ()
         self.always: tuple[Constraint, ...] = ()
@@ -73,6 +75,21 @@ class Problem:
             raise InputError("there is no objective; add `minimize` under [problem], or objective= in Python.")
         cost: Node = self.sign * self.objective
         return cost
+
+    def state_limits(self) -> list[tuple[int, float, tuple[float, float]]]:
+        """The constraints that compare one state with a number: its index, the number, and when."""
+        model, found = self.model, []
+        for entry in (*self.constraints, *self.always) if isinstance(model, ODE) else ():
+            used = [node for node in ordered([entry.residual]) if node.operation == "variable"]
+            if len(used) == 1 and used[0] in set(model.states) and (slope := gradient(entry.residual, used)[0].value):
+                value = -float(evaluate([entry.residual], {used[0]: 0.0})[0]) / slope
+                index = next(k for k, state in enumerate(model.states) if state is used[0])
+                found.append((index, value, entry.span or (self.end, self.end)))
+        return found
+
+    @property
+    def end(self) -> float:
+        return self.model.span[1] if isinstance(self.model, ODE) else 0.0
 
     def __repr__(self) -> str:
         return f"Problem({self.model!r})"

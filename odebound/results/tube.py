@@ -1,64 +1,131 @@
 """The result of `bound` for an ODE."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from odebound.engines.interface import Array
+from odebound.errors import InputError, UnsupportedError, suggest
 from odebound.io.tables import Above, Below, Table
 from odebound.methods.evaluation import PLOTTING_TOLERANCE
+from odebound.methods.ode.reach import Reach
 from odebound.methods.ode.simulation import spread_points
-from odebound.models.quantities import as_times
-from odebound.results.enclosure import table_of_ends
-from odebound.results.result import Result
+from odebound.models.quantities import as_range, as_times
+from odebound.results.result import Path, Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SHOWN_TIMES, _SHOWN_STATES = 11, 4
+_SAMPLES, _STIFF_SAMPLES, _DRAWN = 256, 8, 16
+_SIDES = ("lower", "upper", "sampled_lower", "sampled_upper")
+Ends = tuple[Array, Array]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Tube(Result):
-    """Bounds of every trajectory at the times `t`, indexed [time, state]. Call it for any other time."""
+    """Bounds of every trajectory at the times `t`, indexed [time, state]. Call it for any other time.
+
+    `sampled_lower` and `sampled_upper` are the range of some simulated trajectories: the truth lies between the two.
+    """
 
     names: tuple[str, ...]
     t: Array
     lower: Array
     upper: Array
-    _at: Callable[[Array], tuple[Array, Array]]
+    _reach: Reach
 
-    def __call__(self, t: Any) -> tuple[Array, Array]:
-        """The lower and the upper bounds at one time, [state], or at many, [time, state]."""
+    def __call__(self, t: Any, expression: Callable[..., Any] | None = None) -> Ends:
+        """The lower and the upper bounds at one time, [state], or at many, [time, state].
+
+        With `expression(t, x, p)`, the bounds of what that returns in place of the states.
+        """
         times = as_times(t, self._workspace.ode.span[0], self.t[-1])
         increasing, places = np.unique(times, return_inverse=True)
-        lower, upper = self._at(increasing)
+        if expression is None:
+            lower, upper = self._reach.at(increasing)
+        else:
+            lower, upper = self._expression(expression, np.column_stack([increasing, increasing]))
         return lower[places], upper[places]
 
-    def _fields(self) -> dict[str, Any]:
-        return {"t": self.t} | {
-            side: dict(zip(self.names, getattr(self, side).T, strict=True)) for side in ("lower", "upper")
-        }
+    def during(self, start: float, end: float, expression: Callable[..., Any] | None = None) -> Ends:
+        """Bounds of the states, or of an expression, that hold at all times from `start` to `end`."""
+        window = as_times(as_range((start, end), "the span"), self._workspace.ode.span[0], self.t[-1])
+        lower, upper = self._expression(expression or (lambda t, x, p: x), window[None])
+        return lower[0], upper[0]
 
-    def _rows(self, chosen: Array) -> Table:
-        header = ["t", *(f"{name}.{side}" for name in self.names for side in ("lower", "upper"))]
-        pairs = (zip(self.lower[row], self.upper[row], strict=True) for row in chosen)
-        cells = [[end for low, high in row for end in (Below(low), Above(high))] for row in pairs]
-        return Table(header, [[float(t), *row] for t, row in zip(self.t[chosen], cells, strict=True)])
+    def _expression(self, expression: Callable[..., Any], windows: Array) -> Ends:
+        from odebound.methods.ode.interval_outputs import IntervalOutputs
+
+        model = self._workspace.ode
+        nodes = model.traced(expression, "expression", t=model.time, x=model.x, p=model.p)
+        if self._reach.during is not None:
+            return self._reach.during(nodes, windows)
+        if np.any(windows[:, 0] < windows[:, 1]):
+            raise UnsupportedError(f"a tube from {self.method} answers at single times; use taylor-model for a span.")
+        states = (end[..., None] for end in self._reach.at(windows[:, 0]))
+        lower, upper = IntervalOutputs(self._workspace, nodes).of_states(model.box, windows[:, 0], *states)
+        return np.fmax(lower[..., 0], -np.inf), np.fmin(upper[..., 0], np.inf)
+
+    def _trajectories(self, count: int) -> Array:
+        simulator = self._workspace.simulator
+        points = spread_points(*simulator.box, min(count, _STIFF_SAMPLES) if simulator.stiff else count)
+        return simulator(points if len(points) else points[:, :1], self.t, PLOTTING_TOLERANCE / 100).states
+
+    @cached_property
+    def _sampled(self) -> Ends:
+        states = self._trajectories(_SAMPLES)
+        return np.fmin.reduce(states, axis=2), np.fmax.reduce(states, axis=2)
+
+    @property
+    def sampled_lower(self) -> Array:
+        return self._sampled[0]
+
+    @property
+    def sampled_upper(self) -> Array:
+        return self._sampled[1]
+
+    def _fields(self) -> dict[str, Any]:
+        return {"t": self.t} | {side: dict(zip(self.names, getattr(self, side).T, strict=True)) for side in _SIDES}
 
     def _table(self) -> Table:
-        return self._rows(np.arange(len(self.t)))
+        header = ["t", *(f"{name}.{side}" for name in self.names for side in _SIDES)]
+        cells = np.stack([getattr(self, side) for side in _SIDES], axis=2).reshape(len(self.t), -1)
+        return Table(header, np.column_stack([self.t, cells]).tolist())
 
     def _summary(self) -> Table:
-        if len(self.names) > _SHOWN_STATES:
-            return table_of_ends(self.names, self.lower[-1], self.upper[-1], f"at t = {self.t[-1]:g}")
-        return self._rows(np.unique(np.linspace(0, len(self.t) - 1, _SHOWN_TIMES).round().astype(int)))
+        ends = zip(self.names, *(getattr(self, side)[-1] for side in _SIDES), strict=True)
+        rows = [(name, Below(low), Above(high), *inner) for name, low, high, *inner in ends]
+        return Table((f"at t = {self.t[-1]:g}", "lower", "upper", "sampled from", "to"), rows)
 
-    def _figure(self) -> "Figure":
+    def plot(self, path: Path | None = None, *, phase: Sequence[str | int] | None = None) -> "Figure":
+        """Each state over time; or, with two states as `phase`, the tube in their plane."""
         from odebound.io import plots
 
-        simulator = self._workspace.simulator
-        samples = simulator(spread_points(*simulator.box, 16), self.t, PLOTTING_TOLERANCE).states
-        return plots.tube(self._caption, self.names, self.t, self.lower, self.upper, samples)
+        return plots.saved(self._drawn(self._caption, phase), path)
+
+    def _figure(self) -> "Figure":
+        return self._drawn(self._caption)
+
+    def _drawn(self, caption: str, phase: Sequence[str | int] | None = None, marked: Array | None = None) -> "Figure":
+        """With the problem's limits on single states, and perhaps a counterexample [time, state]."""
+        from odebound.io import tube_plots
+
+        limits = [tube_plots.Limit(*entry) for entry in self._workspace.problem.state_limits()]
+        drawing = tube_plots.Drawing(
+            self.names, self.t, self.lower, self.upper, self._trajectories(_DRAWN), limits, marked
+        )
+        if phase is None:
+            return tube_plots.over_time(caption, drawing)
+        if isinstance(phase, str) or len(phase) != 2:
+            raise InputError(f"phase takes two states, not {phase!r}.")
+        return tube_plots.in_plane(caption, drawing, *map(self._column, phase))
+
+    def _column(self, state: str | int) -> int:
+        if isinstance(state, int) and 0 <= state < len(self.names):
+            return state
+        if state not in self.names:
+            raise InputError(f"there is no state {state!r}; {suggest(str(state), self.names)}")
+        return self.names.index(str(state))

@@ -1,11 +1,16 @@
 """The result of `verify`."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from odebound.io.tables import Below, Table
+from odebound.methods.evaluation import PLOTTING_TOLERANCE
+from odebound.methods.ode.simulation import Simulator
+from odebound.models.ode import ODE
 from odebound.results.optimum import gap_figure, point_rows
-from odebound.results.result import Result
+from odebound.results.result import Path, Result
+from odebound.results.tube import Tube
 from odebound.search.progress import Progress
 
 if TYPE_CHECKING:
@@ -20,6 +25,7 @@ class Verdict(Result):
     margin: float
     nodes: int
     history: tuple[Progress, ...]
+    _tube: Callable[[], Tube]
 
     def _fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("counterexample", "margin", "nodes")}
@@ -28,5 +34,20 @@ class Verdict(Result):
         rows = [*point_rows(self.counterexample), ("margin", Below(self.margin)), ("nodes", self.nodes)]
         return Table(("name", "value"), rows)
 
-    def _figure(self) -> "Figure":
-        return gap_figure(self._caption, self.history)
+    def plot(self, path: Path | None = None, *, phase: Sequence[str | int] | None = None) -> "Figure":
+        """An ODE's tube, with the limits and any counterexample; `phase` is as for a tube."""
+        from odebound.io import plots
+
+        return plots.saved(self._figure(phase), path)
+
+    def _figure(self, phase: Sequence[str | int] | None = None) -> "Figure":
+        model, caption = self._workspace.problem.model, f"{self.title}{self.title and ': '}{self.status}"
+        if not isinstance(model, ODE):
+            return gap_figure(caption, self.history)
+        tube, marked = self._tube(), None
+        if self.counterexample is not None:
+            stages = [len(self.counterexample[signal.name]) for signal in model.disturbances]
+            staged = model.with_staged_disturbances(max(stages, default=1))
+            point = staged.points(self.counterexample)[:, None]
+            marked = Simulator(staged, self._workspace.native)(point, tube.t, PLOTTING_TOLERANCE).states[..., 0]
+        return tube._drawn(caption, phase, marked)

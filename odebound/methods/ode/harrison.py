@@ -45,16 +45,16 @@ class Harrison(Enclosing):
             times = shortened(model, times, float(ending.reached[0]))
             found = bounds.solve(*model.box, times)[0]
 
-        def ends(found: Relaxed) -> tuple[Array, Array]:
-            low, high = np.array(model.ranges).T
+        def ends(times: Array, found: Relaxed) -> tuple[Array, Array]:
             padded = found.padded()
-            return np.fmax(padded.lower[..., 0], low), np.fmin(padded.upper[..., 0], high)
+            return workspace.invariants.narrow_tube(times, padded.lower[..., 0], padded.upper[..., 0])
+
+        def at(times: Array) -> tuple[Array, Array]:
+            return ends(times, bounds.solve(*model.box, times)[0])
 
         kept = max(1, int(np.isfinite(found.lower).all(axis=(1, 2)).sum()))
-        lower, upper = (end[:kept] for end in ends(found))
-        return Reach(
-            times[:kept], lower, upper, lambda t: ends(bounds.solve(*model.box, t)[0]), TOLERANCE, complete, message
-        )
+        lower, upper = (end[:kept] for end in ends(times, found))
+        return Reach(times[:kept], lower, upper, at, TOLERANCE, complete, message)
 
 
 class Faces:
@@ -71,6 +71,7 @@ class Faces:
         self.ranges = [NearestInterval.of(*ends) for ends in zip(*self.box, strict=True)]
         self._moving = dependents(ordered(model.rates), (model.time, *model.states))
         self._wall: Condition = False
+        self._invariants = workspace.invariants
 
         outward = {node: Interval.of(*ends) for node, *ends in zip(model.variable_nodes, *self.box, strict=True)}
         self.start = [Interval.lift(x) for x in evaluate(model.initial, outward, Interval.lift)]
@@ -82,7 +83,9 @@ class Faces:
         model = self.model
         (low, high), end = model.ranges[index], (self.upper if upper else self.lower)[index]
         face = {model.states[index]: NearestInterval.lift(clamp(end, low, high))}
-        values = evaluate_all([model.rates[index]], self._given | face, NearestInterval.lift)
+        others = set(ordered([model.rates[index]])) - set(face)
+        given = self._invariants.narrowed(self._given | face, others)
+        values = evaluate_all([model.rates[index]], given, NearestInterval.lift)
         self._wall = either(self._wall, self.leaves_domain(values))
         rate = values[model.rates[index]]
         # A bound that has reached the known range need not go beyond it.

@@ -1,9 +1,10 @@
 """What a method of `bound` returns for an ODE."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from odebound.engines.interface import Array
+from odebound.graph.node import Node
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,3 +18,6 @@ class Reach:
     guarantee: str
     complete: bool = True
     message: str = ""
+    method: str = ""  # if it was not the one that was asked
+    # Bounds [window, expression] of expressions during windows of time [window, (start, end)], if the method has them.
+    during: Callable[[Sequence[Node], Array], tuple[Array, Array]] | None = None

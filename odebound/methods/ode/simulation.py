@@ -7,6 +7,7 @@ import numpy as np
 from odebound.arithmetic.domains import restrictions
 from odebound.engines.interface import Accuracy, Array, Engine, Mesh, Solution
 from odebound.errors import InputError
+from odebound.graph.derivatives import gradient
 from odebound.graph.evaluate import evaluate, ordered
 from odebound.graph.kernel import System
 from odebound.graph.node import Node, build, variable, variables
@@ -16,14 +17,19 @@ from odebound.models.quantities import ends_of
 
 _PILOT_TOLERANCE = 1e-6
 _SLACK = 1e-8  # how far, as a part of its size, an operand may pass an edge of its domain by numerical error
+_DOUBT = 1e-7  # the part of its peak by which a simulated state must contradict a claim
 _STIFF_STEPS = 2_000
 
 
 def spread_points(lower: Array, upper: Array, count: int) -> Array:
     """Repeatable points of a box, [variable, point]: its centre, and then corners and inner points in turn."""
     unit = np.random.default_rng(0).random((len(lower), count))
-    unit[:, 1::2] = np.round(unit[:, 1::2])
-    unit[:, :1], unit[:, 1:2], unit[:, 3:4] = 0.5, 0.0, 1.0
+    if 2 ** (len(lower) + 1) <= count:  # there is room for every corner
+        unit[:, 1::2] = np.arange(count // 2) >> np.arange(len(lower))[:, None] & 1
+    else:
+        unit[:, 1::2] = np.round(unit[:, 1::2])
+        unit[:, 1:2], unit[:, 3:4] = 0.0, 1.0
+    unit[:, :1] = 0.5
     return np.clip(lower * (1 - unit) + upper * unit, lower, upper)
 
 
@@ -108,7 +114,9 @@ class Simulator:
             self._measure(points, times, solution.states)
             if np.all(used <= 10 * self.peaks):
                 break
-        self._check_ranges(points, times, solution.states)
+        if self.model.invariants or np.isfinite(self.model.ranges).any():
+            points, times = spread_points(*self.box, 8 if self.stiff else 64), np.linspace(*self.model.span, 201)
+            self._check_claims(points, times, self(points, times, 1e-3 * _DOUBT).states)
 
     def _measure(self, points: Array, times: Array, states: Array) -> None:
         size = np.nan_to_num(abs(states), posinf=0.0).max(axis=2)
@@ -123,12 +131,27 @@ class Simulator:
         operands = self.values([entry.operand for entry in self.restrictions], points, times, states)
         self.sizes = np.median(np.nan_to_num(abs(operands), posinf=0.0).max(axis=1), axis=1)
 
-    def _check_ranges(self, points: Array, times: Array, states: Array) -> None:
-        low, high = np.array(self.model.ranges).T[..., None]
-        margin = 1e3 * _PILOT_TOLERANCE * self.peaks[:, None]
+    def _check_claims(self, points: Array, times: Array, states: Array) -> None:
+        """Refuse a stated range or invariant that trajectories contradict."""
+        model, margin = self.model, _DOUBT * self.peaks[:, None]
+
+        def place(time: int, point: int) -> str:
+            values = ", ".join(f"{node.name} = {x:g}" for node, x in zip(self.inputs, points[:, point], strict=True))
+            return f"at t = {times[time]:g}{values and f' for {values}'}"
+
+        low, high = np.array(model.ranges).T[..., None]
         for time, state, point in np.argwhere((states < low - margin) | (states > high + margin)):
-            where = ", ".join(f"{node.name} = {x:g}" for node, x in zip(self.inputs, points[:, point], strict=True))
             raise InputError(
-                f"{self.model.names[state]} is {states[time, state, point]:.6g} at t = {times[time]:g}"
-                f"{where and f' for {where}'}, outside its stated range {list(self.model.ranges[state])}; widen that."
+                f"{model.names[state]} is {states[time, state, point]:.6g} {place(time, point)}, outside its stated "
+                f"range {list(model.ranges[state])}; widen that."
             )
+        for entry in model.invariants:
+            nodes = [entry.residual, *gradient(entry.residual, model.states)]
+            residual, *slopes = self.values(nodes, points, times, states)
+            excess = abs(residual) if entry.equality else residual
+            doubt = sum(abs(slope) * room for slope, room in zip(slopes, margin, strict=True))
+            for time, point in np.argwhere(excess > doubt):
+                raise InputError(
+                    f"the invariant {entry.text!r} is off by {excess[time, point]:.3g} {place(time, point)}; "
+                    "correct or remove it."
+                )

@@ -13,7 +13,7 @@ from odebound.graph.derivatives import gradient
 from odebound.graph.evaluate import ordered
 from odebound.graph.node import Node
 from odebound.methods.taylor.ring import Ring, ring
-from odebound.methods.taylor.stepping import integrator
+from odebound.methods.taylor.stepping import EARLY_STEPS, integrator
 from odebound.methods.taylor.tape import Tape
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint
@@ -46,6 +46,7 @@ class Solved(NamedTuple):
     last: Array  # [state, (lower, upper), box]
     reached: Array
     steps: Array
+    exhausted: Array  # whether it ran out of steps
 
 
 def scaled_box(lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -68,7 +69,7 @@ class Flow:
     ):
         self.model = model = workspace.ode
         self.active, self.ring, self._watched = list(active), ring(len(active), degree), watched
-        self._entry, self._output_count = integrator(getattr(workspace.engine, "threads", None)), len(outputs)
+        self._entry, self._output_count = integrator(getattr(workspace.native, "threads", None)), len(outputs)
         residuals = [constraint.residual for constraint in watched]
         used = set(ordered([*model.expressions, *outputs, *residuals]))
         parameters = (*model.variable_nodes, *(signal.node for signal in model.disturbances))
@@ -152,6 +153,7 @@ class Flow:
             *(ranges[:, :, 0], ranges[:, :, 1], ranges[:, :, 2], ranges[:, :, 3]),
             models.reshape(*shape, keep_models * (size + 1), count),
             *(path[0::2], path[1::2], influence, last.reshape(states, 2, count), reached, steps),
+            (steps >= EARLY_STEPS * effort.steps) & (reached < times[-1]),
         )
 
 

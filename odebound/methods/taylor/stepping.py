@@ -34,6 +34,7 @@ from odebound.methods.taylor.remainders import FROM_TIME, NORM, REMAINDER, Arith
 from odebound.methods.taylor.tape import Header
 from odebound.methods.taylor.variation import Variation
 
+EARLY_STEPS = 0.1  # the part of its steps that a lane may take without getting anywhere
 _TOLERATED = 4.0  # a step may exceed the error that it aims at this many times
 _LEAST_SHARE_OF_SPAN = 1e-4
 _SHORTEST = 1e-9  # of the time elapsed
@@ -188,7 +189,9 @@ class _Stepper:
             active, select(valid, minimum(1.1 * frame[Lane.GROWTH], 3.0), 1.0), frame[Lane.GROWTH]
         )
         shortest = _SHORTEST * (time - self.start + 1e-9 * self.span) + 4 * EPSILON * abs(time)
-        ended = either(less(following, shortest), less(frame.setting(Setting.STEPS), frame[Lane.TAKEN]))
+        # A lane that is far behind its share of the steps will not arrive, as happens with a stiff model.
+        allowed = frame.setting(Setting.STEPS) * minimum(EARLY_STEPS + 2 * (time - self.start) / self.span, 1.0)
+        ended = either(less(following, shortest), less(allowed, frame[Lane.TAKEN]))
         frame[Lane.ALIVE] = select(both(active, ended), 0.0, frame[Lane.ALIVE])
 
     def _error(self, step: Scalar) -> Scalar:

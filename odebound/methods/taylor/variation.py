@@ -176,7 +176,7 @@ class Variation:
         self._add_box(accepted)
 
     def _add_box(self, accepted: Condition) -> None:
-        """The sum of ellipsoids Q_i lies in that of sum(Q_i / s_i) * sum(s_i); these s_i make its scaled trace least."""
+        """A sum of ellipsoids Q_i lies in that of sum(Q_i / s_i) * sum(s_i); these s_i give the least trace."""
         frame, routine, count, product = self.frame, self.routine, self.count, self.product
 
         def peak(row: Index) -> Scalar:

@@ -1,0 +1,81 @@
+"""Pictures of tubes: over time, and in a phase plane."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+
+from odebound.engines.interface import Array
+from odebound.io.plots import BLUE, GREY, ORANGE, RED, panels, plain, with_legend
+
+_PALE_BLUE = "#d7e3f1"
+_SAMPLE: dict[str, Any] = {"color": GREY, "linewidth": 0.6, "alpha": 0.6}
+
+
+class Limit(NamedTuple):
+    state: int
+    value: float
+    span: tuple[float, float]
+
+
+class Drawing(NamedTuple):
+    names: Sequence[str]
+    t: Array
+    lower: Array  # [time, state]
+    upper: Array
+    samples: Array  # [time, state, sample]
+    limits: Sequence[Limit]
+    counterexample: Array | None  # [time, state]
+
+    def view(self, state: int) -> tuple[float, float] | None:
+        """Bounds that diverge would flatten everything else, so the view then stays near the trajectories."""
+        inner, ends = self.samples[:, state], np.array([self.lower[:, state], self.upper[:, state]])
+        inner, ends = inner[np.isfinite(inner)], ends[np.isfinite(ends)]
+        if not (inner.size and ends.size and np.ptp(ends) > 10 * np.ptp(inner) > 0):
+            return None
+        return max(ends.min(), inner.min() - 3 * np.ptp(inner)), min(ends.max(), inner.max() + 3 * np.ptp(inner))
+
+
+def over_time(title: str, drawing: Drawing) -> Figure:
+    figure, axes = panels(len(drawing.names), title)
+    t = drawing.t
+    for state, panel in enumerate(axes):
+        lower, upper = drawing.lower[:, state], drawing.upper[:, state]
+        panel.fill_between(t, lower, upper, color=_PALE_BLUE, linewidth=0, label="bounds")
+        panel.plot(t, drawing.samples[:, state], **_SAMPLE)[0].set_label("sample trajectories")
+        panel.plot(t, lower, t, upper, color=BLUE, linewidth=1.3)
+        for _, value, (start, end) in (limit for limit in drawing.limits if limit.state == state):
+            panel.plot([start, end], [value, value], "--" if start < end else "_", color=RED, label="limit")
+        if drawing.counterexample is not None:
+            panel.plot(t, drawing.counterexample[:, state], color=ORANGE, linewidth=1.8, label="counterexample")
+        panel.set(xlabel="t", ylabel=plain(drawing.names[state]))
+        if view := drawing.view(state):
+            panel.set_ylim(view)
+    return with_legend(figure)
+
+
+def in_plane(title: str, drawing: Drawing, across: int, up: int) -> Figure:
+    """The box at each time, swept to the next."""
+    from scipy.spatial import ConvexHull
+
+    figure, (panel,) = panels(1, title, height=4.2)
+    ends = drawing.lower, drawing.upper
+    corners = np.stack([np.column_stack([a[:, across], b[:, up]]) for a in ends for b in ends], axis=1)
+    sweeps = [pair for pair in np.concatenate([corners[:-1], corners[1:]], axis=1) if np.isfinite(pair).all()]
+    scaled = [(pair - pair.min(axis=0)) / np.maximum(np.ptp(pair, axis=0), 1e-300) for pair in sweeps]
+    hulls = [pair[ConvexHull(unit, qhull_options="QJ").vertices] for pair, unit in zip(sweeps, scaled, strict=True)]
+    panel.add_collection(PolyCollection(hulls, color=_PALE_BLUE, label="bounds"))
+    panel.plot(drawing.samples[:, across], drawing.samples[:, up], **_SAMPLE)[0].set_label("sample trajectories")
+    for state, value, _ in drawing.limits:
+        if state in (across, up):
+            (panel.axvline if state == across else panel.axhline)(value, linestyle="--", color=RED, label="limit")
+    if drawing.counterexample is not None:
+        panel.plot(*drawing.counterexample[:, [across, up]].T, color=ORANGE, linewidth=1.8, label="counterexample")
+    panel.set(xlabel=plain(drawing.names[across]), ylabel=plain(drawing.names[up]))
+    panel.autoscale_view()
+    for state, limit in ((across, panel.set_xlim), (up, panel.set_ylim)):
+        if view := drawing.view(state):
+            limit(view)
+    return with_legend(figure)

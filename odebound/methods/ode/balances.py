@@ -1,0 +1,107 @@
+"""Linear invariants, such as mass balances, found exactly.
+
+Each rate is multiplied out into a sum of products of whatever cannot be multiplied out. A weighting of the rates in
+which every such product cancels is a weighting of the states that never changes.
+"""
+
+from collections import Counter
+from fractions import Fraction
+
+from odebound.graph.evaluate import ordered
+from odebound.graph.node import Node, as_node
+from odebound.models.ode import ODE
+
+_MOST_TERMS = 256  # beyond this, a product stays as it is
+_MOST_STATES = 200
+
+Product = frozenset[tuple[int, int]]  # the serial number of each factor, with its power
+Polynomial = dict[Product, Fraction]
+
+
+def _combined(a: Polynomial, b: Polynomial, factor: Fraction) -> Polynomial:
+    result = a | {product: a.get(product, 0) + factor * weight for product, weight in b.items()}
+    return {product: weight for product, weight in result.items() if weight}
+
+
+def _multiplied(a: Polynomial, b: Polynomial) -> Polynomial:
+    result: Polynomial = {}
+    for left, first in a.items():
+        for right, second in b.items():
+            powers = Counter(dict(left))
+            powers.update(dict(right))
+            product = frozenset(entry for entry in powers.items() if entry[1])
+            result[product] = result.get(product, Fraction(0)) + first * second
+    return {product: weight for product, weight in result.items() if weight}
+
+
+def _whole(node: Node, power: int = 1) -> Polynomial:
+    return {frozenset({(node.serial, power)}): Fraction(1)}
+
+
+def _expanded(node: Node, parts: list[Polynomial]) -> Polynomial:
+    if node.value is not None:
+        return {frozenset(): Fraction(node.value)} if node.value else {}
+    if not parts or max(map(len, parts)) > _MOST_TERMS:
+        return _whole(node)
+    a, b, exponent = parts[0], parts[-1], node.operands[-1].value
+    match node.operation:
+        case "add" | "subtract":
+            return _combined(a, b, Fraction(1 if node.operation == "add" else -1))
+        case "negative":
+            return _combined({}, a, Fraction(-1))
+        case "multiply" if len(a) * len(b) <= _MOST_TERMS:
+            return _multiplied(a, b)
+        case "divide" if len(b) == 1:
+            ((product, weight),) = b.items()
+            return _multiplied(a, {frozenset((serial, -power) for serial, power in product): 1 / weight})
+        case "divide":
+            return _multiplied(a, _whole(node.operands[1], -1))
+        case "power" if exponent in (2, 3, 4) and len(a) ** exponent <= _MOST_TERMS:
+            result = a
+            for _ in range(int(exponent) - 1):
+                result = _multiplied(result, a)
+            return result
+    return _whole(node)
+
+
+def _null_combinations(rows: list[Polynomial]) -> list[dict[int, Fraction]]:
+    """Weights under which the rows add up to zero, by Gaussian elimination."""
+    pivots: list[tuple[Product, Polynomial, dict[int, Fraction]]] = []
+    found = []
+    for index, row in enumerate(rows):
+        weights = {index: Fraction(1)}
+        for product, pivot, pivot_weights in pivots:
+            if product in row:
+                factor = -row[product] / pivot[product]
+                row = _combined(row, pivot, factor)
+                weights |= {k: weights.get(k, 0) + factor * weight for k, weight in pivot_weights.items()}
+        if row:
+            pivots.append((next(iter(row)), row, weights))
+        else:
+            found.append({k: weight for k, weight in weights.items() if weight})
+    return found
+
+
+def _exactly(weight: Fraction) -> Node | None:
+    """A graph for a fraction, if it is a quotient of two doubles."""
+    ends = weight.numerator, weight.denominator
+    if any(abs(end) > 2**1000 or float(end) != end for end in ends):
+        return None
+    quotient: Node = as_node(ends[0]) / as_node(ends[1])
+    return quotient
+
+
+def balances(model: ODE) -> tuple[Node, ...]:
+    """Expressions of the states and the variables that are zero along every solution."""
+    if len(model.states) > _MOST_STATES:
+        return ()
+    expanded: dict[Node, Polynomial] = {}
+    for node in ordered(model.rates):
+        expanded[node] = _expanded(node, [expanded[operand] for operand in node.operands])
+    found = []
+    for weights in _null_combinations([expanded[rate] for rate in model.rates]):
+        factors = {index: _exactly(weight) for index, weight in weights.items()}
+        if len(factors) > 1 and all(factor is not None for factor in factors.values()):
+            now, at_first = (sum(factor * x[k] for k, factor in factors.items()) for x in (model.states, model.initial))
+            found.append(as_node(now - at_first))
+    return tuple(found)

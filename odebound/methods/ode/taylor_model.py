@@ -1,0 +1,122 @@
+"""Validated reachability with Taylor models, and the default that falls back where they cannot go."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from odebound.engines.interface import Array
+from odebound.errors import InputError, UnsupportedError
+from odebound.graph.node import Node
+from odebound.methods.boxes import Margins
+from odebound.methods.method import TOLERANCE, Enclosing, Verifying
+from odebound.methods.ode.harrison import Harrison
+from odebound.methods.ode.reach import Reach
+from odebound.methods.workspace import Workspace
+from odebound.models.constraints import Constraint
+from odebound.models.ode import ODE
+from odebound.models.quantities import as_count, as_number
+
+if TYPE_CHECKING:
+    from odebound.methods.taylor.flow import Flow
+    from odebound.methods.taylor.tube import TaylorTube
+
+_LOOSE = 0.25  # an excess from which Harrison's bounds are worth a try
+
+
+@dataclass(frozen=True, kw_only=True)
+class TaylorModel(Enclosing, Verifying):
+    """Polynomials in time and in the ranges, with remainders that enclose every error.
+
+    `degree` is that in the ranges; by default, the highest that is cheap. `order` is that in time. `bound` splits the
+    box until the tube is at most `tightness` wider than the true range, or there are `boxes` parts.
+    """
+
+    name: ClassVar[str] = "taylor-model"
+    covers = (ODE,)
+    degree: int | None = None
+    order: int = 8
+    tightness: float = 0.02
+    boxes: int | None = None
+
+    def __post_init__(self) -> None:
+        as_count(self.order, "order", 2, 30)
+        for name, most in (("degree", 16), ("boxes", 10**6)):
+            if getattr(self, name) is not None:
+                as_count(getattr(self, name), name, most=most)
+        if as_number(self.tightness, "tightness") < 0:
+            raise InputError(f"tightness is a part of the true width, so it cannot be {self.tightness}.")
+
+    def flow(
+        self, workspace: Workspace, active: Sequence[int], outputs: Sequence[Node], watched: Sequence[Constraint] = ()
+    ) -> Flow:
+        from odebound.methods.taylor.flow import Flow
+        from odebound.methods.taylor.ring import degree_within
+
+        if workspace.engine.name != "native":
+            raise UnsupportedError("Taylor models need the engine native; leave the engine out, or choose harrison.")
+        degree = self.degree or degree_within(len(active), 1000, 6)
+        return Flow(workspace, active, degree, self.order, outputs, watched)
+
+    def _tube(self, workspace: Workspace) -> TaylorTube:
+        from odebound.methods.taylor.tube import TaylorTube
+
+        return TaylorTube(workspace, partial(self.flow, workspace, workspace.ode.wide), self.tightness, self.boxes)
+
+    def enclose(self, workspace: Workspace, times: Array | None) -> Reach:
+        return self._tube(workspace).reach(times)
+
+    def margins(self, workspace: Workspace) -> Margins:
+        from odebound.methods.taylor.margins import TaylorMargins
+
+        return TaylorMargins(workspace, self.flow)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Automatic(TaylorModel):
+    """Taylor models, and Harrison's bounds where those stop early or stay loose. The result names what it used."""
+
+    name: ClassVar[str] = "auto"
+
+    def enclose(self, workspace: Workspace, times: Array | None) -> Reach:
+        try:
+            tube = self._tube(workspace)
+        except UnsupportedError as error:
+            other = Harrison().enclose(workspace, times)
+            return _fallen_back(other, f"{str(error).partition(';')[0]}, so these are Harrison's bounds.")
+        own = replace(tube.reach(times), method=TaylorModel.name)
+        if tube.excess < _LOOSE:
+            return own
+        other, start = Harrison().enclose(workspace, times), workspace.ode.span[0]
+        if (other.complete and not own.complete) or other.t[-1] - start > 1.05 * (own.t[-1] - start):
+            return _fallen_back(other, f"Taylor models stopped at t = {own.t[-1]:.6g}, so these are Harrison's bounds.")
+        if not (own.complete and other.complete) or np.all(
+            _sizes(other) >= 0.8 * _sizes(own) - 1e-6 * workspace.simulator.peaks
+        ):
+            return own
+
+        def at(times: Array) -> tuple[Array, Array]:
+            first, second = own.at(times), other.at(times)
+            return np.maximum(first[0], second[0]), np.minimum(first[1], second[1])
+
+        both = replace(own, lower=np.maximum(own.lower, other.lower), upper=np.minimum(own.upper, other.upper), at=at)
+        message = "Taylor models alone are loose here, so Harrison's bounds narrow them."
+        return replace(both, guarantee=TOLERANCE, message=message, method=f"{TaylorModel.name}+{Harrison.name}")
+
+    def margins(self, workspace: Workspace) -> Margins:
+        from odebound.methods.ode.harrison_margins import FallbackMargins
+
+        return FallbackMargins(workspace, self.flow)
+
+
+def _sizes(reach: Reach) -> Array:
+    sizes: Array = (reach.upper - reach.lower).mean(axis=0)
+    return sizes
+
+
+def _fallen_back(reach: Reach, why: str) -> Reach:
+    return replace(reach, method=Harrison.name, message=f"{why} {reach.message}".strip())

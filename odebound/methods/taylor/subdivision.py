@@ -1,0 +1,91 @@
+"""Split the box until the union of its parts' tubes is close to what they are seen to reach."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from odebound.engines.interface import Array
+from odebound.methods.taylor.flow import Effort, Flow, Solved
+
+_NARROWEST = 0.01  # a width counts as no less than this part of the state's greatest
+_LEAST_BATCH, _PROGRESS = 4, 0.9
+_NUMBERS_PER_BATCH = 2_000_000
+
+
+class Parts(NamedTuple):
+    """Boxes that cover the whole, with what was found on each. The last axis counts them."""
+
+    lower: Array
+    upper: Array
+    low: Array  # [time, state, part]
+    high: Array
+    influence: Array
+    reached: Array
+    exhausted: Array
+    last: Array
+
+    def chosen(self, indices: Array) -> "Parts":
+        return Parts(*(array[..., indices] for array in self))
+
+
+class Subdivision:
+    def __init__(self, flow: Flow, times: Array, effort: Effort, root: tuple[Array, Array]):
+        self._flow, self._times, self._effort, self._scale = flow, times, effort, root[1] - root[0]
+        self._inner_low = np.full((len(times), len(flow.model.states)), np.inf)
+        self._inner_high, self.work = -self._inner_low, 0.0
+        self.parts = self._solved(*root)
+
+    def _solved(self, lower: Array, upper: Array) -> Parts:
+        found: Solved = self._flow(lower, upper, self._times, self._effort)
+        self.work += found.steps.sum() * self._flow.work
+        self._inner_low = np.fmin(self._inner_low, np.fmin.reduce(found.inner_lower, axis=2))
+        self._inner_high = np.fmax(self._inner_high, np.fmax.reduce(found.inner_upper, axis=2))
+        return Parts(
+            lower, upper, found.lower, found.upper, found.influence, found.reached, found.exhausted, found.last
+        )
+
+    def excess(self, noise: Array) -> Array:
+        """For each part, how far it reaches beyond the inner range, as a part of that range; inf if it failed."""
+        with np.errstate(all="ignore"):
+            width = np.nan_to_num(self._inner_high - self._inner_low, neginf=0.0).clip(min=0)
+            width = np.maximum(width, _NARROWEST * width.max(axis=0)) + noise
+            beyond = np.maximum(
+                self._inner_low[..., None] - self.parts.low, self.parts.high - self._inner_high[..., None]
+            )
+            excess: Array = np.nan_to_num(2 * beyond / width[..., None], nan=np.inf, posinf=np.inf).max(axis=(0, 1))
+        return excess
+
+    def refine(self, tightness: float, noise: Array, most_parts: float, most_work: float) -> None:
+        """Stop when every part is tight, a budget is spent, or splitting has stopped helping."""
+        best, idle, patience = np.inf, 0, 2 * len(self._flow.active) + 2
+        span, largest = self._times[-1] - self._flow.model.span[0], max(_NUMBERS_PER_BATCH // self._inner_low.size, 2)
+        shortfall = np.inf
+        while True:
+            parts, excess = self.parts, self.excess(noise)
+            missing = (self._times[-1] - parts.reached) / (span or 1.0)
+            if missing.max() < _PROGRESS * shortfall or excess.max() < _PROGRESS * best:
+                shortfall, best, idle = min(shortfall, missing.max()), min(best, excess.max()), 0
+            idle += 1
+            middle = 0.5 * parts.lower + 0.5 * parts.upper
+            divisible = (parts.lower < middle) & (middle < parts.upper)
+            wanted = np.flatnonzero((excess > tightness) & divisible.any(axis=0))
+            affordable = (most_work - self.work) / (self.work / (2 * len(excess) - 1) + 1) / 2
+            count = int(
+                min(len(wanted), most_parts - len(excess), affordable, largest, max(_LEAST_BATCH, len(excess) / 2))
+            )
+            if count <= 0 or idle > patience or parts.exhausted.any():
+                return
+            split = wanted[np.lexsort((-excess[wanted], -missing[wanted]))[:count]]
+            halves = self._solved(*self._halves(parts.chosen(split), divisible[:, split]))
+            rest = parts.chosen(np.setdiff1d(np.arange(len(excess)), split))
+            self.parts = Parts(*(np.concatenate(pair, axis=-1) for pair in zip(rest, halves, strict=True)))
+
+    def _halves(self, parts: Parts, divisible: Array) -> tuple[Array, Array]:
+        widths = (parts.upper - parts.lower) / np.where(self._scale > 0, self._scale, 1.0)
+        informed = np.isfinite(parts.influence).all(axis=0) & (parts.influence * divisible).any(axis=0)
+        sides = np.where(divisible, np.where(informed, parts.influence, widths), -1.0).argmax(axis=0)
+        cut = np.arange(len(widths))[:, None] == sides
+        middle = 0.5 * parts.lower + 0.5 * parts.upper
+        return np.hstack([parts.lower, np.where(cut, middle, parts.lower)]), np.hstack(
+            [np.where(cut, middle, parts.upper), parts.upper]
+        )

@@ -1,0 +1,118 @@
+"""A rigorous tube, from validated solutions on the parts of the box."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from odebound.arithmetic.interval import NearestInterval
+from odebound.engines.interface import Array
+from odebound.graph.node import Node
+from odebound.methods.method import RIGOROUS
+from odebound.methods.ode.harrison import bindings
+from odebound.methods.ode.reach import Reach
+from odebound.methods.ode.simulation import spread_points
+from odebound.methods.ode.stopping import default_times, explanation, shortened
+from odebound.methods.taylor.flow import Effort, Flow
+from odebound.methods.taylor.subdivision import Parts, Subdivision
+from odebound.methods.workspace import Workspace
+from odebound.models.constraints import Constraint
+
+FlowMaker = Callable[[Sequence[Node], Sequence[Constraint]], Flow]
+
+_WORK = 4e10  # operations: some seconds
+_MOST_PARTS = 4096
+_NOISE = 1e4  # a width under this many tolerances is not worth splitting for
+_SHORT_OF_THE_END = 0.995
+_AT_ONCE = 64
+
+
+class TaylorTube:
+    def __init__(self, workspace: Workspace, new_flow: FlowMaker, tightness: float, boxes: int | None):
+        self._workspace, self._new_flow, self._tightness, self._boxes = workspace, new_flow, tightness, boxes
+        self._model = workspace.ode
+        self._flow = new_flow(self._model.states, ())
+        self._effort = Effort(workspace.tolerance, steps=min(1e6, max(_WORK / 8 / self._flow.work, 1e4)))
+        self.excess = np.inf
+
+    def reach(self, times: Array | None) -> Reach:
+        model, simulator = self._model, self._workspace.simulator
+        times = asked = default_times(model) if times is None else times
+        # Where a trajectory ends, no tube can go on, and splitting toward that time would never finish.
+        sampled = simulator(spread_points(*simulator.box, 4 if simulator.stiff else 32), times[-1:], 1e-8)
+        first = int(np.argmin(sampled.reached))
+        message = ""
+        if (end := float(sampled.reached[first])) < times[-1]:
+            times = shortened(model, asked, model.span[0] + _SHORT_OF_THE_END * (end - model.span[0]))
+            message = self._why(end, np.repeat(sampled.last[:, first, None], 2, axis=1))
+        subdivision, noise = Subdivision(self._flow, times, self._effort, model.box), _NOISE * self._effort.tolerance
+        budget = (_MOST_PARTS, _WORK) if self._boxes is None else (self._boxes, np.inf)
+        subdivision.refine(self._tightness, noise * simulator.peaks, *budget)
+        self._parts = parts = subdivision.parts
+        self.excess = float(subdivision.excess(noise * simulator.peaks).max())
+        lower, upper = parts.low.min(axis=2), parts.high.max(axis=2)
+        if np.isnan(lower + upper).any():
+            message = self._why_stopped(parts, message, times[-1])
+            times = shortened(model, asked, float(parts.reached.min()))
+            lower, upper = self._hull(self._flow, times, times)
+        elif not message and self.excess > self._tightness:
+            advice = "the disturbances" if model.disturbances else "the option boxes"
+            message = (
+                f"With {len(parts.reached)} boxes, the bounds may still be {self.excess:.0%} wider than the true "
+                f"range; {advice} set{'' if model.disturbances else 's'} the limit."
+            )
+        kept = max(1, int(np.cumprod(~np.isnan(lower + upper).any(axis=1)).sum()))
+        self._times = times[:kept]
+        lower, upper = self._workspace.invariants.narrow_tube(self._times, lower[:kept], upper[:kept])
+        complete = bool(self._times[-1] == asked[-1] and np.isfinite(upper - lower).all())
+        return Reach(self._times, lower, upper, self.at, RIGOROUS, complete, message, during=self.during)
+
+    def _why(self, time: float, ends: Array) -> str:
+        model = self._model
+        box = [NearestInterval(entry.low, entry.high) for entry in model.variables]
+        given = bindings(model, time, time, box, [NearestInterval.of(*pair) for pair in ends])
+        return explanation(self._workspace.simulator, time, given)
+
+    def _why_stopped(self, parts: Parts, expected: str, target: float) -> str:
+        first, start = int(np.argmin(parts.reached)), self._model.span[0]
+        time = float(parts.reached[first])
+        if expected and time - start > 0.9 * (target - start):
+            return expected
+        if parts.exhausted[first]:
+            return (
+                f"At t = {time:.6g} Taylor models ran out of steps, as on a very stiff model; try the method harrison."
+            )
+        return self._why(time, parts.last[..., first])
+
+    def _batches(self) -> list[tuple[Array, Array]]:
+        lower, upper = self._parts.lower, self._parts.upper
+        return [(lower[:, k : k + _AT_ONCE], upper[:, k : k + _AT_ONCE]) for k in range(0, lower.shape[1], _AT_ONCE)]
+
+    def _hull(self, flow: Flow, times: Array, known: Array) -> tuple[Array, Array]:
+        """The outputs over all parts. Steps also end at the known times, as they did when they were seen to succeed."""
+        mesh = np.union1d(times, known[known < times[-1]])
+        found = [flow(*box, mesh, self._effort) for box in self._batches()]
+        rows = np.searchsorted(mesh, times)
+        return np.min([x.lower[rows].min(axis=2) for x in found], axis=0), np.max(
+            [x.upper[rows].max(axis=2) for x in found], axis=0
+        )
+
+    def at(self, times: Array) -> tuple[Array, Array]:
+        return self._workspace.invariants.narrow_tube(times, *self._hull(self._flow, times, self._times))
+
+    def during(self, expressions: Sequence[Node], windows: Array) -> tuple[Array, Array]:
+        ends, places = np.unique(windows, return_inverse=True)
+        lower, upper = self._hull(self._new_flow(expressions, ()), ends, self._times)
+        lower, upper = lower[places.reshape(-1, 2)].min(axis=1), upper[places.reshape(-1, 2)].max(axis=1)
+        for row in np.flatnonzero(windows[:, 0] < windows[:, 1]):
+            start, end = windows[row].tolist()
+            flow = self._new_flow(
+                (), [Constraint("", sign * x, False, (start, end)) for sign in (-1, 1) for x in expressions]
+            )
+            mesh = np.append(self._times[self._times < end], end)
+            found = [flow(*box, mesh, replace(self._effort, level=np.inf)) for box in self._batches()]
+            low, high = np.split(
+                np.max([np.where(x.reached == end, x.path_upper, np.nan).max(axis=1) for x in found], axis=0), 2
+            )
+            lower[row], upper[row] = np.minimum(lower[row], -low), np.maximum(upper[row], high)
+        return np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
