@@ -1,7 +1,8 @@
 """A problem's quantities at single points, in floating point: for incumbents and for pictures, never for bounds."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from odebound.models.implicit import Implicit
 from odebound.models.ode import ODE
 
 PLOTTING_TOLERANCE = 1e-8
+# Where the bounds are about a discretized ODE, so must the values be: states [time, state, point] at points and times.
+DISCRETIZATIONS: WeakKeyDictionary[Workspace, Callable[[Array, Array], Array]] = WeakKeyDictionary()
 
 
 def evaluated(
@@ -35,9 +38,11 @@ def evaluated(
     solved: Any = np.ones(count, bool)
     if isinstance(model, ODE):
         times, readings = (problem.times, problem.readings) if time is None else (np.array([time]), (model.states,))
-        states = workspace.simulator(
-            np.reshape([*given.values()], (len(given), count)), times, tolerance, hurried
-        ).states
+        if workspace in DISCRETIZATIONS:
+            states = DISCRETIZATIONS[workspace](points, times)
+        else:
+            inputs = np.reshape([*given.values()], (len(given), count))
+            states = workspace.simulator(inputs, times, tolerance, hurried).states
         for names, values in zip(readings, states, strict=True):
             given |= dict(zip(names, values, strict=True))
         solved = np.isfinite(states).all(axis=(0, 1))

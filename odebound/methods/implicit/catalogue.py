@@ -2,5 +2,6 @@
 
 from odebound.methods.implicit.cao_khan import CaoKhan
 from odebound.methods.method import Method
+from odebound.methods.ode.implicit_euler import ImplicitEuler
 
-METHODS: tuple[type[Method], ...] = (CaoKhan,)
+METHODS: tuple[type[Method], ...] = (CaoKhan, ImplicitEuler)

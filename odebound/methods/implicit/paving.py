@@ -28,6 +28,17 @@ def halves(lower: Array, upper: Array, axes: Array) -> tuple[Array, Array]:
     return np.hstack([lower, np.where(cut, middle, lower)]), np.hstack([np.where(cut, middle, upper), upper])
 
 
+def distinct_boxes(lower: Array, upper: Array, whole: tuple[Array, Array]) -> tuple[list[Array] | None, Array]:
+    """The different boxes of a batch, or None if all are the whole box; and which of them each one is.
+
+    Samples of one relaxation must share their bounds, or they would not come from one convex function.
+    """
+    if (lower == whole[0]).all() and (upper == whole[1]).all():
+        return None, np.zeros(lower.shape[1], int)
+    distinct, places = np.unique(np.concatenate([lower, upper]), axis=1, return_inverse=True)
+    return np.split(distinct, 2), places.ravel()
+
+
 class Cover(NamedTuple):
     """The hull of the roots in each box, from +inf to -inf if there are none; and the pieces that cover them."""
 

@@ -10,7 +10,7 @@ from odebound.engines.interface import Array
 from odebound.graph.node import Node
 from odebound.methods.implicit.contractor import Contractor
 from odebound.methods.implicit.findings import cut_off
-from odebound.methods.implicit.paving import Cover, Paving, whole_box
+from odebound.methods.implicit.paving import Cover, Paving, distinct_boxes, whole_box
 from odebound.methods.implicit.programs import RootPrograms
 from odebound.methods.implicit.residuals import Residual
 from odebound.methods.method import RIGOROUS, TOLERANCE
@@ -61,14 +61,9 @@ class Tightening:
 
     def __call__(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """The ranges [unknown, box]; from +inf to -inf where there is no root."""
-        (low, high), size = self.model.box, len(self.model.states)
-        if (lower == low).all() and (upper == high).all():
-            cover, places = self.whole, np.zeros(lower.shape[1], int)
-        else:
-            # Samples of one relaxation must share their ranges, or they would not come from one convex function.
-            distinct, places = np.unique(np.concatenate([lower, upper]), axis=1, return_inverse=True)
-            cover = self._cover(*np.split(distinct, 2))
-        return cover.lower[:size].take(places.ravel(), axis=1), cover.upper[:size].take(places.ravel(), axis=1)
+        (distinct, places), size = distinct_boxes(lower, upper, self.model.box), len(self.model.states)
+        cover = self.whole if distinct is None else self._cover(*distinct)
+        return cover.lower[:size].take(places, axis=1), cover.upper[:size].take(places, axis=1)
 
     def _paving(self, contractor: Contractor, least_only: bool = False) -> Paving:
         searching, (lower, upper) = self.workspace.searching, self.model.box

@@ -1,0 +1,87 @@
+"""The mesh of an implicit scheme, and the coefficients of its steps.
+
+Every scheme here reads, for the step from x0 at t0 to x at t, with x0's own increment k:
+
+    x = x0 + memory * k + explicit * f(t0, x0) + implicit * f(t, x)
+
+The true solution meets that too, once `second` times some value of its second derivative and `third` times one of
+its third are added. Those values lie within the step, or with memory within the last two.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from odebound.arithmetic.interval import Interval
+from odebound.engines.interface import Array, Mesh
+from odebound.engines.native.routine import Index, Table
+from odebound.graph.scalar import select
+from odebound.models.ode import ODE
+
+SCHEMES = ("euler", "bdf2", "trapezoid")
+_MERGED = 1e-6  # a point this close to a break, in steps, gives way to it
+_GROWTH = 2.0  # BDF2 starts anew when a step grows by more, since it is not stable then
+
+
+class Step(NamedTuple):
+    start: Interval
+    end: Interval
+    clock: Interval
+    length: Interval
+    memory: Interval
+    explicit: Interval
+    implicit: Interval
+    second: Interval
+    third: Interval
+
+    @classmethod
+    def read(cls, table: Table, index: Index) -> "Step":
+        first = index * (2 * len(cls._fields))
+        times = [Interval.lift(table[first + 2 * k]) for k in range(3)]
+        rest = (Interval.of(table[first + 2 * k], table[first + 2 * k + 1]) for k in range(3, len(cls._fields)))
+        return cls(*times, *rest)
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Equal steps, except that none crosses a break of the controls."""
+
+    scheme: str
+    times: Array
+    table: Array  # a `Step` in each row
+
+    @classmethod
+    def of(cls, model: ODE, scheme: str, steps: int) -> "Grid":
+        even, breaks = np.linspace(*model.span, steps + 1), model.breaks
+        distance = abs(even[:-1, None] - breaks).min(axis=1) if len(breaks) > 1 else np.inf
+        kept = np.append(np.broadcast_to(distance > _MERGED * np.ptp(even) / steps, steps), True)
+        times, clocks = Mesh.of(breaks, even[kept])
+        start, end = Interval(times[:-1]), Interval(times[1:])
+        h, zero = end - start, Interval(np.zeros(len(clocks)))
+        weights = [zero, zero, h, -(h**2) / 2, zero]
+        if scheme == "trapezoid":
+            weights = [zero, h / 2, h / 2, zero, -(h**3) / 12]
+        elif scheme == "bdf2":
+            before = Interval(np.roll(h.lower, 1), np.roll(h.upper, 1))
+            ratio, goes_on = h / before, (times[:-1] > clocks) & (h.upper <= _GROWTH * before.lower)
+            implicit = h * (1 + ratio) / (1 + 2 * ratio)
+            second_order = [ratio**2 / (1 + 2 * ratio), zero, implicit, zero, -implicit * h * (h + before) / 6]
+            weights = [select(goes_on, a, b) for a, b in zip(second_order, weights, strict=True)]
+        columns = [side for x in (start, end, Interval(clocks), h, *weights) for side in (x.lower, x.upper)]
+        return cls(scheme, times, np.column_stack(columns))
+
+    @property
+    def steps(self) -> int:
+        return len(self.times) - 1
+
+    def neighbours(self, times: Array) -> tuple[Array, Array]:
+        """The mesh points on either side of each time; the same one twice, if the time is on the mesh."""
+        return np.searchsorted(self.times, times, side="right") - 1, np.searchsorted(self.times, times)
+
+    def interpolation(self, times: Array) -> tuple[Interval, Interval]:
+        """For each time: the weight of the later neighbour, and the factor of the second derivative in the error."""
+        left, right = self.neighbours(times)
+        start, end = Interval(self.times[left]), Interval(self.times[right])
+        length = select(left < right, end - start, Interval(1.0))
+        return (times - start) / length, (times - start) * (times - end) / 2
