@@ -8,6 +8,7 @@ import numpy as np
 from odebound.errors import InputError
 from odebound.graph.node import Node, variable
 from odebound.graph.relation import Relation
+from odebound.graph.scalar import maximum
 from odebound.graph.trace import call
 from odebound.models.model import Model
 from odebound.models.quantities import as_range, named_entries
@@ -34,8 +35,10 @@ class Implicit(Model):
         relations = [x if isinstance(x, Relation) else Relation(x, equality=True) for x in result]
         if not relations:
             raise InputError("there are unknowns but no equations; add them.")
-        self.residuals = self.checked([x.residual for x in relations if x.equality], "residual")
+        self.equations = self.checked([x.residual for x in relations if x.equality], "residual")
         self.inequalities = self.checked([x.residual for x in relations if not x.equality], "residual")
+        # All that is zero exactly at the roots, for methods that know equations alone.
+        self.residuals: tuple[Node, ...] = (*self.equations, *(maximum(x, 0.0) for x in self.inequalities))
 
     @classmethod
     def inverse(cls, function: Callable[..., Any], z: Any, p: Any) -> "Implicit":
@@ -51,7 +54,7 @@ class Implicit(Model):
 
     @property
     def expressions(self) -> tuple[Node, ...]:
-        return (*self.residuals, *self.inequalities)
+        return self.residuals
 
     def __repr__(self) -> str:
         return f"Implicit(unknowns={list(self.names)}, variables={list(self.variable_names)})"

@@ -5,7 +5,7 @@ zero. oracle(context, point, rows) writes a cut for each function: its value, it
 its slopes in some `extras`, which are directions in the parameters.
 """
 
-from odebound.engines.convex.memory import Intervals, same, spread
+from odebound.engines.convex.memory import Intervals, same
 from odebound.engines.native.routine import Callee, Index, Routine, Vectors
 
 # Positions in an answer. The bound and its slopes in the extras form a plane under the optimal value, and that
@@ -30,7 +30,7 @@ class Solver:
         self.oracle, self.context, self.size, self.count, self.extras, self.target, flip, box, self.answer = (
             routine.parameters
         )
-        self.box, self.flipped = Intervals(box), same(spread(flip), 1.0)
+        self.box, self.flipped = Intervals(box), same(flip.as_scalar(), 1.0)
         self.stride: Index = self.size + self.extras + 1
         self.slopes: Vectors = self.answer.after(SLOPES)
 

@@ -3,10 +3,8 @@
 from collections.abc import Callable, Iterable
 
 from odebound.arithmetic.interval import Interval
-from odebound.engines.native.instructions import LANES, VECTOR
 from odebound.engines.native.machine import MachineCode
 from odebound.engines.native.routine import Callee, Index, Position, Routine, Vectors
-from odebound.graph.node import Node
 from odebound.graph.scalar import Condition, Scalar, less, select
 
 
@@ -65,25 +63,9 @@ def arrays(routine: Routine, *sizes: Position) -> list[Vectors]:
     return [memory.after(start) for start in starts[:-1]]
 
 
-def total(routine: Routine, count: Position, term: Callable[[Index], Scalar], start: Scalar = 0.0) -> Scalar:
-    result = Cell(routine, start)
-    with routine.count(count) as index:
-        result.value += term(index)
-    return result.value
-
-
 def fill(routine: Routine, target: Vectors, count: Position, entry: Callable[[Index], Scalar]) -> None:
     with routine.count(count) as index:
         target[index] = entry(index)
-
-
-def spread(index: Index) -> Node:
-    """A whole number as a double in every lane."""
-    assign = index.routine.assign
-    first = assign(f"insertelement {VECTOR} poison, double {assign(f'sitofp i64 {index} to double')}, i32 0")
-    return index.routine.bound(
-        assign(f"shufflevector {VECTOR} {first}, {VECTOR} poison, <{LANES} x i32> zeroinitializer")
-    )
 
 
 def same(a: Scalar, b: Scalar) -> Condition:

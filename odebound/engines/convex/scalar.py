@@ -7,7 +7,7 @@ first step is the closed form of their corollary 3.3, with the subgradient of So
 
 from odebound.arithmetic.interval import EPSILON
 from odebound.engines.convex.interface import FEASIBILITY, Solver
-from odebound.engines.convex.memory import Cell, arrays, fill, total
+from odebound.engines.convex.memory import Cell, arrays, fill
 from odebound.graph.scalar import both, either, is_finite, less, less_equal, minimum, negation, select
 
 _ITERATIONS = 800  # on an exponential, a step gains one e-fold, and doubles hold about 700 of those
@@ -30,7 +30,7 @@ class ScalarNewton(Solver):
             with routine.count(self.count) as index:
                 row = rows.after(index * self.stride)
                 value, descent, extras = row[0], -sign * row[1], row.after(2)
-                usable = is_finite(total(routine, self.stride, row.__getitem__))
+                usable = is_finite(routine.total(self.stride, 0, row.__getitem__))
                 violated = both(both(active.true, usable), less(0, value))
                 step = value / descent
                 root = here + step - 4 * EPSILON * (abs(here) + step)

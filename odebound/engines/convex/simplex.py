@@ -12,7 +12,7 @@ import numpy as np
 
 from odebound.arithmetic.interval import EPSILON
 from odebound.engines.convex.interface import FEASIBILITY, Solver
-from odebound.engines.convex.memory import Cell, arrays, fill, same, spread, total
+from odebound.engines.convex.memory import Cell, arrays, fill, same
 from odebound.engines.native.routine import Index, Routine, Vectors
 from odebound.graph.scalar import (
     Condition,
@@ -65,11 +65,11 @@ class Simplex(Solver):
         fill(routine, self.edges, size * size, lambda _: 0.0)
         fill(routine, self.pivots, size + 1, lambda _: 0.0)
         with routine.count(size) as j:
-            box, aimed = self.box[j], same(spread(j), spread(self.target))
+            box, aimed = self.box[j], same(j.as_scalar(), self.target.as_scalar())
             reverse, width = both(aimed, self.flipped), box.width * (1 + 4 * EPSILON)
             self.origin[j], self.width[j] = select(reverse, box.upper, box.lower), select(reverse, -width, width)
             self.vertex[j], self.cut(j)[j + 1], self.edges[j * size + j] = 0.0, -1.0, -1.0
-            self.duals[j] = select(aimed, 1.0, _TILT / np.sqrt(spread(j) + 2))
+            self.duals[j] = select(aimed, 1.0, _TILT / np.sqrt(j.as_scalar() + 2))
         self.duals[size] = 0.0
 
     def ask(self) -> None:
@@ -81,16 +81,16 @@ class Simplex(Solver):
         routine.call(self.oracle, self.context, self.point, self.rows)
         with routine.count(self.count) as index:
             row = self.rows.after(index * self.stride)
-            row[0] = total(routine, size, lambda j: row[j + 1] * (self.origin[j] - self.point[j]), row[0])
+            row[0] = row[0] + routine.total(size, 0, lambda j: row[j + 1] * (self.origin[j] - self.point[j]))
             fill(routine, row.after(1), size, lambda j: row[j + 1] * self.width[j])
-            scale = total(routine, size + 1, lambda j: abs(row[j]), 1e-280)
-            usable = is_finite(total(routine, self.stride, row.__getitem__, scale))
+            scale = 1e-280 + routine.total(size + 1, 0, lambda j: abs(row[j]))
+            usable = is_finite(scale + routine.total(self.stride, 0, row.__getitem__))
             factor = select(usable, 1 / scale, np.nan)
             routine.emit(factor)
             fill(routine, row, self.stride, lambda j: factor * row[j])
 
     def height(self, row: Vectors) -> Scalar:
-        return total(self.routine, self.size, lambda j: row[j + 1] * self.vertex[j], row[0])
+        return row[0] + self.routine.total(self.size, 0, lambda j: row[j + 1] * self.vertex[j])
 
     def separate(self) -> None:
         """Make the most violated cut or face the entering one."""
@@ -119,10 +119,10 @@ class Simplex(Solver):
         routine, size, edges, duals, pivots = self.routine, self.size, self.edges, self.duals, self.pivots
         ratio, leaving, pivot = Cell(routine, np.inf), Cell(routine, -1.0), Cell(routine, 1.0)
         with routine.count(size) as k:
-            rate = total(routine, size, lambda j: self.entering[j + 1] * edges[k * size + j])
+            rate = routine.total(size, 0, lambda j: self.entering[j + 1] * edges[k * size + j])
             pivots[k] = select(self.active.true, rate, pivots[k])
             first = both(less(_SMALLEST_PIVOT, rate), less(duals[k], ratio.value * rate))
-            for cell, value in ((ratio, duals[k] / rate), (leaving, spread(k)), (pivot, rate)):
+            for cell, value in ((ratio, duals[k] / rate), (leaving, k.as_scalar()), (pivot, rate)):
                 cell.change(first, value)
         # If no cut can leave, the multipliers can grow without end, which suggests that no point is feasible.
         self.stuck.change(both(self.active.true, less(leaving.value, 0)), 1.0)
@@ -131,7 +131,7 @@ class Simplex(Solver):
         leaving.change(negation(active), -1.0)
         fill(routine, self.edge, size, lambda _: 0.0)
         with routine.count(size) as k:
-            leaves = same(spread(k), leaving.value)
+            leaves = same(k.as_scalar(), leaving.value)
             with routine.when_any(leaves):
                 fill(
                     routine, self.edge, size, lambda j: select(leaves, edges[k * size + j] / pivot.value, self.edge[j])
@@ -139,26 +139,26 @@ class Simplex(Solver):
                 cut = self.cut(k)
                 fill(routine, cut, self.stride, lambda j: select(leaves, self.entering[j], cut[j]))
         with routine.count(size) as k:
-            leaves, edge, rate = same(spread(k), leaving.value), edges.after(k * size), pivots[k]
+            leaves, edge, rate = same(k.as_scalar(), leaving.value), edges.after(k * size), pivots[k]
             lowered = select(active, maximum(duals[k] - ratio.value * rate, 0.0), duals[k])
             duals[k] = select(leaves, ratio.value, lowered)
             fill(routine, edge, size, lambda j: select(leaves, self.edge[j], edge[j] - rate * self.edge[j]))
             self.vertex[k] = self.vertex[k] - self.violation.value * self.edge[k]
 
     def _combined(self, weights: Vectors, column: Index | int) -> Scalar:
-        return total(self.routine, self.size + 1, lambda k: weights[k] * self.cut(k)[column])
+        return self.routine.total(self.size + 1, 0, lambda k: weights[k] * self.cut(k)[column])
 
     def _certified(self, weights: Vectors, share: float) -> tuple[Scalar, Scalar]:
         """The least value on the box of the weighted cuts plus a share of the objective; and the sum of weights."""
         routine = self.routine
 
         def drop(j: Index) -> Scalar:
-            own = select(same(spread(j), spread(self.target)), share, 0.0)
+            own = select(same(j.as_scalar(), self.target.as_scalar()), share, 0.0)
             return minimum(self._combined(weights, j + 1) + own, 0.0)
 
-        least = total(routine, self.size, drop, self._combined(weights, 0))
-        weight = total(routine, self.size + 1, weights.__getitem__, share)
-        return least - 8 * EPSILON * (spread(self.size) + 4) * weight, weight
+        least = self._combined(weights, 0) + routine.total(self.size, 0, drop)
+        weight = share + routine.total(self.size + 1, 0, weights.__getitem__)
+        return least - 8 * EPSILON * (self.size.as_scalar() + 4) * weight, weight
 
     def _conclude(self) -> None:
         routine, ray = self.routine, self.pivots

@@ -7,22 +7,23 @@ quadratically around a regular root.
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.errors import InputError, suggest
 from odebound.methods.boxes import Bounder
-from odebound.methods.implicit.bounder import RootBounder
-from odebound.methods.implicit.findings import uniqueness
-from odebound.methods.implicit.relaxer import RootRelaxer
 from odebound.methods.implicit.residuals import as_residual
-from odebound.methods.implicit.tightening import Tightening
-from odebound.methods.method import Bounding, Enclosing, Extent, Relaxer, Relaxing
+from odebound.methods.method import Bounding, Enclosing, Extent, Method, Relaxer, Relaxing
 from odebound.methods.workspace import Workspace
 from odebound.models.implicit import Implicit
-from odebound.models.quantities import as_count
+from odebound.models.problem import Problem
+from odebound.models.quantities import Role, as_count
+
+# The solvers load LLVM, so they are imported when they are needed.
+if TYPE_CHECKING:
+    from odebound.methods.implicit.tightening import Tightening
 
 _CHOICES = {
     "solver": ("auto", "cutting-planes", "ipopt"),
@@ -55,10 +56,19 @@ class CaoKhan(Enclosing, Relaxing, Bounding):
             if (value := getattr(self, option)) not in choices:
                 raise InputError(f"there is no {option} {value!r}; {suggest(str(value), choices)}")
 
-    def _tightening(self, workspace: Workspace) -> Tightening:
+    @classmethod
+    def suits(cls, ability: type[Method], problem: Problem) -> bool:
+        uncertain = any(entry.role is Role.UNCERTAIN for entry in problem.model.variables)
+        return ability is not Bounding or not (problem.constraints or uncertain)
+
+    def _tightening(self, workspace: Workspace) -> "Tightening":
+        from odebound.methods.implicit.tightening import Tightening
+
         return Tightening(workspace, as_residual(self.residual), self.solver != "auto", self.tighten, self.pieces)
 
     def enclose(self, workspace: Workspace, times: Array | None) -> Extent:
+        from odebound.methods.implicit.findings import uniqueness
+
         tightening, problem = self._tightening(workspace), workspace.problem
         model, cover = tightening.model, tightening.whole
         size, names = len(model.states), model.names
@@ -73,9 +83,13 @@ class CaoKhan(Enclosing, Relaxing, Bounding):
         return Extent(names, lower[:, 0], upper[:, 0], tightening.guarantee, message, unique)
 
     def relaxer(self, workspace: Workspace) -> Relaxer:
+        from odebound.methods.implicit.relaxer import RootRelaxer
+
         if self.subgradient == "directional" and (count := len(workspace.problem.model.variables)) > 2:
             raise InputError(f"directional derivatives give no subgradient in {count} ranges; choose lexicographic.")
         return RootRelaxer(self._tightening(workspace), self.solver == "ipopt", self.subgradient)
 
     def bounder(self, workspace: Workspace) -> Bounder:
+        from odebound.methods.implicit.bounder import RootBounder
+
         return RootBounder(self._tightening(workspace), workspace.problem.cost)

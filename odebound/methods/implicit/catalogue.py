@@ -3,5 +3,6 @@
 from odebound.methods.implicit.cao_khan import CaoKhan
 from odebound.methods.method import Method
 from odebound.methods.ode.implicit_euler import ImplicitEuler
+from odebound.methods.ode.song_khan import SongKhan
 
-METHODS: tuple[type[Method], ...] = (CaoKhan, ImplicitEuler)
+METHODS: tuple[type[Method], ...] = (CaoKhan, ImplicitEuler, SongKhan)

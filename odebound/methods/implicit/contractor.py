@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from odebound.arithmetic.interval import Interval
-from odebound.engines.convex.memory import Cell, Intervals, callee, same, spread
+from odebound.engines.convex.memory import Cell, Intervals, callee, same
 from odebound.engines.convex.program import ConvexProgram
 from odebound.engines.convex.simplex import Simplex
 from odebound.engines.interface import Array
@@ -43,7 +43,7 @@ class Contractor:
         self._observed, value = observed, variable("observed")
         self._unknowns = (*model.states, *([] if observed is None else [value]))
         self._inputs = (*self._unknowns, *model.variable_nodes)
-        self._equations = (*model.residuals, *([] if observed is None else [value - observed]))
+        self._equations = (*model.equations, *([] if observed is None else [value - observed]))
         self._rows = (*self._equations, *model.inequalities)
         self.size, self.splittable, self._count = len(self._unknowns), len(model.states), len(self._inputs)
         program = Program()
@@ -95,7 +95,7 @@ class Contractor:
             corner[k] = Interval.lift(select(less(box[k].midpoint, point[k]), box[k].upper, box[k].lower))
         routine.call(callee(routine, "values"), context, corner.memory, values.memory)
         with routine.count(len(self._rows)) as j, routine.count(2) as side:
-            negated, slopes = same(spread(side), 1.0), table.after(j * stride + 1)
+            negated, slopes = same(side.as_scalar(), 1.0), table.after(j * stride + 1)
             row, height = rows.after((j * 2 + side) * stride), Intervals(routine.local(2))
             height[0] = select(negated, -values[j], values[j])
             with routine.count(count) as k:
@@ -121,11 +121,11 @@ class Contractor:
             excess = [x.width for x in found.remainders.read(size)]
             slopes = found.slopes.read(size * (count - size))
             outputs.write([*context.read(2 * count), empty.value, found.regular, found.proved, *excess, *slopes])
-            routine.go_on_while_any(both(negation(empty.true), less(spread(turn), spread(rounds))))
+            routine.go_on_while_any(both(negation(empty.true), less(turn.as_scalar(), rounds.as_scalar())))
             routine.call(callee(routine, "linearise"), context, context, context.after(2 * count))
             with routine.count(count) as target, routine.count(2) as flip:
                 answer = programs.minimise(context, box, target, flip)
-                end, upper = answer.plane.value, same(spread(flip), 1.0)
+                end, upper = answer.plane.value, same(flip.as_scalar(), 1.0)
                 half = select(upper, Interval.of(-np.inf, -end), Interval.of(end, np.inf))
                 box[target], apart = overlap(box[target], half)
                 empty.change(either(apart, answer.empty), 1.0)

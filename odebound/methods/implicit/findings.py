@@ -24,7 +24,7 @@ def uniqueness(model: Implicit, contractor: Contractor, cover: Cover) -> tuple[b
     Each cell of the variables needs a box that holds all of its roots, and that passes Krawczyk's test.
     """
     size, (lower, upper) = len(model.states), model.box
-    if len(model.residuals) != size or model.inequalities:
+    if len(model.equations) != size or model.inequalities:
         return False, ""
     (low, high), scale = np.array(model.ranges).T[..., None], upper - lower
     span = (cover.upper - cover.lower)[:size] + 1e-9 * (high - low) + 1e-300
@@ -52,7 +52,7 @@ def cut_off(model: Implicit, engine: Engine, cover: Cover) -> str:
     size, empty = len(model.states), cover.lower[0, 0] == np.inf
     lower, upper = (end[:size] for end in whole_box(model, *model.box))
     below, above = empty | (cover.lower[:size] <= lower), empty | (upper <= cover.upper[:size])
-    if cover.pieces is None or len(model.residuals) < size or not (below.any() or above.any()):
+    if cover.pieces is None or len(model.equations) < size or not (below.any() or above.any()):
         return ""
     pieces, points = cover.pieces, spread_points(*model.box, 64)
     touching = ((pieces.lower[:size] <= lower) | (upper <= pieces.upper[:size])).any(axis=0)

@@ -14,7 +14,7 @@ from functools import cache
 from typing import NamedTuple
 
 from odebound.arithmetic.interval import Interval
-from odebound.engines.convex.memory import Cell, Intervals, arrays, callee, fill, same, spread, total
+from odebound.engines.convex.memory import Cell, Intervals, arrays, callee, fill, same
 from odebound.engines.native.machine import MachineCode
 from odebound.engines.native.program import Program
 from odebound.engines.native.routine import Callee, Index, Position, Routine, Vectors
@@ -143,7 +143,7 @@ class _Newton:
                 self._precondition()
                 self._sweep()
             with routine.count(size) as i, routine.count(2) as side:
-                self._move_face(i, same(spread(side), 1.0))
+                self._move_face(i, same(side.as_scalar(), 1.0))
             routine.call(self.values, self.context, box.memory, self.ranges.memory)
             with routine.count(self.count) as j:
                 self.empty.change(misses_zero(self.ranges[j]), 1.0)
@@ -185,7 +185,7 @@ class _Newton:
 
         with routine.count(size) as i, routine.count(size) as j:
             row(i)[j] = self.table[i * self.stride + j + 1].midpoint
-            row(i)[size + j] = select(same(spread(i), spread(j)), 1.0, 0.0)
+            row(i)[size + j] = select(same(i.as_scalar(), j.as_scalar()), 1.0, 0.0)
         with routine.count(size) as k:
             top = row(k)
             with routine.count(size, k + 1) as i:
@@ -197,7 +197,7 @@ class _Newton:
             fill(routine, top, width, lambda j: top[j] / pivot)
             with routine.count(size) as i:
                 other = row(i)
-                factor = select(same(spread(i), spread(k)), 0.0, other[k])
+                factor = select(same(i.as_scalar(), k.as_scalar()), 0.0, other[k])
                 fill(routine, other, width, lambda j: other[j] - factor * top[j])
         with routine.count(size) as i:
             self._set(self.inverse, size, lambda j: Interval.lift(_finite(row(i)[size + j])))
@@ -227,7 +227,7 @@ class _Newton:
             image = centre - self._dot(size, in_z, self.away, 1, self._dot(parameters, in_p, self.offsets, 1, row[0]))
             box = self.box[i]
             inside.change(negation(both(less(box.lower, image.lower), less(image.upper, box.upper))), 0.0)
-            spill = total(routine, size, lambda j: abs(in_z[j]).upper * self.widths[j])  # noqa: B023
+            spill = routine.total(size, 0, lambda j: abs(in_z[j]).upper * self.widths[j])
             enough = 0.5 * self.widths[i] + 1e-12 * abs(centre)
             self.regular.change(negation(less_equal(spill, enough)), 0.0)
 

@@ -36,7 +36,7 @@ class Site(NamedTuple):
     @property
     def constraints(self) -> list[Node]:
         """What is at most zero at a root: each equation from both sides, and the inequalities."""
-        return [*self.model.residuals, *(-x for x in self.model.residuals), *self.model.inequalities]
+        return [*self.model.equations, *(-x for x in self.model.equations), *self.model.inequalities]
 
     def relaxed(self, outputs: Sequence[Node], kind: type[McCormick] = McCormick) -> list[Side]:
         """The convex relaxations of some expressions."""
@@ -162,8 +162,8 @@ class Own(Residual):
         if not isinstance(result, list | tuple) or len(result) != 2:
             raise InputError(f"{role} must return a pair: the convex relaxations and the concave ones.")
         convex, concave = (expressions(part, role, (*site.inputs, *ends)) for part in result)
-        if not len(convex) == len(concave) == len(model.residuals):
-            raise InputError(f"{role} must return {len(model.residuals)} values on each side, one for each equation.")
+        if not len(convex) == len(concave) == len(model.equations):
+            raise InputError(f"{role} must return {len(model.equations)} values on each side, one for each equation.")
         given = dict(zip((*site.inputs, *ends), (*site.point, *ends), strict=True))
         rows = [evaluate([x, *gradient(x, site.inputs)], given, as_node) for x in (*convex, *(-x for x in concave))]
         return [[*(Side(value, tuple(slopes)) for value, *slopes in rows), *site.relaxed(model.inequalities)]]

@@ -20,7 +20,7 @@ class RootFinder:
 
     def __init__(self, model: Implicit, engine: Engine):
         self._model = model
-        rows = [*model.residuals, *(np.maximum(x, 0.0) for x in model.inequalities)]
+        rows = model.residuals
         inputs = (*model.states, *model.variable_nodes)
         table = [x for row, slopes in zip(rows, jacobian(rows, inputs), strict=True) for x in (row, *slopes)]
         self._function, self._shape = engine.function(Kernel.of(inputs, table)), (len(rows), 1 + len(inputs))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from odebound.arithmetic.interval import EPSILON, Interval
-from odebound.engines.convex.memory import Cell, Intervals, callee, same, spread
+from odebound.engines.convex.memory import Cell, Intervals, callee, same
 from odebound.engines.native.routine import Routine, Vectors
 from odebound.graph.derivatives import gradient
 from odebound.graph.node import Node, as_node
@@ -67,13 +67,13 @@ def box_of_iterate(
         trying, ramp = failed.true, attempt * _RAMP
         box.write(select(trying, within(x, ends), box[i]) for i, (x, ends) in enumerate(zip(start, known, strict=True)))
         with routine.count(ramp + _EXPANSIONS) as turn:
-            late = spread(turn) - spread(ramp)
+            late = turn.as_scalar() - ramp.as_scalar()
             part, boldness = _RAMP_FACTOR ** minimum(late, 0.0), 1.1 * 1.2 ** maximum(late, 0.0)
             Intervals(context)[0] = Interval.of(part * weight.lower, part * weight.upper)
             routine.call(callee(routine, "linearise"), context, box.memory, linearisation)
             failed.change(trying, 0.0)
             with routine.count(size) as i, routine.count(2) as side:
-                whole, upper, steepest = box[i], same(spread(side), 1.0), slopes[i * stride + i].upper
+                whole, upper, steepest = box[i], same(side.as_scalar(), 1.0), slopes[i * stride + i].upper
                 end, limit = (select(upper, x.upper, x.lower) for x in (whole, limits[i]))
                 box[i] = Interval.lift(end)
                 routine.call(callee(routine, "values"), context, box.memory, values.memory)

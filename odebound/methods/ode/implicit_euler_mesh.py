@@ -19,7 +19,6 @@ from odebound.engines.native.routine import Index, Table
 from odebound.graph.scalar import select
 from odebound.models.ode import ODE
 
-SCHEMES = ("euler", "bdf2", "trapezoid")
 _MERGED = 1e-6  # a point this close to a break, in steps, gives way to it
 _GROWTH = 2.0  # BDF2 starts anew when a step grows by more, since it is not stable then
 

@@ -132,9 +132,12 @@ class StateRelaxer:
         if directions not in self._solvers:
             states = [*range(len(self._workspace.ode.states))]
             owners = states * 4 + [state for state in states * 2 for _ in range(directions)]
-            system = self._equations(self._workspace, directions).system()
-            self._solvers[directions] = Auxiliary(self._workspace, system, owners)
+            equations = self._equations(self._workspace, directions)
+            self._solvers[directions] = self.auxiliary(equations, equations.system(), owners)
         return self._solvers[directions]
+
+    def auxiliary(self, equations: Equations, system: System, owners: list[int]) -> Auxiliary:
+        return Auxiliary(self._workspace, system, owners)
 
     def __call__(self, lower: Array, upper: Array, points: Array, times: Array, slopes: bool) -> Relaxed:
         model, directions, count = self._workspace.ode, len(lower) if slopes else 0, lower.shape[1]
