@@ -1,18 +1,28 @@
 """The search for a problem without time."""
 
-from odebound.errors import UnsupportedError
 from odebound.methods.boxes import Boxes
 from odebound.methods.method import Bounding
+from odebound.methods.ranges.form import Form
+from odebound.methods.semi_infinite.method import Paving
 from odebound.methods.workspace import Workspace
 from odebound.models.quantities import Role
 from odebound.search.driver import Limits, Search
+from odebound.search.feasible import FeasiblePoints
 from odebound.search.points import LocalSearch
 
 
 def algebraic_search(workspace: Workspace, method: Bounding, limits: Limits) -> Search:
+    """A method that bounds the cost alone leaves constraints and uncertain names to the pavings."""
     problem, model = workspace.problem, workspace.problem.model
-    for name in [x.name for x in model.variables if x.role is Role.UNCERTAIN] + [x.name for x in model.disturbances]:
-        raise UnsupportedError(f"minimize chooses every range, and {name} is uncertain; make it a parameter.")
-    for constraint in (*problem.constraints, *problem.always):
-        raise UnsupportedError(f"minimize takes no constraint such as {constraint.text!r} on {model.kind}; remove it.")
-    return Search(Boxes.of(*model.box), method.bounder(workspace), LocalSearch.of_cost(workspace), limits)
+    if isinstance(method, Paving):
+        paving, bounder = method, method.bounder(workspace)
+    elif problem.constraints or any(entry.role is Role.UNCERTAIN for entry in model.variables):
+        bounder = (paving := Paving()).bounder(workspace, method.bounder(workspace))
+    else:
+        finder = (
+            FeasiblePoints(Paving().bounder(workspace), Paving(), limits.allowed_gap)
+            if isinstance(method, Form)
+            else LocalSearch.of_cost(workspace)
+        )
+        return Search(Boxes.of(*model.box), method.bounder(workspace), finder, limits)
+    return Search(bounder.root(), bounder, FeasiblePoints(bounder, paving, limits.allowed_gap), limits)

@@ -106,7 +106,7 @@ class Search:
             cutoff = self.cutoff
             bounded = self.bounder(boxes, cutoff)
             self.nodes += len(boxes)
-            if np.any(bounded.radius < boxes.radius):
+            if np.any(bounded.lower > boxes.lower) or np.any(bounded.upper < boxes.upper):
                 self.floor = min(self.floor, cutoff)
             if len(bounded := self._kept(bounded)):
                 self.incumbent = self.finder(bounded, self.incumbent)

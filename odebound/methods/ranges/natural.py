@@ -1,30 +1,27 @@
 """The natural interval extension, and McCormick's relaxations, of plain functions."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
-from odebound.arithmetic.interval import Interval
 from odebound.engines.interface import Array
-from odebound.graph.evaluate import evaluate
-from odebound.methods.method import RIGOROUS, Enclosing, Extent, Relaxed, Relaxer, Relaxing
+from odebound.graph.node import Node
+from odebound.methods.method import RIGOROUS, Relaxed, Relaxer, Relaxing
+from odebound.methods.ranges.form import Form
 from odebound.methods.workspace import Workspace
 from odebound.models.function import Function
 
 
 @dataclass(frozen=True)
-class Natural(Enclosing):
+class Natural(Form):
     """Each operation in interval arithmetic. The excess shrinks in proportion to the box."""
 
     name: ClassVar[str] = "natural"
-    covers = (Function,)
 
-    def enclose(self, workspace: Workspace, times: Array | None) -> Extent:
-        problem = workspace.problem
-        box = {entry.node: Interval(entry.low, entry.high) for entry in problem.model.variables}
-        (found,) = evaluate([problem.sign * problem.cost], box, Interval.lift)
-        return Extent(("objective",), np.array([found.lower]), np.array([found.upper]), RIGOROUS)
+    def enclosure(self, expression: Node, variables: Sequence[Node]) -> Node:
+        return expression
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,90 @@
+"""Where an expression is defined and smooth, and derivatives whose enclosures are unbounded where it may not be.
+
+Intervals cut an operand to its domain, so they enclose a continuous extension of the expression. The enclosure of
+a derivative knows nothing of that extension, nor of the jump at a pole. The guards here make every mean value
+argument valid on any box.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from odebound.arithmetic.domains import restrictions
+from odebound.arithmetic.interval import Interval
+from odebound.arithmetic.sets import if_nonnegative, if_positive, power_clearance
+from odebound.graph.derivatives import gradient
+from odebound.graph.elementary import Shape
+from odebound.graph.evaluate import evaluate, ordered
+from odebound.graph.node import Node, as_node
+
+
+def variables_of(*nodes: Node) -> set[Node]:
+    return {node for node in ordered(nodes) if node.operation == "variable"}
+
+
+def substituted(nodes: Sequence[Node], values: Mapping[Node, Node]) -> list[Node]:
+    """The expressions with some of their variables replaced."""
+    return evaluate(nodes, {node: node for node in variables_of(*nodes)} | dict(values), as_node)
+
+
+def least(clearances: Iterable[Node]) -> Node:
+    """The smallest of some clearances; one, if there are none."""
+    listed = list(clearances)
+    return reduce(np.minimum, listed) if listed else as_node(1.0)  # type: ignore[arg-type]
+
+
+def _guarded(guard: Callable[..., Node], x: Node, clearances: Sequence[Node]) -> Node:
+    return guard(x, least(clearances)) if clearances else x
+
+
+def _may_be_whole(exponent: Node) -> bool:
+    return bool(variables_of(exponent) or evaluate([exponent], {}, Interval.lift)[0].holds_whole_number())
+
+
+class Smoothness:
+    """The expressions are defined where no `edges` are negative and all `poles` are positive."""
+
+    def __init__(self, *expressions: Node):
+        self.edges: dict[Node, str] = {}  # with the name of the operation
+        self.poles: list[Node] = []
+        for entry in restrictions(expressions):
+            x: Any = entry.operand
+            if entry.function is None:
+                self.poles.append(abs(x))
+            elif entry.function.shape is Shape.BRANCHES:
+                self.poles.append(abs(np.cos(x)))
+            elif entry.exponent is not None and _may_be_whole(entry.exponent):
+                self.poles.append(power_clearance(x, entry.exponent))
+            else:
+                low, high = entry.function.domain
+                self.edges |= dict.fromkeys([x - low, *([high - x] if high < np.inf else [])], entry.name)
+                self.poles += [x - low] if entry.function.pole_at_edge else []
+        # A power with a varying exponent has an edge too, where its base is zero.
+        bases = [pole.operands[0] for pole in self.poles if pole.operation == power_clearance.__name__]
+        self._edge_variables = {edge: variables_of(edge) for edge in (*self.edges, *bases)}
+
+    def defined(self, x: Node) -> Node:
+        """x on a box that is free of poles, and no bound on any other."""
+        return _guarded(if_positive, x, self.poles)
+
+    def gradient(self, expression: Node, variables: Sequence[Node], around: bool = False) -> list[Node]:
+        """Slopes that hold between any two points of a box. One is unbounded if its variable may cross an edge.
+
+        With `around`, they also hold on leaving the box, as a test for optimality needs: a face may lie on a cusp.
+        """
+        used, slopes, guard = variables_of(expression), [], if_positive if around else if_nonnegative
+        for node, slope in zip(variables, gradient(expression, variables), strict=True):
+            crossed = [edge for edge, inside in self._edge_variables.items() if node in inside]
+            slopes.append(self.defined(_guarded(guard, slope, crossed)) if node in used else slope)
+        return slopes
+
+    def hessian(self, expression: Node, variables: Sequence[Node]) -> list[list[Node]]:
+        """Second derivatives, all unbounded on a box that touches a kink, an edge or a pole."""
+        order = ordered([expression])
+        kinks = [node.operands[0] for node in order if node.operation == "abs"]
+        kinks += [node.operands[0] - node.operands[1] for node in order if node.operation in ("min", "max")]
+        rough = [x for x in (*map(abs, kinks), *self._edge_variables) if not variables_of(x).isdisjoint(variables)]
+        rows = [gradient(slope, variables) for slope in gradient(expression, variables)]
+        return [[_guarded(if_positive, entry, rough + self.poles) for entry in row] for row in rows]

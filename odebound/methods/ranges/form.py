@@ -1,0 +1,91 @@
+"""What all range forms share: from a lower bound of an expression, the verbs `bound` and `minimize`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from odebound.arithmetic.sets import best_centre
+from odebound.arithmetic.smoothness import Smoothness, least
+from odebound.engines.interface import Array, Engine
+from odebound.errors import InputError
+from odebound.graph.node import Node
+from odebound.methods.boxes import Bounder, Boxes
+from odebound.methods.method import RIGOROUS, TOLERANCE, Bounding, Enclosing, Extent
+from odebound.methods.workspace import Workspace
+from odebound.models.function import Function
+
+if TYPE_CHECKING:
+    from odebound.engines.native.tape import Tape
+
+# From boxes [end, variable, box] to their lower bounds, and to parts of them in which the least values are taken.
+LowerBounds: TypeAlias = Callable[[Array], tuple[Array, Array]]
+
+
+def guarantee_on(engine: Engine) -> str:
+    """Other engines may fuse or reorder operations, or have less accurate elementary functions."""
+    return RIGOROUS if engine.name == "native" else TOLERANCE
+
+
+def check_switches(method: Any) -> None:
+    for entry in fields(method):
+        if entry.type is bool and not isinstance(value := getattr(method, entry.name), bool | np.bool_):
+            raise InputError(f"{entry.name} must be true or false, not {value!r}.")
+
+
+def taped(variables: Sequence[Node], outputs: Sequence[Node], engine: Engine) -> "Tape":
+    from odebound.engines.native.tape import Tape
+
+    return Tape(variables, [outputs], engine)
+
+
+@dataclass(frozen=True)
+class Form(Enclosing, Bounding):
+    """An enclosure of a function's range on a box. It holds wherever the function is defined."""
+
+    covers = (Function,)
+
+    def enclosure(self, expression: Node, variables: Sequence[Node]) -> Node:
+        """A graph whose lower end, in intervals, is a lower bound of the expression."""
+        raise NotImplementedError
+
+    def lower_bounds(self, expression: Node, variables: Sequence[Node], engine: Engine) -> LowerBounds:
+        tape = taped(variables, [self.enclosure(expression, variables)], engine)
+        return lambda ends: (tape(0, ends)[0, 0], ends)
+
+    def enclose(self, workspace: Workspace, times: Array | None) -> Extent:
+        problem, engine = workspace.problem, workspace.engine
+        box, nodes = np.array(problem.model.box), problem.model.variable_nodes
+        lower, upper = (
+            sign * self.lower_bounds(sign * problem.sign * problem.cost, nodes, engine)(box)[0] for sign in (1, -1)
+        )
+        message = f"The objective, or a derivative that {self.name} needs, may be unbounded here; narrow the ranges."
+        bounded = np.isfinite([lower, upper]).all()
+        return Extent(("objective",), lower + 0.0, upper + 0.0, guarantee_on(engine), "" if bounded else message)
+
+    def bounder(self, workspace: Workspace) -> Bounder:
+        return _FormBounder(self, workspace)
+
+
+class _FormBounder:
+    """The form or the natural bound, whichever is higher, so that a box at a kink or a cusp has a bound too."""
+
+    def __init__(self, form: Form, workspace: Workspace):
+        problem, engine = workspace.problem, workspace.engine
+        cost, nodes, smoothness = problem.cost, problem.model.variable_nodes, Smoothness(problem.cost)
+        self.guarantee, self.solves, self.error = guarantee_on(engine), 0, 0.0
+        self._lower_bounds, self._free = form.lower_bounds(cost, nodes, engine), not problem.constraints
+        slopes = smoothness.gradient(cost, nodes)
+        domain = least(smoothness.edges), least(smoothness.poles)
+        self._tape = taped(nodes, [cost, *domain, *slopes, *map(best_centre, nodes, slopes)], engine)
+
+    def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
+        whole = np.array([boxes.lower, boxes.upper])
+        bound, ends = self._lower_bounds(whole)
+        ends = ends if self._free else whole  # the face that holds the least value may be infeasible
+        (natural, edge, pole), slopes, centre = np.split(self._tape(0, ends).swapaxes(0, 1), [3, 3 + len(boxes.lower)])
+        bound = np.where((edge[1] < 0) | (pole[1] <= 0), np.inf, np.fmax(bound, natural[0]))
+        with np.errstate(all="ignore"):
+            influence = abs(slopes).max(axis=1) * (ends[1] - ends[0])
+        return boxes.raised(bound, lower=ends[0], upper=ends[1], promising=centre[:, 0], influence=influence)

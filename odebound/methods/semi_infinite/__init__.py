@@ -1,0 +1,1 @@
+"""Constraints without time that hold for all uncertain values (Marendet, Goldsztejn, Chabert and Jermann, 2020)."""

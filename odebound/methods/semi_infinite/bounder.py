@@ -1,0 +1,92 @@
+"""The bounder of the search: it unpacks the pavings that boxes inherit, contracts, and packs them again."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from odebound.engines.interface import Array
+from odebound.methods.boxes import Boxes
+from odebound.methods.semi_infinite.batch import Batch
+from odebound.methods.semi_infinite.cells import Cells, Shelves, centres
+from odebound.methods.semi_infinite.contractors import Contractor, FixedPoint
+from odebound.methods.semi_infinite.evaluator import Evaluator
+from odebound.methods.semi_infinite.paving import first_paving
+
+_ROUNDS_ON_FIRST_BOX = 30
+
+
+class PavingBounder:
+    """A box has the rows of the model's variables, and then those of any unknowns that are decisions."""
+
+    solves, error = 0, 0.0
+
+    def __init__(self, evaluator: Evaluator, contractor: Contractor, capacities: Array, guarantee: str):
+        self.evaluator, self.formulation, self.guarantee = evaluator, evaluator.formulation, guarantee
+        self._contractor, self._pavings = contractor, Shelves(capacities)
+        # At most as many constraints as decisions are active at a typical minimiser; the queue holds twice that.
+        self._queues = Shelves(np.where(self.formulation.dimensions > 0, 2 * len(self.formulation.decisions) + 1, 0))
+        self._first = first_paving(self.formulation, capacities // 2)
+        self._none = self._first[np.empty(0, int)]
+        self.known = self._none  # worst cases at the incumbent, which a finder may leave here
+
+    def root(self) -> Boxes:
+        return Boxes.of(*self.formulation.in_rows(self.formulation.box[..., None]))
+
+    def decisions(self, boxes: Boxes) -> Array:
+        """[end, decision, box]. Unknowns that the boxes lack have their whole ranges."""
+        missing = np.repeat(self.formulation.whole[:, len(boxes.lower) :, None], len(boxes), axis=-1)
+        return np.concatenate([np.array([boxes.lower, boxes.upper]), missing], axis=1)[:, self.formulation.rows]
+
+    def paving(self, boxes: Boxes) -> Cells:
+        if "paving" not in boxes.inherited:
+            return self._first.for_each(len(boxes))
+        return self._pavings.taken(boxes.inherited["paving"])
+
+    def queue(self, boxes: Boxes) -> Cells:
+        if "queue" not in boxes.inherited:
+            return self._none.for_each(len(boxes))
+        queue = self._queues.taken(boxes.inherited["queue"])
+        return replace(queue, ends=queue.ends[[0, 0]])
+
+    def batch(self, boxes: Boxes, cutoff: float) -> Batch:
+        ends, count = self.decisions(boxes), len(boxes)
+        relaxed = np.clip(self.decisions(Boxes.of(boxes.promising, boxes.promising))[0], *ends)
+        cells = self.paving(boxes), self.queue(boxes), self.known.for_each(count)
+        return Batch(self.evaluator, ends, boxes.bound.copy(), cutoff, *cells, relaxed, np.full(count, np.inf))
+
+    def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
+        with np.errstate(all="ignore"):
+            batch, size = self.batch(boxes, cutoff), len(boxes.lower)
+            (self._contractor if boxes.depth.any() else FixedPoint(self._contractor, _ROUNDS_ON_FIRST_BOX))(batch)
+            lower, upper = self.formulation.in_rows(batch.ends)[:, :size]
+            promising = self.formulation.in_rows(np.clip(batch.relaxed, *batch.ends))[:size]
+            influence = np.zeros((len(self.formulation.ranges), len(boxes)))
+            influence[self.formulation.rows] = _influence(batch)
+            queue = batch.queue[batch.alive[batch.queue.owner]]
+            inherited = {
+                "paving": self._pavings.stored(batch.cells[batch.alive[batch.cells.owner]]),
+                "queue": self._queues.stored(replace(queue, ends=centres(queue.ends)[None])),
+            }
+        # What was cut off for its cost may lie just above the cutoff, so a rejected box has no better bound.
+        bound = np.minimum(batch.bound, cutoff)
+        changes = {"promising": promising, "influence": influence[:size], "inherited": inherited}
+        return boxes.raised(bound, lower=lower, upper=upper, **changes)
+
+
+def _influence(batch: Batch) -> Array:
+    """Each requirement in play shares out two votes: by how much a decision moves it, and by how much it bends it."""
+    widths = batch.ends[1] - batch.ends[0]
+    if batch.gradient is None:
+        return np.full(widths.shape, np.nan)
+    cells, (low, high) = batch.gradient
+    total, reach = np.zeros(widths.shape), widths.take(cells.owner, axis=1)
+    for amounts in (np.maximum(-low, high), high - low):
+        votes = _shares(amounts * reach) / cells.of_group(cells.counts())
+        total += _shares(np.reshape([np.bincount(cells.owner, row, len(batch)) for row in votes], widths.shape))
+    return total
+
+
+def _shares(amounts: Array) -> Array:
+    amounts = np.fmin(np.fmax(amounts, 0.0), 1e300)
+    shares: Array = amounts / np.maximum(amounts.sum(axis=0), 1e-300)
+    return shares

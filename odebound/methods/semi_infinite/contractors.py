@@ -1,0 +1,115 @@
+"""Contractors: each narrows or rejects the boxes of a batch. Sequences and fixed points of them are contractors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+
+from odebound.engines.interface import Array
+from odebound.methods.boxes import Bounder, Boxes
+from odebound.methods.semi_infinite.batch import Batch
+from odebound.methods.semi_infinite.paving import may_hold_worst, split_where_useful, worst_cases
+from odebound.methods.semi_infinite.roots import is_empty
+
+Contractor: TypeAlias = Callable[[Batch], None]
+
+_LEAST_WORK = 1024  # cells that Blankenship's step may spend on a small batch
+
+
+@dataclass(frozen=True)
+class InTurn:
+    contractors: tuple[Contractor, ...]
+
+    def __call__(self, batch: Batch) -> None:
+        for contractor in self.contractors:
+            if batch.alive.any():
+                contractor(batch)
+
+
+@dataclass(frozen=True)
+class FixedPoint:
+    """Repeats a contractor while it takes `gain` off a side, or off the gap, of a third of the boxes."""
+
+    contractor: Contractor
+    rounds: int
+    gain: float = 0.1
+
+    def __call__(self, batch: Batch) -> None:
+        def sizes() -> Array:
+            return np.vstack([batch.ends[1] - batch.ends[0], np.minimum(batch.cutoff, batch.highest) - batch.bound])
+
+        for _ in range(self.rounds):
+            before = sizes()
+            self.contractor(batch)
+            gained = (sizes() < (1 - self.gain) * before).any(axis=0) & batch.alive
+            if 3 * gained.sum() <= batch.alive.sum():
+                break
+
+
+@dataclass(frozen=True, eq=False)
+class Refinement:
+    """Refines the pavings, which gives the interval extensions of each requirement and of its generalized gradient."""
+
+    capacities: Array
+
+    def __call__(self, batch: Batch) -> None:
+        evaluator, cells = batch.evaluator, batch.cells[batch.alive[batch.cells.owner]]
+        cells = split_where_useful(evaluator, batch.ends, cells, self.capacities)
+        found, ceilings = evaluator.inspect(batch.ends, cells), batch.ceilings[:, None]
+        floors = cells.greatest(found.lower)
+        batch.raise_bound(floors[0])
+        batch.reject((floors > ceilings).any(axis=0))
+        floors[1:] = np.maximum(floors[1:], ceilings[1:])  # a cell in which a constraint is slack is of no use
+        kept = may_hold_worst(cells, found, floors) & batch.alive[cells.owner]
+        cells = replace(cells, ends=found.kept)[kept]
+        batch.highest = cells.greatest(found.upper[kept])[0]
+        batch.reject(batch.highest == -np.inf)  # the equations have no root
+        batch.gradient = cells, found.gradient.compress(kept, axis=-1)
+        batch.update(cells, batch.queue)
+
+
+def propagation(batch: Batch) -> None:
+    """HC4 on the relaxation by each sample."""
+    samples = batch.samples()
+    found = batch.evaluator.narrowed(batch.ends, samples, batch.ceilings[samples.kind])
+    batch.reject(samples.owner[is_empty(found)])
+    batch.raise_bound(samples.greatest(np.fmax(found[0, 0], -np.inf))[0])
+    ends = batch.ends.copy()
+    for row in range(ends.shape[1]):
+        np.maximum.at(ends[0, row], samples.owner, found[0, 1 + row])
+        np.minimum.at(ends[1, row], samples.owner, found[1, 1 + row])
+    batch.narrow(ends)
+
+
+@dataclass(frozen=True)
+class Blankenship:
+    """Finds the worst cases at the relaxation's minimiser, and queues those that cut it off."""
+
+    rounds: int = 2
+
+    def __call__(self, batch: Batch) -> None:
+        varying = batch.evaluator.formulation.dimensions > 0
+        cells = batch.cells[varying[batch.cells.kind] & batch.alive[batch.cells.owner]]
+        if not len(cells):
+            return
+        points = np.array([np.clip(batch.relaxed, *batch.ends)] * 2)
+        worst = worst_cases(batch.evaluator, points, cells, 0.0, max(_LEAST_WORK, self.rounds * len(cells)))
+        limits = np.repeat(batch.ceilings[:, None], len(batch), axis=1)
+        limits[0] = batch.bound
+        batch.update(batch.cells, worst.witnesses[worst.witnesses.of_group(worst.lower > limits)].joined(batch.queue))
+
+
+@dataclass(frozen=True)
+class CostBounder:
+    """Any other method's bound of the cost. It sees the uncertain names at their midpoints, one case of many."""
+
+    bounder: Bounder
+
+    def __call__(self, batch: Batch) -> None:
+        formulation = batch.evaluator.formulation
+        ends, size = formulation.in_rows(batch.ends), len(formulation.problem.model.variables)
+        found = self.bounder(Boxes.of(ends[0, :size], ends[1, :size]), batch.cutoff)
+        ends[0, :size], ends[1, :size] = found.lower, found.upper
+        batch.raise_bound(found.bound)
+        batch.narrow(ends[:, formulation.rows])

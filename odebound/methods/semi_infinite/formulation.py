@@ -1,0 +1,148 @@
+"""A problem without time as a list of requirements: residual(x, w) <= ceiling, for all w in a box.
+
+x are the decisions. Each requirement numbers its own uncertain names from zero, so that all share the slots w
+and one flat array holds the cells of every paving. An ordinary constraint has a box of one point.
+"""
+
+from collections.abc import Iterator
+from enum import IntEnum, auto
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from odebound.arithmetic.interval import EPSILON, Interval
+from odebound.arithmetic.smoothness import Smoothness, substituted, variables_of
+from odebound.engines.interface import Array
+from odebound.graph.evaluate import evaluate
+from odebound.graph.node import Node, as_node, variables
+from odebound.methods.semi_infinite.cells import centres
+from odebound.models.implicit import Implicit
+from odebound.models.problem import Problem
+from odebound.models.quantities import Role
+
+
+class Purpose(IntEnum):
+    COST = auto()  # its ceiling is the cutoff
+    INEQUALITY = auto()
+    EQUALITY = auto()  # one side of an equality in the decisions
+    EQUATION = auto()  # the same for an equation whose root is proved to exist
+    OTHER_SIDE = auto()
+    EDGE = auto()  # an operand stays in its domain
+    ROOT = auto()  # the equations have a root inside the ranges
+
+
+class Requirement(NamedTuple):
+    residual: Node
+    purpose: Purpose
+    ceiling: float
+    box: Array  # [end, slot]
+    uncertain: tuple[Node, ...]  # the variables in its first slots
+    implicit: bool  # whether only those w count that solve the equations
+
+
+class Formulation:
+    """Unknowns are decisions, unless an uncertain name moves them. Then they fill the last slots, and every
+    root counts. In a verification all variables are decisions, and every root counts too.
+    """
+
+    def __init__(self, problem: Problem, equality_tolerance: float, verifying: bool = False):
+        model, self.problem, self.verifying = problem.model, problem, verifying
+        equations = model.residuals if isinstance(model, Implicit) else ()
+        self.ranges = {entry.node: (entry.low, entry.high) for entry in model.variables}
+        self.ranges |= dict(zip(model.states, model.ranges, strict=True)) if isinstance(model, Implicit) else {}
+        self._uncertain = [x.node for x in model.variables if x.role is Role.UNCERTAIN and not verifying]
+        self._moving = [node for node in self._uncertain if node in variables_of(*equations)]
+        self.unknowns = model.states if self._moving or verifying else ()
+        self.decisions = [node for node in self.ranges if node not in {*self._uncertain, *self.unknowns}]
+        self.rows = self.rows_of(self.decisions)
+        self.whole = np.reshape([*self.ranges.values()], (-1, 2)).T  # [end, row]: the variables, then the unknowns
+        self.box = self.whole[:, self.rows]
+        # Unknowns among the decisions, if there is one equation for each, so that a root can be proved.
+        self.solved = model.states if not self.unknowns and len(equations) == len(model.states) else ()
+
+        stated = list(self._stated(equations, equality_tolerance))
+        stated += [(-edge, Purpose.EDGE, 0.0) for edge in self._edges([entry[0] for entry in stated], equations)]
+        if self.unknowns:
+            stated.append((self._excess(), Purpose.ROOT, 0.0))
+        names = [self._uncertain_in(residual) for residual, _, _ in stated]
+        self.free = max(1, *map(len, names))  # the number of slots that are not unknowns
+        self.slots = (*variables("w", self.free), *self.unknowns)
+        self.requirements = [self._requirement(*entry, own) for entry, own in zip(stated, names, strict=True)]
+        self.equations = self._in_slots(list(equations), self._moving)
+
+        self.purposes, self.ceilings, self.implicit = (
+            np.array([getattr(entry, name) for entry in self.requirements])
+            for name in ("purpose", "ceiling", "implicit")
+        )
+        self.cell_boxes = np.stack([entry.box for entry in self.requirements], axis=-1)  # [end, slot, kind]
+        self.dimensions = (self.cell_boxes[0] < self.cell_boxes[1]).sum(axis=0)
+
+    def rows_of(self, nodes: Any) -> Array:
+        rows = {node: row for row, node in enumerate(self.ranges)}
+        return np.array([rows[node] for node in nodes], int)
+
+    def in_rows(self, decisions: Array) -> Array:
+        """Values [..., decision, box] in the rows of the search's boxes, with uncertain names at their midpoints."""
+        middle = centres(self.whole[:, : len(self.ranges) - len(self.unknowns), None])
+        rows = np.broadcast_to(middle, (*decisions.shape[:-2], len(middle), decisions.shape[-1])).copy()
+        rows[..., self.rows, :] = decisions
+        return rows
+
+    def _stated(self, equations: tuple[Node, ...], tolerance: float) -> Iterator[tuple[Node, Purpose, float]]:
+        if not self.verifying:
+            yield self.problem.cost, Purpose.COST, np.inf
+        for constraint in self.problem.constraints:
+            residual = constraint.residual
+            if not constraint.equality:
+                yield residual, Purpose.INEQUALITY, 0.0
+            elif self._uncertain_in(residual):
+                yield from ((side, Purpose.INEQUALITY, tolerance) for side in (residual, -residual))
+            else:
+                yield from ((residual, Purpose.EQUALITY, tolerance), (-residual, Purpose.OTHER_SIDE, tolerance))
+        for residual in () if self.unknowns else equations:
+            purpose, ceiling = (Purpose.EQUATION, 0.0) if self.solved else (Purpose.EQUALITY, tolerance)
+            yield from ((residual, purpose, ceiling), (-residual, Purpose.OTHER_SIDE, ceiling))
+
+    def _edges(self, residuals: list[Node], equations: tuple[Node, ...]) -> Iterator[Node]:
+        """The edges of domains that the ranges may cross. An unknown beyond an edge of its equations is no root."""
+        box = {node: Interval(*ends) for node, ends in self.ranges.items()}
+        of_equations = Smoothness(*equations).edges
+        for edge in Smoothness(*residuals, *equations).edges:
+            used, (clearance,) = variables_of(edge), evaluate([edge], box, Interval.lift)
+            # Rounding alone takes 1 - y^2 below zero on [-1, 1].
+            rounding = 8 * EPSILON * clearance.upper if used.isdisjoint(self.decisions) else 0.0
+            if not clearance.lower >= -rounding > -np.inf and (
+                edge not in of_equations or used.isdisjoint(self.unknowns)
+            ):
+                yield edge
+
+    def _excess(self) -> Node:
+        """How far the unknowns lie outside their ranges, as a part of those."""
+        excess: Any = None
+        for node in self.unknowns:
+            low, high = self.ranges[node]
+            part = np.maximum(low - node, node - high) / (high - low or 1.0)
+            excess = part if excess is None else np.maximum(excess, part)
+        return as_node(excess)
+
+    def _is_implicit(self, residual: Node) -> bool:
+        return not variables_of(residual).isdisjoint(self.unknowns)
+
+    def _uncertain_in(self, residual: Node) -> list[Node]:
+        """Those of the equations come first, so that the equations are the same for every requirement."""
+        used, first = variables_of(residual), self._moving if self._is_implicit(residual) else []
+        return list(dict.fromkeys([*first, *(node for node in self._uncertain if node in used)]))
+
+    def _in_slots(self, nodes: list[Node], uncertain: list[Node]) -> list[Node]:
+        return substituted(nodes, dict(zip(uncertain, self.slots, strict=False))) if uncertain else nodes
+
+    def _requirement(self, residual: Node, purpose: Purpose, ceiling: float, uncertain: list[Node]) -> Requirement:
+        implicit, unused = self._is_implicit(residual), (0.0, 0.0)
+        ranges = [self.ranges[node] for node in uncertain] + [unused] * (self.free - len(uncertain))
+        ranges += [self.ranges[node] if implicit else unused for node in self.unknowns]
+        (placed,) = self._in_slots([residual], uncertain)
+        return Requirement(placed, purpose, ceiling, np.array(ranges).T, tuple(uncertain), implicit)
+
+    def are(self, *purposes: Purpose) -> Array:
+        """For each requirement, whether it has one of the purposes."""
+        return np.any([self.purposes == purpose for purpose in purposes], axis=0)
