@@ -5,12 +5,14 @@ from odebound.arithmetic.interval import Interval
 from odebound.arithmetic.mccormick import McCormick
 from odebound.errors import CaseError, DomainError, InputError, TracingError, UnsupportedError
 from odebound.io.case import load
+from odebound.methods.dynamic.consistent_set import ConsistentSet
 from odebound.methods.objective.chui_khan import Affine, AffineSampling, Convex, IntervalBound, Sampling, Subtangent
 from odebound.methods.ode.harrison import Harrison
 from odebound.methods.ode.scott_barton import ScottBarton
 from odebound.methods.ode.taylor_model import TaylorModel
 from odebound.methods.ranges.natural import Natural
 from odebound.methods.sampling import sample
+from odebound.models.data import Data
 from odebound.models.function import Function
 from odebound.models.implicit import Implicit
 from odebound.models.ode import ODE
@@ -23,8 +25,10 @@ __all__ = [
     "Affine",
     "AffineSampling",
     "CaseError",
+    "ConsistentSet",
     "Control",
     "Convex",
+    "Data",
     "Disturbance",
     "DomainError",
     "Function",

@@ -11,9 +11,11 @@ import numpy as np
 
 from odebound.arithmetic.interval import Interval
 from odebound.engines import engine_named
+from odebound.engines.interface import Array
 from odebound.errors import InputError
 from odebound.graph.evaluate import dependents, evaluate, ordered
 from odebound.methods.boxes import Boxes
+from odebound.methods.dynamic.consistent_set import Paved
 from odebound.methods.method import Bounding, Enclosing, Method, Relaxing, Verifying
 from odebound.methods.ode.reach import Reach
 from odebound.methods.registry import resolve
@@ -21,9 +23,10 @@ from odebound.methods.workspace import Workspace
 from odebound.models.model import Model
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
-from odebound.models.quantities import as_number, as_times
+from odebound.models.quantities import Role, as_number, as_times
 from odebound.results.enclosure import Enclosure
 from odebound.results.optimum import Optimum
+from odebound.results.paving import Paving
 from odebound.results.relaxation import LowerBound, Relaxation
 from odebound.results.tube import Tube
 from odebound.results.verdict import Verdict
@@ -50,11 +53,15 @@ class _Call:
 
     def _check_domains(self) -> None:
         """Refuse an operation on parameters that is undefined on all of their ranges."""
-        model, objective = self.model, self.problem.objective
+        model, objective = self.model, self.problem.terminal
         order = ordered([*model.expressions, *([] if objective is None else [objective])])
         moving = dependents(order, {node for node in order if node.operation == "variable"} - {*model.variable_nodes})
         box = {entry.node: Interval(entry.low, entry.high) for entry in model.variables}
         evaluate([node for node in order if node not in moving and not node.total], box, Interval.lift)
+
+    def chosen_values(self, point: Array) -> dict[str, Any]:
+        uncertain = {entry.name for entry in self.model.variables if entry.role is Role.UNCERTAIN}
+        return {name: value for name, value in self.model.named(point).items() if name not in uncertain}
 
     def placed(self, reason: str, search: "Search") -> str:
         """Why a search stopped, with the place where it found no bound."""
@@ -63,6 +70,7 @@ class _Call:
 
     def answer(self, method: Method, status: str, guarantee: str, message: str) -> dict[str, Any]:
         """The fields of every result."""
+        message = " ".join([message, *(() if self.problem.fit is None else self.problem.fit.notes)]).strip()
         fields = {"status": status, "guarantee": guarantee, "method": method.name, "message": message}
         seconds = time.perf_counter() - self.start
         return fields | {"seconds": seconds, "title": self.problem.title, "_workspace": self.workspace}
@@ -90,6 +98,10 @@ def bound(
         shared["method"] = found.method or chosen.name
         return Tube(names=call.model.names, t=found.t, lower=found.lower, upper=found.upper, _reach=found, **shared)
     status = "infeasible" if np.any(found.lower > found.upper) else "complete"
+    if isinstance(found, Paved):
+        parts = {name: getattr(found, name) for name in ("names", "lower", "upper", "inner", "boundary")}
+        status = "complete" if len(found.inner) + len(found.boundary) else "infeasible"
+        return Paving(**parts, **call.answer(chosen, status, found.guarantee, found.message))
     return Enclosure.of(found, call.answer(chosen, status, found.guarantee, found.message))
 
 
@@ -139,6 +151,7 @@ def minimize(
     rtol: float = 1e-3,
     time_limit: float | None = None,
     max_nodes: int | None = None,
+    rigorous: bool = False,
     progress: Callable[[Progress], None] | None = None,
     engine: str = "native",
     tolerance: float = _FIRST_SEARCH_TOLERANCE,
@@ -149,7 +162,7 @@ def minimize(
     from odebound.search.minimization import minimized
 
     call = _Call(problem, engine, tolerance)
-    call.workspace.searching = True
+    call.workspace.searching, call.workspace.rigorous = True, bool(rigorous)
     chosen, sign = resolve(Bounding, call.problem, method, options), call.problem.sign
     limits = Limits(atol, rtol, time_limit, max_nodes)
     search, reason = minimized(call.workspace, chosen, limits, call.start, progress or (lambda _: None))
@@ -161,7 +174,7 @@ def minimize(
         else call.placed(reason, search)
     )
     return Optimum(
-        p=None if point is None else call.model.named(point),
+        p=None if point is None else call.chosen_values(point),
         fun=sign * value,
         bound=sign * search.bound,
         gap=value - search.bound if value > search.bound else 0.0,

@@ -58,6 +58,8 @@ def _parser() -> argparse.ArgumentParser:
         add("--plot", metavar="FILE", help="save a picture")
         if verb == "relax":
             add("--at", metavar="NAME=VALUE", action="append", default=[], help="the point; the midpoint otherwise")
+        if verb == "minimize":
+            add("--rigorous", action="store_true", help="enclose every error, in both bounds")
         if verb in _SEARCHES:
             for name, (kind, meaning) in _LIMITS.items():
                 add(f"--{name.replace('_', '-')}", type=kind, metavar="N", help=meaning)
@@ -107,7 +109,7 @@ def _solve(problem: Problem, arguments: argparse.Namespace) -> Result:
     options = {name.replace("-", "_"): value for name, value in _pairs(arguments.option, "--option").items()}
     for name in options.keys() & {"model", "problem", "progress", *vars(arguments)}:
         raise InputError(f"{name} is not an option of a method; see `odebound {arguments.verb} --help`.")
-    options |= {name: value for name in _LIMITS if (value := getattr(arguments, name, None)) is not None}
+    options |= {name: value for name in (*_LIMITS, "rigorous") if (value := getattr(arguments, name, None)) is not None}
     options |= {"method": arguments.method, "engine": arguments.engine}
     if arguments.verb == "relax":
         point = _pairs(arguments.at, "--at")

@@ -16,8 +16,10 @@ from odebound.errors import InputError, suggest
 from odebound.graph.evaluate import evaluate, ordered
 from odebound.graph.node import Node, as_node, variable
 from odebound.graph.relation import Relation
+from odebound.io.data_section import DATA_KEYS, read_data
 from odebound.io.document import Document, listed, table
 from odebound.io.expressions import is_name, names_in, normalised, parse_expression, parse_relations
+from odebound.models.data import Data
 from odebound.models.function import Function
 from odebound.models.implicit import Implicit
 from odebound.models.model import Model
@@ -29,7 +31,7 @@ MOST_NAMES = 10_000
 MOST_STATES = 1000
 
 _DECLARING = ("parameters", "controls", "uncertain", "disturbances", "unknowns", "states", "define")
-_PROBLEM = ("minimize", "maximize", "equations", "subject_to", "always", "invariants")
+_PROBLEM = ("minimize", "maximize", "integrand", "equations", "subject_to", "always", "invariants")
 _CONSTANTS = {"pi": math.pi, "π": math.pi}
 
 
@@ -139,7 +141,8 @@ class _Reader:
         values = dict(zip(self.p, p, strict=True)) | dict(zip(x.names, x, strict=False))
         return values if time is None else values | {"t": time}
 
-    def _ode(self) -> ODE:
+    def _ode(self, changes: Any = None) -> ODE:
+        """With `changes`, some constants and initial values are others."""
         with self.at("time"):
             span = self.range(table(self.document.section("time"), ["span"])["span"])
         states, rates, ranges = self.document.section("states"), [], []
@@ -153,11 +156,15 @@ class _Reader:
             with self.at(f"states.{name}.range"):
                 ranges.append(self.range(given["range"], finite=False) if "range" in given else None)
 
+        constants = [name for name, entry in self.p.items() if isinstance(entry, float)]
+        changes = table(changes or {}, (), [*constants, *states])
+        given_p = self.p | {name: as_number(self.number(changes[name]), name) for name in constants if name in changes}
+
         def start(p: Any) -> dict[str, Any]:
             values, starts = dict(zip(self.p, p, strict=True)) | {"t": as_node(span[0])}, {}
             for name, given in states.items():
                 with self.at(f"states.{name}.initial"):
-                    entry = given["initial"]
+                    entry = changes.get(name, given["initial"])
                     ranged = isinstance(entry, list)
                     starts[name] = self.range(entry) if ranged else self.placed([self.expression(entry)], values)[0]
             return starts
@@ -166,7 +173,7 @@ class _Reader:
         return ODE(
             lambda t, x, p: self.placed(rates, self._by_name(x, p, t)),
             start,
-            self.p,
+            given_p,
             span,
             ranges=ranges,
             invariants=lambda x, p: invariants(self._by_name(x, p)),
@@ -220,26 +227,55 @@ class _Reader:
                 raise InputError(f"problem.{key}: there is no [time]; write subject_to in its place.")
         return self._ode() if self.timed else self._implicit() if algebraic else Function(None, self.p)
 
+    def _experiments(self, model: Model) -> tuple[Model | list[ODE], list[Data]]:
+        """Each [[data]] that sets constants or initial values is an experiment with a model of its own."""
+        entries, models, data = listed(self.document.top.get("data", [])), [], []
+        for index, entry in enumerate(entries):
+            with self.at(f"data[{index}]" if len(entries) > 1 else "data"):
+                if not isinstance(model, ODE):
+                    raise InputError("data are measured over time; add [time] and [states].")
+                changes = table(entry, ["file"], DATA_KEYS).get("set", {})
+                models.append(self._ode(changes) if changes else model)
+                names = [*model.names, *self.document.section("define")]
+                data.append(read_data(entry, self.document.path.parent, names, self._measured))
+                data[-1].on(models[-1])
+        if all(entry is model for entry in models):
+            return model, data
+        return (models[0] if len(models) == 1 else models), data
+
+    def _measured(self, names: Sequence[str], t: Node, x: Any, p: Any) -> dict[str, Node]:
+        nodes = self.placed([self.scope[normalised(name)] for name in names], self._by_name(x, p, t))
+        return dict(zip(names, nodes, strict=True))
+
     def problem(self) -> Problem:
         top, asked = self.document.top, self.asked
         for key in ("title", "source"):
             with self.at(key):
                 if not isinstance(top.get(key, ""), str):
                     raise InputError('it must be text; put it in "quotes".')
-        if "data" in top:
-            raise InputError("data: no method handles this section.")
         model = self._model()
         time = model.time if isinstance(model, ODE) else None
+        models, data = self._experiments(model)
+        if isinstance(models, list) and (asked.keys() - {"invariants"}):
+            raise InputError("problem: several experiments have no common states; fit them without [problem].")
+        with self.at("problem.integrand"):
+            rate = [self.expression(asked["integrand"])] if "integrand" in asked else []
         sense = "maximize" if "maximize" in asked else "minimize"
         with self.at(f"problem.{sense}"):
             goal = [self.expression(asked[sense])] if sense in asked else []
         with self.at("problem"):
             return Problem(
-                model,
+                models,
                 (lambda x, p: self.placed(goal, self._by_name(x, p, time))) if goal else None,
+                integrand=(lambda t, x, p: self.placed(rate, self._by_name(x, p, t))) if rate else None,
+                data=data,
                 maximize=sense == "maximize",
-                subject_to=lambda x, p: self._relations("subject_to")(self._by_name(x, p, time)),
-                always=(lambda t, x, p: self._relations("always")(self._by_name(x, p, t))) if self.timed else None,
+                subject_to=(lambda x, p: self._relations("subject_to")(self._by_name(x, p, time)))
+                if "subject_to" in asked
+                else None,
+                always=(lambda t, x, p: self._relations("always")(self._by_name(x, p, t)))
+                if asked.get("always")
+                else None,
                 title=top.get("title", ""),
                 source=top.get("source", ""),
             )

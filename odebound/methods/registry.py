@@ -5,6 +5,8 @@ from dataclasses import fields, replace
 from typing import Any, TypeVar
 
 from odebound.errors import InputError, UnsupportedError, suggest
+from odebound.methods.dynamic.consistent_set import ConsistentSet
+from odebound.methods.dynamic.method import AutomaticBound, TaylorBound
 from odebound.methods.implicit import catalogue as implicit
 from odebound.methods.method import Bounding, Enclosing, Method, Relaxing, Verifying
 from odebound.methods.objective.chui_khan import Affine, AffineSampling, Convex, IntervalBound, Sampling, Subtangent
@@ -18,7 +20,10 @@ from odebound.models.problem import Problem
 METHODS: tuple[type[Method], ...] = (
     Automatic,
     TaylorModel,
+    AutomaticBound,
+    TaylorBound,
     Harrison,
+    ConsistentSet,
     ScottBarton,
     *implicit.METHODS,
     *ranges.METHODS,
@@ -53,7 +58,7 @@ def resolve(
     if isinstance(method, type) and issubclass(method, Method):
         method = method()
     if isinstance(method, str):
-        known = {kind.name: kind for kind in METHODS}
+        known = {kind.name: kind for kind in METHODS} | fitting
         if method not in known:
             raise InputError(f"there is no method {method!r} to {task}; {suggest(method, fitting)}")
         method = known[method]()

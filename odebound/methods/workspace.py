@@ -5,6 +5,7 @@ from functools import cached_property
 
 from odebound.engines import engine_named
 from odebound.engines.interface import Engine
+from odebound.methods.dynamic.goal import Goal
 from odebound.methods.ode.invariants import Invariants
 from odebound.methods.ode.simulation import Simulator
 from odebound.models.ode import ODE
@@ -19,6 +20,7 @@ class Workspace:
     engine: Engine
     tolerance: float
     searching: bool = False
+    rigorous: bool = False  # whether nothing less will do
 
     @property
     def ode(self) -> ODE:
@@ -37,3 +39,7 @@ class Workspace:
     @cached_property
     def invariants(self) -> Invariants:
         return Invariants(self.ode)
+
+    @cached_property
+    def goal(self) -> Goal:
+        return Goal(self.problem, constrained=self.searching)

@@ -99,8 +99,30 @@ class ODE(Model):
         return (*self.initial, *self.rates)
 
     def at_end(self, nodes: Sequence[Node]) -> list[Node]:
-        last_stages = {control.node: control.stages[-1] for control in self.controls}
-        return self._substituted(nodes, last_stages | {self.time: as_node(self.span[1])})
+        return self.at_time(nodes, self.span[1], self.states)
+
+    def at_time(self, nodes: Sequence[Node], time: float, states: Sequence[Node]) -> list[Node]:
+        """Expressions at one time, with other nodes for the states."""
+        given = {x.node: self.stage(x, float(time), {stage: stage for stage in x.stages}) for x in self.controls}
+        return self._substituted(
+            nodes, given | {self.time: as_node(time)} | dict(zip(self.states, states, strict=True))
+        )
+
+    def with_integral(self, rate: Node) -> "ODE":
+        """The same model with one more state, which starts at zero."""
+        if "integral" in self.names:
+            raise InputError("a state is named 'integral', as results call that of the integrand; rename the state.")
+        model = self._copy()
+        model.names, model.states = (*self.names, "integral"), (*self.states, variable("integral"))
+        model.initial, model.rates = (*self.initial, as_node(0.0)), (*self.rates, rate)
+        model.ranges = (*self.ranges, (-math.inf, math.inf))
+        return model
+
+    def with_chosen_start(self) -> "ODE":
+        """The same model, in which a range of initial values is to be estimated."""
+        model, starts = self._copy(), {f"{name}.initial" for name in self.names}
+        model.variables = tuple(replace(x, role=Role.CHOSEN) if x.name in starts else x for x in self.variables)
+        return model
 
     def with_staged_disturbances(self, stages: int) -> "ODE":
         """The same model with each disturbance constant on equal stages, whose values are further variables."""

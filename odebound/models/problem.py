@@ -1,7 +1,8 @@
 """A model, with what is asked of it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ import numpy as np
 from odebound.errors import InputError
 from odebound.graph.derivatives import gradient
 from odebound.graph.evaluate import evaluate, ordered
-from odebound.graph.node import Node
+from odebound.graph.node import Node, as_node, variables
 from odebound.graph.trace import call
 from odebound.models.constraints import Constraint, constraints
+from odebound.models.data import Data, Fit
+from odebound.models.experiments import stacked
 from odebound.models.function import Function
 from odebound.models.model import Model
 from odebound.models.ode import ODE
@@ -20,35 +23,44 @@ from odebound.models.ode import ODE
 class Problem:
     """A model and its `objective(x, p)`, taken at the final time. With `maximize`, more is better.
 
+    For an ODE, the integral of `integrand(t, x, p)` over time is added to that, and so is the sum of squared residuals
+    of the `data`. A list of models with a list of data is several experiments, which share ranges of the same name.
     `subject_to(x, p)` returns comparisons that must hold at the final time. `always(t, x, p)` returns those that
     must hold at every time, each alone or paired with the span in which it must.
     """
 
     def __init__(
         self,
-        model: Model,
+        model: Model | Sequence[ODE],
         objective: Callable[..., Any] | None = None,
         *,
+        integrand: Callable[..., Any] | None = None,
+        data: Data | Sequence[Data] | None = None,
         maximize: bool = False,
         subject_to: Callable[..., Any] | None = None,
         always: Callable[..., Any] | None = None,
         title: str = "",
         source: str = "",
     ):
-        if not isinstance(model, Model):
-            raise InputError(f"expected a model, such as ODE(...), or a problem, not {model!r}.")
+        model, self.fit = _fitted(model, data)
         self.model, self.maximize, self.title, self.source = model, bool(maximize), title, source
+        if self.fit is not None and maximize:
+            raise InputError("a fit minimises its squared residuals; leave maximize out.")
         outputs = model.outputs if isinstance(model, Function) else ()
         if objective is not None:
-            outputs = model.traced(objective, "objective", x=model.x, p=model.p)
-            if len(outputs) != 1:
-                raise InputError(f"objective returns {len(outputs)} values; return one number.")
-        self.objective: Node | None = model.at_end(outputs)[0] if outputs else None
-        if self.objective is not None and "objective" in model.names:
+            outputs = (_one(model.traced(objective, "objective", x=model.x, p=model.p), "objective"),)
+        # The part of the objective that is taken at the final time.
+        self.terminal: Node | None = model.at_end(outputs)[0] if outputs else None
+        if integrand is not None:
+            if not isinstance(model, ODE):
+                raise InputError(f"{model.kind} has no time to integrate over; leave the integrand out.")
+            rate = _one(model.traced(integrand, "integrand", t=model.time, x=model.x, p=model.p), "integrand")
+            self.model = model.with_integral(rate)
+            self.terminal = self.model.states[-1] + (0.0 if self.terminal is None else self.terminal)
+        if (self.terminal is not None or self.fit) and "objective" in model.names:
             raise InputError("a state is named 'objective', as results call the objective; rename the state.")
-        # The times at which the objective reads the states, and the nodes that stand for the states then.
-        self.times = np.array([self.end])
-        self.readings: tuple[tuple[Node, ...], ...] = (model.states,)
+        # The times at which the objective reads the states.
+        self.times = np.union1d(() if self.fit is None else self.fit.times, [self.end])
         self.constraints: tuple[Constraint, ...] = ()
         self.always: tuple[Constraint, ...] = ()
         if subject_to is not None:
@@ -63,6 +75,23 @@ class Problem:
     @classmethod
     def of(cls, given: "Model | Problem") -> "Problem":
         return given if isinstance(given, Problem) else cls(given)
+
+    @cached_property
+    def readings(self) -> tuple[tuple[Node, ...], ...]:
+        """For each of the times, the nodes that stand for the states then."""
+        return (*(variables("reading", len(self.model.states)) for _ in self.times[1:]), self.model.states)
+
+    @cached_property
+    def objective(self) -> Node | None:
+        """The whole objective, as one graph of the variables and the readings."""
+        if self.fit is None:
+            return self.terminal
+        model, fit = self.model, self.fit
+        assert isinstance(model, ODE)
+        outputs = [model.at_time(fit.outputs, *moment) for moment in zip(self.times, self.readings, strict=True)]
+        measurements = zip(np.searchsorted(self.times, fit.times), fit.columns, fit.values, fit.weights, strict=True)
+        squares = (weight * (outputs[row][column] - value) ** 2 for row, column, value, weight in measurements)
+        return as_node(sum(squares, 0.0 if self.terminal is None else self.terminal))
 
     @property
     def sign(self) -> float:
@@ -93,3 +122,26 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"Problem({self.model!r})"
+
+
+def _one(nodes: tuple[Node, ...], role: str) -> Node:
+    if len(nodes) != 1:
+        raise InputError(f"{role} returns {len(nodes)} values; return one number.")
+    return nodes[0]
+
+
+def _fitted(model: Any, data: Any) -> tuple[Model, Fit | None]:
+    listed = list(data) if isinstance(data, list | tuple) else [] if data is None else [data]
+    if not all(isinstance(entry, Data) for entry in listed):
+        raise InputError(f"data must be a Data, or a list of them, not {data!r}.")
+    if isinstance(model, list | tuple):
+        return stacked(model, listed)
+    if not isinstance(model, Model):
+        raise InputError(f"expected a model, such as ODE(...), or a problem, not {model!r}.")
+    if not listed:
+        return model, None
+    if not isinstance(model, ODE):
+        raise InputError(
+            f"data are measured over time, and {model.kind} has none; write the residuals as the objective."
+        )
+    return model.with_chosen_start(), Fit.joined([entry.on(model) for entry in listed])

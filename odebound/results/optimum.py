@@ -1,16 +1,21 @@
 """The result of `minimize`."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from odebound.engines.interface import Array
 from odebound.io.tables import Above, Below, Table
-from odebound.results.result import Result
+from odebound.results.result import Path, Result
 from odebound.search.progress import Progress
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_CURVE_POINTS = 301
+_TOLERANCE = 1e-11
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -24,17 +29,55 @@ class Optimum(Result):
     nodes: int
     history: tuple[Progress, ...]
 
+    def _measured(self, times: Array) -> Array:
+        """The fit's outputs at the best point, [name, time]."""
+        fit, simulator = self._workspace.problem.fit, self._workspace.simulator
+        assert fit is not None
+        point = simulator.model.points(self.p)[:, None]
+        return simulator.values(fit.outputs, point, times, simulator(point, times, _TOLERANCE).states)[..., 0]
+
+    @cached_property
+    def residuals(self) -> dict[str, dict[str, Array]] | None:
+        """For a fit, by measured name: the arrays `t`, `data`, `model` and `residual`, which is data - model."""
+        fit = self._workspace.problem.fit
+        if fit is None or self.p is None:
+            return None
+        times, rows = np.unique(fit.times, return_inverse=True)
+        model = self._measured(times)[fit.columns, rows]
+        arrays = {"t": fit.times, "data": fit.values, "model": model, "residual": fit.values - model}
+        names = np.array(fit.names)[fit.columns]
+        return {name: {key: array[names == name] for key, array in arrays.items()} for name in fit.names}
+
     def _fields(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("p", "fun", "bound", "gap", "nodes")}
+        fields = {name: getattr(self, name) for name in ("p", "fun", "bound", "gap", "nodes")}
+        return fields if self._workspace.problem.fit is None else fields | {"residuals": self.residuals}
 
     def _table(self) -> Table:
         rows = point_rows(self.p)
         bound = (Above if self._workspace.problem.maximize else Below)(self.bound)
         rows += [("fun", self.fun), ("bound", bound), ("gap", Above(self.gap)), ("nodes", self.nodes)]
+        for name, found in (self.residuals or {}).items():
+            if count := len(found["t"]):
+                rows.append(
+                    (f"rms residual of {name}, {count} values", float(np.sqrt(np.mean(found["residual"] ** 2))))
+                )
         return Table(("name", "value"), rows)
 
+    def plot(self, path: Path | None = None, *, gap: bool = False) -> "Figure":
+        """A fit against its data; for any other problem, or with `gap`, how the gap closed."""
+        from odebound.io import plots
+
+        return plots.saved(gap_figure(self._caption, self.history) if gap else self._figure(), path)
+
     def _figure(self) -> "Figure":
-        return gap_figure(self._caption, self.history)
+        from odebound.io import fit_plots
+
+        if (fit := self._workspace.problem.fit) is None or self.p is None:
+            return gap_figure(self._caption, self.history)
+        times = np.union1d(np.linspace(self._workspace.ode.span[0], fit.times.max(), _CURVE_POINTS), fit.times)
+        curves = self._measured(times)
+        residuals = fit.values - curves[fit.columns, np.searchsorted(times, fit.times)]
+        return fit_plots.against_data(self._caption, fit, times, curves, residuals)
 
 
 def point_rows(point: dict[str, Any] | None) -> list[tuple[str, Any]]:

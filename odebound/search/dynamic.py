@@ -2,17 +2,26 @@
 
 from odebound.errors import UnsupportedError
 from odebound.methods.boxes import Boxes
+from odebound.methods.dynamic.by_ranges import HarrisonBounder
+from odebound.methods.dynamic.portfolio import InTurn
 from odebound.methods.method import Bounding
+from odebound.methods.objective.chui_khan import RelaxationBound
 from odebound.methods.workspace import Workspace
-from odebound.models.quantities import Role
 from odebound.search.driver import Limits, Search
-from odebound.search.points import LocalSearch
+from odebound.search.exchange import Exchange
 
 
 def dynamic_search(workspace: Workspace, method: Bounding, limits: Limits) -> Search:
-    problem, model = workspace.problem, workspace.problem.model
-    for name in [x.name for x in model.variables if x.role is Role.UNCERTAIN] + [x.name for x in model.disturbances]:
-        raise UnsupportedError(f"minimize chooses every range, and {name} is uncertain; make it a parameter.")
-    for constraint in (*problem.constraints, *problem.always):
-        raise UnsupportedError(f"minimize takes no constraint such as {constraint.text!r} on {model.kind}; remove it.")
-    return Search(Boxes.of(*model.box), method.bounder(workspace), LocalSearch.of_cost(workspace), limits)
+    model, goal = workspace.ode, workspace.goal
+    for signal in model.disturbances:
+        raise UnsupportedError(
+            f"minimize cannot take the worst case over the disturbance {signal.name}; make it uncertain and constant "
+            "in time, and check the answer with verify."
+        )
+    if goal.fit is not None and goal.uncertain:
+        name = model.variable_names[goal.uncertain[0]]
+        raise UnsupportedError(f"a fit estimates every range, and {name} is uncertain; make it a parameter.")
+    bounder = method.bounder(workspace)
+    if isinstance(method, RelaxationBound) and (goal.constraints or goal.uncertain):
+        bounder = InTurn(bounder, HarrisonBounder(workspace, goal))
+    return Search(Boxes.of(*goal.root()), bounder, Exchange(workspace, limits), limits)

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from odebound.methods.method import Bounding
+from odebound.errors import UnsupportedError
+from odebound.methods.method import RIGOROUS, Bounding
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
 from odebound.search.algebraic import algebraic_search
@@ -22,6 +23,8 @@ def minimized(
     """The finished search, and why its gap is still open, if it is."""
     problem = workspace.problem
     search = (dynamic_search if isinstance(problem.model, ODE) else algebraic_search)(workspace, method, limits)
+    if workspace.rigorous and search.guarantee != RIGOROUS:
+        raise UnsupportedError(f"the method {method.name} is not rigorous here; leave out the method and the engine.")
     loosest = workspace.tolerance
 
     def observe(search: Search) -> None:

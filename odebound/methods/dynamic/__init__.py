@@ -1,0 +1,1 @@
+"""Lower bounds for the optimisation of ODEs: with data, constraints and uncertainty."""

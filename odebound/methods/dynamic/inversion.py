@@ -1,0 +1,95 @@
+"""Sort boxes into those whose outputs lie inside the error bars, those that miss one, and the rest."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from odebound.arithmetic.interval import Interval
+from odebound.engines.interface import Array
+from odebound.engines.native.simplex import solve_simplex
+from odebound.methods.boxes import Boxes
+from odebound.methods.dynamic.by_models import narrowed
+from odebound.methods.dynamic.goal import Goal
+from odebound.methods.dynamic.lagrangian import lowered, planes
+from odebound.methods.dynamic.least_squares import residual_models
+from odebound.methods.ode.taylor_model import TaylorModel
+from odebound.methods.taylor.flow import Effort
+from odebound.methods.taylor.ring import degree_within
+from odebound.methods.workspace import Workspace
+
+_BATCH = 256
+
+
+class Inversion:
+    def __init__(self, workspace: Workspace, errors: Array):
+        self._goal = goal = Goal(workspace.problem, constrained=False)
+        assert goal.fit is not None
+        self._values, self._errors = goal.fit.values, errors
+        self._bars = Interval(goal.fit.values) - Interval(errors), Interval(goal.fit.values) + Interval(errors)
+        degree = degree_within(len(goal.chosen), 100 * len(goal.chosen), 4)
+        self._flow = TaylorModel(degree=degree).flow(workspace, goal.chosen, goal.outputs)
+        # A solve ends as soon as an output misses a bar.
+        self._targets = np.zeros((len(goal.times), len(goal.outputs), 3))
+        self._targets[goal.measurement_places] = np.column_stack(
+            [self._bars[0].lower, self._bars[1].upper, 1 + 0 * errors]
+        )
+        relative = np.min(errors / (abs(goal.fit.values) + errors + 1e-300))
+        self._effort = Effort(float(np.clip(1e-4 * relative, 1e-12, 1e-6)), steps=1e5, ceiling=1.0, cutoff=0.0)
+        root = Boxes.of(*workspace.ode.box)
+        self._scale, self.inner = root.radius[goal.chosen], root[np.zeros(1, bool)]
+        self.undecided = self._sorted(root)
+
+    def _volumes(self, boxes: Boxes) -> Array:
+        volumes: Array = np.prod(boxes.radius[self._goal.chosen] / self._scale, axis=0)
+        return volumes
+
+    def pave(self, tightness: float, most_boxes: int) -> float:
+        """Split the largest undecided boxes. Returns their share of the volume that is left."""
+        solved = 1
+        while len(self.undecided):
+            volumes = self._volumes(self.undecided)
+            share = float(volumes.sum() / (volumes.sum() + self._volumes(self.inner).sum() + 1e-300))
+            order, count = np.argsort(-volumes), min(_BATCH, (most_boxes - solved) // 2, len(volumes))
+            if share <= tightness or not count or not self._goal.chosen:
+                return share
+            self.undecided = Boxes.joined(
+                [self.undecided[order[count:]], self._sorted(self._halves(self.undecided[order[:count]]))]
+            )
+            solved += 2 * count
+        return 0.0
+
+    def _halves(self, boxes: Boxes) -> Boxes:
+        chosen = np.array(self._goal.chosen)
+        informed = np.isfinite(boxes.influence[chosen]).all(axis=0)
+        weights = np.where(informed, boxes.influence[chosen], boxes.radius[chosen] / self._scale)
+        sides, columns = chosen[weights.argmax(axis=0)], np.arange(len(boxes))
+        middle, halves = boxes.centre[sides, columns], boxes[np.repeat(columns, 2)]
+        halves.upper[sides, 2 * columns] = halves.lower[sides, 2 * columns + 1] = middle
+        return halves
+
+    def _sorted(self, boxes: Boxes) -> Boxes:
+        """Keep the inner boxes, and return the undecided ones, cut to where their planes allow."""
+        goal, ring, (bottom, top) = self._goal, self._flow.ring, self._bars
+        found = self._flow(boxes.lower, boxes.upper, goal.times, self._effort, keep_models=True, targets=self._targets)
+        low, high = found.lower[goal.measurement_places], found.upper[goal.measurement_places]
+        inside = np.all((bottom.upper[:, None] <= low) & (high <= top.lower[:, None]), axis=0)
+        outside = np.any((high < bottom.lower[:, None]) | (top.upper[:, None] < low), axis=0)
+        self.inner = Boxes.joined([self.inner, boxes[inside]])
+        boxes, models = boxes[~inside & ~outside], found.models[goal.measurement_places][..., ~inside & ~outside]
+        if not len(boxes) or not goal.chosen:
+            return boxes
+        with np.errstate(all="ignore"):
+            residuals = residual_models(models, self._values)
+            mirrored = np.concatenate([-residuals[:, :-1], residuals[:, -1:]], axis=1)
+            heights, slopes = planes(ring, lowered(np.concatenate([residuals, mirrored])))
+            limits = np.nextafter(np.tile(self._errors, 2)[:, None] - heights, np.inf)
+            size, ends = len(goal.chosen), np.ones(slopes.shape[1:])
+            sides = solve_simplex(
+                np.vstack([np.eye(size), -np.eye(size)])[..., None] * ends, slopes, limits, -ends, ends
+            ).bound
+            # The sides that move the outputs most, in units of their error bars, are split first.
+            influence = np.zeros_like(boxes.lower)
+            influence[goal.chosen] = (abs(slopes[: len(models)]) / (self._errors[:, None, None] + 1e-300)).max(axis=0)
+            influence[:, np.isnan(models[:, -1]).any(axis=0)] = np.nan
+            boxes = narrowed(replace(boxes, influence=influence), goal.chosen, sides[:size], -sides[size:])
+            return boxes[np.all(sides < np.inf, axis=0)]

@@ -1,0 +1,73 @@
+"""Several experiments as one model, in which ranges of the same name are the same variable."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from odebound.errors import InputError
+from odebound.graph.evaluate import evaluate
+from odebound.graph.node import Node, as_node
+from odebound.models.data import Data, Fit
+from odebound.models.ode import ODE
+from odebound.models.quantities import Control, Role, Uncertain
+
+
+def _label(name: str, index: int) -> str:
+    return f"{name}@{index + 1}"
+
+
+def stacked(models: Sequence[ODE], data: Sequence[Data]) -> tuple[ODE, Fit]:
+    """States, initial ranges and measured names get the number of their experiment: x@1, x@2."""
+    if not models or not all(isinstance(model, ODE) for model in models) or len(models) != len(data):
+        raise InputError("several experiments need a list of ODEs, and a list of data with one entry for each.")
+    spans = {model.span for model in models}
+    if len({start for start, _ in spans}) > 1 or (len(spans) > 1 and any(model.controls for model in models)):
+        raise InputError("the experiments must start at the same time, and with controls end at the same time too.")
+    p: dict[str, Any] = {}
+    for index, model in enumerate(models):
+        for name, entry in _ranges(model, index).items():
+            if p.setdefault(name, entry) != entry:
+                raise InputError(f"{name} has different ranges in two experiments; make them equal, or rename one.")
+
+    def moved(nodes: Sequence[Node], index: int, shared: Any, t: Any = None, x: Any = None) -> list[Node]:
+        model = models[index]
+        given: dict[Node, Any] = {
+            node: shared[name] for name, node in model.parameters.items() if name in p and node.value is None
+        }
+        given |= {x.node: shared[_label(x.name, index)] for x in model.variables if _label(x.name, index) in p}
+        given |= {stage: shared[control.name] for control in model.controls for stage in control.stages[:1]}
+        if x is not None:
+            given |= {state: x[_label(name, index)] for name, state in zip(model.names, model.states, strict=True)}
+        return evaluate(nodes, given | {model.time: t}, as_node)
+
+    def start(shared: Any) -> dict[str, Node]:
+        return {
+            _label(name, index): node
+            for index, model in enumerate(models)
+            for name, node in zip(model.names, moved(model.initial, index, shared), strict=True)
+        }
+
+    def rate(t: Node, x: Any, shared: Any) -> list[Node]:
+        return [node for index, model in enumerate(models) for node in moved(model.rates, index, shared, t, x)]
+
+    whole = ODE(rate, start, p, max(spans), ranges=[known for model in models for known in model.ranges])
+    fits = [
+        replace(
+            fit := entry.on(model),
+            names=tuple(_label(name, index) for name in fit.names),
+            outputs=tuple(moved(fit.outputs, index, whole.p, whole.time, whole.x)),
+        )
+        for index, (model, entry) in enumerate(zip(models, data, strict=True))
+    ]
+    return whole, Fit.joined(fits)
+
+
+def _ranges(model: ODE, index: int) -> dict[str, Any]:
+    for signal in model.disturbances:
+        raise InputError(f"{signal.name} is a disturbance, which a fit cannot have; make it a parameter or a control.")
+    stages = {stage for control in model.controls for stage in control.stages}
+    entries: dict[str, Any] = {x.name: Control(x.low, x.high, len(x.stages)) for x in model.controls}
+    for x in (x for x in model.variables if x.node not in stages):
+        name = x.name if x.name in model.parameters else _label(x.name, index)
+        entries[name] = Uncertain(x.low, x.high) if x.role is Role.UNCERTAIN and name == x.name else (x.low, x.high)
+    return entries

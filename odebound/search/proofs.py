@@ -1,0 +1,106 @@
+"""Confirm a point of a problem on an ODE: its constraints at all times, and everything for all uncertain values."""
+
+import time
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from odebound.engines.interface import Array
+from odebound.methods.boxes import Boxes, Margins
+from odebound.methods.dynamic.by_ranges import greatest_cost
+from odebound.methods.method import RIGOROUS, TOLERANCE, weakest
+from odebound.methods.ode.harrison_margins import FallbackMargins
+from odebound.methods.ode.taylor_model import TaylorModel
+from odebound.methods.taylor.flow import Effort, Flow
+from odebound.methods.taylor.margins import TaylorMargins
+from odebound.methods.workspace import Workspace
+from odebound.models.constraints import Constraint
+from odebound.search.descent import FEASIBILITY
+from odebound.search.driver import Limits
+from odebound.search.verification import Verification
+
+_TOLERANCE = 1e-12
+_MOST_NODES = 20_000
+_OF_THE_GAP = 0.005
+
+
+class Proof(NamedTuple):
+    value: float  # no scenario costs more; +inf if the point was not confirmed
+    guarantee: str = RIGOROUS
+    counterexample: Array | None = None
+
+
+class _AboveLevel:
+    """Margins by which residuals stay under a level other than zero."""
+
+    def __init__(self, margins: Margins, level: float):
+        self._margins, self._level = margins, level
+        self.guarantee, self.solves, self.error = margins.guarantee, 0, 0.0
+
+    def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
+        found = self._margins(Boxes.from_arrays(boxes.arrays() | {"bound": np.full(len(boxes), -np.inf)}), -self._level)
+        return boxes.raised(found.bound + self._level, influence=found.influence, promising=found.promising)
+
+    def estimate(self, points: Array) -> Array:
+        return self._margins.estimate(points) + self._level
+
+    def confirm(self, points: Array) -> Array:
+        return self.estimate(points)  # a counterexample only steers
+
+
+class Prover:
+    """Each proof paves the uncertain box, with the chosen variables held at the point."""
+
+    def __init__(self, workspace: Workspace, scales: Array, limits: Limits):
+        self._goal, self._scales, self._limits = workspace.goal, scales, limits
+        self._workspace = Workspace(workspace.problem, workspace.native, _TOLERANCE, True, workspace.rigorous)
+        self._workspace.simulator = workspace.simulator
+
+    def _margins(self, constraints: list[Constraint]) -> Margins:
+        kind = TaylorMargins if self._workspace.rigorous else FallbackMargins
+        return kind(self._workspace, TaylorModel().flow, constraints, self._goal.uncertain)
+
+    @cached_property
+    def _of_constraints(self) -> Margins:
+        pairs = zip(self._goal.constraints, self._scales, strict=True)
+        return self._margins([Constraint(x.text, x.residual / scale, False, x.span) for x, scale in pairs])
+
+    @cached_property
+    def _of_cost(self) -> Margins:
+        end = self._goal.problem.end
+        return self._margins([Constraint("", self._goal.outputs[-1], False, (end, end))])
+
+    @cached_property
+    def _flow(self) -> Flow:
+        return TaylorModel().flow(self._workspace, (), self._goal.outputs)
+
+    def _paved(self, margins: Margins, point: Array, level: float) -> Verification:
+        lower, upper = (self._goal.in_scenarios(point[:, None], end) for end in self._goal.uncertain_box)
+        search = Verification(Boxes.of(lower, upper), _AboveLevel(margins, level), Limits(0.0, 0.0, None, _MOST_NODES))
+        search.run(time.perf_counter(), lambda _: None)
+        return search
+
+    def __call__(self, point: Array, estimate: float) -> Proof:
+        """For a point that simulation finds feasible, at a cost of `estimate` in the worst scenario seen."""
+        goal, guarantee, value = self._goal, RIGOROUS, estimate
+        tasks: list[tuple[Callable[[], Margins], float]] = [(lambda: self._of_constraints, FEASIBILITY)] * bool(
+            goal.constraints
+        )
+        if goal.uncertain:
+            value += _OF_THE_GAP * self._limits.allowed_gap(estimate) + 1e-10 * abs(estimate)
+            tasks.append((lambda: self._of_cost, value))
+        for margins, level in tasks:
+            search = self._paved(margins(), point, level)
+            if search.status != "proved":
+                return Proof(np.inf, counterexample=search.incumbent.point if search.status == "violated" else None)
+            guarantee = weakest(guarantee, margins().guarantee)
+        if goal.uncertain:
+            return Proof(min(value, float(np.nextafter(value - search.bound * (1 - 1e-12), np.inf))), guarantee)
+        steps = 1e6 if self._workspace.rigorous else 1e5
+        found = self._flow(point[:, None], point[:, None], goal.times, Effort(_TOLERANCE, steps=steps))
+        value = float(greatest_cost(goal, found.lower, found.upper)[0])
+        if value - estimate <= 0.1 * self._limits.allowed_gap(estimate) or self._workspace.rigorous:
+            return Proof(value if value < np.inf else np.inf, guarantee)
+        return Proof(estimate, TOLERANCE)
