@@ -77,7 +77,7 @@ def _operand(node: Node, index: int, value: Node, x: Node, other: Node) -> Node:
         case "max":
             return at_most(x, value)
         case "min":
-            return -at_most(-x, -value)
+            return as_node(-at_most(-x, -value))
         case "abs":
             return _with_size(x, value)
         case "power":

@@ -10,6 +10,8 @@ from odebound.search.driver import Limits, Search
 from odebound.search.feasible import FeasiblePoints
 from odebound.search.points import LocalSearch
 
+_LEAST_BATCH = 32  # boxes; the pavings of fewer take no less time
+
 
 def algebraic_search(workspace: Workspace, method: Bounding, limits: Limits) -> Search:
     """A method that bounds the cost alone leaves constraints and uncertain names to the pavings."""
@@ -25,4 +27,4 @@ def algebraic_search(workspace: Workspace, method: Bounding, limits: Limits) -> 
             else LocalSearch.of_cost(workspace)
         )
         return Search(Boxes.of(*model.box), method.bounder(workspace), finder, limits)
-    return Search(bounder.root(), bounder, FeasiblePoints(bounder, paving, limits.allowed_gap), limits)
+    return Search(bounder.root(), bounder, FeasiblePoints(bounder, paving, limits.allowed_gap), limits, _LEAST_BATCH)

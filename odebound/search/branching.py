@@ -8,13 +8,15 @@ from odebound.engines.interface import Array
 from odebound.methods.boxes import Boxes
 
 _MOST_SKEW = 1e4  # a side may become this much narrower than the widest; beyond, influence is not trusted
+_NARROWEST = 1e-30  # next to zero there are doubles for a thousand more halvings, and none of them helps
 
 
 def relative_widths(boxes: Boxes, scale: Array) -> Array:
     """Each side as a part of the first box's, or zero where no double lies inside."""
     centre = boxes.centre
     divisible = (boxes.lower < centre) & (centre < boxes.upper) & (scale > 0)
-    return np.where(divisible, boxes.radius / np.where(scale > 0, scale, 1.0), 0.0)
+    widths = boxes.radius / np.where(scale > 0, scale, 1.0)
+    return np.where(divisible & (widths > _NARROWEST), widths, 0.0)
 
 
 def bisected(boxes: Boxes, widths: Array) -> Boxes:
@@ -25,4 +27,5 @@ def bisected(boxes: Boxes, widths: Array) -> Boxes:
     sides, columns = np.where(informed, influence, widths).argmax(axis=0), np.arange(len(boxes))
     middle, halves = boxes.centre[sides, columns], boxes[np.repeat(columns, 2)]
     halves.upper[sides, 2 * columns] = halves.lower[sides, 2 * columns + 1] = middle
+    halves.influence[np.repeat(sides, 2), np.arange(len(halves))] /= 2  # in case they are split again at once
     return replace(halves, depth=halves.depth + 1)

@@ -8,13 +8,14 @@ import numpy as np
 from scipy.optimize import minimize
 
 from odebound.engines.interface import Array
-from odebound.methods.semi_infinite.cells import Cells, centres, ranks
+from odebound.methods.semi_infinite.cells import Cells, centres
 from odebound.methods.semi_infinite.evaluator import Evaluator
 from odebound.methods.semi_infinite.formulation import Purpose
-from odebound.methods.semi_infinite.paving import first_paving, local_maxima
+from odebound.methods.semi_infinite.paving import first_paving
+from odebound.methods.semi_infinite.worst_cases import local_maxima
 from odebound.search.proposals import typical_sizes
 
-_EXCHANGES, _ITERATIONS = 12, 60
+_EXCHANGES, _ITERATIONS = 12, 40
 _GRID, _FINE = 16, 64  # cells for each uncertain name
 _NEARLY_ACTIVE = 1e-4  # in typical sizes of the decisions
 _HUGE = 1e30  # stands for a value that is not finite
@@ -34,9 +35,7 @@ class Discretization:
         self._met, self.pool = grid[np.empty(0, int)], self._grid
 
     def remember(self, samples: Cells) -> None:
-        samples = samples[self._formulation.dimensions[samples.kind] > 0]
-        met = Cells(self.pool.shape, samples.kind, np.zeros(len(samples), int), samples.ends).joined(self._met)
-        self._met = met[ranks(met.group) < 8 * self._peaks]
+        self._met = self._met.with_newest(samples, 8 * self._peaks * (self._formulation.dimensions > 0))
         self.pool = self._met.joined(self._grid)
 
     def peaks(self, points: Array) -> Cells:
@@ -130,7 +129,7 @@ class _Finite:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # SciPy warns whenever it clips a step to the bounds
                 constraints = [self._constraint(kind, chosen) for kind, chosen in rows.items() if chosen.any()]
-                options = {"maxiter": _ITERATIONS, "ftol": 1e-11}
+                options = {"maxiter": _ITERATIONS, "ftol": 1e-10}
                 found = minimize(
                     self._cost, u, jac=True, method="SLSQP", bounds=bounds, constraints=constraints, options=options
                 )

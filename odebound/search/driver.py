@@ -19,6 +19,7 @@ from odebound.search.queue import Queue
 
 _BATCH = 256  # boxes that are split at once
 _HOPELESS_WIDTH = 1e-9  # a box this narrow that still has no bound will never have one
+_MOST_ATOMS = 4096  # open boxes that cannot be split; after so many, the rest will be no different
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,10 @@ class Limits:
 class Search:
     """`bound` holds at every moment: it is the least over the open boxes and over all that were dropped."""
 
-    def __init__(self, root: Boxes, bounder: Bounder, finder: PointFinder, limits: Limits):
+    def __init__(self, root: Boxes, bounder: Bounder, finder: PointFinder, limits: Limits, least_batch: int = 2):
+        """Boxes are split again until there are `least_batch`, for a bounder that takes as long for fewer."""
         self.bounder, self.finder, self.limits = bounder, finder, limits
+        self.least_batch, self.atoms = least_batch, 0
         self.queue, self.scale = Queue(root), root.radius
         self.incumbent, self.bound, self.floor, self.nodes = Incumbent(), -np.inf, np.inf, 0
         self.history: list[Progress] = []
@@ -89,7 +92,9 @@ class Search:
             return ""
         if self.hopeless is not None:
             return "No bound can be had near {point}, where the model may diverge or be undefined; narrow the ranges."
-        if self.queue.bound >= self.cutoff:
+        if self.queue.bound >= self.cutoff or (self.atoms > _MOST_ATOMS and self.floor < self.cutoff):
+            if self.incumbent.point is None:
+                return "No point was proved feasible, nor all infeasible; the constraints may leave no room."
             return "Boxes cannot be split further, so numerical error keeps the gap open; ask for a wider gap."
         if interrupted:
             return "Interrupted."
@@ -100,6 +105,8 @@ class Search:
     def step(self, count: int) -> None:
         """Split the best boxes and bound their halves. The first box is bounded whole."""
         boxes = self._split(self._kept(self.queue.pop(count))) if self.nodes else self.queue.pop(1)
+        while self.nodes and 0 < 2 * len(boxes) <= min(self.least_batch, 2 * count):
+            boxes = self._split(boxes)
         if len(boxes):
             if not self.nodes:
                 self.incumbent = self.finder(boxes, self.incumbent)
@@ -123,5 +130,6 @@ class Search:
         widest = widths.max(axis=0, initial=0.0)
         for index in np.flatnonzero((boxes.bound == -np.inf) & (widest < _HOPELESS_WIDTH))[:1]:
             self.hopeless = boxes.centre[:, index]
+        self.atoms += int(np.count_nonzero(widest == 0))
         boxes = self._kept(boxes, widest == 0)
         return bisected(boxes, widths[:, widest > 0]) if len(boxes) else boxes

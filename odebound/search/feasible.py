@@ -11,8 +11,9 @@ from odebound.methods.semi_infinite.bounder import PavingBounder
 from odebound.methods.semi_infinite.cells import centres
 from odebound.methods.semi_infinite.formulation import Purpose
 from odebound.methods.semi_infinite.method import Paving
-from odebound.methods.semi_infinite.paving import first_paving, worst_cases
+from odebound.methods.semi_infinite.paving import first_paving
 from odebound.methods.semi_infinite.roots import Roots
+from odebound.methods.semi_infinite.worst_cases import decided
 from odebound.search import proposals
 from odebound.search.discretization import Discretization
 from odebound.search.points import Incumbent
@@ -61,7 +62,8 @@ class FeasiblePoints:
         return self._incumbent
 
     def _from_scratch(self) -> None:
-        points = spread_points(*self._formulation.box[..., None], _FIRST_POINTS)
+        low, high = self._formulation.box[..., None]
+        points = spread_points(low, high, _FIRST_POINTS)
         if self._method.local_solver:
             table = self._estimated(points)
             violation = np.maximum(table[1:] - self._formulation.ceilings[1:, None], 0.0)
@@ -100,7 +102,7 @@ class FeasiblePoints:
         if point is not None:
             self._offer(np.column_stack([point, self._pushed(point[:, None])]))
             if self._incumbent.value < before:
-                self._bounder.known = self._samples.active(point)
+                self._bounder.learn(self._samples.active(point))
 
     def _estimated(self, points: Array) -> Array:
         """A table [requirement, point] of the greatest values on the pool of samples."""
@@ -123,11 +125,12 @@ class FeasiblePoints:
             boxes[:, self._given :], sure = self._roots.proved(boxes[:, : self._given], points[self._given :])
             boxes, points = boxes[..., sure], points[:, sure]
         cells, accuracy = self._paving.for_each(points.shape[1]), 0.01 * self._worthwhile(estimate)
-        worst = worst_cases(self._evaluator, boxes, cells, accuracy, self._work, deciding=True)
+        worst = decided(self._evaluator, boxes, cells, accuracy, self._work)
         ceilings = formulation.ceilings[:, None]
         costs = np.where((worst.upper <= ceilings).all(axis=0) & (worst.upper[0] > -np.inf), worst.upper[0], np.inf)
         refuted, witnesses = worst.lower > ceilings, worst.witnesses
         self._samples.remember(witnesses[witnesses.of_group(refuted)])
+        self._bounder.learn(witnesses[witnesses.of_group(refuted)])
         if costs.min(initial=np.inf) < self._incumbent.value:
             best = costs.argmin()
             self._point, case = points[:, best], witnesses[(witnesses.kind == 0) & (witnesses.owner == best)]

@@ -61,13 +61,15 @@ def directional_search(evaluator: Evaluator, points: Array, samples: Cells) -> A
     direction, slope = steepest_descent(matrix, marks == 0, *ends, level=marks == 1)
     steps = np.where(slope < 0, violation / (-_SHIFT * slope), 0.0)[:, None] + _FURTHER
     steps = np.hstack([steps, steps[:, :1] * [2, 4]])
-    return np.clip(points[..., None] + (sizes * direction)[..., None] * steps, low[..., None], high[..., None])
+    moved: Array = points[..., None] + (sizes * direction)[..., None] * steps
+    return moved
 
 
 def line_search(outside: Array, feasible: Array) -> Array:
     """Points that halve the way from a feasible point to the relaxation's minimiser, from both ends (equation 26)."""
     fractions = np.concatenate([_FRACTIONS, 1 - _FRACTIONS[1:]])
-    return outside[:, None] + fractions * (feasible - outside)[:, None]
+    points: Array = outside[:, None] + fractions * (feasible - outside)[:, None]
+    return points
 
 
 def on_equalities(evaluator: Evaluator, points: Array) -> Array:

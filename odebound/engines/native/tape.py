@@ -4,9 +4,9 @@ One interval product is some fifty operations, so the kernel of a contractor wou
 only milliseconds to run. A tape costs a call for each operation, and compiles nothing that depends on the model.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -50,21 +50,29 @@ class _Rule(NamedTuple):
         return Kernel.of(ends, (found.lower, found.upper))
 
 
-@cache
-def _compiled(rule: _Rule) -> tuple[int, MachineCode]:
-    program, kernel = Program(), rule.kernel()
-    with program.routine("rule", Vectors, Indices, Index) as routine:
-        memory, steps, step = routine.parameters
-        for k in range(rule.arity):
-            routine.alias(kernel.inputs[2 * k : 2 * k + 2], memory.after(steps[step + (2 + k)]))
-        memory.write(kernel.outputs, steps[step + 1])
-    code = program.compile()
-    return code.address("rule"), code
+_COMPILED: dict[_Rule, tuple[int, MachineCode]] = {}  # a rule's address, and the code that must outlive its use
+
+
+def _compile(rules: Iterable[_Rule]) -> None:
+    """Those that are new go into one module, since a module costs as much as a small rule."""
+    program, new = Program(), [rule for rule in dict.fromkeys(rules) if rule not in _COMPILED]
+    for number, rule in enumerate(new):
+        kernel = rule.kernel()
+        with program.routine(f"rule{number}", Vectors, Indices, Index) as routine:
+            memory, steps, step = routine.parameters
+            for k in range(rule.arity):
+                routine.alias(kernel.inputs[2 * k : 2 * k + 2], memory.after(steps[step + (2 + k)]))
+            memory.write(kernel.outputs, steps[step + 1])
+    if new:
+        code = program.compile()
+        for number, rule in enumerate(new):
+            _COMPILED.setdefault(rule, (code.address(f"rule{number}"), code))
 
 
 @cache
-def _elsewhere(engine: Engine, rule: _Rule) -> BatchFunction:
-    return engine.function(rule.kernel())
+def _elsewhere(engine: Any, rule: _Rule) -> BatchFunction:
+    function: BatchFunction = engine.function(rule.kernel())
+    return function
 
 
 class Tape:
@@ -79,10 +87,13 @@ class Tape:
     def _record(self) -> None:
         """An interval takes two places in memory, which are given up after its last use."""
         rows = {node: 1 + row for row, node in enumerate(self._inputs)}
-        starts, loads, places, constants, steps, results, self._size = [], [], [], [], [], [], 2
-        for outputs in self._choices:
+        orders = [ordered(outputs) for outputs in self._choices]
+        rules = {node: _Rule.of(node) for order in orders for node in order if node.operands}
+        _compile(rules.values())
+        tables: list[list[Any]] = [[] for _ in range(6)]
+        (starts, loads, places, steps, results, constants), self._size = tables, 2
+        for outputs, order in zip(self._choices, orders, strict=True):
             starts += [len(loads) // 2, len(places), len(steps) // _STEP]
-            order = ordered(outputs)
             last = {operand: node for node in order for operand in node.operands} | dict.fromkeys(outputs)
             where = {node: 2 * k for k, node in enumerate(node for node in order if not node.operands)}
             for node, place in where.items():
@@ -98,11 +109,11 @@ class Tape:
                     operands = [where[operand] for operand in node.operands]
                     free += {where[operand] for operand in node.operands if last[operand] is node}
                     where[node], size = (free.pop(), size) if free else (size, size + 2)
-                    steps += [_compiled(_Rule.of(node))[0], where[node], *operands, *[0] * (_STEP - 2 - len(operands))]
+                    steps += [_COMPILED[rules[node]][0], where[node], *operands, *[0] * (_STEP - 2 - len(operands))]
             results += [where[node] for node in outputs]
             self._size = max(self._size, size)
         starts += [len(loads) // 2, len(places), len(steps) // _STEP]
-        indices = (np.array(x, np.int64) for x in (starts, loads, places, steps, results))
+        indices = (np.array(x, np.int64) for x in tables[:5])
         self._tables = (*indices, np.array(constants, float), np.arange(len(self._choices), dtype=float))
 
     def __call__(self, choice: Array | int, *parts: Array) -> Array:

@@ -27,7 +27,8 @@ class Envelopes:
         self._logarithms: dict[int, int] = {}
         self._result = self._column(structure.expression)
         for node in structure.order:
-            if node in structure.variables or (node in structure.kinds and node in structure.outermost) or structure.kinds.get(node, "sum") != "sum":
+            # A sum inside a sum needs no column, and a constant no rows.
+            if node not in structure.constants and (structure.kinds.get(node) != "sum" or node in structure.outermost):
                 self._describe(node)
 
     def least(self) -> Array:
@@ -80,10 +81,9 @@ class Envelopes:
             if kind == "product":
                 self._multiply(*([*columns, column] if node.operation == "multiply" else [column, *columns[::-1]]))
             elif kind in ("max", "min"):
+                above = Extended.of(0.0, np.inf)
                 for other in columns:
-                    self._relate(
-                        [(column, 1.0), (other, -1.0)], Extended.of(*{"max": (0.0, np.inf)}.get(kind, (-np.inf, 0.0)))
-                    )
+                    self._relate([(column, 1.0), (other, -1.0)], above if kind == "max" else -above)
             elif len(columns) == 1:
                 self._apply(rule, columns[0], column)
 

@@ -83,7 +83,7 @@ class Expansion(NamedTuple):
 
         faces, *partials = at(2, [rule.value, *rule.slopes])
         slopes = sum((partial * x.slopes for partial, x in zip(partials, operands, strict=True)), Extended.lift(0.0))
-        return cls(*at(0, [rule.value]), *at(1, [rule.value]), faces, slopes)
+        return cls(at(0, [rule.value])[0], at(1, [rule.value])[0], faces, slopes)
 
     def each(self, linear: Callable[[Extended], Extended]) -> "Expansion":
         return Expansion(*map(linear, self))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
+from functools import cache
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -13,6 +14,7 @@ from odebound.errors import InputError
 from odebound.graph.node import Node
 from odebound.methods.boxes import Bounder, Boxes
 from odebound.methods.method import RIGOROUS, TOLERANCE, Bounding, Enclosing, Extent
+from odebound.methods.ranges.expansions import Extended, enclosed
 from odebound.methods.workspace import Workspace
 from odebound.models.function import Function
 
@@ -51,8 +53,17 @@ class Form(Enclosing, Bounding):
         raise NotImplementedError
 
     def lower_bounds(self, expression: Node, variables: Sequence[Node], engine: Engine) -> LowerBounds:
-        tape = taped(variables, [self.enclosure(expression, variables)], engine)
-        return lambda ends: (tape(0, ends)[0, 0], ends)
+        outputs = [self.enclosure(expression, variables)]
+        tape = cache(lambda: taped(variables, outputs, engine))
+
+        def bounds(ends: Array) -> tuple[Array, Array]:
+            if ends.shape[-1] > 1:
+                return tape()(0, ends)[0, 0], ends
+            # One box is done long before a rule could be compiled.
+            (found,) = enclosed(outputs, {x: Extended.of(*ends[:, row]) for row, x in enumerate(variables)})
+            return np.broadcast_to(found.lower, 1), ends
+
+        return bounds
 
     def enclose(self, workspace: Workspace, times: Array | None) -> Extent:
         problem, engine = workspace.problem, workspace.engine

@@ -122,8 +122,8 @@ class Nesting:
         for factor, exponent in factors:
             negative = factor.range.lower < 0
             signed = ~negative | (factor.range.upper <= 0)
-            size = factor.scaled(-_ONE).where(negative, factor).where(signed, _UNIT)
-            logarithms.append(Expansion.of(local("log", 1), size).scaled(exponent))
+            magnitude = factor.scaled(-_ONE).where(negative, factor).where(signed, _UNIT)
+            logarithms.append(Expansion.of(local("log", 1), magnitude).scaled(exponent))
             sign = (-sign).where(signed & negative & bool(exponent.lower % 2), sign)
             if not np.all(signed):
                 raised = Expansion.of(local("power", 1, float(exponent.lower)), _UNIT.where(signed, factor))

@@ -38,6 +38,10 @@ class Batch:
         """For each requirement; the first is the cost."""
         return np.array([min(self.cutoff, np.finfo(float).max), *self.evaluator.formulation.ceilings[1:]])
 
+    @property
+    def minimiser(self) -> Array:
+        return np.clip(self.relaxed, self.ends[0], self.ends[1])
+
     def raise_bound(self, bound: Array) -> None:
         self.bound = np.fmax(self.bound, bound)
 

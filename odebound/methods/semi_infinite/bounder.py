@@ -27,7 +27,11 @@ class PavingBounder:
         self._queues = Shelves(np.where(self.formulation.dimensions > 0, 2 * len(self.formulation.decisions) + 1, 0))
         self._first = first_paving(self.formulation, capacities // 2)
         self._none = self._first[np.empty(0, int)]
-        self.known = self._none  # worst cases at the incumbent, which a finder may leave here
+        self._known = self._none
+
+    def learn(self, samples: Cells) -> None:
+        """Worst cases that a finder met, for all boxes to use. Only the newest are kept."""
+        self._known = self._known.with_newest(samples, 2 * self._queues.capacities)
 
     def root(self) -> Boxes:
         return Boxes.of(*self.formulation.in_rows(self.formulation.box[..., None]))
@@ -51,7 +55,7 @@ class PavingBounder:
     def batch(self, boxes: Boxes, cutoff: float) -> Batch:
         ends, count = self.decisions(boxes), len(boxes)
         relaxed = np.clip(self.decisions(Boxes.of(boxes.promising, boxes.promising))[0], *ends)
-        cells = self.paving(boxes), self.queue(boxes), self.known.for_each(count)
+        cells = self.paving(boxes), self.queue(boxes), self._known.for_each(count)
         return Batch(self.evaluator, ends, boxes.bound.copy(), cutoff, *cells, relaxed, np.full(count, np.inf))
 
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
@@ -59,7 +63,7 @@ class PavingBounder:
             batch, size = self.batch(boxes, cutoff), len(boxes.lower)
             (self._contractor if boxes.depth.any() else FixedPoint(self._contractor, _ROUNDS_ON_FIRST_BOX))(batch)
             lower, upper = self.formulation.in_rows(batch.ends)[:, :size]
-            promising = self.formulation.in_rows(np.clip(batch.relaxed, *batch.ends))[:size]
+            promising = self.formulation.in_rows(batch.minimiser)[:size]
             influence = np.zeros((len(self.formulation.ranges), len(boxes)))
             influence[self.formulation.rows] = _influence(batch)
             queue = batch.queue[batch.alive[batch.queue.owner]]

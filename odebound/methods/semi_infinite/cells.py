@@ -13,10 +13,17 @@ def centres(ends: Array) -> Array:
     return centre
 
 
+def firsts(keys: Array) -> Array:
+    """For sorted keys, whether each is the first of its value."""
+    first = np.ones(len(keys), bool)
+    np.not_equal(keys[1:], keys[:-1], out=first[1:])
+    return first
+
+
 def ranks(keys: Array) -> Array:
     """For sorted keys, how many equal ones come before each."""
     positions = np.arange(len(keys))
-    starts = np.where(np.diff(keys, prepend=-1) != 0, positions, 0)
+    starts = positions * firsts(keys)
     ranked: Array = positions - np.maximum.accumulate(starts)
     return ranked
 
@@ -44,6 +51,11 @@ class Cells:
         parts = [(part.kind, part.owner, part.ends) for part in (self, *others)]
         whole = Cells(self.shape, *(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
         return whole[np.argsort(whole.group, kind="stable")]
+
+    def with_newest(self, samples: "Cells", room: Array) -> "Cells":
+        """For one box: the samples of any boxes, and then as many of its own as each requirement has room for."""
+        joined = Cells(self.shape, samples.kind, np.zeros(len(samples), int), samples.ends).joined(self)
+        return joined[ranks(joined.group) < room[joined.kind]]
 
     def __len__(self) -> int:
         return len(self.kind)
@@ -77,7 +89,8 @@ class Cells:
     def best(self, values: Array) -> Array:
         """The position of one cell with the greatest value in each group."""
         tied = (values == self.of_group(self.greatest(values))).nonzero()[0]
-        return tied[np.diff(self.group[tied], prepend=-1) != 0]
+        first: Array = tied[firsts(self.group[tied])]
+        return first
 
     def leading(self, values: Array, count: int) -> Array:
         """The positions of the cells with the greatest values, so many in each group, the greatest first."""

@@ -9,12 +9,11 @@ import numpy as np
 from odebound.engines.interface import Array
 from odebound.methods.boxes import Bounder, Boxes
 from odebound.methods.semi_infinite.batch import Batch
-from odebound.methods.semi_infinite.paving import may_hold_worst, split_where_useful, worst_cases
+from odebound.methods.semi_infinite.paving import may_hold_worst, split_where_useful
 from odebound.methods.semi_infinite.roots import is_empty
+from odebound.methods.semi_infinite.worst_cases import violations
 
 Contractor: TypeAlias = Callable[[Batch], None]
-
-_LEAST_WORK = 1024  # cells that Blankenship's step may spend on a small batch
 
 
 @dataclass(frozen=True)
@@ -59,7 +58,7 @@ class Refinement:
         found, ceilings = evaluator.inspect(batch.ends, cells), batch.ceilings[:, None]
         floors = cells.greatest(found.lower)
         batch.raise_bound(floors[0])
-        batch.reject((floors > ceilings).any(axis=0))
+        batch.reject(np.nonzero(floors > ceilings)[1])
         floors[1:] = np.maximum(floors[1:], ceilings[1:])  # a cell in which a constraint is slack is of no use
         kept = may_hold_worst(cells, found, floors) & batch.alive[cells.owner]
         cells = replace(cells, ends=found.kept)[kept]
@@ -82,22 +81,14 @@ def propagation(batch: Batch) -> None:
     batch.narrow(ends)
 
 
-@dataclass(frozen=True)
-class Blankenship:
+def blankenship(batch: Batch) -> None:
     """Finds the worst cases at the relaxation's minimiser, and queues those that cut it off."""
-
-    rounds: int = 2
-
-    def __call__(self, batch: Batch) -> None:
-        varying = batch.evaluator.formulation.dimensions > 0
-        cells = batch.cells[varying[batch.cells.kind] & batch.alive[batch.cells.owner]]
-        if not len(cells):
-            return
-        points = np.array([np.clip(batch.relaxed, *batch.ends)] * 2)
-        worst = worst_cases(batch.evaluator, points, cells, 0.0, max(_LEAST_WORK, self.rounds * len(cells)))
-        limits = np.repeat(batch.ceilings[:, None], len(batch), axis=1)
-        limits[0] = batch.bound
-        batch.update(batch.cells, worst.witnesses[worst.witnesses.of_group(worst.lower > limits)].joined(batch.queue))
+    varying = batch.evaluator.formulation.dimensions > 0
+    cells = batch.cells[varying[batch.cells.kind] & batch.alive[batch.cells.owner]]
+    levels = np.repeat(batch.ceilings[:, None], len(batch), axis=1)
+    levels[0] = batch.bound
+    if len(cells):
+        batch.update(batch.cells, violations(batch.evaluator, batch.minimiser, cells, levels).joined(batch.queue))
 
 
 @dataclass(frozen=True)

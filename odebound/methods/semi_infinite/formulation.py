@@ -5,7 +5,7 @@ and one flat array holds the cells of every paving. An ordinary constraint has a
 """
 
 from collections.abc import Iterator
-from enum import IntEnum, auto
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,15 +13,18 @@ import numpy as np
 from odebound.arithmetic.interval import EPSILON, Interval
 from odebound.arithmetic.smoothness import Smoothness, substituted, variables_of
 from odebound.engines.interface import Array
+from odebound.errors import DomainError
 from odebound.graph.evaluate import evaluate
 from odebound.graph.node import Node, as_node, variables
+from odebound.methods.ode.simulation import spread_points
+from odebound.methods.ranges.expansions import Extended, enclosed
 from odebound.methods.semi_infinite.cells import centres
 from odebound.models.implicit import Implicit
 from odebound.models.problem import Problem
 from odebound.models.quantities import Role
 
 
-class Purpose(IntEnum):
+class Purpose(Enum):
     COST = auto()  # its ceiling is the cutoff
     INEQUALITY = auto()
     EQUALITY = auto()  # one side of an equality in the decisions
@@ -70,10 +73,8 @@ class Formulation:
         self.requirements = [self._requirement(*entry, own) for entry, own in zip(stated, names, strict=True)]
         self.equations = self._in_slots(list(equations), self._moving)
 
-        self.purposes, self.ceilings, self.implicit = (
-            np.array([getattr(entry, name) for entry in self.requirements])
-            for name in ("purpose", "ceiling", "implicit")
-        )
+        self.ceilings = np.array([entry.ceiling for entry in self.requirements])
+        self.implicit = np.array([entry.implicit for entry in self.requirements])
         self.cell_boxes = np.stack([entry.box for entry in self.requirements], axis=-1)  # [end, slot, kind]
         self.dimensions = (self.cell_boxes[0] < self.cell_boxes[1]).sum(axis=0)
 
@@ -107,14 +108,25 @@ class Formulation:
         """The edges of domains that the ranges may cross. An unknown beyond an edge of its equations is no root."""
         box = {node: Interval(*ends) for node, ends in self.ranges.items()}
         of_equations = Smoothness(*equations).edges
-        for edge in Smoothness(*residuals, *equations).edges:
+        for edge, name in Smoothness(*residuals, *equations).edges.items():
             used, (clearance,) = variables_of(edge), evaluate([edge], box, Interval.lift)
-            # Rounding alone takes 1 - y^2 below zero on [-1, 1].
-            rounding = 8 * EPSILON * clearance.upper if used.isdisjoint(self.decisions) else 0.0
-            if not clearance.lower >= -rounding > -np.inf and (
-                edge not in of_equations or used.isdisjoint(self.unknowns)
-            ):
-                yield edge
+            if clearance.lower >= 0 or (edge in of_equations and self._is_implicit(edge)):
+                continue
+            if used and used <= set(self._uncertain):
+                rounding = 8 * EPSILON * clearance.upper if clearance.upper < np.inf else 0.0
+                if clearance.lower >= -rounding:  # that alone takes 1 - y^2 below zero on [-1, 1]
+                    continue
+                self._refuse_undefined(edge + rounding, name)
+            yield edge
+
+    def _refuse_undefined(self, clearance: Node, operation: str) -> None:
+        """No decision helps where uncertain names alone leave a domain."""
+        points = dict(zip(self.ranges, spread_points(self.whole[0, :, None], self.whole[1, :, None], 64), strict=True))
+        (found,) = enclosed([clearance], {node: Extended.of(x, x) for node, x in points.items()})
+        for index in np.flatnonzero(found.upper < 0):
+            used = [entry for entry in self.problem.model.variables if entry.node in variables_of(clearance)]
+            place = ", ".join(f"{entry.name} = {points[entry.node][index]:.6g}" for entry in used)
+            raise DomainError(f"{operation} is undefined at {place}; narrow the uncertain ranges.")
 
     def _excess(self) -> Node:
         """How far the unknowns lie outside their ranges, as a part of those."""
@@ -145,4 +157,4 @@ class Formulation:
 
     def are(self, *purposes: Purpose) -> Array:
         """For each requirement, whether it has one of the purposes."""
-        return np.any([self.purposes == purpose for purpose in purposes], axis=0)
+        return np.array([entry.purpose in purposes for entry in self.requirements])

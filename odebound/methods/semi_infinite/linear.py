@@ -62,7 +62,8 @@ class LinearRelaxation:
         )
         batch.relaxed[:, left] = found.point[:size]
 
-        box = np.array(reduced_box(found.bound, found.reduced, *box, np.where(bounded[left], batch.cutoff, np.inf)))
+        cutoffs = np.where(bounded[left], batch.cutoff, np.inf)
+        box = np.array(reduced_box(found.bound, found.reduced, box[0], box[1], cutoffs))
         if self.tightening and size and (going := batch.alive[left]).any():
             given = (x.compress(going, axis=-1) for x in (np.concatenate([unit[:size], -unit[:size]]), *program, *box))
             bounds = solve_simplex(*given).bound

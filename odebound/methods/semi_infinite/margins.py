@@ -30,7 +30,8 @@ class AlgebraicMargins:
 
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
         ends, formulation = np.array([boxes.lower, boxes.upper]), self._formulation
-        cells, margins, influence = self._whole.for_each(len(boxes)), np.inf, np.zeros(boxes.lower.shape)
+        cells, influence = self._whole.for_each(len(boxes)), np.zeros(boxes.lower.shape)
+        margins, broken = np.full(len(boxes), np.inf), np.zeros(len(boxes), bool)
         with np.errstate(all="ignore"):
             for rounds_left in reversed(range(_ROUNDS)):
                 found = self._evaluator.inspect(ends, cells)
@@ -40,13 +41,17 @@ class AlgebraicMargins:
                 going = doubtful & (lengths > 0) & few & (rounds_left > 0)
                 margins = np.minimum(margins, self._margins(cells, np.where(going, -np.inf, upper)))
                 margins[cells.owner[doubtful & ~going & ~self._stated[cells.kind]]] = -np.inf
+                broken[cells.owner[(found.lower - found.excused > 0) & ~self._stated[cells.kind]]] = True
                 smear = (found.gradient[1] - found.gradient[0]) * boxes.radius[:, cells.owner]
                 np.maximum.at(influence.T, cells.owner[doubtful & ~going], smear.T[doubtful & ~going])
                 if not going.any():
                     break
                 cells = cells[going].halved(going[going], sides[going])
         informed = (margins > -np.inf) & np.isfinite(influence).all(axis=0)
-        return boxes.raised(margins, promising=boxes.centre, influence=np.where(informed, influence, np.nan))
+        # Where the model fails throughout a box, nothing can be proved, and one point is enough to say so.
+        lower, upper = np.where(broken, boxes.centre, ends)
+        changes = {"promising": boxes.centre, "influence": np.where(informed, influence, np.nan)}
+        return boxes.raised(np.where(broken, -np.inf, margins), lower=lower, upper=upper, **changes)
 
     def _samples(self, count: int) -> Cells:
         return self._starts[self._stated[self._starts.kind]].for_each(count)

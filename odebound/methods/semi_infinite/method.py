@@ -70,7 +70,7 @@ class Paving(Bounding, Verifying):
         steps += [contractors.FixedPoint(contractors.propagation, 3)] if self.propagation else []
         steps += [linear.first_order_test] if self.first_order else []
         steps += [linear.LinearRelaxation(self.tightening)] if self.linear_relaxation else []
-        steps += [contractors.Blankenship()] if self.blankenship else []
+        steps += [contractors.blankenship] if self.blankenship else []
         guarantee = weakest(evaluator.guarantee, (other or evaluator).guarantee)
         return PavingBounder(evaluator, contractors.InTurn(tuple(steps)), capacities, guarantee)
 

@@ -44,7 +44,7 @@ class Roots:
             zeros.append(meet(residual, 0.0))
             narrowed = projected(residual, zeros[-1], narrowed)
         self._projected = Tape(inputs, [[*narrowed, *zeros]], engine)
-        inverse = np.reshape(variables("inverse", self._size**2), (self._size, self._size))
+        inverse = np.array(variables("inverse", self._size**2), object).reshape(self._size, self._size)
         self._krawczyk = Tape([*inputs, *inverse.flat], [_krawczyk(residuals, given, unknowns, inverse)], engine)
 
     def linearised(self, given: Array, z: Array) -> tuple[Array, Array]:
@@ -128,7 +128,7 @@ def _krawczyk(residuals: Sequence[Node], given: Sequence[Node], unknowns: Sequen
     at_centre = {node: midpoint(node) for node in unknowns}
     values = np.array(substituted(residuals, at_centre), object)
     middle = np.array(substituted(residuals, at_centre | {node: midpoint(node) for node in given}), object)
-    by_given = np.reshape(substituted([*slopes[:, : len(given)].flat], at_centre), (len(residuals), len(given)))
+    by_given = np.array([substituted(row[: len(given)], at_centre) for row in slopes], object)
     inside = least(edge for edge in smoothness.edges if not variables_of(edge).isdisjoint(unknowns))
     image = []
     for row, node in enumerate(unknowns):
