@@ -22,7 +22,8 @@ class Descent:
         self._goal, self._sensitivities, self._scales = goal, sensitivities, scales
         self._lower, self._upper = (end[goal.chosen, 0] for end in goal.problem.model.box)
 
-    def __call__(self, start: Array) -> Array:
+    def __call__(self, start: Array, spare: float) -> Array:
+        """Inequalities are kept with `spare` of their scale to spare."""
         goal, width = self._goal, self._upper - self._lower
 
         def placed(unit: Array) -> Array:
@@ -42,7 +43,7 @@ class Descent:
             return start
         plain_fit = goal.fit is not None and not goal.has_terminal and not goal.constraints
         with np.errstate(all="ignore"):
-            found = (self._fitted if plain_fit else self._minimised)(outputs, unit)
+            found = self._fitted(outputs, unit) if plain_fit else self._minimised(outputs, unit, spare)
         return placed(found) if np.isfinite(found).all() else start
 
     def _fitted(self, outputs: Callable[[Array], tuple[Array, Array]], unit: Array) -> Array:
@@ -70,7 +71,7 @@ class Descent:
             gradients = gradients + 2 * np.einsum("ks,kvs->vs", weighted, slopes[goal.measurement_places])
         return goal.costs(values), gradients.T
 
-    def _minimised(self, outputs: Callable[[Array], tuple[Array, Array]], unit: Array) -> Array:
+    def _minimised(self, outputs: Callable[[Array], tuple[Array, Array]], unit: Array, spare: float) -> Array:
         """SLSQP on the greatest cost of the scenarios, which is one more variable."""
         goal, size = self._goal, len(unit)
         costs, gradients = self._costs(*outputs(unit))
@@ -81,14 +82,14 @@ class Descent:
         def rows(x: Array) -> tuple[Array, Array]:
             values, slopes = outputs(x)
             costs, gradients = self._costs(values, slopes)
-            room = -values[places].ravel() / self._scales[which] - 2 * FEASIBILITY * ~equality
+            room = -values[places].ravel() / self._scales[which] - spare * ~equality
             tilt = -np.moveaxis(slopes[places], 1, 2).reshape(-1, size) / self._scales[which, None]
             matrix = np.block([[-gradients / scale, np.ones((len(costs), 1))], [tilt, np.zeros((len(tilt), 1))]])
             return np.nan_to_num(np.append(x[-1] - (costs - offset) / scale, room), nan=-_FAILED), np.nan_to_num(matrix)
 
         start = np.append(unit, 0.0)
         room, matrix = rows(start)
-        settled = ~matrix.any(axis=1) & (room > -4 * FEASIBILITY)  # as a limit that an initial value sits on
+        settled = ~matrix.any(axis=1) & (room > -2 * spare)  # as a limit that an initial value sits on
         kinds = {"eq": np.append([False] * len(costs), first), "ineq": np.append([True] * len(costs), ~equality)}
         constraints = [
             {"type": kind, "fun": lambda x, k=chosen: rows(x)[0][k], "jac": lambda x, k=chosen: rows(x)[1][k]}

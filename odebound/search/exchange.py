@@ -6,7 +6,7 @@ from odebound.engines.interface import Array
 from odebound.methods.boxes import Boxes
 from odebound.methods.dynamic.sensitivities import ACCURATE, Sensitivities
 from odebound.methods.method import RIGOROUS
-from odebound.methods.ode.sampled_margins import dense_times, residuals
+from odebound.methods.ode.sampled_margins import dense_times, in_force, residuals
 from odebound.methods.ode.simulation import spread_points
 from odebound.methods.workspace import Workspace
 from odebound.search.descent import FEASIBILITY, Descent
@@ -15,7 +15,8 @@ from odebound.search.points import Incumbent
 from odebound.search.proofs import Prover
 
 _FIRST_POINTS, _FIRST_SOLVES, _POINTS_PER_BATCH, _SAMPLED_SCENARIOS = 128, 3, 16, 32
-_ROUNDS, _ZOOMS = 20, 3
+_ROUNDS, _ZOOMS = 20, 4
+_LEAST_SPARE, _MOST_SPARE = 2 * FEASIBILITY, 1e-2
 _WORTH_A_SOLVE = 0.1  # of the gap that is asked
 
 
@@ -28,6 +29,7 @@ class Exchange:
         self._outputs = Sensitivities(workspace, goal.chosen, goal.outputs)
         self._scales = self._constraint_scales()
         self._descend, self._prove = Descent(goal, self._outputs, self._scales), Prover(workspace, self._scales, limits)
+        self._close_looks = np.empty(0)
         self._calls, self._next_solve, self.guarantee = 0, 4.0, RIGOROUS
 
     def _constraint_scales(self) -> Array:
@@ -79,9 +81,9 @@ class Exchange:
         return incumbent
 
     def _improved(self, start: Array, incumbent: Incumbent) -> Incumbent:
-        point = start
+        point, spare = start, _LEAST_SPARE
         for _ in range(_ROUNDS):
-            candidates = np.column_stack([self._descend(point), point])
+            candidates = np.column_stack([self._descend(point, spare), *[point] * (spare == _LEAST_SPARE)])
             cost, violation = self._sampled(candidates, ACCURATE)
             cost = np.where(violation <= FEASIBILITY / 2, cost, np.inf)
             point, estimate = candidates[:, cost.argmin()], float(cost.min())
@@ -93,7 +95,15 @@ class Exchange:
             if proof.value < incumbent.value:
                 self.guarantee = proof.guarantee
                 return Incumbent(point, proof.value)
-            if proof.counterexample is None or not self._picked_more(proof.counterexample[:, None], estimate):
+            if proof.doubtful is None:
+                break
+            # Sampling may have missed a short violation, so it looks closely where the proof failed.
+            offsets = np.ptp(self._workspace.ode.span) * np.geomspace(1e-7, 1e-2, 40)
+            self._close_looks = np.append(
+                self._close_looks, self._prove.first_doubt(proof.doubtful) + np.append(offsets, -offsets)
+            )
+            # If nothing is wrong there, the proof needs more room.
+            if not self._picked_more(proof.doubtful[:, None], estimate) and (spare := 20 * spare) > _MOST_SPARE:
                 break
         return incumbent
 
@@ -111,7 +121,8 @@ class Exchange:
             if picked := bool(costs.max() > estimate + 1e-3 * self._limits.allowed_gap(estimate)):
                 goal.pick_scenario(points[:, costs.argmax()])
         for constraint, scale in zip(goal.constraints, self._scales, strict=True):
-            times, tried = dense_times(simulator, [constraint]), points
+            looks = self._close_looks[in_force([constraint], self._close_looks)[0]]
+            times, tried = np.union1d(dense_times(simulator, [constraint]), looks), points
             for _ in range(_ZOOMS):
                 values = np.nan_to_num(residuals(simulator, [constraint], tried, times, ACCURATE)[0], nan=np.inf)
                 row, column = np.unravel_index(values.argmax(), values.shape)

@@ -29,7 +29,7 @@ _OF_THE_GAP = 0.005
 class Proof(NamedTuple):
     value: float  # no scenario costs more; +inf if the point was not confirmed
     guarantee: str = RIGOROUS
-    counterexample: Array | None = None
+    doubtful: Array | None = None  # the point, in a scenario in which it was not confirmed
 
 
 class _AboveLevel:
@@ -54,7 +54,9 @@ class Prover:
     """Each proof paves the uncertain box, with the chosen variables held at the point."""
 
     def __init__(self, workspace: Workspace, scales: Array, limits: Limits):
-        self._goal, self._scales, self._limits = workspace.goal, scales, limits
+        self._goal, self._limits = workspace.goal, limits
+        pairs = zip(self._goal.constraints, scales, strict=True)
+        self._scaled = [Constraint(x.text, x.residual / scale, False, x.span) for x, scale in pairs]
         self._workspace = Workspace(workspace.problem, workspace.native, _TOLERANCE, True, workspace.rigorous)
         self._workspace.simulator = workspace.simulator
 
@@ -64,8 +66,7 @@ class Prover:
 
     @cached_property
     def _of_constraints(self) -> Margins:
-        pairs = zip(self._goal.constraints, self._scales, strict=True)
-        return self._margins([Constraint(x.text, x.residual / scale, False, x.span) for x, scale in pairs])
+        return self._margins(self._scaled)
 
     @cached_property
     def _of_cost(self) -> Margins:
@@ -75,6 +76,16 @@ class Prover:
     @cached_property
     def _flow(self) -> Flow:
         return TaylorModel().flow(self._workspace, (), self._goal.outputs)
+
+    @cached_property
+    def _watching(self) -> Flow:
+        lasting = [x for x in self._scaled if x.span is not None and x.span[0] < x.span[1]]
+        return TaylorModel().flow(self._workspace, (), (), lasting)
+
+    def first_doubt(self, point: Array) -> float:
+        """The time at which a constraint first may fail, however briefly."""
+        effort = Effort(_TOLERANCE, steps=1e5, level=FEASIBILITY, give_up=1)
+        return float(self._watching(point[:, None], point[:, None], self._goal.times[-1:], effort).reached[0])
 
     def _paved(self, margins: Margins, point: Array, level: float) -> Verification:
         lower, upper = (self._goal.in_scenarios(point[:, None], end) for end in self._goal.uncertain_box)
@@ -94,7 +105,10 @@ class Prover:
         for margins, level in tasks:
             search = self._paved(margins(), point, level)
             if search.status != "proved":
-                return Proof(np.inf, counterexample=search.incumbent.point if search.status == "violated" else None)
+                worst = search.incumbent.point
+                if search.status != "violated" and len(search.queue):
+                    worst = search.queue.pop(1).centre[:, 0]
+                return Proof(np.inf, doubtful=point if worst is None else worst)
             guarantee = weakest(guarantee, margins().guarantee)
         if goal.uncertain:
             return Proof(min(value, float(np.nextafter(value - search.bound * (1 - 1e-12), np.inf))), guarantee)

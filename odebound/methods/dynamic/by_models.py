@@ -52,10 +52,17 @@ class ModelBounder:
 
     def _bound(self, boxes: Boxes, cutoff: float) -> Boxes:
         goal, workspace = self._goal, self._workspace
+        targets = goal.targets()
         steps = 1e5 if workspace.rigorous or not workspace.searching else 5e3
-        effort = Effort(self._tolerance(boxes, cutoff), _SHARE, steps + 10 * len(goal.times), _CEILING, cutoff)
+        effort = Effort(
+            self._tolerance(boxes, cutoff),
+            _SHARE,
+            steps + 10 * len(goal.times),
+            _CEILING,
+            np.inf if targets is None else cutoff,
+        )
         ends = goal.in_scenarios(boxes.lower), goal.in_scenarios(boxes.upper)
-        found = self._flow(*ends, goal.times, effort, keep_models=True, targets=goal.targets())
+        found = self._flow(*ends, goal.times, effort, keep_models=True, targets=targets)
         self.solves += len(found.reached)
         self.exhausted = bool(found.exhausted.mean() > 0.5)
         bound = np.fmax.reduce(goal.by_scenario(least_cost(goal, found.lower, found.upper)), axis=0)

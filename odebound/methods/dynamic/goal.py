@@ -12,7 +12,7 @@ from odebound.models.problem import Problem
 from odebound.models.quantities import Role
 
 _FIRST_TIMES = 3
-_SAME = 1e-3  # a pick this near an earlier one, as a part of the range, replaces it
+_SAME = 1e-4  # a pick this near an earlier one, as a part of the range, replaces it
 
 
 class Goal:
