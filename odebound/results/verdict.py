@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from odebound.io.tables import Below, Table
 from odebound.methods.evaluation import PLOTTING_TOLERANCE
 from odebound.methods.ode.simulation import Simulator
+from odebound.methods.ode.taylor_model import Automatic
 from odebound.models.ode import ODE
 from odebound.results.optimum import gap_figure, point_rows
 from odebound.results.result import Path, Result
@@ -26,6 +27,16 @@ class Verdict(Result):
     nodes: int
     history: tuple[Progress, ...]
     _tube: Callable[[], Tube]
+
+    def __post_init__(self) -> None:
+        """For an ODE, name what the default has used, as a tube does, and what kept it from an answer."""
+        if not isinstance(model := self._workspace.problem.model, ODE):
+            return
+        method, note = Automatic.account(self.guarantee) if self.method == Automatic.name else (self.method, "")
+        if self.status == "unknown" and model.disturbances:
+            note += " Splitting does not narrow disturbances, so their bounds keep some excess."
+        object.__setattr__(self, "method", method)
+        object.__setattr__(self, "message", " ".join(f"{self.message} {note}".split()))
 
     def _fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("counterexample", "margin", "nodes")}

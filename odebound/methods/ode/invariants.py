@@ -18,7 +18,7 @@ from odebound.graph.derivatives import gradient
 from odebound.graph.evaluate import evaluate_all, ordered
 from odebound.graph.kernel import Kernel
 from odebound.graph.node import Node, variables
-from odebound.graph.scalar import any_of, both, less, maximum, minimum, negation, select
+from odebound.graph.scalar import any_of, both, is_finite, less, maximum, minimum, negation, select
 from odebound.methods.ode.balances import balances
 from odebound.models.ode import ODE
 
@@ -54,6 +54,7 @@ class Invariants:
             anchor = x.lift(0.0 if linear else x.midpoint)
             whole = evaluate_all([residual, slope], values, x.lift)
             usable = negation(any_of(entry.may_fail(whole) for entry in restrictions([residual])))
+            usable = usable if linear else both(usable, is_finite(x.midpoint))
             level = evaluate_all([residual], values | {state: anchor}, x.lift)[residual]
             found = anchor - level / whole[slope]
             rising, falling = less(0, whole[slope].lower), less(whole[slope].upper, 0)

@@ -13,7 +13,7 @@ from odebound.engines.interface import Array
 from odebound.errors import InputError, UnsupportedError
 from odebound.graph.node import Node
 from odebound.methods.boxes import Margins
-from odebound.methods.method import TOLERANCE, Enclosing, Verifying
+from odebound.methods.method import RIGOROUS, TOLERANCE, Enclosing, Verifying
 from odebound.methods.ode.harrison import Harrison
 from odebound.methods.ode.reach import Reach
 from odebound.methods.workspace import Workspace
@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from odebound.methods.taylor.flow import Flow
     from odebound.methods.taylor.tube import TaylorTube
 
+_MOST_TERMS = 1_000_000  # in one product of polynomials
+_USELESS = 1e3  # a width, in multiples of the largest sampled value
 _LOOSE = 0.25  # an excess from which Harrison's bounds are worth a try
 
 
@@ -55,11 +57,15 @@ class TaylorModel(Enclosing, Verifying):
         self, workspace: Workspace, active: Sequence[int], outputs: Sequence[Node], watched: Sequence[Constraint] = ()
     ) -> Flow:
         from odebound.methods.taylor.flow import Flow
-        from odebound.methods.taylor.ring import degree_within
+        from odebound.methods.taylor.ring import degree_within, product_terms
 
         if workspace.engine.name != "native":
             raise UnsupportedError("Taylor models need the engine native; leave the engine out, or choose harrison.")
-        degree = self.degree or degree_within(len(active), 1000, 6)
+        # Among many ranges, splitting gains so little that squares are worth far more than their usual price.
+        degree = self.degree or max(degree_within(len(active), 1000, 6), degree_within(len(active), 10_000, 2))
+        if product_terms(len(active), degree) > _MOST_TERMS:
+            most = degree_within(len(active), _MOST_TERMS, degree)
+            raise InputError(f"degree {degree} is too costly with {len(active)} ranges; choose {most} or less.")
         return Flow(workspace, active, degree, self.order, outputs, watched)
 
     def _tube(self, workspace: Workspace) -> TaylorTube:
@@ -92,8 +98,11 @@ class Automatic(TaylorModel):
         if tube.excess < _LOOSE:
             return own
         other, start = Harrison().enclose(workspace, times), workspace.ode.span[0]
-        if (other.complete and not own.complete) or other.t[-1] - start > 1.05 * (own.t[-1] - start):
-            return _fallen_back(other, f"Taylor models stopped at t = {own.t[-1]:.6g}, so these are Harrison's bounds.")
+        useful = np.all(other.upper - other.lower < _USELESS * workspace.simulator.peaks, axis=1)
+        end = other.t[np.logical_and.accumulate(useful)].max(initial=start)
+        further = (other.complete and useful.all()) or end - start > 1.05 * (own.t[-1] - start)
+        if not own.complete and (further or own.t[-1] == start):
+            return _fallen_back(other, f"Taylor models stopped, so these are Harrison's bounds. {_cause(own)}.")
         if not (own.complete and other.complete) or np.all(
             _sizes(other) >= 0.8 * _sizes(own) - 1e-6 * workspace.simulator.peaks
         ):
@@ -112,10 +121,23 @@ class Automatic(TaylorModel):
 
         return FallbackMargins(workspace, self.flow)
 
+    @staticmethod
+    def account(guarantee: str) -> tuple[str, str]:
+        """What a verification with this guarantee has used, and a note on that."""
+        if guarantee == RIGOROUS:
+            return TaylorModel.name, ""
+        note = "Where Taylor models did not suffice, Harrison's bounds or a simulation stood in, read on a fine mesh."
+        return f"{TaylorModel.name}+{Harrison.name}", note
+
 
 def _sizes(reach: Reach) -> Array:
     sizes: Array = (reach.upper - reach.lower).mean(axis=0)
     return sizes
+
+
+def _cause(reach: Reach) -> str:
+    """Why Taylor models stopped, without the advice."""
+    return reach.message.partition(";")[0].replace("The bounds of", "Their bounds of")
 
 
 def _fallen_back(reach: Reach, why: str) -> Reach:

@@ -14,9 +14,12 @@ from odebound.graph.evaluate import ordered
 from odebound.graph.node import Node
 from odebound.methods.taylor.ring import Ring, ring
 from odebound.methods.taylor.stepping import EARLY_STEPS, integrator
-from odebound.methods.taylor.tape import Tape
+from odebound.methods.taylor.tape import TINIEST, TINY, Tape
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint
+
+_TURN = 0.1  # a disturbance is overestimated by about the step times the Jacobian; keep that this small
+_ORDINARY = 1e20  # products of several sizes within this factor of one stay far above TINY
 
 
 @dataclass(frozen=True)
@@ -85,8 +88,11 @@ class Flow:
         for section in (model.initial, model.rates, outputs, residuals):
             main.section(section)
         jacobian.section(entries.values())
-        *self._main, sections = main.finished()
-        *self._jacobian, (jacobian_section,) = jacobian.finished()
+        sizes = np.append(workspace.simulator.peaks, np.abs(model.box).max(axis=0))
+        tiny = TINY if np.all((sizes == 0) | ((1 / _ORDINARY < sizes) & (sizes < _ORDINARY))) else TINIEST
+        *self._main, sections = main.finished(tiny)
+        *self._jacobian, (jacobian_section,) = jacobian.finished(tiny)
+        self._code = main.ring.code, jacobian.ring.code  # the tapes hold their bare addresses
         self._plan = len(entries), *sections, jacobian_section
         self._pattern = np.array(list(entries), np.int64)
         self._monomials = np.zeros(len(parameters), np.int64)
@@ -138,6 +144,7 @@ class Flow:
         settings = [
             getattr(effort, name) for name in ("tolerance", "share", "steps", "ceiling", "cutoff", "level", "give_up")
         ]
+        settings.append(_TURN if model.disturbances else np.inf)
         ranges, models, path, curvature, last, (reached, steps) = self._entry(
             *self._main,
             *self._jacobian,
@@ -153,7 +160,7 @@ class Flow:
             *(ranges[:, :, 0], ranges[:, :, 1], ranges[:, :, 2], ranges[:, :, 3]),
             models.reshape(*shape, keep_models * (size + 1), count),
             *(path[0::2], path[1::2], influence, last.reshape(states, 2, count), reached, steps),
-            (steps >= EARLY_STEPS * effort.steps) & (reached < times[-1]),
+            (steps - np.searchsorted(mesh, reached) >= EARLY_STEPS * effort.steps - 1) & (reached < times[-1]),
         )
 
 

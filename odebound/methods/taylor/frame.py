@@ -34,7 +34,7 @@ PARAMETERS: dict[str, type[Value]] = {
     "ending": Output,  # the time reached, and the steps tried
 }
 Plan = IntEnum("Plan", "STATES SYMBOLS POINTS ENTRIES START RATE OBSERVE WATCH JACOBIAN KEEP", start=0)
-Setting = IntEnum("Setting", "TOLERANCE SHARE STEPS CEILING CUTOFF LEVEL GIVE_UP", start=0)
+Setting = IntEnum("Setting", "TOLERANCE SHARE STEPS CEILING CUTOFF LEVEL GIVE_UP TURN", start=0)
 Lane = IntEnum("Lane", "TIME STEP ALIVE TAKEN GROWTH ERROR VALID MISFIT SLOW", start=0)
 
 

@@ -1,8 +1,8 @@
 """Rigorous bounds of how much room an ODE's constraints leave, at every time at which they must hold."""
 
 import copy
-import itertools
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,9 @@ from odebound.models.constraints import Constraint
 
 FlowFactory = Callable[[Workspace, Sequence[int], Sequence[Node], Sequence[Constraint]], Flow]
 
-_DISTURBANCE_STAGES, _MOST_PATTERNS = 4, 64
+_COARSE_STAGES, _FINER, _MOST_PATTERNS, _ROUNDS = 4, 8, 64, 4
 _LEAST_STEPS = 32
+_FAIR_DEPTH = 4  # splits, before a box is judged by its centre
 
 
 class Validated:
@@ -48,8 +49,17 @@ class Validated:
         return np.fmax.reduce(np.vstack([low, found.path_lower]), axis=0), high, found.influence
 
 
+def _bit_patterns(count: int) -> Array:
+    """[bit, pattern]: all of them, or a sample with the two constant ones."""
+    if 2**count <= _MOST_PATTERNS:
+        return np.arange(2**count) >> np.arange(count)[:, None] & 1 == 1
+    patterns = np.random.default_rng(0).random((count, _MOST_PATTERNS)) < 0.5
+    patterns[:, :2] = False, True
+    return patterns
+
+
 class TaylorMargins:
-    """A counterexample takes each disturbance at an end of its range on each of a few stages."""
+    """A counterexample takes each disturbance at an end of its range on each of some equal stages."""
 
     guarantee = RIGOROUS
 
@@ -67,16 +77,14 @@ class TaylorMargins:
         self._staged = workspace
         if model.disturbances:
             problem = copy.copy(workspace.problem)
-            problem.model = model.with_staged_disturbances(_DISTURBANCE_STAGES)
+            problem.model = model.with_staged_disturbances(_COARSE_STAGES * _FINER)
             self._staged = Workspace(problem, workspace.engine, workspace.tolerance, True)
-        low, high = (end[len(model.variables) :] for end in self._staged.ode.box)
-        every = np.array(list(itertools.islice(itertools.product((0, 1), repeat=len(low)), _MOST_PATTERNS + 1))).T
-        if every.shape[1] > _MOST_PATTERNS:
-            every = np.random.default_rng(0).integers(0, 2, (len(low), _MOST_PATTERNS))
-            every[:, :2] = 0, 1
-        self._patterns = np.where(every, high, low)
+        self._ends = [end[len(model.variables) :] for end in self._staged.ode.box]
+        self._patterns = np.repeat(_bit_patterns(_COARSE_STAGES * len(model.disturbances)), _FINER, axis=0)
+        self._futile = False
         self._times = dense_times(self._staged.simulator, self.constraints)
         self._validated: dict[bool, Validated] = {}
+        self._failing: tuple[Boxes, float] | None = None  # a box whose every point has this margin at most
 
     def validated(self, on_boxes: bool) -> Validated:
         if on_boxes not in self._validated:
@@ -85,31 +93,79 @@ class TaylorMargins:
         return self._validated[on_boxes]
 
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
+        boxes = self._bounded(boxes, cutoff)
+        if self.guarantee == RIGOROUS and not self.workspace.ode.disturbances:
+            return boxes
+        # No splitting narrows a disturbance or refines a mesh in time. Once a single point cannot be settled, the
+        # search has to end: open boxes keep their bounds and shrink to points, which nothing splits.
+        self._futile &= bool(boxes.depth.any())
+        worst, unsettled = int(np.argmin(boxes.bound)), boxes.bound < cutoff
+        if not self._futile and unsettled[worst] and boxes.depth[worst] >= _FAIR_DEPTH:
+            centre = boxes.centre[:, worst, None]
+            alone = replace(Boxes.of(centre, centre), depth=np.full(1, np.inf))
+            self._futile = bool(self._bounded(alone, cutoff).bound[0] < cutoff < np.inf)
+        lower, upper = (np.where(unsettled & self._futile, boxes.centre, end) for end in (boxes.lower, boxes.upper))
+        return replace(boxes, lower=lower, upper=upper)
+
+    def _bounded(self, boxes: Boxes, cutoff: float) -> Boxes:
         self.solves += len(boxes)
-        _, greatest, influence = self.validated(True)(boxes.lower, boxes.upper, -cutoff if cutoff < np.inf else 0.0)
-        return boxes.raised(-greatest, influence=influence, promising=boxes.centre)
+        level, promising = -cutoff if cutoff < np.inf else 0.0, boxes.centre
+        least, greatest, influence = self.validated(True)(boxes.lower, boxes.upper, level)
+        # Samples in time can miss a brief violation, so the search is led to a box that is known to have one.
+        for worst in np.flatnonzero((least > level) & (least == np.fmax.reduce(least, initial=level)))[:1]:
+            self._failing = boxes[np.array([worst])], -float(least[worst])
+            promising = np.repeat(promising[:, worst, None], len(boxes), axis=1)
+        return boxes.raised(-greatest, influence=influence, promising=promising)
 
-    def _with_patterns(self, points: Array) -> Array:
-        return np.vstack([np.repeat(points, self._patterns.shape[1], axis=1), np.tile(self._patterns, points.shape[1])])
+    def _known_margin(self, points: Array) -> Array:
+        """An upper bound of the margin, where a box has shown one."""
+        if self._failing is None:
+            return np.full(points.shape[1], np.nan)
+        box, margin = self._failing
+        return np.where(((box.lower <= points) & (points <= box.upper)).all(axis=0), margin, np.nan)
 
-    def _sampled(self, points: Array) -> Array:
-        """The margins [point, pattern]."""
-        values = residuals(self._staged.simulator, self.constraints, self._with_patterns(points), self._times, 1e-9)
-        return -np.fmax.reduce(values, axis=(0, 1)).reshape(points.shape[1], -1)
+    def _staged_at(self, points: Array, patterns: Array) -> Array:
+        return np.vstack([points, np.where(patterns, self._ends[1], self._ends[0])])
+
+    def _sampled(self, points: Array, patterns: Array) -> Array:
+        """The margins [point, pattern], for patterns [stage, point or 1, pattern]."""
+        count, each = points.shape[1], patterns.shape[2]
+        patterns = np.broadcast_to(patterns, (len(patterns), count, each)).reshape(len(patterns), count * each)
+        whole = self._staged_at(np.repeat(points, each, axis=1), patterns)
+        values = residuals(self._staged.simulator, self.constraints, whole, self._times, 1e-9)
+        margins: Array = -np.fmax.reduce(values, axis=(0, 1)).reshape(count, each)
+        return margins
 
     def estimate(self, points: Array) -> Array:
-        margins: Array = np.fmin.reduce(self._sampled(points), axis=1)
+        sampled = np.fmin.reduce(self._sampled(points, self._patterns[:, None]), axis=1)
+        margins: Array = np.fmin(sampled, self._known_margin(points))
         return margins
 
     def completed(self, points: Array) -> Array:
-        """Points with the worst values of the disturbances' stages below them."""
-        if not len(self._patterns):
+        """Points with bad values of the disturbances' stages below them.
+
+        From the worst coarse pattern, all stages are flipped that do harm when flipped alone, as long as that pays.
+        """
+        if not (stages := len(self._patterns)):
             return points
-        return np.vstack([points, self._patterns[:, np.nan_to_num(self._sampled(points), nan=np.inf).argmin(axis=1)]])
+        margins = np.nan_to_num(self._sampled(points, self._patterns[:, None]), nan=np.inf)
+        pattern, least = self._patterns[:, margins.argmin(axis=1)], margins.min(axis=1)
+        for _ in range(_ROUNDS):
+            harmful = self._sampled(points, pattern[..., None] ^ np.eye(stages, dtype=bool)[:, None]).T < least
+            found = self._sampled(points, (pattern ^ harmful)[..., None])[:, 0]
+            if not np.any(found < least):
+                break
+            pattern, least = pattern ^ (harmful & (found < least)), np.fmin(found, least)
+        return self._staged_at(points, pattern)
 
     def confirm(self, points: Array) -> Array:
-        points = self.completed(points)
-        return -self.validated(False)(points, points)[0]
+        return self._confirmed(points)[1]
+
+    def _confirmed(self, points: Array) -> tuple[Array, Array]:
+        """A lower and an upper bound of the margin at each point, with its worst stages. NaN is no bound."""
+        whole = self.completed(points)
+        least, greatest, _ = self.validated(False)(whole, whole)
+        return -greatest, np.fmin(-least, self._known_margin(points))
 
     def named(self, point: Array) -> dict[str, Any]:
         return self._staged.ode.named(self.completed(point[:, None])[:, 0])

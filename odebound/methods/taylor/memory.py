@@ -8,8 +8,6 @@ from odebound.graph.node import Node
 from odebound.graph.scalar import Scalar
 from odebound.methods.taylor.tape import Field, Header, Operation, Statistic
 
-# Added to every remainder. It covers all underflow, and its square is still a normal number.
-TINY = 1e-150
 PARAMETERS = (Indices, Table, Vectors)  # what every routine on a tape receives first
 
 
@@ -66,7 +64,7 @@ class Record:
         listed = memory.table(Header.TERMS)
         with memory.routine.count(self[Field.B], self[Field.A]) as term:
             model = Model(memory, listed[2 * term], listed[2 * term + 1])
-            yield model, memory.numbers[2 * term + 1], memory.numbers[2 * term + 2]
+            yield model, memory.numbers[2 * term + 2], memory.numbers[2 * term + 3]
 
 
 class Memory:
@@ -92,6 +90,11 @@ class Memory:
     def rounding(self) -> Node:
         """No sum of products on this tape errs by more than this part of the sum of their sizes."""
         return self.numbers[0]
+
+    @property
+    def tiny(self) -> Node:
+        """More than any operation loses by underflow."""
+        return self.numbers[1]
 
     def scratch(self, which: int = 0) -> Vectors:
         return self.vectors.after(self.header(Header.MEMORY) - self.size * (which + 1))

@@ -7,7 +7,7 @@ the corner that the linear part points to, and is exact wherever that part domin
 from odebound.engines.native.program import Program
 from odebound.engines.native.routine import Index, Routine, Vectors
 from odebound.graph.scalar import Scalar, less, less_equal, maximum, minimum, select
-from odebound.methods.taylor.memory import PARAMETERS, TINY, Memory
+from odebound.methods.taylor.memory import PARAMETERS, Memory
 from odebound.methods.taylor.tape import Header
 
 
@@ -46,6 +46,6 @@ def write_lowest(program: Program) -> Routine:
         value = routine.total(*higher, at_corner) - routine.total(variables, 0, lambda v: abs(polynomial[v + 1]))
         from_corner = value + 2 * routine.total(variables, 0, lambda v: minimum(spare[v], 0.0))
         varying = routine.total(memory.size, 1, lambda monomial: abs(polynomial[monomial]))
-        rounding = memory.rounding * (2 * degree + 2).as_scalar() * varying + 5e-16 * abs(constant) + TINY
+        rounding = memory.rounding * (2 * degree + 2).as_scalar() * varying + 5e-16 * abs(constant) + memory.tiny
         result.write([constant + (maximum(by_terms, from_corner) - rounding), constant + value])
     return routine

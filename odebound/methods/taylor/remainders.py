@@ -13,8 +13,8 @@ from odebound.engines.native.program import Program
 from odebound.engines.native.routine import Index, Position, Routine, Vectors
 from odebound.graph.scalar import Scalar, both, less, maximum, minimum, negation, select
 from odebound.methods.taylor.coefficients import write_expand
-from odebound.methods.taylor.memory import PARAMETERS, TINY, Memory, Model, Record
-from odebound.methods.taylor.tape import FUNCTIONS, Header, Operation, Statistic
+from odebound.methods.taylor.memory import PARAMETERS, Memory, Model, Record
+from odebound.methods.taylor.tape import FUNCTIONS, Field, Header, Operation, Statistic
 
 REMAINDER, FROM_TIME, NORM, LOCAL, LOCAL_FROM_TIME, RESIDUAL = Statistic
 _LIBRARY_ERROR = max(function.ulps for function in FUNCTIONS) * EPSILON
@@ -86,7 +86,7 @@ def _write_truncate(program: Program, measure: Routine) -> Routine:
         def of_product(out: Model, a: Model, b: Model) -> None:
             out[LOCAL_FROM_TIME] = _dropped(routine, a.by_order, b.by_order, orders)
             degrees = _dropped(routine, a.by_degree, b.by_degree, memory.header(Header.DEGREE) + 1)
-            out[LOCAL] = out[LOCAL_FROM_TIME] + degrees + memory.rounding * a[NORM] * b[NORM]
+            out[LOCAL] = out[LOCAL_FROM_TIME] + degrees + memory.rounding * (a[NORM] * b[NORM])
 
         with memory.records(part) as record:
             out, a, b = record.out, record.a, record.b
@@ -131,14 +131,14 @@ def _propagate(memory: Memory, record: Record, raised: Vectors, passes: Scalar) 
     out, a, b, rounding = record.out, record.a, record.b, memory.rounding
 
     def padded(remainder: Scalar) -> Scalar:
-        return remainder * (1 + rounding) + TINY
+        return remainder * (1 + rounding) + memory.tiny
 
     with record.when(Operation.LINEAR):
         out[REMAINDER] = out[FROM_TIME] = 0.0
         with record.terms() as (term, factor, radius):
             size = abs(factor) + radius
             # A plain sum rounds far less often than a product does.
-            own = (radius + EPSILON * (b.offset - a.offset).as_scalar() * size) * term[NORM]
+            own = radius * term[NORM] + EPSILON * (record[Field.B] - record[Field.A]).as_scalar() * (size * term[NORM])
             out[REMAINDER] = out[REMAINDER] + size * term[REMAINDER] + own
             out[FROM_TIME] = out[FROM_TIME] + size * term[FROM_TIME]
         out[REMAINDER] = padded(out[REMAINDER])

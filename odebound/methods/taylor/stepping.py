@@ -27,16 +27,16 @@ from odebound.graph.scalar import (
     select,
 )
 from odebound.methods.taylor.frame import PARAMETERS, Frame, Lane, Plan, Setting
-from odebound.methods.taylor.memory import TINY
 from odebound.methods.taylor.observing import Observer
 from odebound.methods.taylor.ranges import write_lowest
 from odebound.methods.taylor.remainders import FROM_TIME, NORM, REMAINDER, Arithmetic
-from odebound.methods.taylor.tape import Header
+from odebound.methods.taylor.tape import TINIEST, Header
 from odebound.methods.taylor.variation import Variation
 
 EARLY_STEPS = 0.1  # the part of its steps that a lane may take without getting anywhere
 _TOLERATED = 4.0  # a step may exceed the error that it aims at this many times
 _LEAST_SHARE_OF_SPAN = 1e-4
+_MOST_FOR_TURNS = 2000.0  # steps
 _SHORTEST = 1e-9  # of the time elapsed
 
 
@@ -59,7 +59,8 @@ class _Stepper:
 
     def integrate(self) -> None:
         frame, routine, given = self.frame, self.routine, self.given
-        for entry, value in zip(Lane, (self.start, self.span / 4, 1.0, 0.0, 2.0, 0.0, 0.0, 0.0, 0.0), strict=True):
+        first = maximum(self.span / 4, 64 * EPSILON * abs(self.start) + TINIEST)  # a shorter one might not move time
+        for entry, value in zip(Lane, (self.start, first, 1.0, 0.0, 2.0, 0.0, 0.0, 0.0, 0.0), strict=True):
             frame[entry] = value
         self.main.clear(frame.curvature)
         for memory in (self.main, frame.jacobian):
@@ -148,9 +149,10 @@ class _Stepper:
         routine.call(frame.arithmetic.truncate, *main.arguments, part, frame.orders)
         routine.call(frame.arithmetic.propagate, *main.arguments, part)
         with routine.count(frame.count) as state:
-            rate = main.output(section, state)
-            variation.defect[state] = step * (rate[REMAINDER] + 4 * EPSILON * rate[NORM]) * (1 + 4 * EPSILON) + TINY
-            variation.from_time[state] = step * rate[FROM_TIME]
+            slope = main.output(section, state)
+            defect = step * slope[REMAINDER] + (4 * EPSILON * step + TINIEST) * slope[NORM]
+            variation.defect[state] = defect * (1 + 4 * EPSILON) + main.tiny
+            variation.from_time[state] = step * slope[FROM_TIME]
 
     def _copy_centre_line(self, state: Position) -> None:
         frame = self.frame
@@ -191,7 +193,7 @@ class _Stepper:
         shortest = _SHORTEST * (time - self.start + 1e-9 * self.span) + 4 * EPSILON * abs(time)
         # A lane that is far behind its share of the steps will not arrive, as happens with a stiff model.
         allowed = frame.setting(Setting.STEPS) * minimum(EARLY_STEPS + 2 * (time - self.start) / self.span, 1.0)
-        ended = either(less(following, shortest), less(allowed, frame[Lane.TAKEN]))
+        ended = either(less(following, shortest), less(allowed + point.as_scalar(), frame[Lane.TAKEN]))
         frame[Lane.ALIVE] = select(both(active, ended), 0.0, frame[Lane.ALIVE])
 
     def _error(self, step: Scalar) -> Scalar:
@@ -204,6 +206,9 @@ class _Stepper:
             others = maximum(variation.added[state] - 2 * variation.from_time[state], 0.0)
             others = minimum(others, variation.defect[state]) + frame.box[state] * step / self.span
             frame[Lane.ERROR] = maximum(frame[Lane.ERROR], variation.from_time[state] / (wanted + share * others))
+        with self.routine.when_any(less(frame.setting(Setting.TURN), np.inf)):
+            turn = minimum(variation.turn(step) / frame.setting(Setting.TURN), _MOST_FOR_TURNS * step / self.span)
+            frame[Lane.ERROR] = maximum(frame[Lane.ERROR], turn**8)  # steps go by the eighth root of the error
         return frame[Lane.ERROR]
 
     def _advance(self, accepted: Condition) -> None:

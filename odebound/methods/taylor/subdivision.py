@@ -8,7 +8,7 @@ from odebound.engines.interface import Array
 from odebound.methods.taylor.flow import Effort, Flow, Solved
 
 _NARROWEST = 0.01  # a width counts as no less than this part of the state's greatest
-_LEAST_BATCH, _PROGRESS = 4, 0.9
+_LEAST_BATCH, _PROGRESS, _FURTHER = 4, 0.9, 1.15
 _NUMBERS_PER_BATCH = 2_000_000
 
 
@@ -59,11 +59,13 @@ class Subdivision:
         """Stop when every part is tight, a budget is spent, or splitting has stopped helping."""
         best, idle, patience = np.inf, 0, 2 * len(self._flow.active) + 2
         span, largest = self._times[-1] - self._flow.model.span[0], max(_NUMBERS_PER_BATCH // self._inner_low.size, 2)
-        shortfall = np.inf
+        shortfall = 1.0
         while True:
             parts, excess = self.parts, self.excess(noise)
             missing = (self._times[-1] - parts.reached) / (span or 1.0)
-            if missing.max() < _PROGRESS * shortfall or excess.max() < _PROGRESS * best:
+            # In a fast transient, a gain in time is small beside what is left, but not beside what was had.
+            further = missing.max() < max(_PROGRESS * shortfall, 1 - (1 - shortfall) * _FURTHER)
+            if further or excess.max() < _PROGRESS * best:
                 shortfall, best, idle = min(shortfall, missing.max()), min(best, excess.max()), 0
             idle += 1
             middle = 0.5 * parts.lower + 0.5 * parts.upper

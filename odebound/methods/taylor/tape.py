@@ -20,6 +20,9 @@ from odebound.graph.evaluate import evaluate, ordered
 from odebound.graph.node import Node, as_node, variable
 from odebound.methods.taylor.ring import Ring
 
+# Added to every remainder, to cover underflow. The first keeps slow subnormal numbers away, since its square is
+# normal. The second is for models whose own products are that small.
+TINY, TINIEST = 1e-150, 1e-300
 FUNCTIONS = tuple(function for name, function in ELEMENTARY.items() if name != "abs")
 Operation = IntEnum("Operation", "LINEAR PRODUCT INVERSE QUOTIENT FUNCTION ABS SIGN", start=0)
 # The integers of an operation, and those that the list of integers starts with.
@@ -143,9 +146,8 @@ class Tape:
             if (factor := self._constant(one)) is not None:
                 return _added({}, other, factor)
         (first, left), (second, right) = self._factored(a), self._factored(b)
-        return {
-            self._emit(Operation.PRODUCT, left.length + right.length - 1, *sorted([left, right])): first.times(second)
-        }
+        length = left.length + right.length - 1
+        return {self._emit(Operation.PRODUCT, length, min(left, right), max(left, right)): first.times(second)}
 
     def _quotient(self, a: Sum, b: Sum) -> Sum:
         if (divisor := self._constant(b)) is not None and abs(divisor.middle) > divisor.radius:
@@ -218,7 +220,7 @@ class Tape:
             raise UnsupportedError(f"Taylor models do not cover {getattr(name, 'name', name)}; choose another method.")
         return self._function(name, a)
 
-    def finished(self) -> tuple[Array, Array, list[int]]:
+    def finished(self, tiny: float = TINY) -> tuple[Array, Array, list[int]]:
         """The integers and the numbers that the interpreter reads, and where each section starts in the integers."""
         ring, self.memory = self.ring, self.memory + 2 * self.ring.size  # scratch
         parts: list[Iterable[int]] = [
@@ -226,7 +228,7 @@ class Tape:
             ring.starts,
             [v for monomial in ring.monomials for v in (*monomial, *[0] * (ring.degree - len(monomial)))],
             ring.degrees,
-            ring.even,
+            np.asarray(ring.even),
             [ring.position.get((v, v), 0) for v in range(ring.variables)],
             [entry for slot, _ in self._terms for entry in slot],
             *self._blocks,
@@ -237,5 +239,5 @@ class Tape:
         header += [ring.code.address("convolve"), *starts[:7]]
         # No sum has more terms than this, and each term and each addition errs by half of EPSILON at most.
         longest = max(map(len, ring.pairs)) * self.orders + ring.size + 2 * self.orders + len(self._terms)
-        numbers = [(longest + 32) * EPSILON, *(x for _, factor in self._terms for x in factor.rounded())]
+        numbers = [(longest + 32) * EPSILON, tiny, *(x for _, factor in self._terms for x in factor.rounded())]
         return np.concatenate([header, *arrays]).astype(np.int64), np.array(numbers), starts[7:-1]

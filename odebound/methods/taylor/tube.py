@@ -10,6 +10,7 @@ from odebound.engines.interface import Array
 from odebound.graph.node import Node
 from odebound.methods.method import RIGOROUS
 from odebound.methods.ode.harrison import bindings
+from odebound.methods.ode.interval_outputs import IntervalOutputs
 from odebound.methods.ode.reach import Reach
 from odebound.methods.ode.simulation import spread_points
 from odebound.methods.ode.stopping import default_times, explanation, shortened
@@ -56,11 +57,7 @@ class TaylorTube:
             times = shortened(model, asked, float(parts.reached.min()))
             lower, upper = self._hull(self._flow, times, times)
         elif not message and self.excess > self._tightness:
-            advice = "the disturbances" if model.disturbances else "the option boxes"
-            message = (
-                f"With {len(parts.reached)} boxes, the bounds may still be {self.excess:.0%} wider than the true "
-                f"range; {advice} set{'' if model.disturbances else 's'} the limit."
-            )
+            message = self._why_loose(len(parts.reached))
         kept = max(1, int(np.cumprod(~np.isnan(lower + upper).any(axis=1)).sum()))
         self._times = times[:kept]
         lower, upper = self._workspace.invariants.narrow_tube(self._times, lower[:kept], upper[:kept])
@@ -72,6 +69,15 @@ class TaylorTube:
         box = [NearestInterval(entry.low, entry.high) for entry in model.variables]
         given = bindings(model, time, time, box, [NearestInterval.of(*pair) for pair in ends])
         return explanation(self._workspace.simulator, time, given)
+
+    def _why_loose(self, count: int) -> str:
+        if self._model.disturbances:
+            return "How tight this is cannot be told, since disturbances may vary freely; samples hold them constant."
+        if not self._model.wide:
+            return "Errors of integration have grown large; lower the tolerance or raise the option order."
+        amount = f"{self.excess:.0%}" if self.excess < 10 else "many times"
+        parts = "one box" if count == 1 else f"{count} boxes"
+        return f"With {parts}, the bounds may still be {amount} wider than the true range; raise boxes or degree."
 
     def _why_stopped(self, parts: Parts, expected: str, target: float) -> str:
         first, start = int(np.argmin(parts.reached)), self._model.span[0]
@@ -101,6 +107,20 @@ class TaylorTube:
         return self._workspace.invariants.narrow_tube(times, *self._hull(self._flow, times, self._times))
 
     def during(self, expressions: Sequence[Node], windows: Array) -> tuple[Array, Array]:
+        """The parts were chosen for the states, and may be too wide for a model of an expression. Intervals help."""
+        model, (lower, upper) = self._model, self._during(expressions, windows)
+        if set(expressions) <= set(model.states):
+            return lower, upper
+        states, outputs = self._during(model.states, windows), IntervalOutputs(self._workspace, expressions)
+        for row, (start, end) in enumerate(windows):
+            starts = np.append(start, model.breaks[(start < model.breaks) & (model.breaks <= end)])
+            low, high = (np.tile(side[row, :, None], (len(starts), 1, 1)) for side in states)
+            low, high = outputs.of_states(model.box, starts, low, high, np.append(starts[1:], end))
+            lower[row] = np.fmax(lower[row], low.min(axis=(0, 2)))
+            upper[row] = np.fmin(upper[row], high.max(axis=(0, 2)))
+        return lower, upper
+
+    def _during(self, expressions: Sequence[Node], windows: Array) -> tuple[Array, Array]:
         ends, places = np.unique(windows, return_inverse=True)
         lower, upper = self._hull(self._new_flow(expressions, ()), ends, self._times)
         lower, upper = lower[places.reshape(-1, 2)].min(axis=1), upper[places.reshape(-1, 2)].max(axis=1)

@@ -15,8 +15,9 @@ from odebound.arithmetic.interval import EPSILON
 from odebound.engines.native.routine import Index, Vectors
 from odebound.graph.scalar import Condition, Scalar, both, less, less_equal, maximum, negation, select
 from odebound.methods.taylor.frame import Frame, Lane, Plan
-from odebound.methods.taylor.memory import TINY, Model
+from odebound.methods.taylor.memory import Model
 from odebound.methods.taylor.remainders import FROM_TIME, NORM, REMAINDER
+from odebound.methods.taylor.tape import TINY
 
 _EXTRA_PASSES = 8
 _INFLATION = 1.25
@@ -46,6 +47,17 @@ class Variation:
     def reach(self, state: Index) -> Scalar:
         """A bound of |e| throughout the step."""
         return (self.tails[state] + self.added[state]) * (1 + self.rounding)
+
+    def turn(self, step: Scalar) -> Scalar:
+        """How much the flow changes R within the step, as a part of R."""
+        peaks = self.frame.given["scales"]
+
+        def change(entry: Index) -> Scalar:
+            row, column, slope = self._entry(entry)
+            return slope[NORM] * self.added[column] / peaks[2 * row]
+
+        size = self.routine.total(self.count, 0, lambda row: self.added[row] / peaks[2 * row])
+        return step * self.routine.total(self._entries()[0], 0, change) / size
 
     def enclose(self, step: Scalar) -> None:
         """Find R, as `added`, and the next box. Where that fails, the lane is marked as not valid."""
@@ -133,7 +145,7 @@ class Variation:
             self.sums[0] = 0.0
             frame[Lane.VALID] = 1.0
             with routine.count(count) as row:
-                found = self.added[row] = self.added[row] * (1 + self.rounding) + TINY
+                found = self.added[row] = self.added[row] * (1 + self.rounding) + jacobian.tiny
                 holds = less(found, self.assumed[row])
                 self.assumed[row] = select(holds, self.assumed[row], _INFLATION * found)
                 frame[Lane.VALID] = select(holds, frame[Lane.VALID], 0.0)
