@@ -8,7 +8,8 @@ import numpy as np
 
 from odebound.arithmetic.interval import Interval, NearestInterval
 from odebound.arithmetic.mccormick import McCormick
-from odebound.graph.elementary import ELEMENTARY, Elementary, Shape, power
+from odebound.graph.custom import Custom
+from odebound.graph.elementary import ELEMENTARY, REALS, Elementary, Shape, power
 from odebound.graph.evaluate import evaluate, ordered
 from odebound.graph.node import Node
 from odebound.graph.scalar import Condition, Scalar, both, either, less, less_equal, negation
@@ -65,7 +66,10 @@ def restrictions(outputs: Iterable[Node]) -> list[Restriction]:
     for node in ordered(outputs):
         if node.total:
             continue
-        if node.operation == "divide" and not node.operands[1].value:
+        if isinstance(node.operation, Custom):
+            if (entry := node.operation.entry).domain != REALS:
+                found.append(Restriction(entry.name, node, node.operands[0], entry))
+        elif node.operation == "divide" and not node.operands[1].value:
             found.append(Restriction("a division", node, node.operands[1], None))
         elif node.operation == "power":
             base, exponent = node.operands

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from odebound.graph.custom import Custom
 from odebound.graph.elementary import ELEMENTARY
 from odebound.graph.evaluate import dependents, ordered
 from odebound.graph.node import Node, as_node
@@ -17,6 +18,8 @@ def _partial(node: Node, index: int) -> Any:
     """The derivative of a node with respect to one of its operands."""
     a, b = node.operands[0], node.operands[-1]
     match node.operation:
+        case Custom() as operation:
+            return operation.partial(index, *node.operands)
         case "add":
             return 1.0
         case "subtract":

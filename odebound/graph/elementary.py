@@ -97,7 +97,18 @@ _TABLE = (
     Elementary("tanh", np.tanh, lambda x: 1 - np.tanh(x) ** 2, Shape.CONVEX_CONCAVE, image=UNIT),
     Elementary("abs", np.absolute, np.sign, Shape.VALLEY, image=NONNEGATIVE, ulps=0),
 )
-ELEMENTARY = {function.name: function for function in _TABLE}
+
+
+class _Functions(dict[str, Elementary]):
+    def __missing__(self, operation: Any) -> Elementary:
+        """A custom operation is not listed, and carries its own entry."""
+        if isinstance(operation, str):
+            raise KeyError(operation)
+        entry: Elementary = operation.entry
+        return entry
+
+
+ELEMENTARY = _Functions({function.name: function for function in _TABLE})
 
 
 @lru_cache(maxsize=256)

@@ -3,12 +3,23 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from odebound.graph.node import Node, as_node
+from odebound.graph.custom import Custom
+from odebound.graph.evaluate import evaluate, ordered
+from odebound.graph.node import Node, as_node, build
 from odebound.graph.scalar import Scalar
 
 
 def as_nodes(scalars: Iterable[Scalar]) -> tuple[Node, ...]:
-    return tuple(map(as_node, scalars))
+    """Scalars as graphs that an engine can run: each custom operation is replaced by the graph of its value."""
+    nodes = tuple(map(as_node, scalars))
+    while not all(isinstance(node.operation, str) for node in ordered(nodes)):
+        leaves = {node: node for node in ordered(nodes) if not node.operands}
+        nodes = tuple(evaluate(nodes, leaves, as_node, _written_out))
+    return nodes
+
+
+def _written_out(operation: str | Custom, *operands: Node) -> Node:
+    return as_node(operation.value(*operands)) if isinstance(operation, Custom) else build(operation, *operands)
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,9 +29,12 @@ class Kernel:
     inputs: tuple[Node, ...]
     outputs: tuple[Node, ...]
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "outputs", as_nodes(self.outputs))
+
     @classmethod
     def of(cls, inputs: Iterable[Node], outputs: Iterable[Scalar]) -> "Kernel":
-        return cls(tuple(inputs), as_nodes(outputs))
+        return cls(tuple(inputs), tuple(outputs))
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,3 +55,7 @@ class System:
     references: tuple[int, ...]
     # For each state, a flag: while it is positive, the state is put back to zero. Empty if there are none.
     resets: tuple[Node, ...] = ()
+
+    def __post_init__(self) -> None:
+        for name in ("initial", "rates"):
+            object.__setattr__(self, name, as_nodes(getattr(self, name)))

@@ -14,6 +14,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from odebound.errors import TracingError
+from odebound.graph.custom import Custom
 from odebound.graph.elementary import ELEMENTARY
 from odebound.graph.number import NUMPY, Number
 from odebound.graph.relation import Relation
@@ -37,7 +38,10 @@ _known: "WeakValueDictionary[tuple[Any, ...], Node]" = WeakValueDictionary()
 
 
 class Node(Number):
-    """A variable, a constant, or an operation on other nodes. Operands have lower serial numbers."""
+    """A variable, a constant, or an operation on other nodes. Operands have lower serial numbers.
+
+    A `Custom` object may stand in place of the operation's name.
+    """
 
     __slots__ = ("__weakref__", "name", "operands", "operation", "serial", "total", "value")
     rank = 0
@@ -92,6 +96,8 @@ def _compared(residual: Any, equality: bool) -> Any:
 
 
 def _is_total(operation: str, operands: tuple[Node, ...]) -> bool:
+    if isinstance(operation, Custom):
+        return False
     if operation in _PARTIAL:
         last = operands[-1].value
         harmless = last is not None and (

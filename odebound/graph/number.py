@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NoReturn, Self
 import numpy as np
 
 from odebound.errors import TracingError, suggest
+from odebound.graph.custom import Custom
 from odebound.graph.elementary import ELEMENTARY
 from odebound.graph.relation import refuse_comparison
 
@@ -70,12 +71,21 @@ def _lifted(x: Any, other: Any) -> Any:
     return x if isinstance(x, Number) else other.constant(x)
 
 
-def operate(operation: str, *operands: Any) -> Any:
+def _custom(operation: Custom, richest: Any, operands: Sequence[Any]) -> Any:
+    if richest is not None and richest.rank == 0:
+        return richest.apply(operation, *operands)
+    with np.errstate(all="ignore"):
+        return operation.value(*operands) if richest is None else operation.enclosure(*map(richest.lift, operands))
+
+
+def operate(operation: str | Custom, *operands: Any) -> Any:
     """Apply an operation in the richest number system among the operands."""
     richest: Number | None = None
     for operand in operands:
         if isinstance(operand, Number) and (richest is None or operand.rank > richest.rank):
             richest = operand
+    if not isinstance(operation, str):
+        return _custom(operation, richest, operands)
     if richest is None:
         return NUMPY[operation](*operands)
     return richest.apply(operation, *operands)

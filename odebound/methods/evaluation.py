@@ -54,7 +54,7 @@ def evaluated(
 
 
 def _best_roots(workspace: Workspace, model: Implicit, points: Array) -> Array:
-    problem, roots = workspace.problem, root_finder(model, workspace.engine)(points)
+    problem, roots = workspace.problem, root_finder(model)(points)
     given = dict(zip((*model.states, *model.variable_nodes), (*roots, *points), strict=True))
     violation = 0 * roots[0]  # NaN, which sorts last, where a start found nothing
     for constraint in problem.constraints:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from odebound.engines.interface import Array
 from odebound.errors import InputError
 from odebound.graph.node import Node, variable
 from odebound.graph.relation import Relation
@@ -51,6 +52,11 @@ class Implicit(Model):
             return [value - wanted for value, wanted in zip(values, p, strict=True)]
 
         return cls(residual, z, p)
+
+    def with_unknowns(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """The ranges of the unknowns, above boxes of the variables [variable, box]."""
+        low, high = np.repeat(np.array(self.ranges).T[..., None], lower.shape[1], axis=2)
+        return np.concatenate([low, lower]), np.concatenate([high, upper])
 
     @property
     def expressions(self) -> tuple[Node, ...]:

@@ -1,6 +1,7 @@
 """A convex program as a part of a routine: its cuts as graphs, and the solver that suits it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ from odebound.graph.scalar import Condition, Scalar, less
 
 
 @cache
-def _compiled(solver: type[Solver]) -> MachineCode:
+def _compiled(solver: Callable[[Routine], Solver]) -> MachineCode:
     """A solver does not depend on the model, so it is compiled once."""
     program = Program()
     with program.routine("solve", *PARAMETERS) as routine:
@@ -40,14 +41,15 @@ class Answer(NamedTuple):
     memory: Vectors
 
 
-class ConvexProgram(NamedTuple):
+@dataclass(frozen=True)
+class ConvexProgram:
     """`oracle` names the routine that writes `count` cuts in `size` coordinates and some `extras`."""
 
     oracle: str
     size: int
     count: int
     extras: int
-    solver: type[Solver]
+    solver: Callable[[Routine], Solver]
     kept: tuple[Node, ...] = ()  # what the oracle reads from its context
 
     @classmethod

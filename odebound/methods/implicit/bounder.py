@@ -10,7 +10,6 @@ import numpy as np
 
 from odebound.graph.node import Node
 from odebound.methods.boxes import Boxes
-from odebound.methods.implicit.paving import whole_box
 from odebound.methods.implicit.tightening import Tightening
 from odebound.methods.method import RIGOROUS, TOLERANCE
 
@@ -26,7 +25,7 @@ class RootBounder:
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
         size, box = len(self._model.states), (boxes.lower, boxes.upper)
         low, high = (
-            boxes.inherited.get(x, end[:size]) for x, end in zip(_ENDS, whole_box(self._model, *box), strict=True)
+            boxes.inherited.get(x, end[:size]) for x, end in zip(_ENDS, self._model.with_unknowns(*box), strict=True)
         )
         least, most = self._hull(low, high, *box, cutoff)
         self.solves += len(boxes)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from odebound.engines.interface import Array, Engine
+from odebound.engines.interface import Array
 from odebound.methods.implicit.contractor import Contractor
-from odebound.methods.implicit.paving import Cover, Paving, halves, whole_box
+from odebound.methods.implicit.paving import Cover, Paving, halves
 from odebound.methods.implicit.roots import root_finder
 from odebound.methods.ode.simulation import spread_points
 from odebound.models.implicit import Implicit
@@ -47,10 +47,10 @@ def uniqueness(model: Implicit, contractor: Contractor, cover: Cover) -> tuple[b
     return False, "There may be several roots, or none, for some values in the ranges."
 
 
-def cut_off(model: Implicit, engine: Engine, cover: Cover) -> str:
+def cut_off(model: Implicit, cover: Cover) -> str:
     """A warning, if the roots reach an end of a range and are found to go on beyond it."""
     size, empty = len(model.states), cover.lower[0, 0] == np.inf
-    lower, upper = (end[:size] for end in whole_box(model, *model.box))
+    lower, upper = (end[:size] for end in model.with_unknowns(*model.box))
     below, above = empty | (cover.lower[:size] <= lower), empty | (upper <= cover.upper[:size])
     if cover.pieces is None or len(model.equations) < size or not (below.any() or above.any()):
         return ""
@@ -58,14 +58,16 @@ def cut_off(model: Implicit, engine: Engine, cover: Cover) -> str:
     touching = ((pieces.lower[:size] <= lower) | (upper <= pieces.upper[:size])).any(axis=0)
     points = np.hstack([points, *(end[size:, touching][:, :32] for end in (pieces.lower, pieces.upper))])
     room = _WIDENING * (upper - lower)
-    roots = root_finder(model, engine)(points, (lower - room, upper + room))
-    beyond = np.fmax(
-        np.where(below[..., None], lower[..., None] - roots, 0), np.where(above[..., None], roots - upper[..., None], 0)
-    )
+    roots = root_finder(model)(points, (lower - room, upper + room))
     warnings = []
     for row, name in enumerate(model.names):
-        start, point = np.unravel_index(np.nan_to_num(beyond[row]).argmax(), beyond[row].shape)
-        if beyond[row, start, point] > 1e-9 * room[row, 0]:
-            root, place = roots[row, start, point], _place(model, points[:, point])
-            warnings.append(f"The range of {name} cuts roots off: {name} is {root:.6g}{place}; widen it if they count.")
+        examples = []
+        for reached, beyond in ((below, lower[row] - roots[row]), (above, roots[row] - upper[row])):
+            start, point = np.unravel_index(np.nan_to_num(beyond).argmax(), beyond.shape)
+            if reached[row, 0] and beyond[start, point] > 1e-9 * room[row, 0]:
+                examples.append(f"{roots[row, start, point]:.6g}{_place(model, points[:, point])}")
+        if examples:
+            warnings.append(
+                f"The range of {name} cuts roots off: it is {' and '.join(examples)}; widen it if they count."
+            )
     return " ".join(warnings)

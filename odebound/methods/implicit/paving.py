@@ -1,23 +1,17 @@
 """Cover the roots with small boxes, and split only those that decide the hull."""
 
 from dataclasses import dataclass
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.methods.implicit.contractor import Contracted, Contractor
-from odebound.models.implicit import Implicit
 
 _ACCURACY = 1e-4  # of a bound, as a part of the hull's width
 _THINNEST = 1e-12
 _ROUNDS = 400
-
-
-def whole_box(model: Implicit, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """The ranges of the unknowns, above boxes of the variables."""
-    low, high = np.repeat(np.array(model.ranges).T[..., None], lower.shape[1], axis=2)
-    return np.concatenate([low, lower]), np.concatenate([high, upper])
 
 
 def halves(lower: Array, upper: Array, axes: Array) -> tuple[Array, Array]:
@@ -26,6 +20,14 @@ def halves(lower: Array, upper: Array, axes: Array) -> tuple[Array, Array]:
     with np.errstate(invalid="ignore"):
         middle = np.clip(0.5 * lower + 0.5 * upper, lower, upper)
     return np.hstack([lower, np.where(cut, middle, lower)]), np.hstack([np.where(cut, middle, upper), upper])
+
+
+def grid(lower: Array, upper: Array, most: int) -> tuple[Array, Array]:
+    """One box, halved along each axis in turn for as long as that gives at most so many."""
+    axes = cycle(np.flatnonzero(upper > lower))
+    while 2 * lower.shape[1] <= most and (axis := next(axes, None)) is not None:
+        lower, upper = halves(lower, upper, np.full(lower.shape[1], axis))
+    return lower, upper
 
 
 def distinct_boxes(lower: Array, upper: Array, whole: tuple[Array, Array]) -> tuple[list[Array] | None, Array]:
@@ -101,7 +103,7 @@ class Paving:
     def _scores(self, pieces: Contracted, span: Array) -> Array:
         """The worth of splitting along each row; zero where that is not allowed."""
         size, width = self.contractor.size, pieces.upper - pieces.lower
-        scores = np.nan_to_num(width / np.concatenate([span, np.broadcast_to(self.scale, width[size:].shape)]))
+        scores: Array = np.nan_to_num(width / np.concatenate([span, np.broadcast_to(self.scale, width[size:].shape)]))
         scores[width <= _THINNEST * np.maximum(abs(pieces.lower), abs(pieces.upper))] = 0.0
         scores[self.contractor.splittable : size] = 0.0
         scores[:size, pieces.regular] = 0.0

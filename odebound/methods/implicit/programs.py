@@ -37,7 +37,7 @@ class Planes(NamedTuple):
     @classmethod
     def of(cls, answers: Array, extras: int) -> "Planes":
         slopes, rootless = answers[:, :, SLOPES : SLOPES + extras], (answers[:, :, EMPTY] > 0).any(axis=(0, 1))
-        return cls(answers[:, :, BOUND], slopes, answers[:, :, ERROR], rootless)
+        return cls(answers[:, :, BOUND], slopes, answers[:, :, ERROR], np.asarray(rootless))
 
 
 class RootPrograms:

@@ -11,6 +11,7 @@ from odebound.methods.implicit.programs import Planes
 from odebound.methods.implicit.tightening import Tightening
 from odebound.methods.method import TOLERANCE, Relaxed
 
+_IN_A_GAP = "There is no root at this point, though the relaxed equations can be met."
 _NO_SLATER = (
     "Slater's condition fails here or nearly does, so some slopes come from the programs' multipliers; "
     "their planes are still valid."
@@ -46,16 +47,19 @@ class RootRelaxer:
         box = self._box(bounds, lower, upper)
         found = self._solve(*box, points)
         found = found._replace(rootless=found.rootless | bounds.empty)
-        notes = [] if self._tightening.workspace.searching else [self._tightening.warning]
+        notes = [] if self._tightening.workspace.searching else self._remarks(points, found)
         if slopes and len(points) and self._rule != "multipliers":
             from odebound.methods.implicit.subgradients import with_rule
 
             found, complete = with_rule(self._rule, self._tightening.programs, *box, points, found)
             notes.append("" if complete else _NO_SLATER)
-        return replace(
-            with_planes(bounds, Planes(*(x[:, None] for x in found[:3]), found.rootless), slopes),
-            note=" ".join(filter(None, notes)),
-        )
+        timed = Planes(found.values[:, None], found.slopes[:, None], found.errors[:, None], found.rootless)
+        return replace(with_planes(bounds, timed, slopes), note=" ".join(filter(None, notes)))
+
+    def _remarks(self, points: Array, found: Planes) -> list[str]:
+        alone = points.shape[1] == 1 and not found.rootless[0] and self._tightening.rounds is True
+        in_gap = alone and self._tightening(points, points)[0][0, 0] == np.inf
+        return [_IN_A_GAP if in_gap else "", self._tightening.warning]
 
     def derivatives(self, lower: Array, upper: Array, points: Array, direction: Array) -> Array:
         from odebound.methods.implicit.subgradients import directional

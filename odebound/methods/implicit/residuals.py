@@ -164,9 +164,28 @@ class Own(Residual):
         convex, concave = (expressions(part, role, (*site.inputs, *ends)) for part in result)
         if not len(convex) == len(concave) == len(model.equations):
             raise InputError(f"{role} must return {len(model.equations)} values on each side, one for each equation.")
+        sides = [*convex, *(-x for x in concave)]
+        self._check(site, sides, ends)
         given = dict(zip((*site.inputs, *ends), (*site.point, *ends), strict=True))
-        rows = [evaluate([x, *gradient(x, site.inputs)], given, as_node) for x in (*convex, *(-x for x in concave))]
+        rows = [evaluate([x, *gradient(x, site.inputs)], given, as_node) for x in sides]
         return [[*(Side(value, tuple(slopes)) for value, *slopes in rows), *site.relaxed(model.inequalities)]]
+
+    @staticmethod
+    def _check(site: Site, sides: list[Node], ends: list[Node]) -> None:
+        """Samples of the model's box cannot prove a relaxation right, but they catch most that are wrong."""
+        lower, upper = site.model.with_unknowns(*site.model.box)
+        points = spread_points(lower, upper, 64)
+        points = np.hstack([points, 0.5 * points + 0.5 * np.roll(points, 1, axis=1)])
+        given = dict(zip((*site.inputs, *ends), (*points, *np.hstack([lower, upper]).ravel()), strict=True))
+        for index, (side, residual) in enumerate(zip(sides, site.constraints, strict=False)):
+            under, value = (np.broadcast_to(x, points.shape[1]) for x in evaluate([side, residual], given))
+            room, (first, between) = 1e-9 * np.nan_to_num(abs(value) + abs(under), posinf=0.0).max(), np.split(under, 2)
+            concave, equation = divmod(index, len(site.model.equations))
+            shape, place = ("concave", "over") if concave else ("convex", "under")
+            if np.any(under > value + room):
+                raise InputError(f"the {shape} relaxation of equation {equation} is not {place} its residual; fix it.")
+            if np.any(between > 0.5 * first + 0.5 * np.roll(first, 1) + room):
+                raise InputError(f"the {shape} relaxation of equation {equation} is not {shape}; fix it.")
 
 
 _NAMED: dict[str, Residual] = {

@@ -4,7 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from odebound.engines.interface import Array, Engine
+from odebound.engines import engine_named
+from odebound.engines.interface import Array
 from odebound.graph.derivatives import jacobian
 from odebound.graph.kernel import Kernel
 from odebound.models.implicit import Implicit
@@ -18,12 +19,15 @@ _ACCEPTED = 1e-11  # a residual, as a part of the size of its terms
 class RootFinder:
     """An inequality counts as an equation for as long as it is violated."""
 
-    def __init__(self, model: Implicit, engine: Engine):
+    def __init__(self, model: Implicit):
         self._model = model
         rows = model.residuals
         inputs = (*model.states, *model.variable_nodes)
         table = [x for row, slopes in zip(rows, jacobian(rows, inputs), strict=True) for x in (row, *slopes)]
-        self._function, self._shape = engine.function(Kernel.of(inputs, table)), (len(rows), 1 + len(inputs))
+        self._function, self._shape = (
+            engine_named("native").function(Kernel.of(inputs, table)),
+            (len(rows), 1 + len(inputs)),
+        )
 
     def __call__(self, points: Array, box: tuple[Array, Array] | None = None) -> Array:
         """Roots [unknown, start, point] inside a box [unknown, 1 or point], the model's by default; NaN for none."""
@@ -79,5 +83,5 @@ def _least_squares(matrix: Array, values: Array) -> Array:
 
 
 @lru_cache(maxsize=16)
-def root_finder(model: Implicit, engine: Engine) -> RootFinder:
-    return RootFinder(model, engine)
+def root_finder(model: Implicit) -> RootFinder:
+    return RootFinder(model)

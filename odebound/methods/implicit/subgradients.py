@@ -28,7 +28,7 @@ class Sensitivity:
         self.frame = frame = Frame.of(lower, upper, points)
         size, (low, high) = frame.size, (end[programs.size :] for end in (lower, upper))
         flipped = frame.cost < 0
-        groups = []
+        groups: list[Array] = []
         for probe in (0.0, *probes):
             moved = np.clip(points + _PROBE * probe * (high - low), low, high)
             vertices, cuts = (_by_program(x) for x in programs.bases(lower, upper, moved))

@@ -10,7 +10,7 @@ from odebound.engines.interface import Array
 from odebound.graph.node import Node
 from odebound.methods.implicit.contractor import Contractor
 from odebound.methods.implicit.findings import cut_off
-from odebound.methods.implicit.paving import Cover, Paving, distinct_boxes, whole_box
+from odebound.methods.implicit.paving import Cover, Paving, distinct_boxes
 from odebound.methods.implicit.programs import RootPrograms
 from odebound.methods.implicit.residuals import Residual
 from odebound.methods.method import RIGOROUS, TOLERANCE
@@ -57,7 +57,7 @@ class Tightening:
 
     @cached_property
     def warning(self) -> str:
-        return cut_off(self.model, self.workspace.engine, self.whole)
+        return cut_off(self.model, self.whole)
 
     def __call__(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """The ranges [unknown, box]; from +inf to -inf where there is no root."""
@@ -71,7 +71,7 @@ class Tightening:
         return Paving(contractor, upper - lower, budget, not searching, least_only)
 
     def _cover(self, lower: Array, upper: Array) -> Cover:
-        low, high = whole_box(self.model, lower, upper)
+        low, high = self.model.with_unknowns(lower, upper)
         if self.rounds is True:
             return self._paving(self.contractor)(low, high)
         size, empty = len(self.model.states), np.zeros(lower.shape[1], bool)

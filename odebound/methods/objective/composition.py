@@ -84,7 +84,7 @@ class Composition:
         given |= {signal.node: lift(Interval(signal.low, signal.high)) for signal in model.disturbances}
 
         own, fixed = restrictions(self._expressions), model.fixed_restrictions
-        values = evaluate_all([*self._expressions, *(entry.operand for entry in fixed)], given, lift)
+        values = evaluate_all([*self._expressions, *(entry.node for entry in fixed)], given, lift)
         outputs = [any_of(entry.fails_on_box(values) for entry in (*own, *fixed))]
         failing = any_of(entry.fails_at_point(values) for entry in (*own, *fixed))
         for expression in self._expressions:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
 from odebound.engines.interface import Array
-from odebound.errors import InputError, suggest
+from odebound.errors import InputError, UnsupportedError, suggest
 from odebound.methods.boxes import Bounder
 from odebound.methods.evaluation import DISCRETIZATIONS
 from odebound.methods.method import (
@@ -24,7 +24,7 @@ from odebound.methods.ode.reach import Reach
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
-from odebound.models.quantities import as_count
+from odebound.models.quantities import Role, as_count
 
 if TYPE_CHECKING:
     from odebound.methods.ode.implicit_euler_stack import Stack
@@ -74,4 +74,10 @@ class ImplicitEuler(Enclosing, Relaxing, Bounding):
         return stack
 
     def bounder(self, workspace: Workspace) -> Bounder:
+        problem = workspace.problem
+        uncertain = any(entry.role is Role.UNCERTAIN for entry in problem.model.variables)
+        if workspace.searching and (problem.constraints or problem.always or uncertain):
+            raise UnsupportedError(
+                f"{self.name} cannot search with constraints or uncertain names; leave the method out."
+            )
         return (Subtangent if workspace.searching else Convex)(relaxation=self).bounder(workspace)

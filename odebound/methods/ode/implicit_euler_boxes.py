@@ -25,7 +25,8 @@ from odebound.graph.scalar import (
 )
 from odebound.models.ode import ODE
 
-_EXPANSIONS, _RAMP, _RAMP_FACTOR = 30, 60, 1.4
+_EXPANSIONS, _PATIENCE = 40, 12  # after so many, faces move ever further beyond where Newton's method puts them
+_RAMP, _RAMP_FACTOR = 60, 1.4
 _PICARD_ROUNDS = 30
 
 
@@ -52,14 +53,12 @@ def box_of_iterate(
     A residual is x - weight * f(x) - start, and `context` begins with the weight. Once it has the sign of the outward
     direction on every face, it does so for all smaller weights too. So the root that grows out of the start, as the
     step grows from zero, exists and is inside. A face at the end of a known range stays there. If the plain attempt
-    fails, as it may on a stiff step, a second one raises the weight gradually.
+    fails, as it may on a stiff step, a second one raises the weight gradually, with the slopes of each face.
     """
     routine, size, weight = context.routine, len(start), Intervals(context)[0]
     stride, failed = 1 + size + variables, Cell(routine, 1.0)
-    linearisation, limits, values = (
-        routine.local(size * (1 + 2 * stride)),
-        *(Intervals(routine.local(2 * size)) for _ in range(2)),
-    )
+    linearisation = routine.local(size * (1 + 2 * stride))
+    limits, values = (Intervals(routine.local(2 * size)) for _ in range(2))
     slopes = Intervals(linearisation.after(size + 2))
     limits.write(known)
     with routine.count(2) as attempt:
@@ -68,18 +67,21 @@ def box_of_iterate(
         box.write(select(trying, within(x, ends), box[i]) for i, (x, ends) in enumerate(zip(start, known, strict=True)))
         with routine.count(ramp + _EXPANSIONS) as turn:
             late = turn.as_scalar() - ramp.as_scalar()
-            part, boldness = _RAMP_FACTOR ** minimum(late, 0.0), 1.1 * 1.2 ** maximum(late, 0.0)
+            part, boldness = _RAMP_FACTOR ** minimum(late, 0.0), 1.2 ** maximum(late - _PATIENCE, 1.0)
             Intervals(context)[0] = Interval.of(part * weight.lower, part * weight.upper)
             routine.call(callee(routine, "linearise"), context, box.memory, linearisation)
             failed.change(trying, 0.0)
             with routine.count(size) as i, routine.count(2) as side:
-                whole, upper, steepest = box[i], same(side.as_scalar(), 1.0), slopes[i * stride + i].upper
+                whole, upper = box[i], same(side.as_scalar(), 1.0)
                 end, limit = (select(upper, x.upper, x.lower) for x in (whole, limits[i]))
                 box[i] = Interval.lift(end)
                 routine.call(callee(routine, "values"), context, box.memory, values.memory)
                 excess = select(upper, -values[i].lower, values[i].upper)
                 holds = both(is_finite(end), either(less_equal(excess, 0), less_equal(abs(end - limit), 0)))
                 moves = both(trying, negation(holds))
+                with routine.count(attempt), routine.when_any(moves):
+                    routine.call(callee(routine, "linearise"), context, box.memory, linearisation)
+                steepest = slopes[i * stride + i].upper
                 step = boldness * excess / select(is_finite(steepest), maximum(steepest, 1.0), 1.0)
                 moved = Interval.lift(end + select(upper, 1.0, -1.0) * (step + 4 * EPSILON * abs(end)))
                 box[i] = select(moves, within(hull(whole, moved), limits[i]), whole)

@@ -7,7 +7,7 @@ import numpy as np
 from odebound.arithmetic.interval import Interval
 from odebound.engines.interface import Array
 from odebound.errors import UnsupportedError
-from odebound.methods.implicit.paving import distinct_boxes, halves
+from odebound.methods.implicit.paving import distinct_boxes, grid
 from odebound.methods.implicit.programs import Planes
 from odebound.methods.implicit.relaxer import with_planes
 from odebound.methods.method import (
@@ -42,10 +42,7 @@ class Stack:
     @cached_property
     def whole(self) -> Swept:
         """On the model's own box: the hull over its pieces, and why the first of them to end did so."""
-        lower, upper = self._model.box
-        scale = np.where(upper > lower, upper - lower, np.inf)
-        while 2 * lower.shape[1] <= self._pieces and (upper > lower).any():
-            lower, upper = halves(lower, upper, np.round((upper - lower) / scale, 9).argmax(axis=0))
+        lower, upper = grid(*self._model.box, self._pieces)
         low, high, reason, shortest = np.inf, -np.inf, np.full(1, UNDEFINED), np.inf
         for start in range(0, lower.shape[1], self._batch):
             intervals, reasons = self._sweep(*(end[:, start : start + self._batch] for end in (lower, upper)))
