@@ -4,6 +4,7 @@ Each is a rule over scalars, and calling it on nodes adds a node. An interval wh
 What follows from an empty interval means nothing, and is harmless: it speaks of no point.
 """
 
+import sys
 from collections.abc import Callable
 from functools import wraps
 from typing import Any
@@ -25,6 +26,8 @@ from odebound.graph.scalar import (
     negation,
     select,
 )
+
+_LARGEST = sys.float_info.max
 
 RULES: dict[str, Callable[..., Interval]] = {}
 EVERYTHING, NOTHING = Interval.of(-np.inf, np.inf), Interval.of(np.inf, -np.inf)
@@ -86,7 +89,8 @@ def end(x: Interval, side: Interval) -> Interval:
 
 @set_operation
 def midpoint(x: Interval) -> Interval:
-    point = clamp(x.midpoint, x.lower, x.upper)
+    """A finite point, even of an unbounded interval."""
+    point = clamp(0.5 * maximum(x.lower, -_LARGEST) + 0.5 * minimum(x.upper, _LARGEST), x.lower, x.upper)
     return Interval.of(point, point)
 
 

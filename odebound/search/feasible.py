@@ -50,15 +50,14 @@ class FeasiblePoints:
 
     def __call__(self, boxes: Boxes, incumbent: Incumbent) -> Incumbent:
         self._incumbent, self._calls = incumbent, self._calls + 1
-        if self._calls >= self._next:
-            with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
+            if self._calls == 1 and incumbent.point is None:
+                self._from_scratch()
+            elif self._calls >= self._next:
                 to_beat = self._to_beat
-                if boxes.inherited or boxes.depth.any():
-                    self._from_boxes(boxes[np.argsort(boxes.bound)[:_BOXES]])
-                else:
-                    self._from_scratch()
-            self._pause = 1 if self._incumbent.value < to_beat else min(2 * self._pause, _LONGEST_PAUSE)
-            self._next = self._calls + self._pause
+                self._from_boxes(boxes[np.argsort(boxes.bound)[:_BOXES]])
+                self._pause = 1 if self._incumbent.value < to_beat else min(2 * self._pause, _LONGEST_PAUSE)
+                self._next = self._calls + self._pause
         return self._incumbent
 
     def _from_scratch(self) -> None:

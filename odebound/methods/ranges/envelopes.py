@@ -8,8 +8,9 @@ from odebound.engines.interface import Array
 from odebound.engines.native.simplex import solve_simplex
 from odebound.graph.node import Node
 from odebound.methods.ranges.expansions import EVERYTHING, Extended, Local, enclosed, local
-from odebound.methods.ranges.nesting import Nesting, rule_of
+from odebound.methods.ranges.nesting import Nesting
 from odebound.methods.ranges.polyhedra import Planes
+from odebound.methods.ranges.structure import rule_of
 
 _PIECES = 32  # on which the distance from a line to a function of one variable is enclosed
 _TANGENTS = np.array([0, 8, 16, 23, 31])  # the pieces whose slopes give lines; the secant gives one more
@@ -117,9 +118,8 @@ class Envelopes:
         (values,) = enclosed([rule.value], {rule.operands[0]: points})
         natural, slopes = enclosed([rule.value, rule.slopes[0]], {rule.operands[0]: pieces})
         secant = (values.midpoint[-1] - values.midpoint[0]) / (high - low)
-        for slope in np.nan_to_num(
-            [secant, *np.broadcast_to(slopes.midpoint, cuts[1:].shape)[_TANGENTS]], False, 0, 0, 0
-        ):
+        chosen = np.vstack([secant, np.broadcast_to(slopes.midpoint, cuts[1:].shape)[_TANGENTS]])
+        for slope in np.where(np.isfinite(chosen), chosen, 0.0):
             line = Extended.of(slope, slope)
             gaps, distance = values - line * points, natural - line * pieces
             for part in (slice(-1), slice(1, None)):

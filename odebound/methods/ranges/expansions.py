@@ -37,7 +37,7 @@ class Extended(Interval):
         return self.of(np.where(condition, self.lower, other.lower), np.where(condition, self.upper, other.upper))
 
 
-EVERYTHING = Extended.of(-np.inf, np.inf)
+EVERYTHING, ONE = Extended.of(-np.inf, np.inf), Extended.lift(1.0)
 
 
 def enclosed(outputs: Sequence[Node], values: Mapping[Node, Extended]) -> list[Extended]:

@@ -9,7 +9,8 @@ import numpy as np
 from odebound.engines.interface import Array, Engine
 from odebound.graph.node import Node
 from odebound.methods.ranges.form import Form, LowerBounds, check_switches
-from odebound.methods.ranges.nesting import Nesting, Structure
+from odebound.methods.ranges.nesting import Nesting
+from odebound.methods.ranges.structure import Structure
 from odebound.models.quantities import as_count
 
 

@@ -39,7 +39,8 @@ class Planes(NamedTuple):
 def least_of_sum(terms: Sequence[Planes]) -> Array:
     """A rigorous lower bound, which is optimal for what the planes say, up to rounding."""
     offsets, slopes = map(np.stack, zip(*terms, strict=True))
-    bound = _by_breakpoints(offsets, slopes[:, :, 0]) if slopes.shape[2] == 1 else _by_simplex(offsets, slopes)
+    with np.errstate(all="ignore"):
+        bound = _by_breakpoints(offsets, slopes[:, :, 0]) if slopes.shape[2] == 1 else _by_simplex(offsets, slopes)
     return np.where(np.isfinite(bound), bound, -np.inf)
 
 
