@@ -20,6 +20,12 @@ class Limit(NamedTuple):
     span: tuple[float, float]
 
 
+class Counterexample(NamedTuple):
+    t: Array
+    states: Array  # [time, state]
+    worst: int  # the row at which a constraint fails most
+
+
 class Drawing(NamedTuple):
     names: Sequence[str]
     t: Array
@@ -27,7 +33,7 @@ class Drawing(NamedTuple):
     upper: Array
     samples: Array  # [time, state, sample]
     limits: Sequence[Limit]
-    counterexample: Array | None  # [time, state]
+    counterexample: Counterexample | None
 
     def view(self, state: int) -> tuple[float, float] | None:
         """Bounds that diverge would flatten everything else, so the view then stays near the trajectories."""
@@ -36,6 +42,16 @@ class Drawing(NamedTuple):
         if not (inner.size and ends.size and np.ptp(ends) > 10 * np.ptp(inner) > 0):
             return None
         return max(ends.min(), inner.min() - 3 * np.ptp(inner)), min(ends.max(), inner.max() + 3 * np.ptp(inner))
+
+
+def _draw_counterexample(panel: Any, x: Array, y: Array, worst: int) -> None:
+    panel.plot(x, y, color=ORANGE, linewidth=1.8, label="counterexample")
+    panel.plot(x[worst], y[worst], "o", color=RED, fillstyle="none", markersize=10, label="where it fails most")
+
+
+def _finished(figure: Figure) -> Figure:
+    figure.set_figwidth(max(figure.get_figwidth(), 8.0))  # room for the legend
+    return with_legend(figure)
 
 
 def over_time(title: str, drawing: Drawing) -> Figure:
@@ -47,13 +63,15 @@ def over_time(title: str, drawing: Drawing) -> Figure:
         panel.plot(t, drawing.samples[:, state], **_SAMPLE)[0].set_label("sample trajectories")
         panel.plot(t, lower, t, upper, color=BLUE, linewidth=1.3)
         for _, value, (start, end) in (limit for limit in drawing.limits if limit.state == state):
-            panel.plot([start, end], [value, value], "--" if start < end else "_", color=RED, label="limit")
-        if drawing.counterexample is not None:
-            panel.plot(t, drawing.counterexample[:, state], color=ORANGE, linewidth=1.8, label="counterexample")
+            panel.plot(
+                [start, end], [value, value], "--" if start < end else "_", color=RED, markersize=14, label="limit"
+            )
+        if (marked := drawing.counterexample) is not None:
+            _draw_counterexample(panel, marked.t, marked.states[:, state], marked.worst)
         panel.set(xlabel="t", ylabel=plain(drawing.names[state]))
         if view := drawing.view(state):
             panel.set_ylim(view)
-    return with_legend(figure)
+    return _finished(figure)
 
 
 def in_plane(title: str, drawing: Drawing, across: int, up: int) -> Figure:
@@ -68,14 +86,17 @@ def in_plane(title: str, drawing: Drawing, across: int, up: int) -> Figure:
     hulls = [pair[ConvexHull(unit, qhull_options="QJ").vertices] for pair, unit in zip(sweeps, scaled, strict=True)]
     panel.add_collection(PolyCollection(hulls, color=_PALE_BLUE, label="bounds"))
     panel.plot(drawing.samples[:, across], drawing.samples[:, up], **_SAMPLE)[0].set_label("sample trajectories")
-    for state, value, _ in drawing.limits:
+    panel.fill(*corners[0, [0, 1, 3, 2, 0]].T, fill=False, color=BLUE, linewidth=1.3, label="at the start")
+    for state, value, (start, end) in drawing.limits:
         if state in (across, up):
-            (panel.axvline if state == across else panel.axhline)(value, linestyle="--", color=RED, label="limit")
-    if drawing.counterexample is not None:
-        panel.plot(*drawing.counterexample[:, [across, up]].T, color=ORANGE, linewidth=1.8, label="counterexample")
+            lasting = start <= drawing.t[0] and drawing.t[-1] <= end
+            dashes, label = ("--", "limit") if lasting else (":", "limit, at some times")
+            (panel.axvline if state == across else panel.axhline)(value, linestyle=dashes, color=RED, label=label)
+    if (marked := drawing.counterexample) is not None:
+        _draw_counterexample(panel, marked.states[:, across], marked.states[:, up], marked.worst)
     panel.set(xlabel=plain(drawing.names[across]), ylabel=plain(drawing.names[up]))
     panel.autoscale_view()
     for state, limit in ((across, panel.set_xlim), (up, panel.set_ylim)):
         if view := drawing.view(state):
             limit(view)
-    return with_legend(figure)
+    return _finished(figure)

@@ -19,6 +19,8 @@ from odebound.results.result import Path, Result
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from odebound.io.tube_plots import Counterexample
+
 _SAMPLES, _STIFF_SAMPLES, _DRAWN = 256, 8, 16
 _SIDES = ("lower", "upper", "sampled_lower", "sampled_upper")
 Ends = tuple[Array, Array]
@@ -109,8 +111,10 @@ class Tube(Result):
     def _figure(self) -> "Figure":
         return self._drawn(self._caption)
 
-    def _drawn(self, caption: str, phase: Sequence[str | int] | None = None, marked: Array | None = None) -> "Figure":
-        """With the problem's limits on single states, and perhaps a counterexample [time, state]."""
+    def _drawn(
+        self, caption: str, phase: Sequence[str | int] | None = None, marked: "Counterexample | None" = None
+    ) -> "Figure":
+        """With the problem's limits on single states, and perhaps a counterexample."""
         from odebound.io import tube_plots
 
         limits = [tube_plots.Limit(*entry) for entry in self._workspace.problem.state_limits()]

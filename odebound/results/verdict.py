@@ -4,8 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from odebound.io.tables import Below, Table
 from odebound.methods.evaluation import PLOTTING_TOLERANCE
+from odebound.methods.ode.sampled_margins import dense_times, inequalities, residuals
 from odebound.methods.ode.simulation import Simulator
 from odebound.methods.ode.taylor_model import Automatic
 from odebound.models.ode import ODE
@@ -16,6 +19,10 @@ from odebound.search.progress import Progress
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from odebound.io.tube_plots import Counterexample
+
+_DRAWN_TIMES = 513
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -42,7 +49,9 @@ class Verdict(Result):
         return {name: getattr(self, name) for name in ("counterexample", "margin", "nodes")}
 
     def _table(self) -> Table:
-        rows = [*point_rows(self.counterexample), ("margin", Below(self.margin)), ("nodes", self.nodes)]
+        # A counterexample ends the search, often before the margin has any bound.
+        margin = [] if self.status == "violated" and self.margin == -np.inf else [("margin", Below(self.margin))]
+        rows = [*point_rows(self.counterexample), *margin, ("nodes", self.nodes)]
         return Table(("name", "value"), rows)
 
     def plot(self, path: Path | None = None, *, phase: Sequence[str | int] | None = None) -> "Figure":
@@ -55,10 +64,16 @@ class Verdict(Result):
         model, caption = self._workspace.problem.model, f"{self.title}{self.title and ': '}{self.status}"
         if not isinstance(model, ODE):
             return gap_figure(caption, self.history)
-        tube, marked = self._tube(), None
-        if self.counterexample is not None:
-            stages = [len(self.counterexample[signal.name]) for signal in model.disturbances]
-            staged = model.with_staged_disturbances(max(stages, default=1))
-            point = staged.points(self.counterexample)[:, None]
-            marked = Simulator(staged, self._workspace.native)(point, tube.t, PLOTTING_TOLERANCE).states[..., 0]
-        return tube._drawn(caption, phase, marked)
+        marked = None if self.counterexample is None else self._trajectory(model, self.counterexample)
+        return self._tube()._drawn(caption, phase, marked)
+
+    def _trajectory(self, model: ODE, values: dict[str, Any]) -> "Counterexample":
+        from odebound.io.tube_plots import Counterexample
+
+        stages = [len(values[signal.name]) for signal in model.disturbances]
+        simulator = Simulator(model.with_staged_disturbances(max(stages, default=1)), self._workspace.native)
+        point, constraints = simulator.model.points(values)[:, None], inequalities(self._workspace.problem)
+        times = np.union1d(np.linspace(*model.span, _DRAWN_TIMES), dense_times(simulator, constraints))
+        excess = residuals(simulator, constraints, point, times, PLOTTING_TOLERANCE)[..., 0]
+        worst = int(np.where(np.isnan(excess), -np.inf, excess).max(axis=0).argmax())
+        return Counterexample(times, simulator(point, times, PLOTTING_TOLERANCE).states[..., 0], worst)

@@ -89,7 +89,7 @@ class Flow:
             main.section(section)
         jacobian.section(entries.values())
         sizes = np.append(workspace.simulator.peaks, np.abs(model.box).max(axis=0))
-        tiny = TINY if np.all((sizes == 0) | ((1 / _ORDINARY < sizes) & (sizes < _ORDINARY))) else TINIEST
+        tiny = TINY if np.all((sizes == 0) | ((sizes > 1 / _ORDINARY) & (sizes < _ORDINARY))) else TINIEST
         *self._main, sections = main.finished(tiny)
         *self._jacobian, (jacobian_section,) = jacobian.finished(tiny)
         self._code = main.ring.code, jacobian.ring.code  # the tapes hold their bare addresses

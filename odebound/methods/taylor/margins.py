@@ -52,7 +52,7 @@ class Validated:
 def _bit_patterns(count: int) -> Array:
     """[bit, pattern]: all of them, or a sample with the two constant ones."""
     if 2**count <= _MOST_PATTERNS:
-        return np.arange(2**count) >> np.arange(count)[:, None] & 1 == 1
+        return (np.arange(2**count) >> np.arange(count)[:, None] & 1).astype(bool)
     patterns = np.random.default_rng(0).random((count, _MOST_PATTERNS)) < 0.5
     patterns[:, :2] = False, True
     return patterns
@@ -151,7 +151,7 @@ class TaylorMargins:
         margins = np.nan_to_num(self._sampled(points, self._patterns[:, None]), nan=np.inf)
         pattern, least = self._patterns[:, margins.argmin(axis=1)], margins.min(axis=1)
         for _ in range(_ROUNDS):
-            harmful = self._sampled(points, pattern[..., None] ^ np.eye(stages, dtype=bool)[:, None]).T < least
+            harmful = least > self._sampled(points, pattern[..., None] ^ np.eye(stages, dtype=bool)[:, None]).T
             found = self._sampled(points, (pattern ^ harmful)[..., None])[:, 0]
             if not np.any(found < least):
                 break

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from odebound.engines.interface import Array
+from odebound.engines.native.instructions import LANES
 from odebound.methods.taylor.flow import Effort, Flow, Solved
 
 _NARROWEST = 0.01  # a width counts as no less than this part of the state's greatest
@@ -26,6 +27,11 @@ class Parts(NamedTuple):
 
     def chosen(self, indices: Array) -> "Parts":
         return Parts(*(array[..., indices] for array in self))
+
+
+def _divisible(lower: Array, upper: Array) -> Array:
+    middle = 0.5 * lower + 0.5 * upper
+    return np.asarray((lower < middle) & (middle < upper))
 
 
 class Subdivision:
@@ -68,9 +74,7 @@ class Subdivision:
             if further or excess.max() < _PROGRESS * best:
                 shortfall, best, idle = min(shortfall, missing.max()), min(best, excess.max()), 0
             idle += 1
-            middle = 0.5 * parts.lower + 0.5 * parts.upper
-            divisible = (parts.lower < middle) & (middle < parts.upper)
-            wanted = np.flatnonzero((excess > tightness) & divisible.any(axis=0))
+            wanted = np.flatnonzero((excess > tightness) & _divisible(parts.lower, parts.upper).any(axis=0))
             affordable = (most_work - self.work) / (self.work / (2 * len(excess) - 1) + 1) / 2
             count = int(
                 min(len(wanted), most_parts - len(excess), affordable, largest, max(_LEAST_BATCH, len(excess) / 2))
@@ -78,16 +82,23 @@ class Subdivision:
             if count <= 0 or idle > patience or parts.exhausted.any():
                 return
             split = wanted[np.lexsort((-excess[wanted], -missing[wanted]))[:count]]
-            halves = self._solved(*self._halves(parts.chosen(split), divisible[:, split]))
+            halves = self._solved(*self._pieces(parts.chosen(split), most_parts - len(excess) + count))
             rest = parts.chosen(np.setdiff1d(np.arange(len(excess)), split))
             self.parts = Parts(*(np.concatenate(pair, axis=-1) for pair in zip(rest, halves, strict=True)))
 
-    def _halves(self, parts: Parts, divisible: Array) -> tuple[Array, Array]:
-        widths = (parts.upper - parts.lower) / np.where(self._scale > 0, self._scale, 1.0)
-        informed = np.isfinite(parts.influence).all(axis=0) & (parts.influence * divisible).any(axis=0)
-        sides = np.where(divisible, np.where(informed, parts.influence, widths), -1.0).argmax(axis=0)
-        cut = np.arange(len(widths))[:, None] == sides
-        middle = 0.5 * parts.lower + 0.5 * parts.upper
-        return np.hstack([parts.lower, np.where(cut, middle, parts.lower)]), np.hstack(
-            [np.where(cut, middle, parts.upper), parts.upper]
-        )
+    def _pieces(self, parts: Parts, room: float) -> tuple[Array, Array]:
+        """Their halves; and halves of those while one instruction has lanes to spare, since that costs nothing."""
+        lower, upper, influence = parts.lower, parts.upper, parts.influence
+        while True:
+            divisible, middle = _divisible(lower, upper), 0.5 * lower + 0.5 * upper
+            widths = (upper - lower) / np.where(self._scale > 0, self._scale, 1.0)
+            informed = np.isfinite(influence).all(axis=0) & (divisible & (influence > 0)).any(axis=0)
+            sides = np.where(divisible, np.where(informed, influence, widths), -1.0).argmax(axis=0)
+            cut = np.arange(len(widths))[:, None] == sides
+            lower, upper = (
+                np.hstack([lower, np.where(cut, middle, lower)]),
+                np.hstack([np.where(cut, middle, upper), upper]),
+            )
+            influence = np.tile(np.where(cut, influence / 4, influence), 2)
+            if 2 * lower.shape[1] > min(LANES, room) or not _divisible(lower, upper).any(axis=0).all():
+                return lower, upper
