@@ -1,0 +1,39 @@
+"""Solutions of ODEs to far more digits than a double has, and containment with no tolerance."""
+
+import mpmath
+import numpy as np
+
+from odebound.methods.workspace import Workspace
+
+DIGITS = 40
+
+
+def exact(value):
+    return mpmath.mpf(float(value))
+
+
+def solution(rate, start, x0):
+    """A function of time, by mpmath's Taylor method. Call it inside `mpmath.workdps(DIGITS)`."""
+    return mpmath.odefun(rate, exact(start), [exact(x) for x in x0], tol=mpmath.mpf(10) ** -22, degree=16)
+
+
+def assert_inside(lower, values, upper, context=None):
+    """A NaN fails."""
+    for low, value, high in zip(np.ravel(lower), values, np.ravel(upper), strict=True):
+        assert exact(low) <= value <= exact(high), (low, value, high, context)
+
+
+def assert_holds(tube, closed_form, points, times=None):
+    """`closed_form(t, *point)` gives the states, in mpmath."""
+    times, (lower, upper) = (tube.t, (tube.lower, tube.upper)) if times is None else (times, tube(times))
+    with mpmath.workdps(DIGITS):
+        for point in points:
+            for t, low, high in zip(times, lower, upper, strict=True):
+                assert_inside(low, closed_form(exact(t), *map(exact, point)), high, (t, point))
+
+
+def workspace_of(model, tolerance=1e-10):
+    from odebound.engines import engine_named
+    from odebound.models.problem import Problem
+
+    return Workspace(Problem.of(model), engine_named("native"), tolerance)
