@@ -63,21 +63,30 @@ class Smoothness:
                 self.poles += [x - low] if entry.function.pole_at_edge else []
         # A power with a varying exponent has an edge too, where its base is zero.
         bases = [pole.operands[0] for pole in self.poles if pole.operation == power_clearance.__name__]
+        self._derivatives: dict[Node, dict[Node, Node]] = {}
         self._edge_variables = {edge: variables_of(edge) for edge in (*self.edges, *bases)}
 
     def defined(self, x: Node) -> Node:
         """x on a box that is free of poles, and no bound on any other."""
         return _guarded(if_positive, x, self.poles)
 
+    def derivatives(self, expression: Node, variables: Sequence[Node]) -> list[Node]:
+        """The plain derivatives, for points. One sweep serves every later call."""
+        if expression not in self._derivatives:
+            used = [node for node in ordered([expression]) if node.operation == "variable"]
+            self._derivatives[expression] = dict(zip(used, gradient(expression, used), strict=True))
+        return [self._derivatives[expression].get(node, as_node(0.0)) for node in variables]
+
     def gradient(self, expression: Node, variables: Sequence[Node], around: bool = False) -> list[Node]:
         """Slopes that hold between any two points of a box. One is unbounded if its variable may cross an edge.
 
         With `around`, they also hold on leaving the box, as a test for optimality needs: a face may lie on a cusp.
         """
-        used, slopes, guard = variables_of(expression), [], if_positive if around else if_nonnegative
-        for node, slope in zip(variables, gradient(expression, variables), strict=True):
+        slopes, guard = [], if_positive if around else if_nonnegative
+        for node, slope in zip(variables, self.derivatives(expression, variables), strict=True):
             crossed = [edge for edge, inside in self._edge_variables.items() if node in inside]
-            slopes.append(self.defined(_guarded(guard, slope, crossed)) if node in used else slope)
+            used = node in self._derivatives[expression]
+            slopes.append(self.defined(_guarded(guard, slope, crossed)) if used else slope)
         return slopes
 
     def hessian(self, expression: Node, variables: Sequence[Node]) -> list[list[Node]]:
@@ -86,5 +95,5 @@ class Smoothness:
         kinks = [node.operands[0] for node in order if node.operation == "abs"]
         kinks += [node.operands[0] - node.operands[1] for node in order if node.operation in ("min", "max")]
         rough = [x for x in (*map(abs, kinks), *self._edge_variables) if not variables_of(x).isdisjoint(variables)]
-        rows = [gradient(slope, variables) for slope in gradient(expression, variables)]
+        rows = [gradient(slope, variables) for slope in self.derivatives(expression, variables)]
         return [[_guarded(if_positive, entry, rough + self.poles) for entry in row] for row in rows]

@@ -18,10 +18,16 @@ from odebound.search import proposals
 from odebound.search.discretization import Discretization
 from odebound.search.points import Incumbent
 
-_FIRST_POINTS, _FIRST_SOLVES, _BOXES, _PROOFS = 64, 2, 8, 8
-_LONGEST_PAUSE = 32  # batches; the pause doubles whenever nothing better is found
+_FIRST_POINTS, _BOXES, _PROOFS = 64, 12, 16
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 16, 8192  # open boxes; the pause doubles whenever nothing better is found
 _FIRST_WORK, _MOST_WORK = 2**13, 2**21  # cells for a round of proofs; it doubles whenever that was too few
 _WORTHWHILE = 0.02  # of the allowed gap
+
+
+def _spread(count: int, most: int) -> Array:
+    """Some of so many ranks: the first few, and then ever fewer up to the last."""
+    ranks: Array = np.unique(np.round(np.geomspace(1, count, most)).astype(int)) - 1
+    return ranks
 
 
 class FeasiblePoints:
@@ -38,7 +44,7 @@ class FeasiblePoints:
             given, box = f.decisions[: self._given], f.box[:, self._given :]
             self._roots = Roots(f.equations, given, f.solved, box, self._evaluator.engine)
         self._incumbent, self._point = Incumbent(), np.empty(0)
-        self._calls, self._next, self._pause, self._work = 0, 0, 1, _FIRST_WORK
+        self._seen, self._next, self._pause, self._work = 0, 0, _SHORTEST_PAUSE, _FIRST_WORK
 
     def _worthwhile(self, value: float) -> float:
         return max(_WORTHWHILE * self._allowed_gap(value), 1e-14 * abs(value))
@@ -49,26 +55,24 @@ class FeasiblePoints:
         return value - self._worthwhile(value) if value < np.inf else np.inf
 
     def __call__(self, boxes: Boxes, incumbent: Incumbent) -> Incumbent:
-        self._incumbent, self._calls = incumbent, self._calls + 1
+        self._incumbent, self._seen = incumbent, self._seen + len(boxes)
         with np.errstate(all="ignore"):
-            if self._calls == 1 and incumbent.point is None:
+            if self._seen == 1 and incumbent.point is None:
                 self._from_scratch()
-            elif self._calls >= self._next:
+            elif self._seen >= self._next:
                 to_beat = self._to_beat
-                self._from_boxes(boxes[np.argsort(boxes.bound)[:_BOXES]])
-                self._pause = 1 if self._incumbent.value < to_beat else min(2 * self._pause, _LONGEST_PAUSE)
-                self._next = self._calls + self._pause
+                self._from_boxes(boxes[np.argsort(boxes.bound)[_spread(len(boxes), _BOXES)]])
+                improved = self._incumbent.value < to_beat
+                self._pause = _SHORTEST_PAUSE if improved else min(2 * self._pause, _LONGEST_PAUSE)
+                self._next = self._seen + self._pause
         return self._incumbent
 
     def _from_scratch(self) -> None:
         low, high = self._formulation.box[..., None]
         points = spread_points(low, high, _FIRST_POINTS)
         if self._method.local_solver:
-            table = self._estimated(points)
-            violation = np.maximum(table[1:] - self._formulation.ceilings[1:, None], 0.0)
-            merit = sum(np.argsort(np.argsort(x, kind="stable")) for x in (table[0], violation.sum(axis=0)))
-            for index in dict.fromkeys([0, *np.argsort(merit)[: _FIRST_SOLVES - 1]]):
-                self._descend(points[:, index])
+            self._descend(points[:, 0])
+            self._descend(self._best_start(points[:, 1:]))
         if self._method.midpoint:
             self._offer(points)
 
@@ -86,7 +90,14 @@ class FeasiblePoints:
             nearest = abs(batch.relaxed - self._point[:, None]).sum(axis=0).argmin()
             self._offer(proposals.line_search(batch.relaxed[:, nearest], self._point))
         if method.local_solver:
-            self._descend(self._point if improved else batch.relaxed[:, 0])
+            self._descend(self._point if improved else self._best_start(batch.relaxed))
+
+    def _best_start(self, points: Array) -> Array:
+        """The point with the best sum of its ranks by cost and by violation, which needs no common unit."""
+        table = self._estimated(points)
+        violation = np.maximum(table[1:] - self._formulation.ceilings[1:, None], 0.0).sum(axis=0)
+        cost, violation = (np.searchsorted(np.sort(x), x) for x in (table[0], violation))
+        return points[:, (cost + violation).argmin()]
 
     def _pushed(self, points: Array) -> Array:
         points = proposals.on_equalities(self._evaluator, points)
@@ -115,7 +126,7 @@ class FeasiblePoints:
         stated = self._checked & ~self._formulation.are(Purpose.EDGE)
         (hopeful,) = ((table <= ceilings)[stated].all(axis=0) & (table[0] < self._to_beat)).nonzero()
         if len(hopeful):
-            picks = np.unique(np.round(np.geomspace(1, len(hopeful), 2 * _PROOFS)).astype(int)) - 1
+            picks = _spread(len(hopeful), _PROOFS)
             self._prove(points[:, hopeful[np.argsort(table[0, hopeful])[picks]]], table[0, hopeful].min())
 
     def _prove(self, points: Array, estimate: float) -> None:

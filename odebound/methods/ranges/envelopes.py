@@ -58,11 +58,15 @@ class Envelopes:
         """A sum of columns with interval coefficients lies in `rest`. Rows get the midpoints, and `rest` the doubt."""
         merged: dict[int, Extended] = {}
         for column, coefficient in terms:
-            merged[column] = merged.get(column, 0.0) + coefficient
-        entries = {column: Extended.lift(x).midpoint for column, x in merged.items()}
+            merged[column] = merged[column] + coefficient if column in merged else Extended.lift(coefficient)
+        entries = {column: np.clip(x.midpoint, x.lower, x.upper) for column, x in merged.items()}
         for column, entry in entries.items():
-            rest = rest - (merged[column] - Extended.of(entry, entry)) * self._ranges[column]
-        for sign, limit in ((1, rest.upper), (-1, -rest.lower)):
+            if np.any(merged[column].lower != merged[column].upper):
+                rest = rest - (merged[column] - Extended.of(entry, entry)) * self._ranges[column]
+        self._between(entries, rest.lower, rest.upper)
+
+    def _between(self, entries: dict[int, Any], low: Any, high: Any) -> None:
+        for sign, limit in ((1, high), (-1, -low)):
             if np.isfinite(limit).any():
                 self._rows.append(({column: sign * entry for column, entry in entries.items()}, limit))
 
@@ -105,12 +109,12 @@ class Envelopes:
             size = Extended.of(sign, sign) * self._ranges[column]
             (logarithm,) = enclosed([rule.value], {rule.operands[0]: size})
             self._logarithms[column] = self._new(logarithm.where(size.lower > 0, EVERYTHING))
-            self._apply(rule, column, self._logarithms[column], Extended.of(sign, sign))
+            self._apply(rule, column, self._logarithms[column], sign)
         return self._logarithms[column]
 
     def _apply(self, rule: Local, operand: int, result: int, sign: Any = 1.0) -> None:
         """Lines above and below a function of one column, times a sign."""
-        whole = sign * self._ranges[operand]
+        whole = Extended.of(sign, sign) * self._ranges[operand]
         low, high = (np.broadcast_to(end, self._boxes) for end in (whole.lower, whole.upper))
         share = np.linspace(0, 1, _PIECES + 1)[:, None]
         cuts = np.maximum.accumulate(np.clip((1 - share) * low + share * high, low, high), axis=0)
@@ -119,11 +123,11 @@ class Envelopes:
         natural, slopes = enclosed([rule.value, rule.slopes[0]], {rule.operands[0]: pieces})
         secant = (values.midpoint[-1] - values.midpoint[0]) / (high - low)
         chosen = np.vstack([secant, np.broadcast_to(slopes.midpoint, cuts[1:].shape)[_TANGENTS]])
-        for slope in np.where(np.isfinite(chosen), chosen, 0.0):
-            line = Extended.of(slope, slope)
-            gaps, distance = values - line * points, natural - line * pieces
-            for part in (slice(-1), slice(1, None)):
-                start = Extended.of(gaps.lower[part], gaps.upper[part])
-                distance = distance.within(start + (slopes - line) * (pieces - Extended.of(cuts[part], cuts[part])))
-            rest = Extended.of(distance.lower.min(axis=0), distance.upper.max(axis=0))
-            self._relate([(result, 1.0), (operand, -line * sign)], rest)
+        chosen = np.where(np.isfinite(chosen), chosen, 0.0)[:, None]
+        lines = Extended.of(chosen, chosen)
+        gaps, distance = values - lines * points, natural - lines * pieces
+        for part in (slice(-1), slice(1, None)):
+            start = Extended.of(gaps.lower[:, part], gaps.upper[:, part])
+            distance = distance.within(start + (slopes - lines) * (pieces - Extended.of(cuts[part], cuts[part])))
+        for slope, least, most in zip(chosen[:, 0] * sign, distance.lower, distance.upper, strict=True):
+            self._between({result: 1.0, operand: -slope}, least.min(axis=0), most.max(axis=0))

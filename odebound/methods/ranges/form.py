@@ -71,7 +71,7 @@ class Form(Enclosing, Bounding):
         lower, upper = (
             sign * self.lower_bounds(sign * problem.sign * problem.cost, nodes, engine)(box)[0] for sign in (1, -1)
         )
-        message = f"The objective, or a derivative that {self.name} needs, may be unbounded here; narrow the ranges."
+        message = "The objective, or a derivative that the method needs, may be unbounded here; narrow the ranges."
         bounded = np.isfinite([lower, upper]).all()
         return Extent(("objective",), lower + 0.0, upper + 0.0, guarantee_on(engine), "" if bounded else message)
 

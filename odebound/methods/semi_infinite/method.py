@@ -38,6 +38,7 @@ class Paving(Bounding, Verifying):
     tightening: bool = True
     blankenship: bool = True
     first_order: bool = True
+    second_order: bool = True
     # Feasible points.
     midpoint: bool = True
     corner_restriction: bool = True
@@ -67,6 +68,8 @@ class Paving(Bounding, Verifying):
         capacities = np.where(dimensions > 0, self.cells or _CELLS_PER_DIMENSION * dimensions, 1)
         steps: list[contractors.Contractor] = [contractors.Refinement(capacities)]
         steps += [contractors.CostBounder(other)] if other else []
+        if self.second_order and contractors.SecondOrderCost.suits(formulation):
+            steps.append(contractors.SecondOrderCost(evaluator))
         steps += [contractors.FixedPoint(contractors.propagation, 3)] if self.propagation else []
         steps += [linear.first_order_test] if self.first_order else []
         steps += [linear.LinearRelaxation(self.tightening)] if self.linear_relaxation else []

@@ -7,38 +7,21 @@ from typing import Any
 import numpy as np
 
 from odebound.arithmetic.interval import Interval
-from odebound.arithmetic.projection import other_factor, projected
+from odebound.arithmetic.projection import projected
 from odebound.arithmetic.sets import (
-    NOTHING,
     at_most,
     best_centre,
     between,
     chosen,
     end,
-    holds_zero,
-    intersection,
     meet,
     set_operation,
-    union,
 )
 from odebound.arithmetic.smoothness import Smoothness, least, substituted, variables_of
-from odebound.graph.derivatives import gradient
 from odebound.graph.node import Node, as_node
-from odebound.graph.scalar import both, less, less_equal
+from odebound.graph.scalar import less
 from odebound.methods.semi_infinite.formulation import Formulation, Requirement
-
-
-@set_operation
-def _maximisers(cell: Interval, slope: Interval, newton: Interval, curvature: Interval, whole: Interval) -> Interval:
-    """Step 4 of the refinement, for one side of a cell: a maximiser is stationary, or at an end of the whole range."""
-    stationary = both(holds_zero(slope), less_equal(curvature.lower, 0))
-    at_lower = both(less_equal(slope.lower, 0), less_equal(cell.lower, whole.lower))
-    at_upper = both(less_equal(0, slope.upper), less_equal(whole.upper, cell.upper))
-    return union(
-        chosen(stationary, intersection(cell, newton), NOTHING),
-        chosen(at_lower, Interval.of(cell.lower, cell.lower), NOTHING),
-        chosen(at_upper, Interval.of(cell.upper, cell.upper), NOTHING),
-    )
+from odebound.methods.semi_infinite.stationarity import maximisers
 
 
 @set_operation
@@ -75,7 +58,7 @@ class Rules:
 
     def at_point(self) -> list[Node]:
         """The value, and its derivatives by the decisions and the unknowns."""
-        return [self._flat, *gradient(self._flat, [*self._x, *self._unknowns])]
+        return [self._flat, *self._smoothness.derivatives(self._flat, [*self._x, *self._unknowns])]
 
     def inspection(self, newton: bool) -> list[Node]:
         """Bounds of the maximum over the cell, a value at one point, a witness, the cell's maximisers, the gradient."""
@@ -84,25 +67,9 @@ class Rules:
         witness = {node: centre.get(node, node) for node in self._w}
         (attained,) = substituted([self._residual], witness)
         bounds = between(attained, self._own.defined(meet(self._residual, form)))
-        slopes = self._smoothness.gradient(self._flat, (*self._x, *self._w), around=True)
-        kept = self._w if self._requirement.implicit else self._kept(witness, slopes[len(self._x) :], newton)
-        return [bounds, value, *witness.values(), *kept, *slopes[: len(self._x)]]
-
-    def _kept(self, centre: dict[Node, Node], slopes: list[Node], newton: bool) -> list[Node]:
-        """Monotonicity, and a Gauss-Seidel step of interval Newton on the gradient by the uncertain names."""
-        kept, names = {node: node for node in self._w}, self._w[: len(self._requirement.uncertain)]
-        if newton:
-            at_centre = substituted(gradient(self._flat, names), centre)
-            hessian = self._smoothness.hessian(self._flat, names)
-        for i, node in enumerate(names):
-            stationary, curvature = node, as_node(0.0)
-            if newton:
-                others = (hessian[i][j] * (other - centre[other]) for j, other in enumerate(names) if j != i)
-                curvature = hessian[i][i]
-                stationary = centre[node] - other_factor(sum(others, at_centre[i]), curvature)
-            whole = between(*self._requirement.box[:, i])
-            kept[node] = _maximisers(node, slopes[i], stationary, curvature, whole)
-        return list(kept.values())
+        names = () if self._requirement.implicit else self._w[: len(self._requirement.uncertain)]
+        kept = [*maximisers(self._flat, self._smoothness, names, self._requirement.box, newton), *self._w[len(names) :]]
+        return [bounds, value, *witness.values(), *kept, *self._smoothness.gradient(self._flat, self._x, around=True)]
 
     def narrowing(self, ceiling: Node) -> list[Node]:
         """The values under the ceiling, and the decisions that can give one."""
