@@ -219,6 +219,20 @@ def test_both_inequalities_are_checked_with_one_unknown():
     assert ob.relax(model, tighten=False)([0.5]).status == "infeasible"
 
 
+@pytest.mark.parametrize(
+    ("residual", "unique"),
+    [
+        (lambda z, p: z[0] ** 3 + z[0] - p[0], True),
+        (lambda z, p: 2 * z[0] + abs(z[0]) - p[0], True),
+        (lambda z, p: z[0] ** 3 - 0.001 * z[0] - (p[0] - 0.123), False),  # three roots on a sliver
+        (lambda z, p: z[0] + np.sqrt((p[0] - 0.123) ** 2 - 1e-8), False),  # none on a sliver
+        (lambda z, p: z[0] - 3.001 * np.exp(-1e4 * (p[0] - 0.123) ** 2), False),  # out of range on a sliver
+    ],
+)
+def test_uniqueness_is_claimed_only_where_it_holds(residual, unique):
+    assert ob.bound(ob.Implicit(residual, [(-3, 3)], [(-1, 1)])).unique is unique
+
+
 def test_both_axes_of_a_product_are_kept():
     found = ob.bound(ob.Implicit(lambda z, p: [z[0] * z[1]], [(-1, 1)] * 2))
     assert found.lower.tolist() == [-1, -1] and found.upper.tolist() == [1, 1] and not found.unique
@@ -263,6 +277,11 @@ def test_the_search_closes_its_gap_among_several_roots():
     least = best**2 - (best**3 - best) / 5
     assert found.status == "optimal" and found.bound <= least and found.fun == pytest.approx(least, abs=1e-7)
     assert least - 1e-3 < ob.bound(problem).lower[1] <= least
+
+
+def test_a_vast_range_does_not_let_a_false_root_through():
+    problem = ob.Problem(ob.Implicit.inverse(lambda z: z**3, [(-1e30, 1e30)], [(1, 8)]), lambda z, p: z[0])
+    assert ob.minimize(problem).fun == pytest.approx(1)
 
 
 def test_differentiable_relaxations_have_no_kinks():

@@ -77,6 +77,15 @@ def test_a_single_solution_is_enclosed_to_one_order_beyond_the_scheme(scheme, or
     assert fine < 1.5 * coarse / 10**order
 
 
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_kink_on_the_mesh_or_inside_a_step(scheme):
+    model = ob.ODE(lambda t, x, p: [abs(t - 0.5), abs(t - 0.3)], [0, 0], [], (0, 1))
+    tube = ob.bound(model, ImplicitEuler(steps=8, scheme=scheme, truncation=True))
+    offsets = tube.t[:, None] - [0.5, 0.3]
+    assert_inside(tube, (offsets * abs(offsets) + [0.25, 0.09]) / 2, 1e-15)
+    assert np.all(tube.upper - tube.lower < 0.2)
+
+
 def test_example_4_and_the_sweep_equals_the_stack():
     tube = ob.bound(DECAY, "implicit-euler", steps=20)
     assert [tube.lower[-1, 0], tube.upper[-1, 0]] == pytest.approx([0.619593, 1.311705], abs=1e-6)

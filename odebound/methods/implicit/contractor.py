@@ -32,6 +32,7 @@ class Contracted(NamedTuple):
     empty: Array
     regular: Array  # splitting the unknowns would gain little
     proved: Array  # the given box holds exactly one root for each value of the variables; needs `rounds=0`
+    invertible: Array  # on the given box, the slopes in the unknowns are never singular; needs `rounds=0`
     excess: Array  # [unknown, box]: by how much a bound may be loose
     slopes: Array  # [unknown, variable, box]
 
@@ -61,11 +62,11 @@ class Contractor:
         """`rounds` of linear programs come between the Newton steps."""
         size, count = self.size, self._count
         ends = np.stack([lower, upper], axis=1).reshape(2 * count, lower.shape[1])
-        (rows,) = self._entry(rounds, ends, 2 * count + 3 + size * (1 + count - size))
-        ends, flags, excess, slopes = np.split(rows, np.cumsum([2 * count, 3, size]))
-        empty, regular, proved = flags > 0
+        (rows,) = self._entry(rounds, ends, 2 * count + 4 + size * (1 + count - size))
+        ends, flags, excess, slopes = np.split(rows, np.cumsum([2 * count, 4, size]))
+        empty, regular, proved, invertible = flags > 0
         slopes = slopes.reshape(size, count - size, lower.shape[1])
-        return Contracted(ends[0::2], ends[1::2], empty, regular, proved, excess, slopes)
+        return Contracted(ends[0::2], ends[1::2], empty, regular, proved, invertible, excess, slopes)
 
     def _given(self, box: Sequence[Interval]) -> dict[Node, Interval]:
         return dict(zip(self._inputs, box, strict=True))
@@ -120,7 +121,8 @@ class Contractor:
             empty.change(found.empty, 1.0)
             excess = [x.width for x in found.remainders.read(size)]
             slopes = found.slopes.read(size * (count - size))
-            outputs.write([*context.read(2 * count), empty.value, found.regular, found.proved, *excess, *slopes])
+            flags = empty.value, found.regular, found.proved, found.invertible
+            outputs.write([*context.read(2 * count), *flags, *excess, *slopes])
             routine.go_on_while_any(both(negation(empty.true), less(turn.as_scalar(), rounds.as_scalar())))
             routine.call(callee(routine, "linearise"), context, context, context.after(2 * count))
             with routine.count(count) as target, routine.count(2) as flip:

@@ -9,7 +9,7 @@ from odebound.methods.implicit.roots import root_finder
 from odebound.methods.ode.simulation import spread_points
 from odebound.models.implicit import Implicit
 
-_CELLS, _PIECES_PER_CELL = 2048, 32
+_POINTS, _PIECES_PER_POINT, _PIECES = 32, 32, 4096
 _WIDENING = 0.5  # how far outside its range a root is looked for, as a part of that range
 
 
@@ -21,30 +21,45 @@ def _place(model: Implicit, point: Array) -> str:
 def uniqueness(model: Implicit, contractor: Contractor, cover: Cover) -> tuple[bool, str]:
     """Whether there is exactly one root in the ranges for every value of the variables; and that in words.
 
-    Each cell of the variables needs a box that holds all of its roots, and that passes Krawczyk's test.
+    If no root is singular or lies on the edge of the ranges, roots can neither appear nor vanish as the variables
+    move. Then it is enough to count them at one point, with Krawczyk's test.
     """
-    size, (lower, upper) = len(model.states), model.box
+    size, (lower, upper) = len(model.states), model.with_unknowns(*model.box)
     if len(model.equations) != size or model.inequalities:
         return False, ""
-    (low, high), scale = np.array(model.ranges).T[..., None], upper - lower
-    span = (cover.upper - cover.lower)[:size] + 1e-9 * (high - low) + 1e-300
-    paving, spent = Paving(contractor, scale, _PIECES_PER_CELL, splits_variables=False), 0
-    while (spent := spent + lower.shape[1]) <= _CELLS:
-        start = [np.repeat(end[:size], lower.shape[1], axis=1) for end in (cover.lower, cover.upper)]
-        hull = paving(np.concatenate([start[0], lower]), np.concatenate([start[1], upper]))
-        for cell in np.flatnonzero(hull.lower[0] == np.inf)[:1]:
-            return False, f"There is no root{_place(model, 0.5 * lower[:, cell] + 0.5 * upper[:, cell])}."
-        first, last = hull.lower[:size], hull.upper[:size]
-        room = 0.25 * (last - first) + (0.05 * ((last - first) / span).max(axis=0) + 1e-6) * span + 1e-12 * abs(first)
-        found = contractor(np.concatenate([first - room, lower]), np.concatenate([last + room, upper]), rounds=0)
-        inside = ((low <= found.lower[:size]) & (found.upper[:size] <= high)).all(axis=0)
-        if not (left := ~(found.proved & inside & ~found.empty)).any():
-            return True, "For all values in the ranges, there is exactly one root."
-        if not scale.any():
-            break
-        lower, upper = lower[:, left], upper[:, left]
-        lower, upper = halves(lower, upper, ((upper - lower) / np.where(scale > 0, scale, np.inf)).argmax(axis=0))
+    points = spread_points(*model.box, _POINTS)
+    start = [np.vstack([np.repeat(end[:size], _POINTS, axis=1), points]) for end in (cover.lower, cover.upper)]
+    roots = Paving(contractor, (upper - lower)[size:], _PIECES_PER_POINT)(*start)
+    for index in np.flatnonzero(roots.lower[0] == np.inf)[:1]:
+        return False, f"There is no root{_place(model, points[:, index])}."
+    inside = np.all((lower < cover.lower)[:size] & (cover.upper < upper)[:size])
+    room = 1e-6 * (cover.upper - cover.lower)
+    room[size:] = 0.0
+    around = contractor(*_widened(model, roots.lower, roots.upper, room), rounds=0)
+    if inside and np.any(around.proved) and _never_singular(model, contractor, cover):
+        return True, "For all values in the ranges, there is exactly one root."
     return False, "There may be several roots, or none, for some values in the ranges."
+
+
+def _widened(model: Implicit, lower: Array, upper: Array, room: Array) -> tuple[Array, Array]:
+    """Boxes with some room on every side, inside the model's own."""
+    room, (low, high) = room + 1e-12 * (abs(lower) + abs(upper)) + 1e-290, model.with_unknowns(*model.box)
+    return np.maximum(lower - room, low), np.minimum(upper + room, high)
+
+
+def _never_singular(model: Implicit, contractor: Contractor, cover: Cover) -> bool:
+    """Whether boxes on which the equations are invertible cover a neighbourhood of every root."""
+    size, lower, upper, spent = len(model.states), cover.lower, cover.upper, 0
+    span = np.where(upper > lower, upper - lower, np.inf)
+    while lower.size and (spent := spent + lower.shape[1]) <= _PIECES:
+        # The test compares rows by their widths, so no unknown may be much thinner than the others.
+        shares = (upper - lower) / span
+        room = np.where(span < np.inf, span, 0.0) * shares[:size].max(axis=0) * 0.05
+        room[size:] = 0.0
+        left = ~contractor(*_widened(model, lower, upper, room), rounds=0).invertible
+        pieces = contractor(*halves(lower[:, left], upper[:, left], shares[:, left].argmax(axis=0)))
+        lower, upper = pieces.lower[:, ~pieces.empty], pieces.upper[:, ~pieces.empty]
+    return not lower.size
 
 
 def cut_off(model: Implicit, cover: Cover) -> str:

@@ -35,13 +35,14 @@ from odebound.graph.scalar import (
 
 _SWEEPS = 40
 _WORTHWHILE = 0.95  # another sweep follows if some width fell below this part of what it was
-_EMPTY, _REGULAR, _PROVED, _FLAGS = range(4)
+_EMPTY, _REGULAR, _PROVED, _INVERTIBLE, _FLAGS = range(5)
 
 
 class Contraction(NamedTuple):
     empty: Condition
     regular: Condition  # the sweep contracts, so that only a narrower box of p would gain much
     proved: Condition  # for every p, the first box held exactly one root
+    invertible: Condition  # on the first box, the equations are defined and their slopes in z are never singular
     centre: Vectors
     remainders: Intervals
     slopes: Vectors  # [unknown, parameter]
@@ -49,8 +50,8 @@ class Contraction(NamedTuple):
     @classmethod
     def of(cls, memory: Vectors, size: Position) -> "Contraction":
         centre = memory.after(_FLAGS)
-        flags = (less(0, memory[k]) for k in (_EMPTY, _REGULAR, _PROVED))
-        return cls(next(flags), next(flags), next(flags), centre, Intervals(centre.after(size)), centre.after(size * 3))
+        empty, regular, proved, invertible = (less(0, memory[k]) for k in (_EMPTY, _REGULAR, _PROVED, _INVERTIBLE))
+        return cls(empty, regular, proved, invertible, centre, Intervals(centre.after(size)), centre.after(size * 3))
 
 
 def contracted(
@@ -116,7 +117,7 @@ class _Newton:
         )
         self.table = Intervals(self.centre.after(size))
         self.ranges, self.scaled, self.inverse, self.slopes, self.drift, self.linear, self.away = map(Intervals, rest)
-        self.empty, self.regular, self.proved, self.going = (Cell(routine, x) for x in (0.0, 0.0, 0.0, 1.0))
+        self.empty, self.regular, self.proved, self.invertible, self.going = (Cell(routine) for _ in range(5))
 
     def _dot(
         self, count: Index, left: Intervals, right: Intervals, stride: Position = 1, start: Interval | None = None
@@ -132,7 +133,7 @@ class _Newton:
 
     def contract(self) -> None:
         routine, size, box, found = self.routine, self.size, self.box, self.found
-        with routine.count(_SWEEPS):
+        with routine.count(_SWEEPS) as turn:
             fill(routine, self.widths, size, lambda i: box[i].width)
             routine.call(self.linearise, self.context, box.memory, self.centre)
             fill(routine, found.centre, size, self.centre.__getitem__)
@@ -141,7 +142,7 @@ class _Newton:
                 self.away[i] = found.remainders[i] = box[i] - self.centre[i]
             with routine.count(self.square):
                 self._precondition()
-                self._sweep()
+                self._sweep(same(turn.as_scalar(), 0.0))
             with routine.count(size) as i, routine.count(2) as side:
                 self._move_face(i, same(side.as_scalar(), 1.0))
             routine.call(self.values, self.context, box.memory, self.ranges.memory)
@@ -151,7 +152,7 @@ class _Newton:
             with routine.count(size) as i:
                 self.going.change(less(box[i].width, _WORTHWHILE * self.widths[i]), 1.0)
             routine.go_on_while_any(both(self.going.true, negation(self.empty.true)))
-        self.answer.write([self.empty.value, self.regular.value, self.proved.value])
+        self.answer.write([self.empty.value, self.regular.value, self.proved.value, self.invertible.value])
 
     def _move_face(self, i: Index, upper: Condition) -> None:
         """An equation that misses zero on a face cannot reach it sooner than its steepest slope allows."""
@@ -212,10 +213,11 @@ class _Newton:
         with self.routine.count(count) as index:
             target[index] = entry(index)
 
-    def _sweep(self) -> None:
+    def _sweep(self, first: Condition) -> None:
         routine, size, parameters, remainders = self.routine, self.size, self.parameters, self.found.remainders
         inside = Cell(routine, 1.0)
         self.regular.value = 1.0
+        self.invertible.change(first, 1.0)
         with routine.count(size) as i:
             row, centre = self.scaled.after(i * self.stride), self.centre[i]
             in_z, in_p = row.after(1), row.after(size + 1)
@@ -228,6 +230,8 @@ class _Newton:
             box = self.box[i]
             inside.change(negation(both(less(box.lower, image.lower), less(image.upper, box.upper))), 0.0)
             spill = routine.total(size, 0, lambda j: abs(in_z[j]).upper * self.widths[j])
+            dominant = both(less(spill, 0.999 * self.widths[i]), is_finite(row[0].width))
+            self.invertible.change(both(first, negation(dominant)), 0.0)
             enough = 0.5 * self.widths[i] + 1e-12 * abs(centre)
             self.regular.change(negation(less_equal(spill, enough)), 0.0)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import cycle
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from odebound.graph.evaluate import evaluate
 from odebound.graph.node import Node, as_node
 from odebound.graph.scalar import Scalar, clamp, less, maximum, select
 from odebound.graph.trace import call, expressions
+from odebound.methods.implicit.linearisation import range_of
 from odebound.methods.ode.simulation import spread_points
 from odebound.methods.sampling import DEFAULT_STEP, checked_step
 from odebound.models.implicit import Implicit
@@ -122,7 +124,9 @@ class Samples(Residual):
             return [cut.value for piece in as_residual(self.of).pieces(site._replace(point=point)) for cut in piece]
 
         middle = values(0, 0.0)
-        cuts = [Side(value) for value in middle]
+        # Where an expression is undefined its relaxation need not be convex, and samples would prove nothing.
+        gaps = cycle([range_of(x, dict(zip(site.inputs, site.box, strict=True)))[1] for x in site.constraints])
+        cuts = [Side(select(gap, np.nan, value)) for value, gap in zip(middle, gaps, strict=False)]
         for axis, ends in enumerate(site.box):
             reach = 0.5 * step * ends.width
             for k, (ahead, behind) in enumerate(zip(values(axis, reach), values(axis, -reach), strict=True)):

@@ -11,7 +11,8 @@ from odebound.graph.kernel import Kernel
 from odebound.models.implicit import Implicit
 
 STARTS = 8
-_ITERATIONS = 100
+_ITERATIONS = 1000
+_PATIENCE = 12  # a start is given up after so many steps that halve no residual
 _SHORTEST_STEP = 1e-4  # as a part of Newton's step; a start that needs less is caught in a local minimum
 _ACCEPTED = 1e-11  # a residual, as a part of the size of its terms
 
@@ -47,14 +48,18 @@ class RootFinder:
         table = np.moveaxis(self._function(inputs).reshape(*self._shape, -1), -1, 0)
         slopes = np.nan_to_num(table[..., 1:], posinf=0.0, neginf=0.0)
         reach = abs(inputs)
-        reach[: len(z)] += 1e-9 * width
+        reach[: len(z)] += 1e-9 * np.minimum(width, 1.0)  # or no root at zero would ever be accepted
         sizes = (abs(slopes) * reach.T[:, None]).sum(axis=2)
         return table[..., 0], slopes[..., : len(z)] * width.T[:, None], sizes
 
     def _descend(self, z: Array, points: Array, lower: Array, upper: Array) -> Array:
         width, active, damping = upper - lower, np.arange(z.shape[1]), np.ones(z.shape[1])
         values, slopes, sizes = self._linearised(z, points, width)
-        for _ in range(_ITERATIONS):
+        earlier = np.full(values.shape, np.inf)
+        for turn in range(_ITERATIONS):
+            if turn % _PATIENCE == 0:
+                gaining = (abs(values) < 0.5 * earlier) & (abs(values) > _ACCEPTED * sizes)
+                active, earlier = active[gaining[active].any(axis=1) | (turn == 0)], np.minimum(earlier, abs(values))
             unsolved = (abs(values[active]) > 1e-4 * _ACCEPTED * sizes[active]).any(axis=1)
             active = active[unsolved & np.isfinite(values[active]).all(axis=1) & (damping[active] > _SHORTEST_STEP)]
             if not len(active):
@@ -64,7 +69,7 @@ class RootFinder:
             step = _least_squares(np.nan_to_num(weights[..., None] * slopes[active]), scaled).T * width[:, active]
             trial = np.clip(z[:, active] - damping[active] * step, lower[:, active], upper[:, active])
             found = self._linearised(trial, points[:, active], width[:, active])
-            better = ((weights * found[0]) ** 2).sum(axis=1) < (scaled**2).sum(axis=1)
+            better = ((weights * found[0]) ** 2).sum(axis=1) < (1 - 0.01 * damping[active]) * (scaled**2).sum(axis=1)
             z[:, active[better]] = trial[:, better]
             for whole, part in zip((values, slopes, sizes), found, strict=True):
                 whole[active[better]] = part[better]

@@ -90,7 +90,7 @@ class _Sweep:
         self.box, self.reason = Intervals(inputs).read(count), Cell(routine, float(FINISHED))
         self.states, self.increments = (Forms(routine.local(size * (4 + count)), size, count) for _ in range(2))
         self.context = routine.local(6 + 2 * count + size * (4 + count))
-        self.unknowns, self.offsets, self.thirds = (Intervals(routine.local(2 * n)) for n in (size, count, size))
+        self.unknowns, self.offsets, self.previous = (Intervals(routine.local(2 * n)) for n in (size, count, size + 1))
 
     def _setting(self, time: Interval, step: Step, weight: Interval) -> Setting:
         return Setting(self.plan.model, self.box, time, step.clock.lower, {self.plan.weight: weight})
@@ -122,7 +122,7 @@ class _Sweep:
         self.offsets.write(setting.offsets)
         self.states.write(initial := setting.images(model.initial, []))
         self.increments.write([Form.flat(zero, plan.count)] * plan.size)
-        self.thirds.write([zero] * plan.size)
+        self.previous.write([zero] * (plan.size + 1))
         self._record(0, [x.range for x in initial] + [zero] * (plan.size * (plan.kinds - 1)))
         with self.routine.count(self.steps) as index:
             # A lane that has ended goes on from a harmless state, so as not to hold up the others.
@@ -145,10 +145,17 @@ class _Sweep:
         accelerations = time_derivatives(model, model.rates)
         seconds = setting.ranges(accelerations, whole)
         errors = [step.second * x for x in seconds]
-        if plan.grid.scheme != "euler":
-            for i, third in enumerate(setting.ranges(time_derivatives(model, accelerations), whole)):
-                errors[i] += step.third * select(less(0, step.memory.upper), hull(third, self.thirds[i]), third)
-                self.thirds[i] = third
+        if plan.grid.scheme == "euler":
+            return errors, seconds
+        if plan.grid.scheme == "bdf2":
+            # One box for both steps: two boxes could each be smooth, and meet at a kink.
+            present, goes_on = [hull(step.start, step.end), *whole], less(0, step.memory.upper)
+            time, *whole = (select(goes_on, hull(x, self.previous[i]), x) for i, x in enumerate(present))
+            self.previous.write(present)
+            setting = self._setting(time, step, step.implicit)
+        thirds = setting.ranges(time_derivatives(model, accelerations), whole)
+        for i, (second, third) in enumerate(zip(setting.ranges(accelerations, whole), thirds, strict=True)):
+            errors[i] += overlap(step.third * third, step.rough * (second - second))[0]
         return errors, seconds
 
     def _step(self, step: Step) -> list[Interval]:

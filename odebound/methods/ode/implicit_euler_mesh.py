@@ -5,7 +5,8 @@ Every scheme here reads, for the step from x0 at t0 to x at t, with x0's own inc
     x = x0 + memory * k + explicit * f(t0, x0) + implicit * f(t, x)
 
 The true solution meets that too, once `second` times some value of its second derivative and `third` times one of
-its third are added. Those values lie within the step, or with memory within the last two.
+its third are added. Those values lie within the step, or with memory within the last two. At a kink, where there
+is no third derivative, `rough` times a difference of two second derivatives takes its place.
 """
 
 from dataclasses import dataclass
@@ -33,6 +34,7 @@ class Step(NamedTuple):
     implicit: Interval
     second: Interval
     third: Interval
+    rough: Interval
 
     @classmethod
     def read(cls, table: Table, index: Index) -> "Step":
@@ -58,14 +60,15 @@ class Grid:
         times, clocks = Mesh.of(breaks, even[kept])
         start, end = Interval(times[:-1]), Interval(times[1:])
         h, zero = end - start, Interval(np.zeros(len(clocks)))
-        weights = [zero, zero, h, -(h**2) / 2, zero]
+        weights = [zero, zero, h, -(h**2) / 2, zero, zero]
         if scheme == "trapezoid":
-            weights = [zero, h / 2, h / 2, zero, -(h**3) / 12]
+            weights = [zero, h / 2, h / 2, zero, -(h**3) / 12, h**2 / 8]
         elif scheme == "bdf2":
             before = Interval(np.roll(h.lower, 1), np.roll(h.upper, 1))
             ratio, goes_on = h / before, (times[:-1] > clocks) & (h.upper <= _GROWTH * before.lower)
             implicit = h * (1 + ratio) / (1 + 2 * ratio)
-            second_order = [ratio**2 / (1 + 2 * ratio), zero, implicit, zero, -implicit * h * (h + before) / 6]
+            third = -implicit * h * (h + before) / 6
+            second_order = [ratio**2 / (1 + 2 * ratio), zero, implicit, zero, third, h**2 / 2]
             weights = [select(goes_on, a, b) for a, b in zip(second_order, weights, strict=True)]
         columns = [side for x in (start, end, Interval(clocks), h, *weights) for side in (x.lower, x.upper)]
         return cls(scheme, times, np.column_stack(columns))
