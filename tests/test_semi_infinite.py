@@ -10,7 +10,10 @@ from scipy.optimize import brentq
 
 import odebound as ob
 from odebound import Uncertain
+from odebound.engines import engine_named
+from odebound.methods.ranges.lp_form import LPForm
 from odebound.methods.semi_infinite.method import Paving
+from odebound.methods.workspace import Workspace
 
 CASES = Path(__file__).parent.parent / "cases"
 SWITCHES = [entry.name for entry in fields(Paving) if entry.type is bool]
@@ -225,6 +228,19 @@ def test_a_bound_of_the_cost_alone_combines_with_constraints(method):
     found = ob.minimize(plain(lambda p: p[0] ** 3, [(0, 2), Uncertain(0, 1)], lambda p: [p[0] >= p[1]]), method)
     assert found.status == "optimal" and found.bound <= 1 <= found.fun
     assert (found.guarantee == "rigorous") == (method != "subtangent")
+
+
+def test_monotonicity_in_one_case_does_not_fix_a_decision_for_all():
+    problem = plain(lambda p: p[0] * (p[1] + 0.5), [(-1, 1), Uncertain(-1, 1)])
+    found, workspace = ob.minimize(problem, "lp-form"), Workspace(problem, engine_named("native"), 1e-8)
+    bounder = Paving().bounder(workspace, LPForm().bounder(workspace))
+    assert found.bound <= 0 <= found.fun <= 1e-3 and bounder(bounder.root(), np.inf).bound <= 0
+
+
+def test_monotonicity_does_not_move_a_box_out_of_the_domain():
+    found = ob.minimize(plain(lambda p: np.maximum(5, np.sqrt(p[0])), [(-1, 1)]), "lp-form")
+    assert found.status == "optimal" and found.p["p[0]"] >= 0
+    assert ob.lower_bound(plain(lambda p: np.maximum(5, np.sqrt(p[0])), [(-1, 1)]), "lp-form").bound == 5
 
 
 def test_only_the_native_engine_is_rigorous():

@@ -93,7 +93,7 @@ def _operand(node: Node, index: int, value: Node, x: Node, other: Node) -> Node:
 
 def projected(expression: Node, value: Node, variables: Sequence[Node]) -> list[Node]:
     """The variables, narrowed to where the expression lies in `value`, a part of its enclosure."""
-    order = ordered([expression])
+    order = ordered([expression], set(variables))
     moving, narrowed = dependents(order, variables), {expression: value}
     for node in reversed(order):
         if narrowed.get(node, node) is node:

@@ -2,10 +2,9 @@
 
 from odebound.methods.boxes import Boxes
 from odebound.methods.method import Bounding
-from odebound.methods.ranges.form import Form
+from odebound.methods.ranges.form import Form, is_unconstrained
 from odebound.methods.semi_infinite.method import Paving
 from odebound.methods.workspace import Workspace
-from odebound.models.quantities import Role
 from odebound.search.driver import Limits, Search
 from odebound.search.feasible import FeasiblePoints
 from odebound.search.points import LocalSearch
@@ -18,7 +17,7 @@ def algebraic_search(workspace: Workspace, method: Bounding, limits: Limits) -> 
     problem, model = workspace.problem, workspace.problem.model
     if isinstance(method, Paving):
         paving, bounder = method, method.bounder(workspace)
-    elif problem.constraints or any(entry.role is Role.UNCERTAIN for entry in model.variables):
+    elif not is_unconstrained(problem):
         bounder = (paving := Paving()).bounder(workspace, method.bounder(workspace))
     else:
         finder = (

@@ -22,6 +22,7 @@ from odebound.graph.scalar import Condition, Scalar, both, is_finite, less, maxi
 _FEASIBLE = 1e-12  # a violation that does not count, for a row of unit size on the unit box
 _LEAST_PIVOT = 1e-10
 _TILT = 1e-12  # added to the costs, unevenly, against cycling
+_CACHED = 2**16  # numbers; safe bounds are derived for as many costs at once as keep within the cache
 _SUM, _VIOLATION, _ROW, _ROW_SCALE, _RATIO, _LEAVING, _COST_SIZE = range(7)
 
 
@@ -51,9 +52,12 @@ def solve_simplex(cost: Array, matrix: Array, limits: Array, lower: Array, upper
         found = found.reshape(len(costs), 3 * size + 3, count)
         unit, rows, duals, blocked = np.split(found, [size, 2 * size + 1, 3 * size + 2], axis=1)
         rows, programs = rows.astype(np.intp), np.arange(count)
-        chosen = np.moveaxis(matrix[rows, :, programs], -1, -2), limits[rows, programs]
+        bound, reduced = np.empty((len(costs), count)), np.empty(costs.shape)
         # The duals of a blocked program are a ray. It proves infeasibility if it bounds the cost zero above zero.
-        bound, reduced = safe_bound(np.where(blocked > 0, 0.0, costs), *chosen, duals, lower, upper)
+        costs, step = np.where(blocked > 0, 0.0, costs), 1 + _CACHED // (1 + size * size * count)
+        for part in (slice(first, first + step) for first in range(0, len(costs), step)):
+            chosen = np.moveaxis(matrix[rows[part], :, programs], -1, -2), limits[rows[part], programs]
+            bound[part], reduced[part] = safe_bound(costs[part], *chosen, duals[part], lower, upper)
         bound = np.where(blocked[:, 0] > 0, np.where(bound > 0, np.inf, -np.inf), bound)
         point = np.fmin(np.fmax(centre + radius * unit, lower), upper)
     parts = bound, reduced, point, rows, duals

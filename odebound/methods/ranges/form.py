@@ -17,6 +17,8 @@ from odebound.methods.method import RIGOROUS, TOLERANCE, Bounding, Enclosing, Ex
 from odebound.methods.ranges.expansions import Extended, enclosed
 from odebound.methods.workspace import Workspace
 from odebound.models.function import Function
+from odebound.models.problem import Problem
+from odebound.models.quantities import Role
 
 if TYPE_CHECKING:
     from odebound.engines.native.tape import Tape
@@ -34,6 +36,10 @@ def check_switches(method: Any) -> None:
     for entry in fields(method):
         if entry.type is bool and not isinstance(value := getattr(method, entry.name), bool | np.bool_):
             raise InputError(f"{entry.name} must be true or false, not {value!r}.")
+
+
+def is_unconstrained(problem: Problem) -> bool:
+    return not problem.constraints and all(entry.role is Role.CHOSEN for entry in problem.model.variables)
 
 
 def taped(variables: Sequence[Node], outputs: Sequence[Node], engine: Engine) -> "Tape":
@@ -86,17 +92,19 @@ class _FormBounder:
         problem, engine = workspace.problem, workspace.engine
         cost, nodes, smoothness = problem.cost, problem.model.variable_nodes, Smoothness(problem.cost)
         self.guarantee, self.solves, self.error = guarantee_on(engine), 0, 0.0
-        self._lower_bounds, self._free = form.lower_bounds(cost, nodes, engine), not problem.constraints
+        self._lower_bounds, self._free = form.lower_bounds(cost, nodes, engine), is_unconstrained(problem)
         slopes = smoothness.gradient(cost, nodes)
         domain = least(smoothness.edges), least(smoothness.poles)
         self._tape = taped(nodes, [cost, *domain, *slopes, *map(best_centre, nodes, slopes)], engine)
 
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
         whole = np.array([boxes.lower, boxes.upper])
-        bound, ends = self._lower_bounds(whole)
-        ends = ends if self._free else whole  # the face that holds the least value may be infeasible
-        (natural, edge, pole), slopes, centre = np.split(self._tape(0, ends).swapaxes(0, 1), [3, 3 + len(boxes.lower)])
+        (natural, edge, pole), slopes, centre = np.split(self._tape(0, whole).swapaxes(0, 1), [3, 3 + len(boxes.lower)])
+        bound, face = self._lower_bounds(whole)
         bound = np.where((edge[1] < 0) | (pole[1] <= 0), np.inf, np.fmax(bound, natural[0]))
+        # The face that holds the least value stands for the box only if all of its points may be chosen.
+        lower, upper = np.where(self._free & (edge[0] >= 0) & (pole[0] > 0), face, whole)
         with np.errstate(all="ignore"):
-            influence = abs(slopes).max(axis=1) * (ends[1] - ends[0])
-        return boxes.raised(bound, lower=ends[0], upper=ends[1], promising=centre[:, 0], influence=influence)
+            influence = abs(slopes).max(axis=1) * (upper - lower)
+        promising = np.clip(centre[:, 0], lower, upper)
+        return boxes.raised(bound, lower=lower, upper=upper, promising=promising, influence=influence)

@@ -14,7 +14,7 @@ from odebound.graph.node import Node, variable, variables
 from odebound.methods.ranges.form import guarantee_on
 from odebound.methods.semi_infinite.cells import Cells, centres
 from odebound.methods.semi_infinite.formulation import Formulation, Purpose
-from odebound.methods.semi_infinite.roots import Roots
+from odebound.methods.semi_infinite.roots import Roots, intersected
 from odebound.methods.semi_infinite.rules import Rules
 
 _ROUNDINGS = 4  # an operand this many rounding errors beyond the edge of its domain is on the edge
@@ -134,7 +134,7 @@ class Evaluator:
         lower, upper = np.fmax(found[0, 0], -np.inf), np.fmin(found[1, 0], np.inf)
         rounding = found[1, 1] - found[0, 1]
         excused = np.where(self._lenient[cells.kind] & np.isfinite(rounding), _ROUNDINGS * rounding, 0.0)
-        kept, gradient = found[:, 2 + slots : 2 + 2 * slots], found[:, 2 + 2 * slots :]
+        kept, gradient = intersected(cells.ends, found[:, 2 + slots : 2 + 2 * slots]), found[:, 2 + 2 * slots :]
         return Inspection(lower, upper, excused, found[0, 2 : 2 + slots], kept, gradient)
 
     def _inspect_roots(self, boxes: Array, cells: Cells) -> Inspection:
