@@ -46,9 +46,19 @@ class _Expansion:
 
     def _product(self) -> None:
         a, b, order = self.record.a, self.record.b, self.order
-        first = (order + 1 - b.length).at_least(0)
-        self.memory.clear(self.result)
-        self.memory.convolve(self.result, a.row(first), b.row(order - first), (order + 1).at_most(a.length) - first)
+        memory, routine, result = self.memory, self.routine, self.result
+        apart = self.record[Field.B] - self.record[Field.A]  # never negative
+        memory.clear(result)
+        with routine.when((0 - apart).below(0)):
+            first = (order + 1 - b.length).at_least(0)
+            memory.convolve(result, a.row(first), b.row(order - first), (order + 1).at_most(a.length) - first)
+        with routine.when(apart.equals(0)):
+            # A square has each product of two different powers of time twice.
+            pairs = Index(routine, routine.assign(f"sdiv i64 {order + 1}, 2"))
+            memory.convolve(result, a.row(), a.row(order), pairs)
+            with routine.count(memory.size) as monomial:
+                result[monomial] = 2 * result[monomial]
+            memory.convolve(result, a.row(pairs), a.row(pairs), order + 1 - 2 * pairs)
 
     def _inverse(self) -> None:
         """Of the operand's constant power of time. It only helps to find a quotient, and is never trusted."""
