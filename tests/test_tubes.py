@@ -11,6 +11,7 @@ from exact_solutions import DIGITS, assert_holds, assert_inside, exact, solution
 from mpmath import mp
 
 import odebound as ob
+from odebound.methods.ode.taylor_model import Automatic
 
 CASES = Path(__file__).parents[1] / "cases"
 CRUDE = {"order": 2, "degree": 1, "boxes": 1, "tolerance": 1e-4}
@@ -241,16 +242,20 @@ def test_ordinary_models_need_no_options(name):
     [(lambda t, x, p: [p[0] - np.sqrt(x[0])], "sqrt"), (lambda t, x, p: [1e8 * (p[0] * np.cos(t) - x[0])], "stiff")],
 )
 def test_the_default_says_when_and_why_it_falls_back(rate, cause):
-    tube = ob.bound(ob.ODE(rate, [0.0], [(0.8, 1.2)], (0, 5)))
+    tube = ob.bound(ob.ODE(rate, [0.0], [(0.8, 1.2)], (0, 5)), Automatic())
     assert (tube.status, tube.method, tube.guarantee) == ("complete", "harrison", "tolerance")
     assert "Harrison" in tube.message and cause in tube.message
     assert_close(tube)
 
 
 def test_the_default_keeps_a_short_tube_rather_than_a_useless_one():
-    tube = ob.bound(ob.ODE(reactor, [(0.8, 0.9), (340, 345)], [(290, 295)], (0, 10)), boxes=16)
+    tube = ob.bound(ob.ODE(reactor, [(0.8, 0.9), (340, 345)], [(290, 295)], (0, 10)), Automatic(boxes=16))
     assert (tube.status, tube.guarantee) == ("stopped", "rigorous")
     assert tube.upper.max() < 1e4
+
+
+def test_the_method_that_falls_back_is_the_default():
+    assert ob.bound(ob.load(CASES / "disturbed_tank.toml")).method == "harrison"
 
 
 def test_more_boxes_tighten_a_tube_and_too_few_are_reported():

@@ -9,11 +9,13 @@ from exact_solutions import DIGITS, exact
 from mpmath import mp
 
 import odebound as ob
+from odebound.methods.ode.taylor_model import Automatic
 
 CASES = Path(__file__).parents[1] / "cases"
+FALLING_BACK = Automatic()
 
 
-def verdict(model, always=None, subject_to=None, method=None, **options):
+def verdict(model, always=None, subject_to=None, method=FALLING_BACK, **options):
     problem = ob.Problem(model, always=always, subject_to=subject_to)
     return ob.verify(problem, method, **{"max_nodes": 2000} | options)
 
