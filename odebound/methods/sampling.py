@@ -41,11 +41,16 @@ class Stencil:
     """The sample points of a batch of boxes [variable, box]. A variable without width anywhere is skipped."""
 
     def __init__(self, lower: Array, upper: Array, step: float):
-        self.centre, self.radius, self.step = 0.5 * lower + 0.5 * upper, 0.5 * upper - 0.5 * lower, step
+        self.centre, self.radius = 0.5 * lower + 0.5 * upper, 0.5 * upper - 0.5 * lower
+        # On a side that holds only a few doubles, a short step would round back to the centre.
+        shortest = 8 * EPSILON * abs(self.centre) / np.where(self.radius > 0, self.radius, np.inf)
+        self.step = np.minimum(shortest.max(axis=0, initial=step), 1.0)  # [box]
         self.axes = np.flatnonzero((lower < upper).any(axis=1))
         unit = np.eye(len(lower))[:, self.axes]
         offsets = np.concatenate([np.zeros((len(lower), 1)), unit, -unit], axis=1)
-        points = self.centre[:, None] + step * offsets[..., None] * self.radius[:, None]
+        moves = self.step * offsets[..., None]
+        points = self.centre[:, None] + moves * self.radius[:, None]
+        points = np.where(moves == 1, upper[:, None], np.where(moves == -1, lower[:, None], points))
         self.size = offsets.shape[1]
         points = np.clip(points, lower[:, None], upper[:, None])
         self.points = points.reshape(len(lower), self.size * lower.shape[1])  # [variable, sample and box]
@@ -83,7 +88,7 @@ class Stencil:
         rise, fall = (ahead - middle).sum(axis=0), (behind - middle).sum(axis=0)
         inside = middle - np.maximum(rise, fall) - 3 * error
         outside = middle + np.minimum(rise, fall) / step - (2 / step - 1) * error
-        value = np.where(single, middle - bend - max(3, 1 / step) * error, value)
+        value = np.where(single, middle - bend - (2 + 1 / step) * error, value)
         bound = np.where(single, np.minimum(inside, outside), bound)
         slopes = np.zeros((len(self.radius), *middle.shape))
         slopes[self.axes] = (ahead - behind) / 2 * reach
