@@ -1,5 +1,6 @@
 """The TOML of a case file: its sections, and errors that name the key."""
 
+import re
 import tomllib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -11,21 +12,66 @@ from odebound.io.text import decoded, read_bytes
 
 MOST_BYTES = 20_000_000
 
+_PIECE = re.compile(
+    "|".join(
+        [
+            r'"""(?:[^"\\]|\\.|"(?!""))*+(?:"{3,5})?',
+            r"\'\'\'(?:[^']|'(?!''))*+(?:'{3,5})?",
+            r'"(?:[^"\\\n]|\\.)*+"?',
+            r"'[^'\n]*+'?",
+            r"#[^\n]*+",
+            r'[“”„](?P<curly>[^“”"\n\\]*+)[“”"]',
+            r"(?P<word>\w++)",
+            r"(?P<space>[^\S\n\t ]|[\u200b\ufeff])",
+            r"(?P<minus>[−–])",
+        ]
+    ),
+    re.DOTALL,
+)
+_ADVICE = (
+    (r"[=\[,]\s*[+-]?(\.\d|\d+\.(?!\d))", "write a digit on each side of a decimal point, as in 0.5"),
+    (r"=\s*[+-]?\d+,\d", "write a decimal point in place of the comma"),
+    (r"=\s*\([^()]*,", "write a range in square brackets, as in [0, 1]"),
+    (r"\{[^}]*$", "keep a { ... } table on one line"),
+    (r"\\", "write / in a path, in place of a backslash"),
+    (r"^\s*[^=\[\s][^=]*$", "write each entry as name = value, and start a comment with #"),
+)
+
+
+def _repaired(piece: re.Match[str]) -> str:
+    """Outside quotes, TOML refuses names such as μ, and the quotes, spaces and minus signs of pasted text."""
+    kind = piece.lastgroup
+    if kind == "curly" or (kind == "word" and not piece[0].isascii()):
+        return f'"{piece[kind]}"'
+    return {"space": " ", "minus": "-"}.get(kind or "", piece[0])
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    if not text.strip():
+        raise InputError("it is empty.")
+    try:
+        return tomllib.loads(text if text.isascii() else _PIECE.sub(_repaired, text))
+    except RecursionError:
+        raise InputError("its lists or tables are nested too deeply.") from None
+    except ValueError as error:
+        raise InputError(f"it is not valid TOML: {error}; {_advice(str(error), text)}.") from None
+
+
+def _advice(error: str, text: str) -> str:
+    if re.search("overwrite|twice|Duplicate", error):
+        return "a name or section is used twice"
+    place = re.search(r"at line (\d+)", error)
+    line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
+    line = re.sub(r'"[^"\\]*"|#.*', '""', line[:1000])
+    fitting = (advice for pattern, advice in _ADVICE if re.search(pattern, line))
+    return next(fitting, 'put text and expressions in plain "quotes"')
+
 
 class Document:
     def __init__(self, path: Path):
         self.path = path
         with self.at(""):
-            try:
-                self.top = tomllib.loads(decoded(read_bytes(path, MOST_BYTES)))
-            except InputError:
-                raise
-            except RecursionError:
-                raise InputError("its lists or tables are nested too deeply.") from None
-            except ValueError as error:
-                repeated = "overwrite" in str(error) or "twice" in str(error) or "Duplicate" in str(error)
-                advice = "a name or section is used twice" if repeated else 'put text and expressions in plain "quotes"'
-                raise InputError(f"it is not valid TOML: {error}; {advice}.") from None
+            self.top = _parsed(decoded(read_bytes(path, MOST_BYTES)))
 
     @contextmanager
     def at(self, key: str) -> Iterator[None]:
