@@ -19,6 +19,7 @@ from odebound.graph.node import Node
 
 _RESET_RATE = 1e7  # per time span; CVODES cannot jump, so a state that is reset decays this fast
 _HALVINGS = 24
+_STEPS_PER_HALVING = 1_000  # halving only locates a failure, so it is not worth the full budget
 
 
 def _keeping_nan(extreme: Any) -> Any:
@@ -112,9 +113,9 @@ class _Cvodes:
     def _solve(self, inputs: Array, mesh: Mesh, accuracy: Accuracy, solution: Solution, box: int) -> None:
         times, states = mesh.times, solution.states[..., box]
 
-        def advance(state: Array, clock: float, ahead: Array) -> Array | None:
+        def advance(state: Array, clock: float, ahead: Array, steps: int = 5 * accuracy.steps) -> Array | None:
             length = ahead[-1] - ahead[0]
-            solver = self._solver(tuple((ahead[1:] - ahead[0]) / length), accuracy.tolerance, 5 * accuracy.steps)
+            solver = self._solver(tuple((ahead[1:] - ahead[0]) / length), accuracy.tolerance, steps)
             parameters = np.concatenate([[ahead[0], length, clock, times[-1] - times[0]], accuracy.floors, inputs])
             try:
                 with contextlib.redirect_stderr(io.StringIO()):  # CasADi prints the inputs of a failed call
@@ -134,14 +135,15 @@ class _Cvodes:
             if result is not None:
                 states[first + 1 : end + 1] = result
             elif end - first > 1 and accuracy.persistent:
-                pending += [((first + end) // 2, end), (first, (first + end) // 2)]
+                pending += [(k, k + 1) for k in reversed(range(first, end))]
             else:
                 time, state, step = times[first], states[first], times[end] - times[first]
+                exhausted = solution.exhausted[box]
                 for _ in range(_HALVINGS if accuracy.persistent else 0):
                     step /= 2
                     if time + step > time:
-                        result = advance(state, mesh.clocks[first], np.array([time, time + step]))
+                        result = advance(state, mesh.clocks[first], np.array([time, time + step]), _STEPS_PER_HALVING)
                         time, state = (time, state) if result is None else (time + step, result[0])
-                solution.reached[box], solution.last[:, box] = time, state
+                solution.reached[box], solution.last[:, box], solution.exhausted[box] = time, state, exhausted
                 return
         solution.last[:, box], solution.exhausted[box] = states[-1], False

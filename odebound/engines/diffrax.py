@@ -68,7 +68,7 @@ def _solver(system: System) -> Callable[..., Any]:
     resets, references = traceable(system.resets, nodes), np.array(system.references)
 
     def arguments(time: Any, state: Any, held: Any) -> Any:
-        return jnp.concatenate([jnp.array([time, held[0]]), state, held[1]])
+        return jnp.concatenate([jnp.array([held[3] + time, held[0]]), state, held[1]])
 
     class Resetting(diffrax.Tsit5):  # type: ignore[misc]
         def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
@@ -86,13 +86,15 @@ def _solver(system: System) -> Callable[..., Any]:
     def solve(inputs: Any, times: Any, clocks: Any, tolerance: Any, floors: Any, shortest: Any, steps: int) -> Any:
         def stretch(carried: Any, given: Any) -> Any:
             (state, reached, exhausted), (begin, end, clock, least) = carried, given
-            alive = reached == begin
+            # Time counts from the start of the stretch, which may be a single ulp long.
+            alive, length = reached == begin, end - begin
+            least = jnp.minimum(least, 1e-3 * length)
             controller = diffrax.PIDController(
                 tolerance, tolerance * floors, norm=lambda x: jnp.max(abs(x)), dtmin=least, force_dtmin=False
             )
             result = diffrax.diffeqsolve(
-                *(term, Resetting(), begin, jnp.where(alive, end, begin), 0.1 * (end - begin), state),
-                args=(clock, inputs, floors),
+                *(term, Resetting(), 0.0, jnp.where(alive, length, 0.0), 0.1 * length, state),
+                args=(clock, inputs, floors, begin),
                 stepsize_controller=controller,
                 adjoint=diffrax.ForwardMode(),
                 max_steps=steps,
@@ -100,7 +102,7 @@ def _solver(system: System) -> Callable[..., Any]:
             )
             arrived = alive & (result.result == diffrax.RESULTS.successful)
             state = jnp.where(alive, result.ys[0], state)
-            reached = jnp.where(arrived, end, jnp.where(alive, result.ts[0], reached))
+            reached = jnp.where(arrived, end, jnp.where(alive, begin + result.ts[0], reached))
             exhausted = exhausted | (result.result == diffrax.RESULTS.max_steps_reached)
             return (state, reached, exhausted), jnp.where(arrived, state, jnp.nan)
 
