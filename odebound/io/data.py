@@ -258,8 +258,8 @@ class _Table:
         for row in rows[np.isnan(times)]:
             raise InputError(f"row {row}: the time is missing; give it in every row.")
         values, deviations = (
-            {name: array for (kind, name), array in arrays.items() if kind is wanted}
-            for wanted in (Kind.VALUE, Kind.DEVIATION)
+            {name: arrays[kind, name] for name in self.vocabulary.names if (kind, name) in arrays}
+            for kind in (Kind.VALUE, Kind.DEVIATION)
         )
         if all(np.isnan(array).all() for array in values.values()):
             raise InputError(f"there is no measured value under the header in row {self.header_row}; add some.")
