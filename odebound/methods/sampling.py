@@ -66,18 +66,26 @@ class Stencil:
         bends: Array = (samples[1 : 1 + len(self.axes)] + samples[1 + len(self.axes) :]) / 2 - samples[0]
         return bends
 
+    def rounding(self, values: Array) -> Array:
+        """How far rounding, of the values and of the points, may have moved a sample, [..., box]."""
+        samples = self.split(values)
+        shape = (2 * len(self.axes), *[1] * (samples.ndim - 2), samples.shape[-1])
+        radius, centre = (np.tile(x[self.axes], (2, 1)).reshape(shape) for x in (self.radius, self.centre))
+        in_steps = (abs(centre) + radius) / np.where(radius > 0, self.step * radius, np.inf)
+        ahead, behind = np.split(abs(samples[1:] - samples[0]) * in_steps, 2)
+        error: Array = EPSILON * (4 * abs(samples).max(axis=0) + 2 * np.maximum(ahead, behind).sum(axis=0))
+        return error
+
     def underestimator(self, values: Array, errors: Array) -> AffineEstimator:
         """From values [..., sample and box] that may each be off by their error. Slopes are [..., variable, box]."""
         samples, step, count = self.split(values), self.step, len(self.axes)
         middle, ahead, behind = samples[0], samples[1 : 1 + count], samples[1 + count :]
         shape = (count, *[1] * (middle.ndim - 1), middle.shape[-1])
-        radius, centre = self.radius[self.axes].reshape(shape), self.centre[self.axes].reshape(shape)
+        radius = self.radius[self.axes].reshape(shape)
         wide, bends = radius > 0, self.bends(values)
         reach = 1 / np.where(wide, step * radius, np.inf)
-        # Beside the stated error: rounding in the values, in the points, and whatever shows as concavity.
-        steepest = np.maximum(abs(ahead - middle), abs(behind - middle)) * reach
-        error = self.split(errors).max(axis=0) + 4 * EPSILON * abs(samples).max(axis=0)
-        error = error + 2 * EPSILON * (steepest * (abs(centre) + radius)).sum(axis=0)
+        # Beside the stated error: rounding, and whatever shows as concavity.
+        error = self.split(errors).max(axis=0) + self.rounding(values)
         error = np.maximum(error, (-bends / 2).max(axis=0, initial=0.0))
         bend = np.maximum(bends, 0.0).sum(axis=0)
         allowance = error * (1 + 2 * wide.sum(axis=0) / step)
@@ -115,7 +123,7 @@ def sample(
         raise InputError(f"error is a distance, so it cannot be {error}.")
     stencil, sign = Stencil(ends[:, :1], ends[:, 1:], checked_step(step)), -1.0 if concave else 1.0
     values = sign * np.array([as_number(np.squeeze(function(x.copy())), f"the value at {x}") for x in stencil.points.T])
-    if np.any(stencil.bends(values) < -2 * error - 1e-12 * abs(values).max()):
+    if np.any(stencil.bends(values) < -2 * (error + stencil.rounding(values)) - 1e-12 * abs(values).max()):
         shape = "concave" if concave else "convex"
         raise InputError(f"the samples show that the function is not {shape}; if they are inexact, raise error.")
     found = stencil.underestimator(values, np.full_like(values, error))
