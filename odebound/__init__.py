@@ -1,29 +1,36 @@
 """Bounds, convex relaxations and certified global optima for dynamic systems."""
 
-from odebound.api import bound, lower_bound, minimize, relax, verify
+from odebound.api import bound, lower_bound, minimize, relax, to_casadi, to_jax, verify
 from odebound.arithmetic.interval import Interval
 from odebound.arithmetic.mccormick import McCormick
 from odebound.errors import CaseError, DomainError, InputError, TracingError, UnsupportedError
 from odebound.io.case import load
 from odebound.methods.dynamic.consistent_set import ConsistentSet
+from odebound.methods.implicit.cao_khan import CaoKhan
+from odebound.methods.implicit.function import ImplicitFunction
 from odebound.methods.objective.chui_khan import Affine, AffineSampling, Convex, IntervalBound, Sampling, Subtangent
 from odebound.methods.ode.harrison import Harrison
+from odebound.methods.ode.implicit_euler import ImplicitEuler
 from odebound.methods.ode.scott_barton import ScottBarton
+from odebound.methods.ode.song_khan import SongKhan
 from odebound.methods.ode.taylor_model import TaylorModel
 from odebound.methods.ranges.natural import Natural
 from odebound.methods.sampling import sample
+from odebound.models.adapters import from_casadi, from_scipy, from_sympy
 from odebound.models.data import Data
 from odebound.models.function import Function
 from odebound.models.implicit import Implicit
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
 from odebound.models.quantities import Control, Disturbance, Uncertain
+from odebound.results.storage import load_result
 
 __version__ = "0.1.0"
 __all__ = [
     "ODE",
     "Affine",
     "AffineSampling",
+    "CaoKhan",
     "CaseError",
     "ConsistentSet",
     "Control",
@@ -34,6 +41,8 @@ __all__ = [
     "Function",
     "Harrison",
     "Implicit",
+    "ImplicitEuler",
+    "ImplicitFunction",
     "InputError",
     "Interval",
     "IntervalBound",
@@ -42,16 +51,23 @@ __all__ = [
     "Problem",
     "Sampling",
     "ScottBarton",
+    "SongKhan",
     "Subtangent",
     "TaylorModel",
     "TracingError",
     "Uncertain",
     "UnsupportedError",
     "bound",
+    "from_casadi",
+    "from_scipy",
+    "from_sympy",
     "load",
+    "load_result",
     "lower_bound",
     "minimize",
     "relax",
     "sample",
+    "to_casadi",
+    "to_jax",
     "verify",
 ]

@@ -20,7 +20,7 @@ from odebound.graph.number import NUMPY, Number
 from odebound.graph.relation import Relation
 
 CONDITIONS = frozenset({"less", "less_equal", "and", "or", "not"})
-_COMMUTATIVE = frozenset({"add", "multiply", "min", "max", "and", "or"})
+COMMUTATIVE = frozenset({"add", "multiply", "min", "max", "and", "or"})
 _PARTIAL = frozenset({"divide", "power"} | {name for name, function in ELEMENTARY.items() if not function.total})
 _RATIONAL: dict[str, Any] = {
     "add": operator.add,
@@ -134,7 +134,7 @@ def as_node(value: Any) -> Node:
 def build(operation: str, *operands: Any) -> Node:
     """The node for an operation on nodes and numbers."""
     nodes = tuple([x if type(x) is Node else as_node(x) for x in operands])
-    if operation in _COMMUTATIVE and _position(nodes[0]) > _position(nodes[1]):
+    if operation in COMMUTATIVE and _position(nodes[0]) > _position(nodes[1]):
         nodes = nodes[::-1]
     simpler = _decided(operation, nodes)
     if simpler is None:

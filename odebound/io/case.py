@@ -15,7 +15,6 @@ from typing import Any
 from odebound.errors import InputError, suggest
 from odebound.graph.evaluate import evaluate, ordered
 from odebound.graph.node import Node, as_node, variable
-from odebound.graph.relation import Relation
 from odebound.io.data_section import DATA_KEYS, read_data
 from odebound.io.document import Document, listed, table
 from odebound.io.expressions import is_name, names_in, normalised, parse_expression, parse_relations
@@ -186,17 +185,10 @@ class _Reader:
                 boxes[name] = self.range(given)
         equations = self._relations("equations")
 
-        def residual(z: Any, p: Any) -> list[Relation]:
-            found = equations(self._by_name(z, p))
-            for relation in found:
-                if not relation.equality:
-                    raise InputError(f"{relation.text!r} is an inequality; move it to subject_to.")
-            return found
-
         if not boxes:
             raise InputError("there are equations but no [unknowns]; add those, or move the equations to subject_to.")
         with self.at("problem.equations"):
-            return Implicit(residual, boxes, self.p)
+            return Implicit(lambda z, p: equations(self._by_name(z, p)), boxes, self.p)
 
     def _relations(self, key: str) -> Callable[[Mapping[str, Any]], list[Any]]:
         """The relations under a key of [problem], as a function of the model's nodes by name."""

@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 
 from odebound.errors import InputError, UnsupportedError, suggest
 from odebound.methods.dynamic.consistent_set import ConsistentSet
-from odebound.methods.dynamic.method import AutomaticBound, TaylorBound
 from odebound.methods.implicit import catalogue as implicit
 from odebound.methods.method import Bounding, Enclosing, Method, Relaxing, Verifying
 from odebound.methods.objective.chui_khan import Affine, AffineSampling, Convex, IntervalBound, Sampling, Subtangent
@@ -20,8 +19,6 @@ from odebound.models.problem import Problem
 METHODS: tuple[type[Method], ...] = (
     Automatic,
     TaylorModel,
-    AutomaticBound,
-    TaylorBound,
     Harrison,
     ConsistentSet,
     ScottBarton,

@@ -1,6 +1,7 @@
 """Ordinary differential equations with ranges for parameters and initial values."""
 
 import copy
+import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -57,7 +58,10 @@ class ODE(Model):
         self.states = tuple(map(variable, self.names))
         self.initial = tuple(self._start(name, entry) for name, entry in starts.items())
         self.ranges = self._ranges(ranges)
-        result = call(rate, "rate", {"t": self.time, "x": self.x, "p": self.p})
+        arguments = {"t": self.time, "x": self.x, "p": self.p}
+        if not self.parameters and _takes_two(rate):
+            del arguments["p"]
+        result = call(rate, "rate", arguments)
         self.rates = self.checked(self.in_order(result, "rate"), "rate")
         if len(self.rates) != len(self.states):
             raise InputError(f"rate returns {len(self.rates)} values for {len(self.states)} states; return one each.")
@@ -160,3 +164,12 @@ class ODE(Model):
 
     def __repr__(self) -> str:
         return f"ODE(states={list(self.names)}, variables={list(self.variable_names)}, t_span={self.span})"
+
+
+def _takes_two(rate: Any) -> bool:
+    """Whether a rate is written as for SciPy, without parameters."""
+    try:
+        inspect.signature(rate).bind(None, None)
+    except (TypeError, ValueError):
+        return False
+    return True

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from odebound.engines.interface import Array
 from odebound.errors import InputError
 from odebound.graph.derivatives import gradient
 from odebound.graph.evaluate import evaluate, ordered
@@ -59,8 +60,6 @@ class Problem:
             self.terminal = self.model.states[-1] + (0.0 if self.terminal is None else self.terminal)
         if (self.terminal is not None or self.fit) and "objective" in model.names:
             raise InputError("a state is named 'objective', as results call the objective; rename the state.")
-        # The times at which the objective reads the states.
-        self.times = np.union1d(() if self.fit is None else self.fit.times, [self.end])
         self.constraints: tuple[Constraint, ...] = ()
         self.always: tuple[Constraint, ...] = ()
         if subject_to is not None:
@@ -75,6 +74,11 @@ class Problem:
     @classmethod
     def of(cls, given: "Model | Problem") -> "Problem":
         return given if isinstance(given, Problem) else cls(given)
+
+    @cached_property
+    def times(self) -> Array:
+        """The times at which the objective reads the states."""
+        return np.union1d(() if self.fit is None else self.fit.times, [self.end])
 
     @cached_property
     def readings(self) -> tuple[tuple[Node, ...], ...]:

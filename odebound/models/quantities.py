@@ -38,6 +38,12 @@ def as_count(value: Any, what: str, least: int = 1, most: float = math.inf) -> i
     return int(value)
 
 
+def as_tolerance(value: Any) -> float:
+    if not 1e-14 <= as_number(value, "tolerance") <= 1e-4:
+        raise InputError(f"tolerance must lie between 1e-14 and 1e-4, not {value}.")
+    return float(value)
+
+
 def is_range(value: Any) -> bool:
     return isinstance(value, Interval | list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
 

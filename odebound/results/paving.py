@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Paving(Result):
+class PavedSet(Result):
     """Every consistent value lies between `lower` and `upper`, in an `inner` or a `boundary` box.
 
     All of an inner box is consistent. Boxes are indexed [box, name, (low, high)].

@@ -2,12 +2,13 @@
 
 import math
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from odebound.io.tables import Table, escaped, printable
+from odebound.methods.method import Method
 from odebound.methods.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -35,7 +36,8 @@ class Result:
     message: str
     seconds: float
     title: str = ""
-    _workspace: Workspace = field(repr=False)
+    _workspace: Workspace
+    _method: Method | None = None
 
     def _fields(self) -> dict[str, Any]:
         raise NotImplementedError
@@ -57,6 +59,12 @@ class Result:
 
     def to_csv(self, path: Path) -> None:
         self._table().write_csv(path)
+
+    def save(self, path: Path) -> None:
+        """Store the result with its problem, for `load_result`."""
+        from odebound.results.storage import save_result
+
+        save_result(self, path)
 
     def plot(self, path: Path | None = None) -> "Figure":
         """Draw the result, and save it if a path is given."""

@@ -39,6 +39,11 @@ class Tube(Result):
     upper: Array
     _reach: Reach
 
+    @classmethod
+    def of(cls, reach: Reach, shared: dict[str, Any]) -> "Tube":
+        names = shared["_workspace"].ode.names
+        return cls(names=names, t=reach.t, lower=reach.lower, upper=reach.upper, _reach=reach, **shared)
+
     def __call__(self, t: Any, expression: Callable[..., Any] | None = None) -> Ends:
         """The lower and the upper bounds at one time, [state], or at many, [time, state].
 

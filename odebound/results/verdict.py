@@ -1,7 +1,7 @@
 """The result of `verify`."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -33,17 +33,6 @@ class Verdict(Result):
     margin: float
     nodes: int
     history: tuple[Progress, ...]
-    _tube: Callable[[], Tube]
-
-    def __post_init__(self) -> None:
-        """For an ODE, name what the default has used, as a tube does, and what kept it from an answer."""
-        if not isinstance(model := self._workspace.problem.model, ODE):
-            return
-        method, note = Automatic.account(self.guarantee) if self.method == Automatic.name else (self.method, "")
-        if self.status == "unknown" and model.disturbances:
-            note += " Splitting does not narrow disturbances, so their bounds keep some excess."
-        object.__setattr__(self, "method", method)
-        object.__setattr__(self, "message", " ".join(f"{self.message} {note}".split()))
 
     def _fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("counterexample", "margin", "nodes")}
@@ -65,7 +54,10 @@ class Verdict(Result):
         if not isinstance(model, ODE):
             return gap_figure(caption, self.history)
         marked = None if self.counterexample is None else self._trajectory(model, self.counterexample)
-        return self._tube()._drawn(caption, phase, marked)
+        workspace = replace(self._workspace, searching=False)
+        shared = {name: getattr(self, name) for name in ("status", "guarantee", "method", "message", "seconds")}
+        tube = Tube.of(Automatic().enclose(workspace, None), shared | {"_workspace": workspace})
+        return tube._drawn(caption, phase, marked)
 
     def _trajectory(self, model: ODE, values: dict[str, Any]) -> "Counterexample":
         from odebound.io.tube_plots import Counterexample

@@ -4,11 +4,12 @@ from odebound.errors import UnsupportedError
 from odebound.methods.boxes import Boxes
 from odebound.methods.dynamic.by_ranges import HarrisonBounder
 from odebound.methods.dynamic.portfolio import InTurn
-from odebound.methods.method import Bounding
+from odebound.methods.method import DISCRETIZED, Bounding
 from odebound.methods.objective.chui_khan import RelaxationBound
 from odebound.methods.workspace import Workspace
 from odebound.search.driver import Limits, Search
 from odebound.search.exchange import Exchange
+from odebound.search.points import LocalSearch
 
 
 def dynamic_search(workspace: Workspace, method: Bounding, limits: Limits) -> Search:
@@ -22,6 +23,8 @@ def dynamic_search(workspace: Workspace, method: Bounding, limits: Limits) -> Se
         name = model.variable_names[goal.uncertain[0]]
         raise UnsupportedError(f"a fit estimates every range, and {name} is uncertain; make it a parameter.")
     bounder = method.bounder(workspace)
+    if bounder.guarantee == DISCRETIZED:  # both bounds must be of the same equations
+        return Search(Boxes.of(*goal.root()), bounder, LocalSearch.of_cost(workspace), limits)
     if isinstance(method, RelaxationBound) and (goal.constraints or goal.uncertain):
         bounder = InTurn(bounder, HarrisonBounder(workspace, goal))
     return Search(Boxes.of(*goal.root()), bounder, Exchange(workspace, limits), limits)

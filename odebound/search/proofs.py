@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from odebound.engines.interface import Array
+from odebound.errors import UnsupportedError
 from odebound.methods.boxes import Boxes, Margins
 from odebound.methods.dynamic.by_ranges import greatest_cost
 from odebound.methods.method import RIGOROUS, TOLERANCE, weakest
@@ -113,7 +114,11 @@ class Prover:
         if goal.uncertain:
             return Proof(min(value, float(np.nextafter(value - search.bound * (1 - 1e-12), np.inf))), guarantee)
         steps = 1e6 if self._workspace.rigorous else 1e5
-        found = self._flow(point[:, None], point[:, None], goal.times, Effort(_TOLERANCE, steps=steps))
+        try:
+            flow = self._flow
+        except UnsupportedError:
+            return Proof(estimate, TOLERANCE)
+        found = flow(point[:, None], point[:, None], goal.times, Effort(_TOLERANCE, steps=steps))
         value = float(greatest_cost(goal, found.lower, found.upper)[0])
         if value - estimate <= 0.1 * self._limits.allowed_gap(estimate) or self._workspace.rigorous:
             return Proof(value if value < np.inf else np.inf, guarantee)

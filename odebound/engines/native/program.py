@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -17,10 +18,21 @@ from odebound.engines.native.machine import MachineCode, machine_code
 from odebound.engines.native.routine import Index, Indices, Input, Output, Routine, Table, Value
 
 _WORTH_A_THREAD = 3e-4  # seconds of work; waking a thread takes a good part of that
+_most_threads: ContextVar[int | None] = ContextVar("most_threads", default=None)
 
 
 def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def limited_threads(count: int | None) -> Iterator[None]:
+    """Within the block, no entry uses more threads."""
+    token = _most_threads.set(count)
+    try:
+        yield
+    finally:
+        _most_threads.reset(token)
 
 
 @cache
@@ -80,7 +92,12 @@ class Entry:
         count = next(argument.shape[-1] for kind, argument in pairs if kind is Input)
         blocks = -(-count // LANES)
         held = [_prepared(kind, argument, blocks * LANES) for kind, argument in pairs]
-        threads = min(self._threads, blocks, 1 + int(blocks * self._seconds_per_block / _WORTH_A_THREAD))
+        threads = min(
+            self._threads,
+            _most_threads.get() or blocks,
+            blocks,
+            1 + int(blocks * self._seconds_per_block / _WORTH_A_THREAD),
+        )
         if blocks:
             counter = np.zeros(1, np.int64)
             raw = [x.ctypes.data if isinstance(x, np.ndarray) else x for x in (*held, counter)]

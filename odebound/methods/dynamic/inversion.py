@@ -14,7 +14,6 @@ from odebound.methods.dynamic.lagrangian import lowered, planes
 from odebound.methods.dynamic.least_squares import residual_models
 from odebound.methods.ode.taylor_model import TaylorModel
 from odebound.methods.taylor.flow import Effort
-from odebound.methods.taylor.ring import degree_within
 from odebound.methods.workspace import Workspace
 
 _BATCH = 256
@@ -26,8 +25,7 @@ class Inversion:
         assert goal.fit is not None
         self._values, self._errors = goal.fit.values, errors
         self._bars = Interval(goal.fit.values) - Interval(errors), Interval(goal.fit.values) + Interval(errors)
-        degree = degree_within(len(goal.chosen), 100 * len(goal.chosen), 4)
-        self._flow = TaylorModel(degree=degree).flow(workspace, goal.chosen, goal.outputs)
+        self._flow = TaylorModel().for_many_boxes(len(goal.chosen)).flow(workspace, goal.chosen, goal.outputs)
         # A solve ends as soon as an output misses a bar.
         self._targets = np.zeros((len(goal.times), len(goal.outputs), 3))
         self._targets[goal.measurement_places] = np.column_stack(

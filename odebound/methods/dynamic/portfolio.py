@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from odebound.methods.boxes import Bounder, Boxes
-from odebound.methods.method import RIGOROUS, weakest
+from odebound.methods.method import weakest
 
 _WORTHWHILE = 0.2  # the part of its boxes that a bounder must drop, or bound for the first time
 _LONGEST_REST = 64
@@ -29,10 +29,11 @@ class _Member:
 class Portfolio:
     """Each member gets the boxes that those before it have left. Counts decide, never times, so runs repeat."""
 
-    def __init__(self, builders: Sequence[Callable[[], Bounder]]):
-        self._members = [_Member(build) for build in builders]
-        self.guarantee, self.solves, self.error = RIGOROUS, 0, np.nan
-        self._seen, self._struggling = 0, 0
+    def __init__(self, first: Bounder, others: Sequence[Callable[[], Bounder]], thorough: bool):
+        """If `thorough`, every member gets every box, and any gain counts."""
+        self._members = [_Member(lambda: first), *map(_Member, others)]
+        self.guarantee, self.solves, self.error = first.guarantee, 0, np.nan
+        self._seen, self._thorough = 0, thorough
 
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
         self._seen += len(boxes)
@@ -48,7 +49,7 @@ class Portfolio:
 
     def _is_wanted(self, boxes: Boxes) -> bool:
         unbounded = np.any((boxes.bound == -np.inf) & (boxes.depth >= 2 * len(boxes.lower) + 4))
-        return self._seen > _FIRST_TRY or self._struggling > 0 or bool(unbounded)
+        return self._seen > _FIRST_TRY or self._thorough or bool(unbounded)
 
     def _run(self, member: _Member, boxes: Boxes, cutoff: float) -> Boxes:
         bounder, solves = member.bounder, member.bounder.solves
@@ -58,11 +59,11 @@ class Portfolio:
         gained = (found.bound >= cutoff) | ((boxes.bound == -np.inf) & (found.bound > -np.inf))
         if member is self._members[0]:
             exhausted = getattr(bounder, "exhausted", False)
-            self._struggling += exhausted
+            self._thorough |= exhausted
             member.judge(not exhausted)
         else:
             member.judge(gained.mean() >= _WORTHWHILE)
-            if not gained.any() and not self._struggling:
+            if not np.any(found.bound > boxes.bound if self._thorough else gained):
                 return boxes  # not worth a lower guarantee
         self.guarantee = weakest(self.guarantee, bounder.guarantee)
         return found

@@ -35,6 +35,7 @@ class Argument(Custom):
     """The identity, with the range of one of the system's variables as its domain."""
 
     def __init__(self, name: str, low: float, high: float):
+        self.variable = name
         self.name = f"an implicit function of {name} in [{low:g}, {high:g}]"
         self.entry = Elementary(self.name, np.positive, np.ones_like, Shape.CONVEX, domain=(low, high))
 
@@ -57,18 +58,19 @@ class Root(Custom):
     """One unknown, as a function of arguments that lie in the system's box."""
 
     def __init__(self, branch: Branch, index: int, siblings: list["Root"]):
-        self._branch, self._index, self._siblings = branch, index, siblings
+        self._branch, self.index, self._siblings = branch, index, siblings
+        self.model = branch.model
         self.name = f"the implicit function {branch.model.names[index]}"
         # Nothing is known of its shape, so it passes for a function that is not defined everywhere.
         self.entry = Elementary(self.name, np.positive, np.ones_like, Shape.BRANCHES)
 
     def value(self, *operands: Any) -> Any:
         root, settled = self._branch.root(operands)
-        return select(settled, root[self._index], np.nan)
+        return select(settled, root[self.index], np.nan)
 
     def partial(self, index: int, *operands: Any) -> Any:
         roots = [operate(sibling, *operands) for sibling in self._siblings]
-        return self._branch.derivatives(roots, operands)[self._index][index]
+        return self._branch.derivatives(roots, operands)[self.index][index]
 
     def enclosure(self, *operands: Any) -> Any:
         variables = self._branch.model.variables
@@ -80,8 +82,8 @@ class Root(Custom):
         if not any(isinstance(x, Node) for number in operands for x in (number.lower, number.under.value)):
             return _relaxation(operands[0], interval, *self._solved(operands, box))
         centre, middle, slopes = self._branch.expansion(box)
-        terms = zip(slopes[self._index], operands, centre, strict=True)
-        plain = sum((x - at) * x.lift(slope) for slope, x, at in terms) + operands[0].lift(middle[self._index])
+        terms = zip(slopes[self.index], operands, centre, strict=True)
+        plain = sum((x - at) * x.lift(slope) for slope, x, at in terms) + operands[0].lift(middle[self.index])
         sides = [plain.under, plain.over.scaled(-1.0)]
         if self._branch.size == 1:
             sides = [
@@ -93,10 +95,10 @@ class Root(Custom):
     def _extreme(self, box: Sequence[Interval], upper: bool) -> Interval:
         """An enclosure on the face of the box that holds the least or the greatest value."""
         face = []
-        for x, slope in zip(box, self._branch.slopes[self._index], strict=True):
+        for x, slope in zip(box, self._branch.slopes[self.index], strict=True):
             monotone = slope.lower >= 0 or slope.upper <= 0
             face.append(x.lift(x.upper if (slope.lower >= 0) == upper else x.lower) if monotone else x)
-        return self._branch.mean_value(face, *self._branch.expansion(face))[self._index]
+        return self._branch.mean_value(face, *self._branch.expansion(face))[self.index]
 
     def _cut(self, operands: Sequence[McCormick], interval: Interval, sign: float) -> Side:
         """Under sign * z: Newton's method on the relaxed equation, which rises with z (corollary 3.2)."""
@@ -123,7 +125,7 @@ class Root(Custom):
         table = np.reshape(rows, (len(rows), -1))
         found = _programs(self._branch.model).between(*np.split(table, np.cumsum([len(ranges)] * 2 + [len(box)])))
         sides = []
-        for value, slopes in zip(found.values[:, self._index], found.slopes[:, self._index], strict=True):
+        for value, slopes in zip(found.values[:, self.index], found.slopes[:, self.index], strict=True):
             side = Side(value.reshape(rows[0].shape)[()])
             for slope, limit in zip(slopes, limits, strict=True):
                 side = side.plus(Side(0.0, limit.slopes).scaled(slope.reshape(rows[0].shape)[()]))

@@ -5,12 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from odebound.engines.interface import Array, Mesh, Solution
+from odebound.engines.interface import Array, Integrator, Mesh, Solution
 from odebound.graph.kernel import System
+from odebound.graph.scalar import Scalar
 from odebound.methods.workspace import Workspace
 
-_COARSER = 32.0
+COARSER = 32.0
 _DIFFERENCES, _TOLERANCES = 2.0, 10.0  # the allowance, in multiples of each
+
+
+def allowance(fine: Scalar, coarse: Scalar, floor: Scalar, tolerance: float) -> Scalar:
+    return _DIFFERENCES * abs(fine - coarse) + _TOLERANCES * tolerance * (abs(fine) + floor)
 
 
 class Checked(NamedTuple):
@@ -22,22 +27,25 @@ class Checked(NamedTuple):
 class Auxiliary:
     """A system whose rows go through the model's states, once or more; its last inputs are the slacks."""
 
-    def __init__(self, workspace: Workspace, system: System, owners: Sequence[int]):
+    def __init__(
+        self, workspace: Workspace, system: System, owners: Sequence[int], integrator: Integrator | None = None
+    ):
         self._workspace, self._owners = workspace, owners
-        self._integrator = workspace.engine.integrator(system)
+        self._integrator = integrator or workspace.engine.integrator(system)
 
     def __call__(self, inputs: Array, times: Array) -> Checked:
         workspace, simulator = self._workspace, self._workspace.simulator
         mesh, inputs = Mesh.of(workspace.ode.breaks, times), simulator.with_slacks(inputs)
         fine, coarse = (
             self._integrator(inputs, mesh, simulator.accuracy(tolerance, self._owners, workspace.searching))
-            for tolerance in (workspace.tolerance, _COARSER * workspace.tolerance)
+            for tolerance in (workspace.tolerance, COARSER * workspace.tolerance)
         )
         rows = np.searchsorted(mesh.times, times)
         values = fine.states[rows]
         with np.errstate(all="ignore"):
-            size = abs(values) + simulator.floors[list(self._owners), None]
-            error = _DIFFERENCES * abs(values - coarse.states[rows]) + _TOLERANCES * workspace.tolerance * size
+            error = allowance(
+                values, coarse.states[rows], simulator.floors[list(self._owners), None], workspace.tolerance
+            )
         error[rows == 0] = 0.0  # initial values are rounded outward
         values[~np.isfinite(error + values)] = np.nan
         return Checked(values, error, min(fine, coarse, key=lambda solution: tuple(solution.reached[:1])))

@@ -5,7 +5,7 @@ import numpy as np
 from odebound.arithmetic.interval import Interval
 from odebound.arithmetic.mccormick import McCormick, Side, select_side
 from odebound.engines.convex.integration import Embedded, Embedding
-from odebound.engines.interface import Array, Integrator
+from odebound.engines.interface import Array
 from odebound.graph.evaluate import evaluate, ordered
 from odebound.graph.kernel import System
 from odebound.graph.node import variable, variables
@@ -57,11 +57,6 @@ class _Equations(Equations):
         return Side(select(less(0, gain), sign * least.value, plain.value), chosen.slopes)
 
 
-class _Auxiliary(Auxiliary):
-    def __init__(self, workspace: Workspace, integrator: Integrator, owners: list[int]):
-        self._workspace, self._integrator, self._owners = workspace, integrator, owners
-
-
 class OptimisingRelaxer(StateRelaxer):
     """The programs run inside an explicit integrator. Where that gives out, Scott and Barton's relaxations stand in."""
 
@@ -71,7 +66,7 @@ class OptimisingRelaxer(StateRelaxer):
 
     def auxiliary(self, equations: Equations, system: System, owners: list[int]) -> Auxiliary:
         assert isinstance(equations, _Equations)
-        return _Auxiliary(self._workspace, Embedding(system, equations.programs), owners)
+        return Auxiliary(self._workspace, system, owners, Embedding(system, equations.programs))
 
     def __call__(self, lower: Array, upper: Array, points: Array, times: Array, slopes: bool) -> Relaxed:
         workspace = self._workspace

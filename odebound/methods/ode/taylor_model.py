@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, ClassVar
@@ -12,10 +12,12 @@ import numpy as np
 from odebound.engines.interface import Array
 from odebound.errors import InputError, UnsupportedError
 from odebound.graph.node import Node
-from odebound.methods.boxes import Margins
-from odebound.methods.method import RIGOROUS, TOLERANCE, Enclosing, Verifying
+from odebound.methods.boxes import Bounder, Margins
+from odebound.methods.method import RIGOROUS, TOLERANCE, Bounding, Enclosing, Verifying
+from odebound.methods.objective.chui_khan import Convex, Subtangent
 from odebound.methods.ode.harrison import Harrison
 from odebound.methods.ode.reach import Reach
+from odebound.methods.ode.scott_barton import ScottBarton
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint
 from odebound.models.ode import ODE
@@ -26,12 +28,13 @@ if TYPE_CHECKING:
     from odebound.methods.taylor.tube import TaylorTube
 
 _MOST_TERMS = 1_000_000  # in one product of polynomials
+_MOST_RELAXED_TIMES = 200
 _USELESS = 1e3  # a width, in multiples of the largest sampled value
 _LOOSE = 0.25  # an excess from which Harrison's bounds are worth a try
 
 
 @dataclass(frozen=True, kw_only=True)
-class TaylorModel(Enclosing, Verifying):
+class TaylorModel(Enclosing, Bounding, Verifying):
     """Polynomials in time and in the ranges, with remainders that enclose every error.
 
     `degree` is that in the ranges; by default, the highest that is cheap. `order` is that in time. `bound` splits the
@@ -76,6 +79,18 @@ class TaylorModel(Enclosing, Verifying):
     def enclose(self, workspace: Workspace, times: Array | None) -> Reach:
         return self._tube(workspace).reach(times)
 
+    def for_many_boxes(self, variables: int) -> TaylorModel:
+        """A search does better with more boxes of a lower degree than a tube does."""
+        from odebound.methods.taylor.ring import degree_within
+
+        return replace(self, degree=max(2, self.degree or degree_within(variables, 100 * variables, 4)))
+
+    def bounder(self, workspace: Workspace) -> Bounder:
+        from odebound.methods.dynamic.by_models import ModelBounder
+
+        flow = self.for_many_boxes(len(workspace.goal.chosen)).flow
+        return ModelBounder(workspace, workspace.goal, partial(flow, workspace))
+
     def margins(self, workspace: Workspace) -> Margins:
         from odebound.methods.taylor.margins import TaylorMargins
 
@@ -84,7 +99,7 @@ class TaylorModel(Enclosing, Verifying):
 
 @dataclass(frozen=True, kw_only=True)
 class Automatic(TaylorModel):
-    """Taylor models, and Harrison's bounds where those stop early or stay loose. The result names what it used."""
+    """Taylor models, and cheaper methods where those stop early or stay loose. The guarantee shows which it took."""
 
     name: ClassVar[str] = "auto"
 
@@ -115,6 +130,23 @@ class Automatic(TaylorModel):
         both = replace(own, lower=np.maximum(own.lower, other.lower), upper=np.minimum(own.upper, other.upper), at=at)
         message = "Taylor models alone are loose here, so Harrison's bounds narrow them."
         return replace(both, guarantee=TOLERANCE, message=message, method=f"{TaylorModel.name}+{Harrison.name}")
+
+    def bounder(self, workspace: Workspace) -> Bounder:
+        from odebound.methods.dynamic.by_ranges import HarrisonBounder
+        from odebound.methods.dynamic.portfolio import Portfolio
+
+        if workspace.rigorous:
+            return super().bounder(workspace)
+        relaxed = (Subtangent if workspace.searching else Convex)(relaxation=ScottBarton())
+        others: list[Callable[[], Bounder]] = [partial(HarrisonBounder, workspace, workspace.goal)]
+        # Relaxations know no scenarios, and compile a term for each measurement.
+        if not workspace.goal.uncertain and len(workspace.problem.times) <= _MOST_RELAXED_TIMES:
+            others.append(partial(relaxed.bounder, workspace))
+        try:
+            first = super().bounder(workspace)
+        except UnsupportedError:
+            first = others.pop()()
+        return Portfolio(first, others, thorough=not workspace.searching)
 
     def margins(self, workspace: Workspace) -> Margins:
         from odebound.methods.ode.harrison_margins import FallbackMargins

@@ -3,7 +3,7 @@
 import numpy as np
 
 from odebound.engines.native.routine import Index
-from odebound.graph.scalar import Condition, Scalar, both, either, less, less_equal, maximum, negation, select
+from odebound.graph.scalar import Condition, Scalar, both, either, less, less_equal, maximum, minimum, negation, select
 from odebound.methods.taylor.frame import Frame, Lane, Plan, Setting
 from odebound.methods.taylor.remainders import FROM_TIME, NORM, REMAINDER
 from odebound.methods.taylor.variation import Variation
@@ -58,7 +58,7 @@ class Observer:
     def watch(self, point: Index, variation: Variation, step: Scalar, span: Scalar) -> None:
         """Bound the constraints over a step by their Bernstein coefficients in time.
 
-        A step is refused if it fails a constraint that both its ends keep, since a shorter one may settle that.
+        A step is refused if it fails a constraint that both its ends may keep, since a shorter one may settle that.
         """
         frame, routine, main, orders = self.frame, self.routine, self.main, self.frame.orders
         with routine.when((0 - self.constraints).below(0)):
@@ -82,7 +82,7 @@ class Observer:
                     high = -_below(frame.lowest(self.blend, -1)[0], remainder)
                     bounds[0] = maximum(bounds[0], high)
                     with routine.when((node * (orders - 1 - node)).equals(0)):
-                        self.ends[0] = maximum(self.ends[0], high)
+                        self.ends[0] = maximum(self.ends[0], high - 2 * minimum(2 * model[FROM_TIME], remainder))
                         bounds[1] = maximum(bounds[1], _below(frame.lowest(self.blend, 1)[0], remainder))
                 doubtful = both(
                     both(less_equal(self.ends[0], level), less(level, bounds[0])), less(_FINEST_WATCH * span, step)

@@ -203,8 +203,8 @@ class _Stepper:
         with self.routine.count(frame.count) as state:
             size = self.given["scales"][2 * state + 1] + frame.series(self.main, state)[NORM]
             wanted = frame.setting(Setting.TOLERANCE) * size * maximum(step / self.span, _LEAST_SHARE_OF_SPAN)
-            others = maximum(variation.added[state] - 2 * variation.from_time[state], 0.0)
-            others = minimum(others, variation.defect[state]) + frame.box[state] * step / self.span
+            others = maximum(variation.defect[state] - 2 * variation.from_time[state], 0.0)
+            others = others + frame.box[state] * step / self.span
             frame[Lane.ERROR] = maximum(frame[Lane.ERROR], variation.from_time[state] / (wanted + share * others))
         with self.routine.when_any(less(frame.setting(Setting.TURN), np.inf)):
             turn = minimum(variation.turn(step) / frame.setting(Setting.TURN), _MOST_FOR_TURNS * step / self.span)

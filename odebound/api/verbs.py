@@ -18,15 +18,16 @@ from odebound.methods.boxes import Boxes
 from odebound.methods.dynamic.consistent_set import Paved
 from odebound.methods.method import Bounding, Enclosing, Method, Relaxing, Verifying
 from odebound.methods.ode.reach import Reach
+from odebound.methods.ode.taylor_model import Automatic
 from odebound.methods.registry import resolve
 from odebound.methods.workspace import Workspace
 from odebound.models.model import Model
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
-from odebound.models.quantities import Role, as_number, as_times
+from odebound.models.quantities import Role, as_times, as_tolerance
 from odebound.results.enclosure import Enclosure
 from odebound.results.optimum import Optimum
-from odebound.results.paving import Paving
+from odebound.results.paving import PavedSet
 from odebound.results.relaxation import LowerBound, Relaxation
 from odebound.results.tube import Tube
 from odebound.results.verdict import Verdict
@@ -43,11 +44,9 @@ class _Call:
     """One call of a verb. Its clock starts once the engine is imported."""
 
     def __init__(self, given: Model | Problem, engine: str, tolerance: float):
-        if not 1e-14 <= as_number(tolerance, "tolerance") <= 1e-4:
-            raise InputError(f"tolerance must lie between 1e-14 and 1e-4, not {tolerance}.")
         self.problem = Problem.of(given)
         self.model = self.problem.model
-        self.workspace = Workspace(self.problem, engine_named(engine), float(tolerance))
+        self.workspace = Workspace(self.problem, engine_named(engine), as_tolerance(tolerance))
         self.start = time.perf_counter()
         self._check_domains()
 
@@ -73,7 +72,12 @@ class _Call:
         message = " ".join([message, *(() if self.problem.fit is None else self.problem.fit.notes)]).strip()
         fields = {"status": status, "guarantee": guarantee, "method": method.name, "message": message}
         seconds = time.perf_counter() - self.start
-        return fields | {"seconds": seconds, "title": self.problem.title, "_workspace": self.workspace}
+        return fields | {
+            "seconds": seconds,
+            "title": self.problem.title,
+            "_workspace": self.workspace,
+            "_method": method,
+        }
 
 
 def bound(
@@ -96,12 +100,12 @@ def bound(
     if isinstance(found, Reach):
         shared = call.answer(chosen, "complete" if found.complete else "stopped", found.guarantee, found.message)
         shared["method"] = found.method or chosen.name
-        return Tube(names=call.model.names, t=found.t, lower=found.lower, upper=found.upper, _reach=found, **shared)
+        return Tube.of(found, shared)
     status = "infeasible" if np.any(found.lower > found.upper) else "complete"
     if isinstance(found, Paved):
         parts = {name: getattr(found, name) for name in ("names", "lower", "upper", "inner", "boundary")}
         status = "complete" if len(found.inner) + len(found.boundary) else "infeasible"
-        return Paving(**parts, **call.answer(chosen, status, found.guarantee, found.message))
+        return PavedSet(**parts, **call.answer(chosen, status, found.guarantee, found.message))
     return Enclosure.of(found, call.answer(chosen, status, found.guarantee, found.message))
 
 
@@ -128,7 +132,7 @@ def lower_bound(
 ) -> LowerBound:
     """A bound of the objective on the whole box, without splitting it. It ignores constraints."""
     call = _Call(problem, engine, tolerance)
-    chosen = resolve(Bounding, call.problem, "convex" if method is None else method, options)
+    chosen = resolve(Bounding, call.problem, method, options)
     bounder = chosen.bounder(call.workspace)
     value = float(bounder(Boxes.of(*call.model.box), np.inf).bound[0])
     status, message = {
@@ -208,14 +212,16 @@ def verify(
     chosen, limits = resolve(Verifying, call.problem, method, options), Limits(atol, rtol, time_limit, max_nodes)
     margins = chosen.margins(call.workspace)
     search, reason = verified(Boxes.of(*call.model.box), margins, limits, call.start, progress or (lambda _: None))
-    point = search.incumbent.point
+    point, message = search.incumbent.point, call.placed(reason, search)
+    used, note = chosen.account(margins.guarantee) if isinstance(chosen, Automatic) else (chosen.name, "")
+    if search.status == "unknown" and call.model.disturbances:
+        note += " Splitting does not narrow disturbances, so their bounds keep some excess."
     return Verdict(
         counterexample=getattr(margins, "named", call.model.named)(point)
         if point is not None and search.status == "violated"
         else None,
         margin=search.bound,
-        _tube=lambda: bound(call.problem),
         nodes=search.nodes,
         history=tuple(search.history),
-        **call.answer(chosen, search.status, margins.guarantee, call.placed(reason, search)),
+        **call.answer(chosen, search.status, margins.guarantee, f"{message} {note.strip()}") | {"method": used},
     )

@@ -1,0 +1,136 @@
+"""ODEs from the forms in which SciPy, SymPy and CasADi hold them."""
+
+import inspect
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from odebound.errors import InputError, TracingError
+from odebound.graph.elementary import ELEMENTARY
+from odebound.graph.stand_ins import with_stand_ins
+from odebound.models.ode import ODE
+from odebound.models.quantities import Control, Disturbance, Uncertain, is_range
+
+
+def from_scipy(fun: Callable[..., Any], t_span: Any, y0: Any, args: Sequence[Any] = (), **options: Any) -> ODE:
+    """The arguments of `solve_ivp`, in which any number of `y0` or `args` may be a `(low, high)` tuple instead.
+
+    `fun` may use the `math` module, `np.zeros(n)` and the built-in `min` and `max`. An argument that is no range is
+    passed on as it is, and the ranges are named after `fun`'s parameters.
+    """
+    try:
+        declared = inspect.signature(fun).parameters.values()
+    except (TypeError, ValueError):
+        raise InputError(f"fun must be a function of (t, y, *args), not {fun!r}.") from None
+    names = [x.name for x in declared if x.kind in (x.POSITIONAL_ONLY, x.POSITIONAL_OR_KEYWORD)][2:]
+    names = (names + [f"args[{index}]" for index in range(len(names), len(args))])[: len(args)]
+    p: dict[str, Any] = {}
+
+    def filler(name: str, entry: Any) -> Callable[[Any], Any]:
+        """How to rebuild an argument from the model's `p`. Ranges may also lie inside a list or a dictionary."""
+        pair = isinstance(entry, tuple) and len(entry) == 2 and not any(map(is_range, entry))
+        if pair or isinstance(entry, Control | Uncertain | Disturbance):
+            p[name] = entry
+            return operator.itemgetter(name)
+        if isinstance(entry, dict):
+            by_key = {key: filler(str(key) if len(args) == 1 else f"{name}.{key}", x) for key, x in entry.items()}
+            return lambda values: {key: part(values) for key, part in by_key.items()}
+        if isinstance(entry, list | tuple):
+            parts = [filler(f"{name}[{index}]", x) for index, x in enumerate(entry)]
+            return lambda values: [part(values) for part in parts]
+        return lambda _: entry
+
+    fillers, traced = [filler(*pair) for pair in zip(names, args, strict=True)], with_stand_ins(fun)
+    return ODE(lambda t, x, values: traced(t, x, *(fill(values) for fill in fillers)), y0, p, t_span, **options)
+
+
+def from_sympy(
+    rates: Mapping[Any, Any], x0: Mapping[Any, Any], p: Mapping[Any, Any], t_span: Any, *, t: Any = None, **options: Any
+) -> ODE:
+    """Dictionaries by SymPy symbol. A state may also be a function such as x(t), and its start depend on `p`."""
+    import sympy
+
+    def name(symbol: Any) -> str:
+        if not isinstance(symbol, sympy.Symbol | sympy.core.function.AppliedUndef):
+            raise InputError(f"the keys must be SymPy symbols, not {symbol!r}.")
+        return str(symbol.name)
+
+    for state in rates.keys() ^ x0.keys():
+        raise InputError(f"{state} needs both a rate and an initial value.")
+    expressions = [sympy.sympify(rate, strict=True) for rate in rates.values()]
+    free = set().union(*(x.free_symbols for x in (*expressions, *rates))) - {*rates, *p}
+    time = next((symbol for symbol in free if symbol.name == "t"), sympy.Dummy()) if t is None else t
+    for symbol in sorted(free - {time}, key=str):
+        raise InputError(f"the rates use {symbol}, which is neither a state nor in p; give it a value or a range.")
+    parameters = {name(symbol): float(x) if isinstance(x, sympy.Number) else x for symbol, x in p.items()}
+
+    def compiled(symbols: Sequence[Any], expression: Any) -> Callable[..., Any]:
+        return with_stand_ins(sympy.lambdify(symbols, expression, "numpy", dummify=True))
+
+    def start(values: Any) -> dict[str, Any]:
+        entries = {name(state): x0[state] for state in rates}
+        return {key: compiled([*p], x)(*values) if isinstance(x, sympy.Expr) else x for key, x in entries.items()}
+
+    rate = compiled([*rates, *p, time], expressions)
+    return ODE(lambda now, x, values: rate(*x, *values, now), start, parameters, t_span, **options)
+
+
+def from_casadi(function: Any, x0: Any, p: Any, t_span: Any, **options: Any) -> ODE:
+    """A CasADi function of (t, x, p), (x, p) or (x) for the rates. Inputs with these names may be in any order."""
+    import casadi
+
+    if not isinstance(function, casadi.Function) or function.n_in() not in (1, 2, 3) or function.n_out() != 1:
+        raise InputError("expected a casadi.Function of (t, x, p), (x, p) or (x), with the rates as its one output.")
+    function = function if function.is_a("SXFunction") else function.expand()
+    order = function.name_in()
+    if not set(order) <= {"t", "x", "p"}:
+        order = (["x"], ["x", "p"], ["t", "x", "p"])[function.n_in() - 1]
+    rules = {
+        getattr(casadi, f"OP_{name.upper()}"): rule
+        for name, rule in _CASADI.items()
+        if hasattr(casadi, f"OP_{name.upper()}")
+    }
+
+    def rate(t: Any, x: Any, values: Any) -> list[Any]:
+        inputs = [{"t": [t], "x": x, "p": values}[name] for name in order]
+        for index, name in enumerate(order):
+            if function.nnz_in(index) != len(inputs[index]):
+                raise InputError(
+                    f"the function's {name} has {function.nnz_in(index)} entries, not {len(inputs[index])}."
+                )
+        rates, places, work = [0.0] * function.numel_out(0), function.sparsity_out(0).find(), {}
+        for step in range(function.n_instructions()):
+            code, sources, targets = (
+                getattr(function, f"instruction_{part}")(step) for part in ("id", "input", "output")
+            )
+            if code == casadi.OP_OUTPUT:
+                rates[places[targets[1]]] = work[sources[0]]
+            elif code == casadi.OP_INPUT:
+                work[targets[0]] = inputs[sources[0]][sources[1]]
+            elif code == casadi.OP_CONST:
+                work[targets[0]] = t.constant(function.instruction_constant(step))
+            elif code in rules:
+                work[targets[0]] = rules[code](*(work[source] for source in sources))
+            else:
+                found = next(
+                    (name for name in dir(casadi) if name.startswith("OP_") and getattr(casadi, name) == code), code
+                )
+                raise TracingError(f"CasADi's {found} is not supported; build it from arithmetic, fmin, fmax and fabs.")
+        return rates
+
+    return ODE(rate, x0, p, t_span, **options)
+
+
+_CASADI: dict[str, Callable[..., Any]] = {
+    **{name: function.value for name, function in ELEMENTARY.items()},
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "pow")},
+    **{name: getattr(np, name) for name in ("fabs", "fmin", "fmax", "log1p", "expm1", "hypot")},
+    "div": operator.truediv,
+    "constpow": operator.pow,
+    "assign": operator.pos,
+    "sq": np.square,
+    "inv": np.reciprocal,
+    "twice": lambda x: 2 * x,
+}

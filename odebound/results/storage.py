@@ -1,0 +1,105 @@
+"""Results in files. A file holds the result's fields and its problem, so a loaded result can do all that it could."""
+
+import os
+from collections.abc import Callable
+from dataclasses import fields, is_dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from odebound.engines import engine_named
+from odebound.engines.interface import Array
+from odebound.errors import InputError
+from odebound.io.archive import check_writable, read_archive, write_archive
+from odebound.methods.method import Enclosing, Method, Relaxing
+from odebound.methods.ode.reach import Reach
+from odebound.methods.registry import resolve
+from odebound.methods.workspace import Workspace
+from odebound.results.enclosure import Enclosure
+from odebound.results.optimum import Optimum
+from odebound.results.paving import PavedSet
+from odebound.results.relaxation import LowerBound, Relaxation, RelaxedValues
+from odebound.results.result import Result
+from odebound.results.tube import Tube
+from odebound.results.verdict import Verdict
+from odebound.search.progress import Progress
+
+_KINDS: dict[str, type[Result]] = {
+    "tube": Tube,
+    "enclosure": Enclosure,
+    "paving": PavedSet,
+    "relaxed values": RelaxedValues,
+    "lower bound": LowerBound,
+    "optimum": Optimum,
+    "verdict": Verdict,
+}
+
+
+def _options(method: Method | None) -> dict[str, Any]:
+    """Those that are plain values. A user's own function cannot be stored, and gives way to the default."""
+    values = {} if method is None or not is_dataclass(method) else vars(method)
+    return {name: value for name, value in values.items() if isinstance(value, bool | int | float | str)}
+
+
+def save_result(result: Result, path: str | os.PathLike[str]) -> None:
+    from odebound.methods.description import described
+
+    check_writable(path := Path(path))
+    values = {entry.name: getattr(result, entry.name) for entry in fields(result) if not entry.name.startswith("_")}
+    arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+    values = {name: x.item() if isinstance(x, np.generic) else x for name, x in values.items()}
+    header = {
+        "kind": next(name for name, kind in _KINDS.items() if type(result) is kind),
+        "fields": {name: value for name, value in values.items() if name not in arrays},
+        "problem": described(result._workspace.problem),
+        "engine": result._workspace.engine.name,
+        "tolerance": result._workspace.tolerance,
+        "method": [result.method if result._method is None else result._method.name, _options(result._method)],
+        "time": getattr(result, "_time", None),
+    }
+    write_archive(path, "result", header, arrays)
+
+
+def load_result(path: str | os.PathLike[str]) -> Any:
+    """A result that `save` wrote. A tube answers at new times by solving again, with the same method."""
+    from odebound.methods.description import restored
+
+    with read_archive(Path(path), "result") as (header, arrays):
+        kind, problem = _KINDS[header["kind"]], restored(header["problem"])
+        workspace = Workspace(problem, engine_named(header["engine"]), header["tolerance"])
+        values = {name: tuple(x) if isinstance(x, list) else x for name, x in header["fields"].items()} | arrays
+        if "history" in values:
+            values["history"] = tuple(Progress(*moment) for moment in values["history"])
+        if kind is Tube:
+            values["_method"] = method = resolve(Enclosing, problem, *header["method"])
+            values["_reach"] = _solving_again(cache(lambda: method.enclose(workspace, values["t"])), values)
+        elif kind is RelaxedValues:
+            values["_method"] = relaxing = resolve(Relaxing, problem, *header["method"])
+            values |= {"_relaxation": Relaxation(workspace, relaxing), "_time": header["time"]}
+        elif kind is LowerBound:
+            values["_relaxing"] = resolve(Relaxing, problem, None, {})
+        return kind(**values, _workspace=workspace)
+
+
+def _solving_again(solved: Callable[[], Any], values: dict[str, Any]) -> Reach:
+    t, lower, upper = values["t"], values["lower"], values["upper"]
+
+    def again(times: Array) -> Reach:
+        reach: Reach = solved()
+        if times.max() > reach.t[-1]:
+            raise InputError(f"solving again reaches only t = {reach.t[-1]:.6g}; ask for one of the stored times.")
+        return reach
+
+    def at(times: Array) -> tuple[Array, Array]:
+        rows = np.searchsorted(t, times)
+        return (lower[rows], upper[rows]) if np.isin(times, t).all() else again(times).at(times)
+
+    def during(nodes: Any, windows: Array) -> tuple[Array, Array]:
+        found = again(windows).during
+        if found is None:
+            raise InputError("solving again gave no bounds between times; ask for one of the stored times.")
+        return found(nodes, windows)
+
+    return Reach(t, lower, upper, at, values["guarantee"], during=during if "taylor" in values["method"] else None)
