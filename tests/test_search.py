@@ -106,7 +106,7 @@ def test_the_optimum_is_sought_where_the_model_is_defined():
     model = ob.ODE(lambda t, x, p: [np.sqrt(p[0]) + p[0]], [1], [(-1, 2)], (0, 1))
     found = minimized(ob.Problem(model, lambda x, p: x[0]), max_nodes=200)
     assert found.status == "optimal"
-    assert found.bound <= 1 <= found.fun + NOISE
+    assert found.bound <= 1 <= found.fun + 1e-7
 
 
 def test_the_queue_gives_every_box_once_and_best_first():
