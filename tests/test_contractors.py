@@ -5,6 +5,7 @@ import pytest
 from random_expressions import random_box, random_expression, random_points
 
 import odebound as ob
+from odebound.arithmetic.exact import exact_value
 from odebound.arithmetic.projection import projected
 from odebound.arithmetic.sets import meet
 from odebound.engines import engine_named
@@ -13,8 +14,10 @@ from odebound.graph.node import variable, variables
 from odebound.methods.boxes import Boxes
 from odebound.methods.semi_infinite import contractors, linear
 from odebound.methods.semi_infinite.cells import Cells, Shelves
+from odebound.methods.semi_infinite.curvature import SecondOrderCost
+from odebound.methods.semi_infinite.ends import is_empty
 from odebound.methods.semi_infinite.method import Paving
-from odebound.methods.semi_infinite.roots import Roots, is_empty
+from odebound.methods.semi_infinite.roots import Roots
 from odebound.methods.workspace import Workspace
 
 NATIVE = engine_named("native")
@@ -69,6 +72,17 @@ def check_projection(seed):
 
 def test_projection_keeps_every_solution():
     assert sum(check_projection(seed) for seed in range(150)) > 100
+
+
+def test_exact_values_are_those_of_mpmath():
+    rng, x, known = np.random.default_rng(0), variables("x", 2), 0
+    for _ in range(400):
+        function, point = random_expression(rng, 2, 2, total=False), rng.choice([0.0, 1.0, -1.0, 0.3], 2)
+        truth = function.exact(point)
+        if truth is not None and (value := exact_value(function(x), dict(zip(x, point, strict=True)))) is not None:
+            known += 1
+            assert float(value) == pytest.approx(float(truth), rel=1e-15, abs=1e-80), (function, point)
+    assert known > 150
 
 
 def test_a_product_of_zero_keeps_both_axes():
@@ -166,6 +180,27 @@ def check_contractor(contractor, seed):
 @pytest.mark.parametrize("name", CONTRACTORS)
 def test_no_contractor_loses_a_feasible_point_under_the_cutoff(name):
     assert sum(check_contractor(CONTRACTORS[name], seed) for seed in range(20)) > 10
+
+
+def check_tangents(seed):
+    rng = np.random.default_rng(seed)
+    box, parts = random_box(rng, 2, 3.0), [random_expression(rng, 2, 2, smooth=seed % 3 > 0) for _ in range(3)]
+
+    def cost(p):
+        return parts[0](p) * parts[1](p) + parts[2](p)
+
+    ends = parts_of(rng, box, 16)
+    batch, _ = batch_of(cost, lambda p: p[0] - 100, box, [], ends)
+    batch.incumbent = random_points(rng, box, 1)[0]
+    SecondOrderCost(batch.evaluator)(batch)
+    x = np.array([random_points(rng, part, 40) for part in ends.T]).T
+    planes = (batch.tangents[:, :2, None] * x).sum(axis=1) - batch.tangents[:, 2:]
+    assert not (planes > cost(x) + 1e-11 * (1 + abs(planes))).any() and (batch.bound <= cost(x) + 1e-11).all(), parts
+    return (cost(x) - planes).min() < 1e-4
+
+
+def test_tangent_planes_lie_under_the_cost():
+    assert sum(check_tangents(seed) for seed in range(20)) > 10
 
 
 def example_1(ends):

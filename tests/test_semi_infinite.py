@@ -85,6 +85,25 @@ KNOWN = {
         -0.5,
     ),
     "a root for all values": (implicit(cubic, (-3, 1), [(-1, 4), Uncertain(-0.5, 0.5)], lambda z, p: -p[0]), -1.5),
+    "root chosen by a condition": (
+        implicit(lambda z, p: [square_root(z, p), z >= 0], (-3, 3), [(1, 4)], lambda z, p: z[0]),
+        1,
+    ),
+    "only roots that meet a condition count": (
+        implicit(
+            lambda z, p: [square_root(z, p), z >= 0],
+            (-3, 3),
+            [(0.1, 4), Uncertain(0, 0.5)],
+            lambda z, p: p[0],
+            lambda z, p: [z[0] >= 1],
+        ),
+        1,
+    ),
+    "no room at one uncertain value": (
+        plain(lambda p: p[0], [(-3, 3), Uncertain(0, 1)], lambda p: [np.sin(p[1]) <= p[0] * p[1]]),
+        1,
+    ),
+    "feasible set of one point": (plain(lambda p: p[0] + 1, [(-2, 2)], lambda p: [p[0] ** 2 <= 0]), 1),
     "worst root": (
         implicit(cubic, (-3, 3), [(-3, 4), Uncertain(0, 2)], lambda z, p: z[0] ** 2),
         brentq(lambda z: z**3 + z - 1, 0, 1) ** 2,
@@ -213,9 +232,15 @@ def test_infeasibility_is_proved(problem):
     assert (found.status, found.guarantee, found.p) == ("infeasible", "rigorous", None)
 
 
-def test_a_feasible_set_of_one_point_is_not_called_infeasible():
-    found = ob.minimize(plain(lambda p: p[0], [(-2, 2)], lambda p: [(p[0] - 0.1) ** 2 * 3 <= 0]))
-    assert found.status != "infeasible" and found.bound <= 0.1
+def test_a_feasible_set_that_holds_no_double_is_neither_met_nor_called_empty():
+    found = ob.minimize(plain(lambda p: p[0], [(0, 2)], lambda p: [(p[0] ** 2 - 2) ** 2 <= 0]))
+    assert (found.status, found.p) == ("limit", None) and found.bound <= np.sqrt(2) and "no room" in found.message
+
+
+def test_a_convex_cost_needs_no_branching():
+    target = np.linspace(-1, 2, 10)
+    problem = plain(lambda p: sum((p - target) ** 2), [(-5, 5)] * 10, lambda p: [sum(p) <= 0])
+    assert solved(problem, target.sum() ** 2 / 10).nodes == 1
 
 
 def test_a_pole_gives_no_bound():

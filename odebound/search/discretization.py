@@ -8,7 +8,8 @@ import numpy as np
 from scipy.optimize import minimize
 
 from odebound.engines.interface import Array
-from odebound.methods.semi_infinite.cells import Cells, centres
+from odebound.methods.semi_infinite.cells import Cells
+from odebound.methods.semi_infinite.ends import centres, finite
 from odebound.methods.semi_infinite.evaluator import Evaluator
 from odebound.methods.semi_infinite.formulation import Purpose
 from odebound.methods.semi_infinite.paving import first_paving
@@ -100,7 +101,7 @@ class _Finite:
     def _raw(self, u: Array) -> tuple[Array, Array]:
         values, gradient = self._evaluator.estimate(self._point(u)[:, None], self._samples)
         gradient = gradient.T * self._sizes
-        return np.where(abs(values) < np.inf, values, _HUGE), np.where(abs(gradient) < np.inf, gradient, 0.0)
+        return np.where(abs(values) < np.inf, values, _HUGE), finite(gradient)
 
     def _scaled(self, u: Array) -> tuple[bytes, Array, Array]:
         if self._last[0] != u.tobytes():
@@ -133,5 +134,5 @@ class _Finite:
                 found = minimize(
                     self._cost, u, jac=True, method="SLSQP", bounds=bounds, constraints=constraints, options=options
                 )
-            u = np.nan_to_num(found.x)
+            u = finite(found.x)
         return self._point(u), float(self._raw(u)[0][self._is_cost].max())

@@ -92,9 +92,12 @@ class Search:
             return ""
         if self.hopeless is not None:
             return "No bound can be had near {point}, where the model may diverge or be undefined; narrow the ranges."
-        if self.queue.bound >= self.cutoff or (self.atoms > _MOST_ATOMS and self.floor < self.cutoff):
+        stuck = self.atoms > _MOST_ATOMS and (self.floor < self.cutoff or self.incumbent.point is None)
+        if stuck or self.queue.bound >= self.cutoff:
             if self.incumbent.point is None:
-                return "No point was proved feasible, nor all infeasible; the constraints may leave no room."
+                return "No point is proved feasible, nor all infeasible; loosen constraints that leave no room."
+            if self.incumbent.value - self.bound <= self.limits.allowed_gap(self.incumbent.value):
+                return ""  # the cutoff keeps a little in reserve
             return "Boxes cannot be split further, so numerical error keeps the gap open; ask for a wider gap."
         if interrupted:
             return "Interrupted."
@@ -130,6 +133,8 @@ class Search:
         widest = widths.max(axis=0, initial=0.0)
         for index in np.flatnonzero((boxes.bound == -np.inf) & (widest < _HOPELESS_WIDTH))[:1]:
             self.hopeless = boxes.centre[:, index]
-        self.atoms += int(np.count_nonzero(widest == 0))
+        # Without an incumbent, a box that is one point to nine digits is as useless as one that cannot be split.
+        small = (self.incumbent.point is None) & (boxes.radius <= _HOPELESS_WIDTH * abs(boxes.centre))
+        self.atoms += int(np.count_nonzero((small | (widths == 0)).all(axis=0)))
         boxes = self._kept(boxes, widest == 0)
         return bisected(boxes, widths[:, widest > 0]) if len(boxes) else boxes

@@ -8,7 +8,7 @@ from odebound.engines.interface import Array
 from odebound.methods.boxes import Boxes
 from odebound.methods.ode.simulation import spread_points
 from odebound.methods.semi_infinite.bounder import PavingBounder
-from odebound.methods.semi_infinite.cells import centres
+from odebound.methods.semi_infinite.ends import centres
 from odebound.methods.semi_infinite.formulation import Purpose
 from odebound.methods.semi_infinite.method import Paving
 from odebound.methods.semi_infinite.paving import first_paving
@@ -21,6 +21,7 @@ from odebound.search.points import Incumbent
 _FIRST_POINTS, _BOXES, _PROOFS = 64, 12, 16
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 16, 8192  # open boxes; the pause doubles whenever nothing better is found
 _FIRST_WORK, _MOST_WORK = 2**13, 2**21  # cells for a round of proofs; it doubles whenever that was too few
+_POINTLIKE = 1e-12
 _WORTHWHILE = 0.02  # of the allowed gap
 
 
@@ -43,7 +44,7 @@ class FeasiblePoints:
         if f.solved:
             given, box = f.decisions[: self._given], f.box[:, self._given :]
             self._roots = Roots(f.equations, given, f.solved, box, self._evaluator.engine)
-        self._incumbent, self._point = Incumbent(), np.empty(0)
+        self._incumbent = Incumbent()
         self._seen, self._next, self._pause, self._work = 0, 0, _SHORTEST_PAUSE, _FIRST_WORK
 
     def _worthwhile(self, value: float) -> float:
@@ -65,6 +66,10 @@ class FeasiblePoints:
                 improved = self._incumbent.value < to_beat
                 self._pause = _SHORTEST_PAUSE if improved else min(2 * self._pause, _LONGEST_PAUSE)
                 self._next = self._seen + self._pause
+            # A box that was contracted to a point will not come again, so it cannot wait for the next turn.
+            points = (boxes.radius <= _POINTLIKE * abs(boxes.centre)).all(axis=0) & (boxes.bound < self._to_beat)
+            if points.any():
+                self._from_boxes(boxes[np.flatnonzero(points)[np.argsort(boxes.bound[points])[:_BOXES]]])
         return self._incumbent
 
     def _from_scratch(self) -> None:
@@ -87,10 +92,10 @@ class FeasiblePoints:
         self._offer(np.hstack(points))
         improved = self._incumbent.value < before
         if improved and method.line_search:
-            nearest = abs(batch.relaxed - self._point[:, None]).sum(axis=0).argmin()
-            self._offer(proposals.line_search(batch.relaxed[:, nearest], self._point))
+            nearest = abs(batch.relaxed - self._bounder.incumbent[:, None]).sum(axis=0).argmin()
+            self._offer(proposals.line_search(batch.relaxed[:, nearest], self._bounder.incumbent))
         if method.local_solver:
-            self._descend(self._point if improved else self._best_start(batch.relaxed))
+            self._descend(self._bounder.incumbent if improved else self._best_start(batch.relaxed))
 
     def _best_start(self, points: Array) -> Array:
         """The point with the best sum of its ranks by cost and by violation, which needs no common unit."""
@@ -143,7 +148,10 @@ class FeasiblePoints:
         self._bounder.learn(witnesses[witnesses.of_group(refuted)])
         if costs.min(initial=np.inf) < self._incumbent.value:
             best = costs.argmin()
-            self._point, case = points[:, best], witnesses[(witnesses.kind == 0) & (witnesses.owner == best)]
+            self._bounder.incumbent, case = (
+                points[:, best],
+                witnesses[(witnesses.kind == 0) & (witnesses.owner == best)],
+            )
             self._samples.remember(case)
             point, uncertain = formulation.in_rows(points)[:, best], formulation.requirements[0].uncertain
             point[formulation.rows_of(uncertain)] = case.ends[0, : len(uncertain), 0]

@@ -4,7 +4,8 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.engines.native.simplex import solve_simplex
-from odebound.methods.semi_infinite.cells import Cells, centres
+from odebound.methods.semi_infinite.cells import Cells
+from odebound.methods.semi_infinite.ends import centres, finite
 from odebound.methods.semi_infinite.evaluator import Evaluator
 from odebound.methods.semi_infinite.formulation import Formulation, Purpose
 from odebound.methods.semi_infinite.linear import stacked, steepest_descent
@@ -33,9 +34,9 @@ def corner_restriction(evaluator: Evaluator, boxes: Array, cells: Cells, near: A
     slopes = np.where(level, centres(gradient), slopes)
     limits = formulation.ceilings[cells.kind] - values + (slopes * corner[:, cells.owner]).sum(axis=0)
     cost = np.zeros(corner.shape)
-    worst = cells.best(np.nan_to_num(values))
+    worst = cells.best(finite(values))
     worst = worst[cells.kind[worst] == 0]
-    cost[:, cells.owner[worst]] = np.nan_to_num(slopes[:, worst], posinf=0.0, neginf=0.0)
+    cost[:, cells.owner[worst]] = finite(slopes[:, worst])
     found = solve_simplex(cost, *stacked(np.vstack([slopes, limits])[None], cells.owner, cells.shape[1]), *boxes)
     return found.point[:, found.bound < np.inf]
 
@@ -48,7 +49,7 @@ def directional_search(evaluator: Evaluator, points: Array, samples: Cells) -> A
     formulation, sizes = evaluator.formulation, typical_sizes(evaluator.formulation, points)
     samples = samples[samples.kind > 0]
     values, gradient = evaluator.estimate(points, samples)
-    rows = np.nan_to_num(gradient * sizes[:, samples.owner], posinf=0.0, neginf=0.0)
+    rows = finite(gradient * sizes[:, samples.owner])
     norms = abs(rows).sum(axis=0)
     level = formulation.are(Purpose.EQUALITY, Purpose.EQUATION, Purpose.OTHER_SIDE)[samples.kind]
     excess = np.where(level | ~(norms > 0), -np.inf, (values - formulation.ceilings[samples.kind]) / norms)
@@ -81,11 +82,11 @@ def on_equalities(evaluator: Evaluator, points: Array) -> Array:
     samples = Cells.shared(len(formulation.requirements), kinds, formulation.cell_boxes[..., kinds], count)
     (low, high), sizes = formulation.box[..., None], typical_sizes(formulation, points)
     for _ in range(_PROJECTIONS):
-        values, gradient = (np.nan_to_num(x, posinf=0.0, neginf=0.0) for x in evaluator.estimate(points, samples))
+        values, gradient = (finite(x) for x in evaluator.estimate(points, samples))
         matrices = np.clip(gradient.reshape(-1, len(kinds), count) * sizes[:, None], -1e150, 1e150).T
         norms = np.maximum(abs(matrices).max(axis=2, keepdims=True), 1e-300)
         step = sizes * (np.linalg.pinv(matrices / norms) @ (values.reshape(-1, count).T[..., None] / norms))[..., 0].T
-        moved = points - np.nan_to_num(step)
+        moved = points - finite(step)
         points, sizes = np.clip(moved, low, high), np.where((moved < low) | (high < moved), 0.0, sizes)
         if (abs(step) <= 1e-13 * sizes).all():
             break

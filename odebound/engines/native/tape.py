@@ -12,6 +12,7 @@ import numpy as np
 
 from odebound.arithmetic.interval import Interval
 from odebound.arithmetic.sets import RULES
+from odebound.engines import engine_named
 from odebound.engines.interface import Array, BatchFunction, Engine
 from odebound.engines.native.instructions import LANES
 from odebound.engines.native.machine import MachineCode
@@ -70,9 +71,8 @@ def _compile(rules: Iterable[_Rule]) -> None:
 
 
 @cache
-def _elsewhere(engine: Any, rule: _Rule) -> BatchFunction:
-    function: BatchFunction = engine.function(rule.kernel())
-    return function
+def _elsewhere(engine: str, rule: _Rule) -> BatchFunction:
+    return engine_named(engine).function(rule.kernel())
 
 
 class Tape:
@@ -141,7 +141,7 @@ class Tape:
             for node in ordered(outputs, values):
                 if node.operands:
                     operands = np.concatenate([values[operand] for operand in node.operands])
-                    values[node] = _elsewhere(self._engine, _Rule.of(node))(operands)
+                    values[node] = _elsewhere(self._engine.name, _Rule.of(node))(operands)
                 else:
                     values[node] = np.full((2, len(padded)), node.value)
             found[..., boxes] = np.stack([values[node][:, : len(boxes)] for node in outputs], axis=1)

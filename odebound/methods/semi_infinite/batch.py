@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from odebound.engines.interface import Array
-from odebound.methods.semi_infinite.cells import Cells, centres
+from odebound.methods.semi_infinite.cells import Cells
+from odebound.methods.semi_infinite.ends import centres, intersected, is_empty
 from odebound.methods.semi_infinite.evaluator import Evaluator
-from odebound.methods.semi_infinite.roots import intersected, is_empty
 
 
 @dataclass(eq=False)
@@ -22,8 +22,10 @@ class Batch:
     queue: Cells  # Blankenship's samples, the newest first
     known: Cells  # samples that all boxes share
     relaxed: Array  # [decision, box]: where the linear relaxation is least
+    incumbent: Array  # [decision]: a good point, or any other
     highest: Array  # no point of a box costs more
     gradient: tuple[Cells, Array] | None = None  # by the decisions, on the cells as they were last inspected
+    tangents: Array | None = None  # two more planes under the cost: [plane, slopes and then offset, box]
     _samples: Cells | None = field(default=None, repr=False)
 
     def __len__(self) -> int:

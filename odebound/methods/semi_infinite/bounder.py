@@ -7,8 +7,9 @@ import numpy as np
 from odebound.engines.interface import Array
 from odebound.methods.boxes import Boxes
 from odebound.methods.semi_infinite.batch import Batch
-from odebound.methods.semi_infinite.cells import Cells, Shelves, centres
+from odebound.methods.semi_infinite.cells import Cells, Shelves
 from odebound.methods.semi_infinite.contractors import Contractor, FixedPoint
+from odebound.methods.semi_infinite.ends import centres
 from odebound.methods.semi_infinite.evaluator import Evaluator
 from odebound.methods.semi_infinite.paving import first_paving
 
@@ -27,7 +28,7 @@ class PavingBounder:
         self._queues = Shelves(np.where(self.formulation.dimensions > 0, 2 * len(self.formulation.decisions) + 1, 0))
         self._first = first_paving(self.formulation, capacities // 2)
         self._none = self._first[np.empty(0, int)]
-        self._known = self._none
+        self._known, self.incumbent = self._none, centres(self.formulation.box)  # hints, which a finder improves
 
     def learn(self, samples: Cells) -> None:
         """Worst cases that a finder met, for all boxes to use. Only the newest are kept."""
@@ -56,7 +57,9 @@ class PavingBounder:
         ends, count = self.decisions(boxes), len(boxes)
         relaxed = np.clip(self.decisions(Boxes.of(boxes.promising, boxes.promising))[0], *ends)
         cells = self.paving(boxes), self.queue(boxes), self._known.for_each(count)
-        return Batch(self.evaluator, ends, boxes.bound.copy(), cutoff, *cells, relaxed, np.full(count, np.inf))
+        return Batch(
+            self.evaluator, ends, boxes.bound.copy(), cutoff, *cells, relaxed, self.incumbent, np.full(count, np.inf)
+        )
 
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
         with np.errstate(all="ignore"):

@@ -6,11 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from odebound.engines.interface import Array
-
-
-def centres(ends: Array) -> Array:
-    centre: Array = np.minimum(np.maximum(0.5 * ends[0] + 0.5 * ends[1], ends[0]), ends[1])
-    return centre
+from odebound.methods.semi_infinite.ends import centres
 
 
 def firsts(keys: Array) -> Array:

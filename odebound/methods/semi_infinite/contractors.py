@@ -6,24 +6,14 @@ from typing import TypeAlias
 
 import numpy as np
 
-from odebound.arithmetic.smoothness import Smoothness, variables_of
 from odebound.engines.interface import Array
-from odebound.engines.native.tape import Tape
-from odebound.graph.derivatives import gradient
-from odebound.graph.evaluate import ordered
 from odebound.methods.boxes import Bounder, Boxes
-from odebound.methods.ranges.centred import SecondOrder
 from odebound.methods.semi_infinite.batch import Batch
-from odebound.methods.semi_infinite.evaluator import Evaluator
-from odebound.methods.semi_infinite.formulation import Formulation
+from odebound.methods.semi_infinite.ends import is_empty
 from odebound.methods.semi_infinite.paving import may_hold_worst, split_where_useful
-from odebound.methods.semi_infinite.roots import is_empty
-from odebound.methods.semi_infinite.stationarity import maximisers
 from odebound.methods.semi_infinite.worst_cases import violations
 
 Contractor: TypeAlias = Callable[[Batch], None]
-
-_LARGEST_HESSIAN = 5000  # operations times decisions
 
 
 @dataclass(frozen=True)
@@ -99,31 +89,6 @@ def blankenship(batch: Batch) -> None:
     levels[0] = batch.bound
     if len(cells):
         batch.update(batch.cells, violations(batch.evaluator, batch.minimiser, cells, levels).joined(batch.queue))
-
-
-class SecondOrderCost:
-    """Taylor's form of a cost in the decisions alone; and where no constraint is active, Newton on its gradient."""
-
-    def __init__(self, evaluator: Evaluator):
-        formulation = evaluator.formulation
-        cost, x = formulation.requirements[0].residual, formulation.decisions
-        outputs = [
-            SecondOrder().enclosure(cost, x),
-            *maximisers(-cost, Smoothness(cost), x, formulation.box, newton=True),
-        ]
-        self._tape = Tape(x, [outputs], evaluator.engine)
-
-    @staticmethod
-    def suits(formulation: Formulation) -> bool:
-        cost, x = formulation.requirements[0].residual, formulation.decisions
-        if formulation.unknowns or formulation.requirements[0].uncertain:
-            return False
-        return len(ordered([cost])) * len(x) <= _LARGEST_HESSIAN and bool(variables_of(*gradient(cost, x)))
-
-    def __call__(self, batch: Batch) -> None:
-        found = self._tape(0, batch.ends)
-        batch.raise_bound(found[0, 0])
-        batch.narrow(np.where(batch.cells.counts()[1:].any(axis=0), batch.ends, found[:, 1:]))
 
 
 @dataclass(frozen=True)

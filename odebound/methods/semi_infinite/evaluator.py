@@ -12,9 +12,10 @@ from odebound.engines.native.tape import Tape
 from odebound.errors import UnsupportedError
 from odebound.graph.node import Node, variable, variables
 from odebound.methods.ranges.form import guarantee_on
-from odebound.methods.semi_infinite.cells import Cells, centres
+from odebound.methods.semi_infinite.cells import Cells
+from odebound.methods.semi_infinite.ends import centres, finite, intersected
 from odebound.methods.semi_infinite.formulation import Formulation, Purpose
-from odebound.methods.semi_infinite.roots import Roots, intersected
+from odebound.methods.semi_infinite.roots import Roots
 from odebound.methods.semi_infinite.rules import Rules
 
 _ROUNDINGS = 4  # an operand this many rounding errors beyond the edge of its domain is on the edge
@@ -72,7 +73,7 @@ class Evaluator:
     def _roots(self) -> Roots:
         f = self.formulation
         given = [*f.decisions, *f.slots[: self._free]]
-        return Roots(f.equations, given, f.unknowns, f.whole[:, f.rows_of(f.unknowns)], self.engine)
+        return Roots(f.equations, given, f.unknowns, f.whole[:, f.rows_of(f.unknowns)], self.engine, f.conditions)
 
     def _run(self, tape: Tape, x: Array, cells: Cells, *more: Array, flat: bool = False) -> Array:
         x, multipliers = x.take(cells.owner, axis=-1), np.zeros((len(self.formulation.unknowns), len(cells)))
@@ -80,7 +81,7 @@ class Evaluator:
             x0, w0 = centres(x) if x.ndim == 3 else x, centres(cells.ends)
             slopes = centres(self._at_point(cells.kind, x0, w0, multipliers)[:, 1 + self._size :])
             inverse = self._roots.linearised(np.vstack([x0, w0[: self._free]]), w0[self._free :])[1]
-            multipliers = np.nan_to_num(-(inverse * slopes[:, None]).sum(axis=0), posinf=0.0, neginf=0.0)
+            multipliers = finite(-(inverse * slopes[:, None]).sum(axis=0))
         return tape(cells.kind, x, cells.ends, multipliers, *more)
 
     def _implicit(self, boxes: Array, cells: Cells) -> tuple[Array, Array, Array]:
@@ -105,7 +106,8 @@ class Evaluator:
             z, settled = self._roots.approximate(given[0], centres(z))
             samples, lost = self._with_unknowns(samples, chosen, z), chosen[~settled]
         found = self._run(self._at_point, points, samples, flat=True)[:, : 1 + self._size]
-        found = 0.5 * found[0] + 0.5 * found[1]
+        # What rounding cannot tell from zero is given as zero, and left for a proof to decide.
+        found = np.where((found[0] <= 0) & (found[1] >= 0) & (found[1] - found[0] < np.inf), 0.0, found.mean(axis=0))
         found[0, lost] = np.nan
         return found[0], found[1:]
 

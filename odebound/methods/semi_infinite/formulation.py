@@ -18,7 +18,7 @@ from odebound.graph.evaluate import evaluate
 from odebound.graph.node import Node, as_node, variables
 from odebound.methods.ode.simulation import spread_points
 from odebound.methods.ranges.expansions import Extended, enclosed
-from odebound.methods.semi_infinite.cells import centres
+from odebound.methods.semi_infinite.ends import centres
 from odebound.models.implicit import Implicit
 from odebound.models.problem import Problem
 from odebound.models.quantities import Role
@@ -50,11 +50,11 @@ class Formulation:
 
     def __init__(self, problem: Problem, equality_tolerance: float, verifying: bool = False):
         model, self.problem, self.verifying = problem.model, problem, verifying
-        equations = model.residuals if isinstance(model, Implicit) else ()
+        equations, conditions = (model.equations, model.inequalities) if isinstance(model, Implicit) else ((), ())
         self.ranges = {entry.node: (entry.low, entry.high) for entry in model.variables}
         self.ranges |= dict(zip(model.states, model.ranges, strict=True)) if isinstance(model, Implicit) else {}
         self._uncertain = [x.node for x in model.variables if x.role is Role.UNCERTAIN and not verifying]
-        self._moving = [node for node in self._uncertain if node in variables_of(*equations)]
+        self._moving = [node for node in self._uncertain if node in variables_of(*equations, *conditions)]
         self.unknowns = model.states if self._moving or verifying else ()
         self.decisions = [node for node in self.ranges if node not in {*self._uncertain, *self.unknowns}]
         self.rows = self.rows_of(self.decisions)
@@ -64,6 +64,7 @@ class Formulation:
         self.solved = model.states if not self.unknowns and len(equations) == len(model.states) else ()
 
         stated = list(self._stated(equations, equality_tolerance))
+        stated += [(residual, Purpose.INEQUALITY, 0.0) for residual in conditions if not self.unknowns]
         stated += [(-edge, Purpose.EDGE, 0.0) for edge in self._edges([entry[0] for entry in stated], equations)]
         if self.unknowns:
             stated.append((self._excess(), Purpose.ROOT, 0.0))
@@ -72,6 +73,7 @@ class Formulation:
         self.slots = (*variables("w", self.free), *self.unknowns)
         self.requirements = [self._requirement(*entry, own) for entry, own in zip(stated, names, strict=True)]
         self.equations = self._in_slots(list(equations), self._moving)
+        self.conditions = self._in_slots(list(conditions), self._moving)  # which a root must meet to count
 
         self.ceilings = np.array([entry.ceiling for entry in self.requirements])
         self.implicit = np.array([entry.implicit for entry in self.requirements])

@@ -8,7 +8,8 @@ from odebound.engines.interface import Array
 from odebound.engines.native.simplex import solve_simplex
 from odebound.engines.safe_bounds import reduced_box, rounding_error
 from odebound.methods.semi_infinite.batch import Batch
-from odebound.methods.semi_infinite.cells import centres, ranks
+from odebound.methods.semi_infinite.cells import ranks
+from odebound.methods.semi_infinite.ends import centres
 from odebound.methods.semi_infinite.formulation import Purpose
 
 
@@ -49,10 +50,18 @@ class LinearRelaxation:
         bounded, is_cost = np.isfinite(span[1] - span[0]), samples.kind == 0
         ceilings = np.where(is_cost, 0.0, batch.ceilings[samples.kind])
         useful = np.where(is_cost, bounded[samples.owner], values[1] > ceilings) & batch.alive[samples.owner]
-        rows = np.empty((2, size + 2, useful.sum()))
-        rows[:, :size], rows[:, size] = planes[:, :size].compress(useful, axis=-1), -1.0 * is_cost[useful]
-        rows[:, -1] = np.nextafter((planes[:, size] + ceilings).compress(useful, axis=-1), np.inf)
-        program = stacked(rows, (np.cumsum(batch.alive) - 1)[samples.owner[useful]], len(left))
+        planes, (owner, is_cost, ceilings) = (
+            planes[..., useful],
+            (x[useful] for x in (samples.owner, is_cost, ceilings)),
+        )
+        if batch.tangents is not None:
+            (more,) = (bounded & batch.alive).nonzero()
+            planes, owner = np.concatenate([planes, batch.tangents[..., more]], axis=-1), np.append(owner, more)
+            is_cost, ceilings = np.append(is_cost, more >= 0), np.append(ceilings, 0 * more)
+        rows = np.empty((2, size + 2, len(owner)))
+        rows[:, :size], rows[:, size] = planes[:, :size], -1.0 * is_cost
+        rows[:, -1] = np.nextafter(planes[:, size] + ceilings, np.inf)
+        program = stacked(rows, (np.cumsum(batch.alive) - 1)[owner], len(left))
         box = np.concatenate([batch.ends, np.where(bounded, span, 0.0)[:, None]], axis=1)[..., left]
 
         unit = np.repeat(np.eye(size + 1)[..., None], len(left), axis=-1)

@@ -60,6 +60,7 @@ class Paving(Bounding, Verifying):
         """With `other`, that bounds the cost too."""
         from odebound.methods.semi_infinite import contractors, linear
         from odebound.methods.semi_infinite.bounder import PavingBounder
+        from odebound.methods.semi_infinite.curvature import SecondOrderCost
         from odebound.methods.semi_infinite.evaluator import Evaluator
         from odebound.methods.semi_infinite.formulation import Formulation
 
@@ -68,8 +69,8 @@ class Paving(Bounding, Verifying):
         capacities = np.where(dimensions > 0, self.cells or _CELLS_PER_DIMENSION * dimensions, 1)
         steps: list[contractors.Contractor] = [contractors.Refinement(capacities)]
         steps += [contractors.CostBounder(other)] if other else []
-        if self.second_order and contractors.SecondOrderCost.suits(formulation):
-            steps.append(contractors.SecondOrderCost(evaluator))
+        if self.second_order and SecondOrderCost.suits(formulation):
+            steps.append(SecondOrderCost(evaluator))
         steps += [contractors.FixedPoint(contractors.propagation, 3)] if self.propagation else []
         steps += [linear.first_order_test] if self.first_order else []
         steps += [linear.LinearRelaxation(self.tightening)] if self.linear_relaxation else []

@@ -7,43 +7,44 @@ import numpy as np
 
 from odebound.arithmetic.interval import EPSILON
 from odebound.arithmetic.projection import projected
-from odebound.arithmetic.sets import if_nonnegative, meet, midpoint
+from odebound.arithmetic.sets import at_most, if_nonnegative, meet, midpoint
 from odebound.arithmetic.smoothness import Smoothness, least, substituted, variables_of
 from odebound.engines.interface import Array, Engine
 from odebound.engines.native.tape import Tape
 from odebound.graph.derivatives import jacobian
 from odebound.graph.node import Node, variables
-from odebound.methods.semi_infinite.cells import centres
+from odebound.methods.semi_infinite.ends import centres, finite, intersected, is_empty
 
-_NEWTON_STEPS, _INFLATIONS, _SWEEPS = 25, 5, 3
+_NEWTON_STEPS, _DAMPED_STEPS, _INFLATIONS, _SWEEPS = 20, 3, 5, 3
 _OVERSHOOT = 0.1  # how far Newton's method may leave the ranges, so that it sees a root just outside
-_OTHER_STARTS = (0.5, 0.8, 0.2, 0.98, 0.02)
-
-
-def is_empty(ends: Array) -> Array:
-    empty: Array = (ends[0] > ends[1]).any(axis=0)
-    return empty
-
-
-def intersected(a: Array, b: Array) -> Array:
-    return np.array([np.fmax(a[0], b[0]), np.fmin(a[1], b[1])])
+_OTHER_STARTS = np.array([0.02, 0.98, 0.2, 0.8, 0.5])
 
 
 class Roots:
     """Parameters and unknowns are boxes [end, row, box], or points [row, box]."""
 
     def __init__(
-        self, residuals: Sequence[Node], given: Sequence[Node], unknowns: Sequence[Node], box: Array, engine: Engine
+        self,
+        residuals: Sequence[Node],
+        given: Sequence[Node],
+        unknowns: Sequence[Node],
+        box: Array,
+        engine: Engine,
+        conditions: Sequence[Node] = (),
     ):
+        """A root counts if it lies in the box [end, unknown], and no condition is positive there."""
         self.box, self._size, inputs = box[..., None], len(unknowns), [*given, *unknowns]
         slopes = [entry for row in jacobian(residuals, unknowns) for entry in row]
         self._linearised = Tape(inputs, [[*residuals, *slopes]], engine)
         narrowed, zeros = list(unknowns), []
-        for residual in (*residuals, *residuals[-2::-1]):
+        for index, residual in enumerate((*conditions, *residuals, *residuals[-2::-1])):
             (residual,) = substituted([residual], dict(zip(unknowns, narrowed, strict=True)))
-            zeros.append(meet(residual, 0.0))
+            zeros.append((at_most if index < len(conditions) else meet)(residual, 0.0))
             narrowed = projected(residual, zeros[-1], narrowed)
         self._projected = Tape(inputs, [[*narrowed, *zeros]], engine)
+        smoothness = Smoothness(*conditions)
+        slack = smoothness.defined(if_nonnegative(least(-x for x in conditions), least(smoothness.edges)))
+        self._slack = Tape(inputs, [[slack]], engine) if conditions else None
         inverse = np.array(variables("inverse", self._size**2), object).reshape(self._size, self._size)
         self._krawczyk = Tape([*inputs, *inverse.flat], [_krawczyk(residuals, given, unknowns, inverse)], engine)
 
@@ -51,11 +52,10 @@ class Roots:
         """At points, the residuals, and the inverse Jacobian [unknown, equation, box]; zero if there is none."""
         found = centres(self._linearised(0, given, z))
         matrices = found[self._size :].T.reshape(-1, self._size, self._size)
-        regular = np.isfinite(np.linalg.slogdet(np.nan_to_num(matrices, posinf=0.0, neginf=0.0))[1])
-        regular &= np.isfinite(matrices).all(axis=(1, 2))
+        regular = np.isfinite(np.linalg.slogdet(finite(matrices))[1]) & np.isfinite(matrices).all(axis=(1, 2))
         inverses = np.zeros(matrices.shape)
         inverses[regular] = np.linalg.inv(matrices[regular])
-        return found[: self._size], np.nan_to_num(np.moveaxis(inverses, 0, -1), posinf=0.0, neginf=0.0)
+        return found[: self._size], finite(inverses.transpose(1, 2, 0))
 
     def _image(self, given: Array, z: Array) -> Array:
         inverse = self.linearised(centres(given), centres(z))[1]
@@ -77,29 +77,43 @@ class Roots:
             z = np.where(none, z, found)
         return z, none
 
+    def _inside(self, z: Array) -> Array:
+        inside: Array = ((self.box[0] <= z) & (z <= self.box[1])).all(axis=0)
+        return inside
+
+    def _meets_conditions(self, given: Array, z: Array) -> Array:
+        return np.ones(z.shape[-1], bool) if self._slack is None else self._slack(0, given, z)[0, 0] >= 0
+
     def approximate(self, given: Array, z: Array) -> tuple[Array, Array]:
-        """Newton's method at points, from z and then from other starts; and whether it converged."""
-        low, high = self.box
+        """Newton's method at points, from z and then from other starts.
+
+        Also says where it found a root, or else left the ranges: how far it went then shows the way back.
+        """
         z, settled = self._newton(given, z)
-        for share in _OTHER_STARTS:
-            (lost,) = (~settled | ((z < low) | (high < z)).any(axis=0)).nonzero()
-            if not len(lost):
-                break
-            other, found = self._newton(given[:, lost], np.repeat(low + share * (high - low), len(lost), axis=1))
-            found &= ~settled[lost] | ((low <= other) & (other <= high)).all(axis=0)
-            z[:, lost[found]], settled[lost[found]] = other[:, found], True
-        return z, settled
+        (lost,) = (~(settled & self._inside(z) & self._meets_conditions(given, z))).nonzero()
+        if len(lost):
+            starts = np.repeat(self.box[0] + _OTHER_STARTS * (self.box[1] - self.box[0]), len(lost), axis=1)
+            repeated = np.tile(given[:, lost], len(_OTHER_STARTS))
+            other, found = self._newton(repeated, starts)
+            (good,) = (found & self._inside(other) & self._meets_conditions(repeated, other)).nonzero()
+            z[:, lost[good % len(lost)]], settled[lost[good % len(lost)]] = other[:, good], True
+        return z, (settled & self._meets_conditions(given, z)) | ~self._inside(z)
 
     def _newton(self, given: Array, z: Array) -> tuple[Array, Array]:
         width = self.box[1] - self.box[0]
         low, high = self.box[0] - _OVERSHOOT * width, self.box[1] + _OVERSHOOT * width
-        for _ in range(_NEWTON_STEPS):
-            residuals, inverse = self.linearised(given, z)
-            step = np.nan_to_num((inverse * residuals).sum(axis=1))
-            z, before = np.clip(z - step, z + 0.9 * (low - z), z + 0.9 * (high - z)), z
-            if (abs(z - before) <= (small := 1e-10 * abs(z) + 1e-14 * width)).all():
+        z, aim, settled, going = z.copy(), z.copy(), np.zeros(z.shape[1], bool), np.arange(z.shape[1])
+        for count in range(_NEWTON_STEPS):
+            if not len(going):
                 break
-        return z, (abs(step) <= 100 * small).all(axis=0) & inverse.any(axis=(0, 1))
+            before, reach = z[:, going], 0.9 if count < _DAMPED_STEPS else 1.0
+            residuals, inverse = self.linearised(given[:, going], before)
+            step = finite((inverse * residuals).sum(axis=1))
+            aim[:, going], small = before - step, 1e-9 * abs(before) + 1e-14 * width
+            z[:, going] = np.clip(before - step, before + reach * (low - before), before + reach * (high - before))
+            settled[going] = (abs(step) <= small).all(axis=0) & inverse.any(axis=(0, 1))
+            going = going[(abs(z[:, going] - before) > small).any(axis=0)]
+        return aim, settled
 
     def proved(self, given: Array, guess: Array) -> tuple[Array, Array]:
         """Boxes near the guess, and whether each holds a root inside the ranges for all the parameters."""
@@ -113,8 +127,9 @@ class Roots:
             sure |= ((trial[0] < image[0]) & (image[1] < trial[1])).all(axis=0)
             if sure.all():
                 break
+        sure &= self._meets_conditions(given, z)
         z = self._narrowed(given, z)[0]
-        return z, sure & ((self.box[0] <= z[0]) & (z[0] <= z[1]) & (z[1] <= self.box[1])).all(axis=0)
+        return z, sure & self._inside(z[0]) & self._inside(z[1]) & ~is_empty(z)
 
 
 def _krawczyk(residuals: Sequence[Node], given: Sequence[Node], unknowns: Sequence[Node], inverse: Array) -> list[Node]:

@@ -2,18 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from odebound.arithmetic.exact import exact_value
 from odebound.engines.interface import Array
 from odebound.methods.semi_infinite.cells import Cells
-from odebound.methods.semi_infinite.evaluator import Evaluator
+from odebound.methods.semi_infinite.ends import is_empty
+from odebound.methods.semi_infinite.evaluator import Evaluator, Inspection
+from odebound.methods.semi_infinite.formulation import Formulation
 from odebound.methods.semi_infinite.paving import longest_sides, may_hold_worst
-from odebound.methods.semi_infinite.roots import is_empty
 
 _CHEAP_ROUND = 128  # this many cells cost no more than one
 _ZOOMS, _ROUNDS = 4, 12
+_MOST_EXACT = 64  # cells in a round; fractions are slow
 _ROUGHLY = 0.05  # of a violation
 
 
@@ -46,7 +50,28 @@ def decided(evaluator: Evaluator, boxes: Array, cells: Cells, accuracy: float, w
         cheap = needs <= max(left / np.count_nonzero(needs), needs[needs > 0].min())
         return np.where(cheap[cells.owner], going, False)
 
-    return _refined(evaluator, boxes, cells, enough, affordable)
+    def inspect(cells: Cells) -> Inspection:
+        found = evaluator.inspect(boxes, cells)
+        within = _exactly_within(evaluator.formulation, boxes, cells, found)
+        found.upper[within] = ceilings[cells.kind[within], 0]
+        return found
+
+    return _refined(evaluator, cells, inspect, enough, affordable)
+
+
+def _exactly_within(formulation: Formulation, boxes: Array, cells: Cells, found: Inspection) -> list[int]:
+    """Cells of one point at which only rounding makes a constraint doubtful, as y^2 <= x y is at y = 0."""
+    ceilings = formulation.ceilings[cells.kind]
+    (doubtful,) = ((found.lower <= ceilings) & (ceilings < found.upper) & (found.upper < np.inf)).nonzero()
+    ends, within = np.concatenate([boxes[..., cells.owner[doubtful]], cells.ends[..., doubtful]], axis=1), []
+    for k in np.flatnonzero((ends[0] == ends[1]).all(axis=0) & ~formulation.implicit[cells.kind[doubtful]])[
+        :_MOST_EXACT
+    ]:
+        requirement = formulation.requirements[cells.kind[doubtful[k]]]
+        point = dict(zip((*formulation.decisions, *formulation.slots), ends[0, :, k], strict=True))
+        if (value := exact_value(requirement.residual, point)) is not None and value <= requirement.ceiling:
+            within.append(doubtful[k])
+    return within
 
 
 def violations(evaluator: Evaluator, points: Array, cells: Cells, levels: Array) -> Cells:
@@ -68,14 +93,14 @@ def violations(evaluator: Evaluator, points: Array, cells: Cells, levels: Array)
             going = going & best
         return going & (rounds < _ROUNDS)
 
-    worst = _refined(evaluator, np.array([points, points]), cells, enough, affordable)
+    worst = _refined(evaluator, cells, partial(evaluator.inspect, np.array([points, points])), enough, affordable)
     return worst.witnesses[worst.witnesses.of_group(worst.lower > levels)]
 
 
 def _refined(
     evaluator: Evaluator,
-    boxes: Array,
     cells: Cells,
+    inspect: Callable[[Cells], Inspection],
     enough: Callable[[Array], Array],
     affordable: Callable[[Cells, Array, Array], Array],
 ) -> Worst:
@@ -84,7 +109,7 @@ def _refined(
     lower, upper = np.full(cells.shape, -np.inf), np.full(cells.shape, -np.inf)
     witness = np.full((cells.ends.shape[1], lower.size), np.nan)
     while len(cells):
-        found = evaluator.inspect(boxes, cells)
+        found = inspect(cells)
         highest, best = found.upper - found.excused, cells.best(found.lower)
         best = best[found.lower[best] >= lower.ravel()[cells.group[best]]]
         lower.ravel()[cells.group[best]], witness[:, cells.group[best]] = found.lower[best], found.witness[:, best]
