@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import diffrax
@@ -14,6 +15,9 @@ from odebound.engines.lowering import translate
 from odebound.graph.kernel import Kernel, System
 from odebound.graph.node import Node
 from odebound.graph.number import NUMPY
+
+# XLA's simplifier reassociates constants, and on a constant rate it runs in circles and fills stderr with that.
+_jit = partial(jax.jit, compiler_options={"xla_disable_hlo_passes": "algsimp"})
 
 
 def _apply(operation: str, *operands: Any) -> Any:
@@ -47,11 +51,11 @@ class Diffrax:
 
     def function(self, kernel: Kernel) -> BatchFunction:
         single = traceable(kernel.outputs, kernel.inputs)
-        function = jax.jit(jax.vmap(lambda values: (single(values),), in_axes=1, out_axes=-1))
+        function = _jit(jax.vmap(lambda values: (single(values),), in_axes=1, out_axes=-1))
         return lambda batch: _run_padded(function, batch)[0]
 
     def integrator(self, system: System) -> Integrator:
-        function = jax.jit(jax.vmap(_solver(system), in_axes=(1, *[None] * 6), out_axes=-1), static_argnums=6)
+        function = _jit(jax.vmap(_solver(system), in_axes=(1, *[None] * 6), out_axes=-1), static_argnums=6)
 
         def integrate(inputs: Array, mesh: Mesh, accuracy: Accuracy) -> Solution:
             span = mesh.times[-1] - mesh.times[0]
