@@ -243,8 +243,9 @@ def test_a_convex_cost_needs_no_branching():
     assert solved(problem, target.sum() ** 2 / 10).nodes == 1
 
 
-def test_a_pole_gives_no_bound():
-    found = ob.minimize(plain(lambda p: 1 / p[0], [(-1, 2)]))
+@pytest.mark.parametrize("cost", [lambda p: 1 / p[0], lambda p: np.sinh(np.tan(p[0]))])
+def test_a_pole_gives_no_bound(cost):
+    found = ob.minimize(plain(cost, [(-1, 2)]), max_nodes=5000)
     assert (found.status, found.bound) == ("limit", -np.inf)
 
 

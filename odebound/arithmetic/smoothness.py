@@ -91,9 +91,8 @@ class Smoothness:
 
     def hessian(self, expression: Node, variables: Sequence[Node]) -> list[list[Node]]:
         """Second derivatives, all unbounded on a box that touches a kink, an edge or a pole."""
-        order = ordered([expression])
-        kinks = [node.operands[0] for node in order if node.operation == "abs"]
-        kinks += [node.operands[0] - node.operands[1] for node in order if node.operation in ("min", "max")]
+        slopes = self.derivatives(expression, variables)
+        kinks = [node.operands[0] for node in ordered(slopes) if node.operation == "sign"]
         rough = [x for x in (*map(abs, kinks), *self._edge_variables) if not variables_of(x).isdisjoint(variables)]
-        rows = [gradient(slope, variables) for slope in self.derivatives(expression, variables)]
+        rows = [gradient(slope, variables) for slope in slopes]
         return [[_guarded(if_positive, entry, rough + self.poles) for entry in row] for row in rows]

@@ -1,5 +1,6 @@
 """Best-first branch and bound on batches of boxes. It knows a bounder and a point finder, and nothing of models."""
 
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -62,7 +63,7 @@ class Search:
     def cutoff(self) -> float:
         """A box whose bound is this high cannot improve on the incumbent by more than the gap that was asked."""
         value = self.incumbent.value
-        return value - 0.999 * self.limits.allowed_gap(value) if value < np.inf else np.inf
+        return max(value - 0.999 * self.limits.allowed_gap(value), -sys.float_info.max) if value < np.inf else np.inf
 
     def run(self, start: float, observe: Callable[["Search"], None]) -> str:
         """Search until the gap is closed, or else return why not. `start` is when the clock began."""
