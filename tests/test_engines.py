@@ -88,7 +88,9 @@ def test_a_native_result_depends_on_neither_neighbours_nor_threads():
 def test_engines_agree_on_relaxations(engine, seed):
     ode = random_ode(seed)
     points = np.random.default_rng(seed).uniform(*ode.box.T, (8, len(ode.box)))
-    ours, theirs = (ob.relax(ode.problem(), "scott-barton", engine=name)(points) for name in ("native", engine))
+    ours, theirs = (
+        ob.relax(ode.problem(), "scott-barton", engine=name, tolerance=1e-11)(points) for name in ("native", engine)
+    )
     for field in ("lower", "upper", "convex", "concave", "convex_subgradient", "concave_subgradient"):
         np.testing.assert_allclose(getattr(theirs, field), getattr(ours, field), rtol=1e-5, atol=1e-5)
 
@@ -104,3 +106,28 @@ def test_diffrax_leaves_the_precision_of_the_process_alone():
 def test_an_unknown_engine_is_refused():
     with pytest.raises(ob.InputError, match="did you mean 'casadi'"):
         engine_named("casady")
+
+
+def test_stiff_bounds_hold_at_times_far_shorter_than_the_span():
+    model = ob.ODE(lambda t, x, p: 1e8 * (p[0] - x[0]), [0], [(1, 2)], (0, 1))
+    tube = ob.bound(model, "harrison", times=[1e-9, 1], engine="casadi")
+    assert tube.lower[0, 0] <= -np.expm1(-0.1) < -2 * np.expm1(-0.1) <= tube.upper[0, 0] < 0.1904
+
+
+def test_code_on_disk_is_used_again_and_never_when_damaged(tmp_path, monkeypatch):
+    from odebound.engines.native.machine import machine_code
+
+    monkeypatch.setenv("ODEBOUND_CACHE", str(tmp_path / "cache"))
+    relaxed = ob.Function(lambda p: np.sin(p[0] * p[1]) * np.tanh(p[0] + 0.123), [(0, 1), (0, 2)])
+
+    def value():
+        machine_code.cache_clear()
+        return ob.relax(relaxed)([0.3, 0.4]).convex.tolist()
+
+    first = value()
+    (file,) = (tmp_path / "cache").iterdir()
+    written = file.stat().st_ino
+    assert (value(), file.stat().st_ino) == (first, written)
+    file.write_bytes(file.read_bytes()[:-99])
+    assert value() == first
+    assert file.stat().st_ino != written

@@ -38,13 +38,11 @@ def test_scalar_bounds_are_exact_in_any_units(name):
     np.testing.assert_allclose([tube.lower[-1, 0], tube.upper[-1, 0]], [final.min(), final.max()], rtol=1e-5)
 
 
-@pytest.mark.xfail(strict=True, reason="the floor of the tolerance follows the state's later size")
 def test_a_state_that_grows_by_many_orders_is_still_accurate():
     tube = ob.bound(ob.ODE(lambda t, x, p: p[0] * x, [1], [(99, 100)], (0, 1)), "harrison")
     np.testing.assert_allclose([tube.lower[-1, 0], tube.upper[-1, 0]], np.exp([99, 100]), rtol=1e-5)
 
 
-@pytest.mark.xfail(strict=True, reason="a step can pass over the pulse")
 @compiled_or_stiff
 def test_a_short_pulse_is_not_missed(engine):
     model = ob.ODE(lambda t, x, p: [p[0] * np.maximum(0, 1 - 2 * abs(t - 33.3))], [0], [(1, 2)], (0, 100))

@@ -55,7 +55,6 @@ def test_awkward_models(known):
     assert_relaxes(found, final[1:, None], noise[1:, None])
 
 
-@pytest.mark.xfail(strict=True, reason="a step can pass over the pulse")
 def test_a_short_pulse_is_not_missed():
     model = ob.ODE(lambda t, x, p: [p[0] * np.exp(-(((t - 6.3) / 0.02) ** 2))], [1], [(1, 2)], (0, 10))
     found = ob.relax(model, "scott-barton")([1.5])

@@ -54,7 +54,6 @@ def test_awkward_models(name):
     assert found.fun == pytest.approx(final.max(), rel=1e-3)
 
 
-@pytest.mark.xfail(strict=True, reason="the floor of the tolerance lies far above the state's dip")
 def test_a_state_that_nearly_dies_out_and_comes_back():
     model = ob.ODE(lambda t, x, p: p[0] * (t - 1) * x, [1], [(120, 120.1)], (0, 2))  # x ends at 1 for every p
     found = minimized(ob.Problem(model, lambda x, p: x[0]), max_nodes=50)
@@ -101,7 +100,6 @@ def test_a_failed_solve_prunes_nothing():
     assert "p[0] = " in found.message
 
 
-@pytest.mark.xfail(strict=True, reason="a box on which the rates are undefined is never dropped")
 def test_the_optimum_is_sought_where_the_model_is_defined():
     model = ob.ODE(lambda t, x, p: [np.sqrt(p[0]) + p[0]], [1], [(-1, 2)], (0, 1))
     found = minimized(ob.Problem(model, lambda x, p: x[0]), max_nodes=200)

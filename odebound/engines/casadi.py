@@ -78,7 +78,7 @@ class Casadi:
 
 
 class _Cvodes:
-    """States are divided by their floors and time runs from 0 to 1, so that one solver fits many calls."""
+    """States are divided by their floors and time by the length of a call, so that one solver fits many calls."""
 
     def __init__(self, system: System):
         self._start = Casadi().function(Kernel(system.inputs, system.initial))
@@ -95,6 +95,16 @@ class _Cvodes:
         parameters = casadi.vertcat(start, length, clock, span, floors, inputs)
         self._equations = {"t": fraction, "x": scaled, "p": parameters, "ode": casadi.densify(length * rates)}
         self._solver = lru_cache(maxsize=16)(self._new_solver)
+
+    def advanced(
+        self, state: Any, inputs: Any, clock: float, ahead: Array, span: float, accuracy: Accuracy, steps: int
+    ) -> Any:
+        """The states at all but the first of some times, as columns; numbers or symbols."""
+        # CasADi skips an output that is within 1e-9 of the last, so the unit of time is tiny.
+        unit, floors = (ahead[-1] - ahead[0]) / 2.0**50, casadi.DM(accuracy.floors)
+        solver = self._solver(tuple((ahead[1:] - ahead[0]) / unit), accuracy.tolerance, steps)
+        parameters = casadi.vertcat(ahead[0], unit, clock, span, floors, inputs)
+        return solver(x0=state / floors, p=parameters)["xf"] * casadi.repmat(floors, 1, len(ahead) - 1)
 
     def _new_solver(self, grid: tuple[float, ...], tolerance: float, steps: int) -> Any:
         options = {"reltol": tolerance, "abstol": tolerance, "max_num_steps": steps}
@@ -114,12 +124,10 @@ class _Cvodes:
         times, states = mesh.times, solution.states[..., box]
 
         def advance(state: Array, clock: float, ahead: Array, steps: int = 5 * accuracy.steps) -> Array | None:
-            length = ahead[-1] - ahead[0]
-            solver = self._solver(tuple((ahead[1:] - ahead[0]) / length), accuracy.tolerance, steps)
-            parameters = np.concatenate([[ahead[0], length, clock, times[-1] - times[0]], accuracy.floors, inputs])
             try:
                 with contextlib.redirect_stderr(io.StringIO()):  # CasADi prints the inputs of a failed call
-                    result: Array = solver(x0=state / accuracy.floors, p=parameters)["xf"].full().T * accuracy.floors
+                    found = self.advanced(casadi.DM(state), inputs, clock, ahead, times[-1] - times[0], accuracy, steps)
+                    result: Array = found.full().T
             except RuntimeError as error:
                 if "KeyboardInterrupt" in str(error):
                     raise KeyboardInterrupt from None
@@ -147,3 +155,13 @@ class _Cvodes:
                 solution.reached[box], solution.last[:, box], solution.exhausted[box] = time, state, exhausted
                 return
         solution.last[:, box], solution.exhausted[box] = states[-1], False
+
+
+def final_state(system: System, mesh: Mesh, accuracy: Accuracy, inputs: Any) -> Any:
+    """The state at the end of the mesh, as an MX expression of the inputs."""
+    symbols, cvodes = casadi.SX.sym("inputs", len(system.inputs)), _Cvodes(system)
+    state = casadi.Function("start", [symbols], [symbolic(system.initial, system.inputs, symbols)])(inputs)
+    for index, clock in enumerate(mesh.clocks):
+        ahead, span = mesh.times[index : index + 2], mesh.times[-1] - mesh.times[0]
+        state = cvodes.advanced(state, inputs, clock, ahead, span, accuracy, 5 * accuracy.steps)
+    return state

@@ -58,10 +58,7 @@ class Diffrax:
         function = _jit(jax.vmap(_solver(system), in_axes=(1, *[None] * 6), out_axes=-1), static_argnums=6)
 
         def integrate(inputs: Array, mesh: Mesh, accuracy: Accuracy) -> Solution:
-            span = mesh.times[-1] - mesh.times[0]
-            shortest = accuracy.shortest_step(mesh.times[:-1] - mesh.times[0], span)
-            settings = accuracy.tolerance, accuracy.floors, shortest, accuracy.steps
-            return Solution(*_run_padded(function, inputs, *mesh, *settings))
+            return Solution(*_run_padded(function, inputs, *mesh, *_settings(mesh, accuracy)))
 
         return integrate
 
@@ -115,3 +112,14 @@ def _solver(system: System) -> Callable[..., Any]:
         return jnp.concatenate([initial[None], states]), ending[1], ending[0], ending[2]
 
     return solve
+
+
+def final_state(system: System, mesh: Mesh, accuracy: Accuracy) -> Callable[[Any], Any]:
+    """A JAX function from one vector of inputs to the state at the end of the mesh, or NaN."""
+    solve = _solver(system)
+    return lambda inputs: solve(inputs, *mesh, *_settings(mesh, accuracy))[0][-1]
+
+
+def _settings(mesh: Mesh, accuracy: Accuracy) -> tuple[Any, ...]:
+    shortest = accuracy.shortest_step(mesh.times[:-1] - mesh.times[0], mesh.times[-1] - mesh.times[0])
+    return accuracy.tolerance, accuracy.floors, shortest, accuracy.steps

@@ -43,7 +43,13 @@ def with_legend(figure: Figure) -> Figure:
     entries = {
         label: line for panel in figure.axes for line, label in zip(*panel.get_legend_handles_labels(), strict=True)
     }
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 4), frameon=False)
+    figure.legend(
+        entries.values(),
+        entries,
+        loc="outside lower center",
+        ncols=min(len(entries), 4 if figure.get_figwidth() > 8 else 3),
+        frameon=False,
+    )
     return figure
 
 

@@ -56,7 +56,7 @@ def portable(workspace: Workspace, relaxed: bool) -> Portable:
         system = Equations(workspace, directions).system() if relaxed else Faces(workspace).system()
         constants = [tolerance / (model.span[1] - model.span[0])] * relaxed + simulator.slacks.tolist()
         owners = states * 4 + [state for state in states * 2 for _ in range(directions)] if relaxed else states * 2
-        mesh = Mesh.of(model.breaks, np.array([problem.end]))
+        mesh = Mesh.of(simulator.stops, np.array([problem.end]))
         accuracies = [simulator.accuracy(x, owners, hurried=False) for x in (tolerance, COARSER * tolerance)]
         fine, coarse = variables("fine", len(owners)), variables("coarse", len(owners))
         errors = [allowance(*row, tolerance) for row in zip(fine, coarse, accuracies[0].floors.tolist(), strict=True)]

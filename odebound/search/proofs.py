@@ -86,7 +86,10 @@ class Prover:
     def first_doubt(self, point: Array) -> float:
         """The time at which a constraint first may fail, however briefly."""
         effort = Effort(_TOLERANCE, steps=1e5, level=FEASIBILITY, give_up=1)
-        return float(self._watching(point[:, None], point[:, None], self._goal.times[-1:], effort).reached[0])
+        try:
+            return float(self._watching(point[:, None], point[:, None], self._goal.times[-1:], effort).reached[0])
+        except UnsupportedError:
+            return np.nan
 
     def _paved(self, margins: Margins, point: Array, level: float) -> Verification:
         lower, upper = (self._goal.in_scenarios(point[:, None], end) for end in self._goal.uncertain_box)

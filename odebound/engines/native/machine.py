@@ -5,6 +5,8 @@ from functools import cache, lru_cache
 
 import llvmlite.binding as llvm
 
+from odebound.engines.native.cache import KeptCode
+
 _LOCK = threading.Lock()  # LLVM's global context is not thread-safe
 
 
@@ -35,7 +37,15 @@ class MachineCode:
             target = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
                 cpu=llvm.get_host_cpu_name(), features=features, opt=1, jit=True
             )
-            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), target)
+            kept = KeptCode(text, llvm.get_process_triple(), llvm.get_host_cpu_name(), features, llvm.llvm_version_info)
+            code = kept.read()
+            if code is None:
+                module = llvm.parse_assembly(text)
+                self._engine = llvm.create_mcjit_compiler(module, target)
+                self._engine.set_object_cache(lambda _, code: kept.write(code))
+            else:
+                self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target)
+                self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             self._engine.finalize_object()
 
     def address(self, name: str) -> int:

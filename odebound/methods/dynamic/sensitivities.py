@@ -79,7 +79,7 @@ class Sensitivities:
 
     def __call__(self, points: Array, at: Array) -> tuple[Array, Array]:
         """The values, and the derivatives [time, output, variable, point]."""
-        size, mesh = len(self._model.states), Mesh.of(self._model.breaks, at)
+        size, mesh = len(self._model.states), Mesh.of(self._workspace.simulator.stops, at)
         accuracy = self._workspace.simulator.accuracy(ACCURATE, self._owners(size), hurried=True)
         solved = self._integrator(points, mesh, accuracy).states[np.searchsorted(mesh.times, at)]
         chain = self._read(self._chain, points, at, solved[:, :size]).reshape(

@@ -47,11 +47,13 @@ class Composition:
         table = table.reshape(table.shape[0] * table.shape[1], 4 + 2 * directions, count)[self._rows]
         rows = table.reshape(len(self._rows) * table.shape[1], count)
         outputs = self._functions[directions](np.concatenate([lower, upper, points, rows]))
-        results = outputs[1:].reshape(size, 4 + 2 * directions, count)
+        results = outputs[2:].reshape(size, 4 + 2 * directions, count)
         solved = ~np.isnan(table[:, :2]).any(axis=(0, 1))
         results = np.where(solved, results, np.nan)
         slopes = results[:, 4 : 4 + directions], results[:, 4 + directions :]
-        return Composed(results[:, 0], results[:, 1], results[:, 2], results[:, 3], *slopes, solved & (outputs[0] > 0))
+        # Where the rates are undefined for the parameters alone, the solve fails, and is not needed.
+        undefined = (solved & (outputs[0] > 0)) | (outputs[1] > 0)
+        return Composed(results[:, 0], results[:, 1], results[:, 2], results[:, 3], *slopes, undefined)
 
     def with_error(self, lower: Array, upper: Array, points: Array, states: Relaxed) -> tuple[Composed, Array]:
         """The result for states padded by their error, and how far that and rounding can move a relaxation."""
@@ -85,7 +87,7 @@ class Composition:
 
         own, fixed = restrictions(self._expressions), model.fixed_restrictions
         values = evaluate_all([*self._expressions, *(entry.node for entry in fixed)], given, lift)
-        outputs = [any_of(entry.fails_on_box(values) for entry in (*own, *fixed))]
+        outputs = [any_of(entry.fails_on_box(values) for entry in entries) for entries in (own, fixed)]
         failing = any_of(entry.fails_at_point(values) for entry in (*own, *fixed))
         for expression in self._expressions:
             x = values[expression]

@@ -35,7 +35,7 @@ class Auxiliary:
 
     def __call__(self, inputs: Array, times: Array) -> Checked:
         workspace, simulator = self._workspace, self._workspace.simulator
-        mesh, inputs = Mesh.of(workspace.ode.breaks, times), simulator.with_slacks(inputs)
+        mesh, inputs = Mesh.of(simulator.stops, times), simulator.with_slacks(inputs)
         fine, coarse = (
             self._integrator(inputs, mesh, simulator.accuracy(tolerance, self._owners, workspace.searching))
             for tolerance in (workspace.tolerance, COARSER * workspace.tolerance)

@@ -6,18 +6,30 @@ from functools import cached_property
 import numpy as np
 
 from odebound.engines.interface import Array
+from odebound.errors import UnsupportedError
 from odebound.graph.derivatives import gradient
 from odebound.methods.boxes import Boxes
 from odebound.methods.method import TOLERANCE
 from odebound.methods.ode.interval_outputs import IntervalOutputs
 from odebound.methods.ode.sampled_margins import dense_times, in_force, residuals
-from odebound.methods.taylor.margins import TaylorMargins
+from odebound.methods.taylor.margins import TaylorMargins, Validated
 from odebound.models.constraints import Constraint
 
 _TIMES = 512
 _GRADED, _MOST_GRADED = 2.0 ** -np.arange(6, 40, 0.5), 8
 _DOUBT = 1e-6  # the part of its peak by which a simulated state may be wrong
 _DEEP = 6  # a box with no bound after this many splits is not waiting for one more
+
+
+class _Absent(Validated):
+    """In the place of Taylor models, on an engine or with an operation that they do not cover."""
+
+    def __init__(self) -> None:
+        self.exhausted = True
+
+    def __call__(self, lower: Array, upper: Array, level: float = 0.0) -> tuple[Array, Array, Array]:
+        nothing = np.full(lower.shape[1], np.nan)
+        return nothing, nothing, np.nan * lower
 
 
 class FallbackMargins(TaylorMargins):
@@ -27,6 +39,12 @@ class FallbackMargins(TaylorMargins):
     """
 
     _refuted = False
+
+    def validated(self, on_boxes: bool) -> Validated:
+        try:
+            return super().validated(on_boxes)
+        except UnsupportedError:
+            return self._validated.setdefault(on_boxes, _Absent())
 
     @cached_property
     def _outputs(self) -> IntervalOutputs:

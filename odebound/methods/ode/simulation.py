@@ -1,6 +1,7 @@
 """Single trajectories, and the scales that a few of them reveal."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -12,12 +13,14 @@ from odebound.graph.evaluate import evaluate, ordered
 from odebound.graph.kernel import System
 from odebound.graph.node import Node, build, variable, variables
 from odebound.graph.scalar import clamp, less_equal, select
+from odebound.methods.ode.pulses import stops
 from odebound.models.ode import ODE
 from odebound.models.quantities import ends_of
 
 _PILOT_TOLERANCE = 1e-6
 _SLACK = 1e-8  # how far, as a part of its size, an operand may pass an edge of its domain by numerical error
 _DOUBT = 1e-7  # the part of its peak by which a simulated state must contradict a claim
+_STABLE_STEP = 2.0  # times the fastest time constant
 _STIFF_STEPS = 2_000
 
 
@@ -50,7 +53,7 @@ class Simulator:
         self._integrator = engine.integrator(system)
         self.floors, self.peaks = np.full(len(rows), 1e-6), np.ones(len(rows))
         self.sizes = np.ones(len(slacks))  # of the restricted operands
-        self.stiff = False
+        self.stiff, self.stops = False, stops(model)
         self._pilot()
 
     @property
@@ -91,7 +94,7 @@ class Simulator:
         return self._solve(points, times, self.accuracy(tolerance, range(len(self.floors)), hurried))
 
     def _solve(self, points: Array, times: Array, accuracy: Accuracy) -> Solution:
-        mesh = Mesh.of(self.model.breaks, times)
+        mesh = Mesh.of(self.stops, times)
         solution = self._integrator(self.with_slacks(points), mesh, accuracy)
         return solution._replace(states=solution.states[np.searchsorted(mesh.times, times)])
 
@@ -103,33 +106,53 @@ class Simulator:
         bindings |= {control.node: model.stage(control, times[:, None], bindings) for control in model.controls}
         return np.array([np.broadcast_to(x, shape) for x in evaluate(nodes, bindings)]).reshape(len(nodes), *shape)
 
+    @cached_property
+    def _stable_steps(self) -> tuple[Array, Array]:
+        model, size = self.model, len(self.model.states)
+        points, times = spread_points(*self.box, 4), np.linspace(*model.span, 33)
+        slopes = [slope for rate in model.rates for slope in gradient(rate, model.states)]
+        values = self.values(slopes, points, times, self(points, times, _PILOT_TOLERANCE).states)
+        matrices = np.nan_to_num(values, posinf=0.0, neginf=0.0).T.reshape(-1, len(times), size, size)
+        fastest = abs(np.linalg.eigvals(matrices)).max(axis=2).min(axis=0)
+        return times, np.append(0.0, np.cumsum(np.minimum(fastest[1:], fastest[:-1]) * np.diff(times) / _STABLE_STEP))
+
+    def least_explicit_steps(self, end: float) -> float:
+        """About how many steps stiffness forces on an explicit method, up to a time."""
+        return float(np.interp(end, *self._stable_steps)) if self.stiff else 0.0
+
     def _pilot(self) -> None:
         points, times = spread_points(*self.box, 8), np.linspace(*self.model.span, 17)
-        for _ in range(4):
+        for _ in range(8):
             used = self.floors
             solution = self._solve(points, times, Accuracy(_PILOT_TOLERANCE, used, _STIFF_STEPS, persistent=False))
             self.stiff = bool(solution.exhausted.any())
             if self.stiff:
                 solution = self(points, times, _PILOT_TOLERANCE)
-            self._measure(points, times, solution.states)
-            if np.all(used <= 10 * self.peaks):
+            revived = self._measure(points, times, solution.states)
+            if np.all(used <= 10 * np.where(revived, self.floors, self.peaks)):
                 break
         if self.model.invariants or np.isfinite(self.model.ranges).any():
             points, times = spread_points(*self.box, 8 if self.stiff else 64), np.linspace(*self.model.span, 201)
             self._check_claims(points, times, self(points, times, 1e-3 * _DOUBT).states)
 
-    def _measure(self, points: Array, times: Array, states: Array) -> None:
+    def _measure(self, points: Array, times: Array, states: Array) -> Array:
+        """Set the scales, and say which states nearly die out and then come back."""
         size = np.nan_to_num(abs(states), posinf=0.0).max(axis=2)
         self.peaks = size.max(axis=0)
         # The least size that a state has after the start, but no less than a small part of what it had before.
-        least = np.maximum(size, 1e-5 * np.maximum.accumulate(size))[1:]
+        # In a dip that it grows out of, errors grow with it, so there its own size counts.
+        before, after = np.maximum.accumulate(size), np.maximum.accumulate(size[::-1])[::-1]
+        dips = (size > 0) & (size < 1e-5 * before) & (after > 1e-3 * before)
+        least = np.where(dips, size, np.maximum(size, 1e-5 * before))[1:]
+        revived: Array = dips.any(axis=0)
         floors = np.where(least > 0, least, np.inf).min(axis=0)
-        floors = np.maximum(floors, 1e-12 * np.sort(size, axis=0)[len(size) // 2])
+        floors = np.where(size[0] > 0, floors, np.maximum(floors, 1e-12 * np.sort(size, axis=0)[len(size) // 2]))
         known = np.isfinite(floors)
         self.floors = np.maximum(np.where(known, floors, floors[known].min() if known.any() else 1.0), 1e-250)
         self.peaks = np.maximum(self.peaks, self.floors)
         operands = self.values([entry.operand for entry in self.restrictions], points, times, states)
         self.sizes = np.median(np.nan_to_num(abs(operands), posinf=0.0).max(axis=1), axis=1)
+        return revived
 
     def _check_claims(self, points: Array, times: Array, states: Array) -> None:
         """Refuse a stated range or invariant that trajectories contradict."""

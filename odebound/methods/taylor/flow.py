@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,8 @@ from odebound.models.constraints import Constraint
 
 _TURN = 0.1  # a disturbance is overestimated by about the step times the Jacobian; keep that this small
 _ORDINARY = 1e20  # products of several sizes within this factor of one stay far above TINY
+
+_FUTILE_STEPS = 1e3  # for a model too stiff to arrive: enough to answer for its first moments
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,7 @@ class Flow:
         self._bernstein = np.array(
             [[math.comb(i, j) / math.comb(orders - 1, j) for j in range(orders)] for i in range(orders)]
         )
+        self._simulator = workspace.simulator
         self._schedules: dict[bytes, tuple[Array, ...]] = {}
         self.work = _work(self.ring, orders, main.products, len(entries), len(model.states), main.memory)
 
@@ -132,6 +135,8 @@ class Flow:
     ) -> Solved:
         """At increasing times, for boxes [variable, box]. Targets are [time, output, (low, high, weight)]."""
         model, count, size = self.model, lower.shape[1], self.ring.size
+        if self._simulator.least_explicit_steps(times[-1]) > effort.steps:
+            effort = replace(effort, steps=min(effort.steps, _FUTILE_STEPS))
         if (key := times.tobytes()) not in self._schedules:
             self._schedules = dict([*self._schedules.items()][-7:]) | {key: self._schedule(times)}
         *schedule, mesh = self._schedules[key]

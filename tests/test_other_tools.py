@@ -1,0 +1,113 @@
+"""Models from SciPy, SymPy and CasADi, and bounds as functions of JAX and CasADi."""
+
+import math
+from math import sin
+
+import casadi
+import jax
+import numpy as np
+import pytest
+import sympy
+from scipy.integrate import solve_ivp
+
+import odebound as ob
+
+
+def friction(speed, damping):
+    return damping * speed * math.tanh(abs(speed) + 2)
+
+
+def pendulum(t, y, length, damping):
+    slope = np.zeros(2)
+    slope[0] = y[1]
+    slope[1] = -9.81 / length * sin(y[0]) - friction(y[1], damping) + max(0.1 * t, 0.05)
+    return slope
+
+
+def assert_is_the_pendulum(model):
+    tube = ob.bound(model, "harrison", times=[0.3])
+    ends = [solve_ivp(pendulum, (0, 0.3), [0.5, 0], args=(x, 0.2), rtol=1e-12, atol=1e-12).y[:, -1] for x in (1, 1.001)]
+    assert np.all((tube.lower[0] <= ends) & (ends <= tube.upper[0]))
+    assert np.all(tube.upper - tube.lower < 3e-3)
+
+
+def test_from_scipy():
+    model = ob.from_scipy(pendulum, (0, 1), [0.5, 0], args=((1, 1.001), 0.2))
+    assert model.variable_names == ("length",)
+    assert_is_the_pendulum(model)
+    assert pendulum(0, [0.5, 0], 1, 0.2).dtype == float  # the function itself is unchanged
+
+
+def test_from_scipy_with_matrices_and_dictionaries():
+    def linear(t, y, matrix, rates):
+        return matrix @ np.asarray(y, dtype=float) * rates["k"] * rates["on"]
+
+    model = ob.from_scipy(linear, (0, 1), np.array([1.0, 2.0]), args=(-np.eye(2), {"k": (1, 2), "on": 1}))
+    tube = ob.bound(model)
+    assert model.variable_names == ("rates.k",)
+    assert tube.lower[-1] == pytest.approx(np.exp(-2) * np.array([1, 2]), rel=0.02)
+
+
+def test_a_rate_without_parameters_needs_no_adapter():
+    tube = ob.bound(ob.ODE(lambda t, y: -y, [(1, 2)], t_span=(0, 1)))
+    assert tube.upper[-1, 0] == pytest.approx(2 / math.e)
+
+
+def test_from_sympy():
+    t, length, damping = sympy.symbols("t lambda c")
+    angle, speed = sympy.Function("angle")(t), sympy.Symbol("speed")
+    force = -9.81 / length * sympy.sin(angle) - damping * speed * sympy.tanh(abs(speed) + 2) + sympy.Max(t / 10, 0.05)
+    model = ob.from_sympy(
+        {angle: speed, speed: force}, {angle: damping * 2.5, speed: 0}, {length: (1, 1.001), damping: 0.2}, (0, 1)
+    )
+    assert model.names == ("angle", "speed")
+    assert_is_the_pendulum(model)
+    with pytest.raises(ob.InputError, match="use lambda"):
+        ob.from_sympy({speed: length}, {speed: 0}, {}, (0, 1))
+
+
+@pytest.mark.parametrize("kind", [casadi.SX, casadi.MX])
+def test_from_casadi(kind):
+    t, x, p = kind.sym("t"), kind.sym("x", 2), kind.sym("p", 2)
+    force = (
+        -9.81 / p[0] * casadi.sin(x[0]) - p[1] * x[1] * casadi.tanh(casadi.fabs(x[1]) + 2) + casadi.fmax(0.1 * t, 0.05)
+    )
+    function = casadi.Function("f", [x, p, t], [casadi.vertcat(x[1], force)], ["x", "p", "t"], ["rate"])
+    assert_is_the_pendulum(ob.from_casadi(function, [0.5, 0], [(1, 1.001), 0.2], (0, 1)))
+    with pytest.raises(ob.TracingError, match="not supported"):
+        ob.from_casadi(casadi.Function("f", [x], [casadi.floor(x)]), [0, 0], [], (0, 1))
+
+
+def controlled():
+    model = ob.ODE(lambda t, x, p: [p[0] * x[1], -p[1] * x[0] ** 2], [1, 0.5], [(0.5, 1), ob.Control(0, 1, 2)], (0, 1))
+    return ob.Problem(model, lambda x, p: x[0] * x[1] + p[0] ** 3)
+
+
+LOWER, UPPER, POINT = np.array([0.5, 0, 0]), np.ones(3), np.array([0.6, 0.3, 0.8])
+FIELDS = ("lower", "upper", "convex", "concave", "convex_subgradient", "concave_subgradient")
+
+
+def test_relaxations_in_jax_under_jit_and_vmap():
+    function, expected = ob.to_jax(controlled(), "relax"), ob.relax(controlled(), "scott-barton")(POINT)
+    with pytest.raises(ob.InputError, match="x64"):
+        function(LOWER, UPPER, POINT)
+    with jax.enable_x64(True):
+        found = jax.jit(jax.vmap(function, (None, None, 0)))(LOWER, UPPER, np.array([POINT, POINT + 1]))
+    for name in FIELDS:
+        assert np.array(found[name])[0] == pytest.approx(getattr(expected, name), abs=1e-4)
+    assert np.all(np.array(found["convex"])[1] == -np.inf)  # outside the box
+
+
+def test_bounds_in_jax_and_a_function_in_casadi():
+    with jax.enable_x64(True):
+        found = ob.to_jax(ob.ODE(lambda t, x, p: -p * x, [1], [(0, 9)], (0, 1)))([1.0], [2.0])
+    assert math.exp(-2) - 1e-7 <= float(found["lower"][0]) <= math.exp(-2)
+    square = ob.to_casadi(ob.Function(lambda p: p[0] ** 2, [(0, 9)]), "relax")(box_lower=1, box_upper=3, point=2)
+    assert [float(square[name]) for name in FIELDS] == pytest.approx([1, 9, 4, 5, 4, 4])
+
+
+def test_relaxations_in_casadi():
+    found = ob.to_casadi(controlled(), "relax")(box_lower=LOWER, box_upper=UPPER, point=POINT)
+    expected = ob.relax(controlled(), "scott-barton")(POINT)
+    for name in FIELDS:
+        assert found[name].full().squeeze() == pytest.approx(getattr(expected, name), abs=1e-4)
