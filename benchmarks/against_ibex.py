@@ -6,6 +6,7 @@ and with `telescope` it solves that problem, which took 265 s in the paper.
 """
 
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -27,7 +28,8 @@ FORMS = ("natural", "mean-value", "taylor", "lp-form")
 
 def command(path: Path, *options: str) -> dict[str, Any]:
     words = [sys.executable, "-m", "odebound", "minimize", str(path), "--json", *options]
-    return dict(json.loads(subprocess.run(words, capture_output=True, check=False).stdout))
+    uncached = os.environ | {"ODEBOUND_CACHE": ""}
+    return dict(json.loads(subprocess.run(words, capture_output=True, check=False, env=uncached).stdout))
 
 
 def mitsos() -> None:
