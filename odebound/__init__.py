@@ -14,8 +14,9 @@ from odebound.methods.ode.implicit_euler import ImplicitEuler
 from odebound.methods.ode.scott_barton import ScottBarton
 from odebound.methods.ode.song_khan import SongKhan
 from odebound.methods.ode.taylor_model import TaylorModel
-from odebound.methods.ranges.natural import Natural
+from odebound.methods.ranges.lp_form import LPForm
 from odebound.methods.sampling import sample
+from odebound.methods.semi_infinite.method import Paving
 from odebound.models.adapters import from_casadi, from_scipy, from_sympy
 from odebound.models.data import Data
 from odebound.models.function import Function
@@ -46,8 +47,9 @@ __all__ = [
     "InputError",
     "Interval",
     "IntervalBound",
+    "LPForm",
     "McCormick",
-    "Natural",
+    "Paving",
     "Problem",
     "Sampling",
     "ScottBarton",

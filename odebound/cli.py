@@ -14,6 +14,7 @@ from typing import Any, NoReturn
 from odebound import __version__, api
 from odebound.engines import ENGINES, engine_named
 from odebound.errors import CaseError, InputError
+from odebound.io.archive import check_writable
 from odebound.io.case import load
 from odebound.io.tables import printable, shown
 from odebound.models.problem import Problem
@@ -30,12 +31,16 @@ _VERBS = {
     "verify": "a proof that the constraints always hold, or a counterexample",
 }
 _SEARCHES = ("minimize", "verify")
-_LIMITS = {
+_SEARCH_FLAGS = {
     "atol": (float, "the absolute gap that suffices (1e-3)"),
     "rtol": (float, "the relative gap that suffices (1e-3)"),
     "time_limit": (float, "stop after this many seconds"),
     "max_nodes": (int, "stop after this many boxes"),
+    "checkpoint": (str, "save the search to this file as it goes, and resume from it"),
+    "workers": (int, "search in this many local processes"),
+    "scheduler": (str, "search on the Dask cluster at this address"),
 }
+_PLACEHOLDERS = {"time_limit": "SECONDS", "checkpoint": "FILE", "scheduler": "ADDRESS"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -56,13 +61,14 @@ def _parser() -> argparse.ArgumentParser:
         add("--json", action="store_true", help="print one JSON object in place of the table")
         add("--csv", metavar="FILE", help="save the whole table")
         add("--plot", metavar="FILE", help="save a picture")
+        add("--save", metavar="FILE", help="save the result, for odebound.load_result")
         if verb == "relax":
             add("--at", metavar="NAME=VALUE", action="append", default=[], help="the point; the midpoint otherwise")
         if verb == "minimize":
             add("--rigorous", action="store_true", help="enclose every error, in both bounds")
         if verb in _SEARCHES:
-            for name, (kind, meaning) in _LIMITS.items():
-                add(f"--{name.replace('_', '-')}", type=kind, metavar="N", help=meaning)
+            for name, (kind, meaning) in _SEARCH_FLAGS.items():
+                add(f"--{name.replace('_', '-')}", type=kind, metavar=_PLACEHOLDERS.get(name, "N"), help=meaning)
     return parser
 
 
@@ -107,9 +113,11 @@ class _ProgressLine:
 
 def _solve(problem: Problem, arguments: argparse.Namespace) -> Result:
     options = {name.replace("-", "_"): value for name, value in _pairs(arguments.option, "--option").items()}
-    for name in options.keys() & {"model", "problem", "progress", *vars(arguments)}:
+    for name in options.keys() & {"model", "problem", "progress", "client", *vars(arguments)}:
         raise InputError(f"{name} is not an option of a method; see `odebound {arguments.verb} --help`.")
-    options |= {name: value for name in (*_LIMITS, "rigorous") if (value := getattr(arguments, name, None)) is not None}
+    options |= {
+        name: value for name in (*_SEARCH_FLAGS, "rigorous") if (value := getattr(arguments, name, None)) is not None
+    }
     options |= {"method": arguments.method, "engine": arguments.engine}
     if arguments.verb == "relax":
         point = _pairs(arguments.at, "--at")
@@ -130,13 +138,13 @@ def _solve(problem: Problem, arguments: argparse.Namespace) -> Result:
 
 
 def _check_outputs(arguments: argparse.Namespace) -> None:
-    """A path that cannot be written is better refused before a long search than after it."""
     taken = [Path(arguments.case).resolve()]
-    for path in map(Path, filter(None, (arguments.csv, arguments.plot))):
+    for path in map(
+        Path, filter(None, (arguments.csv, arguments.plot, arguments.save, getattr(arguments, "checkpoint", None)))
+    ):
         if path.resolve() in taken:
             raise InputError(f"{path}: writing it would replace another file of this command; choose another name.")
-        if path.is_dir() or not path.parent.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
-            raise InputError(f"{path}: it cannot be written; name a file in a folder that exists.")
+        check_writable(path)
         taken.append(path.resolve())
     if arguments.plot:
         from odebound.io.plots import check_format
@@ -154,7 +162,7 @@ def _run(arguments: argparse.Namespace) -> int:
     text = json.dumps(result.to_dict(), allow_nan=False) if arguments.json else repr(result)
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
-    for path, save in ((arguments.csv, result.to_csv), (arguments.plot, result.plot)):
+    for path, save in ((arguments.save, result.save), (arguments.csv, result.to_csv), (arguments.plot, result.plot)):
         try:
             if path:
                 save(path)

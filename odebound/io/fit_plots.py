@@ -54,5 +54,6 @@ def paving(title: str, names: Sequence[str], inner: Array, boundary: Array) -> F
             )
         panel.autoscale_view()
         panel.locator_params(axis="x", nbins=5)
-        panel.set(xlabel=plain(names[across]), **({"ylabel": plain(names[up])} if up >= 0 else {"yticks": []}))
+        panel.set(xlabel=plain(names[across]), ylabel=plain(names[up]))
+        panel.yaxis.set_visible(up >= 0)
     return with_legend(figure)

@@ -107,7 +107,7 @@ def restored(given: dict[str, Any]) -> Problem:
     vars(model).update(
         {part: at(given[part]) for part in parts},
         variables=tuple(
-            Variable(name, nodes[k], *ends, Role[role.upper()]) for name, k, *ends, role in given["variables"]
+            Variable(name, nodes[k], low, high, Role[role.upper()]) for name, k, low, high, role in given["variables"]
         ),
         controls=tuple(signal for signal in signals if signal.stages),
         disturbances=tuple(signal for signal in signals if not signal.stages),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -27,6 +27,11 @@ def weakest(*guarantees: str) -> str:
 class Method:
     name: ClassVar[str]  # on the command line and in results
     covers: ClassVar[tuple[type[Model], ...]]
+
+    def plain_options(self) -> dict[str, Any]:
+        """Those that a file can hold: a method by its name, and no function of the user's."""
+        values = {name: value.name if isinstance(value, Method) else value for name, value in vars(self).items()}
+        return {name: x for name, x in values.items() if isinstance(x, bool | int | float | str | None)}
 
     @classmethod
     def suits(cls, ability: type[Method], problem: Problem) -> bool:

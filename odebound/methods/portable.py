@@ -69,7 +69,9 @@ def portable(workspace: Workspace, relaxed: bool) -> Portable:
     values = evaluate_all(nodes, given, lift)
     failing = either(outside, any_of(entry.fails_at_point(values) for entry in restrictions(nodes)))
     outputs = _outputs([values[node] for node in nodes], directions if relaxed else None, outside, failing)
-    shapes = {name: (len(nodes), count) if "subgradient" in name else (len(nodes),) for name in outputs}
+    shapes: dict[str, tuple[int, ...]] = {
+        name: (len(nodes), count) if "subgradient" in name else (len(nodes),) for name in outputs
+    }
     finish = Kernel.of(inputs, [x for part in outputs.values() for x in part])
     return Portable(names, shapes, finish, system, constants, mesh, accuracies)
 

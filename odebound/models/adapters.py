@@ -100,7 +100,8 @@ def from_casadi(function: Any, x0: Any, p: Any, t_span: Any, **options: Any) -> 
                 raise InputError(
                     f"the function's {name} has {function.nnz_in(index)} entries, not {len(inputs[index])}."
                 )
-        rates, places, work = [0.0] * function.numel_out(0), function.sparsity_out(0).find(), {}
+        rates, places = [0.0] * function.numel_out(0), function.sparsity_out(0).find()
+        work: dict[int, Any] = {}
         for step in range(function.n_instructions()):
             code, sources, targets = (
                 getattr(function, f"instruction_{part}")(step) for part in ("id", "input", "output")

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import fields, is_dataclass
+from dataclasses import fields
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from odebound.engines import engine_named
 from odebound.engines.interface import Array
 from odebound.errors import InputError
 from odebound.io.archive import check_writable, read_archive, write_archive
-from odebound.methods.method import Enclosing, Method, Relaxing
+from odebound.methods.method import Enclosing, Relaxing
 from odebound.methods.ode.reach import Reach
 from odebound.methods.registry import resolve
 from odebound.methods.workspace import Workspace
@@ -37,12 +37,6 @@ _KINDS: dict[str, type[Result]] = {
 }
 
 
-def _options(method: Method | None) -> dict[str, Any]:
-    """Those that are plain values. A user's own function cannot be stored, and gives way to the default."""
-    values = {} if method is None or not is_dataclass(method) else vars(method)
-    return {name: value for name, value in values.items() if isinstance(value, bool | int | float | str)}
-
-
 def save_result(result: Result, path: str | os.PathLike[str]) -> None:
     from odebound.methods.description import described
 
@@ -50,13 +44,14 @@ def save_result(result: Result, path: str | os.PathLike[str]) -> None:
     values = {entry.name: getattr(result, entry.name) for entry in fields(result) if not entry.name.startswith("_")}
     arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
     values = {name: x.item() if isinstance(x, np.generic) else x for name, x in values.items()}
+    method = result._method
     header = {
         "kind": next(name for name, kind in _KINDS.items() if type(result) is kind),
         "fields": {name: value for name, value in values.items() if name not in arrays},
         "problem": described(result._workspace.problem),
         "engine": result._workspace.engine.name,
         "tolerance": result._workspace.tolerance,
-        "method": [result.method if result._method is None else result._method.name, _options(result._method)],
+        "method": [result.method, {}] if method is None else [method.name, method.plain_options()],
         "time": getattr(result, "_time", None),
     }
     write_archive(path, "result", header, arrays)
@@ -69,7 +64,9 @@ def load_result(path: str | os.PathLike[str]) -> Any:
     with read_archive(Path(path), "result") as (header, arrays):
         kind, problem = _KINDS[header["kind"]], restored(header["problem"])
         workspace = Workspace(problem, engine_named(header["engine"]), header["tolerance"])
-        values = {name: tuple(x) if isinstance(x, list) else x for name, x in header["fields"].items()} | arrays
+        values: dict[str, Any] = {
+            name: tuple(x) if isinstance(x, list) else x for name, x in header["fields"].items()
+        } | arrays
         if "history" in values:
             values["history"] = tuple(Progress(*moment) for moment in values["history"])
         if kind is Tube:

@@ -5,8 +5,9 @@ from odebound.methods.method import Bounding
 from odebound.methods.ranges.form import Form, is_unconstrained
 from odebound.methods.semi_infinite.method import Paving
 from odebound.methods.workspace import Workspace
-from odebound.search.driver import Limits, Search
+from odebound.search.driver import Search
 from odebound.search.feasible import FeasiblePoints
+from odebound.search.limits import Limits
 from odebound.search.points import LocalSearch
 
 _LEAST_BATCH = 32  # boxes; the pavings of fewer take no less time
@@ -22,7 +23,7 @@ def algebraic_search(workspace: Workspace, method: Bounding, limits: Limits) -> 
     else:
         finder = (
             FeasiblePoints(Paving().bounder(workspace), Paving(), limits.allowed_gap)
-            if isinstance(method, Form)
+            if isinstance(method, Form) or workspace.rigorous
             else LocalSearch.of_cost(workspace)
         )
         return Search(Boxes.of(*model.box), method.bounder(workspace), finder, limits)

@@ -2,45 +2,26 @@
 
 import sys
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
 
 import numpy as np
 
 from odebound.engines.interface import Array
-from odebound.errors import InputError
 from odebound.methods.boxes import Bounder, Boxes
-from odebound.methods.method import weakest
-from odebound.models.quantities import as_count, as_number
+from odebound.methods.method import RIGOROUS, weakest
 from odebound.search.branching import bisected, relative_widths
 from odebound.search.interrupts import deferred_interrupt
+from odebound.search.limits import Limits
 from odebound.search.points import Incumbent, PointFinder
 from odebound.search.progress import Progress
 from odebound.search.queue import Queue
+from odebound.search.state import State
 
 _BATCH = 256  # boxes that are split at once
+_MOST_BYTES = 256e6  # of open boxes, unless the limits say otherwise
+_LONGEST_HISTORY = 4096
 _HOPELESS_WIDTH = 1e-9  # a box this narrow that still has no bound will never have one
 _MOST_ATOMS = 4096  # open boxes that cannot be split; after so many, the rest will be no different
-
-
-@dataclass(frozen=True)
-class Limits:
-    atol: float = 1e-3
-    rtol: float = 1e-3
-    time_limit: float | None = None
-    max_nodes: int | None = None
-
-    def __post_init__(self) -> None:
-        for name in ("atol", "rtol", "time_limit"):
-            if (value := getattr(self, name)) is not None and as_number(value, name, name != "time_limit") < 0:
-                raise InputError(f"{name} cannot be negative, and is {value}.")
-        if self.atol == 0 and self.rtol == 0 and self.time_limit is None and self.max_nodes is None:
-            raise InputError("with atol and rtol both 0 the search cannot end; raise one, or set a limit.")
-        if self.max_nodes is not None:
-            as_count(self.max_nodes, "max_nodes")
-
-    def allowed_gap(self, value: float) -> float:
-        return max(self.atol, self.rtol * abs(value))
 
 
 class Search:
@@ -54,54 +35,100 @@ class Search:
         self.incumbent, self.bound, self.floor, self.nodes = Incumbent(), -np.inf, np.inf, 0
         self.history: list[Progress] = []
         self.hopeless: Array | None = None  # a point near which no bound can be had
+        self.away: dict[Hashable, Boxes] = {}  # open boxes that workers have
+        self.abandoned = ""  # why the workers cannot go on
+        self.inherited_guarantee = RIGOROUS  # of what was done elsewhere or earlier
+        self.whole = True  # false while a step has boxes in hand
+        self._most_open = int(_MOST_BYTES / sum(array.nbytes for array in root.arrays().values()))
 
     @property
     def guarantee(self) -> str:
-        return weakest(self.bounder.guarantee, self.finder.guarantee)
+        return weakest(self.bounder.guarantee, self.finder.guarantee, self.inherited_guarantee)
+
+    def cutoff_for(self, value: float) -> float:
+        """A box whose bound is this high cannot improve on a value by more than the gap that was asked."""
+        return max(value - 0.999 * self.limits.allowed_gap(value), -sys.float_info.max) if value < np.inf else np.inf
 
     @property
     def cutoff(self) -> float:
-        """A box whose bound is this high cannot improve on the incumbent by more than the gap that was asked."""
-        value = self.incumbent.value
-        return max(value - 0.999 * self.limits.allowed_gap(value), -sys.float_info.max) if value < np.inf else np.inf
+        return self.cutoff_for(self.incumbent.value)
 
-    def run(self, start: float, observe: Callable[["Search"], None]) -> str:
+    @property
+    def _open_bound(self) -> float:
+        return min([self.queue.bound, *(float(boxes.bound.min()) for boxes in self.away.values())])
+
+    @property
+    def stuck(self) -> bool:
+        return self.atoms > _MOST_ATOMS and (self.floor < self.cutoff or self.incumbent.point is None)
+
+    def update_bound(self) -> None:
+        self.bound = min(self.floor, self._open_bound, self.incumbent.value)
+
+    def progress(self, seconds: float) -> Progress:
+        count = len(self.queue) + sum(map(len, self.away.values()))
+        return Progress(seconds, self.nodes, count, self.bound, self.incumbent.value)
+
+    def state(self) -> State:
+        boxes = Boxes.joined([self.queue.everything(), *self.away.values()])
+        return State(boxes, self.incumbent, self.floor, self.nodes, self.guarantee, self.hopeless, self.atoms)
+
+    def restore(self, state: State) -> None:
+        self.queue = Queue(state.boxes)
+        _, self.incumbent, self.floor, self.nodes, self.inherited_guarantee, self.hopeless, self.atoms = state
+        self.update_bound()
+
+    def merge(self, state: State) -> None:
+        """Take in what a worker made of some boxes."""
+        self.incumbent = min(self.incumbent, state.incumbent, key=lambda found: found.value)
+        self.floor, self.nodes, self.atoms = (
+            min(self.floor, state.floor),
+            self.nodes + state.nodes,
+            self.atoms + state.atoms,
+        )
+        self.inherited_guarantee = weakest(self.inherited_guarantee, state.guarantee)
+        self.hopeless = self.hopeless if state.hopeless is None else state.hopeless
+        self._push(self._kept(state.boxes))
+
+    def _push(self, boxes: Boxes) -> None:
+        self.queue.push(boxes, depth_first=len(self.queue) >= (self.limits.max_open or self._most_open))
+
+    def run(
+        self, start: float, observe: Callable[["Search"], None], advance: Callable[[int], None] | None = None
+    ) -> str:
         """Search until the gap is closed, or else return why not. `start` is when the clock began."""
         limits, seconds_per_node = self.limits, 0.0
         with deferred_interrupt() as interrupt:
             while True:
                 remaining = np.inf if limits.time_limit is None else limits.time_limit - (time.perf_counter() - start)
                 nodes_left = np.inf if limits.max_nodes is None else limits.max_nodes - self.nodes
-                if (
-                    self.nodes
-                    and (reason := self._reason_to_stop(interrupt.is_set(), remaining, nodes_left)) is not None
-                ):
+                reason = self._reason_to_stop(interrupt.is_set(), remaining, nodes_left) if self.nodes else None
+                if reason is not None:
                     return reason
                 count = min(2 * _BATCH, nodes_left, remaining / seconds_per_node if seconds_per_node else np.inf)
-                before, nodes = time.perf_counter(), self.nodes
+                before, nodes, self.whole = time.perf_counter(), self.nodes, False
                 try:
-                    self.step(max(1, int(count) // 2))
+                    (advance or self.step)(max(1, int(count) // 2))
                 except KeyboardInterrupt:
                     return "Interrupted."
-                seconds_per_node = (time.perf_counter() - before) / max(1, self.nodes - nodes)
-                moment = time.perf_counter() - start, self.nodes, len(self.queue), self.bound, self.incumbent.value
-                self.history.append(Progress(*moment))
+                seconds_per_node, self.whole = (time.perf_counter() - before) / max(1, self.nodes - nodes), True
+                if len(self.history) >= _LONGEST_HISTORY:
+                    del self.history[1::2]
+                self.history.append(self.progress(time.perf_counter() - start))
                 observe(self)
 
     def _reason_to_stop(self, interrupted: bool, seconds_left: float, nodes_left: float) -> str | None:
         if self.bound >= self.cutoff:
             return ""
         if self.hopeless is not None:
-            return "No bound can be had near {point}, where the model may diverge or be undefined; narrow the ranges."
-        stuck = self.atoms > _MOST_ATOMS and (self.floor < self.cutoff or self.incumbent.point is None)
-        if stuck or self.queue.bound >= self.cutoff:
+            return "No bound can be had near {point}, where the model may diverge, be undefined or have no root."
+        if self.stuck or self._open_bound >= self.cutoff:
             if self.incumbent.point is None:
                 return "No point is proved feasible, nor all infeasible; loosen constraints that leave no room."
             if self.incumbent.value - self.bound <= self.limits.allowed_gap(self.incumbent.value):
                 return ""  # the cutoff keeps a little in reserve
             return "Boxes cannot be split further, so numerical error keeps the gap open; ask for a wider gap."
-        if interrupted:
-            return "Interrupted."
+        if interrupted or self.abandoned:
+            return "Interrupted." if interrupted else self.abandoned
         if seconds_left <= 0:
             return "The time limit was reached."
         return "The node limit was reached." if nodes_left < 2 else None
@@ -121,8 +148,8 @@ class Search:
                 self.floor = min(self.floor, cutoff)
             if len(bounded := self._kept(bounded)):
                 self.incumbent = self.finder(bounded, self.incumbent)
-                self.queue.push(bounded)
-        self.bound = min(self.floor, self.queue.bound, self.incumbent.value)
+                self._push(bounded)
+        self.update_bound()
 
     def _kept(self, boxes: Boxes, dropped: Array | None = None) -> Boxes:
         dropped = boxes.bound >= self.cutoff if dropped is None else dropped

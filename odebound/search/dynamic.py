@@ -7,8 +7,9 @@ from odebound.methods.dynamic.portfolio import InTurn
 from odebound.methods.method import DISCRETIZED, Bounding
 from odebound.methods.objective.chui_khan import RelaxationBound
 from odebound.methods.workspace import Workspace
-from odebound.search.driver import Limits, Search
+from odebound.search.driver import Search
 from odebound.search.exchange import Exchange
+from odebound.search.limits import Limits
 from odebound.search.points import LocalSearch
 
 

@@ -10,7 +10,7 @@ from odebound.methods.ode.sampled_margins import dense_times, in_force, residual
 from odebound.methods.ode.simulation import spread_points
 from odebound.methods.workspace import Workspace
 from odebound.search.descent import FEASIBILITY, Descent
-from odebound.search.driver import Limits
+from odebound.search.limits import Limits
 from odebound.search.points import Incumbent
 from odebound.search.proofs import Prover
 
@@ -129,7 +129,7 @@ class Exchange:
                 worst, time, tried = values[row, column], times[row], tried[:, [column]]
                 times = np.union1d(np.linspace(times[max(row - 1, 0)], times[min(row + 1, len(times) - 1)], 33), time)
             if worst > scale * FEASIBILITY / 2:
-                goal.pick_time(time)
+                goal.pick_time(float(time))
                 goal.pick_scenario(tried[:, 0])
                 picked = True
         return picked

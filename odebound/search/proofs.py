@@ -19,7 +19,7 @@ from odebound.methods.taylor.margins import TaylorMargins
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint
 from odebound.search.descent import FEASIBILITY
-from odebound.search.driver import Limits
+from odebound.search.limits import Limits
 from odebound.search.verification import Verification
 
 _TOLERANCE = 1e-12

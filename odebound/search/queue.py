@@ -1,4 +1,4 @@
-"""The open boxes, best first."""
+"""The open boxes: best first, or depth-first when memory is short."""
 
 import numpy as np
 
@@ -27,18 +27,22 @@ class Queue:
         self._front, self._threshold = boxes, np.inf
         self._rest: list[Boxes] = []
         self._least_of_rest = np.inf
+        self._stack: list[Boxes] = []  # taken before all others, the latest first
 
     def __len__(self) -> int:
-        return len(self._front) + sum(map(len, self._rest))
+        return len(self._front) + sum(map(len, (*self._rest, *self._stack)))
 
     @property
     def bound(self) -> float:
-        return float(min(self._front.bound.min(initial=np.inf), self._least_of_rest))
+        return float(min(self._least_of_rest, *(x.bound.min(initial=np.inf) for x in (self._front, *self._stack))))
 
     def everything(self) -> Boxes:
-        return Boxes.joined([self._front, *self._rest])
+        return Boxes.joined([self._front, *self._rest, *self._stack])
 
-    def push(self, boxes: Boxes) -> None:
+    def push(self, boxes: Boxes, depth_first: bool = False) -> None:
+        if depth_first:
+            self._stack += [boxes] * bool(len(boxes))
+            return
         near = _priority(boxes) <= self._threshold
         if not near.all():
             self._shelve(boxes[~near])
@@ -58,6 +62,13 @@ class Queue:
             self._shelve(rest)
 
     def pop(self, count: int) -> Boxes:
+        if self._stack:
+            latest = [self._stack.pop()]
+            while self._stack and sum(map(len, latest)) < count:
+                latest.append(self._stack.pop())
+            best, others = _divided(Boxes.joined(latest), count)
+            self.push(others, depth_first=True)
+            return best
         if len(self._front) < count and self._rest:
             boxes = self.everything()
             self._rest, self._threshold, self._least_of_rest = [], np.inf, np.inf

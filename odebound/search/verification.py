@@ -1,11 +1,10 @@
 """Verification as a search for the least margin, which ends as soon as its sign is known."""
 
-from collections.abc import Callable
-
 from odebound.methods.boxes import Boxes, Margins
-from odebound.search.driver import Limits, Search
+from odebound.methods.method import weakest
+from odebound.search.driver import Search
+from odebound.search.limits import Limits
 from odebound.search.points import LocalSearch
-from odebound.search.progress import Progress
 
 
 class Verification(Search):
@@ -16,7 +15,10 @@ class Verification(Search):
         super().__init__(root, margins, local, limits)
 
     @property
-    def cutoff(self) -> float:
+    def guarantee(self) -> str:
+        return weakest(self.bounder.guarantee, self.inherited_guarantee)
+
+    def cutoff_for(self, value: float) -> float:
         return 0.0
 
     @property
@@ -28,12 +30,6 @@ class Verification(Search):
             return ""
         if self.incumbent.value - self.bound <= self.limits.allowed_gap(0.0):
             return "The least margin is within atol of zero, so its sign is not known; lower atol to go on."
+        if self.hopeless is None and (self._open_bound >= 0 or self.stuck):
+            return "Splitting does not settle the boxes that are left."
         return super()._reason_to_stop(interrupted, seconds_left, nodes_left)
-
-
-def verified(
-    root: Boxes, margins: Margins, limits: Limits, start: float, report: Callable[[Progress], None]
-) -> tuple[Verification, str]:
-    """The finished search, and why it is undecided, if it is."""
-    search = Verification(root, margins, limits)
-    return search, search.run(start, lambda search: report(search.history[-1]))

@@ -28,7 +28,7 @@ def greatest_cost(goal: Goal, lower: Array, upper: Array) -> Array:
         return greatest
     places, values = goal.measurement_places, goal.fit.values[:, None]
     squares = goal.fit.weights @ np.maximum(upper[places] - values, values - lower[places]) ** 2
-    return greatest + squares + rounding_error(abs(greatest) + squares, len(values) + 4)
+    return np.asarray(greatest + squares + rounding_error(abs(greatest) + squares, len(values) + 4))
 
 
 class HarrisonBounder:

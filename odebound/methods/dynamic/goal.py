@@ -33,7 +33,7 @@ class Goal:
         self._first_constraint = len(measured)
         self.uncertain = [k for k in model.wide if constrained and model.variables[k].role is Role.UNCERTAIN]
         self.chosen = [k for k in model.wide if k not in self.uncertain]
-        low, high = self.uncertain_box = tuple(end[self.uncertain] for end in model.box)
+        low, high = self.uncertain_box = model.box[0][self.uncertain], model.box[1][self.uncertain]
         self.scenarios = 0.5 * low + 0.5 * high  # [uncertain variable, scenario]
         self._fixed_times = np.concatenate(
             [
@@ -86,7 +86,7 @@ class Goal:
         if self.fit is None:
             return total
         residuals = values[self.measurement_places] - self.fit.values[:, None]
-        return total + self.fit.weights @ residuals**2
+        return np.asarray(total + self.fit.weights @ residuals**2)
 
     def targets(self) -> Array | None:
         """For stopping early: [time, output, (least value, greatest value, total weight)] of the measurements."""

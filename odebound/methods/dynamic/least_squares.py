@@ -26,7 +26,7 @@ def under_squares(ring: Ring, residuals: Array, weights: Array) -> Array:
     linear = ring.variables + 1
     weighted = weights[:, None, None] * residuals[:, :linear]
     products = np.moveaxis(weighted.transpose(2, 1, 0) @ residuals[:, :-1].transpose(2, 0, 1), 0, -1)
-    polynomial = 2 * products[0]
+    polynomial: Array = 2 * products[0]
     polynomial[0] /= 2
     for i in range(1, linear):
         for j in range(i, linear):

@@ -31,7 +31,8 @@ def _solved(matrix: Array, right: Array) -> Array:
         pivot = both[row, row:] / both[row, row]
         both[:, row:] -= both[:, row, None] * pivot
         both[row, row:] = pivot
-    return np.nan_to_num(both[:, size:])
+    solution: Array = np.nan_to_num(both[:, size:])
+    return solution
 
 
 class Quadratic(NamedTuple):
@@ -62,7 +63,9 @@ class Quadratic(NamedTuple):
         return size
 
     def _less_rounding(self, value: Array) -> Array:
-        return value - rounding_error(4 * self.size, 2 * len(self.slopes) + 4) - 4 * EPSILON * abs(self.value)
+        return np.asarray(
+            value - rounding_error(4 * self.size, 2 * len(self.slopes) + 4) - 4 * EPSILON * abs(self.value)
+        )
 
     def at(self, point: Array) -> Array:
         value: Array = self.value + ((self.slopes + 0.5 * _times(self.curvature, point)) * point).sum(axis=0)

@@ -19,7 +19,7 @@ from odebound.methods.method import Bounding, Enclosing, Extent, Method, Relaxer
 from odebound.methods.workspace import Workspace
 from odebound.models.implicit import Implicit
 from odebound.models.problem import Problem
-from odebound.models.quantities import Role, as_count
+from odebound.models.quantities import as_count
 
 # The solvers load LLVM, so they are imported when they are needed.
 if TYPE_CHECKING:
@@ -58,8 +58,7 @@ class CaoKhan(Enclosing, Relaxing, Bounding):
 
     @classmethod
     def suits(cls, ability: type[Method], problem: Problem) -> bool:
-        uncertain = any(entry.role is Role.UNCERTAIN for entry in problem.model.variables)
-        return ability is not Bounding or not (problem.constraints or uncertain)
+        return ability is not Bounding  # pavings search rigorously
 
     def _tightening(self, workspace: Workspace) -> "Tightening":
         from odebound.methods.implicit.tightening import Tightening

@@ -36,7 +36,7 @@ class Ring:
         self.degrees = np.array([len(monomial) for monomial in self.monomials])
         self.exponents = np.array([[monomial.count(v) for monomial in self.monomials] for v in range(variables)])
         self.exponents = self.exponents.reshape(variables, self.size)
-        self.even = ~(self.exponents % 2).any(axis=0)
+        self.even: Array = (self.exponents % 2).sum(axis=0) == 0
 
     def influence(self, sizes: Array) -> Array:
         """From the sizes of coefficients [monomial, box], how much each variable adds to the nonlinear terms."""

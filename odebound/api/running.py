@@ -1,0 +1,83 @@
+"""Run a search: here or on a cluster, and with or without a checkpoint."""
+
+import os
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from odebound.api.call import Call
+from odebound.engines.native.program import available_cores, limited_threads
+from odebound.errors import InputError
+from odebound.io.checkpoint import Checkpoint
+from odebound.models.quantities import as_count, as_number
+from odebound.search.cluster import Dispatcher, connected
+from odebound.search.driver import Search
+from odebound.search.job import Job
+from odebound.search.progress import Progress
+
+
+@dataclass(frozen=True)
+class Running:
+    progress: Callable[[Progress], None] | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+    checkpoint_every: float = 10.0
+    workers: int | None = None
+    scheduler: str | None = None
+    client: Any = None
+    threads: int | None = None
+
+    def __post_init__(self) -> None:
+        if sum(x is not None for x in (self.workers, self.scheduler, self.client)) > 1:
+            raise InputError("give one of workers, scheduler and client.")
+        for name in ("workers", "threads"):
+            if getattr(self, name) is not None:
+                as_count(getattr(self, name), name, most=1024)
+        if as_number(self.checkpoint_every, "checkpoint_every") < 0:
+            raise InputError(f"checkpoint_every is a time in seconds, so it cannot be {self.checkpoint_every}.")
+        if not isinstance(self.checkpoint, str | os.PathLike | None):
+            raise InputError(f"checkpoint must be a path, not {self.checkpoint!r}.")
+
+    def __call__(self, job: Job, call: Call) -> tuple[Search, str, str]:
+        """The search at its end, why it is unfinished if it is, and anything else to tell."""
+        file = None if self.checkpoint is None else Checkpoint(Path(self.checkpoint), job, self.checkpoint_every)
+        call.workspace = workspace = job.workspace()
+        search, start = job.search(workspace), call.start
+        notes = [file.resume(search)] if file else []
+        sign = job.problem.sign if job.verb == "minimize" else 1.0
+
+        def observe(search: Search) -> None:
+            job.adapt(workspace, search)
+            if file:
+                file.save_if_due(search)
+            if self.progress:
+                self.progress(search.history[-1].signed(sign))
+
+        with ExitStack() as stack:
+            # The matrices are tiny, so BLAS threads would only fight ours for the cores.
+            stack.enter_context(threadpool_limits(1, "blas"))
+            stack.enter_context(limited_threads(self.threads))
+            advance: Callable[[int], None] = search.step
+            if any(x is not None for x in (self.workers, self.scheduler, self.client)):
+                client = stack.enter_context(connected(self.workers, self.scheduler, self.client))
+                advance = dispatcher = Dispatcher(
+                    client,
+                    job,
+                    search,
+                    self.threads or (max(1, available_cores() // self.workers) if self.workers else 1),
+                )
+                stack.callback(dispatcher.close)
+            try:
+                reason = search.run(start, observe, advance)
+            finally:
+                if file and search.whole:
+                    file.save(search)
+        if search.hopeless is not None:
+            values = zip(job.problem.model.variable_names, search.hopeless, strict=True)
+            reason = reason.replace(
+                "{point}", ", ".join(f"{name} = {x:.6g}" for name, x in values) or "the given values"
+            )
+        return search, reason, " ".join(filter(None, [*notes, file.failure if file else ""]))

@@ -1,0 +1,102 @@
+"""A search in a file, from which the same call goes on."""
+
+import time
+from pathlib import Path
+
+import numpy as np
+
+from odebound.errors import InputError
+from odebound.io.archive import check_writable, read_archive, write_archive
+from odebound.methods.boxes import Boxes
+from odebound.methods.description import fingerprint
+from odebound.methods.method import RIGOROUS, weakest
+from odebound.search.driver import Search
+from odebound.search.job import Job
+from odebound.search.points import Incumbent
+from odebound.search.progress import Progress
+from odebound.search.state import State
+
+_LEAST_WORK_PER_SAVE = 40  # in multiples of the time that the last save took
+
+
+class Checkpoint:
+    def __init__(self, path: Path, job: Job, seconds: float):
+        check_writable(path)
+        self._path, self._job, self._seconds = path, job, seconds
+        self._identity = {"verb": job.verb, "problem": fingerprint(job.problem), "method": job.method.name}
+        self._due, self.failure = time.perf_counter() + seconds, ""
+
+    def resume(self, search: Search) -> str:
+        """Put what the file holds, if there is one, into a new search. Returns what to tell the user."""
+        if not self._path.exists():
+            return ""
+        root = search.queue.everything()
+        with read_archive(self._path, "checkpoint") as (header, arrays):
+            for key, value in self._identity.items():
+                if header[key] != value:
+                    which = "another problem" if key == "problem" else f"the {key} {header[key]}"
+                    raise InputError(f"it belongs to {which}, and was left as it is; name another file.")
+            for name, value in header["options"].items():
+                if self._job.method.plain_options().get(name, value) != value:
+                    raise InputError(f"it was made with the option {name}={value}, and was left as it is; use that.")
+            if self._job.rigorous and header["guarantee"] != RIGOROUS:
+                raise InputError("its bounds are not rigorous, and it was left as it is; name another file.")
+            boxes = Boxes.from_arrays({name[6:]: array for name, array in arrays.items() if name.startswith("boxes/")})
+            point = arrays.get("point")
+            _check_shapes(boxes, root, point)
+            incumbent = Incumbent(point, float(header["value"]))
+            state = State(
+                boxes, incumbent, float(header["floor"]), int(header["nodes"]), weakest(header["guarantee"], RIGOROUS)
+            )
+            history = [
+                Progress(seconds, int(nodes), int(count), *ends)
+                for seconds, nodes, count, *ends in arrays["history"].tolist()
+            ]
+            tighter = header["cutoff"] < search.cutoff_for(incumbent.value) and state.floor < search.cutoff_for(
+                incumbent.value
+            )
+        if tighter:
+            search.incumbent, search.inherited_guarantee = incumbent, state.guarantee
+            return "The checkpoint had dropped boxes for a wider gap, so only its best point was kept."
+        search.restore(state)
+        search.history = history
+        return f"Resumed after {state.nodes} nodes."
+
+    def save_if_due(self, search: Search) -> None:
+        if time.perf_counter() >= self._due:
+            self.save(search)
+
+    def save(self, search: Search) -> None:
+        """A save that fails does not end the search; the file keeps the last one."""
+        start, state = time.perf_counter(), search.state()
+        point, value = state.incumbent
+        header = {"value": value, "floor": state.floor, "nodes": state.nodes, "cutoff": search.cutoff}
+        arrays = {f"boxes/{name}": array for name, array in state.boxes.arrays().items()}
+        arrays |= {"history": np.reshape(search.history, (-1, len(Progress._fields)))} | (
+            {} if point is None else {"point": point}
+        )
+        try:
+            write_archive(
+                self._path,
+                "checkpoint",
+                self._identity | header | {"guarantee": state.guarantee, "options": self._job.method.plain_options()},
+                arrays,
+            )
+            self.failure = ""
+        except OSError as error:
+            self.failure = f"The checkpoint {self._path} could not be written ({error.strerror})."
+        now = time.perf_counter()
+        self._due = now + max(self._seconds, _LEAST_WORK_PER_SAVE * (now - start))
+
+
+def _check_shapes(boxes: Boxes, root: Boxes, point: np.ndarray | None) -> None:
+    if point is not None and point.shape != root.lower.shape[:1]:
+        raise ValueError("its point has the wrong size")
+    if (
+        boxes.lower.shape != (len(root.lower), len(boxes))
+        or not np.all(boxes.lower <= boxes.upper)
+        or np.isnan(boxes.bound).any()
+    ):
+        raise ValueError("its boxes are malformed")
+    if any(array.shape[-1] != len(boxes) for array in boxes.arrays().values()):
+        raise ValueError("its arrays differ in length")

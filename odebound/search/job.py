@@ -1,0 +1,56 @@
+"""What to search, in terms that hold no machine code: from it, any process builds the same search."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from odebound.engines import engine_named
+from odebound.errors import UnsupportedError
+from odebound.methods.boxes import Boxes
+from odebound.methods.method import RIGOROUS, Bounding, Method, Verifying
+from odebound.methods.workspace import Workspace
+from odebound.models.ode import ODE
+from odebound.models.problem import Problem
+from odebound.search.algebraic import algebraic_search
+from odebound.search.driver import Search
+from odebound.search.dynamic import dynamic_search
+from odebound.search.limits import Limits
+from odebound.search.verification import Verification
+
+_TIGHTEST = 1e-13
+_ERROR_SHARE = 0.05
+
+
+@dataclass(frozen=True)
+class Job:
+    verb: str
+    problem: Problem
+    method: Method
+    limits: Limits
+    engine: str
+    tolerance: float
+    rigorous: bool = False
+
+    def workspace(self) -> Workspace:
+        return Workspace(self.problem, engine_named(self.engine), self.tolerance, True, self.rigorous)
+
+    def search(self, workspace: Workspace) -> Search:
+        if self.verb == "verify":
+            assert isinstance(self.method, Verifying)
+            return Verification(Boxes.of(*self.problem.model.box), self.method.margins(workspace), self.limits)
+        assert isinstance(self.method, Bounding)
+        build = dynamic_search if isinstance(self.problem.model, ODE) else algebraic_search
+        search = build(workspace, self.method, self.limits)
+        if self.rigorous and search.guarantee != RIGOROUS:
+            raise UnsupportedError(
+                f"the method {self.method.name} is not rigorous here; leave out the method and the engine."
+            )
+        return search
+
+    def adapt(self, workspace: Workspace, search: Search) -> None:
+        """Integrate no more accurately than the present gap needs."""
+        gap = max(self.limits.allowed_gap(search.incumbent.value), search.incumbent.value - search.bound)
+        if self.verb == "minimize" and 0 < gap < np.inf and search.bounder.error < np.inf:
+            share = search.bounder.error / gap
+            factor = 0.25 if share > _ERROR_SHARE else 2.0 if share < _ERROR_SHARE / 16 else 1.0
+            workspace.tolerance = min(max(factor * workspace.tolerance, _TIGHTEST), self.tolerance)
