@@ -27,6 +27,11 @@ _LEAST_BOXES, _MOST_BOXES, _MOST_OPEN = 32, 1024, 8192  # of one task
 _PATIENCE = 0.1
 _MOST_LOSSES = 20
 _FAILED = "The cluster failed ({}); see its logs."
+# Dask's own setting makes the C library return memory after every batch, which halves a worker's speed.
+_LOCAL_SETTINGS = {
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    "distributed.worker.profile.enabled": False,
+}
 
 _kept = threading.local()
 
@@ -40,6 +45,7 @@ def connected(workers: int | None, scheduler: str | None, client: Any) -> Iterat
         yield client
         return
     try:
+        import dask.config
         from distributed import Client, LocalCluster
     except ImportError:
         raise InputError("workers and schedulers need Dask; install it with: pip install 'odebound[dask]'") from None
@@ -53,6 +59,7 @@ def connected(workers: int | None, scheduler: str | None, client: Any) -> Iterat
         return
     loopback = "127.0.0.1:0"
     with (
+        dask.config.set(_LOCAL_SETTINGS),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,

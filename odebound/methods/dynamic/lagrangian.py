@@ -46,6 +46,7 @@ class Combined(NamedTuple):
     upper: Array
 
 
+@np.errstate(all="ignore")
 def combined(ring: Ring, costs: Array, constraints: Array) -> Combined:
     size, count, both = ring.variables, costs.shape[2], np.concatenate([costs, constraints])
     heights, slopes = planes(ring, both)

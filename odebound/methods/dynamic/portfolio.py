@@ -5,12 +5,18 @@ from functools import cached_property
 
 import numpy as np
 
+from odebound.engines.interface import Array
 from odebound.methods.boxes import Bounder, Boxes
 from odebound.methods.method import weakest
 
-_WORTHWHILE = 0.2  # the part of its boxes that a bounder must drop, or bound for the first time
+_WORTHWHILE = 0.5  # the part of its boxes that a bounder must drop, or bound for the first time
 _LONGEST_REST = 64
-_FIRST_TRY = 2000  # before this many boxes, a further bounder is built only for those that have no bound
+_FIRST_TRY = 8000  # before this many boxes, a further bounder is built only for those that have no bound
+
+
+def _long_unbounded(boxes: Boxes) -> Array:
+    """Boxes that still have no bound when every side has been halved several times."""
+    return (boxes.bound == -np.inf) & (boxes.depth >= 4 * len(boxes.lower) + 4)
 
 
 class _Member:
@@ -48,8 +54,7 @@ class Portfolio:
         return boxes
 
     def _is_wanted(self, boxes: Boxes) -> bool:
-        unbounded = np.any((boxes.bound == -np.inf) & (boxes.depth >= 2 * len(boxes.lower) + 4))
-        return self._seen > _FIRST_TRY or self._thorough or bool(unbounded)
+        return self._seen > _FIRST_TRY or self._thorough or bool(_long_unbounded(boxes).any())
 
     def _run(self, member: _Member, boxes: Boxes, cutoff: float) -> Boxes:
         bounder, solves = member.bounder, member.bounder.solves
@@ -62,8 +67,9 @@ class Portfolio:
             self._thorough |= exhausted
             member.judge(not exhausted)
         else:
-            member.judge(gained.mean() >= _WORTHWHILE)
-            if not np.any(found.bound > boxes.bound if self._thorough else gained):
+            achieved = bool(gained.mean() >= _WORTHWHILE or np.any(gained & _long_unbounded(boxes)))
+            member.judge(achieved)
+            if not (np.any(found.bound > boxes.bound) if self._thorough else achieved):
                 return boxes  # not worth a lower guarantee
         self.guarantee = weakest(self.guarantee, bounder.guarantee)
         return found

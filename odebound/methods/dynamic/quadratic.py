@@ -12,9 +12,11 @@ import numpy as np
 from odebound.arithmetic.interval import EPSILON
 from odebound.engines.interface import Array
 from odebound.engines.safe_bounds import reduced_box, rounding_error
+from odebound.methods.dynamic.cubic_terms import traded
 from odebound.methods.taylor.ring import Ring
 
 _ROUNDS = 3
+_MOST_TRADING_VARIABLES = 12
 
 
 def _times(matrix: Array, vector: Array) -> Array:
@@ -123,14 +125,28 @@ class Minimum(NamedTuple):
     upper: Array
 
 
+@np.errstate(all="ignore")
 def minimum(ring: Ring, polynomial: Array, cutoff: float) -> Minimum:
+    """Boxes that one bound leaves under the cutoff get a second, with the cubic terms traded away."""
+    trading = ring.degree > 2 and ring.variables <= _MOST_TRADING_VARIABLES
+    first = _minimum(ring, polynomial, cutoff, reducing=not trading)
+    if not trading or not len(alive := np.flatnonzero(first.bound < cutoff)):
+        return first
+    second = _minimum(ring, traded(ring, polynomial[:, alive], first.point[:, alive]), cutoff, reducing=True)
+    first.point[:, alive] = np.where(second.bound > first.bound[alive], second.point, first.point[:, alive])
+    for part, better in (("bound", np.fmax), ("lower", np.fmax), ("upper", np.fmin)):
+        getattr(first, part)[..., alive] = better(getattr(first, part)[..., alive], getattr(second, part))
+    return first
+
+
+def _minimum(ring: Ring, polynomial: Array, cutoff: float, reducing: bool) -> Minimum:
     usable = abs(polynomial).sum(axis=0) < 1e150
     convex = Quadratic.under(ring, np.where(usable, polynomial, 0.0)).without_monotone().convexified()
     point = convex.minimiser()
     bound, slopes = convex.tangent(point)
     ends = np.ones_like(point)
     lower, upper = reduced_box(bound, slopes, -ends, ends, cutoff)
-    if cutoff < np.inf and len(alive := np.flatnonzero(usable & (bound < cutoff))):
+    if reducing and cutoff < np.inf and len(alive := np.flatnonzero(usable & (bound < cutoff))):
         inner = _level_set(Quadratic(*(x[..., alive] for x in convex)), point[:, alive], cutoff - bound[alive], cutoff)
         lower[:, alive], upper[:, alive] = np.fmax(lower[:, alive], inner[0]), np.fmin(upper[:, alive], inner[1])
     return Minimum(np.where(usable, bound, np.nan), point, np.where(usable, lower, -1.0), np.where(usable, upper, 1.0))
