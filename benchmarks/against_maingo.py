@@ -3,7 +3,8 @@
     python benchmarks/against_maingo.py [CASE ...] [--steps 24] [--time-limit 60] [--atol 1e-3] [--rtol 1e-3]
 
 MAiNGO certifies the discretised problem, on one core. Our time is that of the command in a new process, with
-tracing and compiling. Neither includes imports. maingopy and pymcpp cannot be imported in one process.
+tracing and compiling: first with no code on disk, and then with it. Neither time includes imports. Fits are solved
+to the relative gap alone. maingopy and pymcpp cannot be imported in one process.
 """
 
 import argparse
@@ -11,8 +12,10 @@ import itertools
 import json
 import math
 import operator
+import os
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -133,10 +136,12 @@ def maingo(case: Path, steps: int, atol: float, rtol: float, time_limit: float) 
     return Run(closed, fun, bound, int(solver.get_iterations()), time.perf_counter() - start)
 
 
-def odebound(case: Path, method: str | None, atol: float, rtol: float, time_limit: float) -> Run:
+def odebound(case: Path, method: str | None, atol: float, rtol: float, time_limit: float, cache: str) -> Run:
     command = [sys.executable, "-m", "odebound", "minimize", str(case), "--json", *["--method", method] * bool(method)]
     command += [f"--atol={atol}", f"--rtol={rtol}", f"--time-limit={time_limit}"]
-    answer = subprocess.run(command, stdout=subprocess.PIPE, check=False).stdout
+    answer = subprocess.run(
+        command, stdout=subprocess.PIPE, check=False, env=os.environ | {"ODEBOUND_CACHE": cache}
+    ).stdout
     return Run(*map(json.loads(answer).get, Run._fields)) if answer else Run("failed", math.nan, math.nan, 0, math.nan)
 
 
@@ -149,20 +154,34 @@ def compare(
     rtol: float = 1e-3,
     time_limit: float = 60.0,
 ) -> list[list[Any]]:
-    """Two rows of the table. Where MAiNGO meets the time limit, the ratio is a lower bound."""
-    ours, theirs = odebound(case, method, atol, rtol, time_limit), maingo(case, steps, atol, rtol, time_limit)
-    ratio = {"optimal": "{:.3g}", "limit": "> {:.3g}"}.get(theirs.status, "-").format(theirs.seconds / ours.seconds)
+    """Three rows of the table. Where MAiNGO meets the time limit, the ratio is a lower bound."""
+    atol = atol if ob.load(case).fit is None else 0.0
+    with tempfile.TemporaryDirectory() as cache:
+        ours = {name: odebound(case, method, atol, rtol, time_limit, cache) for name in ("first run", "second run")}
+    theirs = maingo(case, steps, atol, rtol, time_limit)
+    ratio = {"optimal": "{:.3g}", "limit": "> {:.3g}"}.get(theirs.status, "-")
+    runs = [("MAiNGO", theirs, "")]
+    runs += [
+        (name, x, ratio.format(theirs.seconds / x.seconds) if x.status == "optimal" else "-")
+        for name, x in ours.items()
+    ]
     return [
         [case.stem, name, run.status, *(f"{math.nan if x is None else x:.6g}" for x in run[1:3]), *run[3:], last]
-        for name, run, last in (("MAiNGO", theirs, ""), ("odebound", ours, ratio if ours.status == "optimal" else "-"))
+        for name, run, last in runs
     ]
 
 
+DEFAULTS = ("singular_control_*", "oil_shale_*", "fit_*")
 HEADER = ("case", "solver", *Run._fields, "ratio")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Minimise ODE cases with odebound and with MAiNGO.")
-    parser.add_argument("cases", nargs="*", type=Path, default=[CASES / "singular_control_3.toml"])
+    parser.add_argument(
+        "cases",
+        nargs="*",
+        type=Path,
+        default=[path for name in DEFAULTS for path in sorted(CASES.glob(f"{name}.toml"))],
+    )
     parser.add_argument("--steps", type=int, default=24, help="MAiNGO's Runge-Kutta steps over the time span")
     parser.add_argument("--method", help="odebound's method")
     for flag, default in (("--atol", 1e-3), ("--rtol", 1e-3), ("--time-limit", 60.0)):
