@@ -13,7 +13,8 @@ def measured(*arguments: str) -> tuple[float, float]:
     seconds, megabytes = [], []
     for _ in range(3):
         start = time.perf_counter()
-        process = subprocess.Popen([sys.executable, *arguments], stdout=subprocess.DEVNULL)
+        uncached = os.environ | {"ODEBOUND_CACHE": ""}
+        process = subprocess.Popen([sys.executable, *arguments], stdout=subprocess.DEVNULL, env=uncached)
         _, status, usage = os.wait4(process.pid, 0)
         process.returncode = os.waitstatus_to_exitcode(status)
         if process.returncode:
