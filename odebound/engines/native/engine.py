@@ -1,5 +1,6 @@
 """Kernels and initial value problems as machine code."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -9,10 +10,11 @@ import numpy as np
 from odebound.engines import engine_named
 from odebound.engines.interface import Accuracy, Array, BatchFunction, Integrator, Mesh, Solution
 from odebound.engines.native.program import Program
-from odebound.engines.native.routine import Input, Output, Vectors
+from odebound.engines.native.routine import Input, Output, Routine, Vectors
 from odebound.engines.native.runge_kutta import driver
 from odebound.graph.evaluate import dependents, ordered
 from odebound.graph.kernel import Kernel, System
+from odebound.graph.node import Node
 
 
 @dataclass(frozen=True)
@@ -32,20 +34,28 @@ class Native:
         return lambda batch: entry(batch, len(kernel.outputs))[0]
 
     def integrator(self, system: System) -> Integrator:
-        return _RungeKutta(system, self.threads)
+        return RungeKutta(system, self.threads)
 
 
-class _RungeKutta:
-    def __init__(self, system: System, threads: int | None):
-        self._system, self._driver = system, driver(threads)
-        # What depends on neither time nor state is computed once for each stage of the controls.
-        outputs = (*system.rates, *system.resets)
-        order = ordered(outputs)
-        moving = dependents(order, (system.time, *system.states))
-        steady = dependents(order, (system.clock, *system.inputs)) - moving
-        used = [*outputs, *(operand for node in order if node in moving for operand in node.operands)]
-        kept = list(dict.fromkeys(node for node in used if node in steady))
+def _steady(system: System) -> list[Node]:
+    """What depends on neither time nor state, and so is computed once for each stage of the controls."""
+    outputs = (*system.rates, *system.resets)
+    order = ordered(outputs)
+    moving = dependents(order, (system.time, *system.states))
+    steady = dependents(order, (system.clock, *system.inputs)) - moving
+    used = [*outputs, *(operand for node in order if node in moving for operand in node.operands)]
+    return list(dict.fromkeys(node for node in used if node in steady))
 
+
+class RungeKutta:
+    """`prelude` writes code that runs before each evaluation of the rates, and gives values to their other variables.
+
+    No other engine can run that code, so with it a box that runs out of steps is not handed over.
+    """
+
+    def __init__(self, system: System, threads: int | None, prelude: Callable[[Program, Routine], None] | None = None):
+        self._system, self._driver, self._portable = system, driver(threads), prelude is None
+        kept = [*system.inputs, system.clock] if prelude else _steady(system)
         program = Program()
         with program.routine("start", Vectors, Vectors) as routine:
             inputs, state = routine.parameters
@@ -61,6 +71,8 @@ class _RungeKutta:
             routine.alias([system.time], time)
             routine.alias(system.states, state)
             routine.alias(kept, memory)
+            if prelude:
+                prelude(program, routine)
             slope.write(system.rates)
             resets.write(system.resets)
         self._code = program.compile()
@@ -83,7 +95,7 @@ class _RungeKutta:
         early = elapsed < span
         reached = np.where(early, times[0] + elapsed, times[-1])
         solution = Solution(states.reshape(len(times), size, -1), reached, last, early & (taken >= steps))
-        if accuracy.persistent and solution.exhausted.any():
+        if self._portable and accuracy.persistent and solution.exhausted.any():
             boxes = np.flatnonzero(solution.exhausted)
             second = self._stiff(inputs[:, boxes], mesh, accuracy)
             further = second.reached > reached[boxes]

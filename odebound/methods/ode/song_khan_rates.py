@@ -4,7 +4,7 @@ import numpy as np
 
 from odebound.arithmetic.interval import Interval
 from odebound.arithmetic.mccormick import McCormick, Side, select_side
-from odebound.engines.convex.integration import Embedded, Embedding
+from odebound.engines.convex.integration import Embedded, integrator_with
 from odebound.engines.interface import Array
 from odebound.graph.evaluate import evaluate, ordered
 from odebound.graph.kernel import System
@@ -66,7 +66,7 @@ class OptimisingRelaxer(StateRelaxer):
 
     def auxiliary(self, equations: Equations, system: System, owners: list[int]) -> Auxiliary:
         assert isinstance(equations, _Equations)
-        return Auxiliary(self._workspace, system, owners, Embedding(system, equations.programs))
+        return Auxiliary(self._workspace, system, owners, integrator_with(system, equations.programs))
 
     def __call__(self, lower: Array, upper: Array, points: Array, times: Array, slopes: bool) -> Relaxed:
         workspace = self._workspace
