@@ -18,7 +18,7 @@ from odebound.graph.derivatives import jacobian
 from odebound.graph.evaluate import evaluate, evaluate_all
 from odebound.graph.node import Node, as_node
 from odebound.graph.scalar import Condition, Scalar, both, clamp, either, less, less_equal, maximum, minimum, select
-from odebound.methods.implicit.paving import Paving, grid
+from odebound.methods.implicit.paving import Covering, grid
 from odebound.methods.implicit.tightening import Tightening
 from odebound.methods.ode.simulation import spread_points
 
@@ -69,7 +69,7 @@ class Branch:
         self.ranges = _batch(low[:, 0], high[:, 0])
         self._scale(_batch(*grid(*with_hull(*model.box), _CELLS)))
         cells = grid(*model.box, _CELLS // 4)
-        paving = Paving(tightening.contractor, model.box[1] - model.box[0], _PIECES, splits_variables=False)
+        paving = Covering(tightening.contractor, model.box[1] - model.box[0], _PIECES, splits_variables=False)
         roots = paving(*with_hull(*cells))
         self.slopes = _hulls(self.derivatives(_batch(roots.lower, roots.upper)[: self.size], _batch(*cells)))
         points = spread_points(*model.box, _SAMPLES)

@@ -49,11 +49,6 @@ class Frame:
         count = len(height) // (2 * size)
         return values.reshape(2, size, count), np.moveaxis(slopes.reshape(len(slopes), 2, size, count), 0, 2)
 
-    def scaled_height(self, values: Array) -> Array:
-        start = (self.cost * self.lower[: self.size]).sum(axis=0)
-        height: Array = (values.ravel() - start) / np.where(self.span > 0, self.span, np.inf)
-        return height
-
 
 @dataclass(frozen=True, eq=False)
 class Bundle:

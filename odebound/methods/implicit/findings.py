@@ -4,7 +4,7 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.methods.implicit.contractor import Contractor
-from odebound.methods.implicit.paving import Cover, Paving, halves
+from odebound.methods.implicit.paving import Cover, Covering, halves
 from odebound.methods.implicit.roots import root_finder
 from odebound.methods.ode.simulation import spread_points
 from odebound.models.implicit import Implicit
@@ -29,7 +29,7 @@ def uniqueness(model: Implicit, contractor: Contractor, cover: Cover) -> tuple[b
         return False, ""
     points = spread_points(*model.box, _POINTS)
     start = [np.vstack([np.repeat(end[:size], _POINTS, axis=1), points]) for end in (cover.lower, cover.upper)]
-    roots = Paving(contractor, (upper - lower)[size:], _PIECES_PER_POINT)(*start)
+    roots = Covering(contractor, (upper - lower)[size:], _PIECES_PER_POINT)(*start)
     for index in np.flatnonzero(roots.lower[0] == np.inf)[:1]:
         return False, f"There is no root{_place(model, points[:, index])}."
     inside = np.all((lower < cover.lower)[:size] & (cover.upper < upper)[:size])

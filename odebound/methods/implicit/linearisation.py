@@ -2,16 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-
 from odebound.arithmetic.domains import restrictions
 from odebound.arithmetic.interval import Interval
+from odebound.arithmetic.sets import EVERYTHING
 from odebound.graph.derivatives import gradient
 from odebound.graph.evaluate import evaluate, evaluate_all, ordered
 from odebound.graph.node import Node
 from odebound.graph.scalar import Condition, any_of, select
-
-ANYTHING = Interval(-np.inf, np.inf)
 
 
 def range_of(expression: Node, box: Mapping[Node, Interval]) -> tuple[Interval, Condition, Condition]:
@@ -37,7 +34,7 @@ def linearised(
     table = []
     for expression, value, row in zip(expressions, evaluate(expressions, centre, Interval.lift), slopes, strict=True):
         gaps = [(entry.may_fail(ranges), set(ordered([entry.node]))) for entry in restrictions([expression])]
-        table.append([select(any_of(gap for gap, _ in gaps), ANYTHING, value)])
+        table.append([select(any_of(gap for gap, _ in gaps), EVERYTHING, value)])
         for node, slope in zip(inputs, row, strict=True):
-            table[-1].append(select(any_of(gap for gap, used in gaps if node in used), ANYTHING, ranges[slope]))
+            table[-1].append(select(any_of(gap for gap, used in gaps if node in used), EVERYTHING, ranges[slope]))
     return table

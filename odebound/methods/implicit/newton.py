@@ -14,6 +14,7 @@ from functools import cache
 from typing import NamedTuple
 
 from odebound.arithmetic.interval import Interval
+from odebound.arithmetic.sets import intersection
 from odebound.engines.convex.memory import Cell, Intervals, arrays, callee, fill, same
 from odebound.engines.native.machine import MachineCode
 from odebound.engines.native.program import Program
@@ -77,7 +78,7 @@ def misses_zero(x: Interval) -> Condition:
 def overlap(a: Interval, b: Interval) -> tuple[Interval, Condition]:
     """The intersection, or else the first interval; and whether they are apart."""
     apart = either(less(a.upper, b.lower), less(b.upper, a.lower))
-    return select(apart, a, Interval.of(maximum(a.lower, b.lower), minimum(a.upper, b.upper))), apart
+    return select(apart, a, intersection(a, b)), apart
 
 
 def _finite(x: Scalar) -> Scalar:

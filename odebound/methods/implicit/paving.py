@@ -50,7 +50,7 @@ class Cover(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Paving:
+class Covering:
     """`budget` is the number of pieces that one box may use.
 
     Without `splits_variables` the caller does that, and unknowns are split just enough to keep up. With `least_only`,

@@ -10,10 +10,11 @@ from odebound.engines.interface import Array
 from odebound.graph.node import Node
 from odebound.methods.implicit.contractor import Contractor
 from odebound.methods.implicit.findings import cut_off
-from odebound.methods.implicit.paving import Cover, Paving, distinct_boxes
+from odebound.methods.implicit.paving import Cover, Covering, distinct_boxes
 from odebound.methods.implicit.programs import RootPrograms
 from odebound.methods.implicit.residuals import Residual
-from odebound.methods.method import RIGOROUS, TOLERANCE
+from odebound.methods.method import TOLERANCE
+from odebound.methods.ranges.form import guarantee_on
 from odebound.methods.workspace import Workspace
 from odebound.models.implicit import Implicit
 
@@ -40,7 +41,7 @@ class Tightening:
     @property
     def guarantee(self) -> str:
         outward = self.rounds is True or not self.rounds
-        return RIGOROUS if outward and self.workspace.engine.name == "native" else TOLERANCE
+        return guarantee_on(self.workspace.engine) if outward else TOLERANCE
 
     @cached_property
     def programs(self) -> RootPrograms:
@@ -65,10 +66,10 @@ class Tightening:
         cover = self.whole if distinct is None else self._cover(*distinct)
         return cover.lower[:size].take(places, axis=1), cover.upper[:size].take(places, axis=1)
 
-    def _paving(self, contractor: Contractor, least_only: bool = False) -> Paving:
+    def _paving(self, contractor: Contractor, least_only: bool = False) -> Covering:
         searching, (lower, upper) = self.workspace.searching, self.model.box
         budget = min(self.pieces, _PIECES_IN_A_SEARCH) if searching else self.pieces
-        return Paving(contractor, upper - lower, budget, not searching, least_only)
+        return Covering(contractor, upper - lower, budget, not searching, least_only)
 
     def _cover(self, lower: Array, upper: Array) -> Cover:
         low, high = self.model.with_unknowns(lower, upper)
