@@ -10,8 +10,11 @@ from scipy.optimize import brentq
 
 import odebound as ob
 from odebound import Uncertain
+from odebound.arithmetic.exact import exact_value
 from odebound.engines import engine_named
+from odebound.graph.node import variable
 from odebound.methods.ranges.lp_form import LPForm
+from odebound.methods.semi_infinite.evaluator import Evaluator
 from odebound.methods.semi_infinite.method import Paving
 from odebound.methods.workspace import Workspace
 
@@ -315,3 +318,53 @@ def test_bad_ranges():
         ob.minimize(plain(lambda p: p[0], [(0, 2), Uncertain(-2, 2)], lambda p: [np.sqrt(1 - p[1] ** 2) <= p[0]]))
     with pytest.raises(ob.InputError, match="finite range"):
         ob.minimize(plain(lambda p: p[0], [(0, np.inf)], lambda p: [p[0] ** 1.852 <= 1]))
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (lambda y: np.sin(y) / y, r"a division is undefined at p\[1\] = 0;"),
+        (lambda y: y * np.log(abs(y)), r"log is undefined at p\[1\] = 0;"),
+        (lambda y: np.arctan(1 / (y - 0.3)), "a division is undefined somewhere between"),
+        (np.tan, "tan is undefined somewhere between"),
+    ],
+)
+def test_a_pole_among_the_uncertain_values_is_refused(function, message):
+    with pytest.raises(ob.DomainError, match=message):
+        ob.minimize(plain(lambda p: p[0], [(0, 2), Uncertain(-1, 2)], lambda p: [function(p[1]) <= p[0]]), max_nodes=9)
+
+
+def _above_the_root(residual, z, y):
+    return implicit(residual, z, [(0, 2), Uncertain(*y)], lambda z, p: p[0], lambda z, p: [z[0] <= p[0]])
+
+
+@pytest.mark.parametrize(
+    ("problem", "optimum"),
+    [
+        (_above_the_root(lambda z, p: z - p[1], (0, 1), (0, 1)), 1),
+        (_above_the_root(lambda z, p: z**3 - p[1], (-2, 2), (-1, 1)), 1),
+        (implicit(lambda z, p: z * p[0], (-1, 1), [(-1, 1)], lambda z, p: z[0]), -1),
+        (implicit(lambda z, p: z - p[0], (0.5, 0.5), [(-1, 1)], lambda z, p: p[0]), 0.5),
+    ],
+)
+def test_roots_that_are_singular_or_on_an_end_of_their_range(problem, optimum):
+    solved(problem, optimum)
+
+
+@pytest.mark.parametrize("residual", [lambda z, p: 1 / z - p[0], lambda z, p: z * (1 + np.sqrt(z * z - 0.25)) - p[0]])
+def test_a_change_of_sign_across_a_gap_proves_no_root(residual):
+    found = ob.verify(implicit(residual, (-1, 1), [(0.1, 0.2)], None, lambda z, p: [z[0] <= 2]), max_nodes=200)
+    assert found.status == "unknown"
+
+
+def test_the_local_solver_gives_up_where_a_root_vanishes(monkeypatch):
+    calls, estimate = [], Evaluator.estimate
+    monkeypatch.setattr(Evaluator, "estimate", lambda *given: calls.append(None) or estimate(*given))
+    problem = implicit(lambda z, p: z**2 - p[0] + p[1], (0, 10), [(-3, 9), Uncertain(0, 1)], lambda z, p: p[0])
+    found = ob.minimize(problem, time_limit=0)
+    assert found.bound <= 1 <= found.fun < np.inf and len(calls) < 150
+
+
+def test_exact_values_do_not_guess_at_an_implicit_function():
+    shifted, x = ob.ImplicitFunction(ob.Implicit(lambda z, p: [z[0] - p[0] - 1], [(-1, 3)], [(0, 1)])), variable("x")
+    assert exact_value(shifted(x), {x: 0.0}) in (None, 1)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from fractions import Fraction
 from typing import Any
 
+from odebound.graph.custom import Custom
 from odebound.graph.elementary import ELEMENTARY
 from odebound.graph.evaluate import evaluate
 from odebound.graph.node import Node
@@ -22,10 +23,12 @@ _LARGEST_POWER, _MOST_BITS = 64, 100_000
 _WHOLE_AT_ONE = ("log", "log10", "sqrt", "acos")  # the other elementary functions are whole at zero
 
 
-def _apply(operation: str, *operands: Fraction | None) -> Fraction | None:
+def _apply(operation: str | Custom, *operands: Fraction | None) -> Fraction | None:
     a, b = operands[0], operands[-1]
     if (operation == "multiply" and 0 in operands) or (operation == "divide" and a == 0):
         return Fraction(0)
+    if isinstance(operation, Custom):  # its entry gives its domain, and not its values
+        return None
     if a is None or b is None or a.denominator.bit_length() + a.numerator.bit_length() > _MOST_BITS:
         return None
     if operation in _RATIONAL:

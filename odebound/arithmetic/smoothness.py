@@ -5,7 +5,7 @@ a derivative knows nothing of that extension, nor of the jump at a pole. The gua
 argument valid on any box.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -35,7 +35,7 @@ def least(clearances: Iterable[Node]) -> Node:
     return reduce(np.minimum, listed) if listed else as_node(1.0)  # type: ignore[arg-type]
 
 
-def _guarded(guard: Callable[..., Node], x: Node, clearances: Sequence[Node]) -> Node:
+def _guarded(guard: Callable[..., Node], x: Node, clearances: Collection[Node]) -> Node:
     return guard(x, least(clearances)) if clearances else x
 
 
@@ -48,19 +48,19 @@ class Smoothness:
 
     def __init__(self, *expressions: Node):
         self.edges: dict[Node, str] = {}  # with the name of the operation
-        self.poles: list[Node] = []
+        self.poles: dict[Node, str] = {}
         for entry in restrictions(expressions):
             x: Any = entry.operand
             if entry.function is None:
-                self.poles.append(abs(x))
+                self.poles[abs(x)] = entry.name
             elif entry.function.shape is Shape.BRANCHES:
-                self.poles.append(abs(np.cos(x)))
+                self.poles[abs(np.cos(x))] = entry.name
             elif entry.exponent is not None and _may_be_whole(entry.exponent):
-                self.poles.append(power_clearance(x, entry.exponent))
+                self.poles[power_clearance(x, entry.exponent)] = entry.name
             else:
                 low, high = entry.function.domain
                 self.edges |= dict.fromkeys([x - low, *([high - x] if high < np.inf else [])], entry.name)
-                self.poles += [x - low] if entry.function.pole_at_edge else []
+                self.poles |= {x - low: entry.name} if entry.function.pole_at_edge else {}
         # A power with a varying exponent has an edge too, where its base is zero.
         bases = [pole.operands[0] for pole in self.poles if pole.operation == power_clearance.__name__]
         self._derivatives: dict[Node, dict[Node, Node]] = {}
@@ -95,4 +95,4 @@ class Smoothness:
         kinks = [node.operands[0] for node in ordered(slopes) if node.operation == "sign"]
         rough = [x for x in (*map(abs, kinks), *self._edge_variables) if not variables_of(x).isdisjoint(variables)]
         rows = [gradient(slope, variables) for slope in slopes]
-        return [[_guarded(if_positive, entry, rough + self.poles) for entry in row] for row in rows]
+        return [[_guarded(if_positive, entry, [*rough, *self.poles]) for entry in row] for row in rows]

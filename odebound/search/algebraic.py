@@ -22,9 +22,9 @@ def algebraic_search(workspace: Workspace, method: Bounding, limits: Limits) -> 
         bounder = (paving := Paving()).bounder(workspace, method.bounder(workspace))
     else:
         finder = (
-            FeasiblePoints(Paving().bounder(workspace), Paving(), limits.allowed_gap)
+            FeasiblePoints(Paving().bounder(workspace), Paving(), limits)
             if isinstance(method, Form) or workspace.rigorous
             else LocalSearch.of_cost(workspace)
         )
         return Search(Boxes.of(*model.box), method.bounder(workspace), finder, limits)
-    return Search(bounder.root(), bounder, FeasiblePoints(bounder, paving, limits.allowed_gap), limits, _LEAST_BATCH)
+    return Search(bounder.root(), bounder, FeasiblePoints(bounder, paving, limits), limits, _LEAST_BATCH)

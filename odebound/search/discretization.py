@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ from odebound.methods.semi_infinite.worst_cases import local_maxima
 from odebound.search.proposals import typical_sizes
 
 _EXCHANGES, _ITERATIONS = 12, 40
+_EVALUATIONS = 3 * _ITERATIONS  # more mean that line searches fail, as they do where a root vanishes
+_EVALUATIONS_IF_LATE = 20
 _GRID, _FINE = 16, 64  # cells for each uncertain name
 _NEARLY_ACTIVE = 1e-4  # in typical sizes of the decisions
 _HUGE = 1e30  # stands for a value that is not finite
@@ -59,13 +62,15 @@ class Discretization:
         excess = values - np.where(is_cost, level, self._formulation.ceilings[samples.kind])
         return np.fmax(excess / norms, -np.inf), float(norms[is_cost].max(initial=0.0))
 
-    def descend(self, point: Array, to_beat: float, accuracy: Callable[[float], float]) -> Array | None:
+    def descend(
+        self, point: Array, to_beat: float, accuracy: Callable[[float], float], late: Callable[[], bool]
+    ) -> Array | None:
         """A local minimiser, feasible to within a loss of `accuracy(cost)`; none if it cannot beat the given cost."""
         for _ in range(_EXCHANGES):
-            point, cost = _Finite(self._evaluator, self.pool, point).solved()
+            point, cost = (problem := _Finite(self._evaluator, self.pool, point)).solved(late)
             if not cost < to_beat:
                 return None
-            if not self._formulation.dimensions.any():
+            if problem.given_up or not self._formulation.dimensions.any():
                 break
             peaks = self.peaks(point[:, None])
             distances, price = self._distances(point, peaks, cost)
@@ -93,6 +98,7 @@ class _Finite:
         self._levels = np.where(self._equal, 0.0, formulation.ceilings[kinds])
         self._levels[self._is_cost] = np.where(usable, values, 0.0)[self._is_cost].max()
         self._last: tuple[bytes, Array, Array] = b"?", values, gradient
+        self._evaluations, self.given_up = 0, False
 
     def _point(self, u: Array) -> Array:
         point: Array = np.clip(self._start + self._sizes * u[: len(self._start)], *self._box)
@@ -105,6 +111,7 @@ class _Finite:
 
     def _scaled(self, u: Array) -> tuple[bytes, Array, Array]:
         if self._last[0] != u.tobytes():
+            self._evaluations += 1
             values, gradient = self._raw(u)
             values, gradient = np.minimum((values - self._levels) / self._norms, _HUGE), gradient / self._norms[:, None]
             if self._lifted:
@@ -121,18 +128,24 @@ class _Finite:
         _, values, gradient = self._scaled(u)
         return values[0], gradient[0].copy()
 
-    def solved(self) -> tuple[Array, float]:
+    def solved(self, late: Callable[[], bool]) -> tuple[Array, float]:
         u = np.zeros(len(self._start) + self._lifted)
+
+        def watch(iterate: Array) -> None:
+            u[:] = finite(iterate)
+            self.given_up = self._evaluations > (_EVALUATIONS_IF_LATE if late() else _EVALUATIONS)
+            if self.given_up:
+                raise StopIteration
+
         rows = {"eq": self._equal, "ineq": ~self._equal & (~self._is_cost | bool(self._lifted))}
         bounds = [*((self._box - self._start) / self._sizes).T, *[(None, None)] * self._lifted]
         # More equalities than variables are beyond SLSQP.
         if (self._box[0] < self._box[1]).any() and self._equal.sum() <= len(u):
-            with warnings.catch_warnings():
+            # Only newer versions of SciPy catch the callback's signal themselves.
+            with warnings.catch_warnings(), suppress(StopIteration):
                 warnings.simplefilter("ignore")  # SciPy warns whenever it clips a step to the bounds
                 constraints = [self._constraint(kind, chosen) for kind, chosen in rows.items() if chosen.any()]
                 options = {"maxiter": _ITERATIONS, "ftol": 1e-10}
-                found = minimize(
-                    self._cost, u, jac=True, method="SLSQP", bounds=bounds, constraints=constraints, options=options
-                )
-            u = finite(found.x)
+                given = {"bounds": bounds, "constraints": constraints, "options": options, "callback": watch}
+                u[:] = finite(minimize(self._cost, u.copy(), jac=True, method="SLSQP", **given).x)
         return self._point(u), float(self._raw(u)[0][self._is_cost].max())

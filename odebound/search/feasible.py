@@ -1,6 +1,6 @@
 """The point finder for problems without time. It reports only points that are proved feasible, at a proved cost."""
 
-from collections.abc import Callable
+import time
 
 import numpy as np
 
@@ -13,14 +13,15 @@ from odebound.methods.semi_infinite.formulation import Purpose
 from odebound.methods.semi_infinite.method import Paving
 from odebound.methods.semi_infinite.paving import first_paving
 from odebound.methods.semi_infinite.roots import Roots
-from odebound.methods.semi_infinite.worst_cases import decided
+from odebound.methods.semi_infinite.worst_cases import LEAST_WORK, decided
 from odebound.search import proposals
 from odebound.search.discretization import Discretization
+from odebound.search.limits import Limits
 from odebound.search.points import Incumbent
 
 _FIRST_POINTS, _BOXES, _PROOFS = 64, 12, 16
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 16, 8192  # open boxes; the pause doubles whenever nothing better is found
-_FIRST_WORK, _MOST_WORK = 2**13, 2**21  # cells for a round of proofs; it doubles whenever that was too few
+_MOST_WORK = 2**21  # cells for a round of proofs; their number doubles whenever that was too few
 _POINTLIKE = 1e-12
 _WORTHWHILE = 0.02  # of the allowed gap
 
@@ -32,8 +33,9 @@ def _spread(count: int, most: int) -> Array:
 
 
 class FeasiblePoints:
-    def __init__(self, bounder: PavingBounder, method: Paving, allowed_gap: Callable[[float], float]):
-        self._bounder, self._method, self._allowed_gap = bounder, method, allowed_gap
+    def __init__(self, bounder: PavingBounder, method: Paving, limits: Limits):
+        self._bounder, self._method, self._allowed_gap = bounder, method, limits.allowed_gap
+        self._deadline = np.inf if limits.time_limit is None else time.perf_counter() + limits.time_limit
         self._evaluator, self._formulation = bounder.evaluator, bounder.formulation
         self.guarantee, self._samples = bounder.evaluator.guarantee, Discretization(bounder.evaluator)
         f = self._formulation
@@ -45,7 +47,10 @@ class FeasiblePoints:
             given, box = f.decisions[: self._given], f.box[:, self._given :]
             self._roots = Roots(f.equations, given, f.solved, box, self._evaluator.engine)
         self._incumbent = Incumbent()
-        self._seen, self._next, self._pause, self._work = 0, 0, _SHORTEST_PAUSE, _FIRST_WORK
+        self._seen, self._next, self._pause, self._work = 0, 0, _SHORTEST_PAUSE, LEAST_WORK
+
+    def _late(self) -> bool:
+        return time.perf_counter() > self._deadline
 
     def _worthwhile(self, value: float) -> float:
         return max(_WORTHWHILE * self._allowed_gap(value), 1e-14 * abs(value))
@@ -113,7 +118,7 @@ class FeasiblePoints:
         return steps.reshape(len(points), steps.shape[1] * steps.shape[2])
 
     def _descend(self, start: Array) -> None:
-        point, before = self._samples.descend(start, self._to_beat, self._worthwhile), self._incumbent.value
+        point, before = self._samples.descend(start, self._to_beat, self._worthwhile, self._late), self._incumbent.value
         if point is not None:
             self._offer(np.column_stack([point, self._pushed(point[:, None])]))
             if self._incumbent.value < before:
@@ -137,10 +142,13 @@ class FeasiblePoints:
     def _prove(self, points: Array, estimate: float) -> None:
         formulation, boxes = self._formulation, np.array([points, points])
         if formulation.solved:
-            boxes[:, self._given :], sure = self._roots.proved(boxes[:, : self._given], points[self._given :])
+            given, z = np.split(points, [self._given])
+            enclosures, sure = self._roots.proved(np.array([given, given]), z)
+            boxes[:, self._given :] = np.where(sure, enclosures, z)
+            sure[~sure] = self._roots.is_exact(given[:, ~sure], z[:, ~sure])
             boxes, points = boxes[..., sure], points[:, sure]
         cells, accuracy = self._paving.for_each(points.shape[1]), 0.01 * self._worthwhile(estimate)
-        worst = decided(self._evaluator, boxes, cells, accuracy, self._work)
+        worst = decided(self._evaluator, boxes, cells, accuracy, self._work, self._late)
         ceilings = formulation.ceilings[:, None]
         costs = np.where((worst.upper <= ceilings).all(axis=0) & (worst.upper[0] > -np.inf), worst.upper[0], np.inf)
         refuted, witnesses = worst.lower > ceilings, worst.witnesses

@@ -123,6 +123,7 @@ class Evaluator:
             (rest,) = (~sure[chosen]).nonzero()
             whole = np.repeat(self._roots.box, len(rest), axis=-1)
             z[..., rest], none[chosen[rest]] = self._roots.contracted(given[..., rest], whole)
+            sure[chosen[rest]] = self._roots.bracketed(given[..., rest])
             samples = self._with_unknowns(samples, chosen, z)
         return samples, sure, none
 
@@ -153,6 +154,7 @@ class Evaluator:
         found.lower[chosen] = np.where(sure, self.natural(boxes, witnesses)[0], -np.inf)[chosen]
         asked = asks_root[chosen]
         exists = self._roots.proved(given[..., asked], centres(z[..., asked]))[1]
+        exists[~exists] = self._roots.bracketed(given[..., asked][..., ~exists])
         found.lower[asks_root] = np.where(missing[asks_root], np.inf, -np.inf)
         found.upper[asks_root] = np.where(exists, -1.0, np.inf)
         found.kept[..., asks_root] = cells.ends[..., asks_root]

@@ -13,12 +13,10 @@ import numpy as np
 from odebound.arithmetic.interval import EPSILON, Interval
 from odebound.arithmetic.smoothness import Smoothness, substituted, variables_of
 from odebound.engines.interface import Array
-from odebound.errors import DomainError
 from odebound.graph.evaluate import evaluate
 from odebound.graph.node import Node, as_node, variables
-from odebound.methods.ode.simulation import spread_points
-from odebound.methods.ranges.expansions import Extended, enclosed
 from odebound.methods.semi_infinite.ends import centres
+from odebound.methods.semi_infinite.undefined import refuse_beyond_edge, refuse_pole
 from odebound.models.implicit import Implicit
 from odebound.models.problem import Problem
 from odebound.models.quantities import Role
@@ -110,7 +108,11 @@ class Formulation:
         """The edges of domains that the ranges may cross. An unknown beyond an edge of its equations is no root."""
         box = {node: Interval(*ends) for node, ends in self.ranges.items()}
         of_equations = Smoothness(*equations).edges
-        for edge, name in Smoothness(*residuals, *equations).edges.items():
+        smoothness = Smoothness(*residuals, *equations)
+        for pole, name in smoothness.poles.items():
+            if (used := variables_of(pole)) and used <= set(self._uncertain):
+                refuse_pole(pole, name, self.problem.model)
+        for edge, name in smoothness.edges.items():
             used, (clearance,) = variables_of(edge), evaluate([edge], box, Interval.lift)
             if clearance.lower >= 0 or (edge in of_equations and self._is_implicit(edge)):
                 continue
@@ -118,17 +120,8 @@ class Formulation:
                 rounding = 8 * EPSILON * clearance.upper if clearance.upper < np.inf else 0.0
                 if clearance.lower >= -rounding:  # that alone takes 1 - y^2 below zero on [-1, 1]
                     continue
-                self._refuse_undefined(edge + rounding, name)
+                refuse_beyond_edge(edge + rounding, name, self.problem.model)
             yield edge
-
-    def _refuse_undefined(self, clearance: Node, operation: str) -> None:
-        """No decision helps where uncertain names alone leave a domain."""
-        points = dict(zip(self.ranges, spread_points(self.whole[0, :, None], self.whole[1, :, None], 64), strict=True))
-        (found,) = enclosed([clearance], {node: Extended.of(x, x) for node, x in points.items()})
-        for index in np.flatnonzero(found.upper < 0):
-            used = [entry for entry in self.problem.model.variables if entry.node in variables_of(clearance)]
-            place = ", ".join(f"{entry.name} = {points[entry.node][index]:.6g}" for entry in used)
-            raise DomainError(f"{operation} is undefined at {place}; narrow the uncertain ranges.")
 
     def _excess(self) -> Node:
         """How far the unknowns lie outside their ranges, as a part of those."""

@@ -1,13 +1,18 @@
-"""Roots of a square system for boxes of its parameters: Newton's method to find one, Krawczyk's to prove it."""
+"""Roots of a square system for boxes of its parameters: Newton's method to find one, Krawczyk's to prove it.
+
+Krawczyk's test fails at a root that is singular or lies on an end of its range. A change of sign across the
+ranges, or an exact zero, may still prove one there.
+"""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from odebound.arithmetic.exact import exact_value
 from odebound.arithmetic.interval import EPSILON
 from odebound.arithmetic.projection import projected
-from odebound.arithmetic.sets import at_most, if_nonnegative, meet, midpoint
+from odebound.arithmetic.sets import at_most, end, if_nonnegative, meet, midpoint
 from odebound.arithmetic.smoothness import Smoothness, least, substituted, variables_of
 from odebound.engines.interface import Array, Engine
 from odebound.engines.native.tape import Tape
@@ -16,6 +21,7 @@ from odebound.graph.node import Node, variables
 from odebound.methods.semi_infinite.ends import centres, finite, intersected, is_empty
 
 _NEWTON_STEPS, _DAMPED_STEPS, _INFLATIONS, _SWEEPS = 20, 3, 5, 3
+_PATIENCE = 3  # steps in a row that may fail to lower any residual; where there is no root, Newton's method wanders
 _OVERSHOOT = 0.1  # how far Newton's method may leave the ranges, so that it sees a root just outside
 _OTHER_STARTS = np.array([0.02, 0.98, 0.2, 0.8, 0.5])
 
@@ -45,6 +51,8 @@ class Roots:
         smoothness = Smoothness(*conditions)
         slack = smoothness.defined(if_nonnegative(least(-x for x in conditions), least(smoothness.edges)))
         self._slack = Tape(inputs, [[slack]], engine) if conditions else None
+        self._residuals, self._inputs = residuals, inputs
+        self._faces = Tape(inputs, [_faces(residuals, unknowns)], engine)
         inverse = np.array(variables("inverse", self._size**2), object).reshape(self._size, self._size)
         self._krawczyk = Tape([*inputs, *inverse.flat], [_krawczyk(residuals, given, unknowns, inverse)], engine)
 
@@ -103,6 +111,7 @@ class Roots:
         width = self.box[1] - self.box[0]
         low, high = self.box[0] - _OVERSHOOT * width, self.box[1] + _OVERSHOOT * width
         z, aim, settled, going = z.copy(), z.copy(), np.zeros(z.shape[1], bool), np.arange(z.shape[1])
+        best, idle = np.full(z.shape, np.inf), np.zeros(z.shape[1], int)
         for count in range(_NEWTON_STEPS):
             if not len(going):
                 break
@@ -112,7 +121,9 @@ class Roots:
             aim[:, going], small = before - step, 1e-9 * abs(before) + 1e-14 * width
             z[:, going] = np.clip(before - step, before + reach * (low - before), before + reach * (high - before))
             settled[going] = (abs(step) <= small).all(axis=0) & inverse.any(axis=(0, 1))
-            going = going[(abs(z[:, going] - before) > small).any(axis=0)]
+            gained = (abs(residuals) < 0.9 * best[:, going]).any(axis=0)
+            best[:, going], idle[going] = np.fmin(best[:, going], abs(residuals)), np.where(gained, 0, idle[going] + 1)
+            going = going[(abs(z[:, going] - before) > small).any(axis=0) & (idle[going] < _PATIENCE)]
         return aim, settled
 
     def proved(self, given: Array, guess: Array) -> tuple[Array, Array]:
@@ -131,6 +142,40 @@ class Roots:
         z = self._narrowed(given, z)[0]
         return z, sure & self._inside(z[0]) & self._inside(z[1]) & ~is_empty(z)
 
+    def bracketed(self, given: Array) -> Array:
+        """Whether each residual changes sign across the range of its unknown, which proves a root (Miranda)."""
+        whole = np.repeat(self.box, given.shape[-1], axis=-1)
+        lower, upper = self._faces(0, given, whole).reshape(2, 2, self._size, given.shape[-1])
+        changes = ((upper <= 0) & (lower[::-1] >= 0)).any(axis=0).all(axis=0)
+        sure: Array = changes & self._meets_conditions(given, whole)
+        return sure
+
+    def is_exact(self, given: Array, z: Array) -> Array:
+        """Whether points are roots as they stand, in exact fractions."""
+        lower, upper = self._faces(0, given, z)
+        exact: Array = ((lower <= 0) & (upper >= 0) & np.isfinite(upper - lower)).all(axis=0)
+        exact &= self._inside(z) & self._meets_conditions(given, z)
+        for index in np.flatnonzero(exact):
+            point = dict(zip(self._inputs, (*given[:, index], *z[:, index]), strict=True))
+            exact[index] = all(exact_value(residual, point) == 0 for residual in self._residuals)
+        return exact
+
+
+def _if_continuous(x: Node, smoothness: Smoothness, unknowns: Sequence[Node]) -> Node:
+    """x on a box that holds no pole, and in which the unknowns cross no edge of a domain."""
+    inside = least(edge for edge in smoothness.edges if not variables_of(edge).isdisjoint(unknowns))
+    return smoothness.defined(if_nonnegative(x, inside))
+
+
+def _faces(residuals: Sequence[Node], unknowns: Sequence[Node]) -> list[Node]:
+    """Each residual with its own unknown at the lower end, and then each at the upper."""
+    smoothness = Smoothness(*residuals)
+    return [
+        _if_continuous(substituted([residual], {node: end(node, side)})[0], smoothness, unknowns)
+        for side in (-1.0, 1.0)
+        for residual, node in zip(residuals, unknowns, strict=True)
+    ]
+
 
 def _krawczyk(residuals: Sequence[Node], given: Sequence[Node], unknowns: Sequence[Node], inverse: Array) -> list[Node]:
     """m - C r(P, m) + (I - C r_z(P, Z)) (Z - m), with C r(P, m) also in mean value form.
@@ -144,12 +189,11 @@ def _krawczyk(residuals: Sequence[Node], given: Sequence[Node], unknowns: Sequen
     values = np.array(substituted(residuals, at_centre), object)
     middle = np.array(substituted(residuals, at_centre | {node: midpoint(node) for node in given}), object)
     by_given = np.array([substituted(row[: len(given)], at_centre) for row in slopes], object)
-    inside = least(edge for edge in smoothness.edges if not variables_of(edge).isdisjoint(unknowns))
     image = []
     for row, node in enumerate(unknowns):
         weights: Any = inverse[row]
         spread = [weights @ by_given[:, k] * offsets[k] for k in range(len(given))]
         step = meet(weights @ values, sum(spread, weights @ middle))
         rest = [(float(k == row) - weights @ x) * offsets[len(given) + k] for k, x in enumerate(slopes.T[len(given) :])]
-        image.append(smoothness.defined(if_nonnegative(midpoint(node) + (sum(rest) - step), inside)))
+        image.append(_if_continuous(midpoint(node) + (sum(rest) - step), smoothness, unknowns))
     return image

@@ -15,6 +15,7 @@ from odebound.methods.semi_infinite.evaluator import Evaluator, Inspection
 from odebound.methods.semi_infinite.formulation import Formulation
 from odebound.methods.semi_infinite.paving import longest_sides, may_hold_worst
 
+LEAST_WORK = 2**13  # cells that a proof may always spend, so that even a search without time has a point
 _CHEAP_ROUND = 128  # this many cells cost no more than one
 _ZOOMS, _ROUNDS = 4, 12
 _MOST_EXACT = 64  # cells in a round; fractions are slow
@@ -29,10 +30,12 @@ class Worst(NamedTuple):
     witnesses: Cells
 
 
-def decided(evaluator: Evaluator, boxes: Array, cells: Cells, accuracy: float, work: int) -> Worst:
+def decided(
+    evaluator: Evaluator, boxes: Array, cells: Cells, accuracy: float, work: int, late: Callable[[], bool]
+) -> Worst:
     """For boxes that are points, or nearly: whether each constraint holds, and the cost to within the accuracy.
 
-    A box is left as soon as one of its constraints fails, or else when `work` cells are spent.
+    A box is left as soon as one of its constraints fails, or else when `work` cells are spent or it is `late`.
     """
     ceilings, left = evaluator.formulation.ceilings[:, None], work
 
@@ -42,7 +45,7 @@ def decided(evaluator: Evaluator, boxes: Array, cells: Cells, accuracy: float, w
 
     def affordable(cells: Cells, going: Array, heights: Array) -> Array:
         nonlocal left
-        left -= max(len(cells), _CHEAP_ROUND)
+        left = 0 if work - left > LEAST_WORK and late() else left - max(len(cells), _CHEAP_ROUND)
         needs = cells.counts(going).sum(axis=0)
         if needs.sum() <= left or left <= 0:
             return going & (left > 0)
