@@ -150,3 +150,12 @@ def test_bad_options():
     disturbed = ob.ODE(lambda t, x, p: p - x, [0], [ob.Disturbance(0, 1)], (0, 1))
     with pytest.raises(ob.UnsupportedError, match="may jump"):
         ob.bound(disturbed, "implicit-euler", truncation=True)
+
+
+def test_a_search_ends_when_the_truncation_error_keeps_the_gap_open():
+    problem = ob.Problem(
+        ob.ODE(lambda t, x, p: [-x[0]], lambda p: [1 + p[0] ** 2], [(-1, 2)], (0, 1)), lambda x, p: x[0]
+    )
+    found = ob.minimize(problem, "implicit-euler", steps=5, truncation=True, atol=1e-6, rtol=0, max_nodes=5000)
+    assert found.status == "limit" and found.nodes < 500
+    assert 0.35 < found.bound <= np.exp(-1) <= found.fun + 1e-7

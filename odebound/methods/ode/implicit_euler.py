@@ -20,6 +20,7 @@ from odebound.methods.method import (
     Relaxing,
 )
 from odebound.methods.objective.chui_khan import Convex, Subtangent
+from odebound.methods.ode.implicit_euler_search import Stalling
 from odebound.methods.ode.reach import Reach
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
@@ -80,4 +81,5 @@ class ImplicitEuler(Enclosing, Relaxing, Bounding):
             raise UnsupportedError(
                 f"{self.name} cannot search with constraints or uncertain names; leave the method out."
             )
-        return (Subtangent if workspace.searching else Convex)(relaxation=self).bounder(workspace)
+        bounder = (Subtangent if workspace.searching else Convex)(relaxation=self).bounder(workspace)
+        return Stalling(bounder, workspace) if workspace.searching and self.truncation else bounder
