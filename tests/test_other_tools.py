@@ -1,5 +1,6 @@
 """Models from SciPy, SymPy and CasADi, and bounds as functions of JAX and CasADi."""
 
+import itertools
 import math
 from math import sin
 
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 import sympy
 from scipy.integrate import solve_ivp
+from scipy.special import expit
 
 import odebound as ob
 
@@ -46,6 +48,64 @@ def test_from_scipy_with_matrices_and_dictionaries():
     tube = ob.bound(model)
     assert model.variable_names == ("rates.k",)
     assert tube.lower[-1] == pytest.approx(np.exp(-2) * np.array([1, 2]), rel=0.02)
+
+
+class Tank:
+    def outflow(self, level):
+        return math.sqrt(level)
+
+    def __call__(self, t, y, k):
+        return [-k * self.outflow(y[0]), y[0]]
+
+
+class LeakyTank(Tank):
+    def rate(self, t, y, k):
+        return [-k * self.outflow(y[0]) - isinstance(self, Tank), super().outflow(4.0)]
+
+
+def with_arrays_of_floats(t, y, k):
+    import math
+
+    slope, matrix = np.empty_like(y, dtype=float), np.eye(2)
+    matrix[0, 1] = float(k) * math.cos(math.radians(k))
+    slope[:] = -matrix @ expit(y)
+    return slope
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        Tank(),
+        LeakyTank().rate,
+        with_arrays_of_floats,
+        lambda t, y, k: np.interp(t, [0.1, 0.101], [1, 0]) - k * y,
+        lambda t, y, k: np.linalg.solve([[2 + y[0] ** 2, 1], [1, 2]], k * y),
+    ],
+)
+def test_from_scipy_as_people_write(fun):
+    tube = ob.bound(ob.from_scipy(fun, (0, 0.2), [1, 0.5], args=((1, 1.001),)), "harrison")
+    end = solve_ivp(fun, (0, 0.2), [1, 0.5], args=(1.0005,), rtol=1e-11, atol=1e-11).y[:, -1]
+    assert tube.lower[-1] == pytest.approx(end, abs=1e-3)
+    assert np.all((tube.lower[-1] - 1e-8 <= end) & (end <= tube.upper[-1] + 1e-8))
+
+
+def test_a_function_that_remembers_its_calls_is_refused():
+    calls = itertools.count(1)
+    with pytest.raises(ob.TracingError, match="remember earlier calls"):
+        ob.from_scipy(lambda t, y: -next(calls) * y, (0, 1), [1])
+
+
+def test_sympy_numbers_are_ends_of_ranges_and_the_unsupported_is_named():
+    x, k = sympy.symbols("x k")
+    assert ob.from_sympy({x: k}, {x: (0, sympy.E)}, {k: (0, sympy.pi)}, (0, 1)).box[1].tolist() == [[math.pi], [math.e]]
+    for rate, words in [
+        (sympy.erf(x), "erf"),
+        (sympy.Heaviside(x), "jump"),
+        (sympy.Function("f")(x), "f"),
+        ("x", "'x'"),
+    ]:
+        with pytest.raises(ob.InputError, match=words):
+            ob.from_sympy({x: rate}, {x: 1}, {}, (0, 1))
 
 
 def test_a_rate_without_parameters_needs_no_adapter():

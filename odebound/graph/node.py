@@ -16,7 +16,7 @@ import numpy as np
 from odebound.errors import TracingError
 from odebound.graph.custom import Custom
 from odebound.graph.elementary import ELEMENTARY
-from odebound.graph.number import NUMPY, Number
+from odebound.graph.number import NUMPY, Number, array_function
 from odebound.graph.relation import Relation
 
 CONDITIONS = frozenset({"less", "less_equal", "and", "or", "not"})
@@ -60,6 +60,9 @@ class Node(Number):
 
     def constant(self, value: float) -> "Node":
         return as_node(value)
+
+    def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        return array_function(func, args, kwargs)
 
     # A comparison states a constraint, and fails under `if`. Sets and dictionaries go by identity.
     def __le__(self, other: Any) -> Any:

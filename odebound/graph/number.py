@@ -10,6 +10,7 @@ from odebound.errors import TracingError, suggest
 from odebound.graph.custom import Custom
 from odebound.graph.elementary import ELEMENTARY
 from odebound.graph.relation import refuse_comparison
+from odebound.graph.routines import ROUTINES
 
 # Every operation of the graph, as NumPy computes it. The second group occurs in kernels alone.
 NUMPY: dict[str, Callable[..., Any]] = {
@@ -47,6 +48,7 @@ _COMPOSED: dict[str, Callable[..., Any]] = {
     "reciprocal": lambda x: 1 / x,
     "expm1": lambda x: np.exp(x) - 1,
     "log1p": lambda x: np.log(1 + x),
+    "expit": lambda x: 1 / (1 + np.exp(-x)),  # SciPy's
     "exp2": lambda x: 2**x,
     "log2": lambda x: np.log(x) / np.log(x.constant(2.0)),
     "hypot": lambda x, y: np.sqrt(_lifted(x, y) ** 2 + _lifted(y, x) ** 2),
@@ -188,6 +190,8 @@ class Number:
         if name in _COMPARISONS:
             direct, reflected = _COMPARISONS[name]
             return direct(*operands) if isinstance(operands[0], Number) else reflected(*operands[::-1])
+        if name == "heaviside":
+            refuse_comparison()
         raise TracingError(f"np.{name} is not supported; build it from arithmetic and {', '.join(ELEMENTARY)}.")
 
 
@@ -197,7 +201,7 @@ def _add_method(ufunc: np.ufunc) -> None:
 
 # On a plain array of objects, np.exp(array) calls each element's `exp` method.
 for _name in [function.value.__name__ for function in ELEMENTARY.values()] + ["fabs", *_COMPOSED]:
-    if _name != "clip":
+    if _name not in ("clip", "expit"):
         _add_method(getattr(np, _name))
 
 
@@ -225,6 +229,18 @@ class Vector(np.ndarray[Any, np.dtype[Any]]):
         return _elementwise(ufunc, method, inputs, options)
 
     def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        # np.concatenate and its like would return a plain array.
-        result = super().__array_function__(func, types, args, kwargs)
-        return result.view(Vector) if type(result) is np.ndarray and result.dtype == object else result
+        return array_function(func, args, kwargs)
+
+    def astype(self, dtype: Any, *arguments: Any, **options: Any) -> Any:
+        """Traced values stand for floats already."""
+        traced = np.dtype(dtype) == float and any(isinstance(entry, Number) for entry in self.flat)
+        return self.copy() if traced else super().astype(dtype, *arguments, **options)
+
+
+def array_function(function: Any, arguments: Any, options: Any) -> Any:
+    """A NumPy routine on traced values. np.concatenate and its like would return a plain array."""
+    if function in ROUTINES:
+        result = ROUTINES[function](*arguments, **options)
+    else:
+        result = np.empty(0).__array_function__(function, (np.ndarray,), arguments, options)
+    return result.view(Vector) if type(result) is np.ndarray and result.dtype == object else result

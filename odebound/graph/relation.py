@@ -10,7 +10,8 @@ def refuse_comparison(*_: object) -> NoReturn:
     raise TracingError(
         "a value that stands for a whole range cannot be compared, as `if`, np.where and the built-in max and "
         "min do; write np.maximum(a, b), np.minimum(a, b), np.abs(a) or np.clip(a, low, high), on an np.array([...]) "
-        "of your own one entry at a time, and write a chain of constraints as two."
+        "of your own one entry at a time, and write a chain of constraints as two. A rate may not jump: "
+        "for `if t < 1`, write a short ramp such as np.interp(t, [1, 1.001], [before, after])."
     )
 
 

@@ -31,7 +31,9 @@ def call(function: Callable[..., Any], role: str, arguments: Mapping[str, Any]) 
         if isinstance(error.__cause__, TracingError):
             raise error.__cause__ from None
         sizes = ", ".join(f"len({name}) = {len(x)}" for name, x in arguments.items() if isinstance(x, np.ndarray))
-        raise TracingError(f"{role} failed on traced values ({sizes}): {str(error).rstrip('.')}.") from error
+        compiled = "object arrays" in str(error) or "dtype('O')" in str(error)
+        advice = "; that routine takes plain floats, so write it out, with np.interp for a table" if compiled else ""
+        raise TracingError(f"{role} failed on traced values ({sizes}): {str(error).rstrip('.')}{advice}.") from error
 
 
 def expressions(result: Any, role: str, allowed: Sequence[Node]) -> tuple[Node, ...]:

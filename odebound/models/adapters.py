@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from odebound.arithmetic.interval import Interval
 from odebound.errors import InputError, TracingError
 from odebound.graph.elementary import ELEMENTARY
+from odebound.graph.evaluate import evaluate
 from odebound.graph.stand_ins import with_stand_ins
 from odebound.models.ode import ODE
 from odebound.models.quantities import Control, Disturbance, Uncertain, is_range
@@ -17,8 +19,8 @@ from odebound.models.quantities import Control, Disturbance, Uncertain, is_range
 def from_scipy(fun: Callable[..., Any], t_span: Any, y0: Any, args: Sequence[Any] = (), **options: Any) -> ODE:
     """The arguments of `solve_ivp`, in which any number of `y0` or `args` may be a `(low, high)` tuple instead.
 
-    `fun` may use the `math` module, `np.zeros(n)` and the built-in `min` and `max`. An argument that is no range is
-    passed on as it is, and the ranges are named after `fun`'s parameters.
+    `fun` may use the `math` module, `np.zeros(n)` and the built-in `min`, `max` and `float`. An argument that is no
+    range is passed on as it is, and the ranges are named after `fun`'s parameters.
     """
     try:
         declared = inspect.signature(fun).parameters.values()
@@ -43,7 +45,31 @@ def from_scipy(fun: Callable[..., Any], t_span: Any, y0: Any, args: Sequence[Any
         return lambda _: entry
 
     fillers, traced = [filler(*pair) for pair in zip(names, args, strict=True)], with_stand_ins(fun)
-    return ODE(lambda t, x, values: traced(t, x, *(fill(values) for fill in fillers)), y0, p, t_span, **options)
+    model = ODE(lambda t, x, values: traced(t, x, *(fill(values) for fill in fillers)), y0, p, t_span, **options)
+    _check_trace(model, lambda t, x, values: fun(t, x, *(fill(values) for fill in fillers)))
+    return model
+
+
+def _check_trace(model: ODE, rate: Callable[..., Any]) -> None:
+    """Refuse a function that does something else with floats than it did with traced values."""
+    time = 0.6 * model.span[0] + 0.4 * model.span[1]
+    given = {entry.node: 0.5 * entry.low + 0.5 * entry.high for entry in model.ranged}
+    x = np.array(evaluate(model.initial, given), float)
+    values = dict(zip(model.parameters, evaluate([*model.parameters.values()], given), strict=True))
+    given |= {model.time: time} | dict(zip(model.states, x, strict=True))
+    try:
+        traced = evaluate(model.rates, {node: Interval(at, at) for node, at in given.items()}, Interval.lift)
+        with np.errstate(all="ignore"):
+            plain = np.ravel(np.asarray(rate(time, x, values), float))
+    except (ArithmeticError, LookupError, TypeError, ValueError):
+        return  # it is not defined there, or not for plain arrays
+    for name, found, expected in zip(model.names, traced, plain, strict=False):
+        room = 1e6 * found.width + 1e-6 * abs(expected) + 1e-12 * abs(plain).max()
+        if abs(expected - found.lower) > room:
+            raise TracingError(
+                f"the rate of {name} is {expected:.6g} for floats and {found.lower:.6g} when traced; "
+                "fun must not use random numbers, remember earlier calls or test the type of its arguments."
+            )
 
 
 def from_sympy(
@@ -59,19 +85,37 @@ def from_sympy(
 
     for state in rates.keys() ^ x0.keys():
         raise InputError(f"{state} needs both a rate and an initial value.")
-    expressions = [sympy.sympify(rate, strict=True) for rate in rates.values()]
+    try:
+        expressions = [sympy.sympify(rate, strict=True) for rate in rates.values()]
+    except sympy.SympifyError as error:
+        raise InputError(f"a rate must be a SymPy expression or a number, not {error.expr!r}.") from None
+    for part in sympy.Tuple(*expressions).atoms(sympy.Derivative, sympy.core.function.AppliedUndef) - {*rates, *p}:
+        raise InputError(f"the rates use {part}, which is neither a state nor in p; substitute an expression for it.")
+    for part in sympy.Tuple(*expressions).atoms(sympy.Piecewise, sympy.Heaviside):
+        raise TracingError(f"{part} may jump; write it with Max, Min or Abs, and a switch as a short ramp.")
+    for part in sympy.Tuple(*expressions).atoms(sympy.Function):
+        if not (part in rates or part in p or type(part).__module__.startswith("sympy.functions.elementary")):
+            raise TracingError(f"SymPy's {part.func} is not supported; build it from {', '.join(ELEMENTARY)}.")
     free = set().union(*(x.free_symbols for x in (*expressions, *rates))) - {*rates, *p}
     time = next((symbol for symbol in free if symbol.name == "t"), sympy.Dummy()) if t is None else t
     for symbol in sorted(free - {time}, key=str):
         raise InputError(f"the rates use {symbol}, which is neither a state nor in p; give it a value or a range.")
-    parameters = {name(symbol): float(x) if isinstance(x, sympy.Number) else x for symbol, x in p.items()}
+
+    def plain(entry: Any) -> Any:
+        if isinstance(entry, list | tuple):
+            return [*map(plain, entry)]
+        return float(entry) if isinstance(entry, sympy.Expr) and entry.is_number and entry.is_real else entry
+
+    parameters = {name(symbol): plain(x) for symbol, x in p.items()}
 
     def compiled(symbols: Sequence[Any], expression: Any) -> Callable[..., Any]:
         return with_stand_ins(sympy.lambdify(symbols, expression, "numpy", dummify=True))
 
     def start(values: Any) -> dict[str, Any]:
         entries = {name(state): x0[state] for state in rates}
-        return {key: compiled([*p], x)(*values) if isinstance(x, sympy.Expr) else x for key, x in entries.items()}
+        return {
+            key: compiled([*p], x)(*values) if isinstance(x, sympy.Expr) else plain(x) for key, x in entries.items()
+        }
 
     rate = compiled([*rates, *p, time], expressions)
     return ODE(lambda now, x, values: rate(*x, *values, now), start, parameters, t_span, **options)
