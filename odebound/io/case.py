@@ -4,34 +4,29 @@ Expressions are parsed over stand-ins for the declared names. The model is then 
 constructors that Python users call, with functions that put the model's own nodes in their place.
 """
 
-import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 from typing import Any
 
-from odebound.errors import InputError, suggest
-from odebound.graph.evaluate import evaluate, ordered
-from odebound.graph.node import Node, as_node, variable
+from odebound.errors import InputError
+from odebound.graph.node import Node, as_node
 from odebound.io.data_section import DATA_KEYS, read_data
 from odebound.io.document import Document, listed, table
-from odebound.io.expressions import is_name, names_in, normalised, parse_expression, parse_relations
+from odebound.io.expressions import normalised, parse_relations
+from odebound.io.scope import DECLARING, Scope
 from odebound.models.data import Data
 from odebound.models.function import Function
 from odebound.models.implicit import Implicit
 from odebound.models.model import Model
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
-from odebound.models.quantities import Control, Disturbance, Uncertain, as_number, as_range
+from odebound.models.quantities import Control, Disturbance, Uncertain, as_number
 
-MOST_NAMES = 10_000
 MOST_STATES = 1000
 
-_DECLARING = ("parameters", "controls", "uncertain", "disturbances", "unknowns", "states", "define")
 _PROBLEM = ("minimize", "maximize", "integrand", "equations", "subject_to", "always", "invariants")
-_CONSTANTS = {"pi": math.pi, "π": math.pi}
 
 
 def load(path: str | os.PathLike[str]) -> Problem:
@@ -46,57 +41,15 @@ def load(path: str | os.PathLike[str]) -> Problem:
 class _Reader:
     def __init__(self, document: Document):
         self.document, self.at = document, document.at
-        table(document.top, (), ("title", "source", *_DECLARING, "time", "data", "problem"))
+        table(document.top, (), ("title", "source", *DECLARING, "time", "data", "problem"))
         with self.at("problem"):
             self.asked = table(document.section("problem"), (), _PROBLEM)
             if "minimize" in self.asked and "maximize" in self.asked:
                 raise InputError("there is both minimize and maximize; keep one.")
         self.timed = "time" in document.top or bool(document.section("states"))
-        self.scope: dict[str, Node] = {"t": variable("t")} if self.timed else {}
-        self.sections = dict.fromkeys(self.scope, "time")
-        for section in _DECLARING:
-            for name in document.section(section):
-                with self.at(f"{section}.{name}"):
-                    self._declare(section, name)
-        self.p = {name: entry for section in _DECLARING[:4] for name, entry in self._entries(section).items()}
-        self._define()
-
-    def _declare(self, section: str, name: str) -> None:
-        if not is_name(name):
-            raise InputError("a name is made of letters, digits and _, and starts with no digit; rename it.")
-        if (key := normalised(name)) in self.sections:
-            raise InputError(f"the name {name!r} is used twice, here and under [{self.sections[key]}]; rename one.")
-        if len(self.sections) >= MOST_NAMES:
-            raise InputError(f"a case file may hold at most {MOST_NAMES} names.")
-        self.sections[key], self.scope[key] = section, variable(name)
-
-    def _look_up(self, name: str) -> Node:
-        if name in self.scope:
-            return self.scope[name]
-        if name in _CONSTANTS:
-            return as_node(_CONSTANTS[name])
-        advice = "for the exponential, write exp(...)." if name == "e" else suggest(name, self.scope)
-        raise InputError(f"the name {name!r} is not declared; {advice}")
-
-    def expression(self, given: Any) -> Node:
-        if isinstance(given, str):
-            return parse_expression(given, self._look_up)
-        if isinstance(given, list | dict):
-            raise InputError(f"expected a number or an expression in quotes, not {given!r}.")
-        return as_node(as_number(given, "it"))
-
-    def number(self, given: Any) -> Any:
-        """A number may be written as a constant expression, such as "2*pi"."""
-        if not isinstance(given, str):
-            return given
-        node = self.expression(given)
-        for part in ordered([node]):
-            if part.operation == "variable":
-                raise InputError(f"a number is needed here, and {part.name} is a name; put formulas under [define].")
-        return float(evaluate([node], {})[0])
-
-    def range(self, given: Any, finite: bool = True) -> tuple[float, float]:
-        return as_range([*map(self.number, given)] if isinstance(given, list) else given, "the range", finite)
+        self.scope = Scope(document, self.timed)
+        self.p = {name: entry for section in DECLARING[:4] for name, entry in self._entries(section).items()}
+        self.scope.define()
 
     def _entries(self, section: str) -> dict[str, Any]:
         entries: dict[str, Any] = {}
@@ -104,37 +57,16 @@ class _Reader:
             with self.at(f"{section}.{name}"):
                 if section == "controls":
                     given = table(given, ["range"], ["stages"])
-                    entries[name] = Control(*self.range(given["range"]), given.get("stages", 1))
+                    entries[name] = Control(*self.scope.range(given["range"]), given.get("stages", 1))
                 elif section != "parameters":
-                    entries[name] = (Uncertain if section == "uncertain" else Disturbance)(*self.range(given))
+                    entries[name] = (Uncertain if section == "uncertain" else Disturbance)(*self.scope.range(given))
                 else:
                     entries[name] = (
-                        self.range(given) if isinstance(given, list) else as_number(self.number(given), "it")
+                        self.scope.range(given)
+                        if isinstance(given, list)
+                        else as_number(self.scope.number(given), "it")
                     )
         return entries
-
-    def _define(self) -> None:
-        given = {normalised(name): text for name, text in self.document.section("define").items()}
-        uses = {name: [x for x in names_in(str(text)) if x in given] for name, text in given.items()}
-        try:
-            order = list(TopologicalSorter(uses).static_order())
-        except CycleError as error:
-            cycle = error.args[1][::-1]
-            with self.at(f"define.{cycle[0]}"):
-                raise InputError(
-                    f"the definition is circular ({' uses '.join(cycle[:12])}); break the circle."
-                ) from None
-        for name in order:
-            with self.at(f"define.{name}"):
-                self.scope[name] = self.expression(given[name])
-
-    def placed(self, nodes: Sequence[Node], values: Mapping[str, Any]) -> list[Node]:
-        """Expressions with the model's nodes, by name, in place of the stand-ins."""
-        bindings = {self.scope[normalised(name)]: value for name, value in values.items()}
-        for part in ordered(nodes, bindings):
-            if part.operation == "variable":
-                raise InputError(f"it cannot depend on {part.name}; use parameters and numbers.")
-        return evaluate(nodes, bindings, as_node)
 
     def _by_name(self, x: Any, p: Any, time: Node | None = None) -> dict[str, Any]:
         values = dict(zip(self.p, p, strict=True)) | dict(zip(x.names, x, strict=False))
@@ -143,7 +75,7 @@ class _Reader:
     def _ode(self, changes: Any = None) -> ODE:
         """With `changes`, some constants and initial values are others."""
         with self.at("time"):
-            span = self.range(table(self.document.section("time"), ["span"])["span"])
+            span = self.scope.range(table(self.document.section("time"), ["span"])["span"])
         states, rates, ranges = self.document.section("states"), [], []
         if not 0 < len(states) <= MOST_STATES:
             raise InputError(f"a case with [time] needs from 1 to {MOST_STATES} entries under [states].")
@@ -151,13 +83,15 @@ class _Reader:
             with self.at(f"states.{name}"):
                 table(given, ["initial", "rate"], ["range"])
             with self.at(f"states.{name}.rate"):
-                rates.append(self.expression(given["rate"]))
+                rates.append(self.scope.expression(given["rate"]))
             with self.at(f"states.{name}.range"):
-                ranges.append(self.range(given["range"], finite=False) if "range" in given else None)
+                ranges.append(self.scope.range(given["range"], finite=False) if "range" in given else None)
 
         constants = [name for name, entry in self.p.items() if isinstance(entry, float)]
         changes = table(changes or {}, (), [*constants, *states])
-        given_p = self.p | {name: as_number(self.number(changes[name]), name) for name in constants if name in changes}
+        given_p = self.p | {
+            name: as_number(self.scope.number(changes[name]), name) for name in constants if name in changes
+        }
 
         def start(p: Any) -> dict[str, Any]:
             values, starts = dict(zip(self.p, p, strict=True)) | {"t": as_node(span[0])}, {}
@@ -165,12 +99,16 @@ class _Reader:
                 with self.at(f"states.{name}.initial"):
                     entry = changes.get(name, given["initial"])
                     ranged = isinstance(entry, list)
-                    starts[name] = self.range(entry) if ranged else self.placed([self.expression(entry)], values)[0]
+                    starts[name] = (
+                        self.scope.range(entry)
+                        if ranged
+                        else self.scope.placed([self.scope.expression(entry)], values)[0]
+                    )
             return starts
 
         invariants = self._relations("invariants")
         return ODE(
-            lambda t, x, p: self.placed(rates, self._by_name(x, p, t)),
+            lambda t, x, p: self.scope.placed(rates, self._by_name(x, p, t)),
             start,
             given_p,
             span,
@@ -182,7 +120,7 @@ class _Reader:
         boxes = {}
         for name, given in self.document.section("unknowns").items():
             with self.at(f"unknowns.{name}"):
-                boxes[name] = self.range(given)
+                boxes[name] = self.scope.range(given)
         equations = self._relations("equations")
 
         if not boxes:
@@ -200,11 +138,11 @@ class _Reader:
                     window = None
                     if key == "always" and isinstance(entry, dict):
                         entry = table(entry, ["holds"], ["span"])
-                        entry, window = entry["holds"], self.range(entry["span"]) if "span" in entry else None
+                        entry, window = entry["holds"], self.scope.range(entry["span"]) if "span" in entry else None
                     if not isinstance(entry, str):
                         raise InputError(f'expected a relation in quotes, such as "x <= 3", not {entry!r}.')
-                    for relation in parse_relations(entry, self._look_up):
-                        relation = replace(relation, residual=self.placed([relation.residual], values)[0])
+                    for relation in parse_relations(entry, self.scope.look_up):
+                        relation = replace(relation, residual=self.scope.placed([relation.residual], values)[0])
                         found.append(relation if window is None else (relation, window))
             return found
 
@@ -236,7 +174,7 @@ class _Reader:
         return (models[0] if len(models) == 1 else models), data
 
     def _measured(self, names: Sequence[str], t: Node, x: Any, p: Any) -> dict[str, Node]:
-        nodes = self.placed([self.scope[normalised(name)] for name in names], self._by_name(x, p, t))
+        nodes = self.scope.placed([self.scope.look_up(normalised(name)) for name in names], self._by_name(x, p, t))
         return dict(zip(names, nodes, strict=True))
 
     def problem(self) -> Problem:
@@ -251,15 +189,15 @@ class _Reader:
         if isinstance(models, list) and (asked.keys() - {"invariants"}):
             raise InputError("problem: several experiments have no common states; fit them without [problem].")
         with self.at("problem.integrand"):
-            rate = [self.expression(asked["integrand"])] if "integrand" in asked else []
+            rate = [self.scope.expression(asked["integrand"])] if "integrand" in asked else []
         sense = "maximize" if "maximize" in asked else "minimize"
         with self.at(f"problem.{sense}"):
-            goal = [self.expression(asked[sense])] if sense in asked else []
+            goal = [self.scope.expression(asked[sense])] if sense in asked else []
         with self.at("problem"):
             return Problem(
                 models,
-                (lambda x, p: self.placed(goal, self._by_name(x, p, time))) if goal else None,
-                integrand=(lambda t, x, p: self.placed(rate, self._by_name(x, p, t))) if rate else None,
+                (lambda x, p: self.scope.placed(goal, self._by_name(x, p, time))) if goal else None,
+                integrand=(lambda t, x, p: self.scope.placed(rate, self._by_name(x, p, t))) if rate else None,
                 data=data,
                 maximize=sense == "maximize",
                 subject_to=(lambda x, p: self._relations("subject_to")(self._by_name(x, p, time)))
