@@ -8,8 +8,10 @@ from odebound.api.call import DEFAULT_TOLERANCE, Call
 from odebound.errors import InputError
 from odebound.methods.boxes import Boxes
 from odebound.methods.dynamic.consistent_set import Paved
+from odebound.methods.evaluation import PLOTTING_TOLERANCE, evaluated
 from odebound.methods.method import Bounding, Enclosing, Method, Relaxing
 from odebound.methods.ode.reach import Reach
+from odebound.methods.ode.simulation import spread_points
 from odebound.methods.registry import resolve
 from odebound.models.model import Model
 from odebound.models.ode import ODE
@@ -80,9 +82,20 @@ def lower_bound(
         -np.inf: ("stopped", "There is no bound on this box; `bound` tells why, and `minimize` splits the box."),
         np.inf: ("infeasible", "The objective is defined nowhere in the box."),
     }.get(value, ("complete", ""))
+    if status == "complete" and isinstance(call.model, ODE):
+        message = _looseness(call, value)
     return LowerBound(
         bound=call.problem.sign * value,
         solves=bounder.solves,
         _relaxing=resolve(Relaxing, call.problem, getattr(chosen, "relaxation", None), {}),
         **call.answer(chosen, status, bounder.guarantee, message),
     )
+
+
+def _looseness(call: Call, value: float) -> str:
+    """A word on a bound of the cost that says next to nothing."""
+    costs = evaluated(call.workspace, [call.problem.cost], spread_points(*call.model.box, 8), PLOTTING_TOLERANCE, True)
+    best = costs.min()
+    if not best - value > 10 * (np.ptp(costs) + abs(best)) > 0:
+        return ""
+    return f"The bound is far from the best sampled value, {call.problem.sign * best:.6g}; `minimize` splits the box."

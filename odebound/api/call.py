@@ -8,8 +8,10 @@ from odebound.arithmetic.interval import Interval
 from odebound.engines import engine_named
 from odebound.graph.evaluate import dependents, evaluate, ordered
 from odebound.methods.method import Method
+from odebound.methods.ode.sampled_margins import without_room
 from odebound.methods.workspace import Workspace
 from odebound.models.model import Model
+from odebound.models.ode import ODE
 from odebound.models.problem import Problem
 from odebound.models.quantities import as_tolerance
 
@@ -37,6 +39,8 @@ class Call:
     def answer(self, method: Method, status: str, guarantee: str, message: str) -> dict[str, Any]:
         """The fields of every result."""
         notes = () if self.problem.fit is None else self.problem.fit.notes
+        if status == "unknown" and isinstance(self.model, ODE):
+            message = f"{without_room(self.workspace.simulator, self.problem)} {message}"
         message = re.sub(" +", " ", " ".join([message, *notes])).strip()
         fields = {"status": status, "guarantee": guarantee, "method": method.name, "message": message}
         seconds = time.perf_counter() - self.start

@@ -36,6 +36,7 @@ class Model:
 
     def __init__(self, p: Any):
         self.variables: tuple[Variable, ...] = ()
+        self._taken: set[str] = set()
         self.controls: tuple[Signal, ...] = ()
         self.disturbances: tuple[Signal, ...] = ()
         self.parameters = {name: self._declare(name, entry) for name, entry in named_entries(p, "p").items()}
@@ -55,8 +56,9 @@ class Model:
         return as_node(as_number(entry, name))
 
     def _add(self, name: str, low: float, high: float, role: Role) -> Node:
-        if name in self.variable_names:
+        if name in self._taken:
             raise InputError(f"the name {name!r} is used twice; rename one.")
+        self._taken.add(name)
         self.variables += (Variable.of(name, low, high, role),)
         return self.variables[-1].node
 
@@ -161,12 +163,16 @@ class Model:
                 f"a point needs {len(names)} values ({', '.join(names)}), and many points the shape "
                 f"[point, {len(names)}]; this has the shape {list(points.shape)}."
             )
-        for *where, index in np.argwhere(~((lower <= points) & (points <= upper))):
-            raise InputError(
-                f"{names[index]} = {points[(*where, index)]:.17g} is outside [{lower[index]:g}, {upper[index]:g}]; "
-                "a relaxation holds only inside its box."
-            )
-        return points
+        # Stored by variable, as kernels take them; NumPy is slow along a short last axis.
+        points = np.asfortranarray(points)
+        rows = np.atleast_2d(points)
+        if np.all((lower <= rows.min(axis=0, initial=np.inf)) & (rows.max(axis=0, initial=-np.inf) <= upper)):
+            return points
+        *where, index = np.argwhere(~((lower <= points) & (points <= upper)))[0]
+        raise InputError(
+            f"{names[index]} = {points[(*where, index)]:.17g} is outside [{lower[index]:g}, {upper[index]:g}]; "
+            "a relaxation holds only inside its box."
+        )
 
     def _by_variable(self, given: Mapping[str, Any]) -> dict[str, Array]:
         values: dict[str, Array] = {}

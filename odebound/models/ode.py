@@ -15,7 +15,7 @@ from odebound.engines.interface import Array
 from odebound.errors import InputError
 from odebound.graph.evaluate import evaluate
 from odebound.graph.node import Node, as_node, variable
-from odebound.graph.scalar import Scalar, less, select
+from odebound.graph.scalar import Condition, Scalar, both, less, negation, select
 from odebound.graph.trace import call, expressions
 from odebound.models.constraints import constraints
 from odebound.models.model import Model
@@ -141,6 +141,7 @@ class ODE(Model):
 
     def _copy(self) -> "ODE":
         model = copy.copy(self)
+        model._taken = set(self.variable_names)
         vars(model).pop("breaks", None)
         return model
 
@@ -161,6 +162,12 @@ class ODE(Model):
         for k in range(1, count):
             value = select(less(clock, self.switch(Fraction(k, count))), value, values[control.stages[k]])
         return value
+
+    def in_stage(self, control: Signal, clock: Scalar, k: int) -> Condition:
+        """Whether stage k of a control is the one that holds a time."""
+        count = len(control.stages)
+        begun = k == 0 or negation(less(clock, self.switch(Fraction(k, count))))
+        return both(begun, k == count - 1 or less(clock, self.switch(Fraction(k + 1, count))))
 
     def __repr__(self) -> str:
         return f"ODE(states={list(self.names)}, variables={list(self.variable_names)}, t_span={self.span})"

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from odebound.engines.interface import Array
 from odebound.errors import InputError, UnsupportedError, suggest
 from odebound.io.tables import Above, Below, Table
 from odebound.methods.evaluation import values_at
-from odebound.methods.method import TOLERANCE, Differentiating, Relaxing, weakest
+from odebound.methods.method import TOLERANCE, Differentiating, Relaxed, Relaxing, weakest
 from odebound.methods.objective.composition import Composition
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SIDES = ("lower", "convex", "concave", "upper")
+_PARTS = (*_SIDES, "convex_slopes", "concave_slopes")
 
 
 class Relaxation:
@@ -49,17 +50,12 @@ class Relaxation:
                 raise InputError(f"{model.kind} has no time; leave t out.")
             times = np.atleast_1d(as_times(as_number(t, "t"), *model.span))
         points = model.points({} if point is None else point)
-        lower, upper, columns = self._columns(points)
-        states = self._relaxer(lower, upper, columns, times, True)
-        padded = states.padded()
-        found = {name: getattr(padded, name)[-1] for name in (*_SIDES, "convex_slopes", "concave_slopes")}
-        if self._composition is not None and t is None:
-            composed = self._composition(lower, upper, columns, padded)
-            found = {name: np.concatenate([part, getattr(composed, name)]) for name, part in found.items()}
-        for end, nothing in (("lower", np.inf), ("upper", -np.inf)):
-            found[end] = np.where(states.empty, nothing, found[end])
-        status, message = self._settled(found, states.empty | states.rootless)
-        arrays = {name.replace("slopes", "subgradient"): np.moveaxis(part, -1, 0) for name, part in found.items()}
+        found, empty, note = self._computed(points, times, t is None)
+        status, message = self._settled(found, empty)
+        arrays: dict[str, Any] = {
+            name.replace("slopes", "subgradient"): part.transpose(-1, *range(part.ndim - 1))
+            for name, part in found.items()
+        }
         return RelaxedValues(
             **{name: part if points.ndim == 2 else part[0] for name, part in arrays.items()},
             names=self.names[: len(found["lower"])],
@@ -70,15 +66,60 @@ class Relaxation:
             status=status,
             guarantee=self.guarantee,
             method=self.method,
-            message=" ".join(filter(None, (message, states.note))),
+            message=" ".join(filter(None, (message, note))),
             seconds=time.perf_counter() - start,
             title=problem.title,
             _workspace=self._workspace,
         )
 
+    def _computed(self, points: Array, times: Array, final: bool) -> tuple[dict[str, Array], Array, str]:
+        """The parts, with the point as their last axis; the points without a root; and a note."""
+        model = self._workspace.problem.model
+        if self._composition is not None and not model.states:
+            composed = self._composition.on_whole_box(np.atleast_2d(points).T)
+            return {name: getattr(composed, name) for name in _PARTS}, np.zeros_like(composed.undefined), ""
+        lower, upper, columns = self._columns(points)
+        states = self._relaxer(lower, upper, columns, times, True)
+        if isinstance(model, ODE):
+            states = self._with_bounds_where_failed(states, columns, times)
+        padded = states.padded()
+        found = {name: getattr(padded, name)[-1] for name in _PARTS}
+        if self._composition is not None and final:
+            composed = self._composition(lower, upper, columns, padded)
+            found = {name: np.concatenate([part, getattr(composed, name)]) for name, part in found.items()}
+        for end, nothing in (("lower", np.inf), ("upper", -np.inf)):
+            found[end] = np.where(states.empty, nothing, found[end])
+        return found, states.empty | states.rootless, states.note
+
+    def _with_bounds_where_failed(self, states: Relaxed, points: Array, times: Array) -> Relaxed:
+        """At a corner of the box a subgradient can outgrow any integrator, while the bounds are tame.
+
+        The mixture is not convex, so it is for users, who are told, and never for the methods that sample.
+        """
+        failed = np.isnan(states.convex_slopes + states.concave_slopes).any(axis=(0, 1, 2))
+        failed |= np.isnan(states.convex + states.concave).any(axis=(0, 1))
+        if failed.any():  # where the model itself has no solution, nothing stands in
+            failed[failed] = np.isfinite([*values_at(self._workspace, points[:, failed], times[-1]).values()]).all(0)
+        if not failed.any():
+            return states
+        bounds = self._relaxer.bounds(*self._workspace.problem.model.box, times)
+        if not np.isfinite(bounds.upper - bounds.lower).all():
+            return states
+        flat = Relaxed.flat(bounds.lower, bounds.upper, bounds.error, len(self.variables))
+        parts: dict[str, Any] = {
+            name: np.where(failed, getattr(flat, name), getattr(states, name)) for name in (*_PARTS, "error")
+        }
+        note = (
+            f"At {failed.sum()} of {failed.size} points the relaxations could not be integrated, so the bounds stand "
+            "in for them: they hold, with flat subgradients, but are not on the same convex function."
+        )
+        return replace(states, **parts, note=f"{note} {bounds.note}".strip())
+
     @staticmethod
     def _settled(found: dict[str, Array], empty: Array) -> tuple[str, str]:
         """Turn NaN into infinite values with flat subgradients, and say what that means."""
+        if not empty.any() and all(np.isfinite(part).all() for part in found.values()):
+            return "complete", ""
         failed = False
         for end, side, nothing in (("lower", "convex", -np.inf), ("upper", "concave", np.inf)):
             missing = ~(np.isfinite(found[side]) & np.isfinite(found[f"{side}_slopes"]).all(axis=1)) & ~empty

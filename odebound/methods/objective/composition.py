@@ -1,6 +1,7 @@
 """An expression of the variables and the relaxed states, in McCormick arithmetic (Chui and Khan, equation 3)."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,10 +51,8 @@ class Composition:
         results = outputs[2:].reshape(size, 4 + 2 * directions, count)
         solved = ~np.isnan(table[:, :2]).any(axis=(0, 1))
         results = np.where(solved, results, np.nan)
-        slopes = results[:, 4 : 4 + directions], results[:, 4 + directions :]
         # Where the rates are undefined for the parameters alone, the solve fails, and is not needed.
-        undefined = (solved & (outputs[0] > 0)) | (outputs[1] > 0)
-        return Composed(results[:, 0], results[:, 1], results[:, 2], results[:, 3], *slopes, undefined)
+        return self._parts(results, (solved & (outputs[0] > 0)) | (outputs[1] > 0))
 
     def with_error(self, lower: Array, upper: Array, points: Array, states: Relaxed) -> tuple[Composed, Array]:
         """The result for states padded by their error, and how far that and rounding can move a relaxation."""
@@ -68,10 +67,28 @@ class Composition:
                 error = error + np.nan_to_num(np.fmax(*shifts), posinf=np.inf)
         return found, error
 
-    def _kernel(self, directions: int) -> Kernel:
+    def on_whole_box(self, points: Array) -> Composed:
+        """For a model without states. Its box is compiled in, so no interval is computed again for each point."""
+        outputs = self._whole_box(points)
+        results = outputs[2:].reshape(len(self._expressions), 4 + 2 * len(points), points.shape[1])
+        return self._parts(results, (outputs[0] > 0) | (outputs[1] > 0))
+
+    @cached_property
+    def _whole_box(self) -> BatchFunction:
+        return self._workspace.engine.function(self._kernel(len(self._workspace.problem.model.variables), True))
+
+    @staticmethod
+    def _parts(results: Array, undefined: Array) -> Composed:
+        middle = 2 + results.shape[1] // 2
+        slopes = results[:, 4:middle], results[:, middle:]
+        return Composed(results[:, 0], results[:, 1], results[:, 2], results[:, 3], *slopes, undefined)
+
+    def _kernel(self, directions: int, whole_box: bool = False) -> Kernel:
         model = self._workspace.problem.model
-        box = [variables(name, len(model.variables)) for name in ("low", "high", "point")]
-        inputs = [node for part in box for node in part]
+        box: list[Any] = [variables(name, len(model.variables)) for name in ("low", "high", "point")]
+        inputs = [node for part in box[2 * whole_box :] for node in part]
+        if whole_box:
+            box[:2] = (end[:, 0] for end in model.box)
         given: dict[Node, Any] = {}
         for index, (node, low, high, point) in enumerate(zip(model.variable_nodes, *box, strict=True)):
             seed = Side(point, tuple(float(k == index) for k in range(directions)))

@@ -33,11 +33,12 @@ class Auxiliary:
         self._workspace, self._owners = workspace, owners
         self._integrator = integrator or workspace.engine.integrator(system)
 
-    def __call__(self, inputs: Array, times: Array) -> Checked:
+    def __call__(self, inputs: Array, times: Array, hurried: bool = False) -> Checked:
         workspace, simulator = self._workspace, self._workspace.simulator
         mesh, inputs = Mesh.of(simulator.stops, times), simulator.with_slacks(inputs)
+        hurried = hurried or workspace.searching
         fine, coarse = (
-            self._integrator(inputs, mesh, simulator.accuracy(tolerance, self._owners, workspace.searching))
+            self._integrator(inputs, mesh, simulator.accuracy(tolerance, self._owners, hurried))
             for tolerance in (workspace.tolerance, COARSER * workspace.tolerance)
         )
         rows = np.searchsorted(mesh.times, times)

@@ -134,11 +134,14 @@ def enclosure(model: ODE, lower: Sequence[Scalar], upper: Sequence[Scalar]) -> l
     ]
 
 
-def bindings(model: ODE, time: Scalar, clock: Scalar, box: Sequence[Any], states: Sequence[Any]) -> dict[Node, Any]:
-    """A value for every symbol of the rates, in the arithmetic of the states."""
+def bindings(
+    model: ODE, time: Scalar, clock: Scalar, box: Sequence[Any], states: Sequence[Any], controls: Sequence[Any] = ()
+) -> dict[Node, Any]:
+    """A value for every symbol of the rates, in the arithmetic of the states; the controls' may be given."""
     lift = states[0].lift
     values = dict(zip((*model.variable_nodes, *model.states), (*box, *states), strict=True))
-    values |= {control.node: model.stage(control, clock, values) for control in model.controls}
+    controls = controls or [model.stage(control, clock, values) for control in model.controls]
+    values |= {control.node: value for control, value in zip(model.controls, controls, strict=True)}
     values |= {signal.node: lift(NearestInterval.of(signal.low, signal.high)) for signal in model.disturbances}
     return values | {model.time: lift(time)}
 
@@ -153,6 +156,13 @@ class StateBounds:
     def solve(self, lower: Array, upper: Array, times: Array) -> tuple[Relaxed, Solution]:
         values, error, ending = self._auxiliary(np.concatenate([lower, upper]), times)
         return within_ranges(self._workspace.ode, values, error), ending
+
+    def useful(self, lower: Array, upper: Array, times: Array) -> Array:
+        """For each box, whether its bounds still say anything."""
+        boxes, which = np.unique(np.concatenate([lower, upper]), axis=1, return_inverse=True)
+        found = self.solve(boxes[: len(lower)], boxes[len(lower) :], times)[0]
+        useful: Array = np.all(found.upper - found.lower < _USELESS * self._workspace.simulator.peaks.max(), (0, 1))
+        return useful[which.ravel()]
 
     def first_useless(self, ending: Solution) -> Solution:
         """Bounds may grow for long before they overflow. Their end is then where they stop saying anything."""

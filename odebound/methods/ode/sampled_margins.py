@@ -4,7 +4,7 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.graph.node import Node
-from odebound.methods.ode.simulation import Simulator
+from odebound.methods.ode.simulation import Simulator, spread_points
 from odebound.models.constraints import Constraint
 from odebound.models.problem import Problem
 
@@ -48,3 +48,15 @@ def residuals(
     states = simulator(points, times, tolerance, hurried=True).states
     values = np.where(np.isnan(states).any(axis=1), np.nan, simulator.values(nodes, points, times, states))
     return np.where(in_force(constraints, times)[..., None], values, -np.inf)
+
+
+def without_room(simulator: Simulator, problem: Problem) -> str:
+    """A word on a constraint that the initial values meet exactly, which rounding keeps from being proved."""
+    constraints, start = inequalities(problem), simulator.model.span[0]
+    excess = residuals(simulator, constraints, spread_points(*simulator.box, 64), np.array([start]), 1e-6)
+    for index in np.flatnonzero(excess.max(axis=(1, 2)) == 0):
+        return (
+            f"The constraint {constraints[index].text!r} holds with equality at t = {start:g}, and a proof needs "
+            "some room; loosen it a little, or start its span later."
+        )
+    return ""

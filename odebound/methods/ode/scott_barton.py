@@ -15,6 +15,7 @@ import numpy as np
 from odebound.arithmetic.interval import NearestInterval
 from odebound.arithmetic.mccormick import McCormick, Side
 from odebound.engines.interface import Array
+from odebound.errors import UnsupportedError
 from odebound.graph.evaluate import evaluate, evaluate_all
 from odebound.graph.kernel import System
 from odebound.graph.node import Node, variable, variables
@@ -24,6 +25,10 @@ from odebound.methods.ode.auxiliary import Auxiliary
 from odebound.methods.ode.harrison import Faces, StateBounds, bindings, within_ranges
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
+from odebound.models.quantities import Signal
+
+MOST_EQUATIONS = 1000  # the time to compile grows faster than their number
+_LOOSE = 10  # a width, in multiples of a state's largest simulated size, that is worth a word
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,10 @@ class ScottBarton(Relaxing):
 
     def relaxer(self, workspace: Workspace) -> Relaxer:
         return StateRelaxer(workspace, Equations)
+
+
+def equation_count(model: ODE, directions: int) -> int:
+    return len(model.states) * (4 + 2 * directions)
 
 
 class Equations:
@@ -58,8 +67,23 @@ class Equations:
             McCormick.of(interval, *(self._side(side, index, interval) for side in (0, 1)))
             for index, interval in enumerate(faces.enclosure)
         ]
-        self.given = bindings(model, model.time, faces.clock, self.box, self.states)
+        controls = [self._control(control) for control in model.controls]
+        self.given = bindings(model, model.time, faces.clock, self.box, self.states, controls)
         self.wall: Condition = False
+
+    def _control(self, control: Signal) -> McCormick:
+        """Choosing among the stages' own McCormick values would cost the square of their number."""
+        model, clock, ranges = self.model, self.faces.clock, self.faces.ranges
+        interval, point = (
+            model.stage(control, clock, dict(zip(model.variable_nodes, values, strict=True)))
+            for values in (ranges, self.point)
+        )
+        stages = {stage: k for k, stage in enumerate(control.stages)}
+        slopes = tuple(
+            select(model.in_stage(control, clock, stages[node]), 0.5 * own.width, 0.0) if node in stages else 0.0
+            for node, own in zip(model.variable_nodes[: self.directions], ranges, strict=False)
+        )
+        return McCormick.of(interval, Side(point, slopes), Side(point, slopes))
 
     def _side(self, side: int, index: int, interval: NearestInterval) -> Side:
         return Side(clamp(self.values[side][index], interval.lower, interval.upper), self.slopes[side][index])
@@ -126,10 +150,16 @@ class StateRelaxer:
         return StateBounds(self._workspace)
 
     def bounds(self, lower: Array, upper: Array, times: Array) -> Relaxed:
-        return self._bounds.solve(lower, upper, times)[0]
+        bounds = self._bounds.solve(lower, upper, times)[0]
+        return replace(bounds, note=self._note(bounds))
 
     def _solver(self, directions: int) -> Auxiliary:
         if directions not in self._solvers:
+            if (count := equation_count(self._workspace.ode, directions)) > MOST_EQUATIONS:
+                raise UnsupportedError(
+                    f"these relaxations need {count} equations, and take at most {MOST_EQUATIONS}; "
+                    "use fewer states, ranges or stages."
+                )
             states = [*range(len(self._workspace.ode.states))]
             owners = states * 4 + [state for state in states * 2 for _ in range(directions)]
             equations = self._equations(self._workspace, directions)
@@ -139,11 +169,32 @@ class StateRelaxer:
     def auxiliary(self, equations: Equations, system: System, owners: list[int]) -> Auxiliary:
         return Auxiliary(self._workspace, system, owners)
 
+    def _solved(self, directions: int, inputs: Array, times: Array) -> tuple[Array, Array]:
+        """A hard solve can take seconds, so it is finished only where Harrison's bounds still say something."""
+        solver, workspace = self._solver(directions), self._workspace
+        values, errors, _ = solver(inputs, times, hurried=True)
+        failed = np.flatnonzero(np.isnan(values).any(axis=(0, 1)))
+        if failed.size and not (workspace.searching or workspace.simulator.stiff):
+            size = len(workspace.ode.variables)
+            again = failed[self._bounds.useful(inputs[:size, failed], inputs[size : 2 * size, failed], times)]
+            if again.size:
+                values[..., again], errors[..., again], _ = solver(inputs[:, again], times)
+        return values, errors
+
+    def _note(self, bounds: Relaxed) -> str:
+        widths = (bounds.upper - bounds.lower)[-1] / self._workspace.simulator.peaks[:, None]
+        for state in np.flatnonzero((widths > _LOOSE).any(axis=1)):
+            return (
+                f"The bounds of {self._workspace.ode.names[state]} are far wider than any simulated solution; "
+                "narrower ranges, a shorter time span or known ranges of the states tighten the relaxations."
+            )
+        return ""
+
     def __call__(self, lower: Array, upper: Array, points: Array, times: Array, slopes: bool) -> Relaxed:
         model, directions, count = self._workspace.ode, len(lower) if slopes else 0, lower.shape[1]
         size, band = len(model.states), self._workspace.tolerance / (model.span[1] - model.span[0])
         inputs = np.concatenate([lower, upper, points, np.full((1, count), band)])
-        values, errors, _ = self._solver(directions)(inputs, times)
+        values, errors = self._solved(directions, inputs, times)
         bounds = within_ranges(model, values, errors)
         sides, gradients = slice(2 * size, 4 * size), slice(4 * size, None)
         shape = len(times), 2, size, directions, count
@@ -163,4 +214,5 @@ class StateRelaxer:
             concave_slopes=np.where(over[:, :, None], 0.0, per_unit[:, 1]),
             error=error,
             tilt=tilt,
+            note=self._note(bounds),
         )

@@ -17,7 +17,7 @@ from odebound.methods.method import RIGOROUS, TOLERANCE, Bounding, Enclosing, Ve
 from odebound.methods.objective.chui_khan import Convex, Subtangent
 from odebound.methods.ode.harrison import Harrison
 from odebound.methods.ode.reach import Reach
-from odebound.methods.ode.scott_barton import ScottBarton
+from odebound.methods.ode.scott_barton import MOST_EQUATIONS, ScottBarton, equation_count
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint
 from odebound.models.ode import ODE
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from odebound.methods.taylor.tube import TaylorTube
 
 _MOST_TERMS = 1_000_000  # in one product of polynomials
+_MOST_STATES = 200  # a step costs the cube of their number, and cannot be interrupted
 _MOST_RELAXED_TIMES = 200
 _USELESS = 1e3  # a width, in multiples of the largest sampled value
 _LOOSE = 0.25  # an excess from which Harrison's bounds are worth a try
@@ -64,6 +65,8 @@ class TaylorModel(Enclosing, Bounding, Verifying):
 
         if workspace.engine.name != "native":
             raise UnsupportedError("Taylor models need the engine native; leave the engine out, or choose harrison.")
+        if len(workspace.ode.states) > _MOST_STATES:
+            raise UnsupportedError(f"Taylor models take at most {_MOST_STATES} states; leave the method out.")
         # Among many ranges, splitting gains so little that squares are worth far more than their usual price.
         degree = self.degree or max(degree_within(len(active), 1000, 6), degree_within(len(active), 10_000, 2))
         if product_terms(len(active), degree) > _MOST_TERMS:
@@ -140,7 +143,8 @@ class Automatic(TaylorModel):
         relaxed = (Subtangent if workspace.searching else Convex)(relaxation=ScottBarton())
         others: list[Callable[[], Bounder]] = [partial(HarrisonBounder, workspace, workspace.goal)]
         # Relaxations know no scenarios, and compile a term for each measurement.
-        if not workspace.goal.uncertain and len(workspace.problem.times) <= _MOST_RELAXED_TIMES:
+        small = equation_count(workspace.ode, len(workspace.ode.variables)) <= MOST_EQUATIONS
+        if small and not workspace.goal.uncertain and len(workspace.problem.times) <= _MOST_RELAXED_TIMES:
             others.append(partial(relaxed.bounder, workspace))
         try:
             first = super().bounder(workspace)
