@@ -3,6 +3,7 @@
 import math
 import os
 import sys
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from odebound.io.tables import printable
 
 BLUE, ORANGE, GREEN, RED, GREY = "#1f66b0", "#d9730d", "#2b8a3e", "#c92a2a", "#444444"
 _MOST_PANELS = 24
+_LETTERS_PER_INCH = 10  # of a title
 _DASHES = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)), (0, (1, 3)))
 
 
@@ -32,7 +34,8 @@ def panels(count: int, title: str, height: float = 3.0) -> tuple[Figure, list[An
     # A figure that pyplot knows shows itself in a notebook; without pyplot, no window system is touched.
     pyplot = sys.modules.get("matplotlib.pyplot")
     figure: Figure = (pyplot.figure if pyplot else Figure)(figsize=size, layout="constrained")
-    figure.suptitle(plain(title))
+    lines = textwrap.wrap(printable(title), int(_LETTERS_PER_INCH * size[0]), max_lines=3, placeholder=" ...")
+    figure.suptitle("\n".join(map(plain, lines)))
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
