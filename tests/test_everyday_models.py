@@ -164,7 +164,16 @@ def test_many_states_go_to_harrisons_bounds():
         ob.bound(model, "taylor-model")
 
 
-def test_a_relaxation_that_would_compile_for_minutes_is_refused():
-    model = ob.ODE(lambda t, x, p: p[0] - x, [1], [ob.Control(0, 1, 1000)], (0, 1))
-    with pytest.raises(ob.UnsupportedError, match="2004 equations"):
+def test_many_stages_go_to_harrisons_bounds():
+    model = ob.ODE(lambda t, x, p: p[0], [1], [ob.Control(-1, 1, 800)], (0, 1))
+    assert ob.lower_bound(ob.Problem(model, lambda x, p: x[0])).bound == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("states", "stages", "terms", "words"), [(2, 300, 1, "equations"), (1, 1, 600, "operations"), (1, 501, 1, "ranges")]
+)
+def test_a_relaxation_that_would_compile_for_minutes_is_refused(states, stages, terms, words):
+    control = ob.Control(0, 1, stages)
+    model = ob.ODE(lambda t, x, p: sum(p[0] / (k + x) for k in range(terms)), [1] * states, [control], (0, 1))
+    with pytest.raises(ob.UnsupportedError, match=f"at most [0-9]+ {words}"):
         ob.relax(model)()

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SIDES = ("lower", "convex", "concave", "upper")
+_MOST_VARIABLES = 500  # every operation is traced with a slope for each
 _PARTS = (*_SIDES, "convex_slopes", "concave_slopes")
 
 
@@ -29,6 +30,8 @@ class Relaxation:
     """Convex and concave relaxations of the `names` on the model's box of `variables`. Call it with a point."""
 
     def __init__(self, workspace: Workspace, method: Relaxing):
+        if (count := len(workspace.problem.model.variables)) > _MOST_VARIABLES:
+            raise UnsupportedError(f"relaxations take at most {_MOST_VARIABLES} ranges, not {count}; fix some of them.")
         self._workspace, self._relaxer = workspace, method.relaxer(workspace)
         problem = workspace.problem
         self.method, self.guarantee = method.name, self._relaxer.guarantee

@@ -16,7 +16,7 @@ from odebound.arithmetic.interval import NearestInterval
 from odebound.arithmetic.mccormick import McCormick, Side
 from odebound.engines.interface import Array
 from odebound.errors import UnsupportedError
-from odebound.graph.evaluate import evaluate, evaluate_all
+from odebound.graph.evaluate import evaluate, evaluate_all, ordered
 from odebound.graph.kernel import System
 from odebound.graph.node import Node, variable, variables
 from odebound.graph.scalar import Condition, Scalar, any_of, both, clamp, either, less, less_equal, select
@@ -27,7 +27,7 @@ from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
 from odebound.models.quantities import Signal
 
-MOST_EQUATIONS = 1000  # the time to compile grows faster than their number
+_MOST_EQUATIONS, _MOST_OPERATIONS = 1000, 1000  # the time to compile grows faster than either
 _LOOSE = 10  # a width, in multiples of a state's largest simulated size, that is worth a word
 
 
@@ -42,8 +42,13 @@ class ScottBarton(Relaxing):
         return StateRelaxer(workspace, Equations)
 
 
-def equation_count(model: ODE, directions: int) -> int:
-    return len(model.states) * (4 + 2 * directions)
+def too_large(model: ODE, directions: int) -> str:
+    """Why the auxiliary system would take minutes to compile, if it would."""
+    if (count := len(model.states) * (4 + 2 * directions)) > _MOST_EQUATIONS:
+        return f"relaxations take at most {_MOST_EQUATIONS} equations, not {count}; use fewer states, ranges or stages."
+    if (count := sum(bool(node.operands) for node in ordered(model.rates))) > _MOST_OPERATIONS:
+        return f"relaxations take rates of at most {_MOST_OPERATIONS} operations, not {count}; `bound` takes more."
+    return ""
 
 
 class Equations:
@@ -155,11 +160,8 @@ class StateRelaxer:
 
     def _solver(self, directions: int) -> Auxiliary:
         if directions not in self._solvers:
-            if (count := equation_count(self._workspace.ode, directions)) > MOST_EQUATIONS:
-                raise UnsupportedError(
-                    f"these relaxations need {count} equations, and take at most {MOST_EQUATIONS}; "
-                    "use fewer states, ranges or stages."
-                )
+            if reason := too_large(self._workspace.ode, directions):
+                raise UnsupportedError(reason)
             states = [*range(len(self._workspace.ode.states))]
             owners = states * 4 + [state for state in states * 2 for _ in range(directions)]
             equations = self._equations(self._workspace, directions)

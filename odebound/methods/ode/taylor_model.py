@@ -17,7 +17,7 @@ from odebound.methods.method import RIGOROUS, TOLERANCE, Bounding, Enclosing, Ve
 from odebound.methods.objective.chui_khan import Convex, Subtangent
 from odebound.methods.ode.harrison import Harrison
 from odebound.methods.ode.reach import Reach
-from odebound.methods.ode.scott_barton import MOST_EQUATIONS, ScottBarton, equation_count
+from odebound.methods.ode.scott_barton import ScottBarton, too_large
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint
 from odebound.models.ode import ODE
@@ -71,6 +71,8 @@ class TaylorModel(Enclosing, Bounding, Verifying):
         degree = self.degree or max(degree_within(len(active), 1000, 6), degree_within(len(active), 10_000, 2))
         if product_terms(len(active), degree) > _MOST_TERMS:
             most = degree_within(len(active), _MOST_TERMS, degree)
+            if degree <= 2:  # a search has no lower degree
+                raise UnsupportedError(f"{len(active)} ranges are too many for Taylor models; leave the method out.")
             raise InputError(f"degree {degree} is too costly with {len(active)} ranges; choose {most} or less.")
         return Flow(workspace, active, degree, self.order, outputs, watched)
 
@@ -143,7 +145,7 @@ class Automatic(TaylorModel):
         relaxed = (Subtangent if workspace.searching else Convex)(relaxation=ScottBarton())
         others: list[Callable[[], Bounder]] = [partial(HarrisonBounder, workspace, workspace.goal)]
         # Relaxations know no scenarios, and compile a term for each measurement.
-        small = equation_count(workspace.ode, len(workspace.ode.variables)) <= MOST_EQUATIONS
+        small = not too_large(workspace.ode, len(workspace.ode.variables))
         if small and not workspace.goal.uncertain and len(workspace.problem.times) <= _MOST_RELAXED_TIMES:
             others.append(partial(relaxed.bounder, workspace))
         try:
