@@ -160,7 +160,10 @@ class ODE(Model):
         """A control's value on the stage that holds a time, from those of its stages in any arithmetic."""
         count, value = len(control.stages), values[control.stages[0]]
         for k in range(1, count):
-            value = select(less(clock, self.switch(Fraction(k, count))), value, values[control.stages[k]])
+            last, new = values[control.stages[k - 1]], values[control.stages[k]]
+            # A derivative by one stage is zero on all others, and needs no choice among those.
+            if not (isinstance(last, float) and isinstance(new, float) and last == new):
+                value = select(less(clock, self.switch(Fraction(k, count))), value, new)
         return value
 
     def in_stage(self, control: Signal, clock: Scalar, k: int) -> Condition:
