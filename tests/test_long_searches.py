@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 import zipfile
+from concurrent.futures import Future
 from pathlib import Path
 
 import numpy as np
@@ -192,3 +193,46 @@ def test_without_dask_the_message_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(ob.InputError, match=r"odebound\[dask\]"):
         ob.minimize(ob.load(CONTROL), workers=2)
+
+
+class Broken:
+    """A client whose tasks fail, or that cannot submit any."""
+
+    def __init__(self, fault):
+        self.fault, self.status = fault, "closed" if fault == "closed" else "running"
+
+    def nthreads(self):
+        return {"worker": 1}
+
+    def submit(self, *_, **__):
+        if self.fault == "submit":
+            raise ValueError("no way through")
+        future = Future()
+        future.set_exception(ImportError("no odebound here"))
+        return future
+
+    def cancel(self, futures):
+        pass
+
+
+@pytest.mark.parametrize("fault", ["closed", "submit", "task"])
+def test_a_cluster_that_fails_leaves_a_bound_and_a_checkpoint(tmp_path, fault):
+    found = ob.minimize(ob.load(CONTROL), client=Broken(fault), checkpoint=tmp_path / "search")
+    assert (found.status, found.bound <= OPTIMUM) == ("limit", True)
+    assert "The cluster failed" in found.message
+    assert_is_the_optimum(ob.minimize(ob.load(CONTROL), checkpoint=tmp_path / "search").to_dict())
+
+
+def test_a_checkpoint_of_another_discretisation_is_refused(tmp_path):
+    problem = ob.Problem(ob.ODE(lambda t, x, p: -p * x, [1], [(0, 2)], (0, 1)), lambda x, p: x[0])
+    coarse, fine = (ob.IntervalBound(relaxation=ob.ImplicitEuler(steps=steps)) for steps in (2, 4))
+    ob.minimize(problem, coarse, max_nodes=1, checkpoint=tmp_path / "search")
+    with pytest.raises(ob.InputError, match=r"relaxation\.steps=2"):
+        ob.minimize(problem, fine, checkpoint=tmp_path / "search")
+
+
+def test_a_pipe_is_not_replaced_by_a_result(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(ob.InputError, match="ordinary file"):
+        ob.load_result(STORED / "version_1_tube.zip").save(tmp_path / "pipe")
+    assert (tmp_path / "pipe").is_fifo()

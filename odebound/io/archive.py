@@ -3,6 +3,7 @@
 import json
 import os
 import zipfile
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -58,6 +59,9 @@ def read_archive(path: Path, kind: str) -> Iterator[tuple[dict[str, Any], dict[s
         raise InputError(f"{path}: it cannot be read ({error.strerror}); check the path.") from None
     except (
         zipfile.BadZipFile,
+        zlib.error,
+        AttributeError,
+        OverflowError,
         OSError,
         EOFError,
         LookupError,
@@ -67,6 +71,13 @@ def read_archive(path: Path, kind: str) -> Iterator[tuple[dict[str, Any], dict[s
         MemoryError,
     ) as error:
         raise InputError(f"{path}: it is damaged, or no odebound {kind} ({error}); it was left as it is.") from None
+
+
+def check_replaceable(path: Path) -> None:
+    """An archive is written beside its path and then takes its place, which no device or pipe must suffer."""
+    check_writable(path)
+    if (path.exists() and not path.is_file()) or not os.access(path.resolve().parent, os.W_OK):
+        raise InputError(f"{path}: it cannot be written; name an ordinary file in a folder that you may write to.")
 
 
 def check_writable(path: Path) -> None:

@@ -2,14 +2,15 @@
 
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from odebound.errors import InputError
-from odebound.io.archive import check_writable, read_archive, write_archive
+from odebound.io.archive import check_replaceable, read_archive, write_archive
 from odebound.methods.boxes import Boxes
 from odebound.methods.description import fingerprint
-from odebound.methods.method import RIGOROUS, weakest
+from odebound.methods.method import RIGOROUS, Method, weakest
 from odebound.search.driver import Search
 from odebound.search.job import Job
 from odebound.search.points import Incumbent
@@ -21,7 +22,7 @@ _LEAST_WORK_PER_SAVE = 40  # in multiples of the time that the last save took
 
 class Checkpoint:
     def __init__(self, path: Path, job: Job, seconds: float):
-        check_writable(path)
+        check_replaceable(path)
         self._path, self._job, self._seconds = path, job, seconds
         self._identity = {"verb": job.verb, "problem": fingerprint(job.problem), "method": job.method.name}
         self._due, self.failure = time.perf_counter() + seconds, ""
@@ -37,7 +38,7 @@ class Checkpoint:
                     which = "another problem" if key == "problem" else f"the {key} {header[key]}"
                     raise InputError(f"it belongs to {which}, and was left as it is; name another file.")
             for name, value in header["options"].items():
-                if self._job.method.plain_options().get(name, value) != value:
+                if _options(self._job.method).get(name, value) != value:
                     raise InputError(f"it was made with the option {name}={value}, and was left as it is; use that.")
             if self._job.rigorous and header["guarantee"] != RIGOROUS:
                 raise InputError("its bounds are not rigorous, and it was left as it is; name another file.")
@@ -45,6 +46,8 @@ class Checkpoint:
             point = arrays.get("point")
             _check_shapes(boxes, root, point)
             incumbent = Incumbent(point, float(header["value"]))
+            if (point is None) != (incumbent.value == np.inf):
+                raise ValueError("its best point and value do not agree")
             state = State(
                 boxes, incumbent, float(header["floor"]), int(header["nodes"]), weakest(header["guarantee"], RIGOROUS)
             )
@@ -79,7 +82,7 @@ class Checkpoint:
             write_archive(
                 self._path,
                 "checkpoint",
-                self._identity | header | {"guarantee": state.guarantee, "options": self._job.method.plain_options()},
+                self._identity | header | {"guarantee": state.guarantee, "options": _options(self._job.method)},
                 arrays,
             )
             self.failure = ""
@@ -87,6 +90,15 @@ class Checkpoint:
             self.failure = f"The checkpoint {self._path} could not be written ({error.strerror})."
         now = time.perf_counter()
         self._due = now + max(self._seconds, _LEAST_WORK_PER_SAVE * (now - start))
+
+
+def _options(method: Method) -> dict[str, Any]:
+    """With those of a method within it, whose number of steps, say, decides which equations are bounded."""
+    options = method.plain_options()
+    for name, inner in vars(method).items():
+        if isinstance(inner, Method):
+            options |= {f"{name}.{key}": value for key, value in _options(inner).items()}
+    return options
 
 
 def _check_shapes(boxes: Boxes, root: Boxes, point: np.ndarray | None) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from odebound.engines import engine_named
 from odebound.engines.interface import Array
 from odebound.errors import InputError
-from odebound.io.archive import check_writable, read_archive, write_archive
+from odebound.io.archive import check_replaceable, read_archive, write_archive
 from odebound.methods.method import Enclosing, Relaxing
 from odebound.methods.ode.reach import Reach
 from odebound.methods.registry import resolve
@@ -40,7 +40,7 @@ _KINDS: dict[str, type[Result]] = {
 def save_result(result: Result, path: str | os.PathLike[str]) -> None:
     from odebound.methods.description import described
 
-    check_writable(path := Path(path))
+    check_replaceable(path := Path(path))
     values = {entry.name: getattr(result, entry.name) for entry in fields(result) if not entry.name.startswith("_")}
     arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
     values = {name: x.item() if isinstance(x, np.generic) else x for name, x in values.items()}

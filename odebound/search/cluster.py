@@ -32,6 +32,8 @@ _LOCAL_SETTINGS = {
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
     "distributed.worker.profile.enabled": False,
 }
+# A terminal sends Ctrl-C to the workers too, and it is for the search to end them.
+_IGNORE_INTERRUPTS = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 
 _kept = threading.local()
 
@@ -68,6 +70,7 @@ def connected(workers: int | None, scheduler: str | None, client: Any) -> Iterat
             worker_dashboard_address=loopback,
             scheduler_kwargs={"dashboard_address": loopback},
             memory_limit=0,
+            preload=[_IGNORE_INTERRUPTS],
             silence_logs=logging.CRITICAL,
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
@@ -105,18 +108,20 @@ class Dispatcher:
         self._slots, self._counted, self._losses = 1, -np.inf, 0
 
     def __call__(self, count: int) -> None:
-        search, now = self._search, time.perf_counter()
+        search = self._search
+        if not search.nodes:  # there is a bound to report, whatever becomes of the cluster
+            search.step(count)
+            return
         try:
-            if now > self._counted + 2 * _SLICE:
-                self._counted, threads = now, sum(self._client.nthreads().values())
-                self._slots = _TASKS_PER_THREAD * max(1, threads)
-        except (OSError, RuntimeError) as error:
-            search.abandoned = _FAILED.format(type(error).__name__)
-        if self._client.status != "running":
-            search.abandoned = _FAILED.format(f"the client is {self._client.status}")
+            if self._client.status == "running":
+                self._count_slots()
+                self._submit()
+            else:
+                search.abandoned = _FAILED.format(f"the client is {self._client.status}")
+        except Exception as error:  # Dask has no common class for a lost connection
+            search.abandoned = _FAILED.format(repr(error))
         if search.abandoned:
             return
-        self._submit()
         if not search.away:
             search.step(count)
             return
@@ -124,13 +129,14 @@ class Dispatcher:
             self._collect(self._finished.get(timeout=_PATIENCE))
         search.update_bound()
 
+    def _count_slots(self) -> None:
+        if (now := time.perf_counter()) > self._counted + 2 * _SLICE:
+            self._counted, threads = now, sum(self._client.nthreads().values())
+            self._slots = _TASKS_PER_THREAD * max(1, threads)
+
     def _submit(self) -> None:
         search, limits = self._search, self._search.limits
-        while (
-            search.nodes
-            and len(search.away) < self._slots
-            and len(search.queue) >= (1 if search.away else 2 * _LEAST_BOXES)
-        ):
+        while len(search.away) < self._slots and len(search.queue) >= (1 if search.away else 2 * _LEAST_BOXES):
             free = self._slots - len(search.away)
             left = np.inf if limits.max_nodes is None else limits.max_nodes - search.nodes - sum(self._budgets.values())
             if left / free < 2:
@@ -138,25 +144,31 @@ class Dispatcher:
             boxes = search.queue.pop(min(max(len(search.queue) // free, _LEAST_BOXES), _MOST_BOXES))
             seconds = _SLICE if len(boxes) == _MOST_BOXES else _FIRST_SLICE + _SLICE * len(boxes) / _MOST_BOXES / 2
             state = State(boxes, search.incumbent, np.inf, search.nodes, RIGOROUS)
-            future = self._client.submit(
-                search_slice, *self._shipped, state, seconds, left / free, self._threads, pure=False
-            )
-            future.add_done_callback(self._finished.put)
+            try:
+                future = self._client.submit(
+                    search_slice, *self._shipped, state, seconds, left / free, self._threads, pure=False
+                )
+            except Exception:
+                search.queue.push(boxes)
+                raise
             search.away[future], self._budgets[future] = boxes, left / free if left < np.inf else 0.0
+            future.add_done_callback(self._finished.put)
 
     def _collect(self, future: Any) -> None:
         from distributed import KilledWorker
 
         search = self._search
         try:
-            search.merge(future.result())
-            self._losses = 0
-        except (KilledWorker, CancelledError, OSError) as error:
-            # Dask has given this task up, so its boxes wait for another.
+            state = future.result()
+        except Exception as error:
+            # The boxes wait for another task. An error of the task's own would only come again.
             search.queue.push(search.away[future])
             self._losses += 1
-            if self._losses > _MOST_LOSSES:
-                search.abandoned = _FAILED.format(type(error).__name__)
+            if self._losses > _MOST_LOSSES or not isinstance(error, KilledWorker | CancelledError | OSError):
+                search.abandoned = _FAILED.format(repr(error))
+        else:
+            search.merge(state)
+            self._losses = 0
         del search.away[future], self._budgets[future]
 
     def close(self) -> None:
@@ -165,4 +177,5 @@ class Dispatcher:
             self._search.queue.push(boxes)
         futures, self._search.away = list(self._search.away), {}
         if futures and self._client.status == "running":
-            self._client.cancel(futures)
+            with suppress(OSError):
+                self._client.cancel(futures)

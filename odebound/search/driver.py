@@ -69,7 +69,7 @@ class Search:
         return Progress(seconds, self.nodes, count, self.bound, self.incumbent.value)
 
     def state(self) -> State:
-        boxes = Boxes.joined([self.queue.everything(), *self.away.values()])
+        boxes = self.queue.everything(*self.away.values())
         return State(boxes, self.incumbent, self.floor, self.nodes, self.guarantee, self.hopeless, self.atoms)
 
     def restore(self, state: State) -> None:

@@ -36,8 +36,8 @@ class Queue:
     def bound(self) -> float:
         return float(min(self._least_of_rest, *(x.bound.min(initial=np.inf) for x in (self._front, *self._stack))))
 
-    def everything(self) -> Boxes:
-        return Boxes.joined([self._front, *self._rest, *self._stack])
+    def everything(self, *others: Boxes) -> Boxes:
+        return Boxes.joined([self._front, *self._rest, *self._stack, *others])
 
     def push(self, boxes: Boxes, depth_first: bool = False) -> None:
         if depth_first:
