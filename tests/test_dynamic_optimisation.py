@@ -130,3 +130,29 @@ def test_the_units_of_a_parameter_change_nothing(unit):
         return ob.minimize(ob.Problem(model, lambda x, p: x[0] + 0.1 * x[1])).nodes
 
     assert nodes(unit) == pytest.approx(nodes(1.0), rel=0.2)
+
+
+@pytest.mark.parametrize("kind", ["subject_to", "always"])
+def test_a_constraint_that_is_huge_on_most_of_the_box_is_still_met(kind):
+    model = ob.ODE(lambda t, x, p: [np.exp(p[0])], [0], [(0, 60)], (0, 1))
+    limit = {"subject_to": lambda x, p: x[0] <= 2, "always": lambda t, x, p: x[0] <= 2}[kind]
+    assert_certifies(ob.minimize(ob.Problem(model, lambda x, p: -p[0], **{kind: limit})), -np.log(2))
+
+
+def test_the_best_point_lies_inside_the_domain():
+    model = ob.ODE(lambda t, x, p: [np.sqrt(1 - p[0] ** 2)], [0], [(-2, 2)], (0, 1))
+    found = ob.minimize(ob.Problem(model, lambda x, p: x[0] + p[0]), max_nodes=2000)
+    assert_certifies(found, -1.0, guarantee="tolerance")
+    assert found.p["p[0]"] >= -1 - 1e-15
+
+
+def test_values_at_which_a_constraint_is_undefined_are_dropped():
+    problem = ob.Problem(series(), lambda x, p: p["k1"], subject_to=lambda x, p: np.sqrt(p["k1"] - 0.7) <= x["a"])
+    assert_certifies(ob.minimize(problem, max_nodes=2000), 0.7)
+
+
+def test_solutions_that_blow_up_fail_a_path_constraint_first():
+    model = ob.ODE(lambda t, x, p: [p[0] * x[0] ** 2], [1], [(0, 2)], (0, 1))
+    found = ob.minimize(ob.Problem(model, lambda x, p: -p[0], always=lambda t, x, p: x[0] <= 4), max_nodes=1000)
+    assert found.status == "optimal"
+    assert found.bound <= -0.75 <= found.fun

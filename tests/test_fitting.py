@@ -124,3 +124,19 @@ def test_an_empty_set_refutes_the_model():
     paving = ob.bound(ob.Problem(decay(), data=ob.Data([0.5, 1, 2], [1.0, 0.5, 0.4], error=0.05)), ob.ConsistentSet())
     assert paving.status == "infeasible"
     assert "refutes" in paving.message
+
+
+def test_experiments_keep_their_invariants():
+    def experiment(total):
+        return ob.ODE(
+            lambda t, x, p: [-p[0] * x[0], p[0] * x[0]],
+            [total, 0],
+            [(0, 5)],
+            (0, 2),
+            invariants=lambda x, p: x[0] + x[1] == total,
+        )
+
+    data = [ob.Data(TIMES, {"x[0]": total * np.exp(-TIMES)}) for total in (1, 2)]
+    problem = ob.Problem([experiment(1), experiment(2)], data=data)
+    assert len(problem.model.invariants) == 2
+    assert ob.minimize(problem, "subtangent").p == {"p[0]": pytest.approx(1.0)}

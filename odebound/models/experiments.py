@@ -51,6 +51,13 @@ def stacked(models: Sequence[ODE], data: Sequence[Data]) -> tuple[ODE, Fit]:
         return [node for index, model in enumerate(models) for node in moved(model.rates, index, shared, t, x)]
 
     whole = ODE(rate, start, p, max(spans), ranges=[known for model in models for known in model.ranges])
+    # A shorter experiment is solved past its end, where nothing was claimed of it.
+    whole.invariants = tuple(
+        replace(entry, residual=moved([entry.residual], index, whole.p, whole.time, whole.x)[0])
+        for index, model in enumerate(models)
+        if model.span == whole.span
+        for entry in model.invariants
+    )
     fits = [
         replace(
             fit := entry.on(model),

@@ -1,6 +1,7 @@
 """Local solves of a problem on an ODE, at the times and in the scenarios that its goal has picked."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
 
 import numpy as np
@@ -12,7 +13,7 @@ from odebound.methods.dynamic.sensitivities import Sensitivities
 
 FEASIBILITY = 1e-8  # a constraint may fail by this part of its scale
 _FAILED = 1e10
-_ITERATIONS = 60
+_ITERATIONS, _MOST_WASTED = 60, 25
 
 
 class Descent:
@@ -80,7 +81,11 @@ class Descent:
         equality, first = goal.sides[which] > 0, goal.sides[which] == 1
 
         def rows(x: Array) -> tuple[Array, Array]:
-            values, slopes = outputs(x)
+            return rows_at(x.tobytes())
+
+        @lru_cache(maxsize=1)
+        def rows_at(key: bytes) -> tuple[Array, Array]:
+            values, slopes = outputs(x := np.frombuffer(key))
             costs, gradients = self._costs(values, slopes)
             room = -values[places].ravel() / self._scales[which] - spare * ~equality
             tilt = -np.moveaxis(slopes[places], 1, 2).reshape(-1, size) / self._scales[which, None]
@@ -98,14 +103,25 @@ class Descent:
         ]
         bounds, options = [(0, 1)] * size + [(None, None)], {"maxiter": _ITERATIONS, "ftol": 1e-11}
         last = np.eye(size + 1)[-1]
-        found = minimize(
-            lambda x: (x[-1], last),
-            start,
-            jac=True,
-            method="SLSQP",
-            bounds=bounds,
-            constraints=constraints,
-            options=options,
-        )
-        point: Array = found.x[:-1]
+        iterates = [start]
+
+        def note(x: Array) -> None:
+            """Where it finds no feasible point, SLSQP spends all its iterations on line searches that fail."""
+            iterates.append(x.copy())
+            if rows_at.cache_info().misses > len(iterates) + _MOST_WASTED:
+                raise StopIteration
+
+        with suppress(StopIteration):
+            found = minimize(
+                lambda x: (x[-1], last),
+                start,
+                jac=True,
+                method="SLSQP",
+                bounds=bounds,
+                constraints=constraints,
+                options=options,
+                callback=note,
+            )
+            iterates.append(found.x)
+        point: Array = iterates[-1][:-1]
         return point

@@ -3,6 +3,7 @@
 from odebound.errors import UnsupportedError
 from odebound.methods.boxes import Boxes
 from odebound.methods.dynamic.by_ranges import HarrisonBounder
+from odebound.methods.dynamic.domain import Domain, WithinDomain
 from odebound.methods.dynamic.portfolio import InTurn
 from odebound.methods.method import DISCRETIZED, Bounding
 from odebound.methods.objective.chui_khan import RelaxationBound
@@ -28,4 +29,5 @@ def dynamic_search(workspace: Workspace, method: Bounding, limits: Limits) -> Se
         return Search(Boxes.of(*goal.root()), bounder, LocalSearch.of_cost(workspace), limits)
     if isinstance(method, RelaxationBound) and (goal.constraints or goal.uncertain):
         bounder = InTurn(bounder, HarrisonBounder(workspace, goal))
-    return Search(Boxes.of(*goal.root()), bounder, Exchange(workspace, limits), limits)
+    domain = Domain(workspace)
+    return Search(Boxes.of(*goal.root()), WithinDomain(bounder, domain), Exchange(workspace, domain, limits), limits)

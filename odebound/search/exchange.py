@@ -1,9 +1,12 @@
 """Good points of a problem on an ODE: multistart, local solves, and an exchange of times and scenarios."""
 
+import time
+
 import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.methods.boxes import Boxes
+from odebound.methods.dynamic.domain import Domain
 from odebound.methods.dynamic.sensitivities import ACCURATE, Sensitivities
 from odebound.methods.method import RIGOROUS
 from odebound.methods.ode.sampled_margins import dense_times, in_force, residuals
@@ -13,9 +16,12 @@ from odebound.search.descent import FEASIBILITY, Descent
 from odebound.search.limits import Limits
 from odebound.search.points import Incumbent
 from odebound.search.proofs import Prover
+from odebound.search.scales import Scales
 
 _FIRST_POINTS, _FIRST_SOLVES, _POINTS_PER_BATCH, _SAMPLED_SCENARIOS = 128, 3, 16, 32
 _ROUNDS, _ZOOMS = 20, 4
+_ROUGH, _EARLY_PICKS = 1e-7, 16
+_RUNAWAY = 1e3  # scales, by which a constraint fails
 _LEAST_SPARE, _MOST_SPARE = 2 * FEASIBILITY, 1e-2
 _WORTH_A_SOLVE = 0.1  # of the gap that is asked
 
@@ -23,25 +29,26 @@ _WORTH_A_SOLVE = 0.1  # of the gap that is asked
 class Exchange:
     """A local solve starts from any point that beats the incumbent, and now and then from the best box."""
 
-    def __init__(self, workspace: Workspace, limits: Limits):
-        self._workspace, self._goal, self._limits = workspace, workspace.goal, limits
+    def __init__(self, workspace: Workspace, domain: Domain, limits: Limits):
+        self._workspace, self._goal, self._domain, self._limits = workspace, workspace.goal, domain, limits
         goal, self._few = self._goal, workspace.simulator.stiff
         self._outputs = Sensitivities(workspace, goal.chosen, goal.outputs)
-        self._scales = self._constraint_scales()
-        self._descend, self._prove = Descent(goal, self._outputs, self._scales), Prover(workspace, self._scales, limits)
+        self._sizes = Scales(workspace, self._outputs)
+        self._scales, self._provers = self._sizes.typical, dict[bytes, Prover]()
+        self._deadline = time.perf_counter() + (np.inf if limits.time_limit is None else limits.time_limit)
         self._close_looks = np.empty(0)
         self._calls, self._next_solve, self.guarantee = 0, 4.0, RIGOROUS
 
-    def _constraint_scales(self) -> Array:
-        """Powers of two near the typical size of each residual."""
-        simulator, constraints = self._workspace.simulator, self._goal.constraints
-        if not constraints:
-            return np.empty(0)
-        values = residuals(
-            simulator, constraints, spread_points(*simulator.box, 8), dense_times(simulator, constraints, 8), 1e-7
-        )
-        sizes = np.median(np.nan_to_num(abs(values), posinf=0.0).max(axis=1), axis=1)
-        return 2.0 ** np.floor(np.log2(np.where(sizes > 0, sizes, 1.0)))
+    @property
+    def _prove(self) -> Prover:
+        if (key := self._scales.tobytes()) not in self._provers:
+            self._provers[key] = Prover(self._workspace, self._scales, self._limits, self._deadline)
+        return self._provers[key]
+
+    def _rescaled(self, point: Array) -> bool:
+        """Take the scales at a point. Returns whether any has fallen, so that the point must be judged again."""
+        before, self._scales = self._scales, self._sizes.at(point)
+        return bool(np.any(self._scales < before))
 
     def _sampled(self, points: Array, tolerance: float) -> tuple[Array, Array]:
         """The worst cost and the worst scaled residual at the picked times and scenarios; +inf where a solve fails."""
@@ -51,7 +58,7 @@ class Exchange:
         with np.errstate(all="ignore"):
             found = goal.costs(values), scaled.max(axis=0, initial=-np.inf)
         cost, violation = (goal.by_scenario(np.where(np.isnan(x), np.inf, x)).max(axis=0) for x in found)
-        return np.where(np.isfinite(cost), cost, np.inf), violation
+        return np.where(np.isfinite(cost) & ~self._domain.misses(points, points), cost, np.inf), violation
 
     def __call__(self, boxes: Boxes, incumbent: Incumbent) -> Incumbent:
         self._calls += 1
@@ -62,6 +69,8 @@ class Exchange:
                 [points[:, :1], spread_points(*self._goal.root(), 8 if self._few else _FIRST_POINTS)[:, 1:]]
             )
         cost, violation = self._sampled(points, self._workspace.tolerance)
+        if self._goal.constraints and np.any(away := (cost == np.inf) | (violation > _RUNAWAY)):
+            self._pick_early_failures(points[:, away])
         order = np.lexsort((cost, np.where(cost < np.inf, np.maximum(violation, 0.0), np.inf)))
         wanted = (
             incumbent.value - _WORTH_A_SOLVE * self._limits.allowed_gap(incumbent.value)
@@ -82,11 +91,16 @@ class Exchange:
 
     def _improved(self, start: Array, incumbent: Incumbent) -> Incumbent:
         point, spare = start, _LEAST_SPARE
-        for _ in range(_ROUNDS):
-            candidates = np.column_stack([self._descend(point, spare), *[point] * (spare == _LEAST_SPARE)])
+        for attempt in range(_ROUNDS):
+            if attempt and time.perf_counter() > self._deadline:
+                break
+            found = self._domain.pulled_back(Descent(self._goal, self._outputs, self._scales)(point, spare), point)
+            candidates = np.column_stack([found, *[point] * (spare == _LEAST_SPARE)])
             cost, violation = self._sampled(candidates, ACCURATE)
             cost = np.where(violation <= FEASIBILITY / 2, cost, np.inf)
             point, estimate = candidates[:, cost.argmin()], float(cost.min())
+            if estimate < np.inf and self._rescaled(point):
+                continue
             if not estimate < incumbent.value - 1e-3 * self._limits.allowed_gap(estimate):
                 break
             if self._picked_more(self._goal.in_scenarios(point[:, None], self._scenarios_to_try()), estimate):
@@ -107,6 +121,20 @@ class Exchange:
                 break
         return incumbent
 
+    def _pick_early_failures(self, points: Array) -> None:
+        """A solution that runs away has no bound at later times, but may fail a constraint on its way."""
+        goal, simulator = self._goal, self._workspace.simulator
+        times = np.union1d(dense_times(simulator, goal.constraints), goal.times)
+        values = residuals(simulator, goal.constraints, goal.in_scenarios(points), times, _ROUGH)
+        failing = np.any(values > self._scales[:, None, None] * FEASIBILITY, axis=0)
+        # Bounds give out before the solution does, so only the first half of the failing times serves.
+        early = failing & (2 * failing.cumsum(axis=0) <= failing.sum(axis=0) + 1)
+        for _ in range(_EARLY_PICKS):
+            early = early[:, ~early[np.isin(times, goal.times)].any(axis=0)]
+            if not early.any():
+                break
+            goal.pick_time(float(times[early.sum(axis=1).argmax()]))
+
     def _scenarios_to_try(self) -> Array:
         goal = self._goal
         return np.hstack(
@@ -126,10 +154,10 @@ class Exchange:
             for _ in range(_ZOOMS):
                 values = np.nan_to_num(residuals(simulator, [constraint], tried, times, ACCURATE)[0], nan=np.inf)
                 row, column = np.unravel_index(values.argmax(), values.shape)
-                worst, time, tried = values[row, column], times[row], tried[:, [column]]
-                times = np.union1d(np.linspace(times[max(row - 1, 0)], times[min(row + 1, len(times) - 1)], 33), time)
+                worst, when, tried = values[row, column], times[row], tried[:, [column]]
+                times = np.union1d(np.linspace(times[max(row - 1, 0)], times[min(row + 1, len(times) - 1)], 33), when)
             if worst > scale * FEASIBILITY / 2:
-                goal.pick_time(float(time))
+                goal.pick_time(float(when))
                 goal.pick_scenario(tried[:, 0])
                 picked = True
         return picked

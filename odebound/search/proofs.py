@@ -54,8 +54,8 @@ class _AboveLevel:
 class Prover:
     """Each proof paves the uncertain box, with the chosen variables held at the point."""
 
-    def __init__(self, workspace: Workspace, scales: Array, limits: Limits):
-        self._goal, self._limits = workspace.goal, limits
+    def __init__(self, workspace: Workspace, scales: Array, limits: Limits, deadline: float):
+        self._goal, self._limits, self._deadline = workspace.goal, limits, deadline
         pairs = zip(self._goal.constraints, scales, strict=True)
         self._scaled = [Constraint(x.text, x.residual / scale, False, x.span) for x, scale in pairs]
         self._workspace = Workspace(workspace.problem, workspace.native, _TOLERANCE, True, workspace.rigorous)
@@ -93,8 +93,10 @@ class Prover:
 
     def _paved(self, margins: Margins, point: Array, level: float) -> Verification:
         lower, upper = (self._goal.in_scenarios(point[:, None], end) for end in self._goal.uncertain_box)
-        search = Verification(Boxes.of(lower, upper), _AboveLevel(margins, level), Limits(0.0, 0.0, None, _MOST_NODES))
-        search.run(time.perf_counter(), lambda _: None)
+        start = time.perf_counter()
+        limits = Limits(0.0, 0.0, max(self._deadline - start, 0.0), _MOST_NODES)
+        search = Verification(Boxes.of(lower, upper), _AboveLevel(margins, level), limits)
+        search.run(start, lambda _: None)
         return search
 
     def __call__(self, point: Array, estimate: float) -> Proof:

@@ -42,12 +42,14 @@ class ModelBounder:
         lower, upper = workspace.problem.model.box
         self._scale, self._sensitivity = np.where(lower < upper, upper - lower, 1.0), 0.0
         self.exhausted = False  # whether most of the last batch ran out of steps
+        self.failed = np.empty(0, bool)  # for each box of the last batch, whether it got no bound
 
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
         goal = self._goal
         each = len(goal.times) * len(goal.outputs) * (self._ring.size + 1) * goal.scenarios.shape[1]
         parts = np.array_split(np.arange(len(boxes)), min(len(boxes), 1 + len(boxes) * each // _MOST_NUMBERS))
         with np.errstate(all="ignore"):
+            self.failed = np.empty(0, bool)
             return Boxes.joined([self._bound(boxes[part], cutoff) for part in parts])
 
     def _bound(self, boxes: Boxes, cutoff: float) -> Boxes:
@@ -66,6 +68,7 @@ class ModelBounder:
         self.solves += len(found.reached)
         self.exhausted = bool(found.exhausted.mean() > 0.5)
         bound = np.fmax.reduce(goal.by_scenario(least_cost(goal, found.lower, found.upper)), axis=0)
+        self.failed = np.append(self.failed, np.isnan(bound))
         # A solve that fails has not seen the variables that act later, so every other split is of the widest side.
         blind = goal.by_scenario(found.reached < goal.times[-1]).any(axis=0) & (boxes.depth % 2 == 1)
         influence = np.where(blind, np.nan, goal.by_scenario(found.influence).sum(axis=1))
@@ -126,9 +129,9 @@ class ModelBounder:
             return best
         polynomial, norm = along(ring, residuals, fit.weights, best.point)
         # The sum of squares passes the cutoff where this polynomial passes the root of norm * cutoff.
-        level = np.sqrt(norm * max(cutoff, 0.0)) * (1 + 4 * EPSILON) if cutoff < np.inf else np.zeros_like(norm)
+        level = np.sqrt(norm) * max(cutoff, 0.0) ** 0.5 * (1 + 4 * EPSILON) if cutoff < np.inf else np.zeros_like(norm)
         polynomial[0] -= level + EPSILON * (abs(polynomial[0]) + level)
         other = minimum(ring, polynomial, 0.0 if cutoff < np.inf else np.inf)
         root = np.maximum(other.bound + level - EPSILON * (abs(other.bound) + level), 0.0)
-        bound = np.fmax(best.bound, root**2 / norm * (1 - 4 * EPSILON))
+        bound = np.fmax(best.bound, (root / np.sqrt(norm)) ** 2 * (1 - 8 * EPSILON))
         return Minimum(bound, best.point, np.fmax(best.lower, other.lower), np.fmin(best.upper, other.upper))

@@ -17,6 +17,7 @@ from odebound.methods.taylor.flow import Effort
 from odebound.methods.workspace import Workspace
 
 _BATCH = 256
+_MOST_NUMBERS = 2_000_000  # of Taylor models in one batch
 
 
 class Inversion:
@@ -44,10 +45,11 @@ class Inversion:
     def pave(self, tightness: float, most_boxes: int) -> float:
         """Split the largest undecided boxes. Returns their share of the volume that is left."""
         solved = 1
+        batch = int(np.clip(_MOST_NUMBERS // (2 * len(self._values) * (self._flow.ring.size + 1)), 1, _BATCH))
         while len(self.undecided):
             volumes = self._volumes(self.undecided)
             share = float(volumes.sum() / (volumes.sum() + self._volumes(self.inner).sum() + 1e-300))
-            order, count = np.argsort(-volumes), min(_BATCH, (most_boxes - solved) // 2, len(volumes))
+            order, count = np.argsort(-volumes), min(batch, (most_boxes - solved) // 2, len(volumes))
             if share <= tightness or not count or not self._goal.chosen:
                 return share
             self.undecided = Boxes.joined(
@@ -90,4 +92,4 @@ class Inversion:
             influence[goal.chosen] = (abs(slopes[: len(models)]) / (self._errors[:, None, None] + 1e-300)).max(axis=0)
             influence[:, np.isnan(models[:, -1]).any(axis=0)] = np.nan
             boxes = narrowed(replace(boxes, influence=influence), goal.chosen, sides[:size], -sides[size:])
-            return boxes[np.all(sides < np.inf, axis=0)]
+            return boxes[~np.any(sides == np.inf, axis=0)]

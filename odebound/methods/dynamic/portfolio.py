@@ -14,9 +14,16 @@ _LONGEST_REST = 64
 _FIRST_TRY = 8000  # before this many boxes, a further bounder is built only for those that have no bound
 
 
-def _long_unbounded(boxes: Boxes) -> Array:
-    """Boxes that still have no bound when every side has been halved several times."""
-    return (boxes.bound == -np.inf) & (boxes.depth >= 4 * len(boxes.lower) + 4)
+def _stalled(boxes: Boxes, failed: Array) -> Array:
+    """Open boxes that get no bound of their own when every side has been halved several times."""
+    return np.asarray((failed | (boxes.bound == -np.inf)) & (boxes.depth >= 4 * len(boxes.lower) + 4))
+
+
+def put_back(boxes: Boxes, chosen: Array, found: Boxes) -> Boxes:
+    """The boxes, with `found` in the places of the chosen ones."""
+    if chosen.all():
+        return found
+    return Boxes.joined([found, boxes[~chosen]])[np.argsort(np.argsort(~chosen, kind="stable"))]
 
 
 class _Member:
@@ -44,19 +51,21 @@ class Portfolio:
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
         self._seen += len(boxes)
         self.error, first = np.nan, self._members[0]
+        failed = np.zeros(len(boxes), bool)
         for member in self._members:
             alive = boxes.bound < cutoff
+            stalled = _stalled(boxes, failed) & alive
             if member.resting and (member is first or not first.resting):
                 member.resting -= 1
-            elif alive.any() and (member is first or self._is_wanted(boxes)):
-                found = self._run(member, boxes[alive], cutoff)
-                boxes = Boxes.joined([found, boxes[~alive]])[np.argsort(np.argsort(~alive, kind="stable"))]
+            elif alive.any() and (member is first or self._is_wanted(stalled)):
+                boxes = put_back(boxes, alive, self._run(member, boxes[alive], stalled[alive], cutoff))
+                failed[alive] |= getattr(member.bounder, "failed", False)
         return boxes
 
-    def _is_wanted(self, boxes: Boxes) -> bool:
-        return self._seen > _FIRST_TRY or self._thorough or bool(_long_unbounded(boxes).any())
+    def _is_wanted(self, stalled: Array) -> bool:
+        return self._seen > _FIRST_TRY or self._thorough or bool(stalled.any())
 
-    def _run(self, member: _Member, boxes: Boxes, cutoff: float) -> Boxes:
+    def _run(self, member: _Member, boxes: Boxes, stalled: Array, cutoff: float) -> Boxes:
         bounder, solves = member.bounder, member.bounder.solves
         found = bounder(boxes, cutoff)
         self.solves += bounder.solves - solves
@@ -67,7 +76,7 @@ class Portfolio:
             self._thorough |= exhausted
             member.judge(not exhausted)
         else:
-            achieved = bool(gained.mean() >= _WORTHWHILE or np.any(gained & _long_unbounded(boxes)))
+            achieved = bool(gained.mean() >= _WORTHWHILE or np.any(stalled & (found.bound > boxes.bound)))
             member.judge(achieved)
             if not (np.any(found.bound > boxes.bound) if self._thorough else achieved):
                 return boxes  # not worth a lower guarantee

@@ -1,0 +1,61 @@
+"""The values of the variables at which a problem on an ODE is defined, whatever its states do."""
+
+import numpy as np
+
+from odebound.arithmetic.domains import restrictions
+from odebound.arithmetic.interval import Interval
+from odebound.engines.interface import Array
+from odebound.graph.evaluate import dependents, evaluate_all, ordered
+from odebound.graph.kernel import Kernel
+from odebound.graph.node import variables
+from odebound.graph.scalar import any_of
+from odebound.methods.boxes import Bounder, Boxes
+from odebound.methods.dynamic.portfolio import put_back
+from odebound.methods.workspace import Workspace
+
+_STEPS_BACK = np.append(0.0, 2.0 ** np.arange(-52, 1))
+
+
+class Domain:
+    def __init__(self, workspace: Workspace):
+        self._goal, model = workspace.goal, workspace.ode
+        expressions = [*model.expressions, *self._goal.outputs]
+        moving = dependents(ordered(expressions), set(model.symbols) - set(model.variable_nodes))
+        fixed = [entry for entry in restrictions(expressions) if entry.node not in moving]
+        self._function = None
+        if fixed:
+            ends = variables("lower", len(model.variables)), variables("upper", len(model.variables))
+            given = {node: Interval.of(*pair) for node, *pair in zip(model.variable_nodes, *ends, strict=True)}
+            values = evaluate_all([entry.node for entry in fixed], given, Interval.lift)
+            failing = any_of(entry.fails_on_box(values) for entry in fixed)
+            self._function = workspace.native.function(Kernel.of((*ends[0], *ends[1]), [failing]))
+
+    def misses(self, lower: Array, upper: Array) -> Array:
+        """For each box, whether an operation is undefined on all of it, in every scenario."""
+        if self._function is None:
+            return np.zeros(lower.shape[1], bool)
+        ends = map(self._goal.in_scenarios, (lower, upper), self._goal.uncertain_box)
+        return np.asarray(self._function(np.vstack(list(ends)))[0] > 0)
+
+    def pulled_back(self, point: Array, start: Array) -> Array:
+        """A simulation forgives a point just past an edge, so a local solve may end there."""
+        points = point[:, None] + (start - point)[:, None] * _STEPS_BACK
+        points = np.clip(points, np.minimum(point, start)[:, None], np.maximum(point, start)[:, None])
+        inside: Array = points[:, np.argmin(self.misses(points, points))]
+        return inside
+
+
+class WithinDomain:
+    """A solve that fails proves nothing, so boxes outside the domain are dropped without one."""
+
+    def __init__(self, bounder: Bounder, domain: Domain):
+        self._bounder, self._domain = bounder, domain
+        self.guarantee, self.solves, self.error = bounder.guarantee, bounder.solves, bounder.error
+
+    def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
+        outside, bounder = self._domain.misses(boxes.lower, boxes.upper), self._bounder
+        boxes = boxes.raised(np.where(outside, np.inf, np.nan))
+        if not outside.all():
+            boxes = put_back(boxes, ~outside, bounder(boxes[~outside], cutoff))
+        self.guarantee, self.solves, self.error = bounder.guarantee, bounder.solves, bounder.error
+        return boxes

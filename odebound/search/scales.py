@@ -1,0 +1,58 @@
+"""The sizes against which the constraints of a problem on an ODE are met."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from odebound.engines.interface import Array
+from odebound.graph.derivatives import gradient
+from odebound.methods.dynamic.sensitivities import Sensitivities
+from odebound.methods.ode.sampled_margins import dense_times, residuals
+from odebound.methods.ode.simulation import spread_points
+from odebound.methods.workspace import Workspace
+
+_SAMPLES, _TOLERANCE = 8, 1e-7
+_NOTCH = 32.0  # scales fall in such steps, so that neighbouring points share them
+_NEAR_ZERO = 1e-3  # the part of its range below which a variable counts as no smaller
+
+
+def _finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), abs(values), 0.0)
+
+
+class Scales:
+    """Powers of two. `typical` is for the whole box, on most of which a residual may be far larger than at a point."""
+
+    def __init__(self, workspace: Workspace, sensitivities: Sensitivities):
+        self._simulator, self._goal, self._sensitivities = workspace.simulator, workspace.goal, sensitivities
+        simulator, constraints, states = self._simulator, self._goal.constraints, workspace.ode.states
+        self.typical = np.empty(0)
+        if constraints:
+            self._times = dense_times(simulator, constraints, _SAMPLES)
+            values = residuals(simulator, constraints, spread_points(*simulator.box, _SAMPLES), self._times, _TOLERANCE)
+            sizes = np.median(_finite(values).max(axis=1), axis=1)
+            self.typical = 2.0 ** np.floor(np.log2(np.where(sizes > 0, sizes, 1.0)))
+        self._terms = [
+            replace(
+                entry,
+                residual=sum(
+                    (abs(slope * x) for slope, x in zip(gradient(entry.residual, states), states, strict=True)),
+                    abs(entry.residual),
+                ),
+            )
+            for entry in constraints
+        ]
+
+    def at(self, point: Array) -> Array:
+        """No more than the typical ones, nor much more than the terms that make up each residual at a point."""
+        goal = self._goal
+        if not goal.constraints:
+            return self.typical
+        points, (lower, upper) = goal.in_scenarios(point[:, None]), goal.problem.model.box
+        sizes = _finite(residuals(self._simulator, self._terms, points, self._times, _TOLERANCE)).max(axis=(1, 2))
+        if goal.chosen:
+            shares = np.clip(abs(point[goal.chosen]) / (upper - lower)[goal.chosen, 0], _NEAR_ZERO, 1.0)
+            slopes = _finite(self._sensitivities(points, goal.times)[1][goal.constraint_places])
+            np.maximum.at(sizes, goal.constraint_of_row, np.einsum("rvs,v->rs", slopes, shares).max(axis=1))
+        notches = np.floor(np.log(self.typical / np.where(sizes > 0, sizes, self.typical)) / np.log(_NOTCH))
+        return np.asarray(self.typical / _NOTCH ** np.maximum(notches, 0.0))
