@@ -118,13 +118,14 @@ def test_code_on_disk_is_used_again_and_never_when_damaged(tmp_path, monkeypatch
     from odebound.engines.native.machine import machine_code
 
     monkeypatch.setenv("ODEBOUND_CACHE", str(tmp_path / "cache"))
-    relaxed = ob.Function(lambda p: np.sin(p[0] * p[1]) * np.tanh(p[0] + 0.123), [(0, 1), (0, 2)])
+    x = variable("x")
+    kernel = Kernel.of([x], [sum(abs(x - k) for k in range(300))])
 
     def value():
         machine_code.cache_clear()
-        return ob.relax(relaxed)([0.3, 0.4]).convex.tolist()
+        return Native().function(kernel)(np.zeros((1, 1))).item()
 
-    first = value()
+    assert (first := value()) == sum(range(300))
     (file,) = (tmp_path / "cache").iterdir()
     written = file.stat().st_ino
     assert (value(), file.stat().st_ino) == (first, written)

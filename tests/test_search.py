@@ -125,3 +125,16 @@ def test_the_queue_gives_every_box_once_and_best_first():
 def test_bad_limits(limits):
     with pytest.raises(ob.InputError, match=next(iter(limits))):
         minimized(singular_control(), **limits)
+
+
+def test_a_pole_in_an_equation_system_ends_the_search_with_its_place():
+    model = ob.Implicit(lambda z, p: z[0] - p[0], [(-2, 2)], [(-1, 1)])
+    found = ob.minimize(ob.Problem(model, lambda z, p: 1 / z[0]), time_limit=60)
+    assert (found.status, found.bound) == ("limit", -np.inf)
+    assert "p[0] =" in found.message
+
+
+def test_an_objective_that_is_small_beside_atol_is_pointed_out():
+    problem = ob.Problem(ob.ODE(lambda t, x, p: -p * x, [1e-4], [(1, 5)], (0, 1)), lambda x, p: x[0])
+    assert "lower atol" in ob.minimize(problem).message
+    assert ob.minimize(problem, atol=0).message == ""

@@ -76,7 +76,7 @@ class Running:
                 if file and search.whole:
                     file.save(search)
         if search.hopeless is not None:
-            values = zip(job.problem.model.variable_names, search.hopeless, strict=True)
+            values = zip(job.problem.model.variable_names, search.hopeless, strict=False)  # unknowns may follow
             reason = reason.replace(
                 "{point}", ", ".join(f"{name} = {x:.6g}" for name, x in values) or "the given values"
             )

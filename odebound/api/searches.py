@@ -56,6 +56,8 @@ def minimize(
     status = "limit" if reason else "infeasible" if point is None else "optimal"
     if status == "infeasible":
         reason = "No point meets the constraints and has an objective."
+    elif status == "optimal" and value - search.bound > 10 * rtol * abs(value) > 0:
+        reason = "Only atol is met, and the objective is small beside it; lower atol if the gap matters."
     uncertain = {entry.name for entry in call.model.variables if entry.role is Role.UNCERTAIN}
     shared = call.answer(chosen, status, search.guarantee, f"{reason} {notes}")
     if isinstance(chosen, Automatic) and search.guarantee == RIGOROUS:

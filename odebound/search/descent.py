@@ -1,5 +1,6 @@
 """Local solves of a problem on an ODE, at the times and in the scenarios that its goal has picked."""
 
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import lru_cache
@@ -19,7 +20,8 @@ _ITERATIONS, _MOST_WASTED = 60, 25
 class Descent:
     """Works on the unit box of the chosen variables. `scales` holds a typical size for each constraint."""
 
-    def __init__(self, goal: Goal, sensitivities: Sensitivities, scales: Array):
+    def __init__(self, goal: Goal, sensitivities: Sensitivities, scales: Array, deadline: float):
+        self._deadline = deadline
         self._goal, self._sensitivities, self._scales = goal, sensitivities, scales
         self._lower, self._upper = (end[goal.chosen, 0] for end in goal.problem.model.box)
 
@@ -108,7 +110,7 @@ class Descent:
         def note(x: Array) -> None:
             """Where it finds no feasible point, SLSQP spends all its iterations on line searches that fail."""
             iterates.append(x.copy())
-            if rows_at.cache_info().misses > len(iterates) + _MOST_WASTED:
+            if rows_at.cache_info().misses > len(iterates) + _MOST_WASTED or time.perf_counter() > self._deadline:
                 raise StopIteration
 
         with suppress(StopIteration):

@@ -30,12 +30,12 @@ class Exchange:
     """A local solve starts from any point that beats the incumbent, and now and then from the best box."""
 
     def __init__(self, workspace: Workspace, domain: Domain, limits: Limits):
+        self._deadline = time.perf_counter() + (np.inf if limits.time_limit is None else limits.time_limit)
         self._workspace, self._goal, self._domain, self._limits = workspace, workspace.goal, domain, limits
         goal, self._few = self._goal, workspace.simulator.stiff
         self._outputs = Sensitivities(workspace, goal.chosen, goal.outputs)
         self._sizes = Scales(workspace, self._outputs)
         self._scales, self._provers = self._sizes.typical, dict[bytes, Prover]()
-        self._deadline = time.perf_counter() + (np.inf if limits.time_limit is None else limits.time_limit)
         self._close_looks = np.empty(0)
         self._calls, self._next_solve, self.guarantee = 0, 4.0, RIGOROUS
 
@@ -94,7 +94,9 @@ class Exchange:
         for attempt in range(_ROUNDS):
             if attempt and time.perf_counter() > self._deadline:
                 break
-            found = self._domain.pulled_back(Descent(self._goal, self._outputs, self._scales)(point, spare), point)
+            found = self._domain.pulled_back(
+                Descent(self._goal, self._outputs, self._scales, self._deadline)(point, spare), point
+            )
             candidates = np.column_stack([found, *[point] * (spare == _LEAST_SPARE)])
             cost, violation = self._sampled(candidates, ACCURATE)
             cost = np.where(violation <= FEASIBILITY / 2, cost, np.inf)

@@ -29,7 +29,8 @@ class Verification(Search):
         if self.status != "unknown":
             return ""
         if self.incumbent.value - self.bound <= self.limits.allowed_gap(0.0):
-            return "The least margin is within atol of zero, so its sign is not known; lower atol to go on."
+            advice = "; lower atol to go on" if self.incumbent.value > 0 else ""
+            return f"The least margin is within atol of zero, so its sign is not known{advice}."
         if self.hopeless is None and (self._open_bound >= 0 or self.stuck):
             return "Splitting does not settle the boxes that are left."
         return super()._reason_to_stop(interrupted, seconds_left, nodes_left)
