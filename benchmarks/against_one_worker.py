@@ -7,8 +7,14 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from unittest import mock
 
+import numpy as np
 from timing import CASES, report
+
+import odebound as ob
+from odebound.io.checkpoint import Checkpoint
+from odebound.search.cluster import connected
 
 
 def singular_control(folder: Path, stages: int) -> Path:
@@ -27,15 +33,25 @@ def run(case: Path, *flags: object) -> tuple[dict, float]:
 
 def scheduler_seconds_per_task(count: int = 2000) -> float:
     """The processor time that the scheduler and the client, in one process, spend on a task with 100 kB each way."""
-    import numpy as np
-
-    from odebound.search.cluster import connected
-
     with connected(1, None, None) as client:
         start = time.process_time()
         for _ in range(count // 4):
             client.gather([client.submit(np.negative, np.zeros(12_500), pure=False) for _ in range(4)])
         return (time.process_time() - start) / count
+
+
+def share_of_saving(case: Path, checkpoint: Path) -> float:
+    """The part of a search's time that is spent inside its saves. Two whole runs differ by more than that."""
+    spent, save = [], Checkpoint.save
+
+    def timed(*arguments: object) -> None:
+        start = time.perf_counter()
+        save(*arguments)
+        spent.append(time.perf_counter() - start)
+
+    with mock.patch.object(Checkpoint, "save", timed):
+        seconds = ob.minimize(ob.load(case), threads=1, checkpoint=checkpoint).seconds
+    return sum(spent) / seconds
 
 
 if __name__ == "__main__":
@@ -44,7 +60,6 @@ if __name__ == "__main__":
         case, single = singular_control(folder, 6), ("--option", "threads=1")
         runs = {
             "one thread": run(case, *single),
-            "one thread, checkpoints": run(case, *single, "--checkpoint", folder / "checkpoint"),
             "every core, in threads": run(case),
             "one single-threaded worker": run(case, *single, "--workers", 1),
             "two workers": run(case, *single, "--workers", 2),
@@ -52,7 +67,10 @@ if __name__ == "__main__":
         rows = [[how, x["status"], x["nodes"], x["seconds"], memory] for how, (x, memory) in runs.items()]
         report("Singular control, 6 stages", ("how", "status", "nodes", "seconds", "MB"), rows)
         seconds = [row[3] for row in rows]
-        ratios = [["two workers over one", seconds[3] / seconds[4]], ["checkpoints over none", seconds[1] / seconds[0]]]
+        ratios = [
+            ["two workers over one", seconds[2] / seconds[3]],
+            ["share of checkpoints", share_of_saving(case, folder / "checkpoint")],
+        ]
         report(
             "Ratios", ("what", "ratio"), [*ratios, ["ms of the scheduler per task", 1e3 * scheduler_seconds_per_task()]]
         )

@@ -18,7 +18,7 @@ from odebound.search.points import Incumbent
 from odebound.search.proofs import Prover
 from odebound.search.scales import Scales
 
-_FIRST_POINTS, _FIRST_SOLVES, _POINTS_PER_BATCH, _SAMPLED_SCENARIOS = 128, 3, 16, 32
+_FIRST_POINTS, _FIRST_SOLVES, _POINTS_PER_BATCH, _SAMPLED_SCENARIOS = 128, 2, 16, 32
 _ROUNDS, _ZOOMS = 20, 4
 _ROUGH, _EARLY_PICKS = 1e-7, 16
 _RUNAWAY = 1e3  # scales, by which a constraint fails
@@ -37,7 +37,9 @@ class Exchange:
         self._sizes = Scales(workspace, self._outputs)
         self._scales, self._provers = self._sizes.typical, dict[bytes, Prover]()
         self._close_looks = np.empty(0)
-        self._calls, self._next_solve, self.guarantee = 0, 4.0, RIGOROUS
+        # Local solves find the times and scenarios to pick. Without any, the boxes' own points mostly suffice.
+        self._spacing, self._next_solve = (1.25, 4.0) if goal.constraints or goal.uncertain else (2.0, 24.0)
+        self._calls, self.guarantee = 0, RIGOROUS
 
     @property
     def _prove(self) -> Prover:
@@ -81,9 +83,7 @@ class Exchange:
             k for k in order[: _FIRST_SOLVES if first else 1] if cost[k] < wanted and (first or violation[k] <= 0)
         ]
         if not starts and self._calls >= self._next_solve:
-            self._next_solve = max(
-                self._calls * (1.25 if self._goal.constraints or self._goal.uncertain else 2), self._calls + 2
-            )
+            self._next_solve = max(self._calls * self._spacing, self._calls + 2)
             starts = [0] * bool(cost[0] < np.inf)
         for index in starts:
             incumbent = self._improved(points[:, index], incumbent)
