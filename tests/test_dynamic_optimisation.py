@@ -156,3 +156,15 @@ def test_solutions_that_blow_up_fail_a_path_constraint_first():
     found = ob.minimize(ob.Problem(model, lambda x, p: -p[0], always=lambda t, x, p: x[0] <= 4), max_nodes=1000)
     assert found.status == "optimal"
     assert found.bound <= -0.75 <= found.fun
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        ob.Problem(series(), lambda x, p: p["k1"], subject_to=lambda x, p: x["a"] <= 0.1),
+        ob.Problem(series(k2=ob.Uncertain(0.8, 1.2)), lambda x, p: x["b"]),
+    ],
+)
+def test_a_discretised_relaxation_never_ignores_constraints_or_uncertainty(problem):
+    with pytest.raises(ob.UnsupportedError, match="constraints or uncertain names"):
+        ob.minimize(problem, "subtangent", relaxation="implicit-euler")

@@ -26,6 +26,10 @@ def dynamic_search(workspace: Workspace, method: Bounding, limits: Limits) -> Se
         raise UnsupportedError(f"a fit estimates every range, and {name} is uncertain; make it a parameter.")
     bounder = method.bounder(workspace)
     if bounder.guarantee == DISCRETIZED:  # both bounds must be of the same equations
+        if goal.constraints or goal.uncertain:
+            raise UnsupportedError(
+                "a discretised relaxation cannot search with constraints or uncertain names; leave it out."
+            )
         return Search(Boxes.of(*goal.root()), bounder, LocalSearch.of_cost(workspace), limits)
     if isinstance(method, RelaxationBound) and (goal.constraints or goal.uncertain):
         bounder = InTurn(bounder, HarrisonBounder(workspace, goal))
