@@ -55,6 +55,13 @@ class Boxes:
     def radius(self) -> Array:
         return 0.5 * self.upper - 0.5 * self.lower
 
+    def halves(self, sides: Array) -> "Boxes":
+        """Both halves of each box in turn, split across the given variable."""
+        columns = np.arange(len(self))
+        middle, halves = self.centre[sides, columns], self[np.repeat(columns, 2)]
+        halves.upper[sides, 2 * columns] = halves.lower[sides, 2 * columns + 1] = middle
+        return halves
+
     def raised(self, bound: Array, **changes: Any) -> "Boxes":
         """With a new bound where that is better. NaN is no bound."""
         return replace(self, bound=np.fmax(self.bound, bound), **changes)

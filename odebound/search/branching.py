@@ -24,8 +24,7 @@ def bisected(boxes: Boxes, widths: Array) -> Boxes:
     eligible = (widths > 0) & (widths * _MOST_SKEW >= widths.max(axis=0))
     influence = np.where(eligible, boxes.influence, 0.0)
     informed = np.isfinite(influence).all(axis=0) & (influence.max(axis=0) > 0)
-    sides, columns = np.where(informed, influence, widths).argmax(axis=0), np.arange(len(boxes))
-    middle, halves = boxes.centre[sides, columns], boxes[np.repeat(columns, 2)]
-    halves.upper[sides, 2 * columns] = halves.lower[sides, 2 * columns + 1] = middle
+    sides = np.where(informed, influence, widths).argmax(axis=0)
+    halves = boxes.halves(sides)
     halves.influence[np.repeat(sides, 2), np.arange(len(halves))] /= 2  # in case they are split again at once
     return replace(halves, depth=halves.depth + 1)

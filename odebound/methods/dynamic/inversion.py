@@ -62,10 +62,7 @@ class Inversion:
         chosen = np.array(self._goal.chosen)
         informed = np.isfinite(boxes.influence[chosen]).all(axis=0)
         weights = np.where(informed, boxes.influence[chosen], boxes.radius[chosen] / self._scale)
-        sides, columns = chosen[weights.argmax(axis=0)], np.arange(len(boxes))
-        middle, halves = boxes.centre[sides, columns], boxes[np.repeat(columns, 2)]
-        halves.upper[sides, 2 * columns] = halves.lower[sides, 2 * columns + 1] = middle
-        return halves
+        return boxes.halves(chosen[weights.argmax(axis=0)])
 
     def _sorted(self, boxes: Boxes) -> Boxes:
         """Keep the inner boxes, and return the undecided ones, cut to where their planes allow."""

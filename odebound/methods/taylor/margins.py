@@ -73,7 +73,7 @@ class TaylorMargins:
         self.constraints = inequalities(workspace.problem) if constraints is None else constraints
         self.workspace, self._new_flow, model = workspace, new_flow, workspace.ode
         self._active = model.wide if active is None else active
-        self.solves, self.error, self.level = 0, 0.0, 0.0
+        self.solves, self.error = 0, 0.0
         self._staged = workspace
         if model.disturbances:
             problem = copy.copy(workspace.problem)
