@@ -15,7 +15,9 @@ from odebound.engines.casadi import OPERATIONS, symbolic
 from odebound.engines.interface import Accuracy, Mesh
 from odebound.engines.native.program import available_cores
 from odebound.graph.kernel import Kernel
+from odebound.methods.ode.auxiliary import constants
 from odebound.methods.ode.scott_barton import Equations
+from odebound.methods.ode.simulation import with_constants
 from odebound.methods.workspace import Workspace
 
 BOXES, TOLERANCE = 1024, 1e-8
@@ -30,7 +32,7 @@ def compare(case: str, end: float) -> list[object]:
     workspace = Workspace(problem, native, TOLERANCE)
     system = Equations(workspace, 0).system()
     inputs = np.concatenate([*random_boxes(workspace.ode, BOXES), np.full((1, BOXES), TOLERANCE)])
-    inputs, size = workspace.simulator.with_slacks(inputs), len(system.states)
+    inputs, size = with_constants(inputs, constants(workspace.simulator, TOLERANCE)), len(system.states)
     ours = partial(native.integrator(system), inputs, Mesh.of(workspace.ode.breaks, np.array([end])))
     exact, accuracy = ours(Accuracy(1e-13, np.ones(size))).last, Accuracy(TOLERANCE, np.ones(size))
 

@@ -17,7 +17,9 @@ from timing import CASES, error, fastest, random_boxes, report
 import odebound as ob
 from odebound.engines import engine_named
 from odebound.engines.interface import Accuracy, Mesh
+from odebound.methods.ode.auxiliary import constants
 from odebound.methods.ode.harrison import Faces
+from odebound.methods.ode.simulation import with_constants
 from odebound.methods.workspace import Workspace
 
 BOXES, TOLERANCE, END = 1024, 1e-8, 2.0
@@ -53,7 +55,8 @@ def main() -> None:
     boxes = np.concatenate(random_boxes(workspace.ode, BOXES)[:2])
     start = time.perf_counter()
     integrator = workspace.engine.integrator(Faces(workspace).system())
-    ours = partial(integrator, boxes, Mesh.of(workspace.ode.breaks, np.array([END])))
+    inputs = with_constants(boxes, constants(workspace.simulator, TOLERANCE))
+    ours = partial(integrator, inputs, Mesh.of(workspace.ode.breaks, np.array([END])))
     accuracy = Accuracy(TOLERANCE, np.ones(4))
     cold, own = timed(lambda: ours(accuracy), start)
     exact = ours(Accuracy(1e-13, np.ones(4))).last

@@ -51,8 +51,8 @@ def to_jax(model: Model | Problem, verb: str = "bound", *, tolerance: float = 1e
             raise InputError(
                 f"the function takes {', '.join(found.arguments)}, each of {count} values; use vmap for many."
             )
-        inputs = jnp.concatenate([*arrays, jnp.array(found.constants, float)])
-        flat = finish(jnp.concatenate([*arrays, *(solve(inputs) for solve in solves)]))
+        inputs = (jnp.concatenate([*arrays, jnp.array(shared, float)]) for shared in found.constants)
+        flat = finish(jnp.concatenate([*arrays, *(solve(x) for solve, x in zip(solves, inputs, strict=True))]))
         return {name: part.reshape(shape) for name, part, shape in _parts(found, flat)}
 
     return function
@@ -70,8 +70,11 @@ def to_casadi(model: Model | Problem, verb: str = "bound", *, tolerance: float =
     found = _portable(model, verb, tolerance)
     names = [name if name == "point" else f"box_{name}" for name in found.arguments]
     arguments = [casadi.MX.sym(name, len(Problem.of(model).model.variables)) for name in names]
-    inputs = casadi.vertcat(*arguments, casadi.DM(found.constants))
-    solved = [final_state(found.system, found.mesh, x, inputs) for x in found.accuracies if found.system and found.mesh]
+    solved = [
+        final_state(found.system, found.mesh, accuracy, casadi.vertcat(*arguments, casadi.DM(shared)))
+        for accuracy, shared in zip(found.accuracies, found.constants, strict=True)
+        if found.system and found.mesh
+    ]
     rows = casadi.SX.sym("rows", len(found.finish.inputs))
     finish = casadi.Function(
         "finish", [rows], [casadi.densify(symbolic(found.finish.outputs, found.finish.inputs, rows))]

@@ -1,25 +1,30 @@
 """Kernels as CasADi SX functions, integrated by CVODES one box at a time, so that a failure stays alone."""
 
-import contextlib
-import io
 import itertools
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, ClassVar
 
 import casadi
 import numpy as np
 
+from odebound import deadline
+from odebound.engines import monitoring
 from odebound.engines.interface import Accuracy, Array, BatchFunction, Integrator, Mesh, Solution
 from odebound.engines.lowering import translate
 from odebound.graph.kernel import Kernel, System
-from odebound.graph.node import Node
+from odebound.graph.node import Node, as_node, variables
+from odebound.graph.scalar import is_finite, select
 
 _RESET_RATE = 1e7  # per time span; CVODES cannot jump, so a state that is reset decays this fast
-_HALVINGS = 24
-_STEPS_PER_HALVING = 1_000  # halving only locates a failure, so it is not worth the full budget
+_TICKS = 2.0**50  # in a call: CasADi skips an output that is within 1e-9 of the last, so the unit of time is tiny
+_WINDOW = 0.5 - 0.5 * np.cos(np.linspace(0, np.pi, 33))  # where monitors are read; every eighth is in their `TIMES`
+_STEPS_BETWEEN_READINGS = 300  # more would leave room for a spike of a state that no reading sees
+_AT_A_WALL = 1e-7  # of the time elapsed: a window this short that still fails has found where the solution ends
+_MOST_FAILURES = 200  # between two times of the mesh
+_BLUR = 1e-7  # of a monitor's terms: a sentinel does not follow the error of the states
 
 
 def _keeping_nan(extreme: Any) -> Any:
@@ -74,11 +79,14 @@ class Casadi:
         return run
 
     def integrator(self, system: System) -> Integrator:
-        return _Cvodes(system)
+        return deadline.abandonable(lambda: _Cvodes(system))
 
 
 class _Cvodes:
-    """States are divided by their floors and time by the length of a call, so that one solver fits many calls."""
+    """States are divided by their floors and time by the length of a call, so that one solver fits many calls.
+
+    CVODES does not show its steps. So where there are monitors, a call covers one window that passes as a single step.
+    """
 
     def __init__(self, system: System):
         self._start = Casadi().function(Kernel(system.inputs, system.initial))
@@ -95,73 +103,137 @@ class _Cvodes:
         parameters = casadi.vertcat(start, length, clock, span, floors, inputs)
         self._equations = {"t": fraction, "x": scaled, "p": parameters, "ode": casadi.densify(length * rates)}
         self._solver = lru_cache(maxsize=16)(self._new_solver)
-
-    def advanced(
-        self, state: Any, inputs: Any, clock: float, ahead: Array, span: float, accuracy: Accuracy, steps: int
-    ) -> Any:
-        """The states at all but the first of some times, as columns; numbers or symbols."""
-        # CasADi skips an output that is within 1e-9 of the last, so the unit of time is tiny.
-        unit, floors = (ahead[-1] - ahead[0]) / 2.0**50, casadi.DM(accuracy.floors)
-        solver = self._solver(tuple((ahead[1:] - ahead[0]) / unit), accuracy.tolerance, steps)
-        parameters = casadi.vertcat(ahead[0], unit, clock, span, floors, inputs)
-        return solver(x0=state / floors, p=parameters)["xf"] * casadi.repmat(floors, 1, len(ahead) - 1)
+        self._monitor_count = len(system.monitors)
+        least = variables("floor", size)
+        readings = symbolic(monitoring.readings(system, least), (*nodes, *least), casadi.vertcat(values, floors))
+        readings = casadi.densify(readings)
+        self._readings = casadi.Function("readings", [fraction, scaled, parameters], [readings]).map(len(_WINDOW))
 
     def _new_solver(self, grid: tuple[float, ...], tolerance: float, steps: int) -> Any:
         options = {"reltol": tolerance, "abstol": tolerance, "max_num_steps": steps}
         options |= {"disable_internal_warnings": True, "show_eval_warnings": False}
-        return casadi.integrator("cvodes", "cvodes", self._equations, 0.0, list(grid), options)
+        return casadi.integrator("cvodes", "cvodes", self._equations, 0.0, [x * _TICKS for x in grid], options)
 
     def __call__(self, inputs: Array, mesh: Mesh, accuracy: Accuracy) -> Solution:
         last, count = self._start(inputs), inputs.shape[1]
         states = np.full((len(mesh.times), *last.shape), np.nan)
         states[0] = last
-        solution = Solution(states, np.full(count, mesh.times[-1]), last, np.zeros(count, bool))
-        for box in range(count):
-            self._solve(inputs[:, box], mesh, accuracy, solution, box)
+        solution = Solution(states, np.full(count, mesh.times[0]), last, np.zeros(count, bool))
+        deadline.abandonable(lambda: [_Path(self, inputs, mesh, accuracy, solution, x).follow() for x in range(count)])
         return solution
 
-    def _solve(self, inputs: Array, mesh: Mesh, accuracy: Accuracy, solution: Solution, box: int) -> None:
-        times, states = mesh.times, solution.states[..., box]
 
-        def advance(state: Array, clock: float, ahead: Array, steps: int = 5 * accuracy.steps) -> Array | None:
-            try:
-                with contextlib.redirect_stderr(io.StringIO()):  # CasADi prints the inputs of a failed call
-                    found = self.advanced(casadi.DM(state), inputs, clock, ahead, times[-1] - times[0], accuracy, steps)
-                    result: Array = found.full().T
-            except RuntimeError as error:
-                if "KeyboardInterrupt" in str(error):
-                    raise KeyboardInterrupt from None
-                solution.exhausted[box] = "TOO_MUCH_WORK" in str(error)
-                return None
-            return result if np.isfinite(result).all() else None
+class _Path:
+    """One box of a solution, which holds the time and the state that it has reached."""
 
-        edges = [*np.flatnonzero(np.diff(mesh.clocks, prepend=-np.inf)), len(mesh.clocks)]
-        pending = list(itertools.pairwise(edges))[::-1]
-        while pending:
-            first, end = pending.pop()
-            result = advance(states[first], mesh.clocks[first], times[first : end + 1])
-            if result is not None:
-                states[first + 1 : end + 1] = result
-            elif end - first > 1 and accuracy.persistent:
-                pending += [(k, k + 1) for k in reversed(range(first, end))]
-            else:
-                time, state, step = times[first], states[first], times[end] - times[first]
-                exhausted = solution.exhausted[box]
-                for _ in range(_HALVINGS if accuracy.persistent else 0):
-                    step /= 2
-                    if time + step > time:
-                        result = advance(state, mesh.clocks[first], np.array([time, time + step]), _STEPS_PER_HALVING)
-                        time, state = (time, state) if result is None else (time + step, result[0])
-                solution.reached[box], solution.last[:, box], solution.exhausted[box] = time, state, exhausted
-                return
-        solution.last[:, box], solution.exhausted[box] = states[-1], False
+    def __init__(self, cvodes: _Cvodes, inputs: Array, mesh: Mesh, accuracy: Accuracy, solution: Solution, box: int):
+        self._cvodes, self._mesh, self._accuracy, self._solution, self._box = cvodes, mesh, accuracy, solution, box
+        self._span, self._state = mesh.times[-1] - mesh.times[0], solution.last[:, box]
+        self._given = np.concatenate([[self._span], accuracy.floors, inputs[:, box]])
+        self._window = np.inf
+
+    def follow(self) -> None:
+        (times, clocks), solution, box = self._mesh, self._solution, self._box
+        edges = [*np.flatnonzero(np.diff(clocks, prepend=-np.inf)), len(clocks)]
+        for first, end in itertools.pairwise(edges):
+            if not self._cvodes._monitor_count:
+                ahead = times[first + 1 : end + 1] - times[first]
+                found = self._call(times[first], ahead[-1], clocks[first], ahead / ahead[-1], 5 * self._accuracy.steps)
+                arrived = int(np.isfinite(found).all(axis=1).cumprod().sum())
+                solution.states[first + 1 : first + 1 + arrived, :, box] = found[:arrived]
+                first += arrived
+                solution.reached[box], self._state[:] = times[first], solution.states[first, :, box]
+                if first < end and not self._accuracy.persistent:
+                    return
+            for row in range(first, end):
+                if not self._march(times[row], times[row + 1], clocks[row]):
+                    return
+                solution.states[row + 1, :, box] = self._state
+        solution.exhausted[box] = False
+
+    def _call(self, time: float, length: float, clock: float, parts: Array, steps: int) -> Array:
+        """The states [part of the length, state] from the present one; NaN from where CVODES fails."""
+        deadline.check()
+        floors, found = self._accuracy.floors, np.full((len(parts), len(self._state)), np.nan)
+        start, self._parameters = self._state / floors, np.concatenate([[time, length / _TICKS, clock], self._given])
+        # Called through a buffer, CasADi keeps the outputs before a failure, and prints nothing.
+        buffer, run = self._cvodes._solver(tuple(parts), self._accuracy.tolerance, steps).buffer()
+        buffer.set_arg(0, memoryview(start))
+        buffer.set_arg(2, memoryview(self._parameters))
+        buffer.set_res(0, memoryview(found.ravel()))
+        try:
+            run()
+        except RuntimeError as error:
+            if "KeyboardInterrupt" in str(error):
+                raise KeyboardInterrupt from None
+            self._solution.exhausted[self._box] = "TOO_MUCH_WORK" in str(error)
+        else:
+            self._solution.exhausted[self._box] = False
+        return np.asarray(found * floors)
+
+    def _march(self, begin: float, end: float, clock: float) -> bool:
+        """Window by window, which also finds where a solution ends. Returns whether it arrived."""
+        solution, box, elapsed, cut, failures = self._solution, self._box, 0.0, np.inf, 0
+        for _ in range(self._accuracy.steps):
+            length, time = min(self._window, cut, end - begin - elapsed), begin + elapsed
+            found = self._call(time, length, clock, _WINDOW[1:], _STEPS_BETWEEN_READINGS)
+            instant = monitoring.instant(time, self._span)
+            if not np.isfinite(found).all():
+                self._window, failures = length / 4, failures + 1
+                if failures > _MOST_FAILURES or length < _AT_A_WALL * (time - self._mesh.times[0]) + instant:
+                    break
+                continue
+            passed, factor = self._judged(np.vstack([self._state, found]))
+            cut = max(factor * length, instant)
+            if passed or length <= instant:
+                self._state[:], self._window = found[-1], max(self._window, 2 * length)
+                if length == end - begin - elapsed:
+                    solution.reached[box] = end
+                    return True
+                elapsed += length
+        else:
+            solution.exhausted[box] = True
+        solution.reached[box] = min(begin + elapsed, np.nextafter(end, begin))
+        return False
+
+    @np.errstate(all="ignore")
+    def _judged(self, states: Array) -> tuple[bool, float]:
+        if not self._cvodes._monitor_count:
+            return True, np.inf
+        found = self._cvodes._readings(_TICKS * _WINDOW[None], (states / self._accuracy.floors).T, self._parameters)
+        values, size, width, reach = found.full().reshape(-1, monitoring.COLUMNS, len(_WINDOW)).transpose(1, 2, 0)
+        nodes, seen = values[:: len(_WINDOW) // (len(monitoring.TIMES) - 1)], (values.min(axis=0), values.max(axis=0))
+        passed, factor = monitoring.judged(nodes, size[0], width[0], reach[0], self._accuracy.tolerance, seen)
+        return bool(np.all(passed)), float(np.min(factor))
+
+
+def _with_sentinels(system: System, span: float, floors: Array) -> System:
+    """Further states, whose rates are singular where a monitor is zero.
+
+    A symbolic call has no loop in which to check windows. These make CVODES's own error test see a kink or a pulse
+    from afar, and approach it in ever shorter steps.
+    """
+    readings = monitoring.readings(system, floors.tolist())
+    columns = [readings[k :: monitoring.COLUMNS] for k in range(3)]
+    logarithms = [np.log(np.hypot(x, width + _BLUR * size) + 1e-150) for x, size, width in zip(*columns, strict=True)]
+    return replace(
+        system,
+        states=(*system.states, *variables("sentinel", len(logarithms))),
+        initial=(*system.initial, *[as_node(0.0)] * len(logarithms)),
+        rates=(*system.rates, *(select(is_finite(x), x / span, 0.0) for x in logarithms)),
+        resets=(*system.resets, *[as_node(0.0)] * len(logarithms)) if system.resets else (),
+        monitors=(),
+    )
 
 
 def final_state(system: System, mesh: Mesh, accuracy: Accuracy, inputs: Any) -> Any:
     """The state at the end of the mesh, as an MX expression of the inputs."""
-    symbols, cvodes = casadi.SX.sym("inputs", len(system.inputs)), _Cvodes(system)
+    span, size = mesh.times[-1] - mesh.times[0], len(system.states)
+    floors = casadi.DM(np.append(accuracy.floors, np.ones(len(system.monitors))))
+    system, symbols = _with_sentinels(system, span, accuracy.floors), casadi.SX.sym("inputs", len(system.inputs))
+    solver = _Cvodes(system)._solver((1.0,), accuracy.tolerance, 5 * accuracy.steps)
     state = casadi.Function("start", [symbols], [symbolic(system.initial, system.inputs, symbols)])(inputs)
-    for index, clock in enumerate(mesh.clocks):
-        ahead, span = mesh.times[index : index + 2], mesh.times[-1] - mesh.times[0]
-        state = cvodes.advanced(state, inputs, clock, ahead, span, accuracy, 5 * accuracy.steps)
-    return state
+    for begin, end, clock in zip(mesh.times, mesh.times[1:], mesh.clocks, strict=False):
+        parameters = casadi.vertcat(begin, (end - begin) / _TICKS, clock, span, floors, inputs)
+        state = solver(x0=state / floors, p=parameters)["xf"] * floors
+    return state[:size]

@@ -3,17 +3,19 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odebound.deadline import abandonable
+from odebound.engines import monitoring
 from odebound.engines.interface import Accuracy, Array, BatchFunction, Integrator, Mesh, Solution
 from odebound.engines.lowering import translate
-from odebound.graph.kernel import Kernel, System
-from odebound.graph.node import Node
+from odebound.graph.kernel import Kernel, System, as_nodes
+from odebound.graph.node import Node, variables
 from odebound.graph.number import NUMPY
 
 # XLA's simplifier reassociates constants, and on a constant rate it runs in circles and fills stderr with that.
@@ -39,8 +41,12 @@ def _run_padded(function: Any, batch: Array, *arguments: Any) -> list[Array]:
     count = batch.shape[1]
     size = 4 ** (((max(count, 1) - 1).bit_length() + 1) // 2)
     padded = batch.take(np.arange(size), axis=1, mode="clip") if count else np.full((len(batch), size), np.nan)
-    with jax.enable_x64(True):
-        return [np.array(part)[..., :count] for part in function(padded, *arguments)]
+
+    def run() -> list[Array]:
+        with jax.enable_x64(True):
+            return [np.array(part)[..., :count] for part in function(padded, *arguments)]
+
+    return abandonable(run)
 
 
 @dataclass(frozen=True)
@@ -63,55 +69,97 @@ class Diffrax:
         return integrate
 
 
+class _Run(NamedTuple):
+    """Of one stretch, in which time counts from zero."""
+
+    time: Any
+    state: Any
+    slope: Any
+    proposed: Any  # the step that the error allows
+    cut: Any  # the step that the monitors allow
+    taken: Any
+    budget: Any
+    alive: Any
+
+
 def _solver(system: System) -> Callable[..., Any]:
     nodes = (system.time, system.clock, *system.states, *system.inputs)
     start, rates = traceable(system.initial, system.inputs), traceable(system.rates, nodes)
     resets, references = traceable(system.resets, nodes), np.array(system.references)
+    least_sizes = variables("floor", len(system.states))
+    readings, judgement = traceable(monitoring.readings(system, least_sizes), (*nodes, *least_sizes)), _judgement()
 
     def arguments(time: Any, state: Any, held: Any) -> Any:
-        return jnp.concatenate([jnp.array([held[3] + time, held[0]]), state, held[1]])
+        begin, clock, inputs = held
+        return jnp.concatenate([jnp.array([begin + time, clock]), state, inputs])
 
-    class Resetting(diffrax.Tsit5):  # type: ignore[misc]
-        def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
-            state, error, *rest = super().step(terms, t0, t1, y0, args, solver_state, made_jump)
-            # The controller weighs a state by its own size alone, so the share of its reference is put in here.
-            size = args[2] + jnp.maximum(abs(y0), abs(state))
-            error = error * size / jnp.maximum(size, abs(state[references]))
-            if system.resets:
-                state = jnp.where(resets(arguments(t1, state, args)) > 0, 0.0, state)
-            finite = jnp.isfinite(state) & jnp.isfinite(error)
-            return jnp.where(finite, state, y0), jnp.where(finite, error, jnp.inf), *rest
-
-    term = diffrax.ODETerm(lambda time, state, held: rates(arguments(time, state, held)))
+    term, pair = diffrax.ODETerm(lambda time, state, held: rates(arguments(time, state, held))), diffrax.Tsit5()
 
     def solve(inputs: Any, times: Any, clocks: Any, tolerance: Any, floors: Any, shortest: Any, steps: int) -> Any:
+        def monitored(run: _Run, step: Any, state: Any, slope: Any, held: Any) -> tuple[Any, Any]:
+            """Whether the step resolves the rates, and the factor for the next."""
+            parts = jnp.array(monitoring.TIMES)
+            states = monitoring.interpolated(parts[:, None], step, run.state, state, run.slope, slope)
+            given = jax.vmap(lambda part, x: jnp.append(arguments(run.time + part * step, x, held), floors))
+            found = jax.vmap(readings)(given(parts, states)).reshape(len(parts), -1, monitoring.COLUMNS)
+            rows = jnp.vstack([found[..., 0], found[0, :, 1:].T, jnp.full(len(system.monitors), tolerance)])
+            passed, factor = jax.vmap(judgement, in_axes=1, out_axes=1)(rows)
+            return passed.all(), factor.min()
+
+        def advanced(run: _Run, length: Any, least: Any, held: Any) -> _Run:
+            final = length - run.time <= jnp.minimum(1.01 * run.proposed, run.cut)
+            step = jnp.where(final, length - run.time, jnp.minimum(run.proposed, run.cut))
+            ends, known = (run.time, run.time + step), (jnp.array(False), run.slope)
+            state, error, _, (_, slope), _ = pair.step(term, *ends, run.state, held, known, False)
+            size = jnp.maximum(abs(run.state), abs(state))
+            error = jnp.max(abs(error) / (floors + jnp.maximum(size, abs(state[references])))) / tolerance
+            finite = jnp.isfinite(error) & jnp.isfinite(state).all()
+            resolved, cut, budget = True, run.cut, run.budget
+            if system.monitors:
+                resolved, factor = monitored(run, step, state, slope, held)
+                instant = monitoring.instant(abs(held[0]) + run.time, times[-1] - times[0])
+                resolved = resolved | (step <= instant) | ~finite
+                cut = jnp.where(finite, jnp.maximum(step * factor, instant), jnp.inf)
+                budget = jnp.minimum(
+                    budget + monitoring.EARNED_STEPS * (run.cut <= step), monitoring.MOST_BUDGETS * steps
+                )
+            accepted, time = finite & resolved & (error <= 1), jnp.where(final, length, run.time + step)
+            if system.resets:
+                state = jnp.where(resets(arguments(time, state, held)) > 0, 0.0, state)
+                slope = term.vf(time, state, held)  # the pair's last stage was taken before the reset
+            following = step * jnp.where(finite, jnp.clip(0.9 * error**-0.2, 0.2, 10.0), 0.2)
+            following = jnp.where(accepted & (run.cut < run.proposed), jnp.maximum(following, run.proposed), following)
+            following, cut = jax.lax.stop_gradient((jnp.where(resolved, following, run.proposed), cut))
+            moved = (jnp.where(accepted, new, old) for new, old in zip((time, state, slope), run, strict=False))
+            alive = (following >= least) & (run.taken + 1 < budget)
+            return _Run(*moved, following, cut, run.taken + 1, budget, alive)
+
         def stretch(carried: Any, given: Any) -> Any:
             (state, reached, exhausted), (begin, end, clock, least) = carried, given
             # Time counts from the start of the stretch, which may be a single ulp long.
-            alive, length = reached == begin, end - begin
-            least = jnp.minimum(least, 1e-3 * length)
-            controller = diffrax.PIDController(
-                tolerance, tolerance * floors, norm=lambda x: jnp.max(abs(x)), dtmin=least, force_dtmin=False
+            alive, length, held = reached == begin, end - begin, (begin, clock, inputs)
+            slope, least = term.vf(0.0, state, held), jnp.minimum(least, 1e-3 * length)
+            run = jax.lax.while_loop(
+                lambda run: run.alive & (run.time < length),
+                lambda run: advanced(run, length, least, held),
+                _Run(0.0, state, slope, 0.1 * length, jnp.inf, 0.0, float(steps), alive),
             )
-            result = diffrax.diffeqsolve(
-                *(term, Resetting(), 0.0, jnp.where(alive, length, 0.0), 0.1 * length, state),
-                args=(clock, inputs, floors, begin),
-                stepsize_controller=controller,
-                adjoint=diffrax.ForwardMode(),
-                max_steps=steps,
-                throw=False,
-            )
-            arrived = alive & (result.result == diffrax.RESULTS.successful)
-            state = jnp.where(alive, result.ys[0], state)
-            reached = jnp.where(arrived, end, jnp.where(alive, begin + result.ts[0], reached))
-            exhausted = exhausted | (result.result == diffrax.RESULTS.max_steps_reached)
-            return (state, reached, exhausted), jnp.where(arrived, state, jnp.nan)
+            arrived = alive & (run.time >= length)
+            reached = jnp.where(arrived, end, jnp.where(alive, begin + run.time, reached))
+            exhausted = exhausted | (~arrived & (run.taken >= run.budget))
+            return (run.state, reached, exhausted), jnp.where(arrived, run.state, jnp.nan)
 
         initial = start(inputs)
-        ending, states = jax.lax.scan(stretch, (initial, times[0], False), (times[:-1], times[1:], clocks, shortest))
-        return jnp.concatenate([initial[None], states]), ending[1], ending[0], ending[2]
+        first = initial, times[0], False
+        (last, reached, exhausted), states = jax.lax.scan(stretch, first, (times[:-1], times[1:], clocks, shortest))
+        return jnp.concatenate([initial[None], states]), reached, last, exhausted
 
     return solve
+
+
+def _judgement() -> Callable[[Any], Any]:
+    given = variables("reading", len(monitoring.TIMES) + 4)
+    return traceable(as_nodes(monitoring.judged(given[:-4], *given[-4:])), given)
 
 
 def final_state(system: System, mesh: Mesh, accuracy: Accuracy) -> Callable[[Any], Any]:

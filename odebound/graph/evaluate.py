@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from odebound import deadline
 from odebound.errors import TracingError
 from odebound.graph.node import Node
 from odebound.graph.number import Number, operate
@@ -12,6 +13,7 @@ from odebound.graph.number import Number, operate
 
 def ordered(outputs: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
     """The nodes that the outputs need, operands first, without going into the known ones."""
+    deadline.check()
     order: list[Node] = []
     entered: set[Node] = set()
     stack = [(node, False) for node in reversed(list(outputs))]
@@ -55,6 +57,7 @@ def evaluate_all(
             if node.value is not None:
                 values[node] = constant(node.value)
             elif node.operands:
+                deadline.check()
                 values[node] = apply(node.operation, *[values[operand] for operand in node.operands])
             else:
                 raise TracingError(f"the traced value {node.name!r} belongs to another model; do not keep one.")

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from odebound.graph.custom import Custom
 from odebound.graph.evaluate import evaluate, ordered
+from odebound.graph.monitors import Monitor
 from odebound.graph.node import Node, as_node, build
 from odebound.graph.scalar import Scalar
 
@@ -55,7 +56,15 @@ class System:
     references: tuple[int, ...]
     # For each state, a flag: while it is positive, the state is put back to zero. Empty if there are none.
     resets: tuple[Node, ...] = ()
+    monitors: tuple[Monitor, ...] = ()  # what each step must resolve
 
     def __post_init__(self) -> None:
         for name in ("initial", "rates"):
             object.__setattr__(self, name, as_nodes(getattr(self, name)))
+        values = as_nodes(entry.value for entry in self.monitors)
+        distinct = {
+            (value, as_node(width), reach): Monitor(value, width, reach)
+            for value, (_, width, reach) in zip(values, self.monitors, strict=True)
+            if value.value is None
+        }
+        object.__setattr__(self, "monitors", tuple(distinct.values()))

@@ -13,6 +13,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from odebound import deadline
 from odebound.errors import TracingError
 from odebound.graph.custom import Custom
 from odebound.graph.elementary import ELEMENTARY
@@ -53,6 +54,8 @@ class Node(Number):
         self.value = value
         self.name = name
         self.serial = next(_serials)
+        if not self.serial % 256:  # tracing and deriving can take minutes
+            deadline.check()
         self.total: bool = _is_total(operation, operands)  # defined for all values of the variables
 
     def apply(self, operation: str, *operands: Any) -> "Node":

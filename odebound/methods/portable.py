@@ -14,7 +14,7 @@ from odebound.graph.evaluate import evaluate_all
 from odebound.graph.kernel import Kernel, System
 from odebound.graph.node import Node, variables
 from odebound.graph.scalar import Condition, Scalar, any_of, both, either, less, less_equal, maximum, negation, select
-from odebound.methods.ode.auxiliary import COARSER, allowance
+from odebound.methods.ode.auxiliary import COARSER, allowance, constants, most_differences
 from odebound.methods.ode.harrison import Faces
 from odebound.methods.ode.scott_barton import Equations
 from odebound.methods.workspace import Workspace
@@ -23,15 +23,15 @@ from odebound.models.ode import ODE
 
 
 class Portable(NamedTuple):
-    """Solve `system`, if there is one, at each accuracy, on the arguments and then `constants`. `finish` takes the
-    arguments and those solutions, and gives the outputs one after the other. No bound is an infinite value.
+    """Solve `system`, if there is one, at each accuracy, on the arguments and then its `constants`. `finish` takes
+    the arguments and those solutions, and gives the outputs one after the other. No bound is an infinite value.
     """
 
     arguments: tuple[str, ...]  # each has a number for each variable
     shapes: dict[str, tuple[int, ...]]
     finish: Kernel
     system: System | None
-    constants: list[float]
+    constants: list[list[float]]
     mesh: Mesh | None
     accuracies: list[Accuracy]
 
@@ -50,16 +50,18 @@ def portable(workspace: Workspace, relaxed: bool) -> Portable:
         given[node] = McCormick.of(NearestInterval.of(low, high), seed or Side(low), seed or Side(high))
         x = point[0] if relaxed else low
         outside = either(outside, negation(both(less_equal(low, x), less_equal(x, high))))
-    system, constants, mesh, accuracies = None, [], None, []
+    system, shared, mesh, accuracies = None, [], None, []
     if isinstance(model, ODE):
         simulator, tolerance, states = workspace.simulator, workspace.tolerance, [*range(len(model.states))]
         system = Equations(workspace, directions).system() if relaxed else Faces(workspace).system()
-        constants = [tolerance / (model.span[1] - model.span[0])] * relaxed + simulator.slacks.tolist()
+        band = [tolerance / (model.span[1] - model.span[0])] * relaxed
+        shared = [band + constants(simulator, tolerance, coarse).tolist() for coarse in (False, True)]
         owners = states * 4 + [state for state in states * 2 for _ in range(directions)] if relaxed else states * 2
-        mesh = Mesh.of(simulator.stops, np.array([problem.end]))
+        mesh = Mesh.of(model.breaks, np.array([problem.end]))
         accuracies = [simulator.accuracy(x, owners, hurried=False) for x in (tolerance, COARSER * tolerance)]
         fine, coarse = variables("fine", len(owners)), variables("coarse", len(owners))
-        errors = [allowance(*row, tolerance) for row in zip(fine, coarse, accuracies[0].floors.tolist(), strict=True)]
+        rows = fine, coarse, accuracies[0].floors.tolist(), most_differences(len(states), len(owners)).tolist()
+        errors = [allowance(a, b, floor, tolerance, most) for a, b, floor, most in zip(*rows, strict=True)]
         radii = [0.5 * (high - low) for low, high in zip(*arguments[:2], strict=True)][:directions]
         given |= dict(zip(model.states, _states(len(states), fine, errors, radii, relaxed), strict=True))
         inputs += [*fine, *coarse]
@@ -73,7 +75,7 @@ def portable(workspace: Workspace, relaxed: bool) -> Portable:
         name: (len(nodes), count) if "subgradient" in name else (len(nodes),) for name in outputs
     }
     finish = Kernel.of(inputs, [x for part in outputs.values() for x in part])
-    return Portable(names, shapes, finish, system, constants, mesh, accuracies)
+    return Portable(names, shapes, finish, system, shared, mesh, accuracies)
 
 
 def _states(

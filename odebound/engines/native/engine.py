@@ -9,12 +9,13 @@ import numpy as np
 
 from odebound.engines import engine_named
 from odebound.engines.interface import Accuracy, Array, BatchFunction, Integrator, Mesh, Solution
+from odebound.engines.monitoring import readings
 from odebound.engines.native.program import Program
 from odebound.engines.native.routine import Input, Output, Routine, Vectors
 from odebound.engines.native.runge_kutta import driver
 from odebound.graph.evaluate import dependents, ordered
 from odebound.graph.kernel import Kernel, System
-from odebound.graph.node import Node
+from odebound.graph.node import Node, variables
 
 
 @dataclass(frozen=True)
@@ -37,9 +38,9 @@ class Native:
         return RungeKutta(system, self.threads)
 
 
-def _steady(system: System) -> list[Node]:
+def _steady(system: System, monitored: tuple[Node, ...]) -> list[Node]:
     """What depends on neither time nor state, and so is computed once for each stage of the controls."""
-    outputs = (*system.rates, *system.resets)
+    outputs = (*system.rates, *system.resets, *monitored)
     order = ordered(outputs)
     moving = dependents(order, (system.time, *system.states))
     steady = dependents(order, (system.clock, *system.inputs)) - moving
@@ -55,7 +56,8 @@ class RungeKutta:
 
     def __init__(self, system: System, threads: int | None, prelude: Callable[[Program, Routine], None] | None = None):
         self._system, self._driver, self._portable = system, driver(threads), prelude is None
-        kept = [*system.inputs, system.clock] if prelude else _steady(system)
+        monitored = readings(system, floors := variables("floor", len(system.states)))
+        kept = [*system.inputs, system.clock] if prelude else _steady(system, monitored)
         program = Program()
         with program.routine("start", Vectors, Vectors) as routine:
             inputs, state = routine.parameters
@@ -75,9 +77,17 @@ class RungeKutta:
                 prelude(program, routine)
             slope.write(system.rates)
             resets.write(system.resets)
+        with program.routine("monitor", *[Vectors] * 5) as routine:
+            time, state, memory, least, found = routine.parameters
+            if monitored:
+                routine.alias([system.time], time)
+                routine.alias(system.states, state)
+                routine.alias(kept, memory)
+                routine.alias(floors, least)
+                found.write(monitored)
         self._code = program.compile()
-        self._model = [self._code.address(name) for name in ("start", "prepare", "rate")]
-        self._model += [len(system.inputs), len(system.states), len(kept), len(system.resets)]
+        self._model = [self._code.address(name) for name in ("start", "prepare", "rate", "monitor")]
+        self._model += [len(system.inputs), len(system.states), len(kept), len(system.resets), len(system.monitors)]
 
     @cached_property
     def _stiff(self) -> Integrator:
@@ -89,12 +99,12 @@ class RungeKutta:
         shortest = accuracy.shortest_step(1.0, 0.0), accuracy.shortest_step(0.0, span)
         settings = np.array([accuracy.tolerance, steps, *shortest, 0.1 * span * accuracy.tolerance**0.2])
         tables = times, mesh.clocks, accuracy.floors, settings, self._system.references
-        states, last, (elapsed, taken) = self._driver(
+        states, last, (elapsed, left) = self._driver(
             *self._model, len(times) - 1, *tables, inputs, len(times) * size, size, 2
         )
         early = elapsed < span
         reached = np.where(early, times[0] + elapsed, times[-1])
-        solution = Solution(states.reshape(len(times), size, -1), reached, last, early & (taken >= steps))
+        solution = Solution(states.reshape(len(times), size, -1), reached, last, early & (left <= 0))
         if self._portable and accuracy.persistent and solution.exhausted.any():
             boxes = np.flatnonzero(solution.exhausted)
             second = self._stiff(inputs[:, boxes], mesh, accuracy)

@@ -1,19 +1,23 @@
 """LLVM text to machine code for this processor."""
 
+import ctypes
 import threading
 from functools import cache, lru_cache
 
 import llvmlite.binding as llvm
 
+from odebound.deadline import abandonable
 from odebound.engines.native.cache import KeptCode
 
 _LOCK = threading.Lock()  # LLVM's global context is not thread-safe
+FAILED_ALLOCATIONS = ctypes.c_int64(0)  # a routine that gets no memory counts that here, and returns at once
 
 
 @cache
 def _features() -> str:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
+    llvm.add_symbol("odebound_failed_allocations", ctypes.addressof(FAILED_ALLOCATIONS))
     try:
         return str(llvm.get_host_cpu_features().flatten())
     except RuntimeError:
@@ -54,4 +58,4 @@ class MachineCode:
 
 @lru_cache(maxsize=64)
 def machine_code(text: str) -> MachineCode:
-    return MachineCode(text)
+    return abandonable(lambda: MachineCode(text))

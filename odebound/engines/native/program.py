@@ -12,12 +12,14 @@ from typing import Any
 
 import numpy as np
 
+from odebound import deadline
 from odebound.engines.interface import Array
 from odebound.engines.native.instructions import LANES
-from odebound.engines.native.machine import MachineCode, machine_code
+from odebound.engines.native.machine import FAILED_ALLOCATIONS, MachineCode, machine_code
 from odebound.engines.native.routine import Index, Indices, Input, Output, Routine, Table, Value
 
 _WORTH_A_THREAD = 3e-4  # seconds of work; waking a thread takes a good part of that
+_HIDDEN = (Indices, Indices, Index, Index)  # of an entry: the deadline's flag, the counter, the chunk and the boxes
 _most_threads: ContextVar[int | None] = ContextVar("most_threads", default=None)
 
 
@@ -58,15 +60,17 @@ class Program:
     def entry(self, name: str, *kinds: type[Value]) -> Iterator[Routine]:
         """A routine whose body runs once for each block of boxes. Threads take chunks of blocks from a counter."""
         self._entries[name] = kinds
-        with self.routine(name, *kinds, Indices, Index, Index) as routine:
+        with self.routine(name, *kinds, *_HIDDEN) as routine:
             parameters = routine.parameters
-            *routine.parameters, counter, chunk, routine.box_count = parameters
+            *routine.parameters, routine.expired, counter, chunk, routine.box_count = parameters
             blocks = routine.assign(f"udiv i64 {routine.box_count}, {LANES}")
             with routine.loop():
                 first = Index(routine, routine.assign(f"atomicrmw add ptr {counter}, i64 {chunk} monotonic"))
                 routine.go_on_while(routine.assign(f"icmp slt i64 {first}, {blocks}"))
+                routine.poll()
                 with routine.count(first + chunk, first) as block:
                     routine.go_on_while(routine.assign(f"icmp slt i64 {block}, {blocks}"))
+                    routine.poll()
                     routine.first_box = block * LANES
                     yield routine
             routine.parameters = parameters
@@ -83,7 +87,7 @@ class Entry:
 
     def __init__(self, code: MachineCode, name: str, kinds: Sequence[type[Value]], threads: int):
         self._code, self._kinds, self._threads = code, kinds, threads
-        types = [ctypes.c_int64 if kind is Index else ctypes.c_void_p for kind in (*kinds, Indices, Index, Index)]
+        types = [ctypes.c_int64 if kind is Index else ctypes.c_void_p for kind in (*kinds, *_HIDDEN)]
         self._function = ctypes.CFUNCTYPE(None, *types)(code.address(name))
         self._seconds_per_block = _WORTH_A_THREAD / 8
 
@@ -99,14 +103,17 @@ class Entry:
             1 + int(blocks * self._seconds_per_block / _WORTH_A_THREAD),
         )
         if blocks:
-            counter = np.zeros(1, np.int64)
-            raw = [x.ctypes.data if isinstance(x, np.ndarray) else x for x in (*held, counter)]
-            raw += [max(1, blocks // (16 * threads)), blocks * LANES]
+            counter, expired, failures = ctypes.c_int64(0), deadline.current().expired, FAILED_ALLOCATIONS.value
+            raw = [x.ctypes.data if isinstance(x, np.ndarray) else x for x in held]
+            raw += [*map(ctypes.addressof, (expired, counter)), max(1, blocks // (16 * threads)), blocks * LANES]
             start = time.perf_counter()
-            helpers = [_workers(os.getpid()).submit(self._run, raw, held, counter) for _ in range(threads - 1)]
+            helpers = [_workers(os.getpid()).submit(self._run, raw, held, counter, expired) for _ in range(threads - 1)]
             self._function(*raw)
             if helpers:
                 wait([helper for helper in helpers if not helper.cancel()])
+            deadline.check()
+            if FAILED_ALLOCATIONS.value != failures:
+                raise MemoryError("native code got no working memory")
             self._seconds_per_block = (time.perf_counter() - start) * threads / blocks
         return [array[:, :count] for kind, array in zip(self._kinds, held, strict=True) if kind is Output]
 

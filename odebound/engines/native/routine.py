@@ -18,6 +18,7 @@ from odebound.graph.node import Node, as_node, variable
 from odebound.graph.scalar import Condition, Scalar
 
 _LARGEST_STACK_ARRAY = 1024
+_ALLOCATION = "declare ptr @malloc(i64)\ndeclare void @free(ptr)\n@odebound_failed_allocations = external global i64"
 
 Position: TypeAlias = "Index | int"
 
@@ -145,8 +146,9 @@ class Callee(Value):
 class Routine:
     """The body of one function, as it is written."""
 
-    first_box: Index  # entries alone have these two
+    first_box: Index  # entries alone have these three
     box_count: Index
+    expired: Indices
 
     def __init__(self, name: str, kinds: Sequence[type[Value]], definitions: dict[str, str]):
         self.name = name
@@ -204,8 +206,14 @@ class Routine:
             name = f"%v{next(self._serials)}"
             self._stack.append(f"{name} = alloca {VECTOR}, i64 {max(size, 1)}")
             return Vectors(self, name)
-        self._definitions["malloc"] = "declare ptr @malloc(i64)\ndeclare void @free(ptr)"
+        self._definitions["malloc"] = _ALLOCATION
         memory = self.assign(f"call ptr @malloc(i64 {size * (8 * LANES) + 64})")
+        failed, granted = self._label(), self._label()
+        self.write(f"br i1 {self.assign(f'icmp eq ptr {memory}, null')}, label %{failed}, label %{granted}\n{failed}:")
+        self.assign("atomicrmw add ptr @odebound_failed_allocations, i64 1 monotonic")
+        for earlier in itertools.chain(*self._heaps):
+            self.write(f"call void @free(ptr {earlier})")
+        self.write(f"ret void\n{granted}:")
         self._heaps[-1].append(memory)
         offset = (0 - Index(self, self.assign(f"ptrtoint ptr {memory} to i64")))._with("and", 63)
         return Vectors(self, self.assign(f"getelementptr i8, ptr {memory}, i64 {offset}"))
@@ -260,6 +268,11 @@ class Routine:
     def go_on_while(self, truth: str) -> None:
         rest = self._label()
         self.write(f"br i1 {truth}, label %{rest}, label %{self._exits[-1]}\n{rest}:")
+
+    def poll(self) -> None:
+        """Leave the innermost loop or count of an entry if the deadline has expired. No output is read after that."""
+        flag = self.assign(f"load atomic i64, ptr {self.expired} monotonic, align 8")
+        self.go_on_while(Index(self, flag).equals(0))
 
     def go_on_while_any(self, condition: Condition) -> None:
         """Leave the innermost loop or count if the condition holds in no lane."""

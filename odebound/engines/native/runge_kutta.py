@@ -1,13 +1,15 @@
 """The pair of Dormand and Prince (1980), with a step size for each lane.
 
-The driver does not depend on the model, so it is compiled once. It calls three routines of the model:
-start(inputs, state), prepare(inputs, clock, kept) and rate(time, state, kept, slope, resets).
+The driver does not depend on the model, so it is compiled once. It calls four routines of the model:
+start(inputs, state), prepare(inputs, clock, kept), rate(time, state, kept, slope, resets) and
+monitor(time, state, kept, floors, readings).
 """
 
 from functools import cache
 
 import numpy as np
 
+from odebound.engines import monitoring
 from odebound.engines.native.program import Entry, Program
 from odebound.engines.native.routine import Callee, Index, Indices, Input, Output, Routine, Table, Vectors
 from odebound.graph.scalar import (
@@ -39,11 +41,11 @@ _SHORTEST_AT_WALL = 1e-10
 
 # Positions in the table of settings, and in the memory that carries a lane from step to step.
 _TOLERANCE, _STEPS, _SHORTEST, _SHORTEST_AT_START, _FIRST_STEP = range(5)
-_ELAPSED, _STEP, _ALIVE, _TAKEN, _ERROR, _GROWTH, _CLOCK = range(7)
+_ELAPSED, _STEP, _ALIVE, _TAKEN, _ERROR, _GROWTH, _CLOCK, _BUDGET, _CUT, _FACTOR, _RESOLVED = range(11)
 
 _PARAMETERS = {
-    **dict.fromkeys(["start", "prepare", "rate"], Callee),
-    **dict.fromkeys(["input_count", "size", "kept_count", "reset_count", "stretches"], Index),
+    **dict.fromkeys(["start", "prepare", "rate", "monitor"], Callee),
+    **dict.fromkeys(["input_count", "size", "kept_count", "reset_count", "monitor_count", "stretches"], Index),
     **dict.fromkeys(["times", "clocks", "floors", "settings"], Table),
     "references": Indices,
     "inputs": Input,
@@ -53,7 +55,7 @@ _PARAMETERS = {
 
 @cache
 def driver(threads: int | None) -> Entry:
-    """Takes `_PARAMETERS`. The rows of `ending` are the time elapsed and the steps taken."""
+    """Takes `_PARAMETERS`. The rows of `ending` are the time elapsed and the steps that were left."""
     program = Program()
     with program.entry("integrate", *_PARAMETERS.values()) as routine:
         _Driver(routine).integrate()
@@ -71,14 +73,21 @@ class _Driver:
             memory.after(self.size * k) for k in range(11)
         )
         self.kept = self.inputs.after(self.given["input_count"])
-        self.lane, self.time = routine.local(7), routine.local(1)
+        self.lane, self.time = routine.local(_RESOLVED + 1), routine.local(1)
+        self.reading: Index = self.given["monitor_count"] * monitoring.COLUMNS
+        self.between = routine.local(self.size * 2 + self.reading * len(monitoring.TIMES))
+        self.floors, self.readings = self.between.after(self.size), self.between.after(self.size * 2)
 
     def integrate(self) -> None:
         routine, given, lane = self.routine, self.given, self.lane
         with routine.count(given["input_count"]) as row:
             self.inputs[row] = given["inputs"][row]
         routine.call(given["start"], self.inputs, self.state)
-        lane.write([0.0, self.settings[_FIRST_STEP], 1.0, 0.0, 0.0, 10.0, -np.inf])
+        lane[_ELAPSED], lane[_TAKEN], lane[_ALIVE], lane[_CLOCK], lane[_RESOLVED] = 0.0, 0.0, 1.0, -np.inf, 1.0
+        lane[_STEP], lane[_GROWTH], lane[_CUT] = self.settings[_FIRST_STEP], 10.0, np.inf
+        lane[_BUDGET] = self.settings[_STEPS]
+        with routine.count(self.size) as row:
+            self.floors[row] = given["floors"][row]
         self._record(0, True)
         with routine.count(given["stretches"]) as stretch:
             clock, end = given["clocks"][stretch], given["times"][stretch + 1] - given["times"][0]
@@ -89,11 +98,12 @@ class _Driver:
             with routine.loop():
                 active = both(less(0, lane[_ALIVE]), less(lane[_ELAPSED], end))
                 routine.go_on_while_any(active)
+                routine.poll()
                 self._step(active, end)
             self._record(stretch + 1, less_equal(end, lane[_ELAPSED]))
         with routine.count(self.size) as row:
             given["last"][row] = self.state[row]
-        given["ending"].write([lane[_ELAPSED], lane[_TAKEN]])
+        given["ending"].write([lane[_ELAPSED], lane[_BUDGET] - lane[_TAKEN]])
 
     def _record(self, point: Index | int, arrived: Condition) -> None:
         with self.routine.count(self.size) as row:
@@ -108,16 +118,19 @@ class _Driver:
 
     def _step(self, active: Condition, end: Scalar) -> None:
         routine, lane = self.routine, self.lane
-        elapsed, proposed = lane[_ELAPSED], lane[_STEP]
-        final = less_equal(end - elapsed, 1.01 * proposed)
-        step = select(active, select(final, end - elapsed, proposed), 0.0)
+        elapsed, proposed, cut = lane[_ELAPSED], lane[_STEP], lane[_CUT]
+        final = less_equal(end - elapsed, minimum(1.01 * proposed, cut))
+        step = select(active, select(final, end - elapsed, minimum(proposed, cut)), 0.0)
         routine.emit(step)
         for node, weights, slope in zip(_NODES, _WEIGHTS, self.slopes[1:], strict=True):
             with routine.count(self.size) as row:
                 self.trial[row] = self.state[row] + step * self._combined(weights, row)
             self._evaluate(elapsed + node * step, self.trial, slope)
         error = self._error(step)
-        accepted = both(active, less_equal(error, 1.0))
+        with routine.when((0 - self.given["monitor_count"]).below(0)):
+            self._monitor(active, elapsed, step, error)
+        resolved = less(0, lane[_RESOLVED])
+        accepted = both(both(active, resolved), less_equal(error, 1.0))
         routine.emit(accepted)
         with routine.count(self.given["reset_count"]) as row:
             self.trial[row] = select(less(0, self.resets[row]), 0.0, self.trial[row])
@@ -130,13 +143,43 @@ class _Driver:
         # error ** (3/16) stands in for the fifth root, which has no vector instruction.
         eighth = np.sqrt(np.sqrt(np.sqrt(error)))
         factor = select(is_finite(error), clamp(0.85 / (eighth * np.sqrt(eighth)), 0.1, lane[_GROWTH]), 0.25)
-        following = select(both(accepted, final), maximum(proposed, step * factor), step * factor)
-        lane[_STEP] = select(active, following, proposed)
+        # A step that ends early, at a time of the mesh or at a kink, says nothing against the longer one.
+        early = both(accepted, either(final, less(cut, proposed)))
+        following = select(early, maximum(proposed, step * factor), step * factor)
+        lane[_STEP] = following = select(both(active, resolved), following, proposed)
         lane[_GROWTH] = select(active, select(accepted, minimum(3 * lane[_GROWTH], 10.0), 1.0), lane[_GROWTH])
         relative = select(is_finite(error), self.settings[_SHORTEST], _SHORTEST_AT_WALL)
         stuck = less(following, relative * elapsed + self.settings[_SHORTEST_AT_START])
-        ended = both(active, either(stuck, negation(less(lane[_TAKEN], self.settings[_STEPS]))))
+        ended = both(active, either(stuck, negation(less(lane[_TAKEN], lane[_BUDGET]))))
         lane[_ALIVE] = select(ended, 0.0, lane[_ALIVE])
+
+    def _monitor(self, active: Condition, elapsed: Scalar, step: Scalar, error: Scalar) -> None:
+        """Say whether the step resolves the rates, and how long the next one may be."""
+        routine, lane, given = self.routine, self.lane, self.given
+        start = given["times"][0]
+        for index, part in enumerate(monitoring.TIMES):
+            state = {0: self.state, len(monitoring.TIMES) - 1: self.trial}.get(index, self.between)
+            if state is self.between:
+                with routine.count(self.size) as row:
+                    ends = (x[row] for x in (self.state, self.trial, self.slopes[0], self.slopes[6]))
+                    state[row] = monitoring.interpolated(part, step, *ends)
+            self.time[0] = start + (elapsed + part * step)
+            found = self.readings.after(self.reading * index)
+            routine.call(given["monitor"], self.time, state, self.kept, self.floors, found)
+        lane[_FACTOR], lane[_RESOLVED] = np.inf, 1.0
+        with routine.count(given["monitor_count"]) as index:
+            own = self.readings.after(index * monitoring.COLUMNS)
+            _, size, width, reach = own.read(monitoring.COLUMNS)
+            values = [own[self.reading * k] for k in range(len(monitoring.TIMES))]
+            passed, factor = monitoring.judged(values, size, width, reach, self.settings[_TOLERANCE])
+            lane[_FACTOR], lane[_RESOLVED] = minimum(lane[_FACTOR], factor), select(passed, lane[_RESOLVED], 0.0)
+        instant = monitoring.instant(abs(start) + elapsed, given["times"][given["stretches"]] - start)
+        # A step that met a wall or overflowed tells nothing of kinks, and is shortened as any other.
+        blind = negation(is_finite(error))
+        lane[_RESOLVED] = select(either(less_equal(step, instant), blind), 1.0, lane[_RESOLVED])
+        earned = select(both(active, less_equal(lane[_CUT], step)), monitoring.EARNED_STEPS, 0.0)
+        lane[_BUDGET] = minimum(lane[_BUDGET] + earned, monitoring.MOST_BUDGETS * self.settings[_STEPS])
+        lane[_CUT] = select(active, select(blind, np.inf, maximum(step * lane[_FACTOR], instant)), lane[_CUT])
 
     def _error(self, step: Scalar) -> Scalar:
         """The largest error of a state, as a multiple of what it is allowed; NaN if any state is not finite."""

@@ -61,10 +61,8 @@ class Sensitivities:
         given: dict[Node, Node] = {node: node for node in (*model.symbols, *states, self._clock)}
         given |= {control.node: model.stage(control, self._clock, given) for control in model.controls}
         staged = as_nodes(evaluate(as_nodes(rates), given, as_node))
-        system = System(
-            model.time, self._clock, states, model.variable_nodes, as_nodes(initial), staged, self._owners(size)
-        )
-        return self._workspace.native.integrator(system)
+        parts = model.time, self._clock, states, model.variable_nodes, as_nodes(initial), staged, self._owners(size)
+        return self._workspace.native.integrator(System(*parts, monitors=self._workspace.simulator.monitors_at(given)))
 
     def _owners(self, size: int) -> tuple[int, ...]:
         return (*range(size), *np.repeat(range(size), len(self._active)).tolist())
@@ -79,7 +77,7 @@ class Sensitivities:
 
     def __call__(self, points: Array, at: Array) -> tuple[Array, Array]:
         """The values, and the derivatives [time, output, variable, point]."""
-        size, mesh = len(self._model.states), Mesh.of(self._workspace.simulator.stops, at)
+        size, mesh = len(self._model.states), Mesh.of(self._model.breaks, at)
         accuracy = self._workspace.simulator.accuracy(ACCURATE, self._owners(size), hurried=True)
         solved = self._integrator(points, mesh, accuracy).states[np.searchsorted(mesh.times, at)]
         chain = self._read(self._chain, points, at, solved[:, :size]).reshape(

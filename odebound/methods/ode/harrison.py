@@ -12,13 +12,16 @@ from typing import Any, ClassVar
 import numpy as np
 
 from odebound.arithmetic.interval import Interval, NearestInterval
+from odebound.arithmetic.mccormick import McCormick
 from odebound.engines.interface import Array, Solution
 from odebound.graph.evaluate import dependents, evaluate, evaluate_all, ordered
 from odebound.graph.kernel import System, as_nodes
+from odebound.graph.monitors import Monitor
 from odebound.graph.node import Node, variable, variables
 from odebound.graph.scalar import Condition, Scalar, any_of, clamp, either, less_equal, maximum, minimum, select
 from odebound.methods.method import TOLERANCE, Enclosing, Relaxed
 from odebound.methods.ode.auxiliary import Auxiliary
+from odebound.methods.ode.branching import Root
 from odebound.methods.ode.reach import Reach
 from odebound.methods.ode.stopping import default_times, explanation, shortened
 from odebound.methods.workspace import Workspace
@@ -66,16 +69,25 @@ class Faces:
         self.box = variables("low", len(model.variables)), variables("high", len(model.variables))
         self.lower, self.upper = variables("lower", len(model.states)), variables("upper", len(model.states))
         self.restrictions = workspace.simulator.restrictions
-        self.slacks = variables("slack", len(self.restrictions))
+        self.slacks, self._seeds = (variables(name, len(self.restrictions)) for name in ("slack", "seed"))
+        self._blur, self._drift, self._monitored = variable("blur"), variable("drift"), workspace.simulator.monitors
+        self._monitors: list[Monitor] = []
+        self._floors = workspace.simulator.floors.tolist()
         self.enclosure = enclosure(model, self.lower, self.upper)
         self.ranges = [NearestInterval.of(*ends) for ends in zip(*self.box, strict=True)]
         self._moving = dependents(ordered(model.rates), (model.time, *model.states))
+        of_states = dependents(ordered(model.rates), model.states)
+        self._roots = [
+            Root(entry, seed, self._blur)
+            for entry, seed in zip(self.restrictions, self._seeds, strict=True)
+            if entry.operand in of_states and Root.is_steep(entry)
+        ]
         self._wall: Condition = False
         self._invariants = workspace.invariants
 
         outward = {node: Interval.of(*ends) for node, *ends in zip(model.variable_nodes, *self.box, strict=True)}
         self.start = [Interval.lift(x) for x in evaluate(model.initial, outward, Interval.lift)]
-        self._given = bindings(model, model.time, self.clock, self.ranges, self.enclosure)
+        self.given = bindings(model, model.time, self.clock, self.ranges, self.enclosure)
         self.lower_rates = [self._rate(index, upper=False) for index in range(len(model.states))]
         self.upper_rates = [self._rate(index, upper=True) for index in range(len(model.states))]
 
@@ -84,14 +96,34 @@ class Faces:
         (low, high), end = model.ranges[index], (self.upper if upper else self.lower)[index]
         face = {model.states[index]: NearestInterval.lift(clamp(end, low, high))}
         others = set(ordered([model.rates[index]])) - set(face)
-        given = self._invariants.narrowed(self._given | face, others)
-        values = evaluate_all([model.rates[index]], given, NearestInterval.lift)
+        given = self._invariants.narrowed(self.given | face, others)
+        values = self.on_face(given, index, upper)
         self._wall = either(self._wall, self.leaves_domain(values))
-        rate = values[model.rates[index]]
+        found, drift = values[model.rates[index]], self._drift * abs(end)
+        rate = found.upper + drift if upper else found.lower - drift
         # A bound that has reached the known range need not go beyond it.
         if upper:
-            return rate.upper if high == np.inf else select(less_equal(high, end), minimum(rate.upper, 0), rate.upper)
-        return rate.lower if low == -np.inf else select(less_equal(end, low), maximum(rate.lower, 0), rate.lower)
+            return rate if high == np.inf else select(less_equal(high, end), minimum(rate, 0), rate)
+        return rate if low == -np.inf else select(less_equal(end, low), maximum(rate, 0), rate)
+
+    def on_face(self, given: Mapping[Node, Any], index: int, upper: bool) -> dict[Node, Any]:
+        """The nodes of one rate, as intervals or relaxations. The system gets their monitors."""
+        state, rate = self.model.states[index], self.model.rates[index]
+        values, used, lift = dict(given), set(ordered([rate])), given[state].lift
+        for root in self._roots:
+            if root.restriction.node in used:
+                values = root.evaluated(values, state, self._floors[index], upper)
+        values = evaluate_all([rate], values, lift)
+        self.monitor([x for node, entries in self._monitored.items() if node in used for x in entries], values, lift)
+        return values
+
+    def monitor(self, monitors: Sequence[Monitor], values: Mapping[Node, Any], lift: Any) -> None:
+        """Follow each end of their ranges, and of their relaxations."""
+        for (_, width, reach), x in zip(monitors, evaluate([x.value for x in monitors], values, lift), strict=True):
+            ends = [x.lower, x.upper, *([x.under.value, x.over.value] if isinstance(x, McCormick) else [])]
+            # A range that is wider than a wave always holds its crest.
+            width = width if reach else width + abs(x.upper - x.lower)
+            self._monitors += [Monitor(end, width, reach) for end in ends]
 
     def leaves_domain(self, values: Mapping[Node, Any]) -> Condition:
         """An operand that depends on parameters alone is cut to its domain; one that moves with time stops us."""
@@ -118,11 +150,12 @@ class Faces:
             self.model.time,
             self.clock,
             (*self.lower, *self.upper, *states),
-            (*self.box[0], *self.box[1], *inputs, *self.slacks),
+            (*self.box[0], *self.box[1], *inputs, *self.slacks, *self._seeds, self._blur, self._drift),
             as_nodes([*(x.lower for x in self.start), *(x.upper for x in self.start), *initial]),
             as_nodes([first, *self.lower_rates[1:], *self.upper_rates, *rates]),
             (*range(size), *references),
             as_nodes([*[0.0] * size, *resets] if resets else []),
+            tuple(self._monitors),
         )
 
 

@@ -16,7 +16,7 @@ from odebound.arithmetic.interval import NearestInterval
 from odebound.arithmetic.mccormick import McCormick, Side
 from odebound.engines.interface import Array
 from odebound.errors import UnsupportedError
-from odebound.graph.evaluate import evaluate, evaluate_all, ordered
+from odebound.graph.evaluate import evaluate, ordered
 from odebound.graph.kernel import System
 from odebound.graph.node import Node, variable, variables
 from odebound.graph.scalar import Condition, Scalar, any_of, both, clamp, either, less, less_equal, select
@@ -98,7 +98,7 @@ class Equations:
         state, rate = self.states[index], self.model.rates[index]
         collapsed = state.over if side else state.under
         face = {self.model.states[index]: McCormick.of(state.interval, collapsed, collapsed)}
-        values = evaluate_all([rate], self.given | face, state.lift)
+        values = self.faces.on_face(self.given | face, index, bool(side))
         failing = any_of(entry.fails_at_point(values) for entry in self.faces.restrictions if entry.node in values)
         self.wall = either(self.wall, failing)
         result: Side = values[rate].over if side else values[rate].under

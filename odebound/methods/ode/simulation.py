@@ -1,7 +1,8 @@
 """Single trajectories, and the scales that a few of them reveal."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,9 +12,9 @@ from odebound.errors import InputError
 from odebound.graph.derivatives import gradient
 from odebound.graph.evaluate import evaluate, ordered
 from odebound.graph.kernel import System
-from odebound.graph.node import Node, build, variable, variables
+from odebound.graph.monitors import Monitor, monitors
+from odebound.graph.node import Node, as_node, build, variable, variables
 from odebound.graph.scalar import clamp, less_equal, select
-from odebound.methods.ode.pulses import stops
 from odebound.models.ode import ODE
 from odebound.models.quantities import ends_of
 
@@ -36,6 +37,11 @@ def spread_points(lower: Array, upper: Array, count: int) -> Array:
     return np.clip(lower * (1 - unit) + upper * unit, lower, upper)
 
 
+def with_constants(inputs: Array, constants: Array) -> Array:
+    """Inputs [row, box], and below them rows that all boxes share."""
+    return np.concatenate([inputs, np.repeat(constants[:, None], inputs.shape[1], axis=1)])
+
+
 class Simulator:
     """Solves the ODE at points whose rows are its variables, and then a constant for each disturbance.
 
@@ -46,14 +52,17 @@ class Simulator:
         self.model, self.restrictions = model, restrictions(model.rates)
         self.inputs = (*model.variable_nodes, *(signal.node for signal in model.disturbances))
         self.box = ends_of((*model.variables, *model.disturbances))
+        self.monitors = monitors(model.rates, (model.time, *model.states), (x.node for x in model.disturbances))
         clock, slacks = variable("clock"), variables("slack", len(self.restrictions))
         self._staged = {control.node: model.stage(control, clock, self._identity) for control in model.controls}
-        rates, rows = self._forgiving_rates(slacks), tuple(range(len(model.states)))
-        system = System(model.time, clock, model.states, (*self.inputs, *slacks), model.initial, rates, rows)
+        values, rows = self._forgiving(slacks), tuple(range(len(model.states)))
+        rates, inputs = tuple(values[rate] for rate in model.rates), (*self.inputs, *slacks)
+        monitored = self.monitors_at(values)
+        system = System(model.time, clock, model.states, inputs, model.initial, rates, rows, monitors=monitored)
         self._integrator = engine.integrator(system)
         self.floors, self.peaks = np.full(len(rows), 1e-6), np.ones(len(rows))
         self.sizes = np.ones(len(slacks))  # of the restricted operands
-        self.stiff, self.stops = False, stops(model)
+        self.stiff = False
         self._pilot()
 
     @property
@@ -62,10 +71,16 @@ class Simulator:
 
     @property
     def slacks(self) -> Array:
-        return _SLACK * self.sizes
+        return _SLACK * np.where(self.sizes > 0, self.sizes, 1.0)
 
-    def _forgiving_rates(self, slacks: Sequence[Node]) -> tuple[Node, ...]:
-        """The rates, with an operand that is just past a closed edge of its domain put on that edge."""
+    def monitors_at(self, values: Mapping[Node, Any]) -> tuple[Monitor, ...]:
+        """Those of the model, with nodes of a system for its symbols."""
+        listed = [entry for entries in self.monitors.values() for entry in entries]
+        found = evaluate([entry.value for entry in listed], values, as_node)
+        return tuple(entry._replace(value=value) for entry, value in zip(listed, found, strict=True))
+
+    def _forgiving(self, slacks: Sequence[Node]) -> dict[Node, Node]:
+        """The nodes of the rates, with an operand that is just past a closed edge of its domain put on that edge."""
         edges = {
             restriction.node: (restriction.function.domain, slack)
             for restriction, slack in zip(self.restrictions, slacks, strict=True)
@@ -79,10 +94,7 @@ class Simulator:
                 inside = clamp(operands[0], *domain)
                 operands[0] = select(less_equal(abs(inside - operands[0]), slack), inside, operands[0])
             values[node] = build(node.operation, *operands) if operands else node
-        return tuple(values[rate] for rate in self.model.rates)
-
-    def with_slacks(self, inputs: Array) -> Array:
-        return np.concatenate([inputs, np.repeat(self.slacks[:, None], inputs.shape[1], axis=1)])
+        return values
 
     def accuracy(self, tolerance: float, rows: Sequence[int], hurried: bool) -> Accuracy:
         """For a system whose rows belong to the given states. In a hurry, a hard box is better split than solved."""
@@ -94,8 +106,8 @@ class Simulator:
         return self._solve(points, times, self.accuracy(tolerance, range(len(self.floors)), hurried))
 
     def _solve(self, points: Array, times: Array, accuracy: Accuracy) -> Solution:
-        mesh = Mesh.of(self.stops, times)
-        solution = self._integrator(self.with_slacks(points), mesh, accuracy)
+        mesh = Mesh.of(self.model.breaks, times)
+        solution = self._integrator(with_constants(points, self.slacks), mesh, accuracy)
         return solution._replace(states=solution.states[np.searchsorted(mesh.times, times)])
 
     def values(self, nodes: Sequence[Node], points: Array, times: Array, states: Array) -> Array:
