@@ -12,7 +12,7 @@ import socket
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import TypeVar
@@ -70,18 +70,28 @@ def check() -> None:
 
 
 @contextmanager
-def limited(seconds: float | None = None, *, orderly: bool = False, grace: float = _GRACE) -> Iterator[Deadline]:
+def limited(seconds: float | None = None, *, orderly: bool = False, grace: bool = True) -> Iterator[Deadline]:
     """A deadline for the block. If `orderly`, a first Ctrl-C makes it due, and only a second raises."""
     deadline = Deadline(math.inf if seconds is None else seconds)
     with ExitStack() as stack:
         stack.callback(deadline.expire)  # which ends any work that was abandoned
         stack.callback(_current.reset, _current.set(deadline))
         if seconds is not None and seconds < math.inf:
-            stack.callback(deadline.expire_in(seconds + max(grace, _GRACE_SHARE * seconds)).cancel)
+            stack.callback(deadline.expire_in(seconds + grace * max(_GRACE, _GRACE_SHARE * seconds)).cancel)
         main = threading.current_thread() is threading.main_thread()
         if main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
             stack.enter_context(_listener(os.getpid()).guarding(deadline, orderly))
         yield deadline
+
+
+def interruptible() -> AbstractContextManager[Deadline]:
+    """For what a result computes on demand: Ctrl-C ends it, and so does the deadline of a verb that asks for it."""
+    return limited() if _current.get() is _NEVER else nullcontext(_current.get())
+
+
+def share(part: float) -> AbstractContextManager[Deadline]:
+    """A deadline without grace, after a part of the time that is left: for work whose result one can do without."""
+    return limited(part * _current.get().remaining, grace=False)
 
 
 class _Listener:

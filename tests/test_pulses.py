@@ -1,4 +1,4 @@
-"""No numerical integration passes over a pulse, whatever its shape and whatever times it. The truth is in closed form."""
+"""No numerical integration passes over a pulse, whatever its shape and whatever times it."""
 
 import math
 

@@ -1,5 +1,7 @@
 """The verbs that do not search. Options that a verb does not know go to the method."""
 
+import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,12 +9,16 @@ import numpy as np
 from odebound.api.call import DEFAULT_TOLERANCE, Call
 from odebound.errors import InputError
 from odebound.methods.boxes import Boxes
-from odebound.methods.dynamic.consistent_set import Paved
+from odebound.methods.dynamic.consistent_set import ConsistentSet, Paved
 from odebound.methods.evaluation import PLOTTING_TOLERANCE, evaluated
-from odebound.methods.method import Bounding, Enclosing, Method, Relaxing
+from odebound.methods.method import DISCRETIZED, RIGOROUS, Bounding, Enclosing, Extent, Method, Relaxing
+from odebound.methods.ode.looseness import looseness
 from odebound.methods.ode.reach import Reach
 from odebound.methods.ode.simulation import spread_points
+from odebound.methods.ranges.a_priori import initial_ranges, least_cost_a_priori
 from odebound.methods.registry import resolve
+from odebound.methods.semi_infinite.method import Paving
+from odebound.models.implicit import Implicit
 from odebound.models.model import Model
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
@@ -20,7 +26,17 @@ from odebound.models.quantities import as_times
 from odebound.results.enclosure import Enclosure
 from odebound.results.paving import PavedSet
 from odebound.results.relaxation import LowerBound, Relaxation
-from odebound.results.tube import Tube
+from odebound.results.tube import Tube, sampled_ends
+from odebound.search.progress import Refinement
+
+_UNSAMPLED = "The time limit left no time for samples."
+_UNCONSTRAINED = (
+    "The constraints are not used: this holds for all values in the ranges. `verify` and `minimize` use them."
+)
+
+
+def _unused(problem: Problem) -> str:
+    return _UNCONSTRAINED if problem.constraints or problem.always else ""
 
 
 def bound(
@@ -28,67 +44,119 @@ def bound(
     method: Method | str | None = None,
     *,
     times: Any = None,
+    time_limit: float | None = None,
+    progress: Callable[[Refinement], None] | None = None,
     engine: str = "native",
     tolerance: float = DEFAULT_TOLERANCE,
     **options: Any,
 ) -> Any:
     """Bounds that hold for all values in the ranges: a `Tube` for an ODE, and otherwise an `Enclosure`."""
-    call = Call(model, engine, tolerance)
+    call = Call(model, engine, tolerance, time_limit)
     chosen = resolve(Enclosing, call.problem, method, options)
     if times is not None:
         if not isinstance(call.model, ODE):
             raise InputError(f"{call.model.kind} has no time; leave times out.")
         times = np.unique(as_times(times, *call.model.span))
-    found = chosen.enclose(call.workspace, times)
+    if progress:
+        call.workspace.progress = lambda *now: progress(Refinement(time.perf_counter() - call.start, *now))
+    found, loose, sampled = None, "", None
+    with call.working():
+        found = chosen.enclose(call.workspace, times)
+        if isinstance(found, Reach):
+            loose = looseness(call.workspace.simulator, found) if found.loose_because else ""
+            sampled = None if time_limit is None else sampled_ends(call.workspace, found.t)
+    call.workspace.progress = None
+    stopped = found is None
+    found = _unsolved(call, chosen) if found is None else found
     if isinstance(found, Reach):
-        shared = call.answer(chosen, "complete" if found.complete else "stopped", found.guarantee, found.message)
+        messages = found.message, loose, "" if stopped or not call.cut_short else _UNSAMPLED, _unused(call.problem)
+        shared = call.answer(chosen, "complete" if found.complete else "stopped", found.guarantee, *messages)
         shared["method"] = found.method or chosen.name
-        return Tube.of(found, shared)
-    status = "infeasible" if np.any(found.lower > found.upper) else "complete"
+        return Tube.of(found, shared | {"_samples": (np.nan * found.lower,) * 2 if call.cut_short else sampled})
+    status = "stopped" if stopped else "infeasible" if np.any(found.lower > found.upper) else "complete"
     if isinstance(found, Paved):
         parts = {name: getattr(found, name) for name in ("names", "lower", "upper", "inner", "boundary")}
-        status = "complete" if len(found.inner) + len(found.boundary) else "infeasible"
+        status = status if len(found.inner) + len(found.boundary) else "infeasible"
         return PavedSet(**parts, **call.answer(chosen, status, found.guarantee, found.message))
-    return Enclosure.of(found, call.answer(chosen, status, found.guarantee, found.message))
+    return Enclosure.of(found, call.answer(chosen, status, found.guarantee, found.message, _unused(call.problem)))
+
+
+def _unsolved(call: Call, method: Method) -> Reach | Extent:
+    """What holds when the time has run out before the method had any bound."""
+    model, message = call.model, f"{call.cut_short} The method had no bound yet."
+    if isinstance(method, ConsistentSet):
+        box = np.hstack(model.box)
+        return Paved(model.variable_names, *box.T, RIGOROUS, message, inner=box[None][:0], boundary=box[None])
+    if isinstance(model, ODE):
+        lower, upper = (end[None] for end in initial_ranges(model))
+        return Reach(
+            np.array(model.span[:1]),
+            lower,
+            upper,
+            lambda times: (lower + 0 * times[:, None], upper + 0 * times[:, None]),
+            RIGOROUS,
+            False,
+            message,
+        )
+    ranges = dict(zip(model.names, model.ranges, strict=True)) if isinstance(model, Implicit) else {}
+    ranges |= {} if call.problem.terminal is None else {"objective": (-np.inf, np.inf)}
+    return Extent(tuple(ranges), *np.array([*ranges.values()]).T, RIGOROUS, message)
 
 
 def relax(
     model: Model | Problem,
     method: Method | str | None = None,
     *,
+    time_limit: float | None = None,
     engine: str = "native",
     tolerance: float = DEFAULT_TOLERANCE,
     **options: Any,
 ) -> Relaxation:
-    """Convex and concave relaxations of the states and the objective, as a function of the point."""
-    call = Call(model, engine, tolerance)
-    return Relaxation(call.workspace, resolve(Relaxing, call.problem, method, options))
+    """Convex and concave relaxations of the states and the objective, as a function of the point.
+
+    The time limit is for each call of that function.
+    """
+    call = Call(model, engine, tolerance, time_limit)
+    chosen = resolve(Relaxing, call.problem, method, options)
+    relaxation = Relaxation(call.workspace, chosen, time_limit, _unused(call.problem))
+    with call.working():
+        relaxation.prepare()
+    return relaxation
 
 
 def lower_bound(
     problem: Model | Problem,
     method: Method | str | None = None,
     *,
+    time_limit: float | None = None,
     engine: str = "native",
     tolerance: float = DEFAULT_TOLERANCE,
     **options: Any,
 ) -> LowerBound:
     """A bound of the objective on the whole box, without splitting it."""
-    call = Call(problem, engine, tolerance)
+    call = Call(problem, engine, tolerance, time_limit)
     chosen = resolve(Bounding, call.problem, method, options)
-    bounder = chosen.bounder(call.workspace)
-    value = float(bounder(Boxes.of(*call.model.box), np.inf).bound[0])
+    value, plain, solves, guarantee, loose = -np.inf, -np.inf, 0, RIGOROUS, ""
+    with call.working():
+        plain = float(least_cost_a_priori(call.problem, *call.model.box)[0])
+        bounder = chosen.bounder(call.workspace)
+        value = float(bounder(Boxes.of(*call.model.box), np.inf).bound[0])
+        solves, guarantee = bounder.solves, bounder.guarantee
+        if np.isfinite(value) and isinstance(call.model, ODE):
+            loose = _looseness(call, max(value, plain))
     status, message = {
-        -np.inf: ("stopped", "There is no bound on this box; `bound` tells why, and `minimize` splits the box."),
+        -np.inf: ("stopped", "The method has no bound on this box; `bound` tells why, and `minimize` splits the box."),
         np.inf: ("infeasible", "The objective is defined nowhere in the box."),
-    }.get(value, ("complete", ""))
-    if status == "complete" and isinstance(call.model, ODE):
-        message = _looseness(call, value)
+    }.get(value, ("complete", loose))
+    if call.cut_short and status == "stopped":
+        message = f"{call.cut_short} The method had no bound yet."
+    if plain > value and guarantee != DISCRETIZED:
+        value, guarantee, message = plain, RIGOROUS, f"{message} This bound is that of plain interval arithmetic."
     return LowerBound(
         bound=call.problem.sign * value,
-        solves=bounder.solves,
+        solves=solves,
         _relaxing=resolve(Relaxing, call.problem, getattr(chosen, "relaxation", None), {}),
-        **call.answer(chosen, status, bounder.guarantee, message),
+        **call.answer(chosen, status, guarantee, message, "" if isinstance(chosen, Paving) else _unused(call.problem)),
     )
 
 

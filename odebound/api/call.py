@@ -2,31 +2,43 @@
 
 import re
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
+from odebound import deadline
 from odebound.arithmetic.interval import Interval
 from odebound.engines import engine_named
 from odebound.graph.evaluate import dependents, evaluate, ordered
 from odebound.methods.method import Method
-from odebound.methods.ode.sampled_margins import without_room
 from odebound.methods.workspace import Workspace
 from odebound.models.model import Model
-from odebound.models.ode import ODE
 from odebound.models.problem import Problem
 from odebound.models.quantities import as_tolerance
+from odebound.search.limits import as_time_limit
 
 DEFAULT_TOLERANCE = 1e-10
 
 
 class Call:
-    """One call of a verb. Its clock starts once the engine is imported."""
+    """One call of a verb. Its clock starts once the engine is imported, and its time limit before that."""
 
-    def __init__(self, given: Model | Problem, engine: str, tolerance: float):
-        self.problem = Problem.of(given)
-        self.model = self.problem.model
+    def __init__(self, given: Model | Problem, engine: str, tolerance: float, time_limit: float | None):
+        self.problem, self._seconds = Problem.of(given), as_time_limit(time_limit)
+        self.model, self._called = self.problem.model, time.perf_counter()
         self.workspace = Workspace(self.problem, engine_named(engine), as_tolerance(tolerance))
         self.start = time.perf_counter()
-        self._check_domains()
+        self.cut_short = ""  # why, if the deadline has expired
+
+    @contextmanager
+    def working(self, orderly: bool = False) -> Iterator[None]:
+        """Work under the deadline. If that expires, the verb goes on after the block, with what it has."""
+        with deadline.limited(max(self._seconds - (time.perf_counter() - self._called), 0.0), orderly=orderly) as limit:
+            try:
+                self._check_domains()
+                yield
+            except deadline.Expired:
+                self.cut_short = limit.reason
 
     def _check_domains(self) -> None:
         """Refuse an operation on parameters that is undefined on all of their ranges."""
@@ -36,12 +48,10 @@ class Call:
         box = {entry.node: Interval(entry.low, entry.high) for entry in model.variables}
         evaluate([node for node in order if node not in moving and not node.total], box, Interval.lift)
 
-    def answer(self, method: Method, status: str, guarantee: str, message: str) -> dict[str, Any]:
+    def answer(self, method: Method, status: str, guarantee: str, *messages: str) -> dict[str, Any]:
         """The fields of every result."""
         notes = () if self.problem.fit is None else self.problem.fit.notes
-        if status == "unknown" and isinstance(self.model, ODE):
-            message = f"{without_room(self.workspace.simulator, self.problem)} {message}"
-        message = re.sub(" +", " ", " ".join([message, *notes])).strip()
+        message = re.sub(" +", " ", " ".join([*messages, *notes])).strip()
         fields = {"status": status, "guarantee": guarantee, "method": method.name, "message": message}
         seconds = time.perf_counter() - self.start
         return fields | {

@@ -9,6 +9,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from odebound import deadline
 from odebound.api.call import Call
 from odebound.engines.native.program import available_cores, limited_threads
 from odebound.errors import InputError
@@ -47,6 +48,7 @@ class Running:
         call.workspace = workspace = job.workspace()
         search, start = job.search(workspace), call.start
         notes = [file.resume(search)] if file else []
+        search.update_bound()
         sign = job.problem.sign if job.verb == "minimize" else 1.0
 
         def observe(search: Search) -> None:
@@ -61,7 +63,7 @@ class Running:
             stack.enter_context(threadpool_limits(1, "blas"))
             stack.enter_context(limited_threads(self.threads))
             advance: Callable[[int], None] = search.step
-            if any(x is not None for x in (self.workers, self.scheduler, self.client)):
+            if any(x is not None for x in (self.workers, self.scheduler, self.client)) and not deadline.due():
                 client = stack.enter_context(connected(self.workers, self.scheduler, self.client))
                 advance = dispatcher = Dispatcher(
                     client,
@@ -72,6 +74,7 @@ class Running:
                 stack.callback(dispatcher.close)
             try:
                 reason = search.run(start, observe, advance)
+                search = search if reason or advance != search.step else job.redone(workspace, search, start)
             finally:
                 if file and search.whole:
                     file.save(search)

@@ -1,5 +1,6 @@
 """The verbs that search. Options that a verb does not know go to the method."""
 
+import math
 import os
 from collections.abc import Callable
 from typing import Any
@@ -7,9 +8,12 @@ from typing import Any
 from odebound.api.call import DEFAULT_TOLERANCE, Call
 from odebound.errors import InputError
 from odebound.methods.method import RIGOROUS, Bounding, Method, Verifying
+from odebound.methods.ode.sampled_margins import without_room
 from odebound.methods.ode.taylor_model import Automatic, TaylorModel
+from odebound.methods.ranges.a_priori import least_cost_a_priori
 from odebound.methods.registry import resolve
 from odebound.models.model import Model
+from odebound.models.ode import ODE
 from odebound.models.problem import Problem
 from odebound.models.quantities import Role
 from odebound.results.optimum import Optimum
@@ -45,13 +49,19 @@ def minimize(
     from odebound.api.running import Running
     from odebound.search.job import Job
 
-    call = Call(problem, engine, tolerance)
+    call = Call(problem, engine, tolerance, time_limit)
     chosen, sign = resolve(Bounding, call.problem, method, options), call.problem.sign
     limits = Limits(atol, rtol, time_limit, max_nodes, max_open)
     running = Running(progress, checkpoint, checkpoint_every, workers, scheduler, client, threads)
-    search, reason, notes = running(
-        Job("minimize", call.problem, chosen, limits, engine, tolerance, bool(rigorous)), call
-    )
+    search = None
+    with call.working(orderly=True):
+        search, reason, notes = running(
+            Job("minimize", call.problem, chosen, limits, engine, tolerance, bool(rigorous)), call
+        )
+    if search is None:
+        least = sign * float(least_cost_a_priori(call.problem, *call.model.box)[0])
+        shared = call.answer(chosen, "limit", RIGOROUS, call.cut_short)
+        return Optimum(p=None, fun=sign * math.inf, bound=least, gap=math.inf, nodes=0, history=(), **shared)
     point, value = search.incumbent
     status = "limit" if reason else "infeasible" if point is None else "optimal"
     if status == "infeasible":
@@ -59,7 +69,7 @@ def minimize(
     elif status == "optimal" and value - search.bound > 10 * rtol * abs(value) > 0:
         reason = "Only atol is met, and the objective is small beside it; lower atol if the gap matters."
     uncertain = {entry.name for entry in call.model.variables if entry.role is Role.UNCERTAIN}
-    shared = call.answer(chosen, status, search.guarantee, f"{reason} {notes}")
+    shared = call.answer(chosen, status, search.guarantee, reason, notes)
     if isinstance(chosen, Automatic) and search.guarantee == RIGOROUS:
         shared["method"] = TaylorModel.name
     return Optimum(
@@ -98,22 +108,34 @@ def verify(
     from odebound.search.job import Job
     from odebound.search.verification import Verification
 
-    call = Call(problem, engine, tolerance)
+    call = Call(problem, engine, tolerance, time_limit)
     if not (call.problem.constraints or call.problem.always):
         raise InputError("there is nothing to verify; add `subject_to` or `always`.")
     chosen = resolve(Verifying, call.problem, method, options)
     limits = Limits(atol, rtol, time_limit, max_nodes, max_open)
     running = Running(progress, checkpoint, checkpoint_every, workers, scheduler, client, threads)
-    search, reason, notes = running(Job("verify", call.problem, chosen, limits, engine, tolerance), call)
-    assert isinstance(search, Verification)
+    search, no_room = None, ""
+    with call.working(orderly=True):
+        search, reason, notes = running(Job("verify", call.problem, chosen, limits, engine, tolerance), call)
+        assert isinstance(search, Verification)
+        if search.status == "unknown" and isinstance(call.model, ODE):
+            no_room = without_room(call.workspace.simulator, call.problem)
+    if not isinstance(search, Verification):
+        shared = call.answer(chosen, "unknown", RIGOROUS, call.cut_short)
+        return Verdict(counterexample=None, margin=-math.inf, nodes=0, history=(), **shared)
     used, note = chosen.account(search.guarantee) if isinstance(chosen, Automatic) else (chosen.name, "")
     if search.status == "unknown" and call.model.disturbances:
         note += " Splitting does not narrow disturbances, so their bounds keep some excess."
-    point, named = search.incumbent.point, getattr(search.bounder, "named", call.model.named)
+    counterexample, constraint, time = None, None, None
+    if search.status == "violated" and (point := search.incumbent.point) is not None:
+        counterexample, (constraint, time) = search.margins.named(point), search.margins.failure(point)
+        reason = f"The constraint {constraint!r} fails{'' if time is None else f' at t = {time:.6g}'}."
     return Verdict(
-        counterexample=named(point) if point is not None and search.status == "violated" else None,
+        counterexample=counterexample,
+        constraint=constraint,
+        time=time,
         margin=search.bound,
         nodes=search.nodes,
         history=tuple(search.history),
-        **call.answer(chosen, search.status, search.guarantee, f"{reason} {note} {notes}") | {"method": used},
+        **call.answer(chosen, search.status, search.guarantee, no_room, reason, note, notes) | {"method": used},
     )

@@ -83,8 +83,16 @@ class Bounder(Protocol):
 class Margins(Bounder, Protocol):
     """A bounder whose cost is the margin: the least, over all constraints, of how much room is left."""
 
+    confirmed: str  # the guarantee of `confirm`
+
     def estimate(self, points: Array) -> Array:
         """The margin at points [variable, point], cheaply; NaN where that fails."""
 
     def confirm(self, points: Array) -> Array:
-        """An upper bound of the margin at each point, with the bounder's guarantee."""
+        """An upper bound of the margin at each point."""
+
+    def named(self, point: Array) -> dict[str, Any]:
+        """A counterexample by name, with the values that it takes for any disturbances."""
+
+    def failure(self, point: Array) -> tuple[str, float | None]:
+        """The text of a constraint that a counterexample fails, and the time at which it does."""

@@ -1,5 +1,6 @@
 """What the methods at work on one problem share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,6 +22,7 @@ class Workspace:
     tolerance: float
     searching: bool = False
     rigorous: bool = False  # whether nothing less will do
+    progress: Callable[[int, float], None] | None = None  # hears of the boxes so far, and of how loose they still are
 
     @property
     def ode(self) -> ODE:

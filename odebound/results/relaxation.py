@@ -2,16 +2,19 @@
 
 import time
 from collections.abc import Iterable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from odebound import deadline
 from odebound.engines.interface import Array
 from odebound.errors import InputError, UnsupportedError, suggest
 from odebound.io.tables import Above, Below, Table
 from odebound.methods.evaluation import values_at
-from odebound.methods.method import TOLERANCE, Differentiating, Relaxed, Relaxing, weakest
+from odebound.methods.method import TOLERANCE, Differentiating, Relaxed, Relaxer, Relaxing, weakest
 from odebound.methods.objective.composition import Composition
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
@@ -29,17 +32,30 @@ _PARTS = (*_SIDES, "convex_slopes", "concave_slopes")
 class Relaxation:
     """Convex and concave relaxations of the `names` on the model's box of `variables`. Call it with a point."""
 
-    def __init__(self, workspace: Workspace, method: Relaxing):
+    def __init__(self, workspace: Workspace, method: Relaxing, time_limit: float | None = None, note: str = ""):
         if (count := len(workspace.problem.model.variables)) > _MOST_VARIABLES:
             raise UnsupportedError(f"relaxations take at most {_MOST_VARIABLES} ranges, not {count}; fix some of them.")
-        self._workspace, self._relaxer = workspace, method.relaxer(workspace)
+        self._workspace, self._method, self._time_limit, self._note = workspace, method, time_limit, note
         problem = workspace.problem
-        self.method, self.guarantee = method.name, self._relaxer.guarantee
+        self.method, self.guarantee = method.name, TOLERANCE
         self.names, self.variables = problem.model.names, problem.model.variable_names
-        self._composition = None
-        if problem.objective is not None or not self.names:
-            self._composition = Composition(workspace, [problem.sign * problem.cost])
-            self.names, self.guarantee = (*self.names, "objective"), weakest(self.guarantee, TOLERANCE)
+        if problem.terminal is not None or problem.fit is not None or not self.names:
+            self.names = (*self.names, "objective")
+
+    @cached_property
+    def _relaxer(self) -> Relaxer:
+        return self._method.relaxer(self._workspace)
+
+    @cached_property
+    def _composition(self) -> Composition | None:
+        problem = self._workspace.problem
+        composed = len(self.names) > len(problem.model.names)
+        return Composition(self._workspace, [problem.sign * problem.cost]) if composed else None
+
+    def prepare(self) -> None:
+        """Do what all points share, and refuse what the method does not cover."""
+        guarantee = self._relaxer.guarantee
+        self.guarantee = guarantee if self._composition is None else weakest(guarantee, TOLERANCE)
 
     def __call__(self, point: Any = None, t: float | None = None) -> "RelaxedValues":
         """At one point, at many [point, variable], or at values by name; the midpoint by default.
@@ -53,8 +69,16 @@ class Relaxation:
                 raise InputError(f"{model.kind} has no time; leave t out.")
             times = np.atleast_1d(as_times(as_number(t, "t"), *model.span))
         points = model.points({} if point is None else point)
-        found, empty, note = self._computed(points, times, t is None)
-        status, message = self._settled(found, empty)
+        brief = self._time_limit is None and not model.states  # a deadline would cost a part of such a call
+        with nullcontext(deadline.current()) if brief else deadline.limited(self._time_limit) as limit:
+            try:
+                self.prepare()
+                found, empty, note = self._computed(points, times, t is None)
+                status, message = self._settled(found, empty)
+            except deadline.Expired:
+                shape = len(self.names if t is None else model.names), len(self.variables), len(np.atleast_2d(points))
+                found = {name: np.full(shape if "slopes" in name else shape[::2], np.nan) for name in _PARTS}
+                status, message, note = self._settled(found, np.zeros(shape[2], bool))[0], limit.reason, ""
         arrays: dict[str, Any] = {
             name.replace("slopes", "subgradient"): part.transpose(-1, *range(part.ndim - 1))
             for name, part in found.items()
@@ -69,7 +93,7 @@ class Relaxation:
             status=status,
             guarantee=self.guarantee,
             method=self.method,
-            message=" ".join(filter(None, (message, note))),
+            message=" ".join(filter(None, (message, note, self._note))),
             seconds=time.perf_counter() - start,
             title=problem.title,
             _workspace=self._workspace,

@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from odebound import deadline
 from odebound.engines.interface import Array
 from odebound.errors import InputError, UnsupportedError, suggest
 from odebound.io.tables import Above, Below, Table
 from odebound.methods.evaluation import PLOTTING_TOLERANCE
 from odebound.methods.ode.reach import Reach
 from odebound.methods.ode.simulation import spread_points
+from odebound.methods.workspace import Workspace
 from odebound.models.quantities import as_range, as_times
 from odebound.results.result import Path, Result
 
@@ -24,6 +26,18 @@ if TYPE_CHECKING:
 _SAMPLES, _STIFF_SAMPLES, _DRAWN = 256, 8, 16
 _SIDES = ("lower", "upper", "sampled_lower", "sampled_upper")
 Ends = tuple[Array, Array]
+
+
+def _trajectories(workspace: Workspace, times: Array, count: int) -> Array:
+    with deadline.interruptible():
+        simulator = workspace.simulator
+        points = spread_points(*simulator.box, min(count, _STIFF_SAMPLES) if simulator.stiff else count)
+        return simulator(points if len(points) else points[:, :1], times, PLOTTING_TOLERANCE / 100).states
+
+
+def sampled_ends(workspace: Workspace, times: Array) -> Ends:
+    states = _trajectories(workspace, times, _SAMPLES)
+    return np.fmin.reduce(states, axis=2), np.fmax.reduce(states, axis=2)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -38,6 +52,7 @@ class Tube(Result):
     lower: Array
     upper: Array
     _reach: Reach
+    _samples: Ends | None = None  # if they were taken within a time limit; otherwise, when they are asked for
 
     @classmethod
     def of(cls, reach: Reach, shared: dict[str, Any]) -> "Tube":
@@ -51,16 +66,18 @@ class Tube(Result):
         """
         times = as_times(t, self._workspace.ode.span[0], self.t[-1])
         increasing, places = np.unique(times, return_inverse=True)
-        if expression is None:
-            lower, upper = self._reach.at(increasing)
-        else:
-            lower, upper = self._expression(expression, np.column_stack([increasing, increasing]))
+        with deadline.interruptible():
+            if expression is None:
+                lower, upper = self._reach.at(increasing)
+            else:
+                lower, upper = self._expression(expression, np.column_stack([increasing, increasing]))
         return lower[places], upper[places]
 
     def during(self, start: float, end: float, expression: Callable[..., Any] | None = None) -> Ends:
         """Bounds of the states, or of an expression, that hold at all times from `start` to `end`."""
         window = as_times(as_range((start, end), "the span"), self._workspace.ode.span[0], self.t[-1])
-        lower, upper = self._expression(expression or (lambda t, x, p: x), window[None])
+        with deadline.interruptible():
+            lower, upper = self._expression(expression or (lambda t, x, p: x), window[None])
         return lower[0], upper[0]
 
     def _expression(self, expression: Callable[..., Any], windows: Array) -> Ends:
@@ -76,15 +93,9 @@ class Tube(Result):
         lower, upper = IntervalOutputs(self._workspace, nodes).of_states(model.box, windows[:, 0], *states)
         return np.fmax(lower[..., 0], -np.inf), np.fmin(upper[..., 0], np.inf)
 
-    def _trajectories(self, count: int) -> Array:
-        simulator = self._workspace.simulator
-        points = spread_points(*simulator.box, min(count, _STIFF_SAMPLES) if simulator.stiff else count)
-        return simulator(points if len(points) else points[:, :1], self.t, PLOTTING_TOLERANCE / 100).states
-
     @cached_property
     def _sampled(self) -> Ends:
-        states = self._trajectories(_SAMPLES)
-        return np.fmin.reduce(states, axis=2), np.fmax.reduce(states, axis=2)
+        return self._samples or sampled_ends(self._workspace, self.t)
 
     @property
     def sampled_lower(self) -> Array:
@@ -124,7 +135,7 @@ class Tube(Result):
 
         limits = [tube_plots.Limit(*entry) for entry in self._workspace.problem.state_limits()]
         drawing = tube_plots.Drawing(
-            self.names, self.t, self.lower, self.upper, self._trajectories(_DRAWN), limits, marked
+            self.names, self.t, self.lower, self.upper, _trajectories(self._workspace, self.t, _DRAWN), limits, marked
         )
         if phase is None:
             return tube_plots.over_time(caption, drawing)

@@ -27,15 +27,20 @@ _DRAWN_TIMES = 513
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Verdict(Result):
-    """Every constraint holds with `margin` to spare, or fails by at most that much if it is negative."""
+    """Every constraint holds with `margin` to spare, or fails by at most that much if it is negative.
+
+    A `counterexample` fails the `constraint`; for an ODE, it first does so at `time`.
+    """
 
     counterexample: dict[str, Any] | None
+    constraint: str | None = None
+    time: float | None = None
     margin: float
     nodes: int
     history: tuple[Progress, ...]
 
     def _fields(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("counterexample", "margin", "nodes")}
+        return {name: getattr(self, name) for name in ("counterexample", "constraint", "time", "margin", "nodes")}
 
     def _table(self) -> Table:
         # A counterexample ends the search, often before the margin has any bound.

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from odebound import deadline
 from odebound.engines.native.program import limited_threads
 from odebound.errors import InputError
 from odebound.methods.description import described, restored
@@ -79,10 +80,11 @@ def connected(workers: int | None, scheduler: str | None, client: Any) -> Iterat
 
 
 def search_slice(
-    key: str, job: Job, problem: dict[str, Any], state: State, seconds: float, nodes: float, threads: int
+    key: str, job: Job, problem: dict[str, Any], state: State, seconds: float, nodes: float, threads: int, left: float
 ) -> State:
-    """A worker's task. It keeps the last search that it built, so that it compiles once."""
-    with limited_threads(threads):
+    """A worker's task, with `left` seconds of the time limit. It keeps its last search, so that it compiles once."""
+    found: State = state
+    with limited_threads(threads), deadline.limited(left), suppress(deadline.Expired):
         if getattr(_kept, "key", None) != key:
             job = replace(job, problem=restored(problem))
             workspace = job.workspace()
@@ -93,7 +95,7 @@ def search_slice(
         search.restore(state)
         search.history.clear()
         search.run(time.perf_counter(), lambda _: job.adapt(workspace, search))
-    found: State = search.state()
+        found = search.state()
     return found._replace(nodes=found.nodes - state.nodes)
 
 
@@ -146,7 +148,14 @@ class Dispatcher:
             state = State(boxes, search.incumbent, np.inf, search.nodes, RIGOROUS)
             try:
                 future = self._client.submit(
-                    search_slice, *self._shipped, state, seconds, left / free, self._threads, pure=False
+                    search_slice,
+                    *self._shipped,
+                    state,
+                    seconds,
+                    left / free,
+                    self._threads,
+                    deadline.current().remaining,
+                    pure=False,
                 )
             except Exception:
                 search.queue.push(boxes)

@@ -6,11 +6,11 @@ from collections.abc import Callable, Hashable
 
 import numpy as np
 
+from odebound import deadline
 from odebound.engines.interface import Array
 from odebound.methods.boxes import Bounder, Boxes
 from odebound.methods.method import RIGOROUS, weakest
 from odebound.search.branching import bisected, relative_widths
-from odebound.search.interrupts import deferred_interrupt
 from odebound.search.limits import Limits
 from odebound.search.points import Incumbent, PointFinder
 from odebound.search.progress import Progress
@@ -38,6 +38,8 @@ class Search:
         self.away: dict[Hashable, Boxes] = {}  # open boxes that workers have
         self.abandoned = ""  # why the workers cannot go on
         self.inherited_guarantee = RIGOROUS  # of what was done elsewhere or earlier
+        self.least = -np.inf  # a bound that was known beforehand
+        self.last_rigorous: State | None = None  # the search as it was before its bounder's guarantee dropped
         self.whole = True  # false while a step has boxes in hand
         self._most_open = int(_MOST_BYTES / sum(array.nbytes for array in root.arrays().values()))
 
@@ -62,7 +64,7 @@ class Search:
         return self.atoms > _MOST_ATOMS and (self.floor < self.cutoff or self.incumbent.point is None)
 
     def update_bound(self) -> None:
-        self.bound = min(self.floor, self._open_bound, self.incumbent.value)
+        self.bound = min(max(self.least, min(self.floor, self._open_bound)), self.incumbent.value)
 
     def progress(self, seconds: float) -> Progress:
         count = len(self.queue) + sum(map(len, self.away.values()))
@@ -97,26 +99,29 @@ class Search:
     ) -> str:
         """Search until the gap is closed, or else return why not. `start` is when the clock began."""
         limits, seconds_per_node = self.limits, 0.0
-        with deferred_interrupt() as interrupt:
-            while True:
-                remaining = np.inf if limits.time_limit is None else limits.time_limit - (time.perf_counter() - start)
-                nodes_left = np.inf if limits.max_nodes is None else limits.max_nodes - self.nodes
-                reason = self._reason_to_stop(interrupt.is_set(), remaining, nodes_left) if self.nodes else None
-                if reason is not None:
-                    return reason
-                count = min(2 * _BATCH, nodes_left, remaining / seconds_per_node if seconds_per_node else np.inf)
-                before, nodes, self.whole = time.perf_counter(), self.nodes, False
-                try:
-                    (advance or self.step)(max(1, int(count) // 2))
-                except KeyboardInterrupt:
-                    return "Interrupted."
-                seconds_per_node, self.whole = (time.perf_counter() - before) / max(1, self.nodes - nodes), True
-                if len(self.history) >= _LONGEST_HISTORY:
-                    del self.history[1::2]
+        while True:
+            remaining = np.inf if limits.time_limit is None else limits.time_limit - (time.perf_counter() - start)
+            remaining = min(remaining, deadline.current().remaining)
+            nodes_left = np.inf if limits.max_nodes is None else limits.max_nodes - self.nodes
+            if self.nodes and (reason := self._reason_to_stop(remaining, nodes_left)) is not None:
+                return reason
+            count = min(2 * _BATCH, nodes_left, remaining / seconds_per_node if seconds_per_node else np.inf)
+            before, nodes, self.whole = time.perf_counter(), self.nodes, False
+            try:
+                (advance or self.step)(max(1, int(count) // 2))
+            except KeyboardInterrupt:
+                return "Interrupted."
+            except deadline.Expired:
+                self.whole = True
                 self.history.append(self.progress(time.perf_counter() - start))
-                observe(self)
+                return self._reason_to_stop(0.0, nodes_left) or ""
+            seconds_per_node, self.whole = (time.perf_counter() - before) / max(1, self.nodes - nodes), True
+            if len(self.history) >= _LONGEST_HISTORY:
+                del self.history[1::2]
+            self.history.append(self.progress(time.perf_counter() - start))
+            observe(self)
 
-    def _reason_to_stop(self, interrupted: bool, seconds_left: float, nodes_left: float) -> str | None:
+    def _reason_to_stop(self, seconds_left: float, nodes_left: float) -> str | None:
         if self.bound >= self.cutoff:
             return ""
         if self.hopeless is not None:
@@ -127,10 +132,10 @@ class Search:
             if self.incumbent.value - self.bound <= self.limits.allowed_gap(self.incumbent.value):
                 return ""  # the cutoff keeps a little in reserve
             return "Boxes cannot be split further, so numerical error keeps the gap open; ask for a wider gap."
-        if interrupted or self.abandoned:
-            return "Interrupted." if interrupted else self.abandoned
+        if self.abandoned:
+            return self.abandoned
         if seconds_left <= 0:
-            return "The time limit was reached."
+            return deadline.current().reason
         return "The node limit was reached." if nodes_left < 2 else None
 
     def step(self, count: int) -> None:
@@ -138,18 +143,25 @@ class Search:
         boxes = self._split(self._kept(self.queue.pop(count))) if self.nodes else self.queue.pop(1)
         while self.nodes and 0 < 2 * len(boxes) <= min(self.least_batch, 2 * count):
             boxes = self._split(boxes)
-        if len(boxes):
-            if not self.nodes:
+        try:
+            if len(boxes) and not self.nodes:
                 self.incumbent = self.finder(boxes, self.incumbent)
-            cutoff = self.cutoff
-            bounded = self.bounder(boxes, cutoff)
-            self.nodes += len(boxes)
-            if np.any(bounded.lower > boxes.lower) or np.any(bounded.upper < boxes.upper):
-                self.floor = min(self.floor, cutoff)
-            if len(bounded := self._kept(bounded)):
-                self.incumbent = self.finder(bounded, self.incumbent)
-                self._push(bounded)
-        self.update_bound()
+            boxes = self._kept(self._bounded(boxes)) if len(boxes) else boxes
+            if len(boxes):
+                self.incumbent = self.finder(boxes, self.incumbent)
+        finally:  # also when the deadline expires, with the boxes as they then are
+            self._push(boxes)
+            self.update_bound()
+
+    def _bounded(self, boxes: Boxes) -> Boxes:
+        cutoff, guarantee = self.cutoff, weakest(self.bounder.guarantee, self.inherited_guarantee)
+        bounded = self.bounder(boxes, cutoff)
+        if guarantee == RIGOROUS and self.bounder.guarantee != RIGOROUS:
+            self.last_rigorous = self.state()._replace(boxes=self.queue.everything(boxes), guarantee=RIGOROUS)
+        self.nodes += len(boxes)
+        if np.any(bounded.lower > boxes.lower) or np.any(bounded.upper < boxes.upper):
+            self.floor = min(self.floor, cutoff)
+        return bounded
 
     def _kept(self, boxes: Boxes, dropped: Array | None = None) -> Boxes:
         dropped = boxes.bound >= self.cutoff if dropped is None else dropped

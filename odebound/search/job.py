@@ -1,13 +1,17 @@
 """What to search, in terms that hold no machine code: from it, any process builds the same search."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from odebound import deadline
 from odebound.engines import engine_named
 from odebound.errors import UnsupportedError
 from odebound.methods.boxes import Boxes
-from odebound.methods.method import RIGOROUS, Bounding, Method, Verifying
+from odebound.methods.method import DISCRETIZED, RIGOROUS, Bounding, Method, Verifying
+from odebound.methods.ode.taylor_model import Automatic, TaylorModel
+from odebound.methods.ranges.a_priori import least_cost_a_priori
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
@@ -19,6 +23,7 @@ from odebound.search.verification import Verification
 
 _TIGHTEST = 1e-13
 _ERROR_SHARE = 0.05
+_NODES_TO_REDO = 2000  # beyond as many again as the weaker part took, so that a long search at most doubles
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,26 @@ class Job:
             raise UnsupportedError(
                 f"the method {self.method.name} is not rigorous here; leave out the method and the engine."
             )
+        if search.guarantee != DISCRETIZED:
+            search.least = float(least_cost_a_priori(self.problem, *self.problem.model.box)[0])
+        return search
+
+    def redone(self, workspace: Workspace, search: Search, start: float) -> Search:
+        """A finished search, or a rigorous one that goes on from where its guarantee dropped and also finishes."""
+        state, finder = (
+            search.last_rigorous,
+            search.margins.confirmed if isinstance(search, Verification) else search.finder.guarantee,
+        )
+        if state is None or finder != RIGOROUS or not isinstance(self.method, Automatic) or workspace.simulator.stiff:
+            return search
+        most = min(2 * search.nodes - state.nodes + _NODES_TO_REDO, self.limits.max_nodes or np.inf)
+        job = replace(self, method=TaylorModel(**vars(self.method)), limits=replace(self.limits, max_nodes=int(most)))
+        with suppress(UnsupportedError, deadline.Expired):
+            again = job.search(workspace)
+            again.restore(state._replace(incumbent=search.incumbent, nodes=search.nodes))
+            again.history = list(search.history)
+            if not again.run(start, lambda _: None) and again.guarantee == RIGOROUS:
+                return again
         return search
 
     def adapt(self, workspace: Workspace, search: Search) -> None:

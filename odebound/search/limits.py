@@ -1,9 +1,16 @@
 """When a search has done enough."""
 
+import math
 from dataclasses import dataclass
 
 from odebound.errors import InputError
 from odebound.models.quantities import as_count, as_number
+
+
+def as_time_limit(value: float | None) -> float:
+    if (seconds := math.inf if value is None else as_number(value, "time_limit", finite=False)) < 0:
+        raise InputError(f"time_limit cannot be negative, and is {value}.")
+    return seconds
 
 
 @dataclass(frozen=True)
@@ -15,8 +22,8 @@ class Limits:
     max_open: int | None = None  # beyond this many open boxes, the search goes depth-first
 
     def __post_init__(self) -> None:
-        for name in ("atol", "rtol", "time_limit"):
-            if (value := getattr(self, name)) is not None and as_number(value, name, name != "time_limit") < 0:
+        for name in ("atol", "rtol"):
+            if (value := getattr(self, name)) is not None and as_number(value, name) < 0:
                 raise InputError(f"{name} cannot be negative, and is {value}.")
         if self.atol is None or self.rtol is None:
             raise InputError("atol and rtol must be numbers; 0 turns one off.")

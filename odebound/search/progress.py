@@ -1,6 +1,14 @@
-"""What a search reports as it goes."""
+"""What a verb reports as it goes."""
 
 from typing import NamedTuple
+
+
+class Refinement(NamedTuple):
+    """`bound` at one moment: with so many boxes, it is at most `excess` of the true range too wide."""
+
+    seconds: float
+    boxes: int
+    excess: float
 
 
 class Progress(NamedTuple):

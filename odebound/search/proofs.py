@@ -38,7 +38,9 @@ class _AboveLevel:
 
     def __init__(self, margins: Margins, level: float):
         self._margins, self._level = margins, level
-        self.guarantee, self.solves, self.error = margins.guarantee, 0, 0.0
+        self.named, self.failure = margins.named, margins.failure
+        self.guarantee, self.confirmed, self.solves, self.error = RIGOROUS, RIGOROUS, 0, 0.0
+        margins.guarantee = RIGOROUS  # what an earlier proof needed has no bearing on this one
 
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
         found = self._margins(Boxes.from_arrays(boxes.arrays() | {"bound": np.full(len(boxes), -np.inf)}), -self._level)
@@ -54,8 +56,8 @@ class _AboveLevel:
 class Prover:
     """Each proof paves the uncertain box, with the chosen variables held at the point."""
 
-    def __init__(self, workspace: Workspace, scales: Array, limits: Limits, deadline: float):
-        self._goal, self._limits, self._deadline = workspace.goal, limits, deadline
+    def __init__(self, workspace: Workspace, scales: Array, limits: Limits):
+        self._goal, self._limits = workspace.goal, limits
         pairs = zip(self._goal.constraints, scales, strict=True)
         self._scaled = [Constraint(x.text, x.residual / scale, False, x.span) for x, scale in pairs]
         self._workspace = Workspace(workspace.problem, workspace.native, _TOLERANCE, True, workspace.rigorous)
@@ -93,10 +95,9 @@ class Prover:
 
     def _paved(self, margins: Margins, point: Array, level: float) -> Verification:
         lower, upper = (self._goal.in_scenarios(point[:, None], end) for end in self._goal.uncertain_box)
-        start = time.perf_counter()
-        limits = Limits(0.0, 0.0, max(self._deadline - start, 0.0), _MOST_NODES)
+        limits = Limits(0.0, 0.0, max_nodes=_MOST_NODES)
         search = Verification(Boxes.of(lower, upper), _AboveLevel(margins, level), limits)
-        search.run(start, lambda _: None)
+        search.run(time.perf_counter(), lambda _: None)
         return search
 
     def __call__(self, point: Array, estimate: float) -> Proof:

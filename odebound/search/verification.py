@@ -13,10 +13,11 @@ class Verification(Search):
     def __init__(self, root: Boxes, margins: Margins, limits: Limits):
         local = LocalSearch(root, lambda points, accurate: margins.estimate(points), margins.confirm)
         super().__init__(root, margins, local, limits)
+        self.margins = margins
 
     @property
     def guarantee(self) -> str:
-        return weakest(self.bounder.guarantee, self.inherited_guarantee)
+        return weakest(self.margins.guarantee, self.margins.confirmed, self.inherited_guarantee)
 
     def cutoff_for(self, value: float) -> float:
         return 0.0
@@ -25,7 +26,7 @@ class Verification(Search):
     def status(self) -> str:
         return "violated" if self.incumbent.value < 0 else "proved" if self.bound >= 0 else "unknown"
 
-    def _reason_to_stop(self, interrupted: bool, seconds_left: float, nodes_left: float) -> str | None:
+    def _reason_to_stop(self, seconds_left: float, nodes_left: float) -> str | None:
         if self.status != "unknown":
             return ""
         if self.incumbent.value - self.bound <= self.limits.allowed_gap(0.0):
@@ -33,4 +34,4 @@ class Verification(Search):
             return f"The least margin is within atol of zero, so its sign is not known{advice}."
         if self.hopeless is None and (self._open_bound >= 0 or self.stuck):
             return "Splitting does not settle the boxes that are left."
-        return super()._reason_to_stop(interrupted, seconds_left, nodes_left)
+        return super()._reason_to_stop(seconds_left, nodes_left)

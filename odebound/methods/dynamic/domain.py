@@ -11,6 +11,7 @@ from odebound.graph.node import variables
 from odebound.graph.scalar import any_of
 from odebound.methods.boxes import Bounder, Boxes
 from odebound.methods.dynamic.portfolio import put_back
+from odebound.methods.ranges.a_priori import least_cost_a_priori
 from odebound.methods.workspace import Workspace
 
 _STEPS_BACK = np.append(0.0, 2.0 ** np.arange(-52, 1))
@@ -19,6 +20,8 @@ _STEPS_BACK = np.append(0.0, 2.0 ** np.arange(-52, 1))
 class Domain:
     def __init__(self, workspace: Workspace):
         self._goal, model = workspace.goal, workspace.ode
+        self._problem, terminal = workspace.problem, workspace.problem.terminal
+        self._direct = terminal is not None and not set(model.variable_nodes).isdisjoint(ordered([terminal]))
         expressions = [*model.expressions, *self._goal.outputs]
         moving = dependents(ordered(expressions), set(model.symbols) - set(model.variable_nodes))
         fixed = [entry for entry in restrictions(expressions) if entry.node not in moving]
@@ -37,6 +40,11 @@ class Domain:
         ends = map(self._goal.in_scenarios, (lower, upper), self._goal.uncertain_box)
         return np.asarray(self._function(np.vstack(list(ends)))[0] > 0)
 
+    def least_cost(self, boxes: Boxes) -> Array:
+        """By interval arithmetic, if the variables enter the cost themselves; +inf outside the domain."""
+        least = least_cost_a_priori(self._problem, boxes.lower, boxes.upper) if self._direct else -np.inf
+        return np.where(self.misses(boxes.lower, boxes.upper), np.inf, least)
+
     def pulled_back(self, point: Array, start: Array) -> Array:
         """A simulation forgives a point just past an edge, so a local solve may end there."""
         points = point[:, None] + (start - point)[:, None] * _STEPS_BACK
@@ -46,16 +54,19 @@ class Domain:
 
 
 class WithinDomain:
-    """A solve that fails proves nothing, so boxes outside the domain are dropped without one."""
+    """A solve that fails proves nothing, so boxes outside the domain are dropped without one, as are those whose
+    variables alone cost too much.
+    """
 
     def __init__(self, bounder: Bounder, domain: Domain):
         self._bounder, self._domain = bounder, domain
         self.guarantee, self.solves, self.error = bounder.guarantee, bounder.solves, bounder.error
 
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
-        outside, bounder = self._domain.misses(boxes.lower, boxes.upper), self._bounder
-        boxes = boxes.raised(np.where(outside, np.inf, np.nan))
+        least, bounder = self._domain.least_cost(boxes), self._bounder
+        boxes = boxes.raised(np.where(outside := least >= cutoff, least, np.nan))
         if not outside.all():
             boxes = put_back(boxes, ~outside, bounder(boxes[~outside], cutoff))
         self.guarantee, self.solves, self.error = bounder.guarantee, bounder.solves, bounder.error
-        return boxes
+        # A box without a bound of its own stays so, since that is how the search learns of a model that diverges.
+        return boxes.raised(np.where(boxes.bound > -np.inf, least, np.nan))

@@ -51,7 +51,7 @@ class Root(NamedTuple):
         return values | {node: operate(node.operation, x, *rest)}
 
     def _widened(self, x: Any, edge: float, outward: Scalar, band: Scalar) -> Any:
-        """At a lower edge. A bound that can only push the operand over it has no solution to follow, and gets no seed."""
+        """At a lower edge. A bound that can only push the operand over it needs no seed."""
         lower = x.lower if band is None else minimum(x.lower, edge + 2 * maximum(x.lower - edge - band, 0.0))
         if not isinstance(x, McCormick):
             return x.of(lower, select(less(outward, 0), x.upper, maximum(x.upper, edge + self.seed)))

@@ -28,6 +28,10 @@ from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
 
 _USELESS = 1e6  # times the largest value of any sampled trajectory
+_WHY_LOOSE = (
+    "Harrison's bounds let each state take its worst value whatever the others do, which compounds where states "
+    "oscillate or are traded for each other; state known ranges or invariants, narrow the ranges, or shorten the span."
+)
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,7 @@ class Harrison(Enclosing):
 
         kept = max(1, int(np.isfinite(found.lower).all(axis=(1, 2)).sum()))
         lower, upper = (end[:kept] for end in ends(times, found))
-        return Reach(times[:kept], lower, upper, at, TOLERANCE, complete, message)
+        return Reach(times[:kept], lower, upper, at, TOLERANCE, complete, message, loose_because=_WHY_LOOSE)
 
 
 class Faces:
@@ -71,7 +75,7 @@ class Faces:
         self.restrictions = workspace.simulator.restrictions
         self.slacks, self._seeds = (variables(name, len(self.restrictions)) for name in ("slack", "seed"))
         self._blur, self._drift, self._monitored = variable("blur"), variable("drift"), workspace.simulator.monitors
-        self._monitors: list[Monitor] = []
+        self.monitors: list[Monitor] = []
         self._floors = workspace.simulator.floors.tolist()
         self.enclosure = enclosure(model, self.lower, self.upper)
         self.ranges = [NearestInterval.of(*ends) for ends in zip(*self.box, strict=True)]
@@ -123,7 +127,7 @@ class Faces:
             ends = [x.lower, x.upper, *([x.under.value, x.over.value] if isinstance(x, McCormick) else [])]
             # A range that is wider than a wave always holds its crest.
             width = width if reach else width + abs(x.upper - x.lower)
-            self._monitors += [Monitor(end, width, reach) for end in ends]
+            self.monitors += [Monitor(end, width, reach) for end in ends]
 
     def leaves_domain(self, values: Mapping[Node, Any]) -> Condition:
         """An operand that depends on parameters alone is cut to its domain; one that moves with time stops us."""
@@ -155,7 +159,7 @@ class Faces:
             as_nodes([first, *self.lower_rates[1:], *self.upper_rates, *rates]),
             (*range(size), *references),
             as_nodes([*[0.0] * size, *resets] if resets else []),
-            tuple(self._monitors),
+            tuple(self.monitors),
         )
 
 

@@ -10,13 +10,14 @@ from odebound.errors import UnsupportedError
 from odebound.graph.derivatives import gradient
 from odebound.methods.boxes import Boxes
 from odebound.methods.method import TOLERANCE
+from odebound.methods.ode.ceiling import Ceiling
 from odebound.methods.ode.interval_outputs import IntervalOutputs
 from odebound.methods.ode.sampled_margins import dense_times, in_force, residuals
 from odebound.methods.taylor.margins import TaylorMargins, Validated
 from odebound.models.constraints import Constraint
 
 _TIMES = 512
-_GRADED, _MOST_GRADED = 2.0 ** -np.arange(6, 40, 0.5), 8
+_BETWEEN = 0.01  # of the room that the mesh shows, which the times between its points may take
 _DOUBT = 1e-6  # the part of its peak by which a simulated state may be wrong
 _DEEP = 6  # a box with no bound after this many splits is not waiting for one more
 
@@ -31,12 +32,12 @@ class _Absent(Validated):
         nothing = np.full(lower.shape[1], np.nan)
         return nothing, nothing, np.nan * lower
 
+    def first_failure(self, point: Array) -> Array:
+        return np.empty(0)
+
 
 class FallbackMargins(TaylorMargins):
-    """The guarantee drops once a box gets its bound from Harrison's method, or a point from simulation.
-
-    Those bounds are read on a fine mesh, and raised by their second differences for the times between.
-    """
+    """The guarantee drops once the search relies on Harrison's bound of a box, or on the simulation of a point."""
 
     _refuted = False
 
@@ -52,14 +53,7 @@ class FallbackMargins(TaylorMargins):
 
     @cached_property
     def _mesh(self) -> Array:
-        """Uneven, so that no oscillation can hide from the second differences by keeping step with it."""
-        times = dense_times(self.workspace.simulator, self.constraints, _TIMES // 2)
-        # A fast transient follows the start and each switch.
-        model = self.workspace.ode
-        soon = model.breaks[:_MOST_GRADED, None] + (model.span[1] - model.span[0]) * _GRADED
-        times = np.union1d(times, soon[soon < times[-1]])
-        parts = np.random.default_rng(0).uniform(0.3, 0.7, len(times) - 1)
-        return np.union1d(times, times[:-1] + parts * np.diff(times))
+        return dense_times(self.workspace.simulator, self.constraints, _TIMES)
 
     def _bounded(self, boxes: Boxes, cutoff: float) -> Boxes:
         validated = self.validated(True)
@@ -70,37 +64,32 @@ class FallbackMargins(TaylorMargins):
         # A violation that is certain needs no weaker method.
         if self._refuted or np.any(self._known_margin(boxes.centre) < cutoff) or not unsettled.any():
             return boxes
-        bound = np.full(len(boxes), np.nan)
-        bound[unsettled] = -self._greatest(boxes.lower[:, unsettled], boxes.upper[:, unsettled])
+        bound, level = np.full(len(boxes), np.nan), -cutoff if cutoff < np.inf else 0.0
+        bound[unsettled] = -self._greatest(boxes.lower[:, unsettled], boxes.upper[:, unsettled], level)
+        # A bound that settles nothing is not worth the guarantee while splitting may still help Taylor models.
+        if not (stuck or np.any(bound >= cutoff) or boxes.depth.max() >= _DEEP * (len(boxes.lower) + 1)):
+            return boxes
         if np.any(bound > boxes.bound):
             self.guarantee = TOLERANCE
         return boxes.raised(bound)
 
-    def _greatest(self, lower: Array, upper: Array) -> Array:
-        """Of the residuals, for each box. Where time itself enters one, it takes the whole range between points."""
+    def _greatest(self, lower: Array, upper: Array, level: float) -> Array:
+        """Of the residuals, for each box. What the mesh shows is a guess, until a solve confirms it at all times."""
         times, active = self._mesh, in_force(self.constraints, self._mesh).T[..., None]
-        states = self._outputs.states(lower, upper, times)
-        high = self._outputs.of_states((lower, upper), times, *states)[1]
-        bend = np.zeros_like(high)
-        if len(times) > 2:
-            weight = ((times[1:-1] - times[:-2]) / (times[2:] - times[:-2]))[:, None, None]
-            chord = (1 - weight) * high[:-2] + weight * high[2:]
-            # Outside its span a constraint may be undefined, and a jump at a switch is no bend.
-            smooth = active[:-2] & active[2:] & ~self._beside_switch[:, None, None]
-            with np.errstate(invalid="ignore"):
-                bend[1:-1] = np.where(smooth, np.maximum(high[1:-1] - chord, 0.0), 0.0)
-        greatest = np.where(active, high + bend, -np.inf).max(axis=(0, 1))
-        for ends in ([end[:-1] for end in states], [end[1:] for end in states]) if len(times) > 1 else ():
-            until = np.maximum(np.nextafter(times[1:], -np.inf), times[:-1])
-            between = self._outputs.of_states((lower, upper), times[:-1], ends[0], ends[1], until)[1]
-            greatest = np.maximum(greatest, np.where(active[:-1] & active[1:], between, -np.inf).max(axis=(0, 1)))
-        return np.asarray(greatest)
+        high = self._outputs.of_states((lower, upper), times, *self._outputs.states(lower, upper, times))[1]
+        seen = np.where(active, high, -np.inf).max(axis=(0, 1))
+        if not self._ceiling.constraints:
+            return np.asarray(seen)
+        greatest = np.full(len(seen), np.nan)
+        for ceiling in (seen + _BETWEEN * abs(level - seen), np.where(seen < level, level, 2 * seen - level)):
+            if (trying := np.isnan(greatest) & np.isfinite(ceiling)).any():
+                kept = self._ceiling.is_kept(lower[:, trying], upper[:, trying], ceiling[trying])
+                greatest[trying] = np.where(kept, ceiling[trying], np.nan)
+        return greatest
 
     @cached_property
-    def _beside_switch(self) -> Array:
-        """For each inner point of the mesh, whether its two neighbours lie on different stages."""
-        stages = np.searchsorted(self.workspace.ode.breaks, self._mesh, side="right")
-        return np.asarray(stages[:-2] != stages[2:])
+    def _ceiling(self) -> Ceiling:
+        return Ceiling(self.workspace, [x for x in self.constraints if x.span is not None and x.span[0] < x.span[1]])
 
     @cached_property
     def _clear(self) -> list[Constraint]:
@@ -121,6 +110,6 @@ class FallbackMargins(TaylorMargins):
             values = residuals(self._staged.simulator, self._clear, self.completed(points), self._times, 1e-9)
             simulated = -np.fmax.reduce(values, axis=(0, 1))
             if np.any(failing := np.isnan(least) & (simulated < 0)):
-                self.guarantee, most = TOLERANCE, np.where(failing, simulated, most)
+                self.confirmed, most = TOLERANCE, np.where(failing, simulated, most)
         self._refuted |= bool(np.any(most < 0))
         return most

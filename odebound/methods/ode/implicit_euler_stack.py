@@ -27,7 +27,7 @@ _NUMBERS_AT_ONCE = 2**21
 
 class Stack:
     def __init__(self, workspace: Workspace, scheme: str, steps: int, truncation: bool, pieces: int):
-        self._model, self._engine, self._truncation = workspace.ode, workspace.engine.name, truncation
+        self._model, self._truncation = workspace.ode, truncation
         self._pieces = 1 if workspace.searching else pieces
         for signal in self._model.disturbances if truncation else ():
             raise UnsupportedError(f"truncation needs smooth rates, and {signal.name} may jump; use harrison.")
@@ -66,9 +66,10 @@ class Stack:
             lower, upper = self.between(intervals, times)
             return np.fmax(lower[..., 0], -np.inf), np.fmin(upper[..., 0], np.inf)
 
-        outward = RIGOROUS if self._engine == "native" else TOLERANCE
         message = "" if complete else self.why_stopped(reached)
-        return Reach(times, *ends(times), ends, outward if self._truncation else DISCRETIZED, complete, message)
+        guarantee = RIGOROUS if self._truncation else DISCRETIZED
+        why = "Each step wraps the states in a box, and that compounds; raise pieces, or take the default method."
+        return Reach(times, *ends(times), ends, guarantee, complete, message, loose_because=why)
 
     def why_stopped(self, time: float) -> str:
         reason = int(self.whole.reason[0])

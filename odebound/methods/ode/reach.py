@@ -19,5 +19,6 @@ class Reach:
     complete: bool = True
     message: str = ""
     method: str = ""  # if it was not the one that was asked
+    loose_because: str = ""  # what to tell if the tube is far wider than its samples; empty if it is known to be tight
     # Bounds [window, expression] of expressions during windows of time [window, (start, end)], if the method has them.
     during: Callable[[Sequence[Node], Array], tuple[Array, Array]] | None = None

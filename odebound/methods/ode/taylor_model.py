@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
+from odebound import deadline
 from odebound.engines.interface import Array
 from odebound.errors import InputError, UnsupportedError
 from odebound.graph.node import Node
@@ -32,6 +33,7 @@ _MOST_STATES = 200  # a step costs the cube of their number, and cannot be inter
 _MOST_RELAXED_TIMES = 200
 _USELESS = 1e3  # a width, in multiples of the largest sampled value
 _LOOSE = 0.25  # an excess from which Harrison's bounds are worth a try
+_FOR_FALLING_BACK = 0.8  # of the time that is left; the rest is for samples
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,7 +119,11 @@ class Automatic(TaylorModel):
         own = replace(tube.reach(times), method=TaylorModel.name)
         if tube.excess < _LOOSE:
             return own
-        other, start = Harrison().enclose(workspace, times), workspace.ode.span[0]
+        try:
+            with deadline.share(_FOR_FALLING_BACK):
+                other, start = Harrison().enclose(workspace, times), workspace.ode.span[0]
+        except deadline.Expired:
+            return own
         useful = np.all(other.upper - other.lower < _USELESS * workspace.simulator.peaks, axis=1)
         end = other.t[np.logical_and.accumulate(useful)].max(initial=start)
         further = (other.complete and useful.all()) or end - start > 1.05 * (own.t[-1] - start)
@@ -164,7 +170,7 @@ class Automatic(TaylorModel):
         """What a verification with this guarantee has used, and a note on that."""
         if guarantee == RIGOROUS:
             return TaylorModel.name, ""
-        note = "Where Taylor models did not suffice, Harrison's bounds or a simulation stood in, read on a fine mesh."
+        note = "Where Taylor models did not suffice, Harrison's bounds or a simulation stood in."
         return f"{TaylorModel.name}+{Harrison.name}", note
 
 

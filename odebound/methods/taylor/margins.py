@@ -20,6 +20,7 @@ FlowFactory = Callable[[Workspace, Sequence[int], Sequence[Node], Sequence[Const
 
 _COARSE_STAGES, _FINER, _MOST_PATTERNS, _ROUNDS = 4, 8, 64, 4
 _LEAST_STEPS = 32
+_ZOOMS, _ACCURATE = 3, 1e-11
 _FAIR_DEPTH = 4  # splits, before a box is judged by its centre
 
 
@@ -48,6 +49,10 @@ class Validated:
         high = np.where(found.reached == self._times[-1], np.vstack([high, found.path_upper]).max(axis=0), np.nan)
         return np.fmax.reduce(np.vstack([low, found.path_lower]), axis=0), high, found.influence
 
+    def first_failure(self, point: Array) -> Array:
+        """The end of the first step after which a constraint is proved to have failed."""
+        return self._flow(point, point, self._times, Effort(self._workspace.tolerance, give_up=2)).reached
+
 
 def _bit_patterns(count: int) -> Array:
     """[bit, pattern]: all of them, or a sample with the two constant ones."""
@@ -61,7 +66,7 @@ def _bit_patterns(count: int) -> Array:
 class TaylorMargins:
     """A counterexample takes each disturbance at an end of its range on each of some equal stages."""
 
-    guarantee = RIGOROUS
+    guarantee = confirmed = RIGOROUS
 
     def __init__(
         self,
@@ -166,6 +171,19 @@ class TaylorMargins:
         whole = self.completed(points)
         least, greatest, _ = self.validated(False)(whole, whole)
         return -greatest, np.fmin(-least, self._known_margin(points))
+
+    def failure(self, point: Array) -> tuple[str, float]:
+        """The constraint that a counterexample fails first, and a time at which it just has."""
+        whole, simulator, times = self.completed(point[:, None]), self._staged.simulator, self._times
+        if not np.any(residuals(simulator, self.constraints, whole, times, _ACCURATE) > 0):  # it fails only briefly
+            times = np.union1d(times, self.validated(False).first_failure(whole))
+        for _ in range(_ZOOMS):
+            excess = np.nan_to_num(residuals(simulator, self.constraints, whole, times, _ACCURATE)[..., 0], nan=-np.inf)
+            worst = excess.max(axis=0)
+            row = int(np.argmax(worst > 0) if worst.max() > 0 else worst.argmax())
+            text, time = self.constraints[excess[:, row].argmax()].text, float(times[row])
+            times = np.unique(np.linspace(times[max(row - 1, 0)], time, 33))
+        return text, time
 
     def named(self, point: Array) -> dict[str, Any]:
         return self._staged.ode.named(self.completed(point[:, None])[:, 0])

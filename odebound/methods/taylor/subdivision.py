@@ -1,9 +1,11 @@
 """Split the box until the union of its parts' tubes is close to what they are seen to reach."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from odebound import deadline
 from odebound.engines.interface import Array
 from odebound.engines.native.instructions import LANES
 from odebound.methods.taylor.flow import Effort, Flow, Solved
@@ -61,13 +63,22 @@ class Subdivision:
             excess: Array = np.nan_to_num(2 * beyond / width[..., None], nan=np.inf, posinf=np.inf).max(axis=(0, 1))
         return excess
 
-    def refine(self, tightness: float, noise: Array, most_parts: float, most_work: float) -> None:
+    def refine(
+        self,
+        tightness: float,
+        noise: Array,
+        most_parts: float,
+        most_work: float,
+        report: Callable[[int, float], None] | None,
+    ) -> None:
         """Stop when every part is tight, a budget is spent, or splitting has stopped helping."""
         best, idle, patience = np.inf, 0, 2 * len(self._flow.active) + 2
         span, largest = self._times[-1] - self._flow.model.span[0], max(_NUMBERS_PER_BATCH // self._inner_low.size, 2)
         shortfall = 1.0
         while True:
             parts, excess = self.parts, self.excess(noise)
+            if report:
+                report(len(excess), float(excess.max()))
             missing = (self._times[-1] - parts.reached) / (span or 1.0)
             # In a fast transient, a gain in time is small beside what is left, but not beside what was had.
             further = missing.max() < max(_PROGRESS * shortfall, 1 - (1 - shortfall) * _FURTHER)
@@ -79,7 +90,7 @@ class Subdivision:
             count = int(
                 min(len(wanted), most_parts - len(excess), affordable, largest, max(_LEAST_BATCH, len(excess) / 2))
             )
-            if count <= 0 or idle > patience or parts.exhausted.any():
+            if count <= 0 or idle > patience or parts.exhausted.any() or deadline.due():
                 return
             split = wanted[np.lexsort((-excess[wanted], -missing[wanted]))[:count]]
             halves = self._solved(*self._pieces(parts.chosen(split), most_parts - len(excess) + count))

@@ -1,10 +1,12 @@
 """A rigorous tube, from validated solutions on the parts of the box."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from odebound import deadline
 from odebound.arithmetic.interval import NearestInterval
 from odebound.engines.interface import Array
 from odebound.graph.node import Node
@@ -24,8 +26,11 @@ FlowMaker = Callable[[Sequence[Node], Sequence[Constraint]], Flow]
 _WORK = 4e10  # operations: some seconds
 _MOST_PARTS = 4096
 _NOISE = 1e4  # a width under this many tolerances is not worth splitting for
+_BY_DISTURBANCES = "Disturbances enter Taylor models as remainders, which compound, and no splitting narrows them."
+_BY_REMAINDERS = "The remainders of Taylor models have compounded, as they do on wide ranges over a long span."
 _SHORT_OF_THE_END = 0.995
 _AT_ONCE = 64
+_FOR_SPLITTING = 0.7  # of the time that is left; a tube that stops is solved once more, and then sampled
 
 
 class TaylorTube:
@@ -48,7 +53,8 @@ class TaylorTube:
             message = self._why(end, np.repeat(sampled.last[:, first, None], 2, axis=1))
         subdivision, noise = Subdivision(self._flow, times, self._effort, model.box), _NOISE * self._effort.tolerance
         budget = (_MOST_PARTS, _WORK) if self._boxes is None else (self._boxes, np.inf)
-        subdivision.refine(self._tightness, noise * simulator.peaks, *budget)
+        with deadline.share(_FOR_SPLITTING) as limit, suppress(deadline.Expired):
+            subdivision.refine(self._tightness, noise * simulator.peaks, *budget, self._workspace.progress)
         self._parts = parts = subdivision.parts
         self.excess = float(subdivision.excess(noise * simulator.peaks).max())
         lower, upper = parts.low.min(axis=2), parts.high.max(axis=2)
@@ -57,12 +63,14 @@ class TaylorTube:
             times = shortened(model, asked, float(parts.reached.min()))
             lower, upper = self._hull(self._flow, times, times)
         elif not message and self.excess > self._tightness:
-            message = self._why_loose(len(parts.reached))
+            message = self._why_loose(len(parts.reached), out_of_time=not limit.remaining)
         kept = max(1, int(np.cumprod(~np.isnan(lower + upper).any(axis=1)).sum()))
         self._times = times[:kept]
         lower, upper = self._workspace.invariants.narrow_tube(self._times, lower[:kept], upper[:kept])
         complete = bool(self._times[-1] == asked[-1] and np.isfinite(upper - lower).all())
-        return Reach(self._times, lower, upper, self.at, RIGOROUS, complete, message, during=self.during)
+        cause = _BY_DISTURBANCES if model.disturbances else _BY_REMAINDERS
+        why = cause if self.excess > self._tightness else ""
+        return Reach(self._times, lower, upper, self.at, RIGOROUS, complete, message, "", why, self.during)
 
     def _why(self, time: float, ends: Array) -> str:
         model = self._model
@@ -70,14 +78,15 @@ class TaylorTube:
         given = bindings(model, time, time, box, [NearestInterval.of(*pair) for pair in ends])
         return explanation(self._workspace.simulator, time, given)
 
-    def _why_loose(self, count: int) -> str:
+    def _why_loose(self, count: int, out_of_time: bool) -> str:
         if self._model.disturbances:
             return "How tight this is cannot be told, since disturbances may vary freely; samples hold them constant."
         if not self._model.wide:
             return "Errors of integration have grown large; lower the tolerance or raise the option order."
         amount = f"{self.excess:.0%}" if self.excess < 10 else "many times"
         parts = "one box" if count == 1 else f"{count} boxes"
-        return f"With {parts}, the bounds may still be {amount} wider than the true range; raise boxes or degree."
+        advice = "the time limit ended the splitting" if out_of_time else "raise boxes or degree"
+        return f"With {parts}, the bounds may still be {amount} wider than the true range; {advice}."
 
     def _why_stopped(self, parts: Parts, expected: str, target: float) -> str:
         first, start = int(np.argmin(parts.reached)), self._model.span[0]
