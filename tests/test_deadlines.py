@@ -1,4 +1,4 @@
-"""Work that would take hours ends at its deadline with what holds. Nothing is timed: a test that fails never returns."""
+"""Work that would take hours ends at its deadline with what holds. A test that fails never returns."""
 
 import ctypes
 import math

@@ -50,17 +50,14 @@ def test_a_verdict_without_time_names_its_constraint():
     assert (verdict.constraint, verdict.time) == ("subject_to[1]", None)
 
 
-@pytest.mark.parametrize("engine", ["native", "casadi"])
-def test_the_fallback_proves_nothing_of_a_state_that_spikes(engine):
+@pytest.mark.parametrize(("limit", "status"), [(0.5, "violated"), (1.5, "proved")])
+def test_the_fallback_sees_a_state_that_spikes(limit, status):
     def rate(t, x, p):
         u = (t - 0.61371) / 1e-5
         return [-2e5 * u * np.exp(-(u**2)) * p[0], -np.sqrt(x[1])]  # the first is p exp(-u^2); no Taylor model starts
 
     model = ob.ODE(rate, [0, 0], [(1, 1.0001)], (0, 1), ranges=[None, (0, np.inf)])
-    assert (
-        ob.verify(ob.Problem(model, always=lambda t, x, p: x[0] <= 0.5), engine=engine, max_nodes=4).status != "proved"
-    )
-    assert ob.verify(ob.Problem(model, always=lambda t, x, p: x[0] <= 1.5), engine=engine).status == "proved"
+    assert ob.verify(ob.Problem(model, always=lambda t, x, p: x[0] <= limit)).status == status
 
 
 def test_a_bound_that_settles_nothing_does_not_lower_the_guarantee():

@@ -54,10 +54,10 @@ class Ceiling:
     def _bounds(self) -> StateBounds:
         return StateBounds(self._workspace)
 
-    def is_kept(self, lower: Array, upper: Array, levels: Array) -> Array:
-        """For boxes [variable, box], each with its level."""
+    def kept_until(self, lower: Array, upper: Array, levels: Array) -> Array:
+        """For boxes [variable, box], each with its level: the time at which that may be passed, or +inf."""
         windows = spans(self.constraints)
         times = np.linspace(self._workspace.ode.span[0], windows.max(), _TIMES)
         errors = self._bounds.solve(lower, upper, times)[0].error.max(axis=0)
         found = self._auxiliary(np.vstack([lower, upper, levels, errors]), times[-1:], breaks=windows.ravel())
-        return np.asarray(np.isfinite(found.values).all(axis=(0, 1)))
+        return np.where(np.isfinite(found.values).all(axis=(0, 1)), np.inf, found.shorter.reached)

@@ -16,7 +16,7 @@ from odebound.methods.ode.sampled_margins import dense_times, in_force, residual
 from odebound.methods.taylor.margins import TaylorMargins, Validated
 from odebound.models.constraints import Constraint
 
-_TIMES = 512
+_TIMES, _MOST_TIMES, _LOOKS = 512, 1024, np.geomspace(1e-8, 2e-3, 32)
 _BETWEEN = 0.01  # of the room that the mesh shows, which the times between its points may take
 _DOUBT = 1e-6  # the part of its peak by which a simulated state may be wrong
 _DEEP = 6  # a box with no bound after this many splits is not waiting for one more
@@ -64,6 +64,7 @@ class FallbackMargins(TaylorMargins):
         # A violation that is certain needs no weaker method.
         if self._refuted or np.any(self._known_margin(boxes.centre) < cutoff) or not unsettled.any():
             return boxes
+        self._blunt = True
         bound, level = np.full(len(boxes), np.nan), -cutoff if cutoff < np.inf else 0.0
         bound[unsettled] = -self._greatest(boxes.lower[:, unsettled], boxes.upper[:, unsettled], level)
         # A bound that settles nothing is not worth the guarantee while splitting may still help Taylor models.
@@ -83,9 +84,16 @@ class FallbackMargins(TaylorMargins):
         greatest = np.full(len(seen), np.nan)
         for ceiling in (seen + _BETWEEN * abs(level - seen), np.where(seen < level, level, 2 * seen - level)):
             if (trying := np.isnan(greatest) & np.isfinite(ceiling)).any():
-                kept = self._ceiling.is_kept(lower[:, trying], upper[:, trying], ceiling[trying])
-                greatest[trying] = np.where(kept, ceiling[trying], np.nan)
+                until = self._ceiling.kept_until(lower[:, trying], upper[:, trying], ceiling[trying])
+                greatest[trying] = np.where(until == np.inf, ceiling[trying], np.nan)
+                self._look_after(until.min())
         return greatest
+
+    def _look_after(self, time: float) -> None:
+        """Where the mesh has missed something, it and the samples get more times."""
+        looks = time + np.ptp(self.workspace.ode.span) * _LOOKS
+        if len(looks := looks[looks < self._mesh[-1]]) and len(self._mesh) < _MOST_TIMES:
+            self._mesh, self._times = np.union1d(self._mesh, looks), np.union1d(self._times, looks)
 
     @cached_property
     def _ceiling(self) -> Ceiling:

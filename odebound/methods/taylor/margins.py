@@ -86,7 +86,7 @@ class TaylorMargins:
             self._staged = Workspace(problem, workspace.engine, workspace.tolerance, True)
         self._ends = [end[len(model.variables) :] for end in self._staged.ode.box]
         self._patterns = np.repeat(_bit_patterns(_COARSE_STAGES * len(model.disturbances)), _FINER, axis=0)
-        self._futile = False
+        self._futile, self._blunt = False, bool(model.disturbances)  # whether bounds keep an excess at single points
         self._times = dense_times(self._staged.simulator, self.constraints)
         self._validated: dict[bool, Validated] = {}
         self._failing: tuple[Boxes, float] | None = None  # a box whose every point has this margin at most
@@ -99,9 +99,9 @@ class TaylorMargins:
 
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
         boxes = self._bounded(boxes, cutoff)
-        if self.guarantee == RIGOROUS and not self.workspace.ode.disturbances:
+        if not self._blunt:
             return boxes
-        # No splitting narrows a disturbance or refines a mesh in time. Once a single point cannot be settled, the
+        # No splitting narrows a disturbance, or helps where no bound starts. Once a single point cannot be settled, the
         # search has to end: open boxes keep their bounds and shrink to points, which nothing splits.
         self._futile &= bool(boxes.depth.any())
         worst, unsettled = int(np.argmin(boxes.bound)), boxes.bound < cutoff
