@@ -18,9 +18,9 @@ def _folder() -> Path | None:
 
 
 def _is_private(folder: Path) -> bool:
-    """Code is run from here, so nobody else may be able to write it."""
+    """Code is run from here, so nobody but this user and root may be able to write it."""
     status = folder.stat()
-    return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
+    return not hasattr(os, "getuid") or (status.st_uid in (os.getuid(), 0) and not status.st_mode & 0o022)
 
 
 class KeptCode:
@@ -38,7 +38,8 @@ class KeptCode:
             if self._path and _is_private(self._path.parent):
                 content = self._path.read_bytes()
                 if content[:32] == self._digest(content[32:]):
-                    self._path.touch()
+                    with suppress(OSError):  # a read-only cache cannot record its use
+                        os.utime(self._path)
                     return content[32:]
         return None
 
