@@ -17,7 +17,7 @@ from odebound.methods.ode.taylor_model import TaylorModel
 from odebound.methods.ranges.lp_form import LPForm
 from odebound.methods.sampling import sample
 from odebound.methods.semi_infinite.method import Paving
-from odebound.models.adapters import from_casadi, from_scipy, from_sympy
+from odebound.models.adapters import from_casadi, from_odeint, from_scipy, from_sympy
 from odebound.models.data import Data
 from odebound.models.function import Function
 from odebound.models.implicit import Implicit
@@ -61,6 +61,7 @@ __all__ = [
     "UnsupportedError",
     "bound",
     "from_casadi",
+    "from_odeint",
     "from_scipy",
     "from_sympy",
     "load",

@@ -8,12 +8,16 @@ from typing import Any
 import numpy as np
 
 from odebound.errors import TracingError
+from odebound.graph.argument_order import check_order, positional_names
 from odebound.graph.evaluate import ordered
 from odebound.graph.node import Node, as_node
 
 
-def call(function: Callable[..., Any], role: str, arguments: Mapping[str, Any]) -> Any:
-    """Call a function on traced arguments, and explain the usual ways in which that fails."""
+def call(function: Callable[..., Any], role: str, arguments: Mapping[str, Any], advice: str = "") -> Any:
+    """Call a function on traced arguments, and explain the usual ways in which that fails.
+
+    `advice` is for a function that takes them in another order.
+    """
     expected = f"{role} must be a function of ({', '.join(arguments)})"
     if not callable(function):
         raise TracingError(f"{expected}, not {function!r}.")
@@ -23,6 +27,7 @@ def call(function: Callable[..., Any], role: str, arguments: Mapping[str, Any]) 
         raise TracingError(f"{expected}: {error}.") from None
     except ValueError:
         pass  # a built-in without a signature
+    check_order(positional_names(function), role, list(arguments), advice)
     try:
         return function(*arguments.values())
     except TracingError:

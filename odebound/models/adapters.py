@@ -1,7 +1,7 @@
 """ODEs from the forms in which SciPy, SymPy and CasADi hold them."""
 
-import inspect
 import operator
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -9,10 +9,11 @@ import numpy as np
 
 from odebound.arithmetic.interval import Interval
 from odebound.errors import InputError, TracingError
+from odebound.graph.argument_order import check_order, positional_names
 from odebound.graph.elementary import ELEMENTARY
 from odebound.graph.evaluate import evaluate
 from odebound.graph.stand_ins import with_stand_ins
-from odebound.models.ode import ODE
+from odebound.models.ode import ODE, ODEINT_ADVICE
 from odebound.models.quantities import Control, Disturbance, Uncertain, is_range
 
 
@@ -22,11 +23,76 @@ def from_scipy(fun: Callable[..., Any], t_span: Any, y0: Any, args: Sequence[Any
     `fun` may use the `math` module, `np.zeros(n)` and the built-in `min`, `max` and `float`. An argument that is no
     range is passed on as it is, and the ranges are named after `fun`'s parameters.
     """
+    return _from_function(fun, t_span, y0, args, options, time_first=True, advice=ODEINT_ADVICE)
+
+
+def from_odeint(
+    func: Callable[..., Any], y0: Any, t: Any, args: Sequence[Any] = (), *solver: Any, **options: Any
+) -> ODE:
+    """The arguments of `odeint`, with ranges as in `from_scipy`. The model's span is from `t[0]` to `t[-1]`.
+
+    `func` takes (y, t, *args), or with `tfirst=True` (t, y, *args). The other arguments of `odeint` steer its solver
+    and are no part of a model, so a warning names any that is given. Further keywords go to `ODE`.
+    """
+    if len(solver) > len(_ODEINT_DEFAULTS):
+        raise InputError(f"odeint takes at most {len(_ODEINT_DEFAULTS)} arguments after args, not {len(solver)}.")
+    stated = dict(zip(_ODEINT_DEFAULTS, solver, strict=False))
+    stated |= {name: options.pop(name) for name in _ODEINT_DEFAULTS if name in options}
+    time_first = bool(stated.pop("tfirst", False))
+    advice = f"{'leave tfirst out' if time_first else 'add tfirst=True'}, or "
+    model = _from_function(func, _span_of(t), y0, args, options, time_first=time_first, advice=advice)
+    if unused := [name for name, value in stated.items() if not np.array_equal(value, _ODEINT_DEFAULTS[name])]:
+        warnings.warn(
+            f"from_odeint does not use {', '.join(unused)}; odebound has its own solvers, which take tolerance=.",
+            stacklevel=2,
+        )
+    return model
+
+
+# In odeint's order, after args.
+_ODEINT_DEFAULTS: dict[str, Any] = {
+    "Dfun": None,
+    "col_deriv": 0,
+    "full_output": 0,
+    **dict.fromkeys(("ml", "mu", "rtol", "atol", "tcrit")),
+    **dict.fromkeys(("h0", "hmax", "hmin", "ixpr", "mxstep", "mxhnil"), 0),
+    "mxordn": 12,
+    "mxords": 5,
+    "printmessg": 0,
+    "tfirst": False,
+}
+
+
+def _span_of(t: Any) -> tuple[float, float]:
     try:
-        declared = inspect.signature(fun).parameters.values()
+        times = np.asarray(t, float)
     except (TypeError, ValueError):
-        raise InputError(f"fun must be a function of (t, y, *args), not {fun!r}.") from None
-    names = [x.name for x in declared if x.kind in (x.POSITIONAL_ONLY, x.POSITIONAL_OR_KEYWORD)][2:]
+        times = np.empty(0)
+    if times.ndim != 1 or len(times) < 2 or not np.isfinite(times).all():
+        raise InputError("t must be a list of two or more finite times; the order is from_odeint(func, y0, t).")
+    if np.any(times[1:] < times[:-1]):
+        raise InputError("the times t must not decrease; to go backward, write the model in -t.")
+    return float(times[0]), float(times[-1])
+
+
+def _from_function(
+    fun: Callable[..., Any],
+    t_span: Any,
+    y0: Any,
+    args: Sequence[Any],
+    options: Mapping[str, Any],
+    *,
+    time_first: bool,
+    advice: str,
+) -> ODE:
+    order = ("t", "y") if time_first else ("y", "t")
+    if not callable(fun):
+        raise InputError(f"fun must be a function of ({', '.join(order)}, *args), not {fun!r}.")
+    if not hasattr(args, "__len__"):
+        raise InputError(f"args must be a tuple; write args=({args!r},).")
+    declared = positional_names(fun)
+    check_order(declared, "the function", order, advice)
+    names = declared[2:]
     names = (names + [f"args[{index}]" for index in range(len(names), len(args))])[: len(args)]
     p: dict[str, Any] = {}
 
@@ -44,9 +110,13 @@ def from_scipy(fun: Callable[..., Any], t_span: Any, y0: Any, args: Sequence[Any
             return lambda values: [part(values) for part in parts]
         return lambda _: entry
 
-    fillers, traced = [filler(*pair) for pair in zip(names, args, strict=True)], with_stand_ins(fun)
-    model = ODE(lambda t, x, values: traced(t, x, *(fill(values) for fill in fillers)), y0, p, t_span, **options)
-    _check_trace(model, lambda t, x, values: fun(t, x, *(fill(values) for fill in fillers)))
+    fillers = [filler(*pair) for pair in zip(names, args, strict=True)]
+
+    def as_rate(function: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda t, x, values: function(*((t, x) if time_first else (x, t)), *(fill(values) for fill in fillers))
+
+    model = ODE(as_rate(with_stand_ins(fun)), y0, p, t_span, **options)
+    _check_trace(model, as_rate(fun))
     return model
 
 
@@ -131,6 +201,7 @@ def from_casadi(function: Any, x0: Any, p: Any, t_span: Any, **options: Any) -> 
     order = function.name_in()
     if not set(order) <= {"t", "x", "p"}:
         order = (["x"], ["x", "p"], ["t", "x", "p"])[function.n_in() - 1]
+        check_order(function.name_in(), "the function", order)
     rules = {
         getattr(casadi, f"OP_{name.upper()}"): rule
         for name, rule in _CASADI.items()

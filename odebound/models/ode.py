@@ -21,6 +21,8 @@ from odebound.models.constraints import constraints
 from odebound.models.model import Model
 from odebound.models.quantities import Role, Signal, Uncertain, as_number, as_range, is_range, named_entries
 
+ODEINT_ADVICE = "use from_odeint if it was written for odeint, or "
+
 
 class ODE(Model):
     """dx/dt = rate(t, x, p), for t in `t_span`.
@@ -61,7 +63,7 @@ class ODE(Model):
         arguments = {"t": self.time, "x": self.x, "p": self.p}
         if not self.parameters and _takes_two(rate):
             del arguments["p"]
-        result = call(rate, "rate", arguments)
+        result = call(rate, "rate", arguments, ODEINT_ADVICE)
         self.rates = self.checked(self.in_order(result, "rate"), "rate")
         if len(self.rates) != len(self.states):
             raise InputError(f"rate returns {len(self.rates)} values for {len(self.states)} states; return one each.")

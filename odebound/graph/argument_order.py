@@ -1,0 +1,46 @@
+"""Refuse a function whose parameters' names show that it takes its arguments in another order.
+
+With one state, a rate written for `odeint` also runs with the time and the state swapped, and gives wrong bounds.
+"""
+
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from odebound.errors import TracingError
+
+# Letter case counts, since T is usually a temperature.
+_TIMES = frozenset({"t", "tt", "ts", "time", "Time", "times", "tspan", "t_span", "timepoint", "timepoints"})
+_STATES = frozenset({"state", "states", "y0", "x0"})
+
+
+def positional_names(function: Callable[..., Any]) -> list[str]:
+    """A wrapper's own parameters decide, as it may reorder them. One of `*args` has those of what it wraps."""
+    names: list[str] = []
+    for follow_wrapped in (False, True):
+        try:
+            declared = inspect.signature(function, follow_wrapped=follow_wrapped).parameters.values()
+        except (TypeError, ValueError):
+            continue
+        names = [x.name for x in declared if x.kind in (x.POSITIONAL_ONLY, x.POSITIONAL_OR_KEYWORD)]
+        if len(names) > 1:
+            break
+    return names
+
+
+def check_order(names: Sequence[str], role: str, expected: Sequence[str], advice: str = "") -> None:
+    """`names` are the function's own, and `expected` those of what it is passed: t, p, and x or y for the states."""
+    given = {meant: name.strip("_") for meant, name in zip(expected, names, strict=False)}
+    if _misplaces_time(given) or (given.get("x"), given.get("p")) in (("p", "x"), ("t", "x")):
+        raise TracingError(
+            f"{role} takes ({', '.join(names[: len(expected)])}), but is called in the order ({', '.join(expected)}); "
+            f"{advice}reorder its parameters, or rename them if they are in that order already."
+        )
+
+
+def _misplaces_time(given: dict[str, str]) -> bool:
+    if "t" not in given or given["t"] in _TIMES:
+        return False
+    time, states = given["t"], given.get("x", given.get("y"))
+    # y may be a coordinate, as in du/dy. But (y, x) is dy/dx, and (y, _) is a rate that ignores the time.
+    return time in _STATES or not _TIMES.isdisjoint(given.values()) or (time in ("y", "Y") and states in ("x", ""))
