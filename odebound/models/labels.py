@@ -1,0 +1,56 @@
+"""Data frames, series and structured arrays, as dictionaries by label. No library of theirs is imported."""
+
+import re
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from odebound.errors import InputError
+
+_TIMES = ("t", "time", "times")
+
+
+def is_series(given: Any) -> bool:
+    return getattr(given, "ndim", None) == 1 and hasattr(given, "index") and hasattr(given, "name")
+
+
+def columns_of(given: Any) -> dict[Any, Any] | None:
+    """The columns of a table by label. None for anything else, and for a frame whose columns are only numbered."""
+    if isinstance(given, Mapping):
+        return dict(given)
+    if isinstance(given, np.ndarray):
+        labels = list(given.dtype.names or ())
+    elif is_series(given):
+        return None
+    else:
+        labels = list(getattr(given, "column_names", getattr(given, "columns", ())))
+    if all(isinstance(label, int | np.integer) for label in labels):
+        return None
+    for label in (label for label in labels if labels.count(label) > 1):
+        raise InputError(f"two columns have the label {label!r}; give repeated measurements rows of their own.")
+    return {label: given[label] for label in labels}
+
+
+def holds_names(column: Any, known: Collection[str]) -> bool:
+    """Whether a column or an index is of text, with one of the known names in it."""
+    entries = np.asarray(column) if hasattr(column, "dtype") else np.asarray(column, object)
+    return entries.ndim == 1 and entries.dtype.kind in "OUST" and bool(np.isin(as_text(entries), list(known)).any())
+
+
+def as_text(column: Any) -> np.ndarray:
+    return np.asarray(column).astype(str)
+
+
+def is_time(label: Any) -> bool:
+    """A lone T is a temperature."""
+    return isinstance(label, str) and label != "T" and label.lower() in _TIMES
+
+
+def name_in(label: Any, known: Collection[str]) -> Any:
+    """The name that a label such as x, x_sd or sd(x) is about; the label itself if there is none."""
+    if label in known or not isinstance(label, str):
+        return label
+    found = [x for x in known if re.fullmatch(rf"{re.escape(x)}[\W_].+|.+[\W_]{re.escape(x)}\)?", label)]
+    longest = [x for x in found if len(x) == max(map(len, found))]
+    return longest[0] if len(longest) == 1 else label
