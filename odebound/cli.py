@@ -1,27 +1,31 @@
 """The command: odebound VERB CASE."""
 
 import argparse
+import errno
 import json
 import os
 import shutil
 import sys
+import textwrap
 import time
+import traceback
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TextIO
 
 from odebound import __version__, api
 from odebound.engines import ENGINES, engine_named
 from odebound.errors import CaseError, InputError
-from odebound.io.archive import check_writable
 from odebound.io.case import load
+from odebound.io.outputs import check_spares, check_writable
 from odebound.io.tables import printable, shown
 from odebound.models.problem import Problem
 from odebound.results.result import Result
 from odebound.search.progress import Progress
 
-BAD_INPUT, INTERRUPTED = 2, 130
+BAD_INPUT, FAILED, INTERRUPTED, CLOSED_PIPE = 2, 4, 130, 141
 _EXIT_CODES = {"violated": 1, "stopped": 3, "limit": 3, "unknown": 3}
 _VERBS = {
     "bound": "bounds that hold for all values in the ranges",
@@ -137,49 +141,81 @@ def _solve(problem: Problem, arguments: argparse.Namespace) -> Result:
     return result
 
 
-def _check_outputs(arguments: argparse.Namespace) -> None:
-    taken = [Path(arguments.case).resolve()]
-    for path in map(
-        Path, filter(None, (arguments.csv, arguments.plot, arguments.save, getattr(arguments, "checkpoint", None)))
-    ):
-        if path.resolve() in taken:
-            raise InputError(f"{path}: writing it would replace another file of this command; choose another name.")
+def _check_outputs(arguments: argparse.Namespace, problem: Problem) -> None:
+    outputs = [Path(path) for flag in ("csv", "plot", "save", "checkpoint") if (path := getattr(arguments, flag, None))]
+    for index, path in enumerate(outputs):
+        check_spares(path, problem.files)
+        check_spares(path, outputs[:index], "another output,")
         check_writable(path)
-        taken.append(path.resolve())
     if arguments.plot:
         from odebound.io.plots import check_format
 
         check_format(arguments.plot)
 
 
+def _print(text: str, stream: TextIO | None) -> None:
+    if stream is None:
+        raise OSError(errno.EBADF, "it is closed")
+    encoding = stream.encoding or "utf-8"
+    try:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    except OSError:
+        # Python would try again as it exits, and change the exit code.
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+        raise
+
+
+def _complain(message: str, code: int) -> int:
+    with suppress(OSError):  # the exit code still tells
+        _print(f"odebound: {printable(message)}", sys.stderr)
+    return code
+
+
+def _report(result: Result, as_json: bool) -> int:
+    text = json.dumps(result.to_dict(), allow_nan=False) if as_json else repr(result)
+    try:
+        _print(text, sys.stdout)
+    except BrokenPipeError:
+        return CLOSED_PIPE
+    except OSError as error:
+        return _complain(f"standard output cannot be written ({error.strerror}).", FAILED)
+    return _EXIT_CODES.get(result.status, 0)
+
+
 def _run(arguments: argparse.Namespace) -> int:
-    _check_outputs(arguments)
     problem = load(arguments.case)
+    _check_outputs(arguments, problem)
     try:
         result = _solve(problem, arguments)
     except InputError as error:
         raise CaseError(f"{arguments.case}: {error}") from None
-    text = json.dumps(result.to_dict(), allow_nan=False) if arguments.json else repr(result)
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    code = _report(result, arguments.json)
     for path, save in ((arguments.save, result.save), (arguments.csv, result.to_csv), (arguments.plot, result.plot)):
         try:
             if path:
                 save(path)
         except OSError as error:
             raise InputError(f"{path}: it cannot be written ({error.strerror}).") from None
-    return _EXIT_CODES.get(result.status, 0)
+    return code
+
+
+def _failure(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "there is not enough memory; use fewer data, ranges or output times."
+    cause = textwrap.shorten(f"{type(error).__name__}: {error}", 300)
+    return f"internal error ({cause}); set ODEBOUND_TRACEBACK=1 to see where."
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     try:
         return _run(_parser().parse_args(argv))
     except InputError as error:
-        print(f"odebound: {printable(str(error))}", file=sys.stderr)
-        return BAD_INPUT
+        return _complain(str(error), BAD_INPUT)
     except KeyboardInterrupt:
-        print("odebound: interrupted.", file=sys.stderr)
-        return INTERRUPTED
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again as it exits
-        return 141
+        return _complain("interrupted.", INTERRUPTED)
+    except Exception as error:  # Python's own exit code would be 1, which means violated
+        if os.environ.get("ODEBOUND_TRACEBACK"):
+            with suppress(OSError):
+                _print(traceback.format_exc().rstrip(), sys.stderr)
+        return _complain(_failure(error), FAILED)

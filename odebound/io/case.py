@@ -12,7 +12,7 @@ from typing import Any
 
 from odebound.errors import InputError
 from odebound.graph.node import Node, as_node
-from odebound.io.data_section import DATA_KEYS, read_data
+from odebound.io.data_section import DATA_KEYS, data_path, read_data
 from odebound.io.document import Document, listed, table
 from odebound.io.expressions import normalised, parse_relations
 from odebound.io.scope import DECLARING, Scope
@@ -35,7 +35,10 @@ def load(path: str | os.PathLike[str]) -> Problem:
         raise InputError(f"expected the path of a case file, not {path!r}.")
     document = Document(Path(path))
     with document.at(""):
-        return _Reader(document).problem()
+        problem = _Reader(document).problem()
+    tables = [data_path(entry, document.path.parent) for entry in listed(document.top.get("data", []))]
+    problem.files = tuple(file.resolve() for file in (document.path, *tables))
+    return problem
 
 
 class _Reader:

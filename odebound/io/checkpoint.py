@@ -8,6 +8,7 @@ import numpy as np
 
 from odebound.errors import InputError
 from odebound.io.archive import check_replaceable, read_archive, write_archive
+from odebound.io.outputs import check_spares
 from odebound.methods.boxes import Boxes
 from odebound.methods.description import fingerprint
 from odebound.methods.method import RIGOROUS, Method, weakest
@@ -22,6 +23,7 @@ _LEAST_WORK_PER_SAVE = 40  # in multiples of the time that the last save took
 
 class Checkpoint:
     def __init__(self, path: Path, job: Job, seconds: float):
+        check_spares(path, job.problem.files)
         check_replaceable(path)
         self._path, self._job, self._seconds = path, job, seconds
         self._identity = {"verb": job.verb, "problem": fingerprint(job.problem), "method": job.method.name}

@@ -20,6 +20,12 @@ def _per_name(given: Any, key: str) -> Any:
     return None if given is None else as_number(given, key)
 
 
+def data_path(entry: Mapping[str, Any], folder: Path) -> Path:
+    """A path that was written on Windows is found elsewhere too."""
+    name: str = entry["file"]
+    return folder / (name if (folder / name).exists() else name.replace("\\", "/"))
+
+
 def read_data(entry: Mapping[str, Any], folder: Path, names: Sequence[str], measured: Callable[..., Any]) -> Data:
     """`measured(names, t, x, p)` gives the expressions that the columns stand for."""
     columns, ignore, sheet = entry.get("columns", {}), listed(entry.get("ignore", [])), entry.get("sheet")
@@ -27,10 +33,7 @@ def read_data(entry: Mapping[str, Any], folder: Path, names: Sequence[str], meas
         raise InputError('columns must be a table from headers to names, such as { "Conc." = "x" }.')
     if not all(isinstance(text, str) for text in (entry["file"], sheet or "", *columns.values(), *ignore)):
         raise InputError('file, sheet, columns and ignore hold text; put it in "quotes".')
-    path = folder / entry["file"]
-    if not path.exists():
-        path = folder / entry["file"].replace("\\", "/")
-    found = read_table(path, names, columns=columns, ignore=ignore, sheet=sheet)
+    found = read_table(data_path(entry, folder), names, columns=columns, ignore=ignore, sheet=sheet)
     sd, weights, error = (_per_name(entry.get(key), key) for key in ("sd", "weights", "error"))
     if found.deviations:
         sd = (sd if isinstance(sd, dict) else {} if sd is None else dict.fromkeys(found.values, sd)) | found.deviations

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,8 @@ class Problem:
     `subject_to(x, p)` returns comparisons that must hold at the final time. `always(t, x, p)` returns those that
     must hold at every time, each alone or paired with the span in which it must.
     """
+
+    files: tuple[Path, ...] = ()  # that it was read from, and that no output may replace
 
     def __init__(
         self,

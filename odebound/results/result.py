@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from odebound.io.outputs import check_spares
 from odebound.io.tables import Table, escaped, printable
 from odebound.methods.method import Method
 from odebound.methods.workspace import Workspace
@@ -58,19 +59,29 @@ class Result:
         return dict(strict(shared | self._fields()))
 
     def to_csv(self, path: Path) -> None:
+        self._check_output(path)
         self._table().write_csv(path)
 
     def save(self, path: Path) -> None:
         """Store the result with its problem, for `load_result`."""
         from odebound.results.storage import save_result
 
+        self._check_output(path)
         save_result(self, path)
 
     def plot(self, path: Path | None = None) -> "Figure":
         """Draw the result, and save it if a path is given."""
+        return self._saved(self._figure(), path)
+
+    def _saved(self, figure: "Figure", path: Path | None) -> "Figure":
         from odebound.io import plots
 
-        return plots.saved(self._figure(), path)
+        if path is not None:
+            self._check_output(path)
+        return plots.saved(figure, path)
+
+    def _check_output(self, path: Path) -> None:
+        check_spares(path, self._workspace.problem.files)
 
     @property
     def _caption(self) -> str:
