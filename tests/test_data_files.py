@@ -9,7 +9,7 @@ import openpyxl
 import pytest
 
 from odebound import InputError
-from odebound.io import data, sheets
+from odebound.io import data, workbooks
 from odebound.io.data import read_table
 
 NAMES = ["x", "rate_1", "μ"]
@@ -207,7 +207,7 @@ def test_limits(read, monkeypatch):
     assert len(read("t,x\n" + "1,2.5\n" * 20_000).times) == 20_000
     with pytest.raises(InputError, match="limit of 20000 columns"):
         read("t,x\n" + "1," * 30_000)
-    with pytest.raises(InputError, match="limit of 20 MB"):
+    with pytest.raises(InputError, match="limit of 100 MB"):
         read(b" " * (data.MOST_BYTES + 1))
     monkeypatch.setattr(data, "MOST_ROWS", 2)
     with pytest.raises(InputError, match="limit of 2 rows"):
@@ -273,7 +273,7 @@ def test_cells_of_a_workbook_that_are_no_numbers(tmp_path, cell, message):
 def test_limits_of_a_workbook(tmp_path, monkeypatch):
     path = workbook(tmp_path, Data=ROWS)
     for limit in ("MOST_CELLS", "MOST_UNPACKED_BYTES"):
-        monkeypatch.setattr(sheets, limit, 5)
+        monkeypatch.setattr(workbooks, limit, 5)
         with pytest.raises(InputError, match="the limit"):
             read_table(path, NAMES)
 

@@ -1,6 +1,7 @@
 """Stored files: a zip of `header.json` and NumPy arrays. Nothing in one is ever executed or unpickled."""
 
 import json
+import math
 import os
 import zipfile
 import zlib
@@ -13,8 +14,13 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.errors import InputError
+from odebound.io.outputs import check_writable
+from odebound.io.zips import check_unpacked_size
 
 VERSION = 1
+# odebound does not compress, so its own files never unpack to more than their size. These allow for one packed again.
+_MOST_COMPRESSION = 4
+_ALWAYS_UNPACKED = 8_000_000  # bytes
 
 
 def write_archive(path: Path, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
@@ -43,15 +49,15 @@ def read_archive(path: Path, kind: str) -> Iterator[tuple[dict[str, Any], dict[s
     """The header and the arrays. If the block finds something missing or malformed, that is damage too."""
     try:
         with zipfile.ZipFile(path) as archive:
+            most_bytes = max(_MOST_COMPRESSION * path.stat().st_size, _ALWAYS_UNPACKED)
+            check_unpacked_size(archive, most_bytes)
             header = json.loads(archive.read("header.json"))
             if header["format"] != f"odebound {kind}":
                 raise InputError(f"it is no {kind}, but an {header['format']}; name another file.")
             if header["version"] > VERSION:
                 raise InputError(f"it has format version {header['version']}; upgrade odebound to open it.")
-            if archive.testzip() is not None:
-                raise ValueError("a checksum is wrong")
             names = [name for name in archive.namelist() if name.endswith(".npy")]
-            arrays = {name[:-4]: np.lib.format.read_array(archive.open(name), allow_pickle=False) for name in names}
+            arrays = {name[:-4]: _read_array(archive, name, most_bytes) for name in names}
         yield header, arrays
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -68,9 +74,22 @@ def read_archive(path: Path, kind: str) -> Iterator[tuple[dict[str, Any], dict[s
         ValueError,
         TypeError,
         RuntimeError,
-        MemoryError,
     ) as error:
         raise InputError(f"{path}: it is damaged, or no odebound {kind} ({error}); it was left as it is.") from None
+
+
+def _read_array(archive: zipfile.ZipFile, name: str, most_bytes: int) -> Array:
+    """NumPy allocates whatever shape the header claims, so that is checked first."""
+    with archive.open(name) as member:
+        major, _ = np.lib.format.read_magic(member)
+        read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+        shape, _, dtype = read_header(member)
+        stored = archive.getinfo(name).file_size - member.tell()
+        # An empty array needs no bytes, but a loop over one of its other axes does.
+        if math.prod(shape) * dtype.itemsize != stored or 8 * math.prod(filter(None, shape)) > 8 * stored + most_bytes:
+            raise ValueError(f"{name} does not hold the shape {list(shape)} that it states")
+        member.seek(0)
+        return np.lib.format.read_array(member, allow_pickle=False)
 
 
 def check_replaceable(path: Path) -> None:
@@ -78,9 +97,3 @@ def check_replaceable(path: Path) -> None:
     check_writable(path)
     if (path.exists() and not path.is_file()) or not os.access(path.resolve().parent, os.W_OK):
         raise InputError(f"{path}: it cannot be written; name an ordinary file in a folder that you may write to.")
-
-
-def check_writable(path: Path) -> None:
-    """A path that cannot be written is better refused before a long search than after it."""
-    if path.is_dir() or not path.parent.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
-        raise InputError(f"{path}: it cannot be written; name a file in a folder that exists.")

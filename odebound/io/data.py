@@ -1,6 +1,5 @@
 """Tables of measurements as people save them. Whatever is left out is noted, and whatever is ambiguous is refused."""
 
-import io
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -14,13 +13,15 @@ import numpy as np
 from odebound.engines.interface import Array
 from odebound.errors import InputError, suggest
 from odebound.io.headers import Kind, Meaning, Vocabulary
-from odebound.io.numerals import decimal_mark, is_missing, is_number, number, quoted
-from odebound.io.sheets import DELIMITERS, MOST_CELLS, SPACES, Row, is_workbook, text_rows, workbook_rows
+from odebound.io.numerals import Numerals, decimal_mark, is_missing, is_number, number, quoted
+from odebound.io.sheets import DELIMITERS, MOST_CELLS, SPACES, Cell, Row, text_lines, text_rows
 from odebound.io.text import decoded, read_bytes
+from odebound.io.workbooks import is_workbook, workbook_rows
 
-MOST_BYTES = 20_000_000
+MOST_BYTES = 100_000_000
 MOST_ROWS = 1_000_000
 MOST_ROWS_ABOVE_HEADER = 200
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$|\d+$)")  # #N/A and #3 are no comments
 
 
 class Measurements(NamedTuple):
@@ -86,16 +87,16 @@ def _texts(row: Row) -> list[str]:
     return [first.lstrip("# ") or first, *rest]
 
 
-def _holds_units(row: Row) -> bool:
+def _holds_units(cells: list[Cell]) -> bool:
     """Words alone. A cell that starts like a number is a mistyped one, unless it is a unit such as 1/s or 10^3."""
-    texts = [str(cell) for cell in row.cells if not is_missing(cell)]
+    texts = [str(cell) for cell in cells if not is_missing(cell)]
     return bool(texts) and not any(re.match(r"\W?\.?(?!1 ?/ ?\D|10\^)\d", text) for text in texts)
 
 
 def _from_text(text: str, vocabulary: Vocabulary) -> Measurements:
     if text.count("\n") > 2 * MOST_ROWS + MOST_ROWS_ABOVE_HEADER:
         raise InputError(f"it has more than the limit of {MOST_ROWS} rows.")
-    lines, delimiters = io.StringIO(text).readlines(), list(DELIMITERS)
+    lines, delimiters = text_lines(text), list(DELIMITERS)
     if lines and (stated := re.fullmatch(r'"?sep=([^"\n])"?\s*', lines[0])):  # Excel's way to name the delimiter
         lines[0], delimiters = "\n", [stated[1]]
     headers = {delimiter: _header(text_rows(lines, delimiter), vocabulary) for delimiter in delimiters}
@@ -133,7 +134,7 @@ class _Table:
         self.notes: list[str] = []
         self.header_row = -header.earliness
         self.headers = self._skip_to_header(rows)
-        self.rows = self._body(rows)
+        self.rows, self.cells = self._body(rows)
         try:
             self.columns = self._columns()
         except InputError as error:
@@ -159,12 +160,13 @@ class _Table:
     def _example(self) -> str:
         return f"start with a row such as {','.join(['t', *self.vocabulary.names[:3]])}."
 
-    def _body(self, rows: Iterator[Row]) -> list[Row]:
-        """The rows under the header, all as wide as it is."""
+    def _body(self, rows: Iterator[Row]) -> tuple[Array, list[Cell]]:
+        """The numbers of the rows under the header, and all their cells in one list. Short rows are filled up."""
         body, comments, short, width = [], [], [], len(self.headers)
+        cells: list[Cell] = []
         named = max(index for index, header in enumerate(self.headers) if header) + 1
         for row in rows:
-            if re.match(r"#(?![A-Z/0]+[!?]?$|\d+$)", str(row.cells[0])):  # #N/A and #3 are no comments
+            if isinstance(row.cells[0], str) and _COMMENT.match(row.cells[0]):
                 comments.append(row.number)
                 continue
             for cell in row.cells[width:]:
@@ -175,14 +177,16 @@ class _Table:
                 if self.delimiter == SPACES and any(map(is_number, row.cells)):
                     raise InputError(f"row {row.number}: it is unclear which of its cells is missing; write NA there.")
                 short.append(row.number)
-            body.append(Row(row.number, row.cells[:width] + [""] * (width - len(row.cells))))
-            if len(body) > MOST_ROWS or len(body) * width > MOST_CELLS:
+            body.append(row.number)
+            cells += row.cells if len(row.cells) == width else row.cells[:width] + [""] * (width - len(row.cells))
+            if len(body) > MOST_ROWS or len(cells) > MOST_CELLS:
                 raise InputError(f"it has more than the limit of {MOST_ROWS} rows, or of {MOST_CELLS} cells.")
         self._note(comments, "marked with #, skipped")
         self._note(short, "shorter than the header, so the last cells count as missing")
-        if len(body) > 1 and _holds_units(body[0]):
-            self._note([body.pop(0).number], "taken for units and skipped; no unit is converted")
-        return body
+        if len(body) > 1 and _holds_units(cells[:width]):
+            self._note([body.pop(0)], "taken for units and skipped; no unit is converted")
+            del cells[:width]
+        return np.array(body, int), cells
 
     def _columns(self) -> dict[tuple[Kind, str], int]:
         """The position of each column that is read."""
@@ -221,36 +225,38 @@ class _Table:
         return columns
 
     def _check_unheaded(self, index: int) -> None:
-        cells = [row.cells[index] for row in self.rows]
+        cells = self.cells[index :: len(self.headers)]
         if all(cell == "" for cell in cells):
             return
         # R and pandas number the rows in a first column without a header.
         if index or not any(cells == [str(start + k) for k in range(len(cells))] for start in (0, 1)):
-            row = next(row for row in self.rows if row.cells[index] != "")
-            raise InputError(
-                f"column {index + 1} has no header, and holds {quoted(row.cells[index])} in row {row.number}; "
-                "give it one."
-            )
+            row, cell = next((row, cell) for row, cell in zip(self.rows, cells, strict=True) if cell != "")
+            raise InputError(f"column {index + 1} has no header, and holds {quoted(cell)} in row {row}; give it one.")
         self.notes.append("The first column only counts the rows, and was skipped.")
 
     def _numbers(self) -> Array:
         """[row, column], for the columns that are read."""
-        indices = list(self.columns.values())
-        cells = ((row.number, row.cells[index]) for row in self.rows for index in indices)
-        mark = decimal_mark(cells, usual="," if self.delimiter == ";" else ".")
-        numbers = np.empty((len(self.rows), len(indices)))
-        for position, row in enumerate(self.rows):
-            for column, index in enumerate(indices):
-                try:
-                    numbers[position, column] = number(row.cells[index], mark)
-                except InputError as error:
-                    if _texts(row) == self.headers:
-                        raise InputError(f"row {row.number}: the header is repeated; keep one table.") from None
-                    raise InputError(f"row {row.number}, column {quoted(self.headers[index])}: {error}") from None
+        indices, width = list(self.columns.values()), len(self.headers)
+        count = len(indices)
+        cells: list[Cell] = [""] * (len(self.rows) * count)
+        for column, index in enumerate(indices):
+            cells[column::count] = self.cells[index::width]
+        numerals = Numerals(cells)
+        examples = ((self.rows[position // count], cells[position]) for position in numerals.examples)
+        mark = decimal_mark(examples, usual="," if self.delimiter == ";" else ".")
+        numbers = numerals.values(mark).reshape(-1, count)
+        for position, column in np.argwhere(np.isinf(numbers))[:1]:
+            row, index = Row(self.rows[position], self.cells[position * width :][:width]), indices[column]
+            try:
+                number(row.cells[index], mark)
+            except InputError as error:
+                if _texts(row) == self.headers:
+                    raise InputError(f"row {row.number}: the header is repeated; keep one table.") from None
+                raise InputError(f"row {row.number}, column {quoted(self.headers[index])}: {error}") from None
         return numbers
 
     def measurements(self) -> Measurements:
-        numbers, rows = self._numbers(), np.array([row.number for row in self.rows], int)
+        numbers, rows = self._numbers(), self.rows
         blank = np.isnan(numbers).all(axis=1)
         self._note(rows[blank].tolist(), "without a time or a value, skipped")
         arrays, rows = dict(zip(self.columns, numbers[~blank].T.copy(), strict=True)), rows[~blank]

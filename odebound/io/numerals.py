@@ -2,8 +2,12 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import compress
 
+import numpy as np
+
+from odebound.engines.interface import Array
 from odebound.errors import InputError
 from odebound.io.sheets import Cell
 
@@ -19,6 +23,8 @@ _PATTERNS = {
     for mark, other in _OTHER.items()
 }
 _TO_PYTHON = {mark: str.maketrans(f"{mark}dD", ".ee", f" '{other}") for mark, other in _OTHER.items()}
+_ONES = str.maketrans("023456789", "1" * 9)
+_BLOCK = 100_000  # cells that are copied at once
 
 
 def _marks(text: str) -> list[str]:
@@ -81,6 +87,48 @@ def number(cell: Cell, mark: str) -> float:
     if not math.isfinite(value):
         raise InputError(f"{quoted(cell)} is too large for a double; rescale it.")
     return value
+
+
+class Numerals:
+    """Many cells, read as `number` reads one.
+
+    Cells that differ only in their digits have the same form, and are numbers under the same decimal marks. Even a
+    long table has few forms, so only the first cell of each is examined: those at the positions `examples`.
+    """
+
+    def __init__(self, cells: list[Cell]):
+        self._cells = cells
+        firsts: dict[str, int] = {}
+        self._example = np.empty(len(cells), int)  # for each cell
+        for start, text in self._blocks():
+            for sign in ("", "+", "-"):  # a leading zero rules out a group of thousands, so it is part of the form
+                text = text.replace(f"\n{sign}0", f"\n{sign}\0")
+            forms = text.translate(_ONES).split("\n")[1:]
+            self._example[start : start + _BLOCK] = list(map(firsts.setdefault, forms, range(start, len(cells))))
+        self.examples = list(firsts.values())
+
+    def _blocks(self) -> Iterator[tuple[int, str]]:
+        """Each cell follows a line end. A workbook's own numbers need no reading, and stand as a tab."""
+        for start in range(0, len(self._cells), _BLOCK):
+            texts = [cell if isinstance(cell, str) else "\t" for cell in self._cells[start : start + _BLOCK]]
+            yield start, "\n".join(["", *texts]).translate(_TYPOGRAPHY)
+
+    def values(self, mark: str) -> Array:
+        """NaN for a missing value, and infinite for a cell that `number` refuses."""
+        values, written = np.full(len(self._cells), np.inf), np.zeros(len(self._cells), bool)
+        for position in self.examples:
+            cell = self._cells[position]
+            if isinstance(cell, float):
+                own = np.flatnonzero(self._example == position)
+                values[own] = [self._cells[k] for k in own]
+            else:
+                written[position] = mark in _marks(cell.translate(_TYPOGRAPHY))
+        values[np.isin(self._example, [k for k in self.examples if is_missing(self._cells[k])])] = np.nan
+        for start, text in self._blocks():
+            chosen = written[self._example[start : start + _BLOCK]]
+            texts = compress(text.translate(_TO_PYTHON[mark]).split("\n")[1:], chosen.tolist())
+            values[start : start + _BLOCK][chosen] = list(map(float, texts))
+        return values
 
 
 def _advice(cell: str) -> str:

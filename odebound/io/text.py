@@ -1,15 +1,19 @@
 """Text files as editors and spreadsheets save them."""
 
 import codecs
+from itertools import islice
 from pathlib import Path
 
 from odebound.errors import InputError
+
+_CHUNK = 1 << 20
 
 
 def read_bytes(path: Path, most_bytes: int) -> bytes:
     try:
         with path.open("rb") as file:
-            raw = file.read(most_bytes + 1)
+            # One read would reserve the whole limit, and a pipe has no size to ask for.
+            raw = b"".join(islice(iter(lambda: file.read(_CHUNK), b""), most_bytes // _CHUNK + 1))
     except (OSError, ValueError) as error:
         raise InputError(f"it cannot be read ({getattr(error, 'strerror', error)}); check the path.") from None
     if len(raw) > most_bytes:
