@@ -21,7 +21,7 @@ from odebound.graph.scalar import is_finite, select
 _RESET_RATE = 1e7  # per time span; CVODES cannot jump, so a state that is reset decays this fast
 _TICKS = 2.0**50  # in a call: CasADi skips an output that is within 1e-9 of the last, so the unit of time is tiny
 _WINDOW = 0.5 - 0.5 * np.cos(np.linspace(0, np.pi, 33))  # where monitors are read; every eighth is in their `TIMES`
-_STEPS_BETWEEN_READINGS = 300  # more would leave room for a spike of a state that no reading sees
+_STEPS_BETWEEN_READINGS = 500  # more would leave room for a spike of a state that no reading sees
 _AT_A_WALL = 1e-7  # of the time elapsed: a window this short that still fails has found where the solution ends
 _MOST_FAILURES = 200  # between two times of the mesh
 _BLUR = 1e-7  # of a monitor's terms: a sentinel does not follow the error of the states
@@ -102,7 +102,7 @@ class _Cvodes:
             rates -= (outputs[size:] > 0) * scaled * _RESET_RATE / span
         parameters = casadi.vertcat(start, length, clock, span, floors, inputs)
         self._equations = {"t": fraction, "x": scaled, "p": parameters, "ode": casadi.densify(length * rates)}
-        self._solver = lru_cache(maxsize=16)(self._new_solver)
+        self._solver = lru_cache(maxsize=128)(self._new_solver)
         self._monitor_count = len(system.monitors)
         least = variables("floor", size)
         readings = symbolic(monitoring.readings(system, least), (*nodes, *least), casadi.vertcat(values, floors))
@@ -130,26 +130,48 @@ class _Path:
         self._cvodes, self._mesh, self._accuracy, self._solution, self._box = cvodes, mesh, accuracy, solution, box
         self._span, self._state = mesh.times[-1] - mesh.times[0], solution.last[:, box]
         self._given = np.concatenate([[self._span], accuracy.floors, inputs[:, box]])
-        self._window = np.inf
+        self._window, self._cut, self._failures = np.inf, np.inf, 0  # lengths that CVODES and the monitors allow
 
     def follow(self) -> None:
         (times, clocks), solution, box = self._mesh, self._solution, self._box
         edges = [*np.flatnonzero(np.diff(clocks, prepend=-np.inf)), len(clocks)]
         for first, end in itertools.pairwise(edges):
-            if not self._cvodes._monitor_count:
-                ahead = times[first + 1 : end + 1] - times[first]
-                found = self._call(times[first], ahead[-1], clocks[first], ahead / ahead[-1], 5 * self._accuracy.steps)
-                arrived = int(np.isfinite(found).all(axis=1).cumprod().sum())
-                solution.states[first + 1 : first + 1 + arrived, :, box] = found[:arrived]
-                first += arrived
-                solution.reached[box], self._state[:] = times[first], solution.states[first, :, box]
-                if first < end and not self._accuracy.persistent:
+            row = first if self._cvodes._monitor_count else self._leap(first, end)
+            if row < end and not (self._cvodes._monitor_count or self._accuracy.persistent):
+                return
+            while row < end:
+                # Windows of 2^k rows, at multiples of that, are the same for many boxes, and so share their solvers.
+                count = (row - first) & (first - row) or 1 << int(end - first).bit_length()
+                while count > 1 and times[min(row + count, end)] - times[row] > min(self._window, self._cut):
+                    count //= 2
+                if (last := min(row + count, end)) > row + 1:
+                    row = self._cross(row, last)
+                elif self._march(times[row], times[last], clocks[row]):
+                    row, solution.states[last, :, box] = last, self._state
+                else:
                     return
-            for row in range(first, end):
-                if not self._march(times[row], times[row + 1], clocks[row]):
-                    return
-                solution.states[row + 1, :, box] = self._state
         solution.exhausted[box] = False
+
+    def _leap(self, first: int, end: int) -> int:
+        """Without monitors, one call goes as far as it can. Returns the row of the mesh that it reaches."""
+        times, clocks = self._mesh
+        ahead = times[first + 1 : end + 1] - times[first]
+        found = self._call(times[first], ahead[-1], clocks[first], ahead / ahead[-1], 5 * self._accuracy.steps)
+        return self._record(first, found[: np.isfinite(found).all(axis=1).cumprod().sum()])
+
+    def _cross(self, first: int, last: int) -> int:
+        """One window over several rows. Returns the last, or the first if it did not pass."""
+        times, clocks = self._mesh
+        ahead = times[first + 1 : last + 1] - times[first]
+        found = self._tried(times[first], ahead[-1], clocks[first], ahead / ahead[-1])
+        self._cut = min(self._cut, ahead[-1] / 2) if found is None else self._cut
+        return first if found is None else self._record(first, found)
+
+    def _record(self, first: int, states: Array) -> int:
+        solution, box, last = self._solution, self._box, first + len(states)
+        solution.states[first + 1 : last + 1, :, box] = states
+        solution.reached[box], self._state[:] = self._mesh.times[last], solution.states[last, :, box]
+        return last
 
     def _call(self, time: float, length: float, clock: float, parts: Array, steps: int) -> Array:
         """The states [part of the length, state] from the present one; NaN from where CVODES fails."""
@@ -171,26 +193,34 @@ class _Path:
             self._solution.exhausted[self._box] = False
         return np.asarray(found * floors)
 
+    def _tried(self, time: float, length: float, clock: float, parts: Array) -> Array | None:
+        """The states at parts of a window, if it passes. Sets the limits of the next window."""
+        grid, instant = np.union1d(_WINDOW, parts), monitoring.instant(time, self._span)
+        found = np.vstack([self._state, self._call(time, length, clock, grid[1:], _STEPS_BETWEEN_READINGS)])
+        if not np.isfinite(found).all():
+            self._window, self._failures = length / 4, self._failures + 1
+            return None
+        passed, factor = self._judged(found[np.searchsorted(grid, _WINDOW)])
+        self._cut = max(factor * length, instant)
+        if not passed and length > instant:
+            return None
+        self._window = max(self._window, 4 * length)
+        return found[np.searchsorted(grid, parts)]
+
     def _march(self, begin: float, end: float, clock: float) -> bool:
-        """Window by window, which also finds where a solution ends. Returns whether it arrived."""
-        solution, box, elapsed, cut, failures = self._solution, self._box, 0.0, np.inf, 0
+        """Window by window between two times of the mesh, which also finds where a solution ends."""
+        solution, box, elapsed, self._failures = self._solution, self._box, 0.0, 0
         for _ in range(self._accuracy.steps):
-            length, time = min(self._window, cut, end - begin - elapsed), begin + elapsed
-            found = self._call(time, length, clock, _WINDOW[1:], _STEPS_BETWEEN_READINGS)
-            instant = monitoring.instant(time, self._span)
-            if not np.isfinite(found).all():
-                self._window, failures = length / 4, failures + 1
-                if failures > _MOST_FAILURES or length < _AT_A_WALL * (time - self._mesh.times[0]) + instant:
-                    break
-                continue
-            passed, factor = self._judged(np.vstack([self._state, found]))
-            cut = max(factor * length, instant)
-            if passed or length <= instant:
-                self._state[:], self._window = found[-1], max(self._window, 2 * length)
+            length, time = min(self._window, self._cut, end - begin - elapsed), begin + elapsed
+            shortest = _AT_A_WALL * (time - self._mesh.times[0]) + monitoring.instant(time, self._span)
+            if (found := self._tried(time, length, clock, _WINDOW[-1:])) is not None:
+                self._state[:] = found[0]
                 if length == end - begin - elapsed:
                     solution.reached[box] = end
                     return True
                 elapsed += length
+            elif self._window < min(length, shortest) or self._failures > _MOST_FAILURES:
+                break
         else:
             solution.exhausted[box] = True
         solution.reached[box] = min(begin + elapsed, np.nextafter(end, begin))
