@@ -15,15 +15,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NoReturn, TextIO
 
-from odebound import __version__, api
+from odebound import __version__, api, deadline
 from odebound.engines import ENGINES, engine_named
 from odebound.errors import CaseError, InputError
 from odebound.io.case import load
 from odebound.io.outputs import check_spares, check_writable
 from odebound.io.tables import printable, shown
+from odebound.methods.method import RIGOROUS
 from odebound.models.problem import Problem
 from odebound.results.result import Result
-from odebound.search.progress import Progress
+from odebound.search.limits import as_time_limit
+from odebound.search.progress import Progress, Refinement
 
 BAD_INPUT, FAILED, INTERRUPTED, CLOSED_PIPE = 2, 4, 130, 141
 _EXIT_CODES = {"violated": 1, "stopped": 3, "limit": 3, "unknown": 3}
@@ -38,13 +40,12 @@ _SEARCHES = ("minimize", "verify")
 _SEARCH_FLAGS = {
     "atol": (float, "the absolute gap that suffices (1e-3)"),
     "rtol": (float, "the relative gap that suffices (1e-3)"),
-    "time_limit": (float, "stop after this many seconds"),
     "max_nodes": (int, "stop after this many boxes"),
     "checkpoint": (str, "save the search to this file as it goes, and resume from it"),
     "workers": (int, "search in this many local processes"),
     "scheduler": (str, "search on the Dask cluster at this address"),
 }
-_PLACEHOLDERS = {"time_limit": "SECONDS", "checkpoint": "FILE", "scheduler": "ADDRESS"}
+_PLACEHOLDERS = {"checkpoint": "FILE", "scheduler": "ADDRESS"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -66,6 +67,7 @@ def _parser() -> argparse.ArgumentParser:
         add("--csv", metavar="FILE", help="save the whole table")
         add("--plot", metavar="FILE", help="save a picture")
         add("--save", metavar="FILE", help="save the result, for odebound.load_result")
+        add("--time-limit", type=float, metavar="SECONDS", help="stop after this long, with what holds so far")
         if verb == "relax":
             add("--at", metavar="NAME=VALUE", action="append", default=[], help="the point; the midpoint otherwise")
         if verb == "minimize":
@@ -105,9 +107,14 @@ class _ProgressLine:
     def __init__(self) -> None:
         self._shown = -1.0
 
-    def __call__(self, now: Progress) -> None:
-        if now.seconds > self._shown + 0.1:
-            self._shown = now.seconds
+    def __call__(self, now: Progress | Refinement) -> None:
+        if now.seconds <= self._shown + 0.1:
+            return
+        self._shown = now.seconds
+        if isinstance(now, Refinement):
+            state = f"at most {now.excess:.1%} too wide" if now.excess < 10 else "still loose or incomplete"
+            self.write(f"{now.boxes} boxes  {state}  {now.seconds:.1f} s")
+        else:
             line = f"bound {shown(now.bound)}  best {shown(now.fun)}  gap {now.gap:.2g}"
             self.write(f"{line}  {now.nodes} nodes, {now.open} open  {now.seconds:.1f} s")
 
@@ -115,23 +122,30 @@ class _ProgressLine:
         print(f"\r\033[K{line[: shutil.get_terminal_size().columns - 1]}", end="", file=sys.stderr, flush=True)
 
 
-def _solve(problem: Problem, arguments: argparse.Namespace) -> Result:
+def _solve(problem: Problem, arguments: argparse.Namespace, limit: deadline.Deadline) -> Result:
+    def time_left() -> float | None:
+        return None if arguments.time_limit is None else limit.remaining
+
     options = {name.replace("-", "_"): value for name, value in _pairs(arguments.option, "--option").items()}
     for name in options.keys() & {"model", "problem", "progress", "client", *vars(arguments)}:
         raise InputError(f"{name} is not an option of a method; see `odebound {arguments.verb} --help`.")
     options |= {
         name: value for name in (*_SEARCH_FLAGS, "rigorous") if (value := getattr(arguments, name, None)) is not None
     }
-    options |= {"method": arguments.method, "engine": arguments.engine}
+    options |= {"method": arguments.method, "engine": arguments.engine, "time_limit": time_left()}
     if arguments.verb == "relax":
         point = _pairs(arguments.at, "--at")
         if problem.model.points(point).ndim > 1:
             raise InputError("--at takes one number for each name, with a decimal point.")
         engine_named(arguments.engine)
         start = time.perf_counter()
-        return replace(api.relax(problem, **options)(point), seconds=time.perf_counter() - start)
-    line = _ProgressLine() if arguments.verb in _SEARCHES and sys.stderr.isatty() else None
+        relaxation = api.relax(problem, **options | {"time_limit": time_left()})
+        relaxation.time_limit = time_left()
+        return replace(relaxation(point), seconds=time.perf_counter() - start)
+    line = _ProgressLine() if arguments.verb in ("bound", *_SEARCHES) and sys.stderr.isatty() else None
     try:
+        if line:
+            line.write("solving")
         result: Result = getattr(api, arguments.verb.replace("-", "_"))(
             problem, **options, **({"progress": line} if line else {})
         )
@@ -172,25 +186,31 @@ def _complain(message: str, code: int) -> int:
     return code
 
 
-def _report(result: Result, as_json: bool) -> int:
-    text = json.dumps(result.to_dict(), allow_nan=False) if as_json else repr(result)
+def _report(text: str, status: str) -> int:
     try:
         _print(text, sys.stdout)
     except BrokenPipeError:
         return CLOSED_PIPE
     except OSError as error:
         return _complain(f"standard output cannot be written ({error.strerror}).", FAILED)
-    return _EXIT_CODES.get(result.status, 0)
+    return _EXIT_CODES.get(status, 0)
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    problem = load(arguments.case)
+    try:
+        with deadline.limited(as_time_limit(arguments.time_limit)) as limit:
+            problem = deadline.abandonable(lambda: load(arguments.case))
+    except deadline.Expired:
+        status = {"minimize": "limit", "verify": "unknown"}.get(arguments.verb, "stopped")
+        message = "The time limit was reached while the case was read, so there is no bound."
+        fields = {"status": status, "guarantee": RIGOROUS, "method": "", "message": message, "seconds": 0.0}
+        return _report(json.dumps(fields) if arguments.json else f"{status}\n{message}", status)
     _check_outputs(arguments, problem)
     try:
-        result = _solve(problem, arguments)
+        result = _solve(problem, arguments, limit)
     except InputError as error:
         raise CaseError(f"{arguments.case}: {error}") from None
-    code = _report(result, arguments.json)
+    code = _report(json.dumps(result.to_dict(), allow_nan=False) if arguments.json else repr(result), result.status)
     for path, save in ((arguments.save, result.save), (arguments.csv, result.to_csv), (arguments.plot, result.plot)):
         try:
             if path:
@@ -208,6 +228,13 @@ def _failure(error: Exception) -> str:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    code = _exit_code(argv)
+    if argv is None and deadline.work_abandoned():
+        os._exit(code)  # all is written, and Python would wait for a compiler whose result nobody needs
+    return code
+
+
+def _exit_code(argv: Sequence[str] | None) -> int:
     try:
         return _run(_parser().parse_args(argv))
     except InputError as error:

@@ -107,6 +107,9 @@ def test_files_of_format_version_1_open(tmp_path):
     assert np.all(tube(5.05)[0] < tube(5.05)[1])
     fit = ob.load_result(STORED / "version_1_fit.zip")
     assert sum(np.sum(x["residual"] ** 2) for x in fit.residuals.values()) == pytest.approx(fit.fun)
+    verdict = ob.load_result(STORED / "version_1_verdict.zip")
+    assert (verdict.status, verdict.constraint, verdict.time) == ("violated", None, None)
+    assert verdict.counterexample["x.initial"] > 1.5
 
 
 def calls_an_implicit_function():

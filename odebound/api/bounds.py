@@ -34,6 +34,8 @@ _UNCONSTRAINED = (
     "The constraints are not used: this holds for all values in the ranges. `verify` and `minimize` use them."
 )
 
+_MOST_SAMPLED_MEASUREMENTS = 1000
+
 
 def _unused(problem: Problem) -> str:
     return _UNCONSTRAINED if problem.constraints or problem.always else ""
@@ -162,6 +164,8 @@ def lower_bound(
 
 def _looseness(call: Call, value: float) -> str:
     """A word on a bound of the cost that says next to nothing."""
+    if call.problem.fit is not None and len(call.problem.fit.values) > _MOST_SAMPLED_MEASUREMENTS:
+        return ""  # the cost as a graph would take far longer than the bound did
     costs = evaluated(call.workspace, [call.problem.cost], spread_points(*call.model.box, 8), PLOTTING_TOLERANCE, True)
     best = costs.min()
     if not best - value > 10 * (np.ptp(costs) + abs(best)) > 0:

@@ -17,7 +17,8 @@ from odebound.errors import InputError
 from odebound.io.outputs import check_writable
 from odebound.io.zips import check_unpacked_size
 
-VERSION = 1
+# A result of version 1 differs only in that a verdict has no `constraint` and `time`, which then stay None.
+VERSIONS = {"checkpoint": 1, "result": 2}
 # odebound does not compress, so its own files never unpack to more than their size. These allow for one packed again.
 _MOST_COMPRESSION = 4
 _ALWAYS_UNPACKED = 8_000_000  # bytes
@@ -31,7 +32,7 @@ def write_archive(path: Path, kind: str, header: Mapping[str, Any], arrays: Mapp
         with partial.open("wb") as file:
             with zipfile.ZipFile(file, "w") as archive:
                 archive.writestr(
-                    "header.json", json.dumps({"format": f"odebound {kind}", "version": VERSION, **header})
+                    "header.json", json.dumps({"format": f"odebound {kind}", "version": VERSIONS[kind], **header})
                 )
                 for name, array in arrays.items():
                     with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -54,7 +55,7 @@ def read_archive(path: Path, kind: str) -> Iterator[tuple[dict[str, Any], dict[s
             header = json.loads(archive.read("header.json"))
             if header["format"] != f"odebound {kind}":
                 raise InputError(f"it is no {kind}, but an {header['format']}; name another file.")
-            if header["version"] > VERSION:
+            if header["version"] > VERSIONS[kind]:
                 raise InputError(f"it has format version {header['version']}; upgrade odebound to open it.")
             names = [name for name in archive.namelist() if name.endswith(".npy")]
             arrays = {name[:-4]: _read_array(archive, name, most_bytes) for name in names}

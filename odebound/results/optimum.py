@@ -65,9 +65,7 @@ class Optimum(Result):
 
     def plot(self, path: Path | None = None, *, gap: bool = False) -> "Figure":
         """A fit against its data; for any other problem, or with `gap`, how the gap closed."""
-        from odebound.io import plots
-
-        return plots.saved(gap_figure(self._caption, self.history) if gap else self._figure(), path)
+        return self._saved(gap_figure(self._caption, self.history) if gap else self._figure(), path)
 
     def _figure(self) -> "Figure":
         from odebound.io import fit_plots

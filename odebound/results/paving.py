@@ -42,9 +42,7 @@ class PavedSet(Result):
 
     def plot(self, path: Path | None = None, *, plane: Sequence[str] | None = None) -> "Figure":
         """The boxes' shadows on the plane of two names; by default, on that of each pair of the first four."""
-        from odebound.io import plots
-
-        return plots.saved(self._figure(plane), path)
+        return self._saved(self._figure(plane), path)
 
     def _figure(self, plane: Sequence[str] | None = None) -> "Figure":
         from odebound.io import fit_plots

@@ -12,6 +12,7 @@ import numpy as np
 from odebound import deadline
 from odebound.engines.interface import Array
 from odebound.errors import InputError, UnsupportedError, suggest
+from odebound.io.outputs import check_spares
 from odebound.io.tables import Above, Below, Table
 from odebound.methods.evaluation import values_at
 from odebound.methods.method import TOLERANCE, Differentiating, Relaxed, Relaxer, Relaxing, weakest
@@ -35,7 +36,7 @@ class Relaxation:
     def __init__(self, workspace: Workspace, method: Relaxing, time_limit: float | None = None, note: str = ""):
         if (count := len(workspace.problem.model.variables)) > _MOST_VARIABLES:
             raise UnsupportedError(f"relaxations take at most {_MOST_VARIABLES} ranges, not {count}; fix some of them.")
-        self._workspace, self._method, self._time_limit, self._note = workspace, method, time_limit, note
+        self._workspace, self._method, self.time_limit, self._note = workspace, method, time_limit, note
         problem = workspace.problem
         self.method, self.guarantee = method.name, TOLERANCE
         self.names, self.variables = problem.model.names, problem.model.variable_names
@@ -69,8 +70,8 @@ class Relaxation:
                 raise InputError(f"{model.kind} has no time; leave t out.")
             times = np.atleast_1d(as_times(as_number(t, "t"), *model.span))
         points = model.points({} if point is None else point)
-        brief = self._time_limit is None and not model.states  # a deadline would cost a part of such a call
-        with nullcontext(deadline.current()) if brief else deadline.limited(self._time_limit) as limit:
+        brief = self.time_limit is None and not model.states  # a deadline would cost a part of such a call
+        with nullcontext(deadline.current()) if brief else deadline.limited(self.time_limit) as limit:
             try:
                 self.prepare()
                 found, empty, note = self._computed(points, times, t is None)
@@ -191,6 +192,8 @@ class Relaxation:
         """The relaxations along one variable through the midpoint. With lower bounds, the objective and those."""
         from odebound.io import plots
 
+        if path is not None:
+            check_spares(path, self._workspace.problem.files)
         return plots.saved(self._figure(self._workspace.problem.model.points({}), None, along, list(bounds)), path)
 
     def _figure(self, through: Array, t: float | None, along: str | None, bounds: list["LowerBound"]) -> "Figure":

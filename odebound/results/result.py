@@ -23,7 +23,7 @@ def strict(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: strict(entry) for key, entry in value.items()}
     if isinstance(value, np.ndarray | np.generic):
-        return strict(value.tolist())
+        return value.tolist() if value.dtype == float and np.isfinite(value).all() else strict(value.tolist())
     if isinstance(value, list | tuple):
         return [strict(entry) for entry in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

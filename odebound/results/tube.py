@@ -120,9 +120,7 @@ class Tube(Result):
 
     def plot(self, path: Path | None = None, *, phase: Sequence[str | int] | None = None) -> "Figure":
         """Each state over time; or, with two states as `phase`, the tube in their plane."""
-        from odebound.io import plots
-
-        return plots.saved(self._drawn(self._caption, phase), path)
+        return self._saved(self._drawn(self._caption, phase), path)
 
     def _figure(self) -> "Figure":
         return self._drawn(self._caption)

@@ -50,9 +50,7 @@ class Verdict(Result):
 
     def plot(self, path: Path | None = None, *, phase: Sequence[str | int] | None = None) -> "Figure":
         """An ODE's tube, with the limits and any counterexample; `phase` is as for a tube."""
-        from odebound.io import plots
-
-        return plots.saved(self._figure(phase), path)
+        return self._saved(self._figure(phase), path)
 
     def _figure(self, phase: Sequence[str | int] | None = None) -> "Figure":
         model, caption = self._workspace.problem.model, f"{self.title}{self.title and ': '}{self.status}"
