@@ -16,6 +16,7 @@ from odebound.errors import InputError, suggest
 from odebound.methods.boxes import Bounder
 from odebound.methods.implicit.residuals import as_residual
 from odebound.methods.method import Bounding, Enclosing, Extent, Method, Relaxer, Relaxing
+from odebound.methods.ranges.domains import domain_note
 from odebound.methods.workspace import Workspace
 from odebound.models.implicit import Implicit
 from odebound.models.problem import Problem
@@ -78,7 +79,11 @@ class CaoKhan(Enclosing, Relaxing, Bounding):
         if problem.objective is not None:
             low, high = tightening.observing(problem.objective)(lower, upper, *model.box, np.inf)
             names, lower, upper = (*names, "objective"), np.vstack([lower, low[size]]), np.vstack([upper, high[size]])
-        message = " ".join(filter(None, (finding, tightening.warning)))
+        note = ""
+        if np.any(lower == -np.inf) or np.any(upper == np.inf):
+            roots = np.vstack([model.box[0], lower[:size]]), np.vstack([model.box[1], upper[:size]])
+            note = domain_note(problem, roots)
+        message = " ".join(filter(None, (finding, tightening.warning, note)))
         return Extent(names, lower[:, 0], upper[:, 0], tightening.guarantee, message, unique)
 
     def relaxer(self, workspace: Workspace) -> Relaxer:

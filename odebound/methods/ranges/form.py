@@ -14,6 +14,7 @@ from odebound.errors import InputError
 from odebound.graph.node import Node
 from odebound.methods.boxes import Bounder, Boxes
 from odebound.methods.method import RIGOROUS, TOLERANCE, Bounding, Enclosing, Extent
+from odebound.methods.ranges.domains import domain_note
 from odebound.methods.ranges.expansions import Extended, enclosed
 from odebound.methods.workspace import Workspace
 from odebound.models.function import Function
@@ -77,9 +78,11 @@ class Form(Enclosing, Bounding):
         lower, upper = (
             sign * self.lower_bounds(sign * problem.sign * problem.cost, nodes, engine)(box)[0] for sign in (1, -1)
         )
-        message = "The objective, or a derivative that the method needs, may be unbounded here; narrow the ranges."
-        bounded = np.isfinite([lower, upper]).all()
-        return Extent(("objective",), lower + 0.0, upper + 0.0, guarantee_on(engine), "" if bounded else message)
+        message = ""
+        if not np.isfinite([lower, upper]).all():
+            message = "The objective, or a derivative that the method needs, may be unbounded; narrow the ranges."
+            message = f"{message} {domain_note(problem)}".strip()
+        return Extent(("objective",), lower + 0.0, upper + 0.0, guarantee_on(engine), message)
 
     def bounder(self, workspace: Workspace) -> Bounder:
         return _FormBounder(self, workspace)
