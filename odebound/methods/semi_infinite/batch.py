@@ -26,6 +26,7 @@ class Batch:
     highest: Array  # no point of a box costs more
     gradient: tuple[Cells, Array] | None = None  # by the decisions, on the cells as they were last inspected
     tangents: Array | None = None  # two more planes under the cost: [plane, slopes and then offset, box]
+    prices: Array | None = None  # [requirement, box]: the duals of the linear relaxation
     _samples: Cells | None = field(default=None, repr=False)
 
     def __len__(self) -> int:

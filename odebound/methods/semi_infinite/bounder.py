@@ -81,15 +81,28 @@ class PavingBounder:
 
 
 def _influence(batch: Batch) -> Array:
-    """Each requirement in play shares out two votes: by how much a decision moves it, and by how much it bends it."""
+    """Two votes, in which all requirements in play count alike: how much a decision moves them, and bends them.
+
+    A third weighs each bend by its dual, which estimates what it takes off the bound of the linear relaxation.
+    That vote counts as far as those losses explain the box's gap.
+    """
     widths = batch.ends[1] - batch.ends[0]
     if batch.gradient is None:
         return np.full(widths.shape, np.nan)
     cells, (low, high) = batch.gradient
-    total, reach = np.zeros(widths.shape), widths.take(cells.owner, axis=1)
-    for amounts in (np.maximum(-low, high), high - low):
-        votes = _shares(amounts * reach) / cells.of_group(cells.counts())
-        total += _shares(np.reshape([np.bincount(cells.owner, row, len(batch)) for row in votes], widths.shape))
+    reach, counts = widths.take(cells.owner, axis=1), cells.of_group(cells.counts())
+
+    def by_box(votes: Array) -> Array:
+        return np.reshape([np.bincount(cells.owner, row, len(batch)) for row in votes / counts], widths.shape)
+
+    moves, bends = np.maximum(-low, high) * reach, (high - low) * reach
+    total = _shares(by_box(_shares(moves))) + _shares(by_box(_shares(bends)))
+    if batch.prices is not None:
+        losses = np.fmax(bends * cells.of_group(batch.prices), 0.0)
+        # The bend of a requirement with uncertain names is partly that of its cells, which no split of a box lessens.
+        own = by_box(np.where(batch.evaluator.formulation.dimensions[cells.kind] == 0, losses, 0.0))
+        gap = np.minimum(batch.cutoff, batch.highest) - batch.bound
+        total += np.fmax(own / np.fmax(by_box(losses).sum(axis=0), gap), 0.0)
     return total
 
 

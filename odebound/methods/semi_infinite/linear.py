@@ -13,13 +13,19 @@ from odebound.methods.semi_infinite.ends import centres
 from odebound.methods.semi_infinite.formulation import Purpose
 
 
-def stacked(rows: Array, owner: Array, boxes: int) -> tuple[Array, Array]:
-    """Rows [copy, entries and then limit, row] as one padded program for each box: its matrix and its limits."""
+def _sources(owner: Array, boxes: int) -> Array:
+    """[place, box]: the positions of each box's rows, padded with the position after the last."""
     order = np.argsort(owner.astype(np.int16 if boxes < 2**15 else int), kind="stable")
     place = np.empty(len(owner), int)
     place[order] = ranks(owner[order])
     source = np.full((place.max(initial=0) + 1, boxes), len(owner))
     source[place, owner] = np.arange(len(owner))
+    return source
+
+
+def stacked(rows: Array, owner: Array, boxes: int) -> tuple[Array, Array]:
+    """Rows [copy, entries and then limit, row] as one padded program for each box: its matrix and its limits."""
+    source = _sources(owner, boxes)
     padding = np.zeros((*rows.shape[:2], 1))
     padding[:, -1] = np.inf
     table = np.concatenate([rows, padding], axis=-1).take(source, axis=-1).transpose(0, 2, 1, 3)
@@ -50,18 +56,16 @@ class LinearRelaxation:
         bounded, is_cost = np.isfinite(span[1] - span[0]), samples.kind == 0
         ceilings = np.where(is_cost, 0.0, batch.ceilings[samples.kind])
         useful = np.where(is_cost, bounded[samples.owner], values[1] > ceilings) & batch.alive[samples.owner]
-        planes, (owner, is_cost, ceilings) = (
-            planes[..., useful],
-            (x[useful] for x in (samples.owner, is_cost, ceilings)),
-        )
+        planes, owner, kind, ceilings = (x[..., useful] for x in (planes, samples.owner, samples.kind, ceilings))
         if batch.tangents is not None:
             (more,) = (bounded & batch.alive).nonzero()
             planes, owner = np.concatenate([planes, batch.tangents[..., more]], axis=-1), np.append(owner, more)
-            is_cost, ceilings = np.append(is_cost, more >= 0), np.append(ceilings, 0 * more)
+            kind, ceilings = np.append(kind, 0 * more), np.append(ceilings, 0 * more)
         rows = np.empty((2, size + 2, len(owner)))
-        rows[:, :size], rows[:, size] = planes[:, :size], -1.0 * is_cost
+        rows[:, :size], rows[:, size] = planes[:, :size], -1.0 * (kind == 0)
         rows[:, -1] = np.nextafter(planes[:, size] + ceilings, np.inf)
-        program = stacked(rows, (np.cumsum(batch.alive) - 1)[owner], len(left))
+        place = (np.cumsum(batch.alive) - 1)[owner]
+        program = stacked(rows, place, len(left))
         box = np.concatenate([batch.ends, np.where(bounded, span, 0.0)[:, None]], axis=1)[..., left]
 
         unit = np.repeat(np.eye(size + 1)[..., None], len(left), axis=-1)
@@ -70,6 +74,9 @@ class LinearRelaxation:
             batch.bound[left], np.where(bounded[left] | (found.bound == np.inf), found.bound, np.nan)
         )
         batch.relaxed[:, left] = found.point[:size]
+        kinds = np.append(kind, 0)[np.tile(_sources(place, len(left)), (2, 1))]
+        batch.prices = np.zeros(samples.shape)
+        np.add.at(batch.prices, (np.take_along_axis(kinds, found.rows, 0), left), np.fmax(found.duals, 0.0))
 
         cutoffs = np.where(bounded[left], batch.cutoff, np.inf)
         box = np.array(reduced_box(found.bound, found.reduced, box[0], box[1], cutoffs))
