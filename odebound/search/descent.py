@@ -11,6 +11,7 @@ from scipy.optimize import least_squares, minimize
 from odebound.engines.interface import Array
 from odebound.methods.dynamic.goal import Goal
 from odebound.methods.dynamic.sensitivities import Sensitivities
+from odebound.methods.ranges.equalities import Side
 
 FEASIBILITY = 1e-8  # a constraint may fail by this part of its scale
 _FAILED = 1e10
@@ -80,7 +81,8 @@ class Descent:
         costs, gradients = self._costs(*outputs(unit))
         offset, scale = costs.max(), abs(gradients).max() or 1.0
         places, which = goal.constraint_places, np.repeat(goal.constraint_of_row, len(costs))
-        equality, first = goal.sides[which] > 0, goal.sides[which] == 1
+        sides = np.repeat(goal.side_of_row, len(costs))
+        equality, first = sides != Side.INEQUALITY, sides == Side.EQUALITY
 
         def rows(x: Array) -> tuple[Array, Array]:
             return rows_at(x.tobytes())

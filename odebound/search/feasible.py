@@ -132,7 +132,7 @@ class FeasiblePoints:
     def _offer(self, points: Array) -> None:
         """Of the points that look feasible and better, try to prove a few: the best, and some with more room."""
         points = proposals.on_equalities(self._evaluator, np.clip(points, *self._formulation.box[..., None]))
-        table, ceilings = self._estimated(points), self._formulation.ceilings[:, None]
+        table, ceilings = self._estimated(points), self._formulation.ceilings_at(points)
         stated = self._checked & ~self._formulation.are(Purpose.EDGE)
         (hopeful,) = ((table <= ceilings)[stated].all(axis=0) & (table[0] < self._to_beat)).nonzero()
         if len(hopeful):
@@ -148,8 +148,8 @@ class FeasiblePoints:
             sure[~sure] = self._roots.is_exact(given[:, ~sure], z[:, ~sure])
             boxes, points = boxes[..., sure], points[:, sure]
         cells, accuracy = self._paving.for_each(points.shape[1]), 0.01 * self._worthwhile(estimate)
-        worst = decided(self._evaluator, boxes, cells, accuracy, self._work, self._late)
-        ceilings = formulation.ceilings[:, None]
+        ceilings = formulation.ceilings_at(points)
+        worst = decided(self._evaluator, boxes, cells, ceilings, accuracy, self._work, self._late)
         costs = np.where((worst.upper <= ceilings).all(axis=0) & (worst.upper[0] > -np.inf), worst.upper[0], np.inf)
         refuted, witnesses = worst.lower > ceilings, worst.witnesses
         self._samples.remember(witnesses[witnesses.of_group(refuted)])

@@ -14,6 +14,7 @@ _SHIFT = 0.9  # the paper's sigma: a step aims a little past the linear model's 
 _FURTHER = np.array([1e-13, 1e-10, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3])  # steps beyond that, since a proof needs room
 _FRACTIONS = 2.0 ** -np.arange(1, 7)
 _PROJECTIONS = 8
+_CANCELLED = 1e-13  # a Newton step that leaves this part of a decision, or moves it by no more, is rounding
 
 
 def typical_sizes(formulation: Formulation, points: Array) -> Array:
@@ -87,7 +88,9 @@ def on_equalities(evaluator: Evaluator, points: Array) -> Array:
         norms = np.maximum(abs(matrices).max(axis=2, keepdims=True), 1e-300)
         step = sizes * (np.linalg.pinv(matrices / norms) @ (values.reshape(-1, count).T[..., None] / norms))[..., 0].T
         moved = points - finite(step)
+        # Where all terms vanish, as in x y = 0, so does the tolerance, and only zero itself will do.
+        moved[abs(moved) <= _CANCELLED * abs(points)] = 0.0
         points, sizes = np.clip(moved, low, high), np.where((moved < low) | (high < moved), 0.0, sizes)
-        if (abs(step) <= 1e-13 * sizes).all():
+        if (abs(step) <= _CANCELLED * abs(points)).all():
             break
     return points

@@ -1,4 +1,4 @@
-"""The sizes against which the constraints of a problem on an ODE are met."""
+"""The sizes against which constraints are judged."""
 
 from dataclasses import replace
 
@@ -7,9 +7,13 @@ import numpy as np
 from odebound.engines.interface import Array
 from odebound.graph.derivatives import gradient
 from odebound.methods.dynamic.sensitivities import Sensitivities
-from odebound.methods.ode.sampled_margins import dense_times, residuals
-from odebound.methods.ode.simulation import spread_points
+from odebound.methods.ode.sampled_margins import dense_times, inequalities, residuals
+from odebound.methods.ode.simulation import Simulator, spread_points
+from odebound.methods.ranges.domains import ranges_of
+from odebound.methods.ranges.equalities import Scale
 from odebound.methods.workspace import Workspace
+from odebound.models.constraints import Constraint
+from odebound.models.ode import ODE
 
 _SAMPLES, _TOLERANCE = 8, 1e-7
 _NOTCH = 32.0  # scales fall in such steps, so that neighbouring points share them
@@ -20,8 +24,25 @@ def _finite(values: Array) -> Array:
     return np.where(np.isfinite(values), abs(values), 0.0)
 
 
+def _typical(simulator: Simulator, constraints: list[Constraint]) -> Array:
+    points, times = spread_points(*simulator.box, _SAMPLES), dense_times(simulator, constraints, _SAMPLES)
+    sizes = np.median(_finite(residuals(simulator, constraints, points, times, _TOLERANCE)).max(axis=1), axis=1)
+    return np.asarray(2.0 ** np.floor(np.log2(np.where(sizes > 0, sizes, 1.0))))
+
+
+def least_scale(workspace: Workspace) -> float:
+    """The size of the smallest constraint, if that is below one. A margin is negligible only beside this."""
+    problem = workspace.problem
+    if isinstance(problem.model, ODE):
+        return float(_typical(workspace.simulator, inequalities(problem)).min(initial=1.0))
+    return min([1.0, *(Scale(x.residual, ranges_of(problem.model)).small or 1.0 for x in problem.constraints)])
+
+
 class Scales:
-    """Powers of two. `typical` is for the whole box, on most of which a residual may be far larger than at a point."""
+    """For a problem on an ODE, in powers of two.
+
+    `typical` is for the whole box, on most of which a residual may be far larger than at a point.
+    """
 
     def __init__(self, workspace: Workspace, sensitivities: Sensitivities):
         self._simulator, self._goal, self._sensitivities = workspace.simulator, workspace.goal, sensitivities
@@ -29,9 +50,7 @@ class Scales:
         self.typical = np.empty(0)
         if constraints:
             self._times = dense_times(simulator, constraints, _SAMPLES)
-            values = residuals(simulator, constraints, spread_points(*simulator.box, _SAMPLES), self._times, _TOLERANCE)
-            sizes = np.median(_finite(values).max(axis=1), axis=1)
-            self.typical = 2.0 ** np.floor(np.log2(np.where(sizes > 0, sizes, 1.0)))
+            self.typical = _typical(simulator, constraints)
         self._terms = [
             replace(
                 entry,

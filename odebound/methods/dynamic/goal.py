@@ -8,6 +8,7 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.methods.ode.sampled_margins import in_force, inequalities, spans
+from odebound.methods.ranges.equalities import directions, sides
 from odebound.models.problem import Problem
 from odebound.models.quantities import Role
 
@@ -18,20 +19,19 @@ _SAME = 1e-4  # a pick this near an earlier one, as a part of the range, replace
 class Goal:
     """The outputs are the measured expressions, the constraints' residuals, and then any cost at the final time."""
 
-    def __init__(self, problem: Problem, constrained: bool = True):
+    def __init__(self, problem: Problem, constrained: bool = True, robust: bool = True):
+        """Unless it is both `constrained` and `robust`, uncertain variables count as chosen ones."""
         self.problem, self.fit, model = problem, problem.fit, problem.model
         if self.fit is None:
             _ = problem.cost  # refuses a problem without an objective
         self.constraints = inequalities(problem) if constrained else []
-        # For each of them: 0 for an inequality, and 1 and 2 for the two sides of an equality.
-        stated = (*problem.constraints, *problem.always) if constrained else ()
-        self.sides = np.array([side for entry in stated for side in ((1, 2) if entry.equality else (0,))], int)
+        self._directions = directions([entry.residual for entry in self.constraints])
         self.has_terminal = problem.terminal is not None
         measured = () if self.fit is None else self.fit.outputs
         self.outputs = [*measured, *(entry.residual for entry in self.constraints)]
         self.outputs += [] if problem.terminal is None else [problem.sign * problem.terminal]
         self._first_constraint = len(measured)
-        self.uncertain = [k for k in model.wide if constrained and model.variables[k].role is Role.UNCERTAIN]
+        self.uncertain = [k for k in model.wide if constrained and robust and model.variables[k].role is Role.UNCERTAIN]
         self.chosen = [k for k in model.wide if k not in self.uncertain]
         low, high = self.uncertain_box = model.box[0][self.uncertain], model.box[1][self.uncertain]
         self.scenarios = 0.5 * low + 0.5 * high  # [uncertain variable, scenario]
@@ -49,6 +49,10 @@ class Goal:
         self.times = np.union1d(self._fixed_times, self._picked_times)
         which, rows = np.nonzero(in_force(self.constraints, self.times))
         self.constraint_places, self.constraint_of_row = (rows, self._first_constraint + which), which
+        # Two constraints make an equality only at the times at which both are in force.
+        self.side_of_row = np.empty(len(rows), int)
+        for row in np.unique(rows):
+            self.side_of_row[rows == row] = sides(self._directions[which[rows == row]])
         if self.fit is not None:
             self.measurement_places = np.searchsorted(self.times, self.fit.times), self.fit.columns
 

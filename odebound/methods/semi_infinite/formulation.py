@@ -15,8 +15,11 @@ from odebound.arithmetic.smoothness import Smoothness, substituted, variables_of
 from odebound.engines.interface import Array
 from odebound.graph.evaluate import evaluate
 from odebound.graph.node import Node, as_node, variables
+from odebound.methods.ranges.domains import ranges_of
+from odebound.methods.ranges.equalities import Scale, Side, directions, sides
 from odebound.methods.semi_infinite.ends import centres
 from odebound.methods.semi_infinite.undefined import refuse_beyond_edge, refuse_pole
+from odebound.models.constraints import Constraint
 from odebound.models.implicit import Implicit
 from odebound.models.problem import Problem
 from odebound.models.quantities import Role
@@ -30,6 +33,14 @@ class Purpose(Enum):
     OTHER_SIDE = auto()
     EDGE = auto()  # an operand stays in its domain
     ROOT = auto()  # the equations have a root inside the ranges
+
+
+class _Stated(NamedTuple):
+    residual: Node
+    purpose: Purpose
+    ceiling: float = 0.0
+    scale: Scale | None = None  # of an equality whose tolerance depends on the point
+    text: str = ""
 
 
 class Requirement(NamedTuple):
@@ -46,11 +57,10 @@ class Formulation:
     root counts. In a verification all variables are decisions, and every root counts too.
     """
 
-    def __init__(self, problem: Problem, equality_tolerance: float, verifying: bool = False):
+    def __init__(self, problem: Problem, equality_tolerance: float | None, verifying: bool = False):
         model, self.problem, self.verifying = problem.model, problem, verifying
         equations, conditions = (model.equations, model.inequalities) if isinstance(model, Implicit) else ((), ())
-        self.ranges = {entry.node: (entry.low, entry.high) for entry in model.variables}
-        self.ranges |= dict(zip(model.states, model.ranges, strict=True)) if isinstance(model, Implicit) else {}
+        self.ranges = ranges_of(model)
         self._uncertain = [x.node for x in model.variables if x.role is Role.UNCERTAIN and not verifying]
         self._moving = [node for node in self._uncertain if node in variables_of(*equations, *conditions)]
         self.unknowns = model.states if self._moving or verifying else ()
@@ -61,15 +71,16 @@ class Formulation:
         # Unknowns among the decisions, if there is one equation for each, so that a root can be proved.
         self.solved = model.states if not self.unknowns and len(equations) == len(model.states) else ()
 
-        stated = list(self._stated(equations, equality_tolerance))
-        stated += [(residual, Purpose.INEQUALITY, 0.0) for residual in conditions if not self.unknowns]
-        stated += [(-edge, Purpose.EDGE, 0.0) for edge in self._edges([entry[0] for entry in stated], equations)]
+        stated = [] if verifying else [_Stated(problem.cost, Purpose.COST, np.inf)]
+        stated += self._constraints(equations, conditions, equality_tolerance)
+        stated += [_Stated(-edge, Purpose.EDGE) for edge in self._edges([x.residual for x in stated], equations)]
         if self.unknowns:
-            stated.append((self._excess(), Purpose.ROOT, 0.0))
-        names = [self._uncertain_in(residual) for residual, _, _ in stated]
+            stated.append(_Stated(self._excess(), Purpose.ROOT))
+        names = [self._uncertain_in(entry.residual) for entry in stated]
+        self.texts, self._scales = [entry.text for entry in stated], [entry.scale for entry in stated]
         self.free = max(1, *map(len, names))  # the number of slots that are not unknowns
         self.slots = (*variables("w", self.free), *self.unknowns)
-        self.requirements = [self._requirement(*entry, own) for entry, own in zip(stated, names, strict=True)]
+        self.requirements = [self._requirement(entry, own) for entry, own in zip(stated, names, strict=True)]
         self.equations = self._in_slots(list(equations), self._moving)
         self.conditions = self._in_slots(list(conditions), self._moving)  # which a root must meet to count
 
@@ -89,20 +100,43 @@ class Formulation:
         rows[..., self.rows, :] = decisions
         return rows
 
-    def _stated(self, equations: tuple[Node, ...], tolerance: float) -> Iterator[tuple[Node, Purpose, float]]:
-        if not self.verifying:
-            yield self.problem.cost, Purpose.COST, np.inf
-        for constraint in self.problem.constraints:
-            residual = constraint.residual
-            if not constraint.equality:
-                yield residual, Purpose.INEQUALITY, 0.0
-            elif self._uncertain_in(residual):
-                yield from ((side, Purpose.INEQUALITY, tolerance) for side in (residual, -residual))
+    def ceilings_at(self, points: Array) -> Array:
+        """[requirement, point]: `ceilings`, and for an equality its tolerance at the point, which is no less."""
+        table, values = np.tile(self.ceilings[:, None], points.shape[1]), dict(zip(self.decisions, points, strict=True))
+        tolerances = {scale: scale.tolerance(scale.at(values)) for scale in set(self._scales) if scale}
+        for row, scale in zip(table, self._scales, strict=True):
+            if scale:
+                np.fmax(row, tolerances[scale], out=row)
+        return table
+
+    def _constraints(
+        self, equations: tuple[Node, ...], conditions: tuple[Node, ...], tolerance: float | None
+    ) -> Iterator[_Stated]:
+        """Checkpoints hold pavings by position, so each side of a constraint keeps its place in this order."""
+        own = [*self.problem.constraints]
+        if not self.unknowns:
+            own += [*(Constraint("", x, True) for x in equations), *(Constraint("", x, False) for x in conditions)]
+        halves = [(x, sign) for x in own for sign in ((1.0, -1.0) if x.equality else (1.0,))]
+        scales: dict[Constraint, Scale] = {}
+        found = sides(directions([sign * x.residual for x, sign in halves]))
+        for (entry, sign), side in zip(halves, found, strict=True):
+            residual, text = sign * entry.residual, entry.text
+            if self.solved and entry.equality and entry not in self.problem.constraints:
+                yield _Stated(residual, Purpose.EQUATION if sign > 0 else Purpose.OTHER_SIDE)
+            elif not entry.equality and (side is Side.INEQUALITY or self.verifying):
+                yield _Stated(residual, Purpose.INEQUALITY, text=text)
             else:
-                yield from ((residual, Purpose.EQUALITY, tolerance), (-residual, Purpose.OTHER_SIDE, tolerance))
-        for residual in () if self.unknowns else equations:
-            purpose, ceiling = (Purpose.EQUATION, 0.0) if self.solved else (Purpose.EQUALITY, tolerance)
-            yield from ((residual, purpose, ceiling), (-residual, Purpose.OTHER_SIDE, ceiling))
+                varying = bool(self._uncertain_in(residual))
+                purpose = Purpose.EQUALITY if side is Side.EQUALITY else Purpose.OTHER_SIDE
+                purpose = Purpose.INEQUALITY if varying else purpose
+                if tolerance is not None:
+                    yield _Stated(residual, purpose, tolerance, text=text)
+                    continue
+                scale = scales[entry] = scales.get(entry) or Scale(entry.residual, self.ranges)
+                if varying or self.verifying:  # it must hold on a whole box
+                    yield _Stated(residual, purpose, float(scale.tolerance(scale.small)), text=text)
+                else:
+                    yield _Stated(residual, purpose, float(scale.tolerance(scale.least)), scale, text)
 
     def _edges(self, residuals: list[Node], equations: tuple[Node, ...]) -> Iterator[Node]:
         """The edges of domains that the ranges may cross. An unknown beyond an edge of its equations is no root."""
@@ -143,12 +177,12 @@ class Formulation:
     def _in_slots(self, nodes: list[Node], uncertain: list[Node]) -> list[Node]:
         return substituted(nodes, dict(zip(uncertain, self.slots, strict=False))) if uncertain else nodes
 
-    def _requirement(self, residual: Node, purpose: Purpose, ceiling: float, uncertain: list[Node]) -> Requirement:
-        implicit, unused = self._is_implicit(residual), (0.0, 0.0)
+    def _requirement(self, entry: _Stated, uncertain: list[Node]) -> Requirement:
+        implicit, unused = self._is_implicit(entry.residual), (0.0, 0.0)
         ranges = [self.ranges[node] for node in uncertain] + [unused] * (self.free - len(uncertain))
         ranges += [self.ranges[node] if implicit else unused for node in self.unknowns]
-        (placed,) = self._in_slots([residual], uncertain)
-        return Requirement(placed, purpose, ceiling, np.array(ranges).T, tuple(uncertain), implicit)
+        (placed,) = self._in_slots([entry.residual], uncertain)
+        return Requirement(placed, entry.purpose, entry.ceiling, np.array(ranges).T, tuple(uncertain), implicit)
 
     def are(self, *purposes: Purpose) -> Array:
         """For each requirement, whether it has one of the purposes."""

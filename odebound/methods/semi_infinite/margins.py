@@ -62,7 +62,7 @@ class AlgebraicMargins:
             margins = self._margins(samples, np.fmax(self._evaluator.estimate(points, samples)[0], -np.inf))
         return np.where(np.isfinite(margins), margins, np.nan)
 
-    def confirm(self, points: Array) -> Array:
+    def _least_residuals(self, points: Array) -> tuple[Cells, Array]:
         """A constraint counts only at a root that is proved to exist, and where it is proved to be defined."""
         ends, evaluator = np.array([points, points]), self._evaluator
         with np.errstate(all="ignore"):
@@ -70,6 +70,15 @@ class AlgebraicMargins:
             found = evaluator.inspect(ends, samples)
             defined = sure & (found.upper < np.inf)
             outside = self._formulation.are(Purpose.EDGE)[samples.kind] & (found.upper - found.excused > 0)
-            margins = self._margins(samples, np.where(defined, evaluator.natural(ends, samples)[0], -np.inf))
-        margins[samples.owner[outside]] = np.inf
-        return margins
+            defined &= ~np.isin(samples.owner, samples.owner[outside])
+            return samples, np.where(defined, evaluator.natural(ends, samples)[0], -np.inf)
+
+    def confirm(self, points: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self._margins(*self._least_residuals(points))
+
+    def failed_constraint(self, counterexample: Array) -> str:
+        """The text of the constraint that a point [variable] is proved to fail by most."""
+        samples, residuals = self._least_residuals(counterexample[:, None])
+        excess = np.fmax(samples.greatest(residuals)[:, 0] - self._formulation.ceilings, -np.inf)
+        return self._formulation.texts[int(np.where(self._stated, excess, -np.inf).argmax())]

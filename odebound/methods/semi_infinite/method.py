@@ -1,13 +1,14 @@
 """The method of Marendet, Goldsztejn, Chabert and Jermann (2020), with its switches."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from odebound.errors import InputError
 from odebound.methods.boxes import Bounder, Margins
 from odebound.methods.method import Bounding, Verifying, weakest
+from odebound.methods.ranges.equalities import RELATIVE_TOLERANCE
 from odebound.methods.ranges.form import check_switches
 from odebound.methods.workspace import Workspace
 from odebound.models.function import Function
@@ -24,8 +25,9 @@ _CELLS_PER_DIMENSION = 12
 class Paving(Bounding, Verifying):
     """Branch and contract, where each box keeps a paving of the worst uncertain values of each constraint.
 
-    Bounds are rigorous, and a reported point is proved feasible for all uncertain values. An equality holds to
-    `equality_tolerance`. `cells` is the most that one paving may hold; by default, 12 for each uncertain name.
+    Bounds are rigorous, and a reported point is proved feasible for all uncertain values. An equality holds to 1e-8
+    of the size of its terms, or else to `equality_tolerance`, which is absolute. `cells` is the most that one paving
+    may hold; by default, 12 for each uncertain name.
     """
 
     name: ClassVar[str] = "paving"
@@ -46,15 +48,20 @@ class Paving(Bounding, Verifying):
     line_search: bool = True
     local_solver: bool = True
 
-    equality_tolerance: float = 1e-8
+    equality_tolerance: float | None = None
     cells: int | None = None
 
     def __post_init__(self) -> None:
         check_switches(self)
-        if as_number(self.equality_tolerance, "equality_tolerance") < 0:
+        if self.equality_tolerance is not None and as_number(self.equality_tolerance, "equality_tolerance") < 0:
             raise InputError(f"equality_tolerance cannot be negative, and is {self.equality_tolerance}.")
         if self.cells is not None:
             as_count(self.cells, "cells", 2, 1024)
+
+    def plain_options(self) -> dict[str, Any]:
+        """Files hold the default tolerance as its number, and a checkpoint resumes only with the same options."""
+        default = {"equality_tolerance": RELATIVE_TOLERANCE} if self.equality_tolerance is None else {}
+        return super().plain_options() | default
 
     def bounder(self, workspace: Workspace, other: Bounder | None = None) -> "PavingBounder":
         """With `other`, that bounds the cost too."""

@@ -31,13 +31,19 @@ class Worst(NamedTuple):
 
 
 def decided(
-    evaluator: Evaluator, boxes: Array, cells: Cells, accuracy: float, work: int, late: Callable[[], bool]
+    evaluator: Evaluator,
+    boxes: Array,
+    cells: Cells,
+    ceilings: Array,
+    accuracy: float,
+    work: int,
+    late: Callable[[], bool],
 ) -> Worst:
     """For boxes that are points, or nearly: whether each constraint holds, and the cost to within the accuracy.
 
     A box is left as soon as one of its constraints fails, or else when `work` cells are spent or it is `late`.
     """
-    ceilings, left = evaluator.formulation.ceilings[:, None], work
+    left = work
 
     def enough(lower: Array) -> Array:
         levels = np.where(np.isinf(ceilings), lower + accuracy, ceilings)
@@ -56,7 +62,7 @@ def decided(
     def inspect(cells: Cells) -> Inspection:
         found = evaluator.inspect(boxes, cells)
         within = _exactly_within(evaluator.formulation, boxes, cells, found)
-        found.upper[within] = ceilings[cells.kind[within], 0]
+        found.upper[within] = evaluator.formulation.ceilings[cells.kind[within]]
         return found
 
     return _refined(evaluator, cells, inspect, enough, affordable)
