@@ -24,7 +24,7 @@ class Paved(Extent):
 
 @dataclass(frozen=True, kw_only=True)
 class ConsistentSet(Enclosing):
-    """All values for which the model passes through every error bar of the data.
+    """All values for which the model passes through every error bar of the data, and meets every constraint.
 
     A bar is the data's `error`, or else `sigmas` standard deviations. Undecided boxes are split until they hold at
     most `tightness` of the volume that is left, or `boxes` have been solved.
@@ -59,7 +59,8 @@ class ConsistentSet(Enclosing):
         outer = np.concatenate([inner, boundary])
         message = f"{len(inner)} inner and {len(boundary)} boundary boxes; the latter hold {share:.1%} of the volume."
         if not len(outer):
-            message = "No values pass through all the error bars, which refutes the model on these ranges."
+            also = " and meet the constraints" if workspace.problem.constraints or workspace.problem.always else ""
+            message = f"No values pass through all the error bars{also}, which refutes the model on these ranges."
         elif not len(inner):
             message += " No value is proved to be consistent."
         ends = outer[..., 0].min(axis=0, initial=np.inf), outer[..., 1].max(axis=0, initial=-np.inf)
