@@ -110,7 +110,7 @@ class Scale:
         slopes = dict(zip(parts := [*sums, *self._variables], gradient(residual, parts), strict=True))
         self._terms = [residual, *(slopes[node] * term for node in parts for term in node.operands or [node])]
         self._residual, self._box = residual, np.reshape([ranges[x] for x in self._variables], (-1, 2)).T[..., None]
-        self._points = spread_points(*self._box, _SAMPLES)
+        self._points = spread_points(self._box[0], self._box[1], _SAMPLES)
         self._sampled = self.at(dict(zip(self._variables, self._points, strict=True)))
         # The size overstates what may be lost next to a pole, and at a large offset, as in t - 1e9. So a tolerance is
         # also small beside the sizes on most of the box and, if rounding allows, the effect of each variable's range.

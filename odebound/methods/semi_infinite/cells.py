@@ -62,7 +62,8 @@ class Cells:
 
     @cached_property
     def group(self) -> Array:
-        return self.kind * self.shape[1] + self.owner
+        group: Array = self.kind * self.shape[1] + self.owner
+        return group
 
     def at(self, points: Array) -> "Cells":
         """A sample in place of each cell."""

@@ -91,7 +91,7 @@ def violations(evaluator: Evaluator, points: Array, cells: Cells, levels: Array)
     rounds = 0
 
     def enough(lower: Array) -> Array:
-        return np.fmax(levels, lower + _ROUGHLY * (lower - levels))
+        return np.asarray(np.fmax(levels, lower + _ROUGHLY * (lower - levels)))
 
     def affordable(cells: Cells, going: Array, heights: Array) -> Array:
         nonlocal rounds
