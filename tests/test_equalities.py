@@ -8,7 +8,6 @@ from odebound import Uncertain
 from odebound.engines import engine_named
 from odebound.graph.node import variables
 from odebound.methods.ranges.equalities import directions
-from odebound.methods.semi_infinite.method import Paving
 from odebound.methods.workspace import Workspace
 from odebound.search.scales import least_scale
 
@@ -166,12 +165,13 @@ def test_constraints_on_an_ode_in_any_scale(factor, unit, spelling):
 
 
 @pytest.mark.parametrize("implicit", [False, True])
-def test_the_constraint_that_a_counterexample_fails(implicit):
-    model = ob.Implicit(lambda z, p: z[0] - p[0], [(-9, 9)], [(-3, 3)]) if implicit else ob.Function(sum, [(-3, 3)])
+@pytest.mark.parametrize(("box", "failed"), [((0, 3), 0), ((-2, 1), 2)])
+def test_the_constraint_that_a_counterexample_fails(implicit, box, failed):
+    model = ob.Implicit(lambda z, p: z[0] - p[0], [(-9, 9)], [box]) if implicit else ob.Function(sum, [box])
 
     def constraints(z, p):
         x = z[0] if implicit else p[0]
         return [x <= 2, np.sqrt(x + 2.5) <= 9, x >= -1]
 
-    margins = Paving().margins(Workspace(ob.Problem(model, subject_to=constraints), engine_named("native"), 1e-8))
-    assert [margins.failed_constraint(np.array([x])) for x in (2.5, -2.0)] == ["subject_to[0]", "subject_to[2]"]
+    found = ob.verify(ob.Problem(model, subject_to=constraints))
+    assert (found.status, found.constraint, found.time) == ("violated", f"subject_to[{failed}]", None)

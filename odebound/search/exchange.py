@@ -44,7 +44,7 @@ class Exchange:
     @property
     def _prove(self) -> Prover:
         if (key := self._scales.tobytes()) not in self._provers:
-            self._provers[key] = Prover(self._workspace, self._scales, self._limits, self._deadline)
+            self._provers[key] = Prover(self._workspace, self._scales, self._limits)
         return self._provers[key]
 
     def _rescaled(self, point: Array) -> bool:

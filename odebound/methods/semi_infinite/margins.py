@@ -1,5 +1,7 @@
 """The margins of `verify`, for a problem without time."""
 
+from typing import Any
+
 import numpy as np
 
 from odebound.engines.interface import Array
@@ -19,6 +21,7 @@ class AlgebraicMargins:
 
     def __init__(self, evaluator: Evaluator):
         self._evaluator, self._formulation, self.guarantee = evaluator, evaluator.formulation, evaluator.guarantee
+        self.confirmed = self.guarantee
         self._whole, self._starts = (first_paving(self._formulation, room) for room in (1, _MOST_CELLS))
         self._stated = ~self._formulation.are(Purpose.EDGE, Purpose.ROOT)
 
@@ -77,8 +80,11 @@ class AlgebraicMargins:
         with np.errstate(all="ignore"):
             return self._margins(*self._least_residuals(points))
 
-    def failed_constraint(self, counterexample: Array) -> str:
-        """The text of the constraint that a point [variable] is proved to fail by most."""
-        samples, residuals = self._least_residuals(counterexample[:, None])
+    def named(self, point: Array) -> dict[str, Any]:
+        return self._formulation.problem.model.named(point)
+
+    def failure(self, point: Array) -> tuple[str, float | None]:
+        """The text of the constraint that a counterexample is proved to fail by most. There is no time."""
+        samples, residuals = self._least_residuals(point[:, None])
         excess = np.fmax(samples.greatest(residuals)[:, 0] - self._formulation.ceilings, -np.inf)
-        return self._formulation.texts[int(np.where(self._stated, excess, -np.inf).argmax())]
+        return self._formulation.texts[int(np.where(self._stated, excess, -np.inf).argmax())], None
