@@ -9,7 +9,7 @@ from random_expressions import random_box, random_expression
 from scipy.optimize import brentq
 
 import odebound as ob
-from odebound import Uncertain
+from odebound import Uncertain, deadline
 from odebound.arithmetic.exact import exact_value
 from odebound.engines import engine_named
 from odebound.graph.node import variable
@@ -361,7 +361,8 @@ def test_the_local_solver_gives_up_where_a_root_vanishes(monkeypatch):
     calls, estimate = [], Evaluator.estimate
     monkeypatch.setattr(Evaluator, "estimate", lambda *given: calls.append(None) or estimate(*given))
     problem = implicit(lambda z, p: z**2 - p[0] + p[1], (0, 10), [(-3, 9), Uncertain(0, 1)], lambda z, p: p[0])
-    found = ob.minimize(problem, time_limit=0)
+    monkeypatch.setattr(deadline, "due", lambda: True)
+    found = ob.minimize(problem, max_nodes=1)
     assert found.bound <= 1 <= found.fun < np.inf and len(calls) < 150
 
 

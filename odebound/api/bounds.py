@@ -16,6 +16,7 @@ from odebound.methods.ode.looseness import looseness
 from odebound.methods.ode.reach import Reach
 from odebound.methods.ode.simulation import spread_points
 from odebound.methods.ranges.a_priori import initial_ranges, least_cost_a_priori
+from odebound.methods.ranges.domains import domain_note
 from odebound.methods.registry import resolve
 from odebound.methods.semi_infinite.method import Paving
 from odebound.models.implicit import Implicit
@@ -150,6 +151,8 @@ def lower_bound(
         -np.inf: ("stopped", "The method has no bound on this box; `bound` tells why, and `minimize` splits the box."),
         np.inf: ("infeasible", "The objective is defined nowhere in the box."),
     }.get(value, ("complete", loose))
+    if status != "complete":
+        message = f"{message} {domain_note(call.problem)}"
     if call.cut_short and status == "stopped":
         message = f"{call.cut_short} The method had no bound yet."
     if plain > value and guarantee != DISCRETIZED:

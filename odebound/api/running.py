@@ -1,5 +1,6 @@
 """Run a search: here or on a cluster, and with or without a checkpoint."""
 
+import math
 import os
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -14,6 +15,7 @@ from odebound.api.call import Call
 from odebound.engines.native.program import available_cores, limited_threads
 from odebound.errors import InputError
 from odebound.io.checkpoint import Checkpoint
+from odebound.methods.ranges.domains import domain_note, domain_note_near
 from odebound.models.quantities import as_count, as_number
 from odebound.search.cluster import Dispatcher, connected
 from odebound.search.driver import Search
@@ -45,7 +47,10 @@ class Running:
     def __call__(self, job: Job, call: Call) -> tuple[Search, str, str]:
         """The search at its end, why it is unfinished if it is, and anything else to tell."""
         file = None if self.checkpoint is None else Checkpoint(Path(self.checkpoint), job, self.checkpoint_every)
-        call.workspace = workspace = job.workspace()
+        known, call.workspace = vars(call.workspace), job.workspace()
+        workspace = call.workspace
+        if "simulator" in known:
+            workspace.simulator = known["simulator"]
         search, start = job.search(workspace), call.start
         notes = [file.resume(search)] if file else []
         search.update_bound()
@@ -83,4 +88,8 @@ class Running:
             reason = reason.replace(
                 "{point}", ", ".join(f"{name} = {x:.6g}" for name, x in values) or "the given values"
             )
+            if reason:
+                reason = f"{reason} {domain_note_near(job.problem, search.hopeless, job.verb)}"
+        elif reason and search.bound == -math.inf:
+            reason = f"{reason} {domain_note(job.problem, verb=job.verb)}"
         return search, reason, " ".join(filter(None, [*notes, file.failure if file else ""]))

@@ -22,6 +22,7 @@ from odebound.search.limits import Limits
 from odebound.search.progress import Progress
 
 _FIRST_SEARCH_TOLERANCE = 1e-7
+_NEGLIGIBLE_MARGIN = 1e-9  # of the size of the smallest constraint
 
 
 def minimize(
@@ -87,7 +88,7 @@ def verify(
     problem: Problem,
     method: Method | str | None = None,
     *,
-    atol: float = 1e-9,
+    atol: float | None = None,
     rtol: float = 0.0,
     time_limit: float | None = None,
     max_nodes: int | None = None,
@@ -106,16 +107,18 @@ def verify(
     """Prove that the constraints hold for all values in the ranges, or find values for which one fails."""
     from odebound.api.running import Running
     from odebound.search.job import Job
+    from odebound.search.scales import least_scale
     from odebound.search.verification import Verification
 
     call = Call(problem, engine, tolerance, time_limit)
     if not (call.problem.constraints or call.problem.always):
         raise InputError("there is nothing to verify; add `subject_to` or `always`.")
     chosen = resolve(Verifying, call.problem, method, options)
-    limits = Limits(atol, rtol, time_limit, max_nodes, max_open)
     running = Running(progress, checkpoint, checkpoint_every, workers, scheduler, client, threads)
     search, no_room = None, ""
     with call.working(orderly=True):
+        atol = _NEGLIGIBLE_MARGIN * least_scale(call.workspace) if atol is None else atol
+        limits = Limits(atol, rtol, time_limit, max_nodes, max_open)
         search, reason, notes = running(Job("verify", call.problem, chosen, limits, engine, tolerance), call)
         assert isinstance(search, Verification)
         if search.status == "unknown" and isinstance(call.model, ODE):

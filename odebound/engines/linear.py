@@ -3,6 +3,7 @@
 import highspy
 import numpy as np
 
+from odebound import deadline
 from odebound.engines.interface import Array
 
 
@@ -25,7 +26,7 @@ def solve_linear(cost: Array, matrix: Array, limits: Array, lower: Array, upper:
     for option, value in (("output_flag", False), ("presolve", "off"), ("primal_feasibility_tolerance", 1e-9)):
         solver.setOptionValue(option, value)
     if solver.passModel(program) != highspy.HighsStatus.kError:
-        solver.run()
+        deadline.abandonable(solver.run)
     if solver.getModelStatus() == highspy.HighsModelStatus.kOptimal:
         solution = solver.getSolution()
         duals = np.maximum(-np.array(solution.row_dual), 0.0)

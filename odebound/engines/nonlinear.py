@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import casadi
 import numpy as np
 
+from odebound.deadline import abandonable
 from odebound.engines.casadi import symbolic
 from odebound.engines.interface import Array
 from odebound.graph.kernel import as_nodes
@@ -32,6 +33,7 @@ class NonlinearProgram:
     def __call__(self, cost: Array, given: Array, lower: Array, upper: Array) -> Array:
         """Where the solver ends; the last axis counts the programs."""
         batch = self._solver.map(cost.shape[1])
-        found = batch(x0=0.5 * lower + 0.5 * upper, p=np.concatenate([cost, given]), lbx=lower, ubx=upper, ubg=0.0)
+        arguments = {"x0": 0.5 * lower + 0.5 * upper, "p": np.concatenate([cost, given]), "lbx": lower, "ubx": upper}
+        found = abandonable(lambda: batch(**arguments, ubg=0.0))
         points: Array = found["x"].full()
         return points

@@ -17,6 +17,7 @@ from odebound.io.tables import Above, Below, Table
 from odebound.methods.evaluation import values_at
 from odebound.methods.method import TOLERANCE, Differentiating, Relaxed, Relaxer, Relaxing, weakest
 from odebound.methods.objective.composition import Composition
+from odebound.methods.ranges.domains import domain_note
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
 from odebound.models.quantities import as_number, as_times
@@ -76,6 +77,8 @@ class Relaxation:
                 self.prepare()
                 found, empty, note = self._computed(points, times, t is None)
                 status, message = self._settled(found, empty)
+                if status == "stopped":
+                    message = f"{message} {domain_note(problem)}".strip()
             except deadline.Expired:
                 shape = len(self.names if t is None else model.names), len(self.variables), len(np.atleast_2d(points))
                 found = {name: np.full(shape if "slopes" in name else shape[::2], np.nan) for name in _PARTS}

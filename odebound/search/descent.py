@@ -1,6 +1,5 @@
 """Local solves of a problem on an ODE, at the times and in the scenarios that its goal has picked."""
 
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import lru_cache
@@ -8,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.optimize import least_squares, minimize
 
+from odebound import deadline
 from odebound.engines.interface import Array
 from odebound.methods.dynamic.goal import Goal
 from odebound.methods.dynamic.sensitivities import Sensitivities
@@ -21,8 +21,7 @@ _ITERATIONS, _MOST_WASTED = 60, 25
 class Descent:
     """Works on the unit box of the chosen variables. `scales` holds a typical size for each constraint."""
 
-    def __init__(self, goal: Goal, sensitivities: Sensitivities, scales: Array, deadline: float):
-        self._deadline = deadline
+    def __init__(self, goal: Goal, sensitivities: Sensitivities, scales: Array):
         self._goal, self._sensitivities, self._scales = goal, sensitivities, scales
         self._lower, self._upper = (end[goal.chosen, 0] for end in goal.problem.model.box)
 
@@ -55,16 +54,21 @@ class Descent:
         assert fit is not None
         roots = np.sqrt(fit.weights)
         roots /= np.linalg.norm(roots * (outputs(unit)[0][places][:, 0] - fit.values)) or 1.0
-        found: Array = least_squares(
-            lambda x: np.nan_to_num(roots * (outputs(x)[0][places][:, 0] - fit.values), nan=_FAILED),
-            unit,
-            lambda x: np.nan_to_num(roots[:, None] * outputs(x)[1][places][..., 0], posinf=0.0, neginf=0.0),
-            bounds=(0, 1),
-            x_scale="jac",
-            gtol=1e-14,
-            max_nfev=_ITERATIONS,
-        ).x
-        return found
+        iterates = [unit]
+
+        def residuals(x: Array) -> Array:
+            if deadline.due() and len(iterates) > 1:
+                raise StopIteration
+            return np.asarray(np.nan_to_num(roots * (outputs(x)[0][places][:, 0] - fit.values), nan=_FAILED))
+
+        def jacobian(x: Array) -> Array:
+            iterates.append(x.copy())
+            return np.asarray(np.nan_to_num(roots[:, None] * outputs(x)[1][places][..., 0], posinf=0.0, neginf=0.0))
+
+        with suppress(StopIteration):
+            options = {"bounds": (0, 1), "x_scale": "jac", "gtol": 1e-14, "max_nfev": _ITERATIONS}
+            iterates.append(least_squares(residuals, unit, jacobian, **options).x)
+        return iterates[-1]
 
     def _costs(self, values: Array, slopes: Array) -> tuple[Array, Array]:
         """[scenario] and [scenario, variable]"""
@@ -112,7 +116,7 @@ class Descent:
         def note(x: Array) -> None:
             """Where it finds no feasible point, SLSQP spends all its iterations on line searches that fail."""
             iterates.append(x.copy())
-            if rows_at.cache_info().misses > len(iterates) + _MOST_WASTED or time.perf_counter() > self._deadline:
+            if rows_at.cache_info().misses > len(iterates) + _MOST_WASTED or deadline.due():
                 raise StopIteration
 
         with suppress(StopIteration):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
+from odebound import deadline
 from odebound.engines.interface import Array
 from odebound.methods.semi_infinite.cells import Cells
 from odebound.methods.semi_infinite.ends import centres, finite
@@ -62,12 +63,10 @@ class Discretization:
         excess = values - np.where(is_cost, level, self._formulation.ceilings[samples.kind])
         return np.fmax(excess / norms, -np.inf), float(norms[is_cost].max(initial=0.0))
 
-    def descend(
-        self, point: Array, to_beat: float, accuracy: Callable[[float], float], late: Callable[[], bool]
-    ) -> Array | None:
+    def descend(self, point: Array, to_beat: float, accuracy: Callable[[float], float]) -> Array | None:
         """A local minimiser, feasible to within a loss of `accuracy(cost)`; none if it cannot beat the given cost."""
         for _ in range(_EXCHANGES):
-            point, cost = (problem := _Finite(self._evaluator, self.pool, point)).solved(late)
+            point, cost = (problem := _Finite(self._evaluator, self.pool, point)).solved()
             if not cost < to_beat:
                 return None
             if problem.given_up or not self._formulation.dimensions.any():
@@ -128,12 +127,12 @@ class _Finite:
         _, values, gradient = self._scaled(u)
         return values[0], gradient[0].copy()
 
-    def solved(self, late: Callable[[], bool]) -> tuple[Array, float]:
+    def solved(self) -> tuple[Array, float]:
         u = np.zeros(len(self._start) + self._lifted)
 
         def watch(iterate: Array) -> None:
             u[:] = finite(iterate)
-            self.given_up = self._evaluations > (_EVALUATIONS_IF_LATE if late() else _EVALUATIONS)
+            self.given_up = self._evaluations > (_EVALUATIONS_IF_LATE if deadline.due() else _EVALUATIONS)
             if self.given_up:
                 raise StopIteration
 

@@ -1,9 +1,10 @@
 """Good points of a problem on an ODE: multistart, local solves, and an exchange of times and scenarios."""
 
-import time
+from contextlib import suppress
 
 import numpy as np
 
+from odebound import deadline
 from odebound.engines.interface import Array
 from odebound.methods.boxes import Boxes
 from odebound.methods.dynamic.domain import Domain
@@ -24,13 +25,13 @@ _ROUGH, _EARLY_PICKS = 1e-7, 16
 _RUNAWAY = 1e3  # scales, by which a constraint fails
 _LEAST_SPARE, _MOST_SPARE = 2 * FEASIBILITY, 1e-2
 _WORTH_A_SOLVE = 0.1  # of the gap that is asked
+_MOST_READINGS = 8_000_000  # times by points, in one simulation
 
 
 class Exchange:
     """A local solve starts from any point that beats the incumbent, and now and then from the best box."""
 
     def __init__(self, workspace: Workspace, domain: Domain, limits: Limits):
-        self._deadline = time.perf_counter() + (np.inf if limits.time_limit is None else limits.time_limit)
         self._workspace, self._goal, self._domain, self._limits = workspace, workspace.goal, domain, limits
         goal, self._few = self._goal, workspace.simulator.stiff
         self._outputs = Sensitivities(workspace, goal.chosen, goal.outputs)
@@ -55,6 +56,9 @@ class Exchange:
     def _sampled(self, points: Array, tolerance: float) -> tuple[Array, Array]:
         """The worst cost and the worst scaled residual at the picked times and scenarios; +inf where a solve fails."""
         goal = self._goal
+        if (count := points.shape[1]) > 1 and count * len(goal.times) > _MOST_READINGS:
+            first, second = (self._sampled(half, tolerance) for half in np.array_split(points, 2, axis=1))
+            return np.append(first[0], second[0]), np.append(first[1], second[1])
         values = self._outputs.values(goal.in_scenarios(points), goal.times, tolerance, hurried=tolerance > ACCURATE)
         scaled = values[goal.constraint_places] / self._scales[goal.constraint_of_row, None]
         with np.errstate(all="ignore"):
@@ -85,18 +89,17 @@ class Exchange:
         if not starts and self._calls >= self._next_solve:
             self._next_solve = max(self._calls * self._spacing, self._calls + 2)
             starts = [0] * bool(cost[0] < np.inf)
-        for index in starts:
-            incumbent = self._improved(points[:, index], incumbent)
+        with suppress(deadline.Expired):  # a point that is already proved is kept
+            for index in starts:
+                incumbent = self._improved(points[:, index], incumbent)
         return incumbent
 
     def _improved(self, start: Array, incumbent: Incumbent) -> Incumbent:
         point, spare = start, _LEAST_SPARE
         for attempt in range(_ROUNDS):
-            if attempt and time.perf_counter() > self._deadline:
+            if attempt and deadline.due():
                 break
-            found = self._domain.pulled_back(
-                Descent(self._goal, self._outputs, self._scales, self._deadline)(point, spare), point
-            )
+            found = self._domain.pulled_back(Descent(self._goal, self._outputs, self._scales)(point, spare), point)
             candidates = np.column_stack([found, *[point] * (spare == _LEAST_SPARE)])
             cost, violation = self._sampled(candidates, ACCURATE)
             cost = np.where(violation <= FEASIBILITY / 2, cost, np.inf)

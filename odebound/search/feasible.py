@@ -1,9 +1,10 @@
 """The point finder for problems without time. It reports only points that are proved feasible, at a proved cost."""
 
-import time
+from contextlib import suppress
 
 import numpy as np
 
+from odebound import deadline
 from odebound.engines.interface import Array
 from odebound.methods.boxes import Boxes
 from odebound.methods.ode.simulation import spread_points
@@ -35,7 +36,6 @@ def _spread(count: int, most: int) -> Array:
 class FeasiblePoints:
     def __init__(self, bounder: PavingBounder, method: Paving, limits: Limits):
         self._bounder, self._method, self._allowed_gap = bounder, method, limits.allowed_gap
-        self._deadline = np.inf if limits.time_limit is None else time.perf_counter() + limits.time_limit
         self._evaluator, self._formulation = bounder.evaluator, bounder.formulation
         self.guarantee, self._samples = bounder.evaluator.guarantee, Discretization(bounder.evaluator)
         f = self._formulation
@@ -49,9 +49,6 @@ class FeasiblePoints:
         self._incumbent = Incumbent()
         self._seen, self._next, self._pause, self._work = 0, 0, _SHORTEST_PAUSE, LEAST_WORK
 
-    def _late(self) -> bool:
-        return time.perf_counter() > self._deadline
-
     def _worthwhile(self, value: float) -> float:
         return max(_WORTHWHILE * self._allowed_gap(value), 1e-14 * abs(value))
 
@@ -62,7 +59,7 @@ class FeasiblePoints:
 
     def __call__(self, boxes: Boxes, incumbent: Incumbent) -> Incumbent:
         self._incumbent, self._seen = incumbent, self._seen + len(boxes)
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), suppress(deadline.Expired):  # a point that is already proved is kept
             if self._seen == 1 and incumbent.point is None:
                 self._from_scratch()
             elif self._seen >= self._next:
@@ -118,7 +115,7 @@ class FeasiblePoints:
         return steps.reshape(len(points), steps.shape[1] * steps.shape[2])
 
     def _descend(self, start: Array) -> None:
-        point, before = self._samples.descend(start, self._to_beat, self._worthwhile, self._late), self._incumbent.value
+        point, before = self._samples.descend(start, self._to_beat, self._worthwhile), self._incumbent.value
         if point is not None:
             self._offer(np.column_stack([point, self._pushed(point[:, None])]))
             if self._incumbent.value < before:
@@ -149,7 +146,7 @@ class FeasiblePoints:
             boxes, points = boxes[..., sure], points[:, sure]
         cells, accuracy = self._paving.for_each(points.shape[1]), 0.01 * self._worthwhile(estimate)
         ceilings = formulation.ceilings_at(points)
-        worst = decided(self._evaluator, boxes, cells, ceilings, accuracy, self._work, self._late)
+        worst = decided(self._evaluator, boxes, cells, ceilings, accuracy, self._work)
         costs = np.where((worst.upper <= ceilings).all(axis=0) & (worst.upper[0] > -np.inf), worst.upper[0], np.inf)
         refuted, witnesses = worst.lower > ceilings, worst.witnesses
         self._samples.remember(witnesses[witnesses.of_group(refuted)])

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.optimize import minimize
 
+from odebound import deadline
 from odebound.engines.interface import Array
 from odebound.methods.boxes import Boxes
 from odebound.methods.evaluation import evaluated
@@ -53,7 +54,7 @@ class LocalSearch:
             points = np.hstack([points, spread_points(self._lower, self._upper, _FIRST_POINTS)])
         costs, known = _or_infinite(self._estimate(points, False)), incumbent.value
         for index in np.argsort(costs)[: _FIRST_SOLVES if first else 1]:
-            if costs[index] < known:
+            if costs[index] < known and not (deadline.due() and incumbent.point is not None):
                 found = np.column_stack([points[:, index], self._descend(points[:, index], costs[index])])
                 values = _or_infinite(self._confirm(found))
                 if values.min() < incumbent.value:
@@ -74,7 +75,7 @@ class LocalSearch:
         def value_and_gradient(unit: Array) -> tuple[float, Array]:
             stencil = np.clip(unit[:, None] + offsets, 0.0, 1.0)
             values = self._estimate(inside(stencil), True) / scale
-            if not np.isfinite(values).all():
+            if not np.isfinite(values).all() or deadline.due():  # a flat, worse value ends the line search
                 return cost / scale + 1.0, np.zeros(size)
             spans = np.diag(stencil[:, 1 : 1 + size] - stencil[:, 1 + size :])
             return values[0], (values[1 : 1 + size] - values[1 + size :]) / spans

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from odebound import deadline
 from odebound.engines.interface import Array
 from odebound.errors import InputError
 from odebound.methods.method import RIGOROUS, Enclosing, Extent
@@ -63,5 +64,7 @@ class ConsistentSet(Enclosing):
             message = f"No values pass through all the error bars{also}, which refutes the model on these ranges."
         elif not len(inner):
             message += " No value is proved to be consistent."
+        if share > self.tightness and deadline.due():
+            message += " The time limit ended the splitting."
         ends = outer[..., 0].min(axis=0, initial=np.inf), outer[..., 1].max(axis=0, initial=-np.inf)
         return Paved(model.variable_names, *ends, RIGOROUS, message, inner=inner, boundary=boundary)

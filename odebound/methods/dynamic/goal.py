@@ -47,12 +47,16 @@ class Goal:
 
     def _arrange(self) -> None:
         self.times = np.union1d(self._fixed_times, self._picked_times)
-        which, rows = np.nonzero(in_force(self.constraints, self.times))
+        which, rows = np.nonzero(active := in_force(self.constraints, self.times))
         self.constraint_places, self.constraint_of_row = (rows, self._first_constraint + which), which
         # Two constraints make an equality only at the times at which both are in force.
-        self.side_of_row = np.empty(len(rows), int)
-        for row in np.unique(rows):
-            self.side_of_row[rows == row] = sides(self._directions[which[rows == row]])
+        patterns, pattern_of_time = (
+            np.unique(active, axis=1, return_inverse=True) if len(rows) else (active[:, :0], rows)
+        )
+        table = np.zeros(patterns.shape, int)
+        for column, together in enumerate(patterns.T):
+            table[together, column] = sides(self._directions[together])
+        self.side_of_row = table[which, pattern_of_time.ravel()[rows]]
         if self.fit is not None:
             self.measurement_places = np.searchsorted(self.times, self.fit.times), self.fit.columns
 

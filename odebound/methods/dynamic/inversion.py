@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from odebound import deadline
 from odebound.arithmetic.interval import Interval
 from odebound.engines.interface import Array
 from odebound.engines.native.simplex import solve_simplex
@@ -56,11 +57,15 @@ class Inversion:
             volumes = self._volumes(self.undecided)
             share = float(volumes.sum() / (volumes.sum() + self._volumes(self.inner).sum() + 1e-300))
             order, count = np.argsort(-volumes), min(batch, (most_boxes - solved) // 2, len(volumes))
-            if share <= tightness or not count or not self._goal.chosen:
+            if share <= tightness or not count or not self._goal.chosen or deadline.due():
                 return share
-            self.undecided = Boxes.joined(
-                [self.undecided[order[count:]], self._sorted(self._halves(self.undecided[order[:count]]))]
-            )
+            inner = self.inner
+            try:
+                halves = self._sorted(self._halves(self.undecided[order[:count]]))
+            except deadline.Expired:
+                self.inner = inner
+                return share
+            self.undecided = Boxes.joined([self.undecided[order[count:]], halves])
             solved += 2 * count
         return 0.0
 

@@ -11,7 +11,7 @@ import numpy as np
 from odebound.graph.node import Node
 from odebound.methods.boxes import Boxes
 from odebound.methods.implicit.tightening import Tightening
-from odebound.methods.ranges.form import guarantee_on
+from odebound.methods.method import RIGOROUS
 
 _ENDS = "least_unknowns", "greatest_unknowns"
 
@@ -19,7 +19,7 @@ _ENDS = "least_unknowns", "greatest_unknowns"
 class RootBounder:
     def __init__(self, tightening: Tightening, cost: Node):
         self._model, self._hull = tightening.model, tightening.observing(cost, least_only=True)
-        self.guarantee = guarantee_on(tightening.workspace.engine)
+        self.guarantee = RIGOROUS
         self.solves, self.error = 0, 0.0
 
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from odebound import deadline
 from odebound.engines.interface import Array
 from odebound.methods.implicit.contractor import Contracted, Contractor
 
@@ -74,7 +75,7 @@ class Covering:
                 scores = self._scores(pieces, span)
                 urgency = self._urgency(pieces, span, owners, count) * scores.any(axis=0)
             chosen = _most_urgent(urgency, owners, (self.budget - spent) // 2)
-            if turn == _ROUNDS or not chosen.any():
+            if turn == _ROUNDS or not chosen.any() or deadline.due():
                 break
             new = self.contractor(
                 *halves(pieces.lower[:, chosen], pieces.upper[:, chosen], scores[:, chosen].argmax(0))

@@ -13,8 +13,7 @@ from odebound.methods.implicit.findings import cut_off
 from odebound.methods.implicit.paving import Cover, Covering, distinct_boxes
 from odebound.methods.implicit.programs import RootPrograms
 from odebound.methods.implicit.residuals import Residual
-from odebound.methods.method import TOLERANCE
-from odebound.methods.ranges.form import guarantee_on
+from odebound.methods.method import RIGOROUS, TOLERANCE
 from odebound.methods.workspace import Workspace
 from odebound.models.implicit import Implicit
 
@@ -41,7 +40,7 @@ class Tightening:
     @property
     def guarantee(self) -> str:
         outward = self.rounds is True or not self.rounds
-        return guarantee_on(self.workspace.engine) if outward else TOLERANCE
+        return RIGOROUS if outward else TOLERANCE
 
     @cached_property
     def programs(self) -> RootPrograms:

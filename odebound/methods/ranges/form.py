@@ -73,7 +73,7 @@ class Form(Enclosing, Bounding):
         return bounds
 
     def enclose(self, workspace: Workspace, times: Array | None) -> Extent:
-        problem, engine = workspace.problem, workspace.engine
+        problem, engine = workspace.problem, workspace.native  # one box is not worth another engine's compiler
         box, nodes = np.array(problem.model.box), problem.model.variable_nodes
         lower, upper = (
             sign * self.lower_bounds(sign * problem.sign * problem.cost, nodes, engine)(box)[0] for sign in (1, -1)
@@ -82,7 +82,7 @@ class Form(Enclosing, Bounding):
         if not np.isfinite([lower, upper]).all():
             message = "The objective, or a derivative that the method needs, may be unbounded; narrow the ranges."
             message = f"{message} {domain_note(problem)}".strip()
-        return Extent(("objective",), lower + 0.0, upper + 0.0, guarantee_on(engine), message)
+        return Extent(("objective",), lower + 0.0, upper + 0.0, RIGOROUS, message)
 
     def bounder(self, workspace: Workspace) -> Bounder:
         return _FormBounder(self, workspace)

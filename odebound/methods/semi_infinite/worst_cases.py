@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from odebound import deadline
 from odebound.arithmetic.exact import exact_value
 from odebound.engines.interface import Array
 from odebound.methods.semi_infinite.cells import Cells
@@ -30,18 +31,10 @@ class Worst(NamedTuple):
     witnesses: Cells
 
 
-def decided(
-    evaluator: Evaluator,
-    boxes: Array,
-    cells: Cells,
-    ceilings: Array,
-    accuracy: float,
-    work: int,
-    late: Callable[[], bool],
-) -> Worst:
+def decided(evaluator: Evaluator, boxes: Array, cells: Cells, ceilings: Array, accuracy: float, work: int) -> Worst:
     """For boxes that are points, or nearly: whether each constraint holds, and the cost to within the accuracy.
 
-    A box is left as soon as one of its constraints fails, or else when `work` cells are spent or it is `late`.
+    A box is left as soon as one of its constraints fails, or else when `work` cells are spent or the deadline is due.
     """
     left = work
 
@@ -51,7 +44,7 @@ def decided(
 
     def affordable(cells: Cells, going: Array, heights: Array) -> Array:
         nonlocal left
-        left = 0 if work - left > LEAST_WORK and late() else left - max(len(cells), _CHEAP_ROUND)
+        left = 0 if work - left > LEAST_WORK and deadline.due() else left - max(len(cells), _CHEAP_ROUND)
         needs = cells.counts(going).sum(axis=0)
         if needs.sum() <= left or left <= 0:
             return going & (left > 0)
