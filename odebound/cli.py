@@ -139,7 +139,8 @@ def _solve(problem: Problem, arguments: argparse.Namespace, limit: deadline.Dead
             raise InputError("--at takes one number for each name, with a decimal point.")
         engine_named(arguments.engine)
         start = time.perf_counter()
-        relaxation = api.relax(problem, **options | {"time_limit": time_left()})
+        options["time_limit"] = time_left()
+        relaxation = api.relax(problem, **options)
         relaxation.time_limit = time_left()
         return replace(relaxation(point), seconds=time.perf_counter() - start)
     line = _ProgressLine() if arguments.verb in ("bound", *_SEARCHES) and sys.stderr.isatty() else None

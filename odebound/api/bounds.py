@@ -89,7 +89,9 @@ def _unsolved(call: Call, method: Method) -> Reach | Extent:
     model, message = call.model, f"{call.cut_short} The method had no bound yet."
     if isinstance(method, ConsistentSet):
         box = np.hstack(model.box)
-        return Paved(model.variable_names, *box.T, RIGOROUS, message, inner=box[None][:0], boundary=box[None])
+        return Paved(
+            model.variable_names, box[:, 0], box[:, 1], RIGOROUS, message, inner=box[None][:0], boundary=box[None]
+        )
     if isinstance(model, ODE):
         lower, upper = (end[None] for end in initial_ranges(model))
         return Reach(
@@ -103,7 +105,8 @@ def _unsolved(call: Call, method: Method) -> Reach | Extent:
         )
     ranges = dict(zip(model.names, model.ranges, strict=True)) if isinstance(model, Implicit) else {}
     ranges |= {} if call.problem.terminal is None else {"objective": (-np.inf, np.inf)}
-    return Extent(tuple(ranges), *np.array([*ranges.values()]).T, RIGOROUS, message)
+    lower, upper = np.array([*ranges.values()]).T
+    return Extent(tuple(ranges), lower, upper, RIGOROUS, message)
 
 
 def relax(

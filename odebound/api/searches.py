@@ -133,6 +133,8 @@ def verify(
     if search.status == "violated" and (point := search.incumbent.point) is not None:
         counterexample, (constraint, time) = search.margins.named(point), search.margins.failure(point)
         reason = f"The constraint {constraint!r} fails{'' if time is None else f' at t = {time:.6g}'}."
+    shared = call.answer(chosen, search.status, search.guarantee, no_room, reason, note, notes)
+    shared["method"] = used
     return Verdict(
         counterexample=counterexample,
         constraint=constraint,
@@ -140,5 +142,5 @@ def verify(
         margin=search.bound,
         nodes=search.nodes,
         history=tuple(search.history),
-        **call.answer(chosen, search.status, search.guarantee, no_room, reason, note, notes) | {"method": used},
+        **shared,
     )

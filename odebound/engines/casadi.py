@@ -119,7 +119,12 @@ class _Cvodes:
         states = np.full((len(mesh.times), *last.shape), np.nan)
         states[0] = last
         solution = Solution(states, np.full(count, mesh.times[0]), last, np.zeros(count, bool))
-        deadline.abandonable(lambda: [_Path(self, inputs, mesh, accuracy, solution, x).follow() for x in range(count)])
+
+        def follow_all() -> None:
+            for box in range(count):
+                _Path(self, inputs, mesh, accuracy, solution, box).follow()
+
+        deadline.abandonable(follow_all)
         return solution
 
 
@@ -180,9 +185,9 @@ class _Path:
         start, self._parameters = self._state / floors, np.concatenate([[time, length / _TICKS, clock], self._given])
         # Called through a buffer, CasADi keeps the outputs before a failure, and prints nothing.
         buffer, run = self._cvodes._solver(tuple(parts), self._accuracy.tolerance, steps).buffer()
-        buffer.set_arg(0, memoryview(start))
-        buffer.set_arg(2, memoryview(self._parameters))
-        buffer.set_res(0, memoryview(found.ravel()))
+        buffer.set_arg(0, start.data)
+        buffer.set_arg(2, self._parameters.data)
+        buffer.set_res(0, found.ravel().data)
         try:
             run()
         except RuntimeError as error:

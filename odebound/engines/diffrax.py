@@ -130,9 +130,9 @@ def _solver(system: System) -> Callable[..., Any]:
             following = step * jnp.where(finite, jnp.clip(0.9 * error**-0.2, 0.2, 10.0), 0.2)
             following = jnp.where(accepted & (run.cut < run.proposed), jnp.maximum(following, run.proposed), following)
             following, cut = jax.lax.stop_gradient((jnp.where(resolved, following, run.proposed), cut))
-            moved = (jnp.where(accepted, new, old) for new, old in zip((time, state, slope), run, strict=False))
+            time, state, slope = (jnp.where(accepted, *pair) for pair in zip((time, state, slope), run, strict=False))
             alive = (following >= least) & (run.taken + 1 < budget)
-            return _Run(*moved, following, cut, run.taken + 1, budget, alive)
+            return _Run(time, state, slope, following, cut, run.taken + 1, budget, alive)
 
         def stretch(carried: Any, given: Any) -> Any:
             (state, reached, exhausted), (begin, end, clock, least) = carried, given
@@ -158,8 +158,8 @@ def _solver(system: System) -> Callable[..., Any]:
 
 
 def _judgement() -> Callable[[Any], Any]:
-    given = variables("reading", len(monitoring.TIMES) + 4)
-    return traceable(as_nodes(monitoring.judged(given[:-4], *given[-4:])), given)
+    *values, size, width, reach, tolerance = given = variables("reading", len(monitoring.TIMES) + 4)
+    return traceable(as_nodes(monitoring.judged(values, size, width, reach, tolerance)), given)
 
 
 def final_state(system: System, mesh: Mesh, accuracy: Accuracy) -> Callable[[Any], Any]:

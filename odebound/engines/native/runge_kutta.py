@@ -157,14 +157,14 @@ class _Driver:
         """Say whether the step resolves the rates, and how long the next one may be."""
         routine, lane, given = self.routine, self.lane, self.given
         start = given["times"][0]
-        for index, part in enumerate(monitoring.TIMES):
-            state = {0: self.state, len(monitoring.TIMES) - 1: self.trial}.get(index, self.between)
+        for point, part in enumerate(monitoring.TIMES):
+            state = {0: self.state, len(monitoring.TIMES) - 1: self.trial}.get(point, self.between)
             if state is self.between:
                 with routine.count(self.size) as row:
                     ends = (x[row] for x in (self.state, self.trial, self.slopes[0], self.slopes[6]))
                     state[row] = monitoring.interpolated(part, step, *ends)
             self.time[0] = start + (elapsed + part * step)
-            found = self.readings.after(self.reading * index)
+            found = self.readings.after(self.reading * point)
             routine.call(given["monitor"], self.time, state, self.kept, self.floors, found)
         lane[_FACTOR], lane[_RESOLVED] = np.inf, 1.0
         with routine.count(given["monitor_count"]) as index:
