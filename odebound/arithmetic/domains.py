@@ -25,6 +25,11 @@ class Restriction:
     function: Elementary | None
     exponent: Node | None = None  # of a power whose domain depends on it
 
+    @property
+    def needs(self) -> list[Node]:
+        """The nodes whose values the tests below read."""
+        return [self.operand] if self.exponent is None else [self.operand, self.exponent]
+
     @staticmethod
     def _range(value: Any) -> Interval:
         return value.interval if isinstance(value, McCormick) else NearestInterval.lift(value)

@@ -8,7 +8,7 @@ import numpy as np
 from odebound.arithmetic.interval import NearestInterval
 from odebound.engines.interface import Array
 from odebound.errors import DomainError
-from odebound.graph.evaluate import evaluate
+from odebound.graph.evaluate import evaluate_all
 from odebound.graph.node import Node
 from odebound.methods.ode.simulation import Simulator
 from odebound.models.ode import ODE
@@ -37,11 +37,12 @@ def explanation(simulator: Simulator, time: float, given: Mapping[Node, Any], ex
     advice = "narrow the ranges, shorten the time span, or state a known range for the states"
     for restriction, size in zip(simulator.restrictions, simulator.sizes, strict=True):
         try:
-            x = NearestInterval.lift(evaluate([restriction.operand], given, NearestInterval.lift)[0])
+            values = evaluate_all(restriction.needs, given, NearestInterval.lift)
         except DomainError:
             continue
+        x = NearestInterval.lift(values[restriction.operand])
         near = NearestInterval.of(x.lower - _NEAR * size, x.upper + _NEAR * size)
-        if np.isfinite(near.width) and restriction.may_fail({restriction.operand: near}):
+        if np.isfinite(near.width) and restriction.may_fail(values | {restriction.operand: near}):
             return (
                 f"At t = {time:.6g} the operand of {restriction.name} spans [{x.lower:.3g}, {x.upper:.3g}] "
                 f"and may leave its domain; {advice}."
