@@ -23,20 +23,25 @@ _LARGEST_POWER, _MOST_BITS = 64, 100_000
 _WHOLE_AT_ONE = ("log", "log10", "sqrt", "acos")  # the other elementary functions are whole at zero
 
 
+def bits(x: Fraction) -> int:
+    """The length of a fraction. It doubles with each squaring, so whatever computes on a graph must limit it."""
+    return x.numerator.bit_length() + x.denominator.bit_length()
+
+
 def _apply(operation: str | Custom, *operands: Fraction | None) -> Fraction | None:
     a, b = operands[0], operands[-1]
     if (operation == "multiply" and 0 in operands) or (operation == "divide" and a == 0):
         return Fraction(0)
     if isinstance(operation, Custom):  # its entry gives its domain, and not its values
         return None
-    if a is None or b is None or a.denominator.bit_length() + a.numerator.bit_length() > _MOST_BITS:
+    if a is None or b is None or max(bits(a), bits(b)) > _MOST_BITS:
         return None
     if operation in _RATIONAL:
         return Fraction(_RATIONAL[operation](*operands))
     if operation == "divide":
         return a / b if b else None
     if operation == "power":
-        if b.denominator == 1 and abs(b) <= _LARGEST_POWER and (a or b >= 0):
+        if b.denominator == 1 and abs(b) <= _LARGEST_POWER and abs(b) * bits(a) <= _MOST_BITS and (a or b >= 0):
             return a ** int(b)
         return a if a in (0, 1) and b > 0 else None
     known = a == (operation in _WHOLE_AT_ONE) or (operation == "sqrt" and a == 0)

@@ -7,20 +7,31 @@ which every such product cancels is a weighting of the states that never changes
 from collections import Counter
 from fractions import Fraction
 
+from odebound.arithmetic.exact import bits
 from odebound.graph.evaluate import ordered
 from odebound.graph.node import Node, as_node
 from odebound.models.ode import ODE
 
 _MOST_TERMS = 256  # beyond this, a product stays as it is
+_MOST_FACTORS = 64  # and beyond this, since each multiplication copies them
+_MOST_BITS = 4096  # and beyond this length of a weight; a double has 1100 at most
 _MOST_STATES = 200
+_MOST_WORK = 200_000  # operations on short fractions in the elimination: about a second
+_SHORT_BITS = 256  # up to here, the cost of an operation is that of the interpreter
 
 Product = frozenset[tuple[int, int]]  # the serial number of each factor, with its power
 Polynomial = dict[Product, Fraction]
 
 
 def _combined(a: Polynomial, b: Polynomial, factor: Fraction) -> Polynomial:
-    result = a | {product: a.get(product, 0) + factor * weight for product, weight in b.items()}
-    return {product: weight for product, weight in result.items() if weight}
+    if factor == 1 and len(a) < len(b):
+        a, b = b, a
+    result = dict(a)
+    for product, weight in b.items():
+        result[product] = result.get(product, 0) + factor * weight
+        if not result[product]:
+            del result[product]
+    return result
 
 
 def _multiplied(a: Polynomial, b: Polynomial) -> Polynomial:
@@ -39,6 +50,16 @@ def _whole(node: Node, power: int = 1) -> Polynomial:
 
 
 def _expanded(node: Node, parts: list[Polynomial]) -> Polynomial:
+    result = _multiplied_out(node, parts)
+    # A sum changes only the terms that both its operands have.
+    changed = min(parts, key=len) if node.operation in ("add", "subtract") else result
+    large = any(
+        len(product) > _MOST_FACTORS or bits(result[product]) > _MOST_BITS for product in changed if product in result
+    )
+    return _whole(node) if large else result
+
+
+def _multiplied_out(node: Node, parts: list[Polynomial]) -> Polynomial:
     if node.value is not None:
         return {frozenset(): Fraction(node.value)} if node.value else {}
     if not parts or max(map(len, parts)) > _MOST_TERMS:
@@ -65,14 +86,18 @@ def _expanded(node: Node, parts: list[Polynomial]) -> Polynomial:
 
 
 def _null_combinations(rows: list[Polynomial]) -> list[dict[int, Fraction]]:
-    """Weights under which the rows add up to zero, by Gaussian elimination."""
+    """Weights under which the rows add up to zero, by Gaussian elimination. It ends early if it is too much work."""
     pivots: list[tuple[Product, Polynomial, dict[int, Fraction]]] = []
-    found = []
+    found: list[dict[int, Fraction]] = []
+    work = 0.0
     for index, row in enumerate(rows):
         weights = {index: Fraction(1)}
         for product, pivot, pivot_weights in pivots:
             if product in row:
                 factor = -row[product] / pivot[product]
+                work += (len(pivot) + len(pivot_weights)) * (1 + bits(factor) / _SHORT_BITS)
+                if work > _MOST_WORK:
+                    return found
                 row = _combined(row, pivot, factor)
                 weights |= {k: weights.get(k, 0) + factor * weight for k, weight in pivot_weights.items()}
         if row:
