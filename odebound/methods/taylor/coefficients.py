@@ -6,7 +6,7 @@ constant one. That one is reached by sweeps over the tape, each of which gets on
 
 from odebound.engines.native.program import Program
 from odebound.engines.native.routine import Index, Routine
-from odebound.graph.scalar import less, select
+from odebound.graph.scalar import is_finite, less, select
 from odebound.methods.taylor.memory import PARAMETERS, Memory, Record
 from odebound.methods.taylor.tape import FUNCTIONS, Field, Header, Operation, Statistic
 
@@ -32,9 +32,12 @@ class _Expansion:
         self.result, self.visits = record.out.row(order), visits  # zero on the very first
 
     def write(self) -> None:
-        for kind in Operation:
+        compared = Operation.KINK, Operation.STEP
+        for kind in sorted(set(Operation) - set(compared)):
             with self.record.when(kind):
                 getattr(self, f"_{kind.name.lower()}")()
+        with self.record.when(*compared):
+            self.record.hand_to(Header.EXPAND_KINK, self.order)
 
     def _linear(self) -> None:
         result, routine = self.result, self.routine
@@ -49,13 +52,13 @@ class _Expansion:
         memory, routine, result = self.memory, self.routine, self.result
         apart = self.record[Field.B] - self.record[Field.A]  # never negative
         memory.clear(result)
+        first = (order + 1 - b.length).at_least(0)
         with routine.when((0 - apart).below(0)):
-            first = (order + 1 - b.length).at_least(0)
             memory.convolve(result, a.row(first), b.row(order - first), (order + 1).at_most(a.length) - first)
         with routine.when(apart.equals(0)):
             # A square has each product of two different powers of time twice.
             pairs = Index(routine, routine.assign(f"sdiv i64 {order + 1}, 2"))
-            memory.convolve(result, a.row(), a.row(order), pairs)
+            memory.convolve(result, a.row(first), a.row(order - first), pairs - first)
             with routine.count(memory.size) as monomial:
                 result[monomial] = 2 * result[monomial]
             memory.convolve(result, a.row(pairs), a.row(pairs), order + 1 - 2 * pairs)
@@ -83,7 +86,8 @@ class _Expansion:
         memory.clear(result)
         memory.convolve(result, self.record.helper.row(), excess)
         with routine.count(memory.size) as monomial:
-            result[monomial] = -result[monomial]
+            # Where the divisor overflows, zero may still be close. The remainder holds for any coefficients.
+            result[monomial] = select(is_finite(result[monomial]), -result[monomial], 0.0)
         # What is left of b * out - a in the terms that are kept.
         memory.convolve(excess, b.row(), result)
         earlier = select(less(0, order.as_scalar()), out[Statistic.RESIDUAL], 0.0)
@@ -112,13 +116,3 @@ class _Expansion:
             memory.convolve(product, change.row(1), slope.row(order - 1), order)
             with routine.count(memory.size) as monomial:
                 result[monomial] = product[monomial] / power
-
-    def _abs(self) -> None:
-        sign, row = select(less(self.record.a.row()[0], 0), -1.0, 1.0), self.record.a.row(self.order)
-        with self.routine.count(self.memory.size) as monomial:
-            self.result[monomial] = sign * row[monomial]
-
-    def _sign(self) -> None:
-        self.memory.clear(self.result)
-        with self.routine.when(self.order.equals(0)):
-            self.result[0] = select(less(self.record.a.row()[0], 0), -1.0, 1.0)

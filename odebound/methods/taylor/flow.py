@@ -9,10 +9,11 @@ import numpy as np
 
 from odebound.arithmetic.interval import EPSILON
 from odebound.engines.interface import Array, Mesh
-from odebound.graph.derivatives import gradient
 from odebound.graph.evaluate import ordered
 from odebound.graph.node import Node
+from odebound.methods.taylor.extension import extension
 from odebound.methods.taylor.ring import Ring, ring
+from odebound.methods.taylor.slopes import slopes
 from odebound.methods.taylor.stepping import EARLY_STEPS, integrator
 from odebound.methods.taylor.tape import TINIEST, TINY, Tape
 from odebound.methods.workspace import Workspace
@@ -60,6 +61,20 @@ def scaled_box(lower: Array, upper: Array) -> tuple[Array, Array]:
     return centre, np.maximum(upper - centre, centre - lower) * (1 + 2 * EPSILON)
 
 
+def _origin(start: float, end: float) -> float:
+    """What the integrator counts time from. Times within a factor of two of the start differ from it exactly."""
+    return start if end - start < 0.25 * abs(start) else 0.0
+
+
+def _no_later_than(origin: float, elapsed: Array) -> Array:
+    time = origin + elapsed
+    return np.where(time - origin > elapsed, np.nextafter(time, -np.inf), time)
+
+
+def _address(name: str) -> int:
+    return extension().address(name)
+
+
 class Flow:
     """The `active` variables are those of the polynomials; any other range goes into the remainders."""
 
@@ -80,20 +95,17 @@ class Flow:
         parameters = (*model.variable_nodes, *(signal.node for signal in model.disturbances))
         self._place = {node: index for index, node in enumerate(parameters)}
         self._steady = [node for node in (*parameters, *(control.node for control in model.controls)) if node in used]
-        entries = {
-            (row, column): slope
-            for row, rate in enumerate(model.rates)
-            for column, slope in enumerate(gradient(rate, model.states))
-            if slope.value != 0
-        }
-        main, jacobian = (Tape(x, orders, self._steady, (model.time, *model.states)) for x in (self.ring, ring(0, 0)))
+        entries, self._origin = slopes(model.rates, model.states, model.symbols), _origin(*model.span)
+        main, jacobian = (
+            Tape(x, orders, self._steady, (model.time, *model.states), self._origin) for x in (self.ring, ring(0, 0))
+        )
         for section in (model.initial, model.rates, outputs, residuals):
             main.section(section)
         jacobian.section(entries.values())
         sizes = np.append(workspace.simulator.peaks, np.abs(model.box).max(axis=0))
         tiny = TINY if np.all((sizes == 0) | ((sizes > 1 / _ORDINARY) & (sizes < _ORDINARY))) else TINIEST
-        *self._main, sections = main.finished(tiny)
-        *self._jacobian, (jacobian_section,) = jacobian.finished(tiny)
+        *self._main, sections = main.finished(tiny, _address)
+        *self._jacobian, (jacobian_section,) = jacobian.finished(tiny, _address)
         self._code = main.ring.code, jacobian.ring.code  # the tapes hold their bare addresses
         self._plan = len(entries), *sections, jacobian_section
         self._pattern = np.array(list(entries), np.int64)
@@ -153,11 +165,12 @@ class Flow:
         ranges, models, path, curvature, last, (reached, steps) = self._entry(
             *self._main,
             *self._jacobian,
-            *(plan, self._pattern, self._monomials, *schedule, mesh, self._scales),
+            *(plan, self._pattern, self._monomials, *schedule, mesh - self._origin, self._scales),
             *(np.zeros((*shape, 3)) if targets is None else targets, self._bernstein, settings, parameters),
             *(4 * math.prod(shape), keep_models * (size + 1) * math.prod(shape), 2 * len(self._watched)),
             *(size, 2 * states, 2),
         )
+        reached = _no_later_than(self._origin, reached)
         influence = np.zeros((len(lower), count))
         influence[self.active] = self.ring.influence(curvature)
         ranges = ranges.reshape(*shape, 4, count)

@@ -35,7 +35,8 @@ PARAMETERS: dict[str, type[Value]] = {
 }
 Plan = IntEnum("Plan", "STATES SYMBOLS POINTS ENTRIES START RATE OBSERVE WATCH JACOBIAN KEEP", start=0)
 Setting = IntEnum("Setting", "TOLERANCE SHARE STEPS CEILING CUTOFF LEVEL GIVE_UP TURN", start=0)
-Lane = IntEnum("Lane", "TIME STEP ALIVE TAKEN GROWTH ERROR VALID MISFIT SLOW", start=0)
+# KINK is a time that steps must end at. CREDIT is how many more very short steps the lane may take.
+Lane = IntEnum("Lane", "TIME STEP ALIVE TAKEN GROWTH ERROR VALID MISFIT SLOW KINK CREDIT", start=0)
 
 
 class Frame:

@@ -1,12 +1,13 @@
 """How native routines see a tape and its memory."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from odebound.engines.native.routine import Index, Indices, Position, Routine, Table, Vectors
+from odebound.engines.native.routine import Index, Indices, Position, Routine, Table, Value, Vectors
 from odebound.graph.node import Node
-from odebound.graph.scalar import Scalar
-from odebound.methods.taylor.tape import Field, Header, Operation, Statistic
+from odebound.graph.scalar import Condition, Scalar, less
+from odebound.methods.taylor.tape import Field, Flag, Header, Operation, Statistic
 
 PARAMETERS = (Indices, Table, Vectors)  # what every routine on a tape receives first
 
@@ -53,9 +54,15 @@ class Record:
         return Model(self._memory, self[Field.HELPER], self.out.length)
 
     @contextmanager
-    def when(self, kind: Operation) -> Iterator[None]:
-        with self._memory.routine.when(self.kind.equals(int(kind))):
+    def when(self, *kinds: Operation) -> Iterator[None]:
+        """Run a block for an operation of any of these kinds."""
+        first, *others = (self.kind - int(kind) for kind in kinds)
+        with self._memory.routine.when(math.prod(others, start=first).equals(0)):
             yield
+
+    def hand_to(self, entry: Header, argument: Index) -> None:
+        """Call a routine of the extension on this operation."""
+        self._memory.extension(entry, self._fields, argument)
 
     @contextmanager
     def terms(self) -> Iterator[tuple[Model, Node, Node]]:
@@ -98,6 +105,23 @@ class Memory:
 
     def scratch(self, which: int = 0) -> Vectors:
         return self.vectors.after(self.header(Header.MEMORY) - self.size * (which + 1))
+
+    def scratch_in_time(self, which: int) -> Vectors:
+        """One of two arrays with an entry for each power of time."""
+        return self.scratch(1).after(self.header(Header.ORDERS) * -(which + 1))
+
+    @property
+    def flags(self) -> Vectors:
+        return self.vectors.after(self.header(Header.FLAGS))
+
+    def flagged(self, flag: Flag) -> Condition:
+        return less(0, self.flags[int(flag)])
+
+    def extension(self, entry: Header, *arguments: Value) -> None:
+        """Call a routine of the extension, if this tape has any use for it."""
+        address = self.header(entry)
+        with self.routine.when((0 - address).below(0)):
+            self.routine.call(address.as_callee(), *self.arguments, *arguments)
 
     def steady(self, index: Position) -> Model:
         """An input that is constant in time; the first is the number one."""

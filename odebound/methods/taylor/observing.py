@@ -6,6 +6,7 @@ from odebound.engines.native.routine import Index
 from odebound.graph.scalar import Condition, Scalar, both, either, less, less_equal, maximum, minimum, negation, select
 from odebound.methods.taylor.frame import Frame, Lane, Plan, Setting
 from odebound.methods.taylor.remainders import FROM_TIME, NORM, REMAINDER
+from odebound.methods.taylor.tape import Flag
 from odebound.methods.taylor.variation import Variation
 
 _PAD = 1 + 1e-15
@@ -87,6 +88,9 @@ class Observer:
                 doubtful = both(
                     both(less_equal(self.ends[0], level), less(level, bounds[0])), less(_FINEST_WATCH * span, step)
                 )
+                # Intervals stand in for a model that has failed only where they lose next to nothing.
+                coarse = less(frame.setting(Setting.TOLERANCE) * model[NORM], model[FROM_TIME])
+                doubtful = either(doubtful, both(main.flagged(Flag.FAILED), coarse))
                 frame[Lane.VALID] = select(either(doubtful, negation(less(bounds[0], np.inf))), 0.0, frame[Lane.VALID])
 
     def accept(self, accepted: Condition) -> None:

@@ -4,6 +4,8 @@ All monomials lie in [-1, 1], so a polynomial's norm, the sum of its coefficient
 local error is what its product drops, plus rounding. A remainder of NaN means that no bound was found.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +13,12 @@ import numpy as np
 from odebound.arithmetic.interval import EPSILON
 from odebound.engines.native.program import Program
 from odebound.engines.native.routine import Index, Position, Routine, Vectors
-from odebound.graph.scalar import Scalar, both, less, maximum, minimum, negation, select
+from odebound.graph.scalar import Condition, Scalar, both, less, maximum, minimum, negation, select
 from odebound.methods.taylor.coefficients import write_expand
 from odebound.methods.taylor.memory import PARAMETERS, Memory, Model, Record
 from odebound.methods.taylor.tape import FUNCTIONS, Field, Header, Operation, Statistic
 
-REMAINDER, FROM_TIME, NORM, LOCAL, LOCAL_FROM_TIME, RESIDUAL = Statistic
+REMAINDER, FROM_TIME, NORM, LOCAL, LOCAL_FROM_TIME, RESIDUAL, *_ = Statistic
 _LIBRARY_ERROR = max(function.ulps for function in FUNCTIONS) * EPSILON
 _PASSES = 16
 
@@ -32,7 +34,7 @@ class Arithmetic(NamedTuple):
 
     @classmethod
     def written(cls, program: Program) -> "Arithmetic":
-        expand, measure = write_expand(program), _write_measure(program)
+        expand, measure = write_expand(program), write_measure(program)
         truncate, propagate = _write_truncate(program, measure), _write_propagate(program)
         with program.routine("run", *PARAMETERS, Index, Index) as run:
             *tape, part, orders = run.parameters
@@ -43,7 +45,7 @@ class Arithmetic(NamedTuple):
         return cls(expand, measure, truncate, propagate, run)
 
 
-def _write_measure(program: Program) -> Routine:
+def write_measure(program: Program) -> Routine:
     with program.routine("measure", *PARAMETERS, Index, Index) as routine:
         *tape, offset, length = routine.parameters
         memory = Memory(routine, *tape)
@@ -103,31 +105,39 @@ def _write_truncate(program: Program, measure: Routine) -> Routine:
                 memory.convolve(product, record.helper.row(), b.row())
                 missed = routine.total(memory.size, 1, lambda m: abs(row[m] - product[m] / degrees[m].as_scalar()))
                 out[LOCAL] = out[LOCAL] + missed + _LIBRARY_ERROR * abs(row[0])
+            with record.when(Operation.KINK, Operation.STEP):
+                record.hand_to(Header.TRUNCATE_KINK, orders)
     return routine
 
 
 def _write_propagate(program: Program) -> Routine:
+    with program.routine("propagate", *PARAMETERS, Index) as routine:
+        *tape, part = routine.parameters
+        memory = Memory(routine, *tape)
+        settle(memory, part, _PASSES, partial(propagate_one, memory))
+        memory.extension(Header.NARROW, part)
+    return routine
+
+
+def settle(memory: Memory, part: Index, most_passes: int, operate: Callable[[Record, Vectors, Scalar], None]) -> None:
     """A function's remainder needs its derivative's, and the other way round.
 
     So remainders are assumed, and raised until a pass over the tape finds each strictly smaller than assumed. The
     error is continuous along the path of integration, so it can never get from the one to the other.
     """
-    with program.routine("propagate", *PARAMETERS, Index) as routine:
-        *tape, part = routine.parameters
-        memory, raised = Memory(routine, *tape), routine.local(1)
+    routine, raised = memory.routine, memory.routine.local(1)
+    with memory.records(part) as record:
+        record.out[REMAINDER] = record.out[FROM_TIME] = 0.0
+    with routine.count(most_passes + 1) as passes:
+        raised[0] = 0.0
         with memory.records(part) as record:
-            record.out[REMAINDER] = record.out[FROM_TIME] = 0.0
-        with routine.count(_PASSES + 1) as passes:
-            raised[0] = 0.0
-            with memory.records(part) as record:
-                _propagate(memory, record, raised, passes.as_scalar())
-            routine.go_on_while_any(less(0, raised[0]))
-        with routine.when_any(less(0, raised[0])), memory.records(part) as record:
-            record.out[REMAINDER] = select(less(0, raised[0]), np.nan, record.out[REMAINDER])
-    return routine
+            operate(record, raised, passes.as_scalar())
+        routine.go_on_while_any(less(0, raised[0]))
+    with routine.when_any(less(0, raised[0])), memory.records(part) as record:
+        record.out[REMAINDER] = select(less(0, raised[0]), np.nan, record.out[REMAINDER])
 
 
-def _propagate(memory: Memory, record: Record, raised: Vectors, passes: Scalar) -> None:
+def propagate_one(memory: Memory, record: Record, raised: Vectors, passes: Scalar) -> None:
     out, a, b, rounding = record.out, record.a, record.b, memory.rounding
 
     def padded(remainder: Scalar) -> Scalar:
@@ -157,11 +167,26 @@ def _propagate(memory: Memory, record: Record, raised: Vectors, passes: Scalar) 
         out[FROM_TIME] = select(holds, out[FROM_TIME], out[LOCAL_FROM_TIME] + b[NORM] * a[FROM_TIME])
         out[REMAINDER] = select(holds, assumed, found * (1.02 + 0.02 * passes * passes))
         raised[0] = select(both(negation(holds), less(assumed, np.inf)), 1.0, raised[0])
-    with record.when(Operation.ABS):
-        # The polynomial keeps the sign of its constant term, and errs by twice what lies beyond zero.
-        beyond, at_start = (maximum(x - 2 * abs(a.row()[0]), 0.0) for x in (a[NORM], a.by_order[0]))
-        out[REMAINDER] = padded(a[REMAINDER] + 2 * beyond)
-        out[FROM_TIME] = a[FROM_TIME] + 2 * minimum(beyond - at_start, a[NORM] - a.by_order[0])
-    with record.when(Operation.SIGN):
-        definite = less(padded(a[NORM] + a[REMAINDER]), 2 * abs(a.row()[0]))
-        out[REMAINDER] = select(definite, 0.0, select(less(a[REMAINDER], np.inf), 2.0, np.nan))
+    with record.when(Operation.KINK):
+        # With P taken and Q not, max(P + r, Q + s) - P lies between r and the greater of r and s - (P - Q).
+        first = less(0, out[Statistic.BRANCH])
+        taken, other = (partial(_of_branch, first, *pair) for pair in ((a, b), (b, a)))
+        out[REMAINDER] = maximum(taken(REMAINDER), padded(other(REMAINDER) - out[Statistic.LEAD]))
+        overlap = out[REMAINDER] - taken(REMAINDER)
+        out[FROM_TIME] = taken(FROM_TIME) + minimum(overlap, other(FROM_TIME) + overlap * _share_of_time(record))
+    with record.when(Operation.STEP):
+        doubt = a[REMAINDER] + b[REMAINDER]  # rounding cannot take a sum below a double that it has reached
+        out[REMAINDER] = select(less(doubt, out[Statistic.LEAD]), 0.0, select(less(doubt, np.inf), 1.0, np.nan))
+        out[FROM_TIME] = out[REMAINDER] * _share_of_time(record)
+
+
+def _of_branch(first: Condition, a: Model, b: Model, statistic: Statistic) -> Scalar:
+    return select(first, a[statistic], b[statistic])
+
+
+def _share_of_time(record: Record) -> Scalar:
+    """The part of a kink's error that is put down to the step's length. A smeared kink then takes about ten steps."""
+    difference = record.helper
+    travel = difference[NORM] - difference.by_order[0]
+    smear = difference.by_order[0] - abs(difference.row()[0]) + record.a[REMAINDER] + record.b[REMAINDER]
+    return select(less(0, travel), (travel / (travel + 0.5 * smear)) ** 2, 0.0)

@@ -30,7 +30,7 @@ from odebound.methods.taylor.frame import PARAMETERS, Frame, Lane, Plan, Setting
 from odebound.methods.taylor.observing import Observer
 from odebound.methods.taylor.ranges import write_lowest
 from odebound.methods.taylor.remainders import FROM_TIME, NORM, REMAINDER, Arithmetic
-from odebound.methods.taylor.tape import TINIEST, Header
+from odebound.methods.taylor.tape import TINIEST, Flag, Header
 from odebound.methods.taylor.variation import Variation
 
 EARLY_STEPS = 0.1  # the part of its steps that a lane may take without getting anywhere
@@ -38,6 +38,9 @@ _TOLERATED = 4.0  # a step may exceed the error that it aims at this many times
 _LEAST_SHARE_OF_SPAN = 1e-4
 _MOST_FOR_TURNS = 2000.0  # steps
 _SHORTEST = 1e-9  # of the time elapsed
+_CREDIT = 1000.0  # steps shorter than that, which follow a kink or a steep function; a smooth switch takes hundreds
+_BEFORE_KINKS = 0.7  # each kink that is located shortens the next try, so that steps come to match their spacing
+_WIDEST_ROUNDING = 256 * EPSILON  # of the time: a step this short across a kink is taken whatever its error
 
 
 @cache
@@ -54,16 +57,23 @@ class _Stepper:
     def __init__(self, frame: Frame):
         self.frame, self.routine, self.given, self.main = frame, frame.routine, frame.given, frame.main
         self.variation, self.observer = Variation(frame), Observer(frame)
+        self.peaks = self.routine.local(frame.count)  # the given ones come from samples, which may miss a pulse
+        self.variables = self.main.header(Header.VARIABLES)
+        self.blamed = self.routine.local(self.variables)  # for the errors at kinks so far, scaled as the curvature is
         self.start = self.given["times"][0]
         self.span = self.given["times"][frame.plan(Plan.POINTS) - 1] - self.start
 
     def integrate(self) -> None:
         frame, routine, given = self.frame, self.routine, self.given
         first = maximum(self.span / 4, 64 * EPSILON * abs(self.start) + TINIEST)  # a shorter one might not move time
-        for entry, value in zip(Lane, (self.start, first, 1.0, 0.0, 2.0, 0.0, 0.0, 0.0, 0.0), strict=True):
-            frame[entry] = value
+        initial = {Lane.TIME: self.start, Lane.STEP: first, Lane.ALIVE: 1.0, Lane.GROWTH: 2.0, Lane.KINK: np.inf}
+        for entry in Lane:
+            frame[entry] = initial.get(entry, 0.0)
         self.main.clear(frame.curvature)
+        with routine.count(self.variables) as variable:
+            self.blamed[variable] = 0.0
         for memory in (self.main, frame.jacobian):
+            memory.flags.write([0.0] * len(Flag))
             with routine.count(frame.orders) as power:
                 memory.clear(frame.clock(memory).row(power))
         with routine.count(frame.plan(Plan.POINTS)) as point:
@@ -110,7 +120,7 @@ class _Stepper:
             model = main.output(frame.plan(Plan.START), state)
             with routine.count(frame.size) as monomial:
                 frame.state[state * frame.size + monomial] = model.row()[monomial]
-            self.variation.defect[state] = model[REMAINDER]
+            self.variation.defect[state], self.peaks[state] = model[REMAINDER], self.given["scales"][2 * state]
             frame[Lane.ALIVE] = select(less(model[REMAINDER], np.inf), frame[Lane.ALIVE], -1.0)
         self.variation.start(self.variation.defect)
 
@@ -164,19 +174,35 @@ class _Stepper:
     def _step(self, point: Index, active: Condition, end: Scalar) -> None:
         frame, routine = self.frame, self.routine
         time, proposed = frame[Lane.TIME], frame[Lane.STEP]
+        kink = frame[Lane.KINK]
+        end = minimum(end, kink)
         pieces = -floor(0.1 - (end - time) / proposed)
         arrival = select(active, select(less(1, pieces), time + (end - time) / pieces, end), time)
         step = arrival - time  # off the exact difference by half an EPSILON at most, which the defect allows for
         routine.emit(step)
+        self._rest(negation(active))
         self._load_states(time, step)
         self._expand(step)
         self.variation.enclose(step)
+        narrowed, in_kink = (
+            either(self.main.flagged(flag), frame.jacobian.flagged(flag)) for flag in (Flag.FAILED, Flag.IN_KINK)
+        )
+        at_kink = less_equal(kink, arrival)
         self.observer.watch(point, self.variation, step, self.span)
-        error = select(less(0, frame[Lane.VALID]), self._error(step), np.nan)
+        self._rest(False)
+        # Intervals that are wide because of the box do not shrink with the step. Short steps get no allowance then,
+        # or they would crawl on where the lane should end.
+        least_share = select(both(narrowed, negation(at_kink)), 0.0, _LEAST_SHARE_OF_SPAN)
+        error = select(less(0, frame[Lane.VALID]), self._error(step, least_share), np.nan)
+        unavoidable = both(either(at_kink, in_kink), less_equal(step, _WIDEST_ROUNDING * abs(time)))
+        error = select(unavoidable, minimum(error, 1.0), error)
+        error = select(both(narrowed, less(_TOLERATED, error)), np.nan, error)
         accepted = both(active, less_equal(error, _TOLERATED))
         routine.emit(accepted)
         with routine.when_any(accepted):
-            self._advance(accepted)
+            self._advance(accepted, either(in_kink, narrowed), step)
+        located = self._locate(both(both(active, in_kink), negation(accepted)), time, arrival)
+        frame[Lane.KINK] = select(both(accepted, at_kink), np.inf, frame[Lane.KINK])
         frame[Lane.TIME] = select(accepted, arrival, time)
         frame[Lane.TAKEN] = frame[Lane.TAKEN] + select(active, 1.0, 0.0)
 
@@ -186,23 +212,52 @@ class _Stepper:
         factor = clamp(0.95 / np.sqrt(np.sqrt(np.sqrt(error))), 0.2, select(slow, 0.9, frame[Lane.GROWTH]))
         following = step * select(valid, factor, 0.4)
         following = select(both(accepted, less(step, 0.5 * proposed)), maximum(following, proposed), following)
+        following = select(located, _BEFORE_KINKS * proposed, following)
         frame[Lane.STEP] = select(active, following, proposed)
         frame[Lane.GROWTH] = select(
             active, select(valid, minimum(1.1 * frame[Lane.GROWTH], 3.0), 1.0), frame[Lane.GROWTH]
         )
-        shortest = _SHORTEST * (time - self.start + 1e-9 * self.span) + 4 * EPSILON * abs(time)
+        self._end_if_stuck(point, active, time, following, either(in_kink, both(accepted, narrowed)))
+
+    def _end_if_stuck(
+        self, point: Index, active: Condition, time: Scalar, following: Scalar, abrupt: Condition
+    ) -> None:
+        frame = self.frame
+        short = less(following, _SHORTEST * (time - self.start + 1e-9 * self.span))
+        credit = select(short, frame[Lane.CREDIT] - 1, select(abrupt, _CREDIT, frame[Lane.CREDIT]))
+        frame[Lane.CREDIT] = select(active, credit, frame[Lane.CREDIT])
+        # Within a few units of the last place, a step that should shrink would round to what it was.
+        stuck = either(both(short, less(credit, 0)), less(following, 16 * EPSILON * abs(time) + EPSILON**2 * self.span))
         # A lane that is far behind its share of the steps will not arrive, as happens with a stiff model.
         allowed = frame.setting(Setting.STEPS) * minimum(EARLY_STEPS + 2 * (time - self.start) / self.span, 1.0)
-        ended = either(less(following, shortest), less(allowed + point.as_scalar(), frame[Lane.TAKEN]))
+        ended = either(stuck, less(allowed + point.as_scalar(), frame[Lane.TAKEN]))
         frame[Lane.ALIVE] = select(both(active, ended), 0.0, frame[Lane.ALIVE])
 
-    def _error(self, step: Scalar) -> Scalar:
+    def _rest(self, idle: Condition) -> None:
+        for memory in (self.main, self.frame.jacobian):
+            memory.flags[int(Flag.IDLE)] = select(idle, 1.0, 0.0)
+
+    def _locate(self, refused: Condition, time: Scalar, arrival: Scalar) -> Condition:
+        """Let the next steps end just before the kink that a refused step has met, or just after one that it was in."""
+        frame, found = self.frame, self.routine.local(2)
+        found.write([np.inf, np.inf])
+        with self.routine.when_any(refused):
+            self.main.extension(Header.LOCATE, self.main.part(frame.plan(Plan.RATE), True), found)
+        entered, left = (time + part * (arrival - time) for part in found.read(2))
+        first = minimum(entered, left)
+        margin = 4 * EPSILON * maximum(abs(time), abs(first))  # the rounding of a time, and of the rates at it
+        kink = maximum(select(less(entered, left), entered - margin, left + margin), time + margin)
+        located = both(refused, both(less(time, kink), less(kink, arrival)))
+        frame[Lane.KINK] = select(located, kink, frame[Lane.KINK])
+        return located
+
+    def _error(self, step: Scalar, least_share: Scalar) -> Scalar:
         """The error from cutting off powers of time, over what is worth having beside the other errors."""
         frame, variation, share = self.frame, self.variation, self.frame.setting(Setting.SHARE)
         frame[Lane.ERROR] = 0.0
         with self.routine.count(frame.count) as state:
             size = self.given["scales"][2 * state + 1] + frame.series(self.main, state)[NORM]
-            wanted = frame.setting(Setting.TOLERANCE) * size * maximum(step / self.span, _LEAST_SHARE_OF_SPAN)
+            wanted = frame.setting(Setting.TOLERANCE) * size * maximum(step / self.span, least_share)
             others = maximum(variation.defect[state] - 2 * variation.from_time[state], 0.0)
             others = others + frame.box[state] * step / self.span
             frame[Lane.ERROR] = maximum(frame[Lane.ERROR], variation.from_time[state] / (wanted + share * others))
@@ -211,7 +266,18 @@ class _Stepper:
             frame[Lane.ERROR] = maximum(frame[Lane.ERROR], turn**8)  # steps go by the eighth root of the error
         return frame[Lane.ERROR]
 
-    def _advance(self, accepted: Condition) -> None:
+    def _blame(self, accepted: Condition) -> None:
+        """Count the errors made at kinks as curvature in the variables that smear those."""
+        frame, routine, main, error = self.frame, self.routine, self.main, self.routine.local(1)
+        total = routine.total(frame.count, 0, lambda state: self.variation.defect[state] / self.peaks[state])
+        error[0] = select(accepted, total, 0.0)
+        for moving in (False, True):
+            main.extension(Header.BLAME, main.part(frame.plan(Plan.RATE), moving), error, self.blamed)
+        with routine.count(self.variables) as variable:
+            square = main.table(Header.SQUARES)[variable].at_least(variable + 1)  # a linear ring has none
+            frame.curvature[square] = frame.curvature[square] + select(accepted, self.blamed[variable], 0.0)
+
+    def _advance(self, accepted: Condition, abrupt: Condition, step: Scalar) -> None:
         frame, routine, variation = self.frame, self.routine, self.variation
         with routine.count(frame.count) as state:
             model, polynomial = frame.series(self.main, state), frame.state.after(state * frame.size)
@@ -225,8 +291,17 @@ class _Stepper:
             rounding = EPSILON * (model[NORM] + (frame.orders + 1).as_scalar() * moving)
             variation.added[state] = (variation.added[state] + rounding) * (1 + 2 * EPSILON)
         variation.advance(accepted)
+        self._blame(accepted)
         self.observer.accept(accepted)
         with routine.count(frame.count) as state:
-            size = self.given["scales"][2 * state] + abs(frame.state[state * frame.size])
+            # A state that is zero until a pulse has an error from the pulse's edge before it has a size.
+            brief = less(step, _LEAST_SHARE_OF_SPAN * self.span)
+            now, edge = (
+                abs(frame.state[state * frame.size]),
+                select(brief, variation.added[state], variation.defect[state]),
+            )
+            size = self.peaks[state] + select(both(accepted, abrupt), edge, 0.0)
+            self.peaks[state] = select(accepted, maximum(size, now), size)
+            size = size + now
             useless = both(accepted, negation(less(frame.box[state], frame.setting(Setting.CEILING) * size)))
             frame[Lane.ALIVE] = select(useless, 0.0, frame[Lane.ALIVE])

@@ -1,11 +1,10 @@
 """A graph as a list of Taylor-model operations, which one native interpreter runs for every model.
 
-Sums and constant factors are merged exactly, in fractions. An elementary function is followed by its own
+Sums and constant factors are merged in fractions. An elementary function is followed by its own
 derivative, from the table of functions; the two define each other's coefficients.
 """
 
-import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from enum import IntEnum
 from fractions import Fraction
 from typing import NamedTuple
@@ -15,25 +14,43 @@ import numpy as np
 from odebound.arithmetic.interval import EPSILON, Interval
 from odebound.engines.interface import Array
 from odebound.errors import UnsupportedError
-from odebound.graph.elementary import ELEMENTARY
+from odebound.graph.elementary import ELEMENTARY, LARGEST_MULTIPLIED_POWER
 from odebound.graph.evaluate import evaluate, ordered
 from odebound.graph.node import Node, as_node, variable
+from odebound.methods.taylor.factors import MINUS_ONE, ONE, TWO, ZERO, Factor
 from odebound.methods.taylor.ring import Ring
 
 # Added to every remainder, to cover underflow. The first keeps slow subnormal numbers away, since its square is
 # normal. The second is for models whose own products are that small.
 TINY, TINIEST = 1e-150, 1e-300
 FUNCTIONS = tuple(function for name, function in ELEMENTARY.items() if name != "abs")
-Operation = IntEnum("Operation", "LINEAR PRODUCT INVERSE QUOTIENT FUNCTION ABS SIGN", start=0)
-# The integers of an operation, and those that the list of integers starts with.
+Operation = IntEnum("Operation", "LINEAR PRODUCT INVERSE QUOTIENT FUNCTION KINK STEP", start=0)
+# The integers of an operation, and those that the list of integers starts with. A kink's FUNCTION is 1 for the
+# greater of its operands, and -1 for the lesser.
 Field = IntEnum("Field", "KIND OUT LENGTH A A_LENGTH B B_LENGTH HELPER FUNCTION", start=0)
 Header = IntEnum(
     "Header",
-    "SIZE DEGREE VARIABLES ORDERS HEAD MEMORY CONVOLVE TABLE STARTS FACTORS DEGREES EVEN SQUARES TERMS",
+    "SIZE DEGREE VARIABLES ORDERS HEAD FLAGS MEMORY CONVOLVE EXPAND_KINK TRUNCATE_KINK LOCATE BLAME NARROW "
+    "TABLE STARTS FACTORS DEGREES EVEN SQUARES TERMS",
     start=0,
 )
+# The addresses of the routines in extension.py, or zeros on a tape that has no use for them.
+EXTENSION = Header.EXPAND_KINK, Header.TRUNCATE_KINK, Header.LOCATE, Header.BLAME, Header.NARROW
 # What a slot holds before its coefficients. After these come its sizes by order in time, and then by degree.
-Statistic = IntEnum("Statistic", "REMAINDER FROM_TIME NORM LOCAL LOCAL_FROM_TIME RESIDUAL", start=0)
+# Those from BRANCH on are explained in kinks.py, extremes.py and narrowing.py.
+Statistic = IntEnum(
+    "Statistic",
+    "REMAINDER FROM_TIME NORM LOCAL LOCAL_FROM_TIME RESIDUAL BRANCH LEAD LEAST MOST LOW HIGH ARGUMENT RAISES",
+    start=0,
+)
+# What the part that was last run has met: a model without a bound, before narrowing, or a kink that is not decided.
+# IDLE is set by the caller, for a lane whose results it will not use.
+Flag = IntEnum("Flag", "FAILED IN_KINK IDLE", start=0)
+
+_MOST_TERMS = 128  # a longer sum is computed, and goes on as one term; copying it at each addition is quadratic
+# Binary exponents. A factor beyond the first is not kept outside a product, which might then leave the range of
+# doubles. One beyond the second is no double itself, and is not merged further.
+_LARGEST_OUTSIDE, _LARGEST_MERGED = 512, 2200
 
 
 class Slot(NamedTuple):
@@ -41,49 +58,30 @@ class Slot(NamedTuple):
     length: int  # how many coefficients in time may differ from zero
 
 
-class _Factor(NamedTuple):
-    middle: Fraction
-    radius: Fraction = Fraction(0)
-
-    def times(self, other: "_Factor") -> "_Factor":
-        spread = abs(self.middle) * other.radius + abs(other.middle) * self.radius + self.radius * other.radius
-        return _Factor(self.middle * other.middle, spread)
-
-    def rounded(self) -> tuple[float, float]:
-        try:
-            middle = float(self.middle)
-            radius = self.radius + abs(self.middle - Fraction(middle))
-            return middle, math.nextafter(float(radius), math.inf) if radius else 0.0
-        except OverflowError:
-            return math.nan, math.nan
-
-
-Sum = dict[Slot, _Factor]
-_ONE, _MINUS_ONE, _HALF = _Factor(Fraction(1)), _Factor(Fraction(-1)), _Factor(Fraction(1, 2))
-
-
-def _added(a: Sum, b: Sum, factor: _Factor = _ONE) -> Sum:
-    """a + factor * b. A term that cancels is kept, since it may be undefined."""
-    result = dict(a)
-    for slot, term in b.items():
-        term, known = term.times(factor), result.get(slot, _Factor(Fraction(0)))
-        result[slot] = _Factor(known.middle + term.middle, known.radius + term.radius)
-    return result
+Sum = dict[Slot, Factor]
 
 
 class Tape:
-    """Inputs lie first in memory: the number one, the `steady` ones, and then those that move within a step."""
+    """Inputs lie first in memory: the number one, the `steady` ones, and then those that move within a step.
 
-    def __init__(self, ring: Ring, orders: int, steady: Sequence[Node], moving: Sequence[Node] = ()):
+    The first that moves is time. Its slot is a straight line, and counts from `origin`.
+    """
+
+    def __init__(self, ring: Ring, orders: int, steady: Sequence[Node], moving: Sequence[Node], origin: float = 0.0):
         self.ring, self.orders, self.head = ring, orders, len(Statistic) + orders + ring.degree + 1
         self.memory = self.products = 0
         self._one = self._slot(1)
-        self._inputs = {node: {self._slot(1): _ONE} for node in steady}
-        self._inputs |= {node: {self._slot(orders + 1)._replace(length=orders): _ONE} for node in moving}
-        self._terms: list[tuple[Slot, _Factor]] = []
+        self._inputs = {node: {self._slot(1): ONE} for node in steady}
+        for index, node in enumerate(moving):
+            self._inputs[node] = {self._slot(orders + 1)._replace(length=orders if index else 2): ONE}
+        if origin:
+            self._inputs[moving[0]][self._one] = Factor(Fraction(origin))
+        self.extended = False  # whether it needs the routines of `EXTENSION`
+        self._terms: list[tuple[Slot, Factor]] = []
         self._blocks: list[list[int]] = []
         self._operations: list[list[int]] = []
         self._known: dict[object, Slot] = {}
+        self._constants: dict[Node, Interval] = {}
 
     def _slot(self, length: int) -> Slot:
         slot = Slot(self.memory, length)
@@ -113,6 +111,7 @@ class Tape:
 
     def _append(self, kind: Operation, out: Slot, a: Slot, b: Slot, helper: int = 0, function: int = 0) -> Slot:
         self.products += kind in (Operation.PRODUCT, Operation.QUOTIENT, Operation.FUNCTION) and b.length > 1
+        self.extended |= kind in (Operation.FUNCTION, Operation.KINK, Operation.STEP)
         self._operations.append([kind, *out, *a, *b, helper, function])
         return out
 
@@ -122,7 +121,7 @@ class Tape:
         return operation[Field.LENGTH] == 1 and operation[Field.A_LENGTH] <= 1
 
     def _linear(self, terms: Sum, length: int | None = None) -> Slot:
-        if length is None and list(terms.values()) == [_ONE]:
+        if length is None and list(terms.values()) == [ONE]:
             return next(iter(terms))
         key = frozenset(terms.items()), length
         if key not in self._known:
@@ -131,28 +130,39 @@ class Tape:
             self._known[key] = self._append(Operation.LINEAR, out, Slot(first, 0), Slot(len(self._terms), 0))
         return self._known[key]
 
-    def _constant(self, terms: Sum) -> _Factor | None:
+    def _scaled(self, terms: Sum, factor: Factor) -> Sum:
+        result = {slot: term.times(factor) for slot, term in terms.items()}
+        return result if all(x.within(_LARGEST_MERGED) for x in result.values()) else {self._linear(terms): factor}
+
+    def _added(self, a: Sum, b: Sum) -> Sum:
+        """A term that cancels is kept, since it may be undefined."""
+        a, b = (b, a) if len(a) < len(b) else (a, b)
+        result = a | {slot: a[slot].plus(term) if slot in a else term for slot, term in b.items()}
+        return result if len(result) <= _MOST_TERMS else {self._linear(result): ONE}
+
+    def _constant(self, terms: Sum) -> Factor | None:
         return terms[self._one] if len(terms) == 1 and self._one in terms else None
 
-    def _factored(self, terms: Sum) -> tuple[_Factor, Slot]:
+    def _factored(self, terms: Sum) -> tuple[Factor, Slot]:
         """A lone term keeps its factor outside, so that k*x*y and x*y share their product."""
         if len(terms) == 1:
             ((slot, factor),) = terms.items()
             return factor, slot
-        return _ONE, self._linear(terms)
+        return ONE, self._linear(terms)
 
     def _product(self, a: Sum, b: Sum) -> Sum:
         for one, other in ((a, b), (b, a)):
             if (factor := self._constant(one)) is not None:
-                return _added({}, other, factor)
+                return self._scaled(other, factor)
         (first, left), (second, right) = self._factored(a), self._factored(b)
+        if not first.times(second).within(_LARGEST_OUTSIDE):
+            (first, left), (second, right) = (ONE, self._linear(a)), (ONE, self._linear(b))
         length = left.length + right.length - 1
         return {self._emit(Operation.PRODUCT, length, min(left, right), max(left, right)): first.times(second)}
 
     def _quotient(self, a: Sum, b: Sum) -> Sum:
-        if (divisor := self._constant(b)) is not None and abs(divisor.middle) > divisor.radius:
-            size = abs(divisor.middle)
-            return _added({}, a, _Factor(1 / divisor.middle, 1 / (size - divisor.radius) - 1 / size))
+        if (divisor := self._constant(b)) is not None and (reciprocal := divisor.inverse()) is not None:
+            return self._scaled(a, reciprocal)
         (factor, top), bottom = self._factored(a), self._linear(b)
         inverse = self._emit(Operation.INVERSE, 1, bottom)
         length = top.length if bottom.length == 1 else self.orders
@@ -163,12 +173,14 @@ class Tape:
         if whole is None or whole.radius or whole.middle.denominator != 1:
             return self._function("exp", self._product(exponent, self._function("log", base)))
         if whole.middle == 0:
-            return _added({self._one: _ONE}, base, _Factor(Fraction(0)))
+            return self._added({self._one: ONE}, self._scaled(base, ZERO))
+        if abs(whole.middle) > LARGEST_MULTIPLIED_POWER and self._constant(base) is None:
+            base = {self._linear(base): ONE}  # (x / c) ** n may be of an ordinary size where x ** n is not
         result = base
         for digit in f"{abs(whole.middle.numerator):b}"[1:]:
             result = self._product(result, result)
             result = self._product(result, base) if digit == "1" else result
-        return result if whole.middle > 0 else self._quotient({self._one: _ONE}, result)
+        return result if whole.middle > 0 else self._quotient({self._one: ONE}, result)
 
     def _function(self, name: str, argument: Sum) -> Sum:
         slot = self._linear(argument)
@@ -179,50 +191,83 @@ class Tape:
             # The derivative sees the argument as one opaque value, so it holds anywhere within its remainder.
             operation, opaque = self._operations[-1], variable("u")
             slope = as_node(function.derivative(opaque))
-            operation[Field.B : Field.B + 2] = self._linear(self._values([slope], {opaque: {slot: _ONE}})[slope])
-        return {self._known[name, slot]: _ONE}
+            operation[Field.B : Field.B + 2] = self._linear(self._values([slope], {opaque: {slot: ONE}})[slope])
+        return {self._known[name, slot]: ONE}
 
-    def _kinked(self, kind: Operation, argument: Sum) -> Sum:
-        slot = self._linear(argument)
-        return {self._emit(kind, slot.length, slot): _ONE}
+    def _compared(self, kind: Operation, a: Sum, b: Sum, side: int = 1) -> Sum:
+        key = kind, (left := self._linear(a)), (right := self._linear(b)), side
+        if key not in self._known:
+            out, difference = (self._slot(max(left.length, right.length)) for _ in range(2))
+            self._known[key] = self._append(kind, out, left, right, difference.offset, side)
+        return {self._known[key]: ONE}
+
+    def _extreme(self, a: Sum, b: Sum, side: int) -> Sum:
+        """A constant that both branches hold stays outside, where it may cancel: as in max(t, c) - c, late in time."""
+        common = Factor(sorted([Fraction(0), a.get(self._one, ZERO).middle, b.get(self._one, ZERO).middle])[1])
+        if not common.middle:
+            return self._compared(Operation.KINK, a, b, side)
+        a, b = (self._added(x, {self._one: common.times(MINUS_ONE)}) for x in (a, b))
+        return self._added(self._compared(Operation.KINK, a, b, side), {self._one: common})
+
+    def _step(self, argument: Sum) -> Sum:
+        """1 + sign(argument)"""
+        return self._scaled(self._compared(Operation.STEP, argument, {self._one: ZERO}), TWO)
+
+    def _weight(self, node: Node, values: dict[Node, Sum]) -> Sum | None:
+        """1 + sign(u) and 1 - sign(u) weigh the slopes of two branches. As steps, they are exactly zero on one side."""
+        if node.operation not in ("add", "subtract") or node.operands[0].value != 1:
+            return None
+        if (sign := node.operands[1]).operation != "sign":
+            return None
+        return self._step(self._scaled(values[sign.operands[0]], ONE if node.operation == "add" else MINUS_ONE))
 
     def _values(self, outputs: Sequence[Node], values: dict[Node, Sum]) -> dict[Node, Sum]:
         for node in ordered(outputs, values):
             operands = [values[operand] for operand in node.operands]
-            values[node] = self._value(node, *operands) if operands else self._leaf(node)
+            values[node] = (
+                (self._weight(node, values) or self._value(node, *operands)) if operands else self._leaf(node)
+            )
         return values
 
     def _leaf(self, node: Node) -> Sum:
         if node.value is None:
             raise LookupError(f"{node!r} is no input of this tape")
-        return {self._one: _Factor(Fraction(node.value))}
+        return {self._one: Factor(Fraction(node.value))}
 
     def _value(self, node: Node, a: Sum, b: Sum | None = None, *_: Sum) -> Sum:
         name, b = node.operation, a if b is None else b
         if (name in ELEMENTARY or name == "power") and self._constant(a) and self._constant(b):
-            found = evaluate([node], {}, Interval.lift)[0]
+            for part in ordered([node], self._constants):
+                given = {operand: self._constants[operand] for operand in part.operands}
+                self._constants[part] = evaluate([part], given, Interval.lift)[0]
+            found = self._constants[node]
             if np.isfinite(found.width):
                 low, high = Fraction(float(found.lower)), Fraction(float(found.upper))
-                return {self._one: _Factor((low + high) / 2, (high - low) / 2)}
+                return {self._one: Factor((low + high) / 2, (high - low) / 2)}
         match name:
             case "add" | "subtract":
-                return _added(a, b, _ONE if name == "add" else _MINUS_ONE)
+                return self._added(a, b if name == "add" else self._scaled(b, MINUS_ONE))
             case "negative":
-                return _added({}, a, _MINUS_ONE)
+                return self._scaled(a, MINUS_ONE)
             case "multiply" | "divide" | "power":
                 return {"multiply": self._product, "divide": self._quotient, "power": self._power}[name](a, b)
-            case "abs" | "sign":
-                return self._kinked(Operation[name.upper()], a)
+            case "abs":
+                return self._extreme(a, self._scaled(a, MINUS_ONE), 1)
+            case "sign":
+                return self._added(self._step(a), {self._one: MINUS_ONE})
             case "min" | "max":
-                distance = self._kinked(Operation.ABS, _added(a, b, _MINUS_ONE))
-                return _added({}, _added(_added(a, b), distance, _ONE if name == "max" else _MINUS_ONE), _HALF)
+                return self._extreme(a, b, 1 if name == "max" else -1)
         if not isinstance(name, str) or name not in ELEMENTARY:
             raise UnsupportedError(f"Taylor models do not cover {getattr(name, 'name', name)}; choose another method.")
         return self._function(name, a)
 
-    def finished(self, tiny: float = TINY) -> tuple[Array, Array, list[int]]:
-        """The integers and the numbers that the interpreter reads, and where each section starts in the integers."""
-        ring, self.memory = self.ring, self.memory + 2 * self.ring.size  # scratch
+    def finished(self, tiny: float, address: Callable[[str], int]) -> tuple[Array, Array, list[int]]:
+        """The integers and the numbers that the interpreter reads, and where each section starts in the integers.
+
+        `address` finds a routine of `EXTENSION` by its name.
+        """
+        ring, flags = self.ring, self.memory
+        self.memory += len(Flag) + 2 * self.orders + 2 * ring.size  # the flags, and scratch
         parts: list[Iterable[int]] = [
             ring.table,
             ring.starts,
@@ -235,8 +280,9 @@ class Tape:
         ]
         arrays = [np.array(part, np.int64) for part in parts]
         starts = (len(Header) + np.cumsum([0, *map(len, arrays)])).tolist()
-        header = [ring.size, ring.degree, ring.variables, self.orders, self.head, self.memory]
-        header += [ring.code.address("convolve"), *starts[:7]]
+        header = [ring.size, ring.degree, ring.variables, self.orders, self.head, flags, self.memory]
+        header.append(ring.code.address("convolve"))
+        header += [address(entry.name.lower()) if self.extended else 0 for entry in EXTENSION] + starts[:7]
         # No sum has more terms than this, and each term and each addition errs by half of EPSILON at most.
         longest = max(map(len, ring.pairs)) * self.orders + ring.size + 2 * self.orders + len(self._terms)
         numbers = [(longest + 32) * EPSILON, tiny, *(x for _, factor in self._terms for x in factor.rounded())]
