@@ -1,6 +1,6 @@
 """Interval arithmetic with outward rounding.
 
-Results are computed to nearest and then moved outward, so no rounding mode is changed. An end is never
+Results are computed to nearest and then moved outward, so no directed rounding is needed. An end is never
 NaN; a lower end is never +inf, and an upper end never -inf. An operand that pokes out of an
 operation's domain is cut to it.
 """
@@ -12,8 +12,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.errors import DomainError, InputError
-from odebound.graph.elementary import ELEMENTARY, Elementary, Shape, power
+from odebound.graph.elementary import ELEMENTARY, Elementary, Shape, angle_error, power
 from odebound.graph.node import Node
 from odebound.graph.number import Number
 from odebound.graph.scalar import (
@@ -68,6 +69,7 @@ class Interval(Number):
     lower: Scalar
     upper: Scalar
 
+    @in_standard_arithmetic
     def __init__(self, lower: Any, upper: Any = None):
         low, high = as_scalar(lower, -np.inf), as_scalar(lower if upper is None else upper, np.inf)
         if not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):
@@ -102,6 +104,7 @@ class Interval(Number):
     def constant(self, value: float) -> Self:
         return self.lift(value)
 
+    @in_standard_arithmetic
     def apply(self, operation: str, *operands: Any) -> Any:
         with np.errstate(all="ignore"):
             if operation == "select":
@@ -112,11 +115,13 @@ class Interval(Number):
             return getattr(first, f"_{operation}")(*rest)
 
     @property
+    @in_standard_arithmetic
     def width(self) -> Scalar:
         """`upper - lower`, rounded to nearest."""
         return self.upper - self.lower
 
     @property
+    @in_standard_arithmetic
     def midpoint(self) -> Scalar:
         return 0.5 * self.lower + 0.5 * self.upper
 
@@ -131,14 +136,17 @@ class Interval(Number):
         """Whether this interval is known to hold one number, be it only at run time."""
         return self.lower is self.upper or self.fixed is not None
 
+    @in_standard_arithmetic
     def __contains__(self, other: Any) -> bool:
         inner = self.lift(other)
         return bool(np.all((self.lower <= inner.lower) & (inner.upper <= self.upper)))
 
+    @in_standard_arithmetic
     def __repr__(self) -> str:
         ends = (repr(float(end) if isinstance(end, float) else end) for end in (self.lower, self.upper))
         return f"Interval({', '.join(ends)})"
 
+    @in_standard_arithmetic
     def __eq__(self, other: object) -> bool:
         """Equality as sets between intervals; with a number, a comparison like the others."""
         if isinstance(other, Interval):
@@ -165,10 +173,12 @@ class Interval(Number):
             f"the comparison is true for a part of {self!r} only; compare .lower or .upper, or use np.maximum."
         )
 
+    @in_standard_arithmetic
     def __lt__(self, other: Any) -> bool:
         low, high = self._compared_ends(other)
         return self._decide((self.upper < low) | (low == np.inf), self.lower >= high)
 
+    @in_standard_arithmetic
     def __le__(self, other: Any) -> bool:
         low, high = self._compared_ends(other)
         return self._decide(self.upper <= low, (self.lower > high) | (high == -np.inf))
@@ -320,20 +330,27 @@ class Interval(Number):
     def _image(self, function: Elementary) -> Self:
         x = self.cut_to_domain(function)
         if self.is_point:
-            value = function.value(x.lower)
-            return x._rounded_image(function, value, value)
+            return x._rounded_image(function, *self._value_at(function, x.lower))
         if function.shape is Shape.VALLEY:
             x = self.of(maximum(maximum(x.lower, -x.upper), 0.0), maximum(-x.lower, x.upper))
-        low, high = function.value(x.lower), function.value(x.upper)
+        (left_low, left_high), (right_low, right_high) = (self._value_at(function, end) for end in (x.lower, x.upper))
         if function.shape is Shape.WAVE:
-            low, high = (
-                select(x._holds_phase(function.trough), -1.0, minimum(low, high)),
-                select(x._holds_phase(function.trough + math.pi), 1.0, maximum(low, high)),
-            )
-        elif not function.increasing:
-            low, high = high, low
+            low = select(x._holds_phase(function.trough), -1.0, minimum(left_low, right_low))
+            high = select(x._holds_phase(function.trough + math.pi), 1.0, maximum(left_high, right_high))
+        else:
+            low, high = (left_low, right_high) if function.increasing else (right_low, left_high)
         image = x._rounded_image(function, low, high)
         return image._unbounded_where(x.holds_tangent_pole()) if function.shape is Shape.BRANCHES else image
+
+    @staticmethod
+    def _value_at(function: Elementary, x: Scalar) -> tuple[Scalar, Scalar]:
+        """The computed value, less and plus the part of its error that is not in proportion to it."""
+        value = function.value(x)
+        if function.shape not in (Shape.WAVE, Shape.BRANCHES):
+            return value, value
+        steepest = 1.0 if function.shape is Shape.WAVE else 1 + value * value
+        error = angle_error(x) * steepest
+        return value - error, value + error
 
     def _rounded_image(self, function: Elementary, low: Scalar, high: Scalar) -> Self:
         image = self._outward(low, high, function.ulps, _TINY)._within(*function.image)
@@ -348,7 +365,10 @@ class Interval(Number):
         return less_equal(first - doubt, floor(last + doubt))
 
     def holds_tangent_pole(self) -> Condition:
-        """Whether the cosine may vanish inside. On a half shorter than pi it does so only by changing sign."""
+        """Whether the cosine may vanish inside. On a half shorter than pi it does so only by changing sign.
+
+        The computed signs are right: no double is within 2^-61 of a zero, which is far more than `angle_error`.
+        """
         middle = self.midpoint
         short = both(less(middle - self.lower, 3.0), less(self.upper - middle, 3.0))
         left, centre, right = (np.cos(x) for x in (self.lower, middle, self.upper))
@@ -370,6 +390,11 @@ class NearestInterval(Interval):
     @staticmethod
     def _product(a: Scalar, b: Scalar) -> Scalar:
         return a * b
+
+    @staticmethod
+    def _value_at(function: Elementary, x: Scalar) -> tuple[Scalar, Scalar]:
+        value = function.value(x)
+        return value, value
 
     def _within(self, low: Scalar, high: Scalar) -> Self:
         return self

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from odebound.arithmetic.envelopes import Line, Operand, envelopes, reciprocal_envelopes, slope_across
+from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.arithmetic.interval import EPSILON, Interval, as_scalar
 from odebound.errors import DomainError, InputError
 from odebound.graph.elementary import ELEMENTARY, Elementary, Shape, power
@@ -90,6 +91,7 @@ class McCormick(Number):
     under: Side
     over: Side
 
+    @in_standard_arithmetic
     def __init__(
         self,
         lower: Any,
@@ -136,6 +138,7 @@ class McCormick(Number):
     def constant(self, value: float) -> "McCormick":
         return self.lift(value)
 
+    @in_standard_arithmetic
     def apply(self, operation: str, *operands: Any) -> Any:
         with np.errstate(all="ignore"):
             if operation == "select":
@@ -171,19 +174,23 @@ class McCormick(Number):
         return self.interval.upper
 
     @property
+    @in_standard_arithmetic
     def convex(self) -> Scalar:
         return select(less(self.under.value, np.inf), maximum(self.under.value, self.lower), self.lower)
 
     @property
+    @in_standard_arithmetic
     def concave(self) -> Scalar:
         return select(less(-np.inf, self.over.value), minimum(self.over.value, self.upper), self.upper)
 
     @property
+    @in_standard_arithmetic
     def convex_subgradient(self) -> Scalar:
         """Indexed [coordinate], or [point, coordinate]."""
         return self._stacked(self.under, _clears(self.under.value, self.lower))
 
     @property
+    @in_standard_arithmetic
     def concave_subgradient(self) -> Scalar:
         return self._stacked(self.over, _clears(-self.over.value, -self.upper))
 
@@ -194,6 +201,7 @@ class McCormick(Number):
             stacked[..., index] = select(kept, slope, 0.0)
         return stacked
 
+    @in_standard_arithmetic
     def __repr__(self) -> str:
         return f"McCormick(lower={self.lower}, upper={self.upper}, convex={self.convex}, concave={self.concave})"
 

@@ -56,6 +56,14 @@ class Elementary:
         return self.domain == REALS and self.shape is not Shape.BRANCHES
 
 
+def angle_error(x: Any) -> Any:
+    """How far sin, cos and tan may misplace an angle when they take whole turns off it.
+
+    Near a zero or a pole, that is far more than `ulps` of the value. glibc reaches 2^-92 on angles above 1e14.
+    """
+    return np.minimum(2.0**-106 * abs(x), 2.0**-80)
+
+
 def _like(x: Any, value: float) -> Any:
     """A constant in the arithmetic of x, so that an interval encloses what is computed from it."""
     return x.constant(value) if hasattr(x, "constant") else value
