@@ -13,8 +13,17 @@ from odebound.engines.interface import Array
 
 
 def rounding_error(size: Array, operations: int) -> Array:
-    """The most that rounding moves a sum of products, in any order. `size` is the sum of their magnitudes."""
+    """The most that rounding moves a sum of products, in any order. `size` is the sum of their magnitudes.
+
+    It covers an underflow in a term, but not one in a factor that is then scaled up. So write `w * d * d`, never
+    `w * d**2`: the square of a number below 1e-154 has lost its digits.
+    """
     return (operations + 2) * (EPSILON * size + sys.float_info.min)
+
+
+def sum_below(a: Array, b: Array) -> Array:
+    """At most a + b."""
+    return a + b - rounding_error(abs(a) + abs(b), 0)
 
 
 def safe_bound(

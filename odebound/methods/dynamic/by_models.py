@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from odebound.arithmetic.interval import EPSILON
 from odebound.engines.interface import Array
+from odebound.engines.safe_bounds import rounding_error, sum_below
 from odebound.graph.node import Node
 from odebound.methods.boxes import Boxes
 from odebound.methods.dynamic.by_ranges import least_cost
 from odebound.methods.dynamic.goal import Goal
-from odebound.methods.dynamic.lagrangian import combined, lowered
-from odebound.methods.dynamic.least_squares import along, residual_models, under_squares
+from odebound.methods.dynamic.lagrangian import combined, lowered, under_sum
+from odebound.methods.dynamic.least_squares import along, cost_of, level_of, residual_models, under_squares
 from odebound.methods.dynamic.quadratic import Minimum, minimum
 from odebound.methods.method import RIGOROUS
 from odebound.methods.taylor.flow import Effort, Flow, scaled_box
@@ -27,7 +27,7 @@ def narrowed(boxes: Boxes, active: Sequence[int], lower: Array, upper: Array) ->
     """Boxes cut to the part between two ends in [-1, 1], for each active variable."""
     low, high = boxes.lower.copy(), boxes.upper.copy()
     centre, radius = scaled_box(low[active], high[active])
-    rounding = 2 * EPSILON * (abs(centre) + radius)
+    rounding = rounding_error(abs(centre) + radius, 0)
     low[active] = np.minimum(np.fmax(low[active], centre + radius * lower - rounding), high[active])
     high[active] = np.maximum(np.fmin(high[active], centre + radius * upper + rounding), low[active])
     return replace(boxes, lower=low, upper=high)
@@ -114,9 +114,7 @@ class ModelBounder:
         costs = lowered(np.moveaxis(models[-1, -1], 1, 0)) if goal.has_terminal else np.zeros((1, 1, 1))
         if fit is not None:
             residuals = residual_models(models[goal.measurement_places][:, :, 0], fit.values)
-            squares = under_squares(ring, residuals, fit.weights)[None]
-            squares[:, 0] -= 2 * EPSILON * (abs(squares) + abs(costs)).sum(axis=1)
-            costs = costs + squares
+            costs = under_sum(costs, under_squares(ring, residuals, fit.weights)[None])
         rows = np.moveaxis(models[goal.constraint_places], 2, 1)
         if len(costs) == 1 and not len(rows):
             best = minimum(ring, costs[0], cutoff)
@@ -128,10 +126,8 @@ class ModelBounder:
         if fit is None or goal.has_terminal:
             return best
         polynomial, norm = along(ring, residuals, fit.weights, best.point)
-        # The sum of squares passes the cutoff where this polynomial passes the root of norm * cutoff.
-        level = np.sqrt(norm) * max(cutoff, 0.0) ** 0.5 * (1 + 4 * EPSILON) if cutoff < np.inf else np.zeros_like(norm)
-        polynomial[0] -= level + EPSILON * (abs(polynomial[0]) + level)
+        level = level_of(cutoff, norm) if cutoff < np.inf else np.zeros_like(norm)
+        polynomial[0] = sum_below(polynomial[0], -level)
         other = minimum(ring, polynomial, 0.0 if cutoff < np.inf else np.inf)
-        root = np.maximum(other.bound + level - EPSILON * (abs(other.bound) + level), 0.0)
-        bound = np.fmax(best.bound, (root / np.sqrt(norm)) ** 2 * (1 - 8 * EPSILON))
+        bound = np.fmax(best.bound, cost_of(sum_below(other.bound, level), norm))
         return Minimum(bound, best.point, np.fmax(best.lower, other.lower), np.fmin(best.upper, other.upper))

@@ -11,23 +11,30 @@ from odebound.methods.ode.interval_outputs import IntervalOutputs
 from odebound.methods.workspace import Workspace
 
 
+def _squares(weights: Array, distances: Array) -> Array:
+    """The weight goes in first: a tiny distance's square would underflow, however large its weight."""
+    total: Array = (weights[:, None] * distances * distances).sum(axis=0)
+    return total
+
+
 def least_cost(goal: Goal, lower: Array, upper: Array) -> Array:
     """From ranges [time, output, box], in which NaN is no bound; +inf where a constraint must fail."""
     least = lower[-1, -1] if goal.has_terminal else np.zeros(lower.shape[2])
     if goal.fit is not None:
         places, values = goal.measurement_places, goal.fit.values[:, None]
         distance = np.fmax(np.fmax(lower[places] - values, values - upper[places]), 0.0)
-        squares = np.minimum(goal.fit.weights @ np.minimum(distance, 1e150) ** 2, 1e300)
+        squares = np.minimum(_squares(goal.fit.weights, np.minimum(distance, 1e300)), 1e300)
         least = least + squares - rounding_error(abs(least) + squares, len(values) + 4) * (squares > 0)
     return np.where(np.any(lower[goal.constraint_places] > 0, axis=0), np.inf, least)
 
 
+@np.errstate(all="ignore")
 def greatest_cost(goal: Goal, lower: Array, upper: Array) -> Array:
     greatest: Array = upper[-1, -1] if goal.has_terminal else np.zeros(lower.shape[2])
     if goal.fit is None:
         return greatest
     places, values = goal.measurement_places, goal.fit.values[:, None]
-    squares = goal.fit.weights @ np.maximum(upper[places] - values, values - lower[places]) ** 2
+    squares = _squares(goal.fit.weights, np.maximum(upper[places] - values, values - lower[places]))
     return np.asarray(greatest + squares + rounding_error(abs(greatest) + squares, len(values) + 4))
 
 

@@ -32,6 +32,13 @@ def _symmetric(ring: Ring, polynomial: Array, degree: int) -> Array:
     return np.reshape(polynomial[places].T / adding.sum(axis=0)[places], (-1, *[ring.variables] * degree))
 
 
+def form_range(forms: Array) -> tuple[Array, Array]:
+    """For matrices F [..., i, j], the middle and the reach of a range that holds z @ F @ z on the box."""
+    diagonal, whole = np.diagonal(forms, axis1=-2, axis2=-1), abs(forms).sum(axis=(-2, -1))
+    reach = whole - abs(diagonal).sum(axis=-1) / 2
+    return diagonal.sum(axis=-1) / 2, reach + rounding_error(whole, forms.shape[-1] ** 2)
+
+
 def traded(ring: Ring, polynomial: Array, point: Array) -> Array:
     """A polynomial under the given one on [-1, 1] in each variable, tightest near a point. The degree is 3 or more."""
     size, count = point.shape
@@ -44,9 +51,7 @@ def traded(ring: Ring, polynomial: Array, point: Array) -> Array:
     own = weights[:, :, None, None]
     shares = 3 * own / (own + weights[:, None, :, None] + weights[:, None, None, :])
     forms = vectors[:, None] @ (tensor.reshape(shares.shape) * shares) @ directions[:, None]
-    diagonal, whole = forms[..., range(size), range(size)], abs(forms).sum(axis=(2, 3))
-    middle, reach = diagonal.sum(axis=2) / 2, whole - abs(diagonal).sum(axis=2) / 2
-    reach = reach + rounding_error(whole, size * size)
+    (middle, reach), whole = form_range(forms), abs(forms).sum(axis=(2, 3))
 
     used = reach < 2 * curvatures  # or the square would cost more than the term
     directions, spent = directions * used[..., None], _TRADED * weights
@@ -55,7 +60,7 @@ def traded(ring: Ring, polynomial: Array, point: Array) -> Array:
     squares = (columns * spent[:, None] / 2 @ directions).reshape(count, -1) - (level[:, None] @ forms)[:, 0]
     taken = (columns @ forms).reshape(count, -1) @ _places(ring, 3)[1] + squares @ _places(ring, 2)[1]
     taken[:, 1 : size + 1] = -np.einsum("bi,bia->ba", middle + spent * level, directions)
-    lost = np.where(used, reach**2 / (2 * spent), 0.0)
+    lost = np.where(used, reach / (2 * spent) * reach, 0.0)
     taken[:, 0] = (level * (middle + spent * level / 2) + lost).sum(axis=1)
 
     length = abs(directions).sum(axis=2) + abs(level)

@@ -10,16 +10,22 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.engines.native.simplex import solve_simplex
-from odebound.engines.safe_bounds import reduced_box, rounding_error
+from odebound.engines.safe_bounds import reduced_box, rounding_error, sum_below
 from odebound.methods.taylor.ring import Ring
 
 
 def lowered(models: Array) -> Array:
     """Taylor models with their remainders taken off."""
     polynomials = models[..., :-1, :].copy()
-    constant, remainder = polynomials[..., 0, :], models[..., -1, :]
-    constant -= remainder + rounding_error(abs(constant) + remainder, 1)
+    polynomials[..., 0, :] = sum_below(models[..., 0, :], -models[..., -1, :])
     return polynomials
+
+
+def under_sum(first: Array, second: Array) -> Array:
+    """Polynomials under the exact sums of two."""
+    total: Array = first + second
+    total[:, 0] -= rounding_error(abs(total).sum(axis=1), 0)
+    return total
 
 
 def planes(ring: Ring, polynomials: Array) -> tuple[Array, Array]:
@@ -63,7 +69,7 @@ def combined(ring: Ring, costs: Array, constraints: Array) -> Combined:
     np.add.at(weights, (found.rows, np.arange(count)), np.nan_to_num(found.duals).clip(min=0))
     total = weights[own].sum(axis=0)
     weights = np.where(
-        total > 0,
+        (total > 0) & (total < np.inf),
         weights / total,
         np.arange(len(both))[:, None] == np.nan_to_num(heights[own], nan=-np.inf).argmax(axis=0),
     )

@@ -52,3 +52,15 @@ def along(ring: Ring, residuals: Array, weights: Array, point: Array) -> tuple[A
     polynomial[0] -= (abs(weighted) * residuals[:, -1]).sum(axis=0) + rounding_error(2 * size, len(weights) + 2)
     norm = (weighted * multipliers).sum(axis=0)
     return polynomial, norm + rounding_error(norm, len(weights) + 2)
+
+
+def level_of(cost: float, norm: Array) -> Array:
+    """Where the polynomial of `along` passes this level, the sum of squares passes the cost."""
+    level: Array = np.sqrt(norm) * np.sqrt(max(cost, 0.0))
+    return level + rounding_error(level, 1)
+
+
+def cost_of(level: Array, norm: Array) -> Array:
+    """The least sum of squares where the polynomial of `along` is at this level or above."""
+    cost: Array = (np.maximum(level, 0.0) / np.sqrt(norm)) ** 2
+    return np.maximum(cost - rounding_error(cost, 2), 0.0)
