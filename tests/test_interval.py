@@ -175,6 +175,20 @@ def test_powers_err_by_at_most_the_allowance(exponent):
         assert worst <= (power(exponent).ulps - 0.5) * sys.float_info.epsilon
 
 
+def test_results_that_round_or_underflow_are_enclosed():
+    for a, b in np.random.default_rng(7).uniform(0.1, 1, (20, 2)).tolist():
+        assert holds(Interval(a) ** Interval(b, 2), mpmath.mpf(a) ** b)
+        assert holds(Interval(1e-160 * a) ** Interval(1.5, 2), mpmath.mpf(1e-160 * a) ** 2)
+        assert holds(Interval(1e-160 * a) * (1e-160 * b), mpmath.mpf(1e-160 * a) * (1e-160 * b))
+        assert holds(Interval(1e-160 * a) / (1e160 * b), mpmath.mpf(1e-160 * a) / (1e160 * b))
+
+
+def test_constants_inside_derivatives_are_enclosed():
+    """0.1 - 1 is no double, and a huge base magnifies its rounding."""
+    base, exponent = mpmath.mpf(1e300), mpmath.mpf(0.1)
+    assert holds(power(0.1).derivative(Interval(1e300)), exponent * base ** (exponent - 1))
+
+
 def test_faults_met_in_other_tools():
     assert np.cos(2 * np.pi * Interval(0.25, 1.25)) == Interval(-1, 1)
     assert np.sin(Interval(-np.pi / 2, 3 * np.pi / 2)) == Interval(-1, 1)
