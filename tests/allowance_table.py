@@ -41,7 +41,7 @@ _INTERVALS = tested_in(
     ("interval: sum", f"{_BINARY}[add]", cut("interval.py", "_outward(self.lower + other.lower", "_outward", "of")),
     ("interval: difference", f"{_BINARY}[subtract]",
      cut("interval.py", "_outward(self.lower - other.upper", "_outward", "of")),
-    ("interval: overflow", f"{_BINARY}[add]",
+    ("interval: overflow", "an_overflow_keeps_its_near_end_finite",
      Edit("interval.py", "minimum(lower, _LARGEST), maximum(upper, -_LARGEST)", "lower, upper")),
     ("interval: product", f"{_BINARY}[multiply]", cut("interval.py", _PRODUCT, "high,", "high, 1e-9,")),
     ("interval: product, underflow", _SMALL, cut("interval.py", _PRODUCT, "_TINY", "0.0")),
@@ -51,7 +51,7 @@ _INTERVALS = tested_in(
     ("interval: real power, underflow", _SMALL, cut("interval.py", "power(0.5).ulps, _TINY", ", _TINY")),
     ("interval: function", f"{_UNARY}[log]", Edit("interval.py", "function.ulps, _TINY", "1e-9, _TINY")),
     ("interval: function, underflow", f"{_UNARY}[exp]", cut("interval.py", "function.ulps, _TINY", ", _TINY")),
-    ("interval: phase of a crest", "waves_find_their_crests_at_any_angle",
+    ("interval: phase of a crest", "a_crest_between_neighbouring_doubles_is_found",
      Edit("interval.py", "doubt = 8 * EPSILON", "doubt = 0")),
     ("interval: right angle", f"{_UNARY}[atan]",
      Edit("elementary.py", "math.nextafter(math.pi / 2, math.inf)", "math.pi / 2")),
@@ -67,6 +67,8 @@ _INTERVALS = tested_in(
      cut("interval.py", " + value * value")),
 )
 
+_DUALS = Edit("safe_bounds.py", "least - rounding_error", "least - 0 * rounding_error")
+_CERTIFICATE = cut("simplex.py", " - 8 * EPSILON * (self.size.as_scalar() + 4) * weight")
 _PLANES = cut("lagrangian.py", " - rounding_error(abs(polynomials).sum(axis=1), ring.size)")
 _SEARCHES = tested_in(
     "test_rounding_in_searches.py",
@@ -74,7 +76,7 @@ _SEARCHES = tested_in(
     ("bounds: sum of products, underflow", "a_sum_of_products",
      Edit("safe_bounds.py", "size + sys.float_info.min)", "size)")),
     ("bounds: sum of two", "a_sum_of_two", cut("safe_bounds.py", " - rounding_error(abs(a) + abs(b), 0)")),
-    ("bounds: duals", "a_bound_from_duals", Edit("safe_bounds.py", "least - rounding_error", "least - 0 * rounding_error")),
+    ("bounds: duals", "a_bound_from_duals", _DUALS),
     ("bounds: duals, underflow", "a_bound_from_duals", cut("safe_bounds.py", " + sys.float_info.min / EPSILON")),
     ("bounds: reduced box", "a_box_reduced_by_duals",
      Edit("safe_bounds.py", "reach + rounding_error", "reach + 0 * rounding_error")),
@@ -86,7 +88,8 @@ _SEARCHES = tested_in(
      cut("quadratic.py", " - rounding_error(2 * varying, ring.size)")),
     ("search: quadratic's terms", "the_least_of_a_tangent_plane",
      cut("quadratic.py", " - rounding_error(4 * self.size, 2 * len(self.slopes) + 4)")),
-    ("search: quadratic's value", "the_least_of_a_tangent_plane", cut("quadratic.py", " - 4 * EPSILON * abs(self.value)")),
+    ("search: quadratic's value", "the_least_of_a_tangent_plane",
+     cut("quadratic.py", " - 4 * EPSILON * abs(self.value)")),
     ("search: monotone variables", "monotone_variables_made_linear",
      cut("quadratic.py", "self._less_rounding(self.at(end)", "self._less_rounding")),
     ("search: convexity", "a_convexified_quadratic_is_convex",
@@ -130,9 +133,17 @@ _SEARCHES = tested_in(
     ("ranges: breakpoints", "the_least_of_a_sum_of_planes",
      cut("polyhedra.py", " - rounding_error(size, len(offsets) + 4)")),
     # The columns' ranges only limit a program whose bound allows for the rounding of the same terms.
-    ("ranges: columns of the program", "the_least_of_a_sum_of_planes",
-     Edit("polyhedra.py", "error = rounding_error", "error = 0 * rounding_error"),
-     Edit("safe_bounds.py", "least - rounding_error", "least - 0 * rounding_error")),
+    ("ranges: columns of the program", "a_bound_from_duals",
+     Edit("polyhedra.py", "error = rounding_error", "error = 0 * rounding_error"), _DUALS),
+    ("semi-infinite: direction of descent", "a_direction_of_descent",
+     cut("linear.py", " + rounding_error(abs(terms).sum(axis=1), 2 * size)")),
+    # The bound from the duals allows for several roundings of each limit that it uses.
+    ("semi-infinite: limits of planes", "a_bound_from_duals",
+     Edit("linear.py", "np.nextafter(planes[:, size] + ceilings, np.inf)", "planes[:, size] + ceilings"), _DUALS),
+    ("implicit: certificate", "a_bound_from_cutting_planes", _CERTIFICATE),
+    ("implicit: bound", "a_bound_from_cutting_planes", cut("simplex.py", " - 16 * EPSILON * (abs(start) + rise)")),
+    # A unit box that falls one rounding short moves each scaled cut by less than the certificate allows for.
+    ("implicit: width", "a_bound_from_cutting_planes", cut("simplex.py", " * (1 + 4 * EPSILON)"), _CERTIFICATE),
 )
 
 _NORM = cut("remainders.py", "by_order[order]) * (1 + memory.rounding)", " * (1 + memory.rounding)")
@@ -147,20 +158,23 @@ _MODELS = tested_in(
      cut("tape.py", ", 1 / (size - divisor.radius) - 1 / size")),
     ("model: longest sum", "a_product", Edit("tape.py", "(longest + 32) * EPSILON", "0.0")),
     ("model: norm", "the_norm", _NORM),
-    ("model: uncertain factor", "a_factor_that_is_known_only_to_rounding", cut("remainders.py", "radius * term[NORM] + ")),
+    ("model: uncertain factor", "a_factor_that_is_known_only_to_rounding",
+     cut("remainders.py", "radius * term[NORM] + ")),
     ("model: sum", "a_sum", Edit("remainders.py", "EPSILON * (record[Field.B]", "0.0 * (record[Field.B]")),
     ("model: product", "a_product", _OF_PRODUCT),
-    ("model: remainder", "a_product_of_remainders", cut("remainders.py", "remainder * (1 + rounding)", " * (1 + rounding)")),
+    ("model: remainder", "a_product_of_remainders",
+     cut("remainders.py", "remainder * (1 + rounding)", " * (1 + rounding)")),
     ("model: underflow", "a_product", cut("remainders.py", " + memory.tiny")),
     # The dividend is the quotient times the divisor, whose rounding is allowed for, plus a residual that is added.
-    ("model: dividend", "a_quotient_that_cancels", cut("remainders.py", " + memory.rounding * a[NORM]"), _OF_PRODUCT),
+    ("model: dividend", "a_quotient", cut("remainders.py", " + memory.rounding * a[NORM]"), _OF_PRODUCT),
     # These two sums matter only where they are under twice the norm, whose own allowance is many roundings of that.
-    ("model: divisor", "a_quotient_near_a_pole", cut("remainders.py", "padded(b[NORM] + b[REMAINDER])", "padded"), _NORM),
+    ("model: divisor", "a_quotient_near_a_pole",
+     cut("remainders.py", "padded(b[NORM] + b[REMAINDER])", "padded"), _NORM),
     ("model: sign", "a_sign_that_changes_within_rounding",
      cut("remainders.py", "padded(a[NORM] + a[REMAINDER])", "padded"), _NORM),
     ("model: library", "the_value_of_a_function", cut("remainders.py", " + _LIBRARY_ERROR * abs(row[0])")),
-    # The rounding of f'(u) u is far more than a misplaced angle costs, so models need no `angle_error`.
-    ("model: huge angles", "angles_near_zeros_and_poles", _OF_PRODUCT),
+    # Models need no `angle_error`: either of these allows for far more, in proportion to the angle.
+    ("model: huge angles", "angles_near_zeros_and_poles", _OF_PRODUCT, _NORM),
     ("model: range", "the_least_value_at_a_corner",
      cut("ranges.py", "memory.rounding * (2 * degree + 2).as_scalar() * varying + ")),
     ("model: range, constant", "the_least_value_at_a_corner", cut("ranges.py", " + 5e-16 * abs(constant)")),
@@ -171,28 +185,28 @@ _MODELS = tested_in(
 
 _GROW = " * (1 + self.rounding)"
 _HIGHEST = cut("stepping.py", "frame.orders)) * (1 + main.rounding)", " * (1 + main.rounding)")
-_DEFECT_UNDERFLOW = cut("stepping.py", " + main.tiny")
 _REACH = cut("variation.py", f"self.added[state]){_GROW}", _GROW)
 _FOUND = cut("variation.py", f"self.added[row]{_GROW}", _GROW)
 _TOTAL = cut("variation.py", f"/ peak(row))){_GROW}", _GROW)
 _DIAGONAL = cut("variation.py", " * (1 + count.as_scalar() * self.rounding)")
 _ENTRY = cut("variation.py", f"total)){_GROW}", _GROW)
+# Two small terms of variation.py have no entry, since no bound rests on them. The `tiny` in R repeats the defect's,
+# and the `TINY` in `own` only keeps a weight, which may be any positive number, off zero.
 _STEPS = tested_in(
     "test_rounding_in_steps.py",
     ("step: clock", "the_clock", Edit("stepping.py", "time, step, EPSILON * step", "time, step, 0.0")),
     ("step: highest power", "the_highest_power_of_time", _HIGHEST),
-    ("step: spread", "the_spread_about_the_centre_line", Edit("stepping.py", "varying * (1 + main.rounding)", "varying")),
+    ("step: spread", "the_spread_about_the_centre_line",
+     Edit("stepping.py", "varying * (1 + main.rounding)", "varying")),
     ("step: coefficients", "the_defect", cut("stepping.py", "4 * EPSILON * step + ")),
     ("step: subnormal length", "the_defect", Edit("stepping.py", "step + TINIEST)", "step)")),
     ("step: defect", "the_defect", cut("stepping.py", " * (1 + 4 * EPSILON)")),
-    ("step: defect, underflow", "the_defect", _DEFECT_UNDERFLOW),
+    ("step: defect, underflow", "the_defect", cut("stepping.py", " + main.tiny")),
     ("step: around the centre line", "the_jacobian_is_bounded_on_all_that_is_assumed",
      cut("variation.py", f"around{_GROW}", _GROW)),
     ("step: fundamental matrix", "the_differential_inequality",
      cut("variation.py", " + rounded * step * slope[NORM] * self.tails[column]")),
     ("step: R", "the_differential_inequality", _FOUND),
-    # R holds the defect and so its `tiny`, and R's own allowance is a part of that which no underflow reaches.
-    ("step: R, underflow", "the_differential_inequality", cut("variation.py", " + jacobian.tiny"), _DEFECT_UNDERFLOW),
     # The norm's allowance covers what cancels in the diagonal, and that of R covers the rest.
     ("step: signed diagonal", "the_differential_inequality", cut("variation.py", f"size{_GROW}", _GROW), _NORM, _FOUND),
     ("step: reach", "the_error_throughout_the_step", _REACH),
@@ -202,7 +216,8 @@ _STEPS = tested_in(
     ("step: Bernstein coefficients", "a_constraint_at_the_end_of_the_step",
      cut("observing.py", " + main.rounding * model[NORM]")),
     ("step: Y(1)", "what_is_added_at_the_end_of_the_step", cut("variation.py", " + self.rounding * self.tails[row]")),
-    ("step: P(1)", "what_is_added_at_the_end_of_the_step", Edit("stepping.py", "rounding = EPSILON *", "rounding = 0.0 *")),
+    ("step: P(1)", "what_is_added_at_the_end_of_the_step",
+     Edit("stepping.py", "rounding = EPSILON *", "rounding = 0.0 *")),
     ("step: what is added", "what_is_added_at_the_end_of_the_step", cut("stepping.py", " * (1 + 2 * EPSILON)")),
     ("step: mapped box", "the_box_is_mapped", cut("variation.py", f"moved{_GROW}", _GROW)),
     ("step: mapped ellipsoid", "the_ellipsoid_is_mapped",

@@ -1,6 +1,6 @@
 """Take each rounding allowance out of a copy of the package in turn, and see that its test then fails.
 
-`make allowances` runs all of the table, and `python tests/allowances.py WORD` the entries with that word in their name.
+`make allowances` runs the whole table. Words on the command line pick the entries that have one in their name.
 """
 
 import os
@@ -36,7 +36,9 @@ def failures(tests, edits=()):
             path = place_of(edit, copy)
             path.write_text(path.read_text("utf-8").replace(edit.text, edit.replacement), "utf-8")
         command = [sys.executable, "-m", "pytest", "--tb=line", "--junitxml=report.xml", *(f"tests/{x}" for x in tests)]
-        done = subprocess.run(command, cwd=copy, env=os.environ | {"PYTHONPATH": folder}, capture_output=True, text=True)
+        done = subprocess.run(
+            command, cwd=copy, env=os.environ | {"PYTHONPATH": folder}, capture_output=True, text=True
+        )
         if done.returncode not in (0, 1):  # pytest did not get as far as running them
             raise RuntimeError(done.stdout + done.stderr)
         report = ElementTree.parse(copy / "report.xml")
@@ -44,7 +46,7 @@ def failures(tests, edits=()):
 
 
 def main(words):
-    chosen = [entry for entry in ALLOWANCES if all(word in entry.name for word in words)]
+    chosen = [entry for entry in ALLOWANCES if not words or any(word in entry.name for word in words)]
     if broken := failures(sorted({entry.test for entry in chosen})):
         sys.exit(f"Tests fail with every allowance in place: {broken[0]}")
     biting = 0

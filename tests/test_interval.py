@@ -183,6 +183,17 @@ def test_results_that_round_or_underflow_are_enclosed():
         assert holds(Interval(1e-160 * a) / (1e160 * b), mpmath.mpf(1e-160 * a) / (1e160 * b))
 
 
+def test_an_overflow_keeps_its_near_end_finite():
+    assert holds(Interval(LARGEST) + LARGEST, 2 * mpmath.mpf(LARGEST))
+
+
+def test_a_crest_between_neighbouring_doubles_is_found():
+    for turns in np.random.default_rng(8).integers(10**9, 10**12, 100).tolist():
+        crest = (4 * turns + 1) * mpmath.pi / 2
+        near = float(crest)
+        assert np.sin(Interval(*sorted((near, math.nextafter(near, INF if near < crest else 0))))).upper == 1
+
+
 def test_constants_inside_derivatives_are_enclosed():
     """0.1 - 1 is no double, and a huge base magnifies its rounding."""
     base, exponent = mpmath.mpf(1e300), mpmath.mpf(0.1)

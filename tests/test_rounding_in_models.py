@@ -17,7 +17,7 @@ from rationals import at_corners, exact
 from odebound.engines.native.program import Program
 from odebound.engines.native.routine import Index, Indices, Input, Output, Table
 from odebound.graph.node import as_node, variables
-from odebound.methods.taylor.memory import Memory
+from odebound.methods.taylor.memory import Memory, Model
 from odebound.methods.taylor.observing import _below
 from odebound.methods.taylor.ranges import write_lowest
 from odebound.methods.taylor.remainders import FROM_TIME, NORM, REMAINDER, Arithmetic
@@ -43,8 +43,8 @@ class Models(NamedTuple):
 def interpreter():
     program = Program()
     arithmetic, lowest = Arithmetic.written(program), write_lowest(program)
-    with program.entry("evaluate", Indices, Table, Index, Index, Input, Output) as routine:
-        integers, numbers, section, count, given, found = routine.parameters
+    with program.entry("evaluate", Indices, Table, Index, Index, Index, Input, Output) as routine:
+        integers, numbers, section, slot, count, given, found = routine.parameters
         memory, pair = Memory.allocated(routine, integers, numbers), routine.local(2)
         with routine.count(count) as index:
             model, (*coefficients, remainder) = memory.steady(index), given.read(RING.size + 1, index * (RING.size + 1))
@@ -53,7 +53,7 @@ def interpreter():
             routine.call(arithmetic.measure, *memory.arguments, model.offset, 1)
         for moving in (False, True):
             routine.call(arithmetic.run, *memory.arguments, memory.part(section, moving), 1)
-        model = memory.output(section, 0)
+        model = Model(memory, slot, 1)
         routine.call(lowest, *memory.arguments, model.row(), 1, pair)
         found.write([*model.row().read(RING.size), model[REMAINDER], model[NORM], pair[0]])
     return program.compiled_entry("evaluate")
@@ -69,13 +69,15 @@ def ends(operand, side=0):
     return at_corners(RING, operand[:-1]) + side * exact(operand[-1])
 
 
-def computed(function, *operands):
+def computed(function, *operands, summed=False):
+    """A tape ends with a sum, whose allowance would hide the others. Unless `summed`, its one term is read instead."""
     nodes = variables("x", len(operands))
     tape = Tape(RING, 1, nodes)
     tape.section([function(*nodes)])
     integers, numbers, (section,) = tape.finished(TINIEST)
+    slot = integers[section + 1] if summed else tape._terms[-1][0].offset
     inputs = np.concatenate([given(np.ones(operands[0].shape[1])), *operands])
-    (rows,) = interpreter()(integers, numbers, section, len(nodes) + 1, inputs, RING.size + 3)
+    (rows,) = interpreter()(integers, numbers, section, slot, len(nodes) + 1, inputs, RING.size + 3)
     return Models(rows[: RING.size], *rows[RING.size :])
 
 
@@ -108,14 +110,14 @@ def test_a_factor_as_two_doubles():
 
 def test_a_sum(draw):
     a, b = given(*draw(3)), given(*draw(3))
-    assert computed(lambda x, y: 3 * x + 5 * y, a, b).hold(3 * ends(a) + 5 * ends(b))
+    assert computed(lambda x, y: 3 * x + 5 * y, a, b, summed=True).hold(3 * ends(a) + 5 * ends(b))
 
 
 @pytest.mark.parametrize("power", [1, -1])
 def test_a_factor_that_is_known_only_to_rounding(draw, power):
     a, factor = given(*draw(2)), np.exp(as_node(1.0)) - 2.718281828
     right = (precisely(mpmath.exp, Fraction(1)) - Fraction(2.718281828)) ** power * ends(a)
-    assert computed(lambda x: x * factor if power > 0 else x / factor, a).hold(right)
+    assert computed(lambda x: x * factor if power > 0 else x / factor, a, summed=True).hold(right)
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e-160])
@@ -129,11 +131,9 @@ def test_a_product_of_remainders(draw):
     assert computed(lambda x, y: x * y, a, b).hold(ends(a, 1) * ends(b, 1))
 
 
-def test_a_quotient_that_cancels(draw):
+def test_a_quotient(draw):
     a, b = given(*draw(2)), given(2 + draw())
-    c = given(*a[:2] / b[0])
     assert computed(lambda x, y: x / y, a, b).hold(ends(a) / ends(b))
-    assert computed(lambda x, y, z: x / y - z, a, b, c).hold(ends(a) / ends(b) - ends(c))
 
 
 def test_a_quotient_near_a_pole(draw):

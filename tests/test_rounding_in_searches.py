@@ -6,6 +6,7 @@ The inputs are ones on which the step is exact but for rounding, so that only it
 
 import itertools
 from fractions import Fraction
+from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,6 +14,11 @@ import pytest
 from rationals import at_corners, at_points, corners, exact
 
 import odebound as ob
+from odebound.engines.convex.memory import Intervals
+from odebound.engines.convex.program import ConvexProgram
+from odebound.engines.convex.simplex import Simplex
+from odebound.engines.native.program import Program
+from odebound.engines.native.routine import Input, Output, Vectors
 from odebound.engines.safe_bounds import reduced_box, rounding_error, safe_bound, sum_below
 from odebound.methods.boxes import Boxes
 from odebound.methods.dynamic.by_models import narrowed
@@ -22,6 +28,7 @@ from odebound.methods.dynamic.lagrangian import combined, feasible_part, lowered
 from odebound.methods.dynamic.least_squares import along, cost_of, level_of, residual_models, under_squares
 from odebound.methods.dynamic.quadratic import Quadratic, minimum
 from odebound.methods.ranges.polyhedra import Planes, least_of_sum
+from odebound.methods.semi_infinite import linear
 from odebound.methods.taylor.flow import scaled_box
 from odebound.methods.taylor.ring import ring
 
@@ -95,6 +102,48 @@ def test_a_box_narrowed_in_its_own_units(draw, scale):
     centre, radius = map(exact, scaled_box(*box))
     found, (low, high) = narrowed(Boxes.of(*box), [0], *part), centre + radius * exact(part)
     assert np.all((found.lower <= low) & (high <= found.upper))
+
+
+@cache
+def least_first_coordinate():
+    """By cutting planes, where c - a (x - x0) - b (y - y0) <= 0. Takes x0, x1, y0, y1, a, b and c."""
+    program = Program()
+    with program.routine("cut", Vectors, Vectors, Vectors) as routine:
+        context, point, row = routine.parameters
+        (x0, _, y0, _, a, b, c), (x, y) = context.read(7), map(ob.Interval.lift, point.read(2))
+        row.write([c + (-(x - x0) * a - (y - y0) * b).lower, -a, -b])
+    with program.entry("solve", Input, Output) as routine:
+        (given, found), context = routine.parameters, routine.local(7)
+        context.write(given.read(7))
+        found[0] = ConvexProgram("cut", 2, 1, 0, Simplex).minimise(context, Intervals(context), 0, 0).plane.value
+    return program.compiled_entry("solve")
+
+
+@pytest.mark.parametrize("start", [0.0, 1e6])
+def test_a_bound_from_cutting_planes(draw, start):
+    (a, b, height), zero = 2 + draw(3), 0 * draw()
+    a, c = 1e-6 * a, b * height + 1e-7 * abs(draw())
+    ((bound,),) = least_first_coordinate()(np.array([start + zero, start + 1 + zero, zero, height, a, b, c]), 1)
+    right = Fraction(start) + (exact(c) - exact(b) * exact(height)) / exact(a)
+    assert np.all((right - 1e-5 < bound) & (bound <= right))
+
+
+def test_a_direction_of_descent(draw, monkeypatch):
+    """The first-order test rejects a box only if the cost falls along the direction that is proposed."""
+    direction, slopes, rejected = np.vstack([abs(draw(20)), 0 * draw(20)]), draw(20), []
+    slopes[0] = -(slopes * direction[:20])[1:].sum(axis=0) / direction[0]
+    monkeypatch.setattr(linear, "steepest_descent", lambda *_: (direction, None))
+    formulation = SimpleNamespace(unknowns=(), are=lambda _: [False], box=np.array([[-9.0] * 20, [9.0] * 20]))
+    cells = SimpleNamespace(counts=lambda: np.ones((1, COUNT)), greatest=lambda row: row[None])
+    batch = SimpleNamespace(
+        evaluator=SimpleNamespace(formulation=formulation),
+        ends=np.array([0 * slopes, 0 * slopes + 1]),
+        gradient=(cells, np.array([slopes, slopes])),
+        alive=np.ones(COUNT, bool),
+        reject=rejected.extend,
+    )
+    linear.first_order_test(batch)
+    assert np.all((exact(slopes) * exact(direction[:20])).sum(axis=0)[rejected] < 0)
 
 
 # The least value of a polynomial.

@@ -16,6 +16,7 @@ import odebound as ob
 COUNT = 24
 TIMES = np.array([-0.4, -0.3, -0.2, -0.1, -0.0013, 0.1])  # no double equals the last difference
 FROM_ZERO = np.linspace(0, 1, 6)
+SUBNORMAL = np.arange(6) * (4e12 + 1) * 5e-324  # half a step is no double
 POWERS = np.arange(1, 2 * ORDERS + 1).astype(object)
 
 
@@ -31,6 +32,11 @@ def decay(t, x, p):
     return [-p[1] * x[0]]
 
 
+def late_push(t, x, p):
+    """With equal centres of p it is all remainder, and the last step adds far more than those before it."""
+    return [-1e-4 * x[0] + (p[1] - p[0]) * t**40]
+
+
 # Rates, initial values, the relative widths of p, which of p are variables of the polynomials, and the times.
 # Every Jacobian is full.
 MODELS = {
@@ -38,10 +44,10 @@ MODELS = {
     "wide remainder": (rotation, lambda p: [p[0] - 1, 0.3 * p[0] - 0.3], (0.3, 0), [], TIMES),
     "nonlinear": (swing, lambda p: [p[0], 0.3], (0.02, 0.03), [0, 1], TIMES),
     "one state": (decay, lambda p: [p[0]], (0.1, 1e-3), [], TIMES),
-    "disturbed": (lambda t, x, p: [-0.3 * x[0] + (p[1] - p[0]) + 1e-20], lambda p: [0.0], (0.3, 0.2), [], TIMES),
+    "disturbed": (late_push, lambda p: [0.0], (0.3, 0.2), [], FROM_ZERO),
     "tiny states": (decay, lambda p: [1e-200 * p[0]], (0.1, 0), [], TIMES),
     "tiny changes": (decay, lambda p: [1e-120 * p[0]], (0, 0), [], 1e-200 * FROM_ZERO),
-    "tiny steps": (lambda t, x, p: [1e100 * p[1] * x[0]], lambda p: [p[0]], (0, 0), [], 1e-310 * FROM_ZERO),
+    "tiny steps": (lambda t, x, p: [1e300 * t * x[0]], lambda p: [1e100 * p[0]], (0, 0), [], SUBNORMAL),
 }
 each_model = pytest.mark.parametrize("name", MODELS)
 
@@ -55,7 +61,7 @@ def step_of(name):
     if name == "disturbed":
         centres[1] = centres[0]
     lower, upper = (centres * (1 + side * np.array(widths)[:, None]) for side in (-1, 1))
-    problem = ob.Problem(model, always=lambda t, x, p: (t - times[-1]) * (p[0] + t + t * t) <= 0)
+    problem = ob.Problem(model, always=lambda t, x, p: (t - times[-1]) * (t - times[-2] + 0.01 * p[0]) <= 0)
     seen = last_step(problem, active, lower, upper, times)
     count = len(seen.box)
     seen.h = Fraction(times[-1]) - Fraction(times[-2])
