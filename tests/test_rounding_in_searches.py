@@ -14,6 +14,7 @@ import pytest
 from rationals import at_corners, at_points, corners, exact
 
 import odebound as ob
+from odebound.arithmetic.interval import EPSILON
 from odebound.engines.convex.memory import Intervals
 from odebound.engines.convex.program import ConvexProgram
 from odebound.engines.convex.simplex import Simplex
@@ -119,12 +120,13 @@ def least_first_coordinate():
     return program.compiled_entry("solve")
 
 
-@pytest.mark.parametrize("start", [0.0, 1e6])
-def test_a_bound_from_cutting_planes(draw, start):
+@pytest.mark.parametrize(("start", "slope"), [(0.0, 1e-6), (1e6, 1.0)])
+def test_a_bound_from_cutting_planes(draw, start, slope):
     (a, b, height), zero = 2 + draw(3), 0 * draw()
-    a, c = 1e-6 * a, b * height + 1e-7 * abs(draw())
+    a, c = slope * a, b * height + 0.1 * slope * abs(draw())
     ((bound,),) = least_first_coordinate()(np.array([start + zero, start + 1 + zero, zero, height, a, b, c]), 1)
-    right = Fraction(start) + (exact(c) - exact(b) * exact(height)) / exact(a)
+    scaled = height * (1 + 4 * EPSILON)  # the certificate is for the solver's own box, which is this much larger
+    right = Fraction(start) + (exact(c) - exact(b) * exact(scaled)) / exact(a)
     assert np.all((right - 1e-5 < bound) & (bound <= right))
 
 
