@@ -23,7 +23,8 @@ def rounding_error(size: Array, operations: int) -> Array:
 
 def sum_below(a: Array, b: Array) -> Array:
     """At most a + b."""
-    return a + b - rounding_error(abs(a) + abs(b), 0)
+    total: Array = a + b - rounding_error(abs(a) + abs(b), 0)
+    return total
 
 
 def safe_bound(

@@ -63,4 +63,4 @@ def level_of(cost: float, norm: Array) -> Array:
 def cost_of(level: Array, norm: Array) -> Array:
     """The least sum of squares where the polynomial of `along` is at this level or above."""
     cost: Array = (np.maximum(level, 0.0) / np.sqrt(norm)) ** 2
-    return np.maximum(cost - rounding_error(cost, 2), 0.0)
+    return np.asarray(np.maximum(cost - rounding_error(cost, 2), 0.0))
