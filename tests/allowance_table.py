@@ -150,12 +150,13 @@ _NORM = cut("remainders.py", "by_order[order]) * (1 + memory.rounding)", " * (1 
 _OF_PRODUCT = cut("remainders.py", " + memory.rounding * (a[NORM] * b[NORM])")
 _MODELS = tested_in(
     "test_rounding_in_models.py",
-    ("model: factor", "a_factor_as_two_doubles", cut("tape.py", " + abs(self.middle - Fraction(middle))")),
+    ("model: factor", "a_factor_as_two_doubles", cut("factors.py", " + abs(self.middle - Fraction(middle))")),
     ("model: factor's radius", "a_factor_as_two_doubles",
-     Edit("tape.py", "math.nextafter(float(radius), math.inf)", "float(radius)")),
+     Edit("factors.py", "math.nextafter(float(radius), math.inf)", "float(radius)")),
     ("model: computed constant", "a_factor_that_is_known_only_to_rounding", cut("tape.py", ", (high - low) / 2")),
     ("model: reciprocal constant", "a_factor_that_is_known_only_to_rounding",
-     cut("tape.py", ", 1 / (size - divisor.radius) - 1 / size")),
+     cut("factors.py", ", 1 / (size - self.radius) - 1 / size")),
+    ("model: shortened factor", "a_factor_that_is_shortened", Edit("factors.py", "// unit + 2)", "// unit)")),
     ("model: longest sum", "a_product", Edit("tape.py", "(longest + 32) * EPSILON", "0.0")),
     ("model: norm", "the_norm", _NORM),
     ("model: uncertain factor", "a_factor_that_is_known_only_to_rounding",
@@ -167,11 +168,15 @@ _MODELS = tested_in(
     ("model: underflow", "a_product", cut("remainders.py", " + memory.tiny")),
     # The dividend is the quotient times the divisor, whose rounding is allowed for, plus a residual that is added.
     ("model: dividend", "a_quotient", cut("remainders.py", " + memory.rounding * a[NORM]"), _OF_PRODUCT),
-    # These two sums matter only where they are under twice the norm, whose own allowance is many roundings of that.
+    # This sum matters only where it is under twice the norm, whose own allowance is many roundings of that.
     ("model: divisor", "a_quotient_near_a_pole",
      cut("remainders.py", "padded(b[NORM] + b[REMAINDER])", "padded"), _NORM),
-    ("model: sign", "a_sign_that_changes_within_rounding",
-     cut("remainders.py", "padded(a[NORM] + a[REMAINDER])", "padded"), _NORM),
+    ("kink: lead", "a_sign_that_changes_within_rounding", cut("extremes.py", " + 2 * memory.rounding * size")),
+    ("kink: remainder", "a_branch_that_leads_only_by_its_remainder",
+     cut("remainders.py", "padded(other(REMAINDER)", "padded")),
+    ("kink: distance to an interval", "a_remainder_from_an_interval", cut("narrowing.py", " * (1 + 2 * EPSILON)")),
+    ("model: time reached", "the_time_reached_is_not_rounded_up",
+     Edit("flow.py", "np.nextafter(time, -np.inf)", "time")),
     ("model: library", "the_value_of_a_function", cut("remainders.py", " + _LIBRARY_ERROR * abs(row[0])")),
     # Models need no `angle_error`: either of these allows for far more, in proportion to the angle.
     ("model: huge angles", "angles_near_zeros_and_poles", _OF_PRODUCT, _NORM),

@@ -17,12 +17,15 @@ from rationals import at_corners, exact
 from odebound.engines.native.program import Program
 from odebound.engines.native.routine import Index, Indices, Input, Output, Table
 from odebound.graph.node import as_node, variables
+from odebound.methods.taylor.extension import extension
+from odebound.methods.taylor.factors import Factor
+from odebound.methods.taylor.flow import _no_later_than
 from odebound.methods.taylor.memory import Memory, Model
 from odebound.methods.taylor.observing import _below
 from odebound.methods.taylor.ranges import write_lowest
 from odebound.methods.taylor.remainders import FROM_TIME, NORM, REMAINDER, Arithmetic
 from odebound.methods.taylor.ring import ring
-from odebound.methods.taylor.tape import TINIEST, Tape, _Factor
+from odebound.methods.taylor.tape import TINIEST, Flag, Tape
 
 COUNT = 64
 RING = ring(1, 4)
@@ -46,6 +49,7 @@ def interpreter():
     with program.entry("evaluate", Indices, Table, Index, Index, Index, Input, Output) as routine:
         integers, numbers, section, slot, count, given, found = routine.parameters
         memory, pair = Memory.allocated(routine, integers, numbers), routine.local(2)
+        memory.flags.write([0.0] * len(Flag))
         with routine.count(count) as index:
             model, (*coefficients, remainder) = memory.steady(index), given.read(RING.size + 1, index * (RING.size + 1))
             model.row().write(coefficients)
@@ -72,9 +76,9 @@ def ends(operand, side=0):
 def computed(function, *operands, summed=False):
     """A tape ends with a sum, whose allowance would hide the others. Unless `summed`, its one term is read instead."""
     nodes = variables("x", len(operands))
-    tape = Tape(RING, 1, nodes)
+    tape = Tape(RING, 1, nodes, ())
     tape.section([function(*nodes)])
-    integers, numbers, (section,) = tape.finished(TINIEST)
+    integers, numbers, (section,) = tape.finished(TINIEST, extension().address)
     slot = integers[section + 1] if summed else tape._terms[-1][0].offset
     inputs = np.concatenate([given(np.ones(operands[0].shape[1])), *operands])
     (rows,) = interpreter()(integers, numbers, section, slot, len(nodes) + 1, inputs, RING.size + 3)
@@ -104,8 +108,14 @@ def test_the_norm(draw):
 
 def test_a_factor_as_two_doubles():
     for middle, radius in [(Fraction(1, 3), 0), (Fraction(1, 10**400), 0), (1, Fraction(1, 3))]:
-        found = exact(_Factor(Fraction(middle), Fraction(radius)).rounded())
+        found = exact(Factor(Fraction(middle), Fraction(radius)).rounded())
         assert abs(found[0] - middle) + radius <= found[1]
+
+
+def test_a_factor_that_is_shortened():
+    long = Factor(Fraction(2, 3) ** 3000)
+    found = long.times(long)
+    assert abs(found.middle - long.middle**2) <= found.radius
 
 
 def test_a_sum(draw):
@@ -144,8 +154,24 @@ def test_a_quotient_near_a_pole(draw):
 
 def test_a_sign_that_changes_within_rounding():
     a = given([1.0], 1 - 2.0**-52, -1e-16, 1e-16, -1e-16)
-    assert computed(np.sign, a).hold(np.where(ends(a) > 0, 1, -1))
+    assert computed(np.sign, a, summed=True).hold(np.where(ends(a) > 0, 1, -1))
     assert ends(a).min() < 0
+
+
+def test_a_branch_that_leads_only_by_its_remainder(draw):
+    a, b = given(1e-6 * abs(draw())), given(0.0, remainder=1 + abs(draw()))
+    assert computed(np.maximum, a, b).hold(ends(b, 1))
+
+
+def test_a_remainder_from_an_interval(draw):
+    a, b = (given(1e-6 * draw(), remainder=1e3) for _ in range(2))
+    found = computed(lambda x, y: np.maximum(np.sin(x), np.sin(y)), a, b)
+    assert found.hold(1) and found.hold(-1)
+
+
+def test_the_time_reached_is_not_rounded_up(draw):
+    elapsed = abs(draw())
+    assert np.all(_no_later_than(1e9, elapsed) <= 10**9 + exact(elapsed))
 
 
 @pytest.mark.parametrize("name", ["exp", "cos", "acos", "cosh"])
