@@ -175,6 +175,31 @@ def test_powers_err_by_at_most_the_allowance(exponent):
         assert worst <= (power(exponent).ulps - 0.5) * sys.float_info.epsilon
 
 
+def test_results_that_round_or_underflow_are_enclosed():
+    for a, b in np.random.default_rng(7).uniform(0.1, 1, (20, 2)).tolist():
+        assert holds(Interval(a) ** Interval(b, 2), mpmath.mpf(a) ** b)
+        assert holds(Interval(1e-160 * a) ** Interval(1.5, 2), mpmath.mpf(1e-160 * a) ** 2)
+        assert holds(Interval(1e-160 * a) * (1e-160 * b), mpmath.mpf(1e-160 * a) * (1e-160 * b))
+        assert holds(Interval(1e-160 * a) / (1e160 * b), mpmath.mpf(1e-160 * a) / (1e160 * b))
+
+
+def test_an_overflow_keeps_its_near_end_finite():
+    assert holds(Interval(LARGEST) + LARGEST, 2 * mpmath.mpf(LARGEST))
+
+
+def test_a_crest_between_neighbouring_doubles_is_found():
+    for turns in np.random.default_rng(8).integers(10**9, 10**12, 100).tolist():
+        crest = (4 * turns + 1) * mpmath.pi / 2
+        near = float(crest)
+        assert np.sin(Interval(*sorted((near, math.nextafter(near, INF if near < crest else 0))))).upper == 1
+
+
+def test_constants_inside_derivatives_are_enclosed():
+    """0.1 - 1 is no double, and a huge base magnifies its rounding."""
+    base, exponent = mpmath.mpf(1e300), mpmath.mpf(0.1)
+    assert holds(power(0.1).derivative(Interval(1e300)), exponent * base ** (exponent - 1))
+
+
 def test_faults_met_in_other_tools():
     assert np.cos(2 * np.pi * Interval(0.25, 1.25)) == Interval(-1, 1)
     assert np.sin(Interval(-np.pi / 2, 3 * np.pi / 2)) == Interval(-1, 1)
