@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from odebound.api.call import DEFAULT_TOLERANCE, Call
+from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.errors import InputError
 from odebound.methods.boxes import Boxes
 from odebound.methods.dynamic.consistent_set import ConsistentSet, Paved
@@ -42,6 +43,7 @@ def _unused(problem: Problem) -> str:
     return _UNCONSTRAINED if problem.constraints or problem.always else ""
 
 
+@in_standard_arithmetic
 def bound(
     model: Model | Problem,
     method: Method | str | None = None,
@@ -109,6 +111,7 @@ def _unsolved(call: Call, method: Method) -> Reach | Extent:
     return Extent(tuple(ranges), lower, upper, RIGOROUS, message)
 
 
+@in_standard_arithmetic
 def relax(
     model: Model | Problem,
     method: Method | str | None = None,
@@ -130,6 +133,7 @@ def relax(
     return relaxation
 
 
+@in_standard_arithmetic
 def lower_bound(
     problem: Model | Problem,
     method: Method | str | None = None,

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from odebound.api.call import DEFAULT_TOLERANCE, Call
+from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.errors import InputError
 from odebound.methods.method import RIGOROUS, Bounding, Method, Verifying
 from odebound.methods.ode.sampled_margins import without_room
@@ -25,6 +26,7 @@ _FIRST_SEARCH_TOLERANCE = 1e-7
 _NEGLIGIBLE_MARGIN = 1e-9  # of the size of the smallest constraint
 
 
+@in_standard_arithmetic
 def minimize(
     problem: Model | Problem,
     method: Method | str | None = None,
@@ -84,6 +86,7 @@ def minimize(
     )
 
 
+@in_standard_arithmetic
 def verify(
     problem: Problem,
     method: Method | str | None = None,

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from odebound import deadline
 from odebound.graph.custom import Custom
 from odebound.graph.elementary import ELEMENTARY
 from odebound.graph.evaluate import dependents, ordered
@@ -48,6 +49,7 @@ def gradient(output: Node, inputs: Sequence[Node]) -> list[Node]:
     active = dependents(order, inputs)
     adjoints = {output: as_node(1.0)}
     for node in reversed(order):
+        deadline.check()
         for index, operand in enumerate(node.operands):
             if operand in active:
                 term = adjoints[node] * _partial(node, index)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from odebound import deadline
+from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.engines.interface import Array
 from odebound.errors import InputError, UnsupportedError, suggest
 from odebound.io.outputs import check_spares
@@ -59,6 +60,7 @@ class Relaxation:
         guarantee = self._relaxer.guarantee
         self.guarantee = guarantee if self._composition is None else weakest(guarantee, TOLERANCE)
 
+    @in_standard_arithmetic
     def __call__(self, point: Any = None, t: float | None = None) -> "RelaxedValues":
         """At one point, at many [point, variable], or at values by name; the midpoint by default.
 

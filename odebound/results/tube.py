@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from odebound import deadline
+from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.engines.interface import Array
 from odebound.errors import InputError, UnsupportedError, suggest
 from odebound.io.tables import Above, Below, Table
@@ -59,6 +60,7 @@ class Tube(Result):
         names = shared["_workspace"].ode.names
         return cls(names=names, t=reach.t, lower=reach.lower, upper=reach.upper, _reach=reach, **shared)
 
+    @in_standard_arithmetic
     def __call__(self, t: Any, expression: Callable[..., Any] | None = None) -> Ends:
         """The lower and the upper bounds at one time, [state], or at many, [time, state].
 
@@ -73,6 +75,7 @@ class Tube(Result):
                 lower, upper = self._expression(expression, np.column_stack([increasing, increasing]))
         return lower[places], upper[places]
 
+    @in_standard_arithmetic
     def during(self, start: float, end: float, expression: Callable[..., Any] | None = None) -> Ends:
         """Bounds of the states, or of an expression, that hold at all times from `start` to `end`."""
         window = as_times(as_range((start, end), "the span"), self._workspace.ode.span[0], self.t[-1])

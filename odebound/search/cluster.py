@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from odebound import deadline
+from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.engines.native.program import limited_threads
 from odebound.errors import InputError
 from odebound.methods.description import described, restored
@@ -79,6 +80,7 @@ def connected(workers: int | None, scheduler: str | None, client: Any) -> Iterat
         yield client
 
 
+@in_standard_arithmetic
 def search_slice(
     key: str, job: Job, problem: dict[str, Any], state: State, seconds: float, nodes: float, threads: int, left: float
 ) -> State:

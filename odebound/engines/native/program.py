@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from odebound import deadline
+from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.engines.interface import Array
 from odebound.engines.native.instructions import LANES
 from odebound.engines.native.machine import FAILED_ALLOCATIONS, MachineCode, machine_code
@@ -91,11 +92,15 @@ class Entry:
         self._function = ctypes.CFUNCTYPE(None, *types)(code.address(name))
         self._seconds_per_block = _WORTH_A_THREAD / 8
 
-    def __call__(self, *arguments: Any) -> list[Array]:
+    def __call__(self, *arguments: Any, partial: bool = False) -> list[Array]:
+        """If the deadline expires, that is raised; or with `partial`, what was not written is NaN."""
         pairs = list(zip(self._kinds, arguments, strict=True))
         count = next(argument.shape[-1] for kind, argument in pairs if kind is Input)
         blocks = -(-count // LANES)
         held = [_prepared(kind, argument, blocks * LANES) for kind, argument in pairs]
+        outputs = [array for kind, array in zip(self._kinds, held, strict=True) if kind is Output]
+        for array in outputs if partial else ():
+            array.fill(np.nan)
         threads = min(
             self._threads,
             _most_threads.get() or blocks,
@@ -108,15 +113,17 @@ class Entry:
             raw += [*map(ctypes.addressof, (expired, counter)), max(1, blocks // (16 * threads)), blocks * LANES]
             start = time.perf_counter()
             helpers = [_workers(os.getpid()).submit(self._run, raw, held, counter, expired) for _ in range(threads - 1)]
-            self._function(*raw)
+            self._run(raw)
             if helpers:
                 wait([helper for helper in helpers if not helper.cancel()])
-            deadline.check()
+            if not partial:
+                deadline.check()
             if FAILED_ALLOCATIONS.value != failures:
                 raise MemoryError("native code got no working memory")
             self._seconds_per_block = (time.perf_counter() - start) * threads / blocks
-        return [array[:, :count] for kind, array in zip(self._kinds, held, strict=True) if kind is Output]
+        return [array[:, :count] for array in outputs]
 
+    @in_standard_arithmetic
     def _run(self, raw: list[int], *kept_alive: object) -> None:
         """A helper holds the arrays too, in case Ctrl-C unwinds the caller while it still writes."""
         self._function(*raw)

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from odebound import deadline
 from odebound.engines.lowering import lowered
 from odebound.engines.native.instructions import LANES, MASK, VECTOR, Instructions
 from odebound.graph.evaluate import ordered
@@ -146,9 +147,9 @@ class Callee(Value):
 class Routine:
     """The body of one function, as it is written."""
 
-    first_box: Index  # entries alone have these three
+    first_box: Index  # entries alone have these two
     box_count: Index
-    expired: Indices
+    expired: Value  # the address of the deadline's flag; a routine that is no entry must set it before it polls
 
     def __init__(self, name: str, kinds: Sequence[type[Value]], definitions: dict[str, str]):
         self.name = name
@@ -193,6 +194,7 @@ class Routine:
         with np.errstate(all="ignore"):
             for node in ordered([root], values):
                 if node.operands:
+                    deadline.check()
                     values[node] = self._apply(node.operation, *[values[operand] for operand in node.operands])
                 elif node.value is not None:
                     values[node] = node.value
@@ -270,9 +272,12 @@ class Routine:
         self.write(f"br i1 {truth}, label %{rest}, label %{self._exits[-1]}\n{rest}:")
 
     def poll(self) -> None:
-        """Leave the innermost loop or count of an entry if the deadline has expired. No output is read after that."""
-        flag = self.assign(f"load atomic i64, ptr {self.expired} monotonic, align 8")
-        self.go_on_while(Index(self, flag).equals(0))
+        """Leave the innermost loop or count if the deadline has expired."""
+        self.go_on_while(self.expiry().equals(0))
+
+    def expiry(self) -> Index:
+        """Zero until the deadline has expired."""
+        return Index(self, self.assign(f"load atomic i64, ptr {self.expired} monotonic, align 8"))
 
     def go_on_while_any(self, condition: Condition) -> None:
         """Leave the innermost loop or count if the condition holds in no lane."""

@@ -90,6 +90,7 @@ class _Driver:
             self.floors[row] = given["floors"][row]
         self._record(0, True)
         with routine.count(given["stretches"]) as stretch:
+            routine.poll()
             clock, end = given["clocks"][stretch], given["times"][stretch + 1] - given["times"][0]
             with routine.when_any(less(lane[_CLOCK], clock)):
                 lane[_CLOCK] = clock

@@ -92,6 +92,7 @@ class _Simplex:
         with routine.count(self.cost_count) as which:
             self._start(self.costs.after(self.size * which))
             with routine.count(self.pivots):
+                routine.poll()
                 self._choose_row()
                 self._choose_edge()
                 routine.go_on_while_any(less(self.lane[_RATIO], np.inf))

@@ -126,6 +126,7 @@ class Contractor:
             routine.go_on_while_any(both(negation(empty.true), less(turn.as_scalar(), rounds.as_scalar())))
             routine.call(callee(routine, "linearise"), context, context, context.after(2 * count))
             with routine.count(count) as target, routine.count(2) as flip:
+                routine.poll()
                 answer = programs.minimise(context, box, target, flip)
                 end, upper = answer.plane.value, same(flip.as_scalar(), 1.0)
                 half = select(upper, Interval.of(-np.inf, -end), Interval.of(end, np.inf))

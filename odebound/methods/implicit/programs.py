@@ -112,6 +112,7 @@ class RootPrograms:
             context, box = problem.context(routine), Intervals(routine.local(2 * size))
             box.write(self._box[:size])
             with routine.count(2) as flip, routine.count(self.size) as target:
+                routine.poll()
                 answer = problem.minimise(context, box, target, flip).memory
                 fill(routine, outputs.after((flip * self.size + target) * length), length, answer.__getitem__)
         entry = program.compiled_entry("run")

@@ -7,6 +7,7 @@ which every such product cancels is a weighting of the states that never changes
 from collections import Counter
 from fractions import Fraction
 
+from odebound import deadline
 from odebound.arithmetic.exact import bits
 from odebound.graph.evaluate import ordered
 from odebound.graph.node import Node, as_node
@@ -91,6 +92,7 @@ def _null_combinations(rows: list[Polynomial]) -> list[dict[int, Fraction]]:
     found: list[dict[int, Fraction]] = []
     work = 0.0
     for index, row in enumerate(rows):
+        deadline.check()
         weights = {index: Fraction(1)}
         for product, pivot, pivot_weights in pivots:
             if product in row:
@@ -122,6 +124,7 @@ def balances(model: ODE) -> tuple[Node, ...]:
         return ()
     expanded: dict[Node, Polynomial] = {}
     for node in ordered(model.rates):
+        deadline.check()
         expanded[node] = _expanded(node, [expanded[operand] for operand in node.operands])
     found = []
     for weights in _null_combinations([expanded[rate] for rate in model.rates]):

@@ -125,6 +125,7 @@ class _Sweep:
         self.previous.write([zero] * (plan.size + 1))
         self._record(0, [x.range for x in initial] + [zero] * (plan.size * (plan.kinds - 1)))
         with self.routine.count(self.steps) as index:
+            self.routine.poll()
             # A lane that has ended goes on from a harmless state, so as not to hold up the others.
             alive, resting = self._alive, [Form.flat(within(Interval(0.0), x), plan.count) for x in plan.known]
             self.states.write([x.where(alive, rest) for x, rest in zip(self.states.read(), resting, strict=True)])

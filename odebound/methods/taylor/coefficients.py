@@ -19,7 +19,7 @@ def write_expand(program: Program) -> Routine:
         sweeps = (memory.integers[part + 1] - order * memory.integers[part + 1]).at_least(1)
         with (
             routine.count(sweeps) as sweep,
-            memory.records(part) as record,
+            memory.records(part, polling=True) as record,
             routine.when(order.below(record.out.length)),
         ):
             _Expansion(memory, record, order, sweep + order).write()

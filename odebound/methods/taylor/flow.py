@@ -1,5 +1,6 @@
 """Validated solutions of an ODE on batches of boxes."""
 
+import ctypes
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from odebound import deadline
 from odebound.arithmetic.interval import EPSILON
 from odebound.engines.interface import Array, Mesh
 from odebound.graph.evaluate import ordered
@@ -15,7 +17,7 @@ from odebound.methods.taylor.extension import extension
 from odebound.methods.taylor.ring import Ring, ring
 from odebound.methods.taylor.slopes import slopes
 from odebound.methods.taylor.stepping import EARLY_STEPS, integrator
-from odebound.methods.taylor.tape import TINIEST, TINY, Tape
+from odebound.methods.taylor.tape import TINIEST, TINY, Header, Tape
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint
 
@@ -144,8 +146,12 @@ class Flow:
         effort: Effort,
         keep_models: bool = False,
         targets: Array | None = None,
+        partial: bool = False,
     ) -> Solved:
-        """At increasing times, for boxes [variable, box]. Targets are [time, output, (low, high, weight)]."""
+        """At increasing times, for boxes [variable, box]. Targets are [time, output, (low, high, weight)].
+
+        With `partial`, an expired deadline is not raised. Only what is found before the time `reached` then holds.
+        """
         model, count, size = self.model, lower.shape[1], self.ring.size
         if self._simulator.least_explicit_steps(times[-1]) > effort.steps:
             effort = replace(effort, steps=min(effort.steps, _FUTILE_STEPS))
@@ -162,6 +168,7 @@ class Flow:
             getattr(effort, name) for name in ("tolerance", "share", "steps", "ceiling", "cutoff", "level", "give_up")
         ]
         settings.append(_TURN if model.disturbances else np.inf)
+        self._main[0][Header.EXPIRED] = ctypes.addressof(deadline.current().expired)
         ranges, models, path, curvature, last, (reached, steps) = self._entry(
             *self._main,
             *self._jacobian,
@@ -169,6 +176,7 @@ class Flow:
             *(np.zeros((*shape, 3)) if targets is None else targets, self._bernstein, settings, parameters),
             *(4 * math.prod(shape), keep_models * (size + 1) * math.prod(shape), 2 * len(self._watched)),
             *(size, 2 * states, 2),
+            partial=partial,
         )
         reached = _no_later_than(self._origin, reached)
         influence = np.zeros((len(lower), count))

@@ -141,8 +141,11 @@ class Memory:
         return first + self.integers[first] * len(Field) + 2 if moving else first
 
     @contextmanager
-    def records(self, part: Index) -> Iterator[Record]:
+    def records(self, part: Index, polling: bool = False) -> Iterator[Record]:
         with self.routine.count(self.integers[part]) as index:
+            if polling:  # with many ranges, one step takes seconds
+                self.routine.expired = self.header(Header.EXPIRED).as_callee()
+                self.routine.poll()
             yield Record(self, self.integers.after(part + index * len(Field) + 2))
 
     def clear(self, row: Vectors) -> None:

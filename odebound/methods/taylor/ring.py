@@ -6,12 +6,16 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from odebound import deadline
 from odebound.engines.interface import Array
 from odebound.engines.native.machine import MachineCode
 from odebound.engines.native.program import Program
 from odebound.engines.native.routine import Index, Indices, Vectors
 
 _MOST_UNROLLED_TERMS = 1100
+_MOST_DENSE = 100_000  # exponents; among more, nearly all are zero
+
+flattened = itertools.chain.from_iterable
 
 
 def product_terms(variables: int, degree: int) -> int:
@@ -34,21 +38,26 @@ class Ring:
         self.size, self.starts = len(self.monomials), [0, *itertools.accumulate(map(len, grades))]
         self.position = {monomial: index for index, monomial in enumerate(self.monomials)}
         self.degrees = np.array([len(monomial) for monomial in self.monomials])
-        self.exponents = np.array([[monomial.count(v) for monomial in self.monomials] for v in range(variables)])
-        self.exponents = self.exponents.reshape(variables, self.size)
-        self.even: Array = (self.exponents % 2).sum(axis=0) == 0
+        self._factors = np.fromiter(flattened(self.monomials), int)
+        self._owners = np.repeat(np.arange(self.size), self.degrees)
+        self.exponents = np.zeros((variables, self.size), np.int8)
+        np.add.at(self.exponents, (self._factors, self._owners), 1)
+        self.even: Array = np.bincount(self._owners, self.exponents[self._factors, self._owners] % 2, self.size) == 0
 
     def influence(self, sizes: Array) -> Array:
         """From the sizes of coefficients [monomial, box], how much each variable adds to the nonlinear terms."""
         weights = np.where(self.degrees > 1, self.degrees, 1e-3)
-        influence: Array = (self.exponents * weights) @ sizes
-        return influence
+        if self.exponents.size < _MOST_DENSE:
+            return np.asarray((self.exponents * weights) @ sizes)
+        columns = [np.bincount(self._factors, (weights * x)[self._owners], self.variables) for x in sizes.T]
+        return np.column_stack(columns)
 
     @cached_property
     def pairs(self) -> list[list[tuple[int, int]]]:
         """For each monomial, the pairs whose product it is."""
         pairs: list[list[tuple[int, int]]] = [[] for _ in self.monomials]
         for left, first in enumerate(self.monomials):
+            deadline.check()
             for right, second in enumerate(self.monomials[: self.starts[self.degree - len(first) + 1]]):
                 pairs[self.position[tuple(sorted(first + second))]].append((left, right))
         return pairs
@@ -57,7 +66,7 @@ class Ring:
     def table(self) -> Array:
         """Where each monomial's pairs start, and then the pairs."""
         starts = np.cumsum([0, *map(len, self.pairs)])
-        return np.concatenate([starts, np.ravel([pair for pairs in self.pairs for pair in pairs])])
+        return np.concatenate([starts, np.fromiter(flattened(flattened(self.pairs)), int)])
 
     @cached_property
     def code(self) -> MachineCode:

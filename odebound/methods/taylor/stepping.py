@@ -77,6 +77,7 @@ class _Stepper:
             with routine.count(frame.orders) as power:
                 memory.clear(frame.clock(memory).row(power))
         with routine.count(frame.plan(Plan.POINTS)) as point:
+            routine.poll()
             with routine.when(given["schedule"][2 * point].equals(1)):
                 self._load_symbols(point)
             with routine.when(point.equals(0)):
@@ -89,6 +90,7 @@ class _Stepper:
             with routine.loop():
                 active = both(less(0, frame[Lane.ALIVE]), less(frame[Lane.TIME], end))
                 routine.go_on_while_any(active)
+                routine.poll()
                 self._step(point, active, end)
         self.observer.finish()
 
@@ -197,7 +199,8 @@ class _Stepper:
         unavoidable = both(either(at_kink, in_kink), less_equal(step, _WIDEST_ROUNDING * abs(time)))
         error = select(unavoidable, minimum(error, 1.0), error)
         error = select(both(narrowed, less(_TOLERATED, error)), np.nan, error)
-        accepted = both(active, less_equal(error, _TOLERATED))
+        whole = less(routine.expiry().as_scalar(), 1)  # or the step was left half done
+        accepted = both(both(active, whole), less_equal(error, _TOLERATED))
         routine.emit(accepted)
         with routine.when_any(accepted):
             self._advance(accepted, either(in_kink, narrowed), step)

@@ -41,10 +41,10 @@ class Subdivision:
         self._flow, self._times, self._effort, self._scale = flow, times, effort, root[1] - root[0]
         self._inner_low = np.full((len(times), len(flow.model.states)), np.inf)
         self._inner_high, self.work = -self._inner_low, 0.0
-        self.parts = self._solved(*root)
+        self.parts = self._solved(*root, partial=True)
 
-    def _solved(self, lower: Array, upper: Array) -> Parts:
-        found: Solved = self._flow(lower, upper, self._times, self._effort)
+    def _solved(self, lower: Array, upper: Array, partial: bool = False) -> Parts:
+        found: Solved = self._flow(lower, upper, self._times, self._effort, partial=partial)
         self.work += found.steps.sum() * self._flow.work
         self._inner_low = np.fmin(self._inner_low, np.fmin.reduce(found.inner_lower, axis=2))
         self._inner_high = np.fmax(self._inner_high, np.fmax.reduce(found.inner_upper, axis=2))

@@ -4,6 +4,7 @@ Sums and constant factors are merged in fractions. An elementary function is fol
 derivative, from the table of functions; the two define each other's coefficients.
 """
 
+import ctypes
 from collections.abc import Callable, Iterable, Sequence
 from enum import IntEnum
 from fractions import Fraction
@@ -11,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from odebound import deadline
 from odebound.arithmetic.interval import EPSILON, Interval
 from odebound.engines.interface import Array
 from odebound.errors import UnsupportedError
@@ -30,7 +32,7 @@ Operation = IntEnum("Operation", "LINEAR PRODUCT INVERSE QUOTIENT FUNCTION KINK 
 Field = IntEnum("Field", "KIND OUT LENGTH A A_LENGTH B B_LENGTH HELPER FUNCTION", start=0)
 Header = IntEnum(
     "Header",
-    "SIZE DEGREE VARIABLES ORDERS HEAD FLAGS MEMORY CONVOLVE EXPAND_KINK TRUNCATE_KINK LOCATE BLAME NARROW "
+    "SIZE DEGREE VARIABLES ORDERS HEAD FLAGS MEMORY EXPIRED CONVOLVE EXPAND_KINK TRUNCATE_KINK LOCATE BLAME NARROW "
     "TABLE STARTS FACTORS DEGREES EVEN SQUARES TERMS",
     start=0,
 )
@@ -47,6 +49,7 @@ Statistic = IntEnum(
 # IDLE is set by the caller, for a lane whose results it will not use.
 Flag = IntEnum("Flag", "FAILED IN_KINK IDLE", start=0)
 
+_UNEXPIRED = ctypes.c_int64(0)  # stands in for the deadline's flag, whose address each solve puts in
 _MOST_TERMS = 128  # a longer sum is computed, and goes on as one term; copying it at each addition is quadratic
 # Binary exponents. A factor beyond the first is not kept outside a product, which might then leave the range of
 # doubles. One beyond the second is no double itself, and is not merged further.
@@ -223,6 +226,7 @@ class Tape:
 
     def _values(self, outputs: Sequence[Node], values: dict[Node, Sum]) -> dict[Node, Sum]:
         for node in ordered(outputs, values):
+            deadline.check()
             operands = [values[operand] for operand in node.operands]
             values[node] = (
                 (self._weight(node, values) or self._value(node, *operands)) if operands else self._leaf(node)
@@ -281,7 +285,7 @@ class Tape:
         arrays = [np.array(part, np.int64) for part in parts]
         starts = (len(Header) + np.cumsum([0, *map(len, arrays)])).tolist()
         header = [ring.size, ring.degree, ring.variables, self.orders, self.head, flags, self.memory]
-        header.append(ring.code.address("convolve"))
+        header += [ctypes.addressof(_UNEXPIRED), ring.code.address("convolve")]
         header += [address(entry.name.lower()) if self.extended else 0 for entry in EXTENSION] + starts[:7]
         # No sum has more terms than this, and each term and each addition errs by half of EPSILON at most.
         longest = max(map(len, ring.pairs)) * self.orders + ring.size + 2 * self.orders + len(self._terms)

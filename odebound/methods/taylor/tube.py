@@ -52,6 +52,8 @@ class TaylorTube:
             times = shortened(model, asked, model.span[0] + _SHORT_OF_THE_END * (end - model.span[0]))
             message = self._why(end, np.repeat(sampled.last[:, first, None], 2, axis=1))
         subdivision, noise = Subdivision(self._flow, times, self._effort, model.box), _NOISE * self._effort.tolerance
+        if deadline.current().expired.value:
+            return self._cut_short(subdivision.parts, times)
         budget = (_MOST_PARTS, _WORK) if self._boxes is None else (self._boxes, np.inf)
         with deadline.share(_FOR_SPLITTING) as limit, suppress(deadline.Expired):
             subdivision.refine(self._tightness, noise * simulator.peaks, *budget, self._workspace.progress)
@@ -71,6 +73,15 @@ class TaylorTube:
         cause = _BY_DISTURBANCES if model.disturbances else _BY_REMAINDERS
         why = cause if self.excess > self._tightness else ""
         return Reach(self._times, lower, upper, self.at, RIGOROUS, complete, message, "", why, self.during)
+
+    def _cut_short(self, root: Parts, times: Array) -> Reach:
+        """The times that the first solve had passed when the deadline expired."""
+        lower, upper = root.low[..., 0], root.high[..., 0]
+        if not (kept := int(np.cumprod((times < root.reached[0]) & np.isfinite(upper - lower).all(axis=1)).sum())):
+            raise deadline.Expired
+        self._parts, self._times = root, times[:kept]
+        message = f"{deadline.current().reason} The tube had come to t = {root.reached[0]:.6g}."
+        return Reach(self._times, lower[:kept], upper[:kept], self.at, RIGOROUS, False, message, during=self.during)
 
     def _why(self, time: float, ends: Array) -> str:
         model = self._model
