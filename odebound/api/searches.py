@@ -2,6 +2,7 @@
 
 import math
 import os
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -49,10 +50,11 @@ def minimize(
     **options: Any,
 ) -> Optimum:
     """The global optimum, to within `atol` or `rtol`. At a limit, or on Ctrl-C, the best so far and its gap."""
+    call = Call(problem, engine, tolerance, time_limit)
     from odebound.api.running import Running
     from odebound.search.job import Job
 
-    call = Call(problem, engine, tolerance, time_limit)
+    call.start = time.perf_counter()  # the time limit counts these imports, and `seconds` does not
     chosen, sign = resolve(Bounding, call.problem, method, options), call.problem.sign
     limits = Limits(atol, rtol, time_limit, max_nodes, max_open)
     running = Running(progress, checkpoint, checkpoint_every, workers, scheduler, client, threads)
@@ -108,12 +110,13 @@ def verify(
     **options: Any,
 ) -> Verdict:
     """Prove that the constraints hold for all values in the ranges, or find values for which one fails."""
+    call = Call(problem, engine, tolerance, time_limit)
     from odebound.api.running import Running
     from odebound.search.job import Job
     from odebound.search.scales import least_scale
     from odebound.search.verification import Verification
 
-    call = Call(problem, engine, tolerance, time_limit)
+    call.start = time.perf_counter()  # the time limit counts these imports, and `seconds` does not
     if not (call.problem.constraints or call.problem.always):
         raise InputError("there is nothing to verify; add `subject_to` or `always`.")
     chosen = resolve(Verifying, call.problem, method, options)
@@ -132,16 +135,16 @@ def verify(
     used, note = chosen.account(search.guarantee) if isinstance(chosen, Automatic) else (chosen.name, "")
     if search.status == "unknown" and call.model.disturbances:
         note += " Splitting does not narrow disturbances, so their bounds keep some excess."
-    counterexample, constraint, time = None, None, None
+    counterexample, constraint, when = None, None, None
     if search.status == "violated" and (point := search.incumbent.point) is not None:
-        counterexample, (constraint, time) = search.margins.named(point), search.margins.failure(point)
-        reason = f"The constraint {constraint!r} fails{'' if time is None else f' at t = {time:.6g}'}."
+        counterexample, (constraint, when) = search.margins.named(point), search.margins.failure(point)
+        reason = f"The constraint {constraint!r} fails{'' if when is None else f' at t = {when:.6g}'}."
     shared = call.answer(chosen, search.status, search.guarantee, no_room, reason, note, notes)
     shared["method"] = used
     return Verdict(
         counterexample=counterexample,
         constraint=constraint,
-        time=time,
+        time=when,
         margin=search.bound,
         nodes=search.nodes,
         history=tuple(search.history),

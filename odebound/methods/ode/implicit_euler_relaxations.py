@@ -85,6 +85,7 @@ class RelaxationSweep:
         fill(routine, increments, total, lambda _: 0.0)
         fill(routine, outputs.after(slots[0] * total), total, states.__getitem__)
         with routine.count(steps) as index:
+            routine.poll()
             stride = size * (3 if self._truncation else 1)
             step, before = Step.read(table, index), Intervals(intervals).after(index * stride)
             ranges, start, extra = before.after(stride).read(size), self._read(states), [Side(0.0)] * (2 * size)

@@ -168,9 +168,10 @@ class Flow:
             getattr(effort, name) for name in ("tolerance", "share", "steps", "ceiling", "cutoff", "level", "give_up")
         ]
         settings.append(_TURN if model.disturbances else np.inf)
-        self._main[0][Header.EXPIRED] = ctypes.addressof(deadline.current().expired)
+        integers = self._main[0].copy()  # another thread may solve at the same time, with its own deadline
+        integers[Header.EXPIRED] = ctypes.addressof(deadline.current().expired)
         ranges, models, path, curvature, last, (reached, steps) = self._entry(
-            *self._main,
+            *(integers, self._main[1]),
             *self._jacobian,
             *(plan, self._pattern, self._monomials, *schedule, mesh - self._origin, self._scales),
             *(np.zeros((*shape, 3)) if targets is None else targets, self._bernstein, settings, parameters),
