@@ -97,8 +97,8 @@ def last_step(problem, active, lower, upper, times):
     (entry, names), outputs = _probed_integrator(), []
     flow = Flow(Workspace(problem, engine_named("native"), 1e-10), active, 2, ORDERS, (), problem.always)
 
-    def run(*arguments):
-        outputs[:] = entry(*arguments, _ROOM * len(names))
+    def run(*arguments, **options):
+        outputs[:] = entry(*arguments, _ROOM * len(names), **options)
         return outputs[:-1]
 
     flow._entry = run
