@@ -1,0 +1,16 @@
+"""For each verb, a question that is drawn for a system and that judges its answer."""
+
+from hunt.judges.bound import Bound
+from hunt.judges.consistent_set import ConsistentSet
+from hunt.judges.minimize import LowerBound, Minimize
+from hunt.judges.relax import Relax
+from hunt.judges.verify import Verify
+
+QUESTIONS = {
+    "bound": Bound,
+    "relax": Relax,
+    "lower_bound": LowerBound,
+    "minimize": Minimize,
+    "verify": Verify,
+    "consistent-set": ConsistentSet,
+}
