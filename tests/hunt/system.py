@@ -110,4 +110,5 @@ class Equations(System):
     unknowns: list[Range]
 
     def source(self):
-        return f"ob.Implicit(\n    lambda z, p: [{', '.join(self.residuals)}],\n    {self.unknowns},\n    {self.ranges},\n)"
+        residuals = ", ".join(self.residuals)
+        return f"ob.Implicit(\n    lambda z, p: [{residuals}],\n    {self.unknowns},\n    {self.ranges},\n)"

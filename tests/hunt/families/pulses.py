@@ -79,7 +79,7 @@ def pulses(rng):
 
 def trains(rng):
     """The crests of a wave, which is a function of the time, of a clock, or the state of an oscillator."""
-    count = magnitude(rng, 0, pick(rng, (1, 1, 1, 3)))
+    count = magnitude(rng, 0, pick(rng, (0.5, 0.5, 1, 1, 3)))
     speed, level, power = round(2 * math.pi * count, 2), 1 - magnitude(rng, -5, -1), pick(rng, (4, 20, 50))
     wave, rates, starts, others = pick(
         rng,

@@ -10,7 +10,7 @@ ALLOWANCE = 1e-6  # of a quantity's size, for what the manual promises only to a
 
 
 class Question:
-    """A subclass draws the `arguments` of its problem and the `options` of its verb, and yields an answer's `faults`."""
+    """A subclass draws its problem's `arguments` and its verb's `options`, and yields an answer's `faults`."""
 
     verb: ClassVar[str]
     methods: ClassVar[dict] = {}  # besides the default, for each kind of system
@@ -20,11 +20,11 @@ class Question:
         self.rng, self.system, self.points = rng, system, system.samples(rng)
         self.arguments, self.options = [], {}
         # A short limit tests what is returned when the work is cut off.
-        self.time_limit = magnitude(rng, -3, -1) if rng.random() < 0.1 else 1.0
+        self.time_limit = magnitude(rng, -3, -1) if rng.random() < 0.1 else 0.5
         if (named := self.methods.get(type(system))) and rng.random() < 0.35:
             self.options["method"] = pick(rng, named)
-        if self.options.get("method") not in ("taylor-model", "consistent-set") and (luck := rng.random()) < 0.03:
-            self.options["engine"], self.time_limit = ("diffrax", 5.0) if luck < 0.004 else ("casadi", 2.0)
+        if self.options.get("method") != "taylor-model" and (luck := rng.random()) < 0.02:
+            self.options["engine"], self.time_limit = ("diffrax", 5.0) if luck < 0.002 else ("casadi", 1.0)
 
     def script(self):
         arguments = "".join(f"    {argument},\n" for argument in ("model", *self.arguments))
