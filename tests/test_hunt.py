@@ -1,0 +1,130 @@
+"""Some cases of the differential tester, and proof that its judges and its runner notice what they should."""
+
+import os
+import time
+from dataclasses import replace
+from functools import cache
+from itertools import count
+
+import mpmath
+import numpy as np
+import pytest
+from hunt.case import Report, answer, draw, family_of, judged
+from hunt.families import FAMILIES
+from hunt.judges import QUESTIONS
+from hunt.runner import hunt
+from hunt.system import Dynamic, Range
+from hunt.truths import closed_form, integrated
+
+SEEDS = range(24)  # two of each family, which between them ask every verb and end well before any time limit
+DECAY = Dynamic(
+    rates=["-p['k'] * x[0]"],
+    starts=["1.0"],
+    ranges={"k": Range(1.0, 2.0)},
+    span=(0.0, 1.0),
+    truth=closed_form(lambda t, p: [mpmath.exp(-p["k"] * t)]),
+)
+
+
+def unhurried(question):
+    """So that the result is the same on a busy machine."""
+    question.time_limit = 60.0
+    return answer(question)[0]
+
+
+@pytest.mark.parametrize("seed", SEEDS, ids=lambda seed: f"{family_of(seed).__name__}-{seed}")
+def test_no_answer_is_wrong(seed):
+    question = draw(seed)
+    outcome, detail = judged(question, unhurried(question), 0.0)
+    assert outcome in ("right", "weak"), f"{detail}; replay it with python tests/hunt --seed {seed}"
+
+
+def test_the_seeds_cover_every_family_and_verb():
+    assert {family_of(seed) for seed in SEEDS} == {*FAMILIES}
+    assert {type(draw(seed)) for seed in SEEDS} == {*QUESTIONS.values()}
+
+
+def test_a_seed_decides_its_case():
+    assert draw(5).script() == draw(5).script() != draw(5 + len(FAMILIES)).script()
+
+
+def test_scipy_is_within_its_stated_error():
+    point, times = {"k": 1.5}, [0.0, 1.0, 0.3]
+    states, errors = integrated(DECAY.rates, DECAY.starts, DECAY.span)(point, times)
+    assert np.all(abs(states - DECAY.truth(point, times)[0]) < errors) and errors.max() < 1e-8
+
+
+@cache
+def answered(verb, status, needs=""):
+    """The first question about the decay that has some text in its script, and its right answer of some status."""
+    for seed in range(1000):
+        question = QUESTIONS[verb](np.random.default_rng(seed), DECAY)
+        default = "engine" not in question.options and question.options.get("method", verb) == verb
+        if default and needs in question.script() and (result := unhurried(question)).status == status:
+            assert judged(question, result, 0.0)[0] == "right"
+            return question, result
+    raise AssertionError("no question has such an answer")
+
+
+def other_end(point):
+    return {"k": 1.0 if point["k"] > 1.5 else 2.0}
+
+
+TUBE, RELAXED, PAVED = ("bound", "complete"), ("relax", "complete"), ("consistent-set", "complete")
+LEAST = ("lower_bound", "complete", "lambda x, p: x[0],\n)")
+BEST = ("minimize", "optimal", "lambda x, p: x[0],\n    subject_to=lambda x, p: [-x[0] <=")
+PROVED, VIOLATED = ("verify", "proved"), ("verify", "violated", "model,\n    always=lambda t, x, p: [(-x[0] <=")
+# The question, the fields that make its answer wrong, and words of the complaint.
+PLANTED = {
+    "a tube that misses by little": (TUBE, lambda x: {"upper": np.minimum(x.upper, 1 - 1e-14)}, "misses"),
+    "a tube of NaN": (TUBE, lambda x: {"lower": x.lower * np.nan}, "misses"),
+    "a relaxation": (RELAXED, lambda x: {"convex": x.convex + 1e-6}, "the relaxations"),
+    "a subgradient": (RELAXED, lambda x: {"convex_subgradient": -x.convex_subgradient}, "subtangents"),
+    "a lower bound": (LEAST, lambda x: {"bound": np.exp(-2) + 1e-14}, "with the bound"),
+    "a false infeasible": (BEST, lambda x: {"status": "infeasible", "p": None}, "infeasible"),
+    "an infeasible point": (BEST, lambda x: {"p": {"k": x.p["k"] + 1e-3}}, "fails subject_to[0]"),
+    "a point outside": (BEST, lambda x: {"p": {"k": 0.5}}, "outside"),
+    "another point's objective": (BEST, lambda x: {"fun": x.fun - 1e-4}, "fun is"),
+    "an open gap": (BEST, lambda x: {"bound": x.bound - 1}, "optimal, with"),
+    "a false proof": (VIOLATED, lambda x: {"status": "proved", "margin": 0.0}, "proved"),
+    "too much margin": (PROVED, lambda x: {"margin": x.margin + 100}, "margin"),
+    "a harmless counterexample": (VIOLATED, lambda x: {"counterexample": other_end(x.counterexample)}, "meets"),
+    "another constraint": (VIOLATED, lambda x: {"constraint": "subject_to[0]"}, "no constraint"),
+    "too early a time": (VIOLATED, lambda x: {"time": x.time - 0.01}, "at t ="),
+    "a consistent point left out": (PAVED, lambda x: {"inner": x.inner[:0], "boundary": x.boundary[:0]}, "left out"),
+    "a false inner box": (PAVED, lambda x: {"inner": np.array([[[1.0, 2.0]]])}, "not consistent"),
+}
+
+
+@pytest.mark.parametrize("name", PLANTED)
+def test_a_planted_fault_is_caught(name):
+    asked, planted, words = PLANTED[name]
+    question, result = answered(*asked)
+    outcome, detail = judged(question, replace(result, **planted(result)), 0.0)
+    assert outcome == "wrong" and words in detail
+
+
+def test_a_late_answer_is_an_overrun():
+    question, result = answered(*TUBE)
+    assert [judged(question, result, question.time_limit * x)[0] for x in (1.05, 1.15)] == ["right", "overrun"]
+
+
+_calls = count()
+
+
+def unreliable(seed):
+    """It dies, hangs, or is late unless it is the first in its process."""
+    if seed == "dies":
+        os._exit(3)
+    if seed == "hangs":
+        time.sleep(600)
+    return Report(seed, "overrun" if next(_calls) else "right")
+
+
+def test_the_runner_survives_a_death_and_retries_an_overrun():
+    outcomes = {report.seed: report.outcome for report in hunt(["dies", "first", "late once"], 1, unreliable)}
+    assert outcomes == {"dies": "crashed", "first": "right", "late once": "right"}
+
+
+def test_the_runner_ends_a_case_that_hangs():
+    assert [report.outcome for report in hunt(["hangs"], 1, unreliable, patience=0.1)] == ["overrun"]
