@@ -147,10 +147,7 @@ def draw_measurements(rng, system, points):
     states, errors = np.concatenate([system.truth(point, times) for point in points], axis=1)
     state = pick(rng, (0, *range(states.shape[2])))
     values = states[..., state]
-    sd = max(
-        np.ptp(values, axis=0).max() * magnitude(rng, -2, -0.7),
-        1e4 * errors[..., state].max(),
-        1e-90 * abs(states).max(),
-    )
-    sd = float(f"{sd:.2g}")
+    # No instrument is finer than a simulation, even where the state is the same for all values.
+    finest = max(1e-3 * np.ptp(values), 1e4 * errors[..., state].max(), 1e-90 * abs(states).max())
+    sd = float(f"{max(np.ptp(values, axis=0).max() * magnitude(rng, -2, -0.7), finest):.2g}")
     return Measurements(system, state, times, (values[-1] + sd * rng.normal(size=len(times))).tolist(), sd)

@@ -5,8 +5,11 @@ from typing import ClassVar
 import numpy as np
 
 from hunt.judges.question import ALLOWANCE, Question
-from hunt.quantities import COARSE, DENSE, by_name, constraint_arguments, draw_constraint
+from hunt.quantities import by_name, constraint_arguments, draw_constraint
 from hunt.system import Dynamic, pick
+
+_TIMES = 45
+_SIMULATED = 1e-9  # of a state's size: the time of a failure comes from a simulation, good to ten tolerances
 
 
 class Verify(Question):
@@ -37,10 +40,12 @@ class Verify(Question):
             yield f"the counterexample {point} meets {name}, with {-constraint.most_excess(point).max():.3g} to spare"
         if not isinstance(self.system, Dynamic):
             return
-        times, slack = constraint.times(point, DENSE // COARSE), ALLOWANCE * constraint.quantity.size
+        times = constraint.times(point, _TIMES)
         if result.time is None or not times[0] <= result.time <= times[-1]:
             yield f"{name} is not in force at t = {result.time}"
             return
+        states = self.system.truth(point, times)[0]
+        slack = ALLOWANCE * constraint.quantity.size + constraint.quantity.of(states, _SIMULATED * abs(states))[1].max()
         excess, error = constraint.excess(point, [*times[times < result.time], result.time])
         if (excess + error)[:, -1].max() < -slack:
             yield f"{point} meets {name} at t = {result.time!r}, with {-excess[:, -1].max():.3g} to spare"
