@@ -16,7 +16,9 @@ from hunt.runner import hunt
 from hunt.system import Dynamic, Range
 from hunt.truths import closed_form, integrated
 
-SEEDS = range(24)  # two of each family, which between them ask every verb and end well before any time limit
+# Two quick cases of each family. A new family changes what every seed draws; choose them again if they grow slow.
+SEEDS = (276, 312, 325, 313, 290, 266, 231, 327, 316, 268, 293, 281)
+SEEDS += (258, 210, 235, 283, 236, 296, 297, 273, 214, 286, 287, 275)
 DECAY = Dynamic(
     rates=["-p['k'] * x[0]"],
     starts=["1.0"],
