@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
+CASES ?= 5000
+FIRST ?= 0
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint allowances benchmarks
+.PHONY: demo test lint hunt allowances benchmarks
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -21,6 +23,9 @@ lint: $(VENV)/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+hunt: $(VENV)/installed
+	$(BIN)/python tests/hunt --cases $(CASES) --first $(FIRST)
 
 allowances: $(VENV)/installed
 	$(BIN)/python tests/allowances.py

@@ -129,7 +129,8 @@ def test_a_fit_to_simulated_blood_levels_finds_the_clearance():
 def test_results_that_say_next_to_nothing_admit_it():
     assert "far wider" in ob.relax(case(pendulum))().message
     assert "`minimize` splits" in ob.lower_bound(case(pendulum)).message
-    assert ob.relax(case(two_compartments))().message == ob.lower_bound(case(two_compartments)).message == ""
+    for result in (ob.relax(case(two_compartments))(), ob.lower_bound(case(two_compartments))):
+        assert result.message.startswith("The constraints are not used") and result.message.endswith("use them.")
 
 
 def test_a_long_title_stays_inside_the_picture():

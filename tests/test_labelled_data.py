@@ -114,3 +114,9 @@ def test_labels_that_do_not_fit_are_refused(t, values, spreads, message):
 def test_pandas_is_not_imported():
     code = "import sys, odebound; odebound.Data([1], {'x': [1]}); sys.exit('pandas' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_a_deviation_too_large_to_square_is_refused():
+    model = ob.ODE(lambda t, x, p: -p[0] * x, [1e200], [(0, 1)], (0, 1))
+    with pytest.raises(ob.InputError, match="beyond doubles"):
+        ob.Problem(model, data=ob.Data([1], [5e199], sd=1e198))

@@ -44,6 +44,17 @@ def test_a_verdict_times_a_failure_that_no_mesh_sees():
     assert abs(verdict.time - 0.31371) < 1e-4
 
 
+def test_a_verdict_names_the_constraint_of_a_mildly_stiff_model():
+    model = ob.ODE(lambda t, x, p: [1130 * (p[0] * np.cos(t) - x[0] ** 3)], [0.5], [(1.07, 1.21)], (0, 1))
+    verdict = ob.verify(ob.Problem(model, subject_to=lambda x, p: [x[0] <= 5, x[0] >= 0.85]))
+    assert (verdict.constraint, verdict.time) == ("subject_to[1]", 1)
+
+
+def test_a_constraint_may_have_no_variable():
+    model = ob.Function(lambda p: p[0], [(0, 1), 2.0])
+    assert ob.verify(ob.Problem(model, subject_to=lambda x, p: [p[0] <= 2, p[1] <= 3])).status == "proved"
+
+
 def test_a_verdict_without_time_names_its_constraint():
     model = ob.Function(None, {"a": (0, 2)})
     verdict = ob.verify(ob.Problem(model, subject_to=lambda x, p: [p["a"] <= 3, p["a"] <= 1]))

@@ -98,6 +98,33 @@ def test_a_pulse_at_the_crest_of_an_oscillating_state():
     assert found(np.ones((1, 1)), np.array([10.0]), 1e-11).states[0, 0, 0] == pytest.approx(2 * area, rel=1e-3)
 
 
+@pytest.mark.parametrize(("method", "engine"), [("harrison", name) for name in ENGINES] + [("song-khan", "native")])
+def test_a_pulse_that_is_shorter_than_the_doubles_of_a_late_span(method, engine):
+    def rate(t, x, p):
+        return [x[1] * 1e4 * SHAPES["triangle"](1e4 * (t - 1.7e12 - 350.3)), 0.0]
+
+    model = ob.ODE(rate, [0, (1, 2)], [], (1.7e12, 1.7e12 + 1e3))
+    found = (
+        ob.bound(model, method, times=[model.span[1]], engine=engine)
+        if method == "harrison"
+        else ob.relax(model, method)()
+    )
+    assert 0.999 < found.lower.ravel()[0] <= 1 < 2 <= found.upper.ravel()[0] < 2.001
+
+
+def test_the_bounds_of_one_trajectory_stay_narrow_over_many_turns():
+    tube = ob.bound(ob.ODE(lambda t, x, p: [x[1], -x[0]], [0, 1], [], (0, 100)), "harrison")
+    assert np.all((tube.lower[:, 0] <= np.sin(tube.t)) & (np.sin(tube.t) <= tube.upper[:, 0]))
+    assert np.max(tube.upper - tube.lower) < 1e-5
+
+
+@pytest.mark.parametrize("speed", [100, 1e7])
+def test_no_optimum_rests_on_a_deviation_that_was_lost(speed):
+    model = ob.ODE(lambda t, x, p: speed * (4 * t - 2) * (x - 1), lambda p: [p[0]], [(1.1, 1.2)], (0, 1))
+    found = ob.minimize(ob.Problem(model, lambda x, p: x[0]), max_nodes=1)
+    assert found.bound <= 1.1 <= found.fun
+
+
 def test_a_pulse_in_a_stiff_model():
     def rate(t, x, p):
         return [p[0] * 1e3 * SHAPES["triangle"](1e3 * (x[1] - 0.6)), 1e7 * (t - x[1])]

@@ -170,7 +170,7 @@ def test_each_form_is_a_bounder(name):
 
 
 def test_only_the_native_engine_is_rigorous():
-    assert ob.bound(ob.Function(wiggle, [(2, 3)]), engine="casadi").guarantee == "tolerance"
+    assert ob.lower_bound(ob.Function(wiggle, [(2, 3)]), "natural", engine="casadi").guarantee == "tolerance"
 
 
 @pytest.mark.parametrize("options", [{"vertices": 0}, {"envelopes": "yes"}])

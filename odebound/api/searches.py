@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+from odebound import deadline
 from odebound.api.call import DEFAULT_TOLERANCE, Call
 from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.errors import InputError
@@ -121,13 +122,18 @@ def verify(
         raise InputError("there is nothing to verify; add `subject_to` or `always`.")
     chosen = resolve(Verifying, call.problem, method, options)
     running = Running(progress, checkpoint, checkpoint_every, workers, scheduler, client, threads)
-    search, no_room = None, ""
+    search, no_room, counterexample, constraint, when = None, "", None, None, None
     with call.working(orderly=True):
         atol = _NEGLIGIBLE_MARGIN * least_scale(call.workspace) if atol is None else atol
         limits = Limits(atol, rtol, time_limit, max_nodes, max_open)
         search, reason, notes = running(Job("verify", call.problem, chosen, limits, engine, tolerance), call)
         assert isinstance(search, Verification)
-        if search.status == "unknown" and isinstance(call.model, ODE):
+        if search.status == "violated" and (point := search.incumbent.point) is not None:
+            counterexample = call.model.named(point)
+            with deadline.limited(deadline.current().remaining):  # a further grace, since the answer is in hand
+                counterexample, (constraint, when) = search.margins.named(point), search.margins.failure(point)
+            reason = f"The constraint {constraint!r} fails{'' if when is None else f' at t = {when:.6g}'}."
+        elif search.status == "unknown" and isinstance(call.model, ODE):
             no_room = without_room(call.workspace.simulator, call.problem)
     if not isinstance(search, Verification):
         shared = call.answer(chosen, "unknown", RIGOROUS, call.cut_short)
@@ -135,10 +141,8 @@ def verify(
     used, note = chosen.account(search.guarantee) if isinstance(chosen, Automatic) else (chosen.name, "")
     if search.status == "unknown" and call.model.disturbances:
         note += " Splitting does not narrow disturbances, so their bounds keep some excess."
-    counterexample, constraint, when = None, None, None
-    if search.status == "violated" and (point := search.incumbent.point) is not None:
-        counterexample, (constraint, when) = search.margins.named(point), search.margins.failure(point)
-        reason = f"The constraint {constraint!r} fails{'' if when is None else f' at t = {when:.6g}'}."
+    if search.status == "violated" and call.cut_short:
+        reason = "The time limit left no time to say which constraint fails, or at which values of any disturbances."
     shared = call.answer(chosen, search.status, search.guarantee, no_room, reason, note, notes)
     shared["method"] = used
     return Verdict(

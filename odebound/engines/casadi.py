@@ -82,13 +82,14 @@ class Casadi:
         return deadline.abandonable(lambda: _Cvodes(system))
 
 
-class _Cvodes:
+class _Cvodes(Integrator):
     """States are divided by their floors and time by the length of a call, so that one solver fits many calls.
 
     CVODES does not show its steps. So where there are monitors, a call covers one window that passes as a single step.
     """
 
     def __init__(self, system: System):
+        super().__init__(system)
         self._start = Casadi().function(Kernel(system.inputs, system.initial))
         size = len(system.states)
         fraction, scaled, floors = casadi.SX.sym("s"), casadi.SX.sym("z", size), casadi.SX.sym("floors", size)
@@ -114,7 +115,7 @@ class _Cvodes:
         options |= {"disable_internal_warnings": True, "show_eval_warnings": False}
         return casadi.integrator("cvodes", "cvodes", self._equations, 0.0, [x * _TICKS for x in grid], options)
 
-    def __call__(self, inputs: Array, mesh: Mesh, accuracy: Accuracy) -> Solution:
+    def solve(self, inputs: Array, mesh: Mesh, accuracy: Accuracy) -> Solution:
         last, count = self._start(inputs), inputs.shape[1]
         states = np.full((len(mesh.times), *last.shape), np.nan)
         states[0] = last
@@ -258,11 +259,13 @@ def _with_sentinels(system: System, span: float, floors: Array) -> System:
         rates=(*system.rates, *(select(is_finite(x), x / span, 0.0) for x in logarithms)),
         resets=(*system.resets, *[as_node(0.0)] * len(logarithms)) if system.resets else (),
         monitors=(),
+        origin=0.0,  # the graphs already count from it
     )
 
 
 def final_state(system: System, mesh: Mesh, accuracy: Accuracy, inputs: Any) -> Any:
     """The state at the end of the mesh, as an MX expression of the inputs."""
+    mesh = mesh.counted_from(system.origin)
     span, size = mesh.times[-1] - mesh.times[0], len(system.states)
     floors = casadi.DM(np.append(accuracy.floors, np.ones(len(system.monitors))))
     system, symbols = _with_sentinels(system, span, accuracy.floors), casadi.SX.sym("inputs", len(system.inputs))

@@ -61,12 +61,16 @@ class Diffrax:
         return lambda batch: _run_padded(function, batch)[0]
 
     def integrator(self, system: System) -> Integrator:
-        function = _jit(jax.vmap(_solver(system), in_axes=(1, *[None] * 6), out_axes=-1), static_argnums=6)
+        return _Tsitouras(system)
 
-        def integrate(inputs: Array, mesh: Mesh, accuracy: Accuracy) -> Solution:
-            return Solution(*_run_padded(function, inputs, *mesh, *_settings(mesh, accuracy)))
 
-        return integrate
+class _Tsitouras(Integrator):
+    def __init__(self, system: System):
+        super().__init__(system)
+        self._function = _jit(jax.vmap(_solver(system), in_axes=(1, *[None] * 6), out_axes=-1), static_argnums=6)
+
+    def solve(self, inputs: Array, mesh: Mesh, accuracy: Accuracy) -> Solution:
+        return Solution(*_run_padded(self._function, inputs, *mesh, *_settings(mesh, accuracy)))
 
 
 class _Run(NamedTuple):
@@ -164,7 +168,7 @@ def _judgement() -> Callable[[Any], Any]:
 
 def final_state(system: System, mesh: Mesh, accuracy: Accuracy) -> Callable[[Any], Any]:
     """A JAX function from one vector of inputs to the state at the end of the mesh, or NaN."""
-    solve = _solver(system)
+    solve, mesh = _solver(system), mesh.counted_from(system.origin)
     return lambda inputs: solve(inputs, *mesh, *_settings(mesh, accuracy))[0][-1]
 
 

@@ -25,6 +25,10 @@ class Mesh(NamedTuple):
         merged = np.union1d(times, breaks[breaks <= np.max(times)])
         return cls(merged, breaks[np.searchsorted(breaks, merged[:-1], side="right") - 1])
 
+    def counted_from(self, origin: float) -> "Mesh":
+        """The times as a system with that origin sees them. Clocks stay as they are."""
+        return self._replace(times=self.times - origin)
+
 
 @dataclass(frozen=True, eq=False)
 class Accuracy:
@@ -48,8 +52,21 @@ class Solution(NamedTuple):
     exhausted: Array  # [box]: whether it ran out of steps, as opposed to meeting a wall or diverging
 
 
-class Integrator(Protocol):
-    def __call__(self, inputs: Array, mesh: Mesh, accuracy: Accuracy) -> Solution: ...
+class Integrator:
+    """Solves a system for batches of inputs. Each engine supplies `solve`, in the system's own time."""
+
+    def __init__(self, system: System):
+        self.system = system
+
+    def __call__(self, inputs: Array, mesh: Mesh, accuracy: Accuracy) -> Solution:
+        found = self.solve(inputs, mesh.counted_from(origin := self.system.origin), accuracy)
+        reached = found.reached + origin
+        return found._replace(
+            reached=np.where(reached - origin > found.reached, np.nextafter(reached, -np.inf), reached)
+        )
+
+    def solve(self, inputs: Array, mesh: Mesh, accuracy: Accuracy) -> Solution:
+        raise NotImplementedError
 
 
 class Engine(Protocol):

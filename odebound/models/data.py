@@ -67,6 +67,7 @@ class Data:
             f"lies outside the time span {list(model.span)}; widen that": (times < model.span[0])
             | (times > model.span[1]),
             "needs a standard deviation above zero": ~((sd > 0) & (weights < np.inf)) & has_sd,
+            "has a standard deviation whose square is beyond doubles; rescale it": (weights < 1e-300) & has_sd,
             "needs a finite weight of zero or more": ~((weights >= 0) & (weights < np.inf)),
             "needs an error bar of zero or more": errors < 0,
         }

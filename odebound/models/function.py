@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.errors import InputError
 from odebound.graph.node import Node
 from odebound.graph.number import Vector
@@ -14,6 +15,7 @@ class Function(Model):
 
     kind = "a function"
 
+    @in_standard_arithmetic
     def __init__(self, function: Callable[..., Any] | None, p: Any):
         super().__init__(p)
         self._refuse_signals()

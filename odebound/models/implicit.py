@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.engines.interface import Array
 from odebound.errors import InputError
 from odebound.graph.node import Node, variable
@@ -23,6 +24,7 @@ class Implicit(Model):
 
     kind = "an equation system"
 
+    @in_standard_arithmetic
     def __init__(self, residual: Callable[..., Any], z: Any, p: Any = ()):
         super().__init__(p)
         self._refuse_signals()

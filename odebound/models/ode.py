@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.engines.interface import Array
 from odebound.errors import InputError
 from odebound.graph.evaluate import evaluate
@@ -35,6 +36,7 @@ class ODE(Model):
 
     kind = "an ODE"
 
+    @in_standard_arithmetic
     def __init__(
         self,
         rate: Callable[..., Any],
@@ -146,6 +148,12 @@ class ODE(Model):
         model._taken = set(self.variable_names)
         vars(model).pop("breaks", None)
         return model
+
+    @property
+    def origin(self) -> float:
+        """What integrators count time from, so that a late span loses no digits. Its times differ from this exactly."""
+        start, end = self.span
+        return start if end - start < 0.25 * abs(start) else 0.0
 
     def switch(self, fraction: Fraction) -> float:
         """The double nearest to the time at which a part of the span has passed."""

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.engines.interface import Array
 from odebound.errors import InputError
 from odebound.graph.derivatives import gradient
@@ -33,6 +34,7 @@ class Problem:
 
     files: tuple[Path, ...] = ()  # that it was read from, and that no output may replace
 
+    @in_standard_arithmetic
     def __init__(
         self,
         model: Model | Sequence[ODE],

@@ -25,6 +25,7 @@ from odebound.search.verification import Verification
 _TOLERANCE = 1e-12
 _MOST_NODES = 20_000
 _OF_THE_GAP = 0.005
+_PERTURBED, _AGREEMENT = 1e-10, 1e-6  # a tolerance, and the part of the cost by which two such solves may differ
 
 
 class Proof(NamedTuple):
@@ -123,9 +124,17 @@ class Prover:
         try:
             flow = self._flow
         except UnsupportedError:
-            return Proof(estimate, TOLERANCE)
+            return self._simulated(point, estimate)
         found = flow(point[:, None], point[:, None], goal.times, Effort(_TOLERANCE, steps=steps))
         value = float(greatest_cost(goal, found.lower, found.upper)[0])
         if value - estimate <= 0.1 * self._limits.allowed_gap(estimate) or self._workspace.rigorous:
             return Proof(value if value < np.inf else np.inf, guarantee)
-        return Proof(estimate, TOLERANCE)
+        return self._simulated(point, estimate)
+
+    def _simulated(self, point: Array, estimate: float) -> Proof:
+        """Where validated integration gives out, the estimate counts if a perturbed simulation agrees with it."""
+        goal, simulator = self._goal, self._workspace.simulator
+        states = simulator.perturbed(point[:, None], goal.times, _PERTURBED)
+        cost = goal.costs(np.moveaxis(simulator.values(goal.outputs, point[:, None], goal.times, states), 0, 1))[0]
+        agreed = abs(cost - estimate) <= max(0.1 * self._limits.allowed_gap(estimate), _AGREEMENT * abs(estimate))
+        return Proof(estimate if agreed else np.inf, TOLERANCE)

@@ -31,6 +31,8 @@ def integrator_with(system: System, embedded: Sequence[Embedded]) -> Integrator:
     def solve(program: Program, routine: Routine) -> None:
         for index, (point, cuts, ends, plane) in enumerate(embedded):
             size = len(point)
+            cuts = [Side(x, tuple(slopes)) for x, *slopes in (system.from_origin([x.value, *x.slopes]) for x in cuts)]
+            ends = [Interval.of(*system.from_origin([x.lower, x.upper])) for x in ends]
             problem = ConvexProgram.of(program, f"cuts{index}", point, cuts, len(plane) - 1, fastest_solver(size))
             box = Intervals(routine.local(2 * size))
             box.write(ends)

@@ -48,14 +48,15 @@ def _steady(system: System, monitored: tuple[Node, ...]) -> list[Node]:
     return list(dict.fromkeys(node for node in used if node in steady))
 
 
-class RungeKutta:
+class RungeKutta(Integrator):
     """`prelude` writes code that runs before each evaluation of the rates, and gives values to their other variables.
 
     No other engine can run that code, so with it a box that runs out of steps is not handed over.
     """
 
     def __init__(self, system: System, threads: int | None, prelude: Callable[[Program, Routine], None] | None = None):
-        self._system, self._driver, self._portable = system, driver(threads), prelude is None
+        super().__init__(system)
+        self._driver, self._portable = driver(threads), prelude is None
         monitored = readings(system, floors := variables("floor", len(system.states)))
         kept = [*system.inputs, system.clock] if prelude else _steady(system, monitored)
         program = Program()
@@ -91,14 +92,14 @@ class RungeKutta:
 
     @cached_property
     def _stiff(self) -> Integrator:
-        return engine_named("casadi").integrator(self._system)
+        return engine_named("casadi").integrator(self.system)
 
-    def __call__(self, inputs: Array, mesh: Mesh, accuracy: Accuracy) -> Solution:
-        times, size = mesh.times, len(self._system.states)
+    def solve(self, inputs: Array, mesh: Mesh, accuracy: Accuracy) -> Solution:
+        times, size = mesh.times, len(self.system.states)
         span, steps = times[-1] - times[0], accuracy.steps + len(times)
         shortest = accuracy.shortest_step(1.0, 0.0), accuracy.shortest_step(0.0, span)
         settings = np.array([accuracy.tolerance, steps, *shortest, 0.1 * span * accuracy.tolerance**0.2])
-        tables = times, mesh.clocks, accuracy.floors, settings, self._system.references
+        tables = times, mesh.clocks, accuracy.floors, settings, self.system.references
         states, last, (elapsed, left) = self._driver(
             *self._model, len(times) - 1, *tables, inputs, len(times) * size, size, 2
         )
@@ -107,7 +108,7 @@ class RungeKutta:
         solution = Solution(states.reshape(len(times), size, -1), reached, last, early & (left <= 0))
         if self._portable and accuracy.persistent and solution.exhausted.any():
             boxes = np.flatnonzero(solution.exhausted)
-            second = self._stiff(inputs[:, boxes], mesh, accuracy)
+            second = self._stiff.solve(inputs[:, boxes], mesh, accuracy)
             further = second.reached > reached[boxes]
             for whole, part in zip(solution, second, strict=True):
                 whole[..., boxes[further]] = part[..., further]

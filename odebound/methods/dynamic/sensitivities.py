@@ -62,7 +62,8 @@ class Sensitivities:
         given |= {control.node: model.stage(control, self._clock, given) for control in model.controls}
         staged = as_nodes(evaluate(as_nodes(rates), given, as_node))
         parts = model.time, self._clock, states, model.variable_nodes, as_nodes(initial), staged, self._owners(size)
-        return self._workspace.native.integrator(System(*parts, monitors=self._workspace.simulator.monitors_at(given)))
+        monitors = self._workspace.simulator.monitors_at(given)
+        return self._workspace.native.integrator(System(*parts, monitors=monitors, origin=model.origin))
 
     def _owners(self, size: int) -> tuple[int, ...]:
         return (*range(size), *np.repeat(range(size), len(self._active)).tolist())

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.engines import engine_named
 from odebound.errors import DomainError, InputError
 from odebound.graph.number import Number, Vector, operate
@@ -22,6 +23,7 @@ class ImplicitFunction:
     unknown, or a vector of them. It is defined on the system's box, where it must be provably unique and regular.
     """
 
+    @in_standard_arithmetic
     def __init__(self, model: Implicit | Problem):
         from odebound.methods.implicit.branch import Branch
         from odebound.methods.implicit.findings import uniqueness
@@ -42,6 +44,7 @@ class ImplicitFunction:
         self._roots: list[Root] = []
         self._roots += [Root(branch, index, self._roots) for index in range(branch.size)]
 
+    @in_standard_arithmetic
     def __call__(self, *values: Any) -> Any:
         names = self.model.variable_names
         if len(values) != len(names):

@@ -1,21 +1,17 @@
 """Solve an auxiliary ODE twice, at two tolerances, and take the difference as a measure of the error.
 
-Rounding can erase a deviation that later grows again, and it does so alike at both tolerances. So in the coarse solve
-the bounds also drift outward, and the difference shows how far the flow amplifies that.
+In the coarse solve the bounds also drift outward, and the difference shows how far the flow amplifies that.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from odebound.engines.interface import Array, Integrator, Mesh, Solution
-from odebound.graph.derivatives import gradient
 from odebound.graph.kernel import System
-from odebound.graph.node import Node
 from odebound.graph.scalar import Scalar, clamp
-from odebound.methods.ode.simulation import Simulator, with_constants
+from odebound.methods.ode.simulation import GROWTH_TIMES, Simulator, with_constants
 from odebound.methods.workspace import Workspace
 
 COARSER = 32.0
@@ -23,10 +19,9 @@ _DIFFERENCES, _TOLERANCES = 2.0, 10.0  # the allowance, in multiples of each
 # Solves that differ by more tolerances than the first are mostly amplified noise, and may agree by chance. Their
 # difference then counts up to as many times as the second.
 _NOISY, _MOST_DIFFERENCES = 1e5, 100.0
-_DRIFT, _MOST_DRIFT = 4.0, 1e-9  # over the span: in tolerances, and as a part of the state that stays within the slack
 _SEED, _SEED_FROM_REST = 1e-14, 1e-9  # of an operand's size, and absolute: as small as the integrator can follow
 _BLUR = 20.0  # tolerances: no step passes over a band this wide, since monitors locate its middle more closely
-_GROWTH_TIMES, _MOST_HIDDEN_GROWTH = 33, 30.0  # e-folds, after which an error of one tolerance swamps the state
+_MOST_HIDDEN_GROWTH = 30.0  # e-folds, after which an error of one tolerance swamps the state
 
 
 def allowance(
@@ -44,8 +39,8 @@ def most_differences(states: int, rows: int) -> Array:
 def constants(simulator: Simulator, tolerance: float, coarse: bool = False) -> Array:
     """The last inputs of `Faces`, for one of the two solves."""
     seeds = np.where(simulator.sizes > 0, _SEED * simulator.sizes, _SEED_FROM_REST)
-    drift = coarse * min(_DRIFT * tolerance, _MOST_DRIFT) / np.ptp(simulator.model.span)
-    return np.concatenate([simulator.slacks, seeds, [_BLUR * COARSER * tolerance, drift]])
+    drift = coarse * simulator.drift(tolerance)
+    return np.concatenate([simulator.slacks, seeds, [_BLUR * COARSER * tolerance, drift, -drift]])
 
 
 class Checked(NamedTuple):
@@ -67,16 +62,19 @@ class Auxiliary:
         """The system's clock also follows any further `breaks`."""
         workspace, simulator, model = self._workspace, self._workspace.simulator, self._workspace.ode
         implicit, tolerance = simulator.stiff or workspace.engine.name == "casadi", workspace.tolerance
-        read = np.union1d(times, np.linspace(model.span[0], times[-1], _GROWTH_TIMES)) if implicit else times
+        read = np.union1d(times, np.linspace(model.span[0], times[-1], GROWTH_TIMES)) if implicit else times
         mesh = Mesh.of(model.breaks if breaks is None else np.union1d(model.breaks, breaks), read)
-        fine, coarse = (
-            self._integrator(
-                with_constants(inputs, constants(simulator, tolerance, factor > 1)),
-                mesh,
-                simulator.accuracy(factor * tolerance, self._owners, hurried or workspace.searching),
-            )
-            for factor in (1.0, COARSER)
-        )
+        # The bounds of a single trajectory drift together, or their gap would grow even where no error does.
+        ends = inputs[: 2 * len(model.variables)].reshape(2, len(model.variables), inputs.shape[1])
+        single = (ends[0] == ends[1]).all(axis=0) & (not model.disturbances)
+
+        def solved(factor: float) -> Solution:
+            given = with_constants(inputs, constants(simulator, tolerance, factor > 1))
+            given[-1, single] = given[-2, single]
+            accuracy = simulator.accuracy(factor * tolerance, self._owners, hurried or workspace.searching)
+            return self._integrator(given, mesh, accuracy)
+
+        fine, coarse = solved(1.0), solved(COARSER)
         rows = np.searchsorted(mesh.times, times)
         with np.errstate(all="ignore"):
             hidden = self._hidden_growth(fine, inputs, mesh.times)[rows, None] if implicit else 0.0
@@ -88,30 +86,16 @@ class Auxiliary:
         values[~np.isfinite(error + values)] = np.nan
         return Checked(values, error, min(fine, coarse, key=lambda solution: tuple(solution.reached[:1])))
 
-    @cached_property
-    def _diagonal(self) -> list[Node]:
-        model = self._workspace.ode
-        return [gradient(rate, [state])[0] for rate, state in zip(model.rates, model.states, strict=True)]
-
     def _hidden_growth(self, solution: Solution, inputs: Array, times: Array) -> Array:
-        """Implicit steps damp a growing deviation too, and so can follow a branch that every solution leaves.
-
-        Returns the e-folds [time, box] by which an error may have grown unseen, and ends solutions with too many.
-        """
-        simulator, size, count = self._workspace.simulator, len(self._diagonal), len(self._workspace.ode.variables)
-        hidden = np.zeros((len(times) - 1, inputs.shape[1]))
+        """At the lower or the upper bounds, [time, box]. A solution with too much is ended."""
+        simulator, model = self._workspace.simulator, self._workspace.ode
+        size, count, hidden = len(model.states), len(model.variables), np.zeros((len(times), inputs.shape[1]))
         for side, ends in enumerate(simulator.box):
-            states = solution.states[:, side * size : (side + 1) * size]
             points = with_constants(inputs[side * count : (side + 1) * count], ends[count:, 0])
-            rates = simulator.values(self._diagonal, points, times, states)
-            growth = np.minimum(rates[:, 1:], rates[:, :-1])
-            growth = np.where(growth > 0, 0.5 * (rates[:, 1:] + rates[:, :-1]), growth) * np.diff(times)[:, None]
-            # Growth that the state itself shows is followed, and a state that is exactly zero has no error to grow.
-            growth -= np.moveaxis(np.maximum(np.diff(np.log(abs(states)), axis=0), 0.0), 1, 0)
-            total = np.where(np.isfinite(growth), growth, 0.0).cumsum(axis=1)
-            hidden = np.maximum(hidden, (total - np.minimum(np.minimum.accumulate(total, axis=1), 0.0)).max(axis=0))
+            states = solution.states[:, side * size : (side + 1) * size]
+            hidden = np.maximum(hidden, simulator.hidden_growth(points, times, states))
         for box in np.flatnonzero((hidden > _MOST_HIDDEN_GROWTH).any(axis=0)):
-            last = int(np.argmax(hidden[:, box] > _MOST_HIDDEN_GROWTH))
+            last = int(np.argmax(hidden[:, box] > _MOST_HIDDEN_GROWTH)) - 1
             solution.reached[box], solution.last[:, box] = times[last], solution.states[last, :, box]
             solution.states[last + 1 :, :, box] = np.nan
-        return np.vstack([0 * hidden[:1], hidden]) if len(hidden) else np.zeros((1, inputs.shape[1]))
+        return hidden

@@ -74,7 +74,11 @@ class Faces:
         self.lower, self.upper = variables("lower", len(model.states)), variables("upper", len(model.states))
         self.restrictions = workspace.simulator.restrictions
         self.slacks, self._seeds = (variables(name, len(self.restrictions)) for name in ("slack", "seed"))
-        self._blur, self._drift, self._monitored = variable("blur"), variable("drift"), workspace.simulator.monitors
+        self._blur, self._drifts, self._monitored = (
+            variable("blur"),
+            variables("drift", 2),
+            workspace.simulator.monitors,
+        )
         self.monitors: list[Monitor] = []
         self._floors = workspace.simulator.floors.tolist()
         self.enclosure = enclosure(model, self.lower, self.upper)
@@ -103,8 +107,8 @@ class Faces:
         given = self._invariants.narrowed(self.given | face, others)
         values = self.on_face(given, index, upper)
         self._wall = either(self._wall, self.leaves_domain(values))
-        found, drift = values[model.rates[index]], self._drift * abs(end)
-        rate = found.upper + drift if upper else found.lower - drift
+        found = values[model.rates[index]]
+        rate = (found.upper if upper else found.lower) + self._drifts[0 if upper else 1] * abs(end)
         # A bound that has reached the known range need not go beyond it.
         if upper:
             return rate if high == np.inf else select(less_equal(high, end), minimum(rate, 0), rate)
@@ -154,12 +158,13 @@ class Faces:
             self.model.time,
             self.clock,
             (*self.lower, *self.upper, *states),
-            (*self.box[0], *self.box[1], *inputs, *self.slacks, *self._seeds, self._blur, self._drift),
+            (*self.box[0], *self.box[1], *inputs, *self.slacks, *self._seeds, self._blur, *self._drifts),
             as_nodes([*(x.lower for x in self.start), *(x.upper for x in self.start), *initial]),
             as_nodes([first, *self.lower_rates[1:], *self.upper_rates, *rates]),
             (*range(size), *references),
             as_nodes([*[0.0] * size, *resets] if resets else []),
             tuple(self.monitors),
+            self.model.origin,
         )
 
 

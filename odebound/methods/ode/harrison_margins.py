@@ -32,8 +32,8 @@ class _Absent(Validated):
         nothing = np.full(lower.shape[1], np.nan)
         return nothing, nothing, np.nan * lower
 
-    def first_failure(self, point: Array) -> Array:
-        return np.empty(0)
+    def first_failure(self, point: Array) -> None:
+        return None
 
 
 class FallbackMargins(TaylorMargins):

@@ -41,11 +41,16 @@ def dense_times(simulator: Simulator, constraints: list[Constraint], count: int 
 
 
 def residuals(
-    simulator: Simulator, constraints: list[Constraint], points: Array, times: Array, tolerance: float
+    simulator: Simulator,
+    constraints: list[Constraint],
+    points: Array,
+    times: Array,
+    tolerance: float,
+    hurried: bool = True,
 ) -> Array:
     """[constraint, time, point]; -inf where a constraint is not in force, and NaN after a trajectory has ended."""
     nodes: list[Node] = [entry.residual for entry in constraints]
-    states = simulator(points, times, tolerance, hurried=True).states
+    states = simulator(points, times, tolerance, hurried).states
     values = np.where(np.isnan(states).any(axis=1), np.nan, simulator.values(nodes, points, times, states))
     return np.where(in_force(constraints, times)[..., None], values, -np.inf)
 

@@ -23,6 +23,8 @@ _SLACK = 1e-8  # how far, as a part of its size, an operand may pass an edge of 
 _DOUBT = 1e-7  # the part of its peak by which a simulated state must contradict a claim
 _STABLE_STEP = 2.0  # times the fastest time constant
 _STIFF_STEPS = 2_000
+_DRIFT, _MOST_DRIFT = 4.0, 1e-9  # over the span: in tolerances, and as a part of the state that stays within the slack
+GROWTH_TIMES = 33  # at which `hidden_growth` should be read, at least
 
 
 def spread_points(lower: Array, upper: Array, count: int) -> Array:
@@ -56,9 +58,13 @@ class Simulator:
         clock, slacks = variable("clock"), variables("slack", len(self.restrictions))
         self._staged = {control.node: model.stage(control, clock, self._identity) for control in model.controls}
         values, rows = self._forgiving(slacks), tuple(range(len(model.states)))
-        rates, inputs = tuple(values[rate] for rate in model.rates), (*self.inputs, *slacks)
+        drift = variable("drift")
+        rates = tuple(values[rate] + drift * abs(x) for rate, x in zip(model.rates, model.states, strict=True))
+        inputs = (*self.inputs, *slacks, drift)
         monitored = self.monitors_at(values)
-        system = System(model.time, clock, model.states, inputs, model.initial, rates, rows, monitors=monitored)
+        system = System(
+            model.time, clock, model.states, inputs, model.initial, rates, rows, (), monitored, model.origin
+        )
         self._integrator = engine.integrator(system)
         self.floors, self.peaks = np.full(len(rows), 1e-6), np.ones(len(rows))
         self.sizes = np.ones(len(slacks))  # of the restricted operands
@@ -105,9 +111,46 @@ class Simulator:
         """The states at increasing times."""
         return self._solve(points, times, self.accuracy(tolerance, range(len(self.floors)), hurried))
 
-    def _solve(self, points: Array, times: Array, accuracy: Accuracy) -> Solution:
+    def drift(self, tolerance: float) -> float:
+        """A relative rate that moves a state by a few tolerances over the span.
+
+        Rounding can erase a deviation that later grows again, at any tolerance. A solve that drifts shows that growth.
+        """
+        return min(_DRIFT * tolerance, _MOST_DRIFT) / (self.model.span[1] - self.model.span[0])
+
+    @np.errstate(all="ignore")
+    def perturbed(self, points: Array, times: Array, tolerance: float) -> Array:
+        """States that differ from the usual ones by at least about their error; NaN where that cannot be told."""
+        read = np.union1d(times, np.linspace(self.model.span[0], times[-1], GROWTH_TIMES))
+        accuracy = self.accuracy(tolerance, range(len(self.floors)), False)
+        states = self._solve(points, read, accuracy, self.drift(tolerance)).states
+        if self.stiff:
+            states = states * (1 + tolerance * np.expm1(self.hidden_growth(points, read, states)))[:, None]
+        return states[np.searchsorted(read, times)]
+
+    @cached_property
+    def _diagonal(self) -> list[Node]:
+        return [gradient(rate, [state])[0] for rate, state in zip(self.model.rates, self.model.states, strict=True)]
+
+    @np.errstate(all="ignore")
+    def hidden_growth(self, points: Array, times: Array, states: Array) -> Array:
+        """The e-folds [time, point] by which an error may have grown unseen.
+
+        Implicit steps damp a growing deviation too, and so can follow a branch that every solution leaves.
+        """
+        rates = self.values(self._diagonal, points, times, states)
+        least, mean = np.minimum(rates[:, 1:], rates[:, :-1]), 0.5 * (rates[:, 1:] + rates[:, :-1])
+        growth = np.where(least > 0, mean, least) * np.diff(times)[:, None]
+        # Growth that the state itself shows is followed, and a state that is exactly zero has no error to grow.
+        growth -= np.moveaxis(np.maximum(np.diff(np.log(abs(states)), axis=0), 0.0), 1, 0)
+        total = np.concatenate(
+            [np.zeros_like(rates[:, :1]), np.where(np.isfinite(growth), growth, 0.0)], axis=1
+        ).cumsum(axis=1)
+        return np.asarray((total - np.minimum.accumulate(total, axis=1)).max(axis=0))
+
+    def _solve(self, points: Array, times: Array, accuracy: Accuracy, drift: float = 0.0) -> Solution:
         mesh = Mesh.of(self.model.breaks, times)
-        solution = self._integrator(with_constants(points, self.slacks), mesh, accuracy)
+        solution = self._integrator(with_constants(points, np.append(self.slacks, drift)), mesh, accuracy)
         return solution._replace(states=solution.states[np.searchsorted(mesh.times, times)])
 
     def values(self, nodes: Sequence[Node], points: Array, times: Array, states: Array) -> Array:

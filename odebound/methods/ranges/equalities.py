@@ -114,7 +114,7 @@ class Scale:
         self._sampled = self.at(dict(zip(self._variables, self._points, strict=True)))
         # The size overstates what may be lost next to a pole, and at a large offset, as in t - 1e9. So a tolerance is
         # also small beside the sizes on most of the box and, if rounding allows, the effect of each variable's range.
-        large = float(np.sort(self._sampled)[-_SAMPLES // 8])
+        large = float(np.sort(self._sampled)[-len(self._sampled) // 8])
         self._most = max(RELATIVE_TOLERANCE * min(large, self._least_effect()), _ROUNDING * large)
 
     def at(self, values: Mapping[Node, Array]) -> Array:

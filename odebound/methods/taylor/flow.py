@@ -63,11 +63,6 @@ def scaled_box(lower: Array, upper: Array) -> tuple[Array, Array]:
     return centre, np.maximum(upper - centre, centre - lower) * (1 + 2 * EPSILON)
 
 
-def _origin(start: float, end: float) -> float:
-    """What the integrator counts time from. Times within a factor of two of the start differ from it exactly."""
-    return start if end - start < 0.25 * abs(start) else 0.0
-
-
 def _no_later_than(origin: float, elapsed: Array) -> Array:
     time = origin + elapsed
     return np.where(time - origin > elapsed, np.nextafter(time, -np.inf), time)
@@ -97,7 +92,7 @@ class Flow:
         parameters = (*model.variable_nodes, *(signal.node for signal in model.disturbances))
         self._place = {node: index for index, node in enumerate(parameters)}
         self._steady = [node for node in (*parameters, *(control.node for control in model.controls)) if node in used]
-        entries, self._origin = slopes(model.rates, model.states, model.symbols), _origin(*model.span)
+        entries, self._origin = slopes(model.rates, model.states, model.symbols), model.origin
         main, jacobian = (
             Tape(x, orders, self._steady, (model.time, *model.states), self._origin) for x in (self.ring, ring(0, 0))
         )

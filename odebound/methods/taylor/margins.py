@@ -34,7 +34,8 @@ class Validated:
         # Long steps would cost more in boxes than they save.
         self._times = np.union1d(windows, np.linspace(span[0], windows.max(), _LEAST_STEPS if len(active) else 1))
         self._in_force = in_force(constraints, self._times).T[..., None]
-        lasting = [entry for entry, (start, end) in zip(constraints, windows, strict=True) if start < end]
+        self._lasting = np.flatnonzero(windows[:, 0] < windows[:, 1]).tolist()
+        lasting = [constraints[index] for index in self._lasting]
         self._flow = new_flow(workspace, active, [entry.residual for entry in constraints], lasting)
         self._workspace, self.exhausted = workspace, False
 
@@ -49,9 +50,12 @@ class Validated:
         high = np.where(found.reached == self._times[-1], np.vstack([high, found.path_upper]).max(axis=0), np.nan)
         return np.fmax.reduce(np.vstack([low, found.path_lower]), axis=0), high, found.influence
 
-    def first_failure(self, point: Array) -> Array:
-        """The end of the first step after which a constraint is proved to have failed."""
-        return self._flow(point, point, self._times, Effort(self._workspace.tolerance, give_up=2)).reached
+    def first_failure(self, point: Array) -> tuple[int, float] | None:
+        """A constraint that is proved to fail, and the first time of the mesh or the end of a step by which it has."""
+        found = self._flow(point, point, self._times, Effort(self._workspace.tolerance, give_up=2))
+        for row, index in np.argwhere((self._in_force & (found.lower > 0))[..., 0]):
+            return int(index), float(self._times[row])
+        return next(((self._lasting[k], float(found.reached[0])) for k in np.flatnonzero(found.path_lower > 0)), None)
 
 
 def _bit_patterns(count: int) -> Array:
@@ -174,16 +178,19 @@ class TaylorMargins:
 
     def failure(self, point: Array) -> tuple[str, float]:
         """The constraint that a counterexample fails first, and a time at which it just has."""
-        whole, simulator, times = self.completed(point[:, None]), self._staged.simulator, self._times
-        if not np.any(residuals(simulator, self.constraints, whole, times, _ACCURATE) > 0):  # it fails only briefly
-            times = np.union1d(times, self.validated(False).first_failure(whole))
+        whole, simulator = self.completed(point[:, None]), self._staged.simulator
+        found = self.validated(False).first_failure(whole)
+        times = self._times if found is None else np.append(self._times[self._times < found[1]], found[1])
         for _ in range(_ZOOMS):
-            excess = np.nan_to_num(residuals(simulator, self.constraints, whole, times, _ACCURATE)[..., 0], nan=-np.inf)
-            worst = excess.max(axis=0)
-            row = int(np.argmax(worst > 0) if worst.max() > 0 else worst.argmax())
-            text, time = self.constraints[excess[:, row].argmax()].text, float(times[row])
-            times = np.unique(np.linspace(times[max(row - 1, 0)], time, 33))
-        return text, time
+            excess = residuals(simulator, self.constraints, whole, times, _ACCURATE, hurried=False)[..., 0]
+            excess = np.nan_to_num(excess, nan=-np.inf)
+            if found is not None and excess.max() <= 0:  # it fails by less than a simulation can tell
+                break
+            row = int(np.argmax(excess.max(axis=0) >= min(excess.max(), np.nextafter(0, 1))))
+            found = int(excess[:, row].argmax()), float(times[row])
+            times = np.unique(np.linspace(times[max(row - 1, 0)], times[row], 33))
+        assert found is not None
+        return self.constraints[found[0]].text, found[1]
 
     def named(self, point: Array) -> dict[str, Any]:
         return self._staged.ode.named(self.completed(point[:, None])[:, 0])
