@@ -141,7 +141,7 @@ def test_a_long_title_stays_inside_the_picture():
 
 
 def test_bounds_stand_in_where_a_subgradient_outgrows_the_integrator():
-    model = ob.ODE(lambda t, x, p: -p[0] * x / (1e-3 + x), [1], [(1, 2)], (0, 2))
+    model = ob.ODE(lambda t, x, p: -p[0] * x / (3e-4 + x), [1], [(1, 2)], (0, 2))
     found = ob.relax(model)([[1.5], [2]])
     assert found.status == "complete"
     assert "At 1 of 2 points" in found.message
