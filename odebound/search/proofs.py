@@ -127,7 +127,8 @@ class Prover:
             return self._simulated(point, estimate)
         found = flow(point[:, None], point[:, None], goal.times, Effort(_TOLERANCE, steps=steps))
         value = float(greatest_cost(goal, found.lower, found.upper)[0])
-        if value - estimate <= 0.1 * self._limits.allowed_gap(estimate) or self._workspace.rigorous:
+        # A value far below the estimate shows that the simulation was wrong, and the enclosure may be as loose.
+        if abs(value - estimate) <= self._agreement(estimate) or self._workspace.rigorous:
             return Proof(value if value < np.inf else np.inf, guarantee)
         return self._simulated(point, estimate)
 
@@ -136,5 +137,7 @@ class Prover:
         goal, simulator = self._goal, self._workspace.simulator
         states = simulator.perturbed(point[:, None], goal.times, _PERTURBED)
         cost = goal.costs(np.moveaxis(simulator.values(goal.outputs, point[:, None], goal.times, states), 0, 1))[0]
-        agreed = abs(cost - estimate) <= max(0.1 * self._limits.allowed_gap(estimate), _AGREEMENT * abs(estimate))
-        return Proof(estimate if agreed else np.inf, TOLERANCE)
+        return Proof(estimate if abs(cost - estimate) <= self._agreement(estimate) else np.inf, TOLERANCE)
+
+    def _agreement(self, estimate: float) -> float:
+        return max(0.1 * self._limits.allowed_gap(estimate), _AGREEMENT * abs(estimate))
