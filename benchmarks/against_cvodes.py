@@ -15,10 +15,10 @@ from odebound.engines.casadi import OPERATIONS, symbolic
 from odebound.engines.interface import Accuracy, Mesh
 from odebound.engines.native.program import available_cores
 from odebound.graph.kernel import Kernel
-from odebound.methods.ode.auxiliary import constants
-from odebound.methods.ode.scott_barton import Equations
-from odebound.methods.ode.simulation import with_constants
+from odebound.methods.inequalities.auxiliary import constants
+from odebound.methods.inequalities.scott_barton import Equations
 from odebound.methods.workspace import Workspace
+from odebound.simulation.simulator import with_constants
 
 BOXES, TOLERANCE = 1024, 1e-8
 METHODS = {

@@ -17,10 +17,10 @@ from timing import CASES, error, fastest, random_boxes, report
 import odebound as ob
 from odebound.engines import engine_named
 from odebound.engines.interface import Accuracy, Mesh
-from odebound.methods.ode.auxiliary import constants
-from odebound.methods.ode.harrison import Faces
-from odebound.methods.ode.simulation import with_constants
+from odebound.methods.inequalities.auxiliary import constants
+from odebound.methods.inequalities.harrison import Faces
 from odebound.methods.workspace import Workspace
+from odebound.simulation.simulator import with_constants
 
 BOXES, TOLERANCE, END = 1024, 1e-8, 2.0
 

@@ -6,10 +6,10 @@ import numpy as np
 from timing import CASES, fastest, report
 
 import odebound as ob
-from odebound.methods.implicit.bundle import Frame
-from odebound.methods.implicit.interior_point import InteriorPoint
-from odebound.methods.implicit.programs import RootPrograms
-from odebound.methods.implicit.residuals import McCormickResidual
+from odebound.methods.roots.bundle import Frame
+from odebound.methods.roots.interior_point import InteriorPoint
+from odebound.methods.roots.programs import RootPrograms
+from odebound.methods.roots.residuals import McCormickResidual
 from odebound.results.relaxation import Relaxation
 
 

@@ -5,18 +5,18 @@ from odebound.arithmetic.interval import Interval
 from odebound.arithmetic.mccormick import McCormick
 from odebound.errors import CaseError, DomainError, InputError, TracingError, UnsupportedError
 from odebound.io.case import load
-from odebound.methods.dynamic.consistent_set import ConsistentSet
-from odebound.methods.implicit.cao_khan import CaoKhan
-from odebound.methods.implicit.function import ImplicitFunction
-from odebound.methods.objective.chui_khan import Affine, AffineSampling, Convex, IntervalBound, Sampling, Subtangent
-from odebound.methods.ode.harrison import Harrison
-from odebound.methods.ode.implicit_euler import ImplicitEuler
-from odebound.methods.ode.scott_barton import ScottBarton
-from odebound.methods.ode.song_khan import SongKhan
-from odebound.methods.ode.taylor_model import TaylorModel
+from odebound.methods.consistent_set.method import ConsistentSet
+from odebound.methods.implicit_euler.method import ImplicitEuler
+from odebound.methods.inequalities.harrison import Harrison
+from odebound.methods.inequalities.scott_barton import ScottBarton
+from odebound.methods.inequalities.song_khan import SongKhan
+from odebound.methods.lower_bounds.chui_khan import Affine, AffineSampling, Convex, IntervalBound, Sampling, Subtangent
 from odebound.methods.ranges.lp_form import LPForm
+from odebound.methods.roots.cao_khan import CaoKhan
+from odebound.methods.roots.function import ImplicitFunction
 from odebound.methods.sampling import sample
 from odebound.methods.semi_infinite.method import Paving
+from odebound.methods.taylor.method import TaylorModel
 from odebound.models.adapters import from_casadi, from_odeint, from_scipy, from_sympy
 from odebound.models.data import Data
 from odebound.models.function import Function

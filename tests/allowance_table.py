@@ -35,7 +35,7 @@ _SMALL = "results_that_round_or_underflow_are_enclosed"
 _PRODUCT = "return self._outward(low, high, underflow=_TINY)"
 _QUOTIENT = "quotient = self._outward(low, high, underflow=_TINY)"
 _INTERVALS = tested_in(
-    "test_interval.py",
+    "arithmetic/test_interval.py",
     ("interval: conversion to doubles", "numbers_that_no_double_equals_are_enclosed",
      cut("interval.py", "np.nextafter(nearest, side)", replacement="nearest")),
     ("interval: sum", f"{_BINARY}[add]", cut("interval.py", "_outward(self.lower + other.lower", "_outward", "of")),
@@ -60,7 +60,7 @@ _INTERVALS = tested_in(
     ("interval: exponent of a derivative", "constants_inside_derivatives_are_enclosed",
      Edit("elementary.py", "_like(x, exponent)", "exponent")),
 ) + tested_in(
-    "test_environment.py",  # these two need a library that errs as glibc does
+    "arithmetic/test_environment.py",  # these two need a library that errs as glibc does
     ("interval: huge angles", "angles_near_zeros_and_poles_are_enclosed[cos]",
      Edit("interval.py", "angle_error(x) * steepest", "0.0")),
     ("interval: huge angles near a pole", "angles_near_zeros_and_poles_are_enclosed[tan]",
@@ -71,7 +71,7 @@ _DUALS = Edit("safe_bounds.py", "least - rounding_error", "least - 0 * rounding_
 _CERTIFICATE = cut("simplex.py", " - 8 * EPSILON * (self.size.as_scalar() + 4) * weight")
 _PLANES = cut("lagrangian.py", " - rounding_error(abs(polynomials).sum(axis=1), ring.size)")
 _SEARCHES = tested_in(
-    "test_rounding_in_searches.py",
+    "methods/taylor/test_rounding_in_searches.py",
     ("bounds: sum of products", "a_sum_of_products", cut("safe_bounds.py", "EPSILON * size + ")),
     ("bounds: sum of products, underflow", "a_sum_of_products",
      Edit("safe_bounds.py", "size + sys.float_info.min)", "size)")),
@@ -83,7 +83,7 @@ _SEARCHES = tested_in(
     ("search: centre and radius", "a_box_as_centre_and_radius",
      Edit("flow.py", "centre - lower) * (1 + 2 * EPSILON)", "centre - lower)")),
     ("search: narrowed box", "a_box_narrowed_in_its_own_units",
-     Edit("by_models.py", "rounding_error(abs(centre) + radius, 0)", "0.0")),
+     Edit("bounder.py", "rounding_error(abs(centre) + radius, 0)", "0.0")),
     ("search: quadratic under a polynomial", "a_quadratic_under_a_polynomial",
      cut("quadratic.py", " - rounding_error(2 * varying, ring.size)")),
     ("search: quadratic's terms", "the_least_of_a_tangent_plane",
@@ -125,9 +125,9 @@ _SEARCHES = tested_in(
      cut("least_squares.py", " + rounding_error(norm, len(weights) + 2)")),
     ("search: level of a cost", "levels_and_costs", cut("least_squares.py", " + rounding_error(level, 1)")),
     ("search: cost of a level", "levels_and_costs", cut("least_squares.py", " - rounding_error(cost, 2)")),
-    ("search: least cost", "costs_from_ranges", Edit("by_ranges.py", "- rounding_error", "- 0 * rounding_error")),
-    ("search: greatest cost", "costs_from_ranges", Edit("by_ranges.py", "+ rounding_error", "+ 0 * rounding_error")),
-    ("search: costs, underflow", "costs_from_ranges", Edit("by_ranges.py", "distances * distances", "distances**2")),
+    ("search: least cost", "costs_from_ranges", Edit("bounder.py", "- rounding_error", "- 0 * rounding_error")),
+    ("search: greatest cost", "costs_from_ranges", Edit("bounder.py", "+ rounding_error", "+ 0 * rounding_error")),
+    ("search: costs, underflow", "costs_from_ranges", Edit("bounder.py", "distances * distances", "distances**2")),
     ("ranges: plane from a vertex", "a_plane_from_a_vertex",
      cut("polyhedra.py", " - rounding_error(abs(values) + abs(drops).sum(axis=1), size + 1)")),
     ("ranges: breakpoints", "the_least_of_a_sum_of_planes",
@@ -149,7 +149,7 @@ _SEARCHES = tested_in(
 _NORM = cut("remainders.py", "by_order[order]) * (1 + memory.rounding)", " * (1 + memory.rounding)")
 _OF_PRODUCT = cut("remainders.py", " + memory.rounding * (a[NORM] * b[NORM])")
 _MODELS = tested_in(
-    "test_rounding_in_models.py",
+    "methods/taylor/test_rounding_in_models.py",
     ("model: factor", "a_factor_as_two_doubles", cut("factors.py", " + abs(self.middle - Fraction(middle))")),
     ("model: factor's radius", "a_factor_as_two_doubles",
      Edit("factors.py", "math.nextafter(float(radius), math.inf)", "float(radius)")),
@@ -198,7 +198,7 @@ _ENTRY = cut("variation.py", f"total)){_GROW}", _GROW)
 # Two small terms of variation.py have no entry, since no bound rests on them. The `tiny` in R repeats the defect's,
 # and the `TINY` in `own` only keeps a weight, which may be any positive number, off zero.
 _STEPS = tested_in(
-    "test_rounding_in_steps.py",
+    "methods/taylor/test_rounding_in_steps.py",
     ("step: clock", "the_clock", Edit("stepping.py", "time, step, EPSILON * step", "time, step, 0.0")),
     ("step: highest power", "the_highest_power_of_time", _HIGHEST),
     ("step: spread", "the_spread_about_the_centre_line",

@@ -37,3 +37,13 @@ def workspace_of(model, tolerance=1e-10):
     from odebound.models.problem import Problem
 
     return Workspace(Problem.of(model), engine_named("native"), tolerance)
+
+
+def assert_supports(found, points, roots, slack=1e-9):
+    """Every subtangent lies under the roots and under the relaxation; so the relaxation is convex."""
+    steps = points[None] - points[:, None]
+    sides = (1, found.convex, found.convex_subgradient), (-1, found.concave, found.concave_subgradient)
+    for sign, values, slopes in sides:
+        planes = sign * (values[:, None] + np.einsum("ink,ijk->ijn", slopes, steps))
+        assert np.all(planes <= sign * roots + 1e-11)
+        assert np.all(planes <= sign * values + slack * (found.upper - found.lower))

@@ -10,15 +10,13 @@ from odebound.api.call import DEFAULT_TOLERANCE, Call
 from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.errors import InputError
 from odebound.methods.boxes import Boxes
-from odebound.methods.dynamic.consistent_set import ConsistentSet, Paved
+from odebound.methods.consistent_set.method import ConsistentSet, Paved
 from odebound.methods.evaluation import PLOTTING_TOLERANCE, evaluated
+from odebound.methods.looseness import looseness
 from odebound.methods.method import DISCRETIZED, RIGOROUS, Bounding, Enclosing, Extent, Method, Relaxing
-from odebound.methods.ode.looseness import looseness
-from odebound.methods.ode.reach import Reach
-from odebound.methods.ode.simulation import spread_points
 from odebound.methods.ranges.a_priori import initial_ranges, least_cost_a_priori
-from odebound.methods.ranges.domains import domain_note
-from odebound.methods.registry import resolve
+from odebound.methods.ranges.domain_notes import domain_note
+from odebound.methods.reach import Reach
 from odebound.methods.semi_infinite.method import Paving
 from odebound.models.implicit import Implicit
 from odebound.models.model import Model
@@ -30,6 +28,8 @@ from odebound.results.paving import PavedSet
 from odebound.results.relaxation import LowerBound, Relaxation
 from odebound.results.tube import Tube, sampled_ends
 from odebound.search.progress import Refinement
+from odebound.solvers.ends import spread_points
+from odebound.strategies.registry import resolve
 
 _UNSAMPLED = "The time limit left no time for samples."
 _UNCONSTRAINED = (

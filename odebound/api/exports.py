@@ -7,7 +7,7 @@ from typing import Any
 
 from odebound.engines import engine_named
 from odebound.errors import InputError, suggest
-from odebound.methods.portable import Portable, portable
+from odebound.methods.inequalities.portable import Portable, portable
 from odebound.methods.workspace import Workspace
 from odebound.models.model import Model
 from odebound.models.problem import Problem

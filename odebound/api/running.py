@@ -15,7 +15,7 @@ from odebound.api.call import Call
 from odebound.engines.native.program import available_cores, limited_threads
 from odebound.errors import InputError
 from odebound.io.checkpoint import Checkpoint
-from odebound.methods.ranges.domains import domain_note, domain_note_near
+from odebound.methods.ranges.domain_notes import domain_note, domain_note_near
 from odebound.models.quantities import as_count, as_number
 from odebound.search.cluster import Dispatcher, connected
 from odebound.search.driver import Search

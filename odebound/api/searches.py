@@ -11,10 +11,8 @@ from odebound.api.call import DEFAULT_TOLERANCE, Call
 from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.errors import InputError
 from odebound.methods.method import RIGOROUS, Bounding, Method, Verifying
-from odebound.methods.ode.sampled_margins import without_room
-from odebound.methods.ode.taylor_model import Automatic, TaylorModel
 from odebound.methods.ranges.a_priori import least_cost_a_priori
-from odebound.methods.registry import resolve
+from odebound.methods.taylor.method import Automatic, TaylorModel
 from odebound.models.model import Model
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
@@ -23,6 +21,8 @@ from odebound.results.optimum import Optimum
 from odebound.results.verdict import Verdict
 from odebound.search.limits import Limits
 from odebound.search.progress import Progress
+from odebound.simulation.margins import without_room
+from odebound.strategies.registry import resolve
 
 _FIRST_SEARCH_TOLERANCE = 1e-7
 _NEGLIGIBLE_MARGIN = 1e-9  # of the size of the smallest constraint

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -62,37 +62,15 @@ class Boxes:
         halves.upper[sides, 2 * columns] = halves.lower[sides, 2 * columns + 1] = middle
         return halves
 
+    def with_replaced(self, chosen: Array, found: "Boxes") -> "Boxes":
+        """The same boxes in the same order, with `found` in the places of the chosen ones."""
+        if chosen.all():
+            return found
+        return Boxes.joined([found, self[~chosen]])[np.argsort(np.argsort(~chosen, kind="stable"))]
+
     def raised(self, bound: Array, **changes: Any) -> "Boxes":
         """With a new bound where that is better. NaN is no bound."""
         return replace(self, bound=np.fmax(self.bound, bound), **changes)
 
 
 _FIELDS = tuple(entry.name for entry in fields(Boxes) if entry.name != "inherited")
-
-
-class Bounder(Protocol):
-    """Raises the bounds of boxes. It may also cut off any part that costs more than the cutoff."""
-
-    guarantee: str
-    solves: int  # the parameter values at which an auxiliary problem has been solved
-    error: float  # what numerical error took off a typical bound in the last batch
-
-    def __call__(self, boxes: Boxes, cutoff: float) -> Boxes: ...
-
-
-class Margins(Bounder, Protocol):
-    """A bounder whose cost is the margin: the least, over all constraints, of how much room is left."""
-
-    confirmed: str  # the guarantee of `confirm`
-
-    def estimate(self, points: Array) -> Array:
-        """The margin at points [variable, point], cheaply; NaN where that fails."""
-
-    def confirm(self, points: Array) -> Array:
-        """An upper bound of the margin at each point."""
-
-    def named(self, point: Array) -> dict[str, Any]:
-        """A counterexample by name, with the values that it takes for any disturbances."""
-
-    def failure(self, point: Array) -> tuple[str, float | None]:
-        """The text of a constraint that a counterexample fails, and the time at which it does."""

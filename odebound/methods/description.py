@@ -10,8 +10,8 @@ import numpy as np
 
 from odebound.graph.listing import Listing, digests, rebuilt
 from odebound.graph.node import Node
-from odebound.methods.implicit.function import ImplicitFunction
-from odebound.methods.implicit.operations import Argument, Root
+from odebound.methods.roots.function import ImplicitFunction
+from odebound.methods.roots.operations import Argument, Root
 from odebound.models.constraints import Constraint
 from odebound.models.data import Fit
 from odebound.models.function import Function

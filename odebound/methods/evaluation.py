@@ -9,10 +9,10 @@ import numpy as np
 from odebound.engines.interface import Array
 from odebound.graph.evaluate import evaluate
 from odebound.graph.node import Node
-from odebound.methods.implicit.roots import root_finder
 from odebound.methods.workspace import Workspace
 from odebound.models.implicit import Implicit
 from odebound.models.ode import ODE
+from odebound.simulation.roots import root_finder
 
 PLOTTING_TOLERANCE = 1e-8
 # Where the bounds are about a discretized ODE, so must the values be: states [time, state, point] at points and times.

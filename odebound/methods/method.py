@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, Protocol, runtime_checkable
 import numpy as np
 
 from odebound.engines.interface import Array
-from odebound.methods.ode.reach import Reach
+from odebound.methods.reach import Reach
 from odebound.models.model import Model
 from odebound.models.problem import Problem
 
 if TYPE_CHECKING:
-    from odebound.methods.boxes import Bounder, Margins
+    from odebound.methods.bounder import Bounder, Margins
     from odebound.methods.workspace import Workspace
 
 RIGOROUS, TOLERANCE, DISCRETIZED = "rigorous", "tolerance", "discretized"

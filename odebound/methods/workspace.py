@@ -6,11 +6,11 @@ from functools import cached_property
 
 from odebound.engines import engine_named
 from odebound.engines.interface import Engine
-from odebound.methods.dynamic.goal import Goal
-from odebound.methods.ode.invariants import Invariants
-from odebound.methods.ode.simulation import Simulator
+from odebound.methods.goal import Goal
+from odebound.methods.invariants import Invariants
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
+from odebound.simulation.simulator import Simulator
 
 
 @dataclass(eq=False)

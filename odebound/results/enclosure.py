@@ -9,9 +9,9 @@ from odebound.engines.interface import Array
 from odebound.io.tables import Above, Below, Table
 from odebound.methods.evaluation import values_at
 from odebound.methods.method import Extent
-from odebound.methods.ode.simulation import spread_points
 from odebound.models.implicit import Implicit
 from odebound.results.result import Result
+from odebound.solvers.ends import spread_points
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -16,9 +16,9 @@ from odebound.errors import InputError, UnsupportedError, suggest
 from odebound.io.outputs import check_spares
 from odebound.io.tables import Above, Below, Table
 from odebound.methods.evaluation import values_at
+from odebound.methods.lower_bounds.composition import Composition
 from odebound.methods.method import TOLERANCE, Differentiating, Relaxed, Relaxer, Relaxing, weakest
-from odebound.methods.objective.composition import Composition
-from odebound.methods.ranges.domains import domain_note
+from odebound.methods.ranges.domain_notes import domain_note
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
 from odebound.models.quantities import as_number, as_times

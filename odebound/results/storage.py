@@ -14,8 +14,7 @@ from odebound.engines.interface import Array
 from odebound.errors import InputError
 from odebound.io.archive import check_replaceable, read_archive, write_archive
 from odebound.methods.method import Enclosing, Relaxing
-from odebound.methods.ode.reach import Reach
-from odebound.methods.registry import resolve
+from odebound.methods.reach import Reach
 from odebound.methods.workspace import Workspace
 from odebound.results.enclosure import Enclosure
 from odebound.results.optimum import Optimum
@@ -25,6 +24,7 @@ from odebound.results.result import Result
 from odebound.results.tube import Tube
 from odebound.results.verdict import Verdict
 from odebound.search.progress import Progress
+from odebound.strategies.registry import resolve
 
 _KINDS: dict[str, type[Result]] = {
     "tube": Tube,

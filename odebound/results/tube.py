@@ -13,11 +13,11 @@ from odebound.engines.interface import Array
 from odebound.errors import InputError, UnsupportedError, suggest
 from odebound.io.tables import Above, Below, Table
 from odebound.methods.evaluation import PLOTTING_TOLERANCE
-from odebound.methods.ode.reach import Reach
-from odebound.methods.ode.simulation import spread_points
+from odebound.methods.reach import Reach
 from odebound.methods.workspace import Workspace
 from odebound.models.quantities import as_range, as_times
 from odebound.results.result import Path, Result
+from odebound.solvers.ends import spread_points
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -84,7 +84,7 @@ class Tube(Result):
         return lower[0], upper[0]
 
     def _expression(self, expression: Callable[..., Any], windows: Array) -> Ends:
-        from odebound.methods.ode.interval_outputs import IntervalOutputs
+        from odebound.methods.interval_outputs import IntervalOutputs
 
         model = self._workspace.ode
         nodes = model.traced(expression, "expression", t=model.time, x=model.x, p=model.p)

@@ -8,14 +8,14 @@ import numpy as np
 
 from odebound.io.tables import Below, Table
 from odebound.methods.evaluation import PLOTTING_TOLERANCE
-from odebound.methods.ode.sampled_margins import dense_times, inequalities, residuals
-from odebound.methods.ode.simulation import Simulator
-from odebound.methods.ode.taylor_model import Automatic
+from odebound.methods.taylor.method import Automatic
 from odebound.models.ode import ODE
 from odebound.results.optimum import gap_figure, point_rows
 from odebound.results.result import Path, Result
 from odebound.results.tube import Tube
 from odebound.search.progress import Progress
+from odebound.simulation.margins import dense_times, inequalities, residuals
+from odebound.simulation.simulator import Simulator
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

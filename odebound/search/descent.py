@@ -9,9 +9,9 @@ from scipy.optimize import least_squares, minimize
 
 from odebound import deadline
 from odebound.engines.interface import Array
-from odebound.methods.dynamic.goal import Goal
-from odebound.methods.dynamic.sensitivities import Sensitivities
-from odebound.methods.ranges.equalities import Side
+from odebound.methods.goal import Goal
+from odebound.models.equalities import Side
+from odebound.simulation.sensitivities import Sensitivities
 
 FEASIBILITY = 1e-8  # a constraint may fail by this part of its scale
 _FAILED = 1e10

@@ -11,12 +11,12 @@ from scipy.optimize import minimize
 from odebound import deadline
 from odebound.engines.interface import Array
 from odebound.methods.semi_infinite.cells import Cells
-from odebound.methods.semi_infinite.ends import centres, finite
 from odebound.methods.semi_infinite.evaluator import Evaluator
 from odebound.methods.semi_infinite.formulation import Purpose
 from odebound.methods.semi_infinite.paving import first_paving
 from odebound.methods.semi_infinite.worst_cases import local_maxima
 from odebound.search.proposals import typical_sizes
+from odebound.solvers.ends import centres, finite
 
 _EXCHANGES, _ITERATIONS = 12, 40
 _EVALUATIONS = 3 * _ITERATIONS  # more mean that line searches fail, as they do where a root vanishes

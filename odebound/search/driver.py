@@ -8,7 +8,8 @@ import numpy as np
 
 from odebound import deadline
 from odebound.engines.interface import Array
-from odebound.methods.boxes import Bounder, Boxes
+from odebound.methods.bounder import Bounder
+from odebound.methods.boxes import Boxes
 from odebound.methods.method import RIGOROUS, weakest
 from odebound.search.branching import bisected, relative_widths
 from odebound.search.limits import Limits

@@ -2,16 +2,16 @@
 
 from odebound.errors import UnsupportedError
 from odebound.methods.boxes import Boxes
-from odebound.methods.dynamic.by_ranges import HarrisonBounder
-from odebound.methods.dynamic.domain import Domain, WithinDomain
-from odebound.methods.dynamic.portfolio import InTurn
+from odebound.methods.inequalities.bounder import HarrisonBounder
+from odebound.methods.lower_bounds.chui_khan import RelaxationBound
 from odebound.methods.method import DISCRETIZED, Bounding
-from odebound.methods.objective.chui_khan import RelaxationBound
 from odebound.methods.workspace import Workspace
+from odebound.search.domain import Domain, WithinDomain
 from odebound.search.driver import Search
 from odebound.search.exchange import Exchange
 from odebound.search.limits import Limits
 from odebound.search.points import LocalSearch
+from odebound.strategies.portfolio import InTurn
 
 
 def dynamic_search(workspace: Workspace, method: Bounding, limits: Limits) -> Search:

@@ -7,17 +7,17 @@ import numpy as np
 from odebound import deadline
 from odebound.engines.interface import Array
 from odebound.methods.boxes import Boxes
-from odebound.methods.dynamic.domain import Domain
-from odebound.methods.dynamic.sensitivities import ACCURATE, Sensitivities
 from odebound.methods.method import RIGOROUS
-from odebound.methods.ode.sampled_margins import dense_times, in_force, residuals
-from odebound.methods.ode.simulation import spread_points
 from odebound.methods.workspace import Workspace
 from odebound.search.descent import FEASIBILITY, Descent
+from odebound.search.domain import Domain
 from odebound.search.limits import Limits
 from odebound.search.points import Incumbent
 from odebound.search.proofs import Prover
 from odebound.search.scales import Scales
+from odebound.simulation.margins import dense_times, in_force, residuals
+from odebound.simulation.sensitivities import ACCURATE, Sensitivities
+from odebound.solvers.ends import spread_points
 
 _FIRST_POINTS, _FIRST_SOLVES, _POINTS_PER_BATCH, _SAMPLED_SCENARIOS = 128, 2, 16, 32
 _ROUNDS, _ZOOMS = 20, 4

@@ -7,9 +7,7 @@ import numpy as np
 from odebound import deadline
 from odebound.engines.interface import Array
 from odebound.methods.boxes import Boxes
-from odebound.methods.ode.simulation import spread_points
 from odebound.methods.semi_infinite.bounder import PavingBounder
-from odebound.methods.semi_infinite.ends import centres
 from odebound.methods.semi_infinite.formulation import Purpose
 from odebound.methods.semi_infinite.method import Paving
 from odebound.methods.semi_infinite.paving import first_paving
@@ -19,6 +17,7 @@ from odebound.search import proposals
 from odebound.search.discretization import Discretization
 from odebound.search.limits import Limits
 from odebound.search.points import Incumbent
+from odebound.solvers.ends import centres, spread_points
 
 _FIRST_POINTS, _BOXES, _PROOFS = 64, 12, 16
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 16, 8192  # open boxes; the pause doubles whenever nothing better is found

@@ -10,8 +10,8 @@ from odebound.engines import engine_named
 from odebound.errors import UnsupportedError
 from odebound.methods.boxes import Boxes
 from odebound.methods.method import DISCRETIZED, RIGOROUS, Bounding, Method, Verifying
-from odebound.methods.ode.taylor_model import Automatic, TaylorModel
 from odebound.methods.ranges.a_priori import least_cost_a_priori
+from odebound.methods.taylor.method import Automatic, TaylorModel
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem

@@ -11,8 +11,8 @@ from odebound.engines.interface import Array
 from odebound.methods.boxes import Boxes
 from odebound.methods.evaluation import evaluated
 from odebound.methods.method import TOLERANCE
-from odebound.methods.ode.simulation import spread_points
 from odebound.methods.workspace import Workspace
+from odebound.solvers.ends import spread_points
 
 _ACCURATE = 1e-11
 _DIFFERENCE = 1e-5

@@ -9,18 +9,19 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.errors import UnsupportedError
-from odebound.methods.boxes import Boxes, Margins
-from odebound.methods.dynamic.by_ranges import greatest_cost
+from odebound.methods.bounder import Margins
+from odebound.methods.boxes import Boxes
+from odebound.methods.inequalities.bounder import greatest_cost
 from odebound.methods.method import RIGOROUS, TOLERANCE, weakest
-from odebound.methods.ode.harrison_margins import FallbackMargins
-from odebound.methods.ode.taylor_model import TaylorModel
 from odebound.methods.taylor.flow import Effort, Flow
 from odebound.methods.taylor.margins import TaylorMargins
+from odebound.methods.taylor.method import TaylorModel
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint
 from odebound.search.descent import FEASIBILITY
 from odebound.search.limits import Limits
 from odebound.search.verification import Verification
+from odebound.strategies.margins import FallbackMargins
 
 _TOLERANCE = 1e-12
 _MOST_NODES = 20_000

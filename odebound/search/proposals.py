@@ -3,12 +3,12 @@
 import numpy as np
 
 from odebound.engines.interface import Array
-from odebound.engines.native.simplex import solve_simplex
 from odebound.methods.semi_infinite.cells import Cells
-from odebound.methods.semi_infinite.ends import centres, finite
 from odebound.methods.semi_infinite.evaluator import Evaluator
 from odebound.methods.semi_infinite.formulation import Formulation, Purpose
 from odebound.methods.semi_infinite.linear import stacked, steepest_descent
+from odebound.solvers.ends import centres, finite
+from odebound.solvers.simplex import solve_simplex
 
 _SHIFT = 0.9  # the paper's sigma: a step aims a little past the linear model's boundary
 _FURTHER = np.array([1e-13, 1e-10, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3])  # steps beyond that, since a proof needs room

@@ -6,14 +6,15 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.graph.derivatives import gradient
-from odebound.methods.dynamic.sensitivities import Sensitivities
-from odebound.methods.ode.sampled_margins import dense_times, inequalities, residuals
-from odebound.methods.ode.simulation import Simulator, spread_points
-from odebound.methods.ranges.domains import ranges_of
-from odebound.methods.ranges.equalities import Scale
+from odebound.methods.ranges.domain_notes import ranges_of
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint
+from odebound.models.equalities import Scale
 from odebound.models.ode import ODE
+from odebound.simulation.margins import dense_times, inequalities, residuals
+from odebound.simulation.sensitivities import Sensitivities
+from odebound.simulation.simulator import Simulator
+from odebound.solvers.ends import spread_points
 
 _SAMPLES, _TOLERANCE = 8, 1e-7
 _NOTCH = 32.0  # scales fall in such steps, so that neighbouring points share them

@@ -1,6 +1,7 @@
 """Verification as a search for the least margin, which ends as soon as its sign is known."""
 
-from odebound.methods.boxes import Boxes, Margins
+from odebound.methods.bounder import Margins
+from odebound.methods.boxes import Boxes
 from odebound.methods.method import weakest
 from odebound.search.driver import Search
 from odebound.search.limits import Limits

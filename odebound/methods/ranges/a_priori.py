@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from odebound.arithmetic.extended import Extended, enclosed
 from odebound.engines.interface import Array
 from odebound.graph.evaluate import ordered
 from odebound.graph.node import Node
-from odebound.methods.ranges.expansions import Extended, enclosed
 from odebound.models.function import Function
 from odebound.models.implicit import Implicit
 from odebound.models.ode import ODE

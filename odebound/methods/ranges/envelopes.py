@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from odebound.arithmetic.extended import EVERYTHING, Extended, enclosed
 from odebound.engines.interface import Array
-from odebound.engines.native.simplex import solve_simplex
 from odebound.graph.node import Node
-from odebound.methods.ranges.expansions import EVERYTHING, Extended, Local, enclosed, local
+from odebound.methods.ranges.expansions import Local, local
 from odebound.methods.ranges.nesting import Nesting
 from odebound.methods.ranges.polyhedra import Planes
 from odebound.methods.ranges.structure import rule_of
+from odebound.solvers.simplex import solve_simplex
 
 _PIECES = 32  # on which the distance from a line to a function of one variable is enclosed
 _TANGENTS = np.array([0, 8, 16, 23, 31])  # the pieces whose slopes give lines; the secant gives one more

@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from odebound.arithmetic.extended import Extended, enclosed
 from odebound.arithmetic.sets import best_centre
 from odebound.arithmetic.smoothness import Smoothness, least
 from odebound.engines.interface import Array, Engine
 from odebound.errors import InputError
 from odebound.graph.node import Node
-from odebound.methods.boxes import Bounder, Boxes
+from odebound.methods.bounder import Bounder
+from odebound.methods.boxes import Boxes
 from odebound.methods.method import RIGOROUS, TOLERANCE, Bounding, Enclosing, Extent
-from odebound.methods.ranges.domains import domain_note
-from odebound.methods.ranges.expansions import Extended, enclosed
+from odebound.methods.ranges.domain_notes import domain_note
 from odebound.methods.workspace import Workspace
 from odebound.models.function import Function
 from odebound.models.problem import Problem

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from odebound.arithmetic.extended import EVERYTHING, ONE, Extended
 from odebound.engines.interface import Array
 from odebound.graph.node import Node
-from odebound.methods.ranges.expansions import EVERYTHING, ONE, Expansion, Extended, coordinates, local
+from odebound.methods.ranges.expansions import Expansion, coordinates, local
 from odebound.methods.ranges.polyhedra import Planes, least_of_sum
 from odebound.methods.ranges.structure import Structure, rule_of
 

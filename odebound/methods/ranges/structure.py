@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 
+from odebound.arithmetic.extended import ONE, Extended, enclosed
 from odebound.graph.evaluate import dependents, ordered
 from odebound.graph.node import Node
-from odebound.methods.ranges.expansions import ONE, Extended, Local, enclosed, local
+from odebound.methods.ranges.expansions import Local, local
 
 _HIGHEST_EXPONENT = 64  # a longer chain of products is cut, so that exponents stay exact
 

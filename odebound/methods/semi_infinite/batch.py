@@ -6,8 +6,8 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.methods.semi_infinite.cells import Cells
-from odebound.methods.semi_infinite.ends import centres, intersected, is_empty
 from odebound.methods.semi_infinite.evaluator import Evaluator
+from odebound.solvers.ends import centres, intersected, is_empty
 
 
 @dataclass(eq=False)

@@ -9,9 +9,9 @@ from odebound.methods.boxes import Boxes
 from odebound.methods.semi_infinite.batch import Batch
 from odebound.methods.semi_infinite.cells import Cells, Shelves
 from odebound.methods.semi_infinite.contractors import Contractor, FixedPoint
-from odebound.methods.semi_infinite.ends import centres
 from odebound.methods.semi_infinite.evaluator import Evaluator
 from odebound.methods.semi_infinite.paving import first_paving
+from odebound.solvers.ends import centres
 
 _ROUNDS_ON_FIRST_BOX = 30
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from odebound.engines.interface import Array
-from odebound.methods.semi_infinite.ends import centres
+from odebound.solvers.ends import centres
 
 
 def firsts(keys: Array) -> Array:

@@ -7,11 +7,12 @@ from typing import TypeAlias
 import numpy as np
 
 from odebound.engines.interface import Array
-from odebound.methods.boxes import Bounder, Boxes
+from odebound.methods.bounder import Bounder
+from odebound.methods.boxes import Boxes
 from odebound.methods.semi_infinite.batch import Batch
-from odebound.methods.semi_infinite.ends import is_empty
 from odebound.methods.semi_infinite.paving import may_hold_worst, split_where_useful
 from odebound.methods.semi_infinite.worst_cases import violations
+from odebound.solvers.ends import is_empty
 
 Contractor: TypeAlias = Callable[[Batch], None]
 

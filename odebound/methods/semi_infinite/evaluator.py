@@ -13,10 +13,10 @@ from odebound.errors import UnsupportedError
 from odebound.graph.node import Node, variable, variables
 from odebound.methods.ranges.form import guarantee_on
 from odebound.methods.semi_infinite.cells import Cells
-from odebound.methods.semi_infinite.ends import centres, finite, intersected
 from odebound.methods.semi_infinite.formulation import Formulation, Purpose
 from odebound.methods.semi_infinite.roots import Roots
 from odebound.methods.semi_infinite.rules import Rules
+from odebound.solvers.ends import centres, finite, intersected
 
 _ROUNDINGS = 4  # an operand this many rounding errors beyond the edge of its domain is on the edge
 

@@ -15,14 +15,14 @@ from odebound.arithmetic.smoothness import Smoothness, substituted, variables_of
 from odebound.engines.interface import Array
 from odebound.graph.evaluate import evaluate
 from odebound.graph.node import Node, as_node, variables
-from odebound.methods.ranges.domains import ranges_of
-from odebound.methods.ranges.equalities import Scale, Side, directions, sides
-from odebound.methods.semi_infinite.ends import centres
+from odebound.methods.ranges.domain_notes import ranges_of
 from odebound.methods.semi_infinite.undefined import refuse_beyond_edge, refuse_pole
 from odebound.models.constraints import Constraint
+from odebound.models.equalities import Scale, Side, directions, sides
 from odebound.models.implicit import Implicit
 from odebound.models.problem import Problem
 from odebound.models.quantities import Role
+from odebound.solvers.ends import centres
 
 
 class Purpose(Enum):

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from odebound.engines.interface import Array
-from odebound.engines.native.simplex import solve_simplex
-from odebound.engines.safe_bounds import reduced_box, rounding_error
 from odebound.methods.semi_infinite.batch import Batch
 from odebound.methods.semi_infinite.cells import ranks
-from odebound.methods.semi_infinite.ends import centres
 from odebound.methods.semi_infinite.formulation import Purpose
+from odebound.solvers.ends import centres
+from odebound.solvers.safe_bounds import reduced_box, rounding_error
+from odebound.solvers.simplex import solve_simplex
 
 
 def _sources(owner: Array, boxes: int) -> Array:

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from odebound.errors import InputError
-from odebound.methods.boxes import Bounder, Margins
+from odebound.methods.bounder import Bounder, Margins
 from odebound.methods.method import Bounding, Verifying, weakest
-from odebound.methods.ranges.equalities import RELATIVE_TOLERANCE
 from odebound.methods.ranges.form import check_switches
 from odebound.methods.workspace import Workspace
+from odebound.models.equalities import RELATIVE_TOLERANCE
 from odebound.models.function import Function
 from odebound.models.implicit import Implicit
 from odebound.models.quantities import as_count, as_number

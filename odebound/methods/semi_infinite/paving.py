@@ -4,9 +4,9 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.methods.semi_infinite.cells import Cells, ranks
-from odebound.methods.semi_infinite.ends import centres, is_empty
 from odebound.methods.semi_infinite.evaluator import Evaluator, Inspection
 from odebound.methods.semi_infinite.formulation import Formulation, Purpose
+from odebound.solvers.ends import centres, is_empty
 
 _WORTH_SPLITTING = 0.8  # a half must have an enclosure this much narrower
 _NARROWEST = 1e-14  # as a part of the whole range

@@ -18,7 +18,7 @@ from odebound.engines.interface import Array, Engine
 from odebound.engines.native.tape import Tape
 from odebound.graph.derivatives import jacobian
 from odebound.graph.node import Node, variables
-from odebound.methods.semi_infinite.ends import centres, finite, intersected, is_empty
+from odebound.solvers.ends import centres, finite, intersected, is_empty
 
 _NEWTON_STEPS, _DAMPED_STEPS, _INFLATIONS, _SWEEPS = 20, 3, 5, 3
 _PATIENCE = 3  # steps in a row that may fail to lower any residual; where there is no root, Newton's method wanders

@@ -3,14 +3,14 @@
 import numpy as np
 
 from odebound.arithmetic.exact import exact_value
+from odebound.arithmetic.extended import Extended, enclosed
 from odebound.arithmetic.sets import RULES
 from odebound.arithmetic.smoothness import variables_of
 from odebound.engines.interface import Array
 from odebound.errors import DomainError
 from odebound.graph.node import Node
-from odebound.methods.ode.simulation import spread_points
-from odebound.methods.ranges.expansions import Extended, enclosed
 from odebound.models.model import Model
+from odebound.solvers.ends import spread_points
 
 _SAMPLES = 64
 

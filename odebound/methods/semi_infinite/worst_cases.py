@@ -11,10 +11,10 @@ from odebound import deadline
 from odebound.arithmetic.exact import exact_value
 from odebound.engines.interface import Array
 from odebound.methods.semi_infinite.cells import Cells
-from odebound.methods.semi_infinite.ends import is_empty
 from odebound.methods.semi_infinite.evaluator import Evaluator, Inspection
 from odebound.methods.semi_infinite.formulation import Formulation
 from odebound.methods.semi_infinite.paving import longest_sides, may_hold_worst
+from odebound.solvers.ends import is_empty
 
 LEAST_WORK = 2**13  # cells that a proof may always spend, so that even a search without time has a point
 _CHEAP_ROUND = 128  # this many cells cost no more than one

@@ -11,10 +11,10 @@ from odebound.engines.interface import Array
 from odebound.graph.node import Node
 from odebound.methods.boxes import Boxes
 from odebound.methods.method import RIGOROUS
-from odebound.methods.ode.sampled_margins import dense_times, in_force, inequalities, residuals, spans
 from odebound.methods.taylor.flow import Effort, Flow
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint
+from odebound.simulation.margins import dense_times, in_force, inequalities, residuals, spans
 
 FlowFactory = Callable[[Workspace, Sequence[int], Sequence[Node], Sequence[Constraint]], Flow]
 

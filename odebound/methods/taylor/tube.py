@@ -10,16 +10,16 @@ from odebound import deadline
 from odebound.arithmetic.interval import NearestInterval
 from odebound.engines.interface import Array
 from odebound.graph.node import Node
+from odebound.methods.inequalities.harrison import bindings
+from odebound.methods.interval_outputs import IntervalOutputs
 from odebound.methods.method import RIGOROUS
-from odebound.methods.ode.harrison import bindings
-from odebound.methods.ode.interval_outputs import IntervalOutputs
-from odebound.methods.ode.reach import Reach
-from odebound.methods.ode.simulation import spread_points
-from odebound.methods.ode.stopping import default_times, explanation, shortened
+from odebound.methods.reach import Reach
+from odebound.methods.stopping import default_times, explanation, shortened
 from odebound.methods.taylor.flow import Effort, Flow
 from odebound.methods.taylor.subdivision import Parts, Subdivision
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint
+from odebound.solvers.ends import spread_points
 
 FlowMaker = Callable[[Sequence[Node], Sequence[Constraint]], Flow]
 

@@ -1,1 +1,0 @@
-"""Lower bounds for the optimisation of ODEs: with data, constraints and uncertainty."""

@@ -1,0 +1,108 @@
+"""A problem on an ODE, as expressions that are read at a few times and in a few scenarios.
+
+A constraint that must hold at all times, and for all uncertain values, holds at any that are picked. So each choice
+gives a relaxation. The search picks those at which its best points fail (Blankenship and Falk, 1976).
+"""
+
+import numpy as np
+
+from odebound.engines.interface import Array
+from odebound.models.equalities import directions, sides
+from odebound.models.problem import Problem
+from odebound.models.quantities import Role
+from odebound.simulation.margins import in_force, inequalities, spans
+
+_FIRST_TIMES = 3
+_SAME = 1e-4  # a pick this near an earlier one, as a part of the range, replaces it
+
+
+class Goal:
+    """The outputs are the measured expressions, the constraints' residuals, and then any cost at the final time."""
+
+    def __init__(self, problem: Problem, constrained: bool = True, robust: bool = True):
+        """Unless it is both `constrained` and `robust`, uncertain variables count as chosen ones."""
+        self.problem, self.fit, model = problem, problem.fit, problem.model
+        if self.fit is None:
+            _ = problem.cost  # refuses a problem without an objective
+        self.constraints = inequalities(problem) if constrained else []
+        self._directions = directions([entry.residual for entry in self.constraints])
+        self.has_terminal = problem.terminal is not None
+        measured = () if self.fit is None else self.fit.outputs
+        self.outputs = [*measured, *(entry.residual for entry in self.constraints)]
+        self.outputs += [] if problem.terminal is None else [problem.sign * problem.terminal]
+        self._first_constraint = len(measured)
+        self.uncertain = [k for k in model.wide if constrained and robust and model.variables[k].role is Role.UNCERTAIN]
+        self.chosen = [k for k in model.wide if k not in self.uncertain]
+        low, high = self.uncertain_box = model.box[0][self.uncertain], model.box[1][self.uncertain]
+        self.scenarios = 0.5 * low + 0.5 * high  # [uncertain variable, scenario]
+        self._fixed_times = np.concatenate(
+            [
+                *([] if self.fit is None else [self.fit.times]),
+                [problem.end] * self.has_terminal,
+                *(np.linspace(start, end, _FIRST_TIMES) for start, end in spans(self.constraints)),
+            ]
+        )
+        self._picked_times = np.empty(0)
+        self._arrange()
+
+    def _arrange(self) -> None:
+        self.times = np.union1d(self._fixed_times, self._picked_times)
+        which, rows = np.nonzero(active := in_force(self.constraints, self.times))
+        self.constraint_places, self.constraint_of_row = (rows, self._first_constraint + which), which
+        # Two constraints make an equality only at the times at which both are in force.
+        patterns, pattern_of_time = (
+            np.unique(active, axis=1, return_inverse=True) if len(rows) else (active[:, :0], rows)
+        )
+        table = np.zeros(patterns.shape, int)
+        for column, together in enumerate(patterns.T):
+            table[together, column] = sides(self._directions[together])
+        self.side_of_row = table[which, pattern_of_time.ravel()[rows]]
+        if self.fit is not None:
+            self.measurement_places = np.searchsorted(self.times, self.fit.times), self.fit.columns
+
+    def pick_time(self, time: float) -> None:
+        far = abs(self._picked_times - time) > _SAME * np.ptp(self._fixed_times)
+        self._picked_times = np.append(self._picked_times[far], time)
+        self._arrange()
+
+    def pick_scenario(self, point: Array) -> None:
+        scenario, (low, high) = point[self.uncertain, None], self.uncertain_box
+        far = np.any(abs(self.scenarios - scenario) > _SAME * (high - low), axis=0)
+        self.scenarios = np.hstack([self.scenarios[:, far], scenario])
+
+    def root(self) -> tuple[Array, Array]:
+        """The box to search, in which each uncertain variable is a mere placeholder."""
+        lower, upper = self.problem.model.box
+        lower[self.uncertain] = upper[self.uncertain] = self.scenarios[:, :1]
+        return lower, upper
+
+    def in_scenarios(self, points: Array, scenarios: Array | None = None) -> Array:
+        """From [variable, point] to [variable, scenario and point]."""
+        scenarios = self.scenarios if scenarios is None else scenarios
+        tiled = np.tile(points, scenarios.shape[1])
+        tiled[self.uncertain] = np.repeat(scenarios, points.shape[1], axis=1)
+        return tiled
+
+    def by_scenario(self, array: Array) -> Array:
+        """From [..., scenario and point] to [..., scenario, point]."""
+        count = self.scenarios.shape[1]
+        return array.reshape(*array.shape[:-1], count, array.shape[-1] // count)
+
+    def costs(self, values: Array) -> Array:
+        """From the outputs [time, output, point]."""
+        total: Array = values[-1, -1] if self.has_terminal else np.zeros(values.shape[2:])
+        if self.fit is None:
+            return total
+        residuals = values[self.measurement_places] - self.fit.values[:, None]
+        return np.asarray(total + self.fit.weights @ residuals**2)
+
+    def targets(self) -> Array | None:
+        """For stopping early: [time, output, (least value, greatest value, total weight)] of the measurements."""
+        if self.fit is None or self.has_terminal:
+            return None
+        targets = np.tile([np.inf, -np.inf, 0.0], (len(self.times), len(self.outputs), 1))
+        for part, (combine, entries) in enumerate(
+            ((np.minimum, "values"), (np.maximum, "values"), (np.add, "weights"))
+        ):
+            combine.at(targets[..., part], self.measurement_places, getattr(self.fit, entries))
+        return np.where(targets[..., 2:] > 0, targets, 0.0)

@@ -1,0 +1,1 @@
+"""Bounds and relaxations of an ODE through the residuals of an implicit scheme."""

@@ -1,0 +1,101 @@
+"""Solve an auxiliary ODE twice, at two tolerances, and take the difference as a measure of the error.
+
+In the coarse solve the bounds also drift outward, and the difference shows how far the flow amplifies that.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from odebound.engines.interface import Array, Integrator, Mesh, Solution
+from odebound.graph.kernel import System
+from odebound.graph.scalar import Scalar, clamp
+from odebound.methods.workspace import Workspace
+from odebound.simulation.simulator import GROWTH_TIMES, Simulator, with_constants
+
+COARSER = 32.0
+_DIFFERENCES, _TOLERANCES = 2.0, 10.0  # the allowance, in multiples of each
+# Solves that differ by more tolerances than the first are mostly amplified noise, and may agree by chance. Their
+# difference then counts up to as many times as the second.
+_NOISY, _MOST_DIFFERENCES = 1e5, 100.0
+_SEED, _SEED_FROM_REST = 1e-14, 1e-9  # of an operand's size, and absolute: as small as the integrator can follow
+_BLUR = 20.0  # tolerances: no step passes over a band this wide, since monitors locate its middle more closely
+_MOST_HIDDEN_GROWTH = 30.0  # e-folds, after which an error of one tolerance swamps the state
+
+
+def allowance(
+    fine: Scalar, coarse: Scalar, floor: Scalar, tolerance: float, most: Scalar = _MOST_DIFFERENCES
+) -> Scalar:
+    difference, unit = abs(fine - coarse), tolerance * (abs(fine) + floor)
+    return clamp(difference / (_NOISY * unit), _DIFFERENCES, most) * difference + _TOLERANCES * unit
+
+
+def most_differences(states: int, rows: int) -> Array:
+    """For each row. Only the bounds, which come first, can be noisy; the slopes of relaxations jump."""
+    return np.where(np.arange(rows) < 2 * states, _MOST_DIFFERENCES, _DIFFERENCES)
+
+
+def constants(simulator: Simulator, tolerance: float, coarse: bool = False) -> Array:
+    """The last inputs of `Faces`, for one of the two solves."""
+    seeds = np.where(simulator.sizes > 0, _SEED * simulator.sizes, _SEED_FROM_REST)
+    drift = coarse * simulator.drift(tolerance)
+    return np.concatenate([simulator.slacks, seeds, [_BLUR * COARSER * tolerance, drift, -drift]])
+
+
+class Checked(NamedTuple):
+    values: Array  # [time, row, box]
+    error: Array
+    shorter: Solution  # of the two, the one whose first box ended sooner
+
+
+class Auxiliary:
+    """A system that `Faces` has built. Its rows go through the model's states, twice or more."""
+
+    def __init__(
+        self, workspace: Workspace, system: System, owners: Sequence[int], integrator: Integrator | None = None
+    ):
+        self._workspace, self._owners = workspace, owners
+        self._integrator = integrator or workspace.engine.integrator(system)
+
+    def __call__(self, inputs: Array, times: Array, hurried: bool = False, breaks: Array | None = None) -> Checked:
+        """The system's clock also follows any further `breaks`."""
+        workspace, simulator, model = self._workspace, self._workspace.simulator, self._workspace.ode
+        implicit, tolerance = simulator.stiff or workspace.engine.name == "casadi", workspace.tolerance
+        read = np.union1d(times, np.linspace(model.span[0], times[-1], GROWTH_TIMES)) if implicit else times
+        mesh = Mesh.of(model.breaks if breaks is None else np.union1d(model.breaks, breaks), read)
+        # The bounds of a single trajectory drift together, or their gap would grow even where no error does.
+        ends = inputs[: 2 * len(model.variables)].reshape(2, len(model.variables), inputs.shape[1])
+        single = (ends[0] == ends[1]).all(axis=0) & (not model.disturbances)
+
+        def solved(factor: float) -> Solution:
+            given = with_constants(inputs, constants(simulator, tolerance, factor > 1))
+            given[-1, single] = given[-2, single]
+            accuracy = simulator.accuracy(factor * tolerance, self._owners, hurried or workspace.searching)
+            return self._integrator(given, mesh, accuracy)
+
+        fine, coarse = solved(1.0), solved(COARSER)
+        rows = np.searchsorted(mesh.times, times)
+        with np.errstate(all="ignore"):
+            hidden = self._hidden_growth(fine, inputs, mesh.times)[rows, None] if implicit else 0.0
+            values, floors = fine.states[rows], simulator.floors[list(self._owners), None]
+            most = most_differences(len(model.states), len(floors))[:, None]
+            error = allowance(values, coarse.states[rows], floors, tolerance, most)
+            error += _TOLERANCES * tolerance * (abs(values) + floors) * np.expm1(hidden)
+        error[rows == 0] = 0.0  # initial values are rounded outward
+        values[~np.isfinite(error + values)] = np.nan
+        return Checked(values, error, min(fine, coarse, key=lambda solution: tuple(solution.reached[:1])))
+
+    def _hidden_growth(self, solution: Solution, inputs: Array, times: Array) -> Array:
+        """At the lower or the upper bounds, [time, box]. A solution with too much is ended."""
+        simulator, model = self._workspace.simulator, self._workspace.ode
+        size, count, hidden = len(model.states), len(model.variables), np.zeros((len(times), inputs.shape[1]))
+        for side, ends in enumerate(simulator.box):
+            points = with_constants(inputs[side * count : (side + 1) * count], ends[count:, 0])
+            states = solution.states[:, side * size : (side + 1) * size]
+            hidden = np.maximum(hidden, simulator.hidden_growth(points, times, states))
+        for box in np.flatnonzero((hidden > _MOST_HIDDEN_GROWTH).any(axis=0)):
+            last = int(np.argmax(hidden[:, box] > _MOST_HIDDEN_GROWTH)) - 1
+            solution.reached[box], solution.last[:, box] = times[last], solution.states[last, :, box]
+            solution.states[last + 1 :, :, box] = np.nan
+        return hidden

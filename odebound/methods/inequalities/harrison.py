@@ -1,0 +1,231 @@
+"""Harrison's (1977) state bounds, from differential inequalities.
+
+A trajectory can leave a box only through a face. So each bound moves at the extreme rate on its own face:
+the interval extension of f[i] with state i collapsed to that bound. The bounds are exact for cooperative
+systems, converge linearly as the box shrinks, and can blow up where the solutions oscillate.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from odebound.arithmetic.interval import Interval, NearestInterval
+from odebound.arithmetic.mccormick import McCormick
+from odebound.engines.interface import Array, Solution
+from odebound.graph.evaluate import dependents, evaluate, evaluate_all, ordered
+from odebound.graph.kernel import System, as_nodes
+from odebound.graph.monitors import Monitor
+from odebound.graph.node import Node, variable, variables
+from odebound.graph.scalar import Condition, Scalar, any_of, clamp, either, less_equal, maximum, minimum, select
+from odebound.methods.inequalities.auxiliary import Auxiliary
+from odebound.methods.inequalities.branching import Root
+from odebound.methods.method import TOLERANCE, Enclosing, Relaxed
+from odebound.methods.reach import Reach
+from odebound.methods.stopping import default_times, explanation, shortened
+from odebound.methods.workspace import Workspace
+from odebound.models.ode import ODE
+
+_USELESS = 1e6  # times the largest value of any sampled trajectory
+_WHY_LOOSE = (
+    "Harrison's bounds let each state take its worst value whatever the others do, which compounds where states "
+    "oscillate or are traded for each other; state known ranges or invariants, narrow the ranges, or shorten the span."
+)
+
+
+@dataclass(frozen=True)
+class Harrison(Enclosing):
+    """Bounds by differential inequalities: cheap, and good for wide ranges and disturbances."""
+
+    name: ClassVar[str] = "harrison"
+    covers = (ODE,)
+
+    def enclose(self, workspace: Workspace, times: Array | None) -> Reach:
+        model, bounds = workspace.ode, StateBounds(workspace)
+        times = default_times(model) if times is None else times
+        found, ending = bounds.solve(*model.box, times)
+        message = ""
+        if not (complete := bool(np.isfinite(found.lower).all() and np.isfinite(found.upper).all())):
+            ending = bounds.first_useless(ending)
+            message = bounds.why_stopped(ending)
+            times = shortened(model, times, float(ending.reached[0]))
+            found = bounds.solve(*model.box, times)[0]
+
+        def ends(times: Array, found: Relaxed) -> tuple[Array, Array]:
+            padded = found.padded()
+            return workspace.invariants.narrow_tube(times, padded.lower[..., 0], padded.upper[..., 0])
+
+        def at(times: Array) -> tuple[Array, Array]:
+            return ends(times, bounds.solve(*model.box, times)[0])
+
+        kept = max(1, int(np.isfinite(found.lower).all(axis=(1, 2)).sum()))
+        lower, upper = (end[:kept] for end in ends(times, found))
+        return Reach(times[:kept], lower, upper, at, TOLERANCE, complete, message, loose_because=_WHY_LOOSE)
+
+
+class Faces:
+    """The equations of the bounds, as graphs."""
+
+    def __init__(self, workspace: Workspace):
+        self.model = model = workspace.ode
+        self.clock = variable("clock")
+        self.box = variables("low", len(model.variables)), variables("high", len(model.variables))
+        self.lower, self.upper = variables("lower", len(model.states)), variables("upper", len(model.states))
+        self.restrictions = workspace.simulator.restrictions
+        self.slacks, self._seeds = (variables(name, len(self.restrictions)) for name in ("slack", "seed"))
+        self._blur, self._drifts, self._monitored = (
+            variable("blur"),
+            variables("drift", 2),
+            workspace.simulator.monitors,
+        )
+        self.monitors: list[Monitor] = []
+        self._floors = workspace.simulator.floors.tolist()
+        self.enclosure = enclosure(model, self.lower, self.upper)
+        self.ranges = [NearestInterval.of(*ends) for ends in zip(*self.box, strict=True)]
+        self._moving = dependents(ordered(model.rates), (model.time, *model.states))
+        of_states = dependents(ordered(model.rates), model.states)
+        self._roots = [
+            Root(entry, seed, self._blur)
+            for entry, seed in zip(self.restrictions, self._seeds, strict=True)
+            if entry.operand in of_states and Root.is_steep(entry)
+        ]
+        self._wall: Condition = False
+        self._invariants = workspace.invariants
+
+        outward = {node: Interval.of(*ends) for node, *ends in zip(model.variable_nodes, *self.box, strict=True)}
+        self.start = [Interval.lift(x) for x in evaluate(model.initial, outward, Interval.lift)]
+        self.given = bindings(model, model.time, self.clock, self.ranges, self.enclosure)
+        self.lower_rates = [self._rate(index, upper=False) for index in range(len(model.states))]
+        self.upper_rates = [self._rate(index, upper=True) for index in range(len(model.states))]
+
+    def _rate(self, index: int, upper: bool) -> Scalar:
+        model = self.model
+        (low, high), end = model.ranges[index], (self.upper if upper else self.lower)[index]
+        face = {model.states[index]: NearestInterval.lift(clamp(end, low, high))}
+        others = set(ordered([model.rates[index]])) - set(face)
+        given = self._invariants.narrowed(self.given | face, others)
+        values = self.on_face(given, index, upper)
+        self._wall = either(self._wall, self.leaves_domain(values))
+        found = values[model.rates[index]]
+        rate = (found.upper if upper else found.lower) + self._drifts[0 if upper else 1] * abs(end)
+        # A bound that has reached the known range need not go beyond it.
+        if upper:
+            return rate if high == np.inf else select(less_equal(high, end), minimum(rate, 0), rate)
+        return rate if low == -np.inf else select(less_equal(end, low), maximum(rate, 0), rate)
+
+    def on_face(self, given: Mapping[Node, Any], index: int, upper: bool) -> dict[Node, Any]:
+        """The nodes of one rate, as intervals or relaxations. The system gets their monitors."""
+        state, rate = self.model.states[index], self.model.rates[index]
+        values, used, lift = dict(given), set(ordered([rate])), given[state].lift
+        for root in self._roots:
+            if root.restriction.node in used:
+                values = root.evaluated(values, state, self._floors[index], upper)
+        values = evaluate_all([rate], values, lift)
+        self.monitor([x for node, entries in self._monitored.items() if node in used for x in entries], values, lift)
+        return values
+
+    def monitor(self, monitors: Sequence[Monitor], values: Mapping[Node, Any], lift: Any) -> None:
+        """Follow each end of their ranges, and of their relaxations."""
+        for (_, width, reach), x in zip(monitors, evaluate([x.value for x in monitors], values, lift), strict=True):
+            ends = [x.lower, x.upper, *([x.under.value, x.over.value] if isinstance(x, McCormick) else [])]
+            # A range that is wider than a wave always holds its crest.
+            width = width if reach else width + abs(x.upper - x.lower)
+            self.monitors += [Monitor(end, width, reach) for end in ends]
+
+    def leaves_domain(self, values: Mapping[Node, Any]) -> Condition:
+        """An operand that depends on parameters alone is cut to its domain; one that moves with time stops us."""
+        return any_of(
+            restriction.may_fail(values, slack)
+            for restriction, slack in zip(self.restrictions, self.slacks, strict=True)
+            if restriction.node in values and restriction.operand in self._moving
+        )
+
+    def system(
+        self,
+        states: Sequence[Node] = (),
+        inputs: Sequence[Node] = (),
+        initial: Sequence[Scalar] = (),
+        rates: Sequence[Scalar] = (),
+        references: Sequence[int] = (),
+        resets: Sequence[Scalar] = (),
+        wall: Condition = False,
+    ) -> System:
+        """The lower and the upper bounds, followed by any further states."""
+        size = 2 * len(self.lower)
+        first = select(either(self._wall, wall), np.nan, self.lower_rates[0])
+        return System(
+            self.model.time,
+            self.clock,
+            (*self.lower, *self.upper, *states),
+            (*self.box[0], *self.box[1], *inputs, *self.slacks, *self._seeds, self._blur, *self._drifts),
+            as_nodes([*(x.lower for x in self.start), *(x.upper for x in self.start), *initial]),
+            as_nodes([first, *self.lower_rates[1:], *self.upper_rates, *rates]),
+            (*range(size), *references),
+            as_nodes([*[0.0] * size, *resets] if resets else []),
+            tuple(self.monitors),
+            self.model.origin,
+        )
+
+
+def enclosure(model: ODE, lower: Sequence[Scalar], upper: Sequence[Scalar]) -> list[NearestInterval]:
+    """The states' intervals. Two bounds that nearly coincide may cross within a step, so they are sorted."""
+    return [
+        NearestInterval.of(clamp(minimum(low, high), *known), clamp(maximum(low, high), *known))
+        for low, high, known in zip(lower, upper, model.ranges, strict=True)
+    ]
+
+
+def bindings(
+    model: ODE, time: Scalar, clock: Scalar, box: Sequence[Any], states: Sequence[Any], controls: Sequence[Any] = ()
+) -> dict[Node, Any]:
+    """A value for every symbol of the rates, in the arithmetic of the states; the controls' may be given."""
+    lift = states[0].lift
+    values = dict(zip((*model.variable_nodes, *model.states), (*box, *states), strict=True))
+    controls = controls or [model.stage(control, clock, values) for control in model.controls]
+    values |= {control.node: value for control, value in zip(model.controls, controls, strict=True)}
+    values |= {signal.node: lift(NearestInterval.of(signal.low, signal.high)) for signal in model.disturbances}
+    return values | {model.time: lift(time)}
+
+
+class StateBounds:
+    """Harrison's bounds for batches of boxes."""
+
+    def __init__(self, workspace: Workspace):
+        self._workspace, size = workspace, len(workspace.ode.states)
+        self._auxiliary = Auxiliary(workspace, Faces(workspace).system(), [*range(size)] * 2)
+
+    def solve(self, lower: Array, upper: Array, times: Array) -> tuple[Relaxed, Solution]:
+        values, error, ending = self._auxiliary(np.concatenate([lower, upper]), times)
+        return within_ranges(self._workspace.ode, values, error), ending
+
+    def useful(self, lower: Array, upper: Array, times: Array) -> Array:
+        """For each box, whether its bounds still say anything."""
+        boxes, which = np.unique(np.concatenate([lower, upper]), axis=1, return_inverse=True)
+        found = self.solve(boxes[: len(lower)], boxes[len(lower) :], times)[0]
+        useful: Array = np.all(found.upper - found.lower < _USELESS * self._workspace.simulator.peaks.max(), (0, 1))
+        return useful[which.ravel()]
+
+    def first_useless(self, ending: Solution) -> Solution:
+        """Bounds may grow for long before they overflow. Their end is then where they stop saying anything."""
+        model = self._workspace.ode
+        times = default_times(model, ending.reached[0])
+        values = self._auxiliary(np.concatenate(model.box), times).values
+        for row in np.flatnonzero(abs(values).max(axis=(1, 2)) > _USELESS * self._workspace.simulator.peaks.max())[:1]:
+            return ending._replace(reached=times[row : row + 1], last=values[row], exhausted=np.zeros(1, bool))
+        return ending
+
+    def why_stopped(self, ending: Solution) -> str:
+        model, time = self._workspace.ode, ending.reached[0]
+        lower, upper = np.split(ending.last[:, 0], 2)
+        box = [NearestInterval(entry.low, entry.high) for entry in model.variables]
+        given = bindings(model, time, time, box, enclosure(model, list(lower), list(upper)))
+        return explanation(self._workspace.simulator, time, given, bool(ending.exhausted[0]))
+
+
+def within_ranges(model: ODE, values: Array, error: Array) -> Relaxed:
+    """The bounds in the first rows of a solution."""
+    size, known = len(model.states), np.array(model.ranges).T[..., None]
+    lower, upper = values[:, :size], values[:, size : 2 * size]
+    lower, upper = np.clip(np.minimum(lower, upper), *known), np.clip(np.maximum(lower, upper), *known)
+    return Relaxed.flat(lower, upper, np.maximum(error[:, :size], error[:, size : 2 * size]))

@@ -1,0 +1,85 @@
+"""Narrow the states' intervals by relations that solutions keep (Scott and Barton, 2013, on reachable sets).
+
+Each relation is solved for each of its states: directly where it is linear in that state, and else by a step of
+Newton's method. An end only ever moves inside its old interval, so the result is continuous and never empty.
+"""
+
+from collections.abc import Container, Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from odebound.arithmetic.domains import restrictions
+from odebound.arithmetic.interval import Interval
+from odebound.engines import engine_named
+from odebound.engines.interface import Array, BatchFunction
+from odebound.graph.derivatives import gradient
+from odebound.graph.evaluate import evaluate_all, ordered
+from odebound.graph.kernel import Kernel
+from odebound.graph.node import Node, variables
+from odebound.graph.scalar import any_of, both, is_finite, less, maximum, minimum, negation, select
+from odebound.models.balances import balances
+from odebound.models.ode import ODE
+
+
+class _Solved(NamedTuple):
+    residual: Node
+    equality: bool
+    state: Node
+    slope: Node
+    linear: bool
+
+
+class Invariants:
+    """Those that the user states, and the linear ones that are found."""
+
+    def __init__(self, model: ODE):
+        self._model = model
+        relations = [(x.residual, x.equality) for x in model.invariants] + [(x, True) for x in balances(model)]
+        self._solved = [
+            _Solved(residual, equality, state, slope, state not in set(ordered([slope])))
+            for residual, equality in relations
+            for state, slope in zip(model.states, gradient(residual, model.states), strict=True)
+            if slope.value != 0
+        ]
+
+    def narrowed(self, given: Mapping[Node, Interval], wanted: Container[Node]) -> dict[Node, Interval]:
+        """The intervals of the model's symbols, which are over nodes, with those of the wanted states narrowed."""
+        values = dict(given)
+        for residual, equality, state, slope, linear in self._solved:
+            if state not in wanted:
+                continue
+            x = values[state]
+            anchor = x.lift(0.0 if linear else x.midpoint)
+            whole = evaluate_all([residual, slope], values, x.lift)
+            usable = negation(any_of(entry.may_fail(whole) for entry in restrictions([residual])))
+            usable = usable if linear else both(usable, is_finite(x.midpoint))
+            level = evaluate_all([residual], values | {state: anchor}, x.lift)[residual]
+            found = anchor - level / whole[slope]
+            rising, falling = less(0, whole[slope].lower), less(whole[slope].upper, 0)
+            # An inequality bounds the state on one side.
+            raises = both(both(usable, any_of([falling, equality and rising])), less(x.lower, found.lower))
+            lowers = both(both(usable, any_of([rising, equality and falling])), less(found.upper, x.upper))
+            lower = select(raises, minimum(found.lower, x.upper), x.lower)
+            values[state] = x.of(lower, select(lowers, maximum(found.upper, lower), x.upper))
+        return values
+
+    @cached_property
+    def _on_whole_box(self) -> BatchFunction:
+        model = self._model
+        ends = variables("lower", len(model.states)), variables("upper", len(model.states))
+        given = {x.node: Interval(x.low, x.high) for x in model.ranged} | {model.time: Interval.lift(model.time)}
+        given |= {state: Interval.of(*pair) for state, *pair in zip(model.states, *ends, strict=True)}
+        values = self.narrowed(given, set(model.states))
+        outputs = [getattr(values[state], side) for side in ("lower", "upper") for state in model.states]
+        return engine_named("native").function(Kernel.of((model.time, *ends[0], *ends[1]), outputs))
+
+    def narrow_tube(self, times: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Bounds [time, state] for the model's whole box, within the known ranges and narrowed. NaN is no bound."""
+        known = np.array(self._model.ranges).T
+        lower, upper = np.fmax(lower, known[0]), np.fmin(upper, known[1])
+        if not self._solved:
+            return lower, upper
+        low, high = np.split(self._on_whole_box(np.vstack([times, lower.T, upper.T])).T, 2, axis=1)
+        return np.fmax(lower, low), np.fmin(upper, high)

@@ -1,1 +1,0 @@
-"""Enclosures and relaxations of the solutions of ODEs."""

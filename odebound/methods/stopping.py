@@ -1,0 +1,52 @@
+"""The times of a tube, and what to say when it ends early."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from odebound.arithmetic.interval import NearestInterval
+from odebound.engines.interface import Array
+from odebound.errors import DomainError
+from odebound.graph.evaluate import evaluate_all
+from odebound.graph.node import Node
+from odebound.models.ode import ODE
+from odebound.simulation.simulator import Simulator
+
+_POINTS = 101
+_NEAR = 1e-4  # an operand this close to an edge, as a part of its size, is taken to have met it
+
+
+def default_times(model: ODE, end: float | None = None) -> Array:
+    return np.unique(np.linspace(model.span[0], model.span[1] if end is None else end, _POINTS))
+
+
+def shortened(model: ODE, times: Array, reached: float) -> Array:
+    """The times of a tube that stops. Its very end is left out, since errors grow without limit there."""
+    end = model.span[0] + 0.999 * (reached - model.span[0])
+    if np.array_equal(times, default_times(model)):
+        return default_times(model, end)
+    return np.append(times[times < end], end)
+
+
+def explanation(simulator: Simulator, time: float, given: Mapping[Node, Any], exhausted: bool = False) -> str:
+    """Why an enclosure ended, from the intervals of the model's symbols at that time."""
+    model = simulator.model
+    sizes = np.array([max(abs(given[x].lower), abs(given[x].upper)) for x in model.states]) / simulator.peaks
+    worst = int(np.argmax(np.nan_to_num(sizes, nan=np.inf)))
+    advice = "narrow the ranges, shorten the time span, or state a known range for the states"
+    for restriction, size in zip(simulator.restrictions, simulator.sizes, strict=True):
+        try:
+            values = evaluate_all(restriction.needs, given, NearestInterval.lift)
+        except DomainError:
+            continue
+        x = NearestInterval.lift(values[restriction.operand])
+        near = NearestInterval.of(x.lower - _NEAR * size, x.upper + _NEAR * size)
+        if np.isfinite(near.width) and restriction.may_fail(values | {restriction.operand: near}):
+            return (
+                f"At t = {time:.6g} the operand of {restriction.name} spans [{x.lower:.3g}, {x.upper:.3g}] "
+                f"and may leave its domain; {advice}."
+            )
+    if exhausted and sizes[worst] < 1e3:
+        return f"At t = {time:.6g} the integrator ran out of steps; try the engine casadi or a looser tolerance."
+    return f"The bounds of {model.names[worst]} diverge at t = {time:.6g}; {advice}."

@@ -1,0 +1,133 @@
+"""Rigorous lower bounds from Taylor models of the outputs, with domain reduction."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from odebound.engines.interface import Array
+from odebound.graph.node import Node
+from odebound.methods.boxes import Boxes
+from odebound.methods.goal import Goal
+from odebound.methods.inequalities.bounder import least_cost
+from odebound.methods.method import RIGOROUS
+from odebound.methods.taylor.costs.lagrangian import combined, lowered, under_sum
+from odebound.methods.taylor.costs.least_squares import along, cost_of, level_of, residual_models, under_squares
+from odebound.methods.taylor.costs.quadratic import Minimum, minimum
+from odebound.methods.taylor.flow import Effort, Flow, scaled_box
+from odebound.methods.workspace import Workspace
+from odebound.solvers.safe_bounds import rounding_error, sum_below
+
+_TIGHTEST, _LOOSEST, _PART_OF_GAP = 1e-13, 1e-3, 0.1
+_SHARE, _CEILING = 0.15, 1.0
+_MOST_NUMBERS = 8_000_000  # of Taylor models in memory at once
+
+
+def narrowed(boxes: Boxes, active: Sequence[int], lower: Array, upper: Array) -> Boxes:
+    """Boxes cut to the part between two ends in [-1, 1], for each active variable."""
+    low, high = boxes.lower.copy(), boxes.upper.copy()
+    centre, radius = scaled_box(low[active], high[active])
+    rounding = rounding_error(abs(centre) + radius, 0)
+    low[active] = np.minimum(np.fmax(low[active], centre + radius * lower - rounding), high[active])
+    high[active] = np.maximum(np.fmin(high[active], centre + radius * upper + rounding), low[active])
+    return replace(boxes, lower=low, upper=high)
+
+
+class ModelBounder:
+    guarantee = RIGOROUS
+
+    def __init__(self, workspace: Workspace, goal: Goal, new_flow: Callable[[Sequence[int], Sequence[Node]], Flow]):
+        self._workspace, self._goal, self._flow = workspace, goal, new_flow(goal.chosen, goal.outputs)
+        self._ring, self.solves, self.error = self._flow.ring, 0, np.nan
+        lower, upper = workspace.problem.model.box
+        self._scale, self._sensitivity = np.where(lower < upper, upper - lower, 1.0), 0.0
+        self.exhausted = False  # whether most of the last batch ran out of steps
+        self.failed = np.empty(0, bool)  # for each box of the last batch, whether it got no bound
+
+    def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
+        goal = self._goal
+        each = len(goal.times) * len(goal.outputs) * (self._ring.size + 1) * goal.scenarios.shape[1]
+        parts = np.array_split(np.arange(len(boxes)), min(len(boxes), 1 + len(boxes) * each // _MOST_NUMBERS))
+        with np.errstate(all="ignore"):
+            self.failed = np.empty(0, bool)
+            return Boxes.joined([self._bound(boxes[part], cutoff) for part in parts])
+
+    def _bound(self, boxes: Boxes, cutoff: float) -> Boxes:
+        goal, workspace = self._goal, self._workspace
+        targets = goal.targets()
+        steps = 1e5 if workspace.rigorous or not workspace.searching else 5e3
+        effort = Effort(
+            self._tolerance(boxes, cutoff),
+            _SHARE,
+            steps + 10 * len(goal.times),
+            _CEILING,
+            np.inf if targets is None else cutoff,
+        )
+        ends = goal.in_scenarios(boxes.lower), goal.in_scenarios(boxes.upper)
+        found = self._flow(*ends, goal.times, effort, keep_models=True, targets=targets)
+        self.solves += len(found.reached)
+        self.exhausted = bool(found.exhausted.mean() > 0.5)
+        bound = np.fmax.reduce(goal.by_scenario(least_cost(goal, found.lower, found.upper)), axis=0)
+        self.failed = np.append(self.failed, np.isnan(bound))
+        # A solve that fails has not seen the variables that act later, so every other split is of the widest side.
+        blind = goal.by_scenario(found.reached < goal.times[-1]).any(axis=0) & (boxes.depth % 2 == 1)
+        influence = np.where(blind, np.nan, goal.by_scenario(found.influence).sum(axis=1))
+        boxes = boxes.raised(bound, promising=boxes.centre, influence=influence)
+        alive = np.flatnonzero(boxes.bound < cutoff)
+        if not len(alive):
+            return boxes
+        models = goal.by_scenario(found.models)[..., alive]
+        self._sensitivity = float(np.nan_to_num(np.sort(self._sensitivities(models))[len(alive) // 4]))
+        if not goal.chosen:
+            return boxes
+        best = self._minimum(models, cutoff)
+        arrays = {"bound": np.full(len(boxes), np.nan), "lower": -np.ones((len(goal.chosen), len(boxes)))}
+        arrays |= {"upper": -arrays["lower"], "point": 0 * arrays["lower"]}
+        for name, array in arrays.items():
+            array[..., alive] = getattr(best, name)
+        # Where nothing of a box is left, all of it costs more than the cutoff.
+        bound = np.where(
+            np.any(arrays["lower"] > arrays["upper"], axis=0), np.fmax(arrays["bound"], cutoff), arrays["bound"]
+        )
+        promising = boxes.centre
+        promising[goal.chosen] += boxes.radius[goal.chosen] * arrays["point"]
+        boxes = narrowed(boxes, goal.chosen, arrays["lower"], arrays["upper"])
+        return boxes.raised(bound, promising=np.clip(promising, boxes.lower, boxes.upper))
+
+    def _tolerance(self, boxes: Boxes, cutoff: float) -> float:
+        """Steps need be no more accurate than what still separates the boxes from the cutoff, or than their size."""
+        if not self._workspace.searching:
+            return self._workspace.tolerance
+        width = np.median((boxes.radius / self._scale).max(axis=0, initial=0.0))
+        needed = _PART_OF_GAP * np.median(cutoff - boxes.bound) / self._sensitivity
+        return float(np.clip(np.fmin(needed, width**2), _TIGHTEST, _LOOSEST))
+
+    def _sensitivities(self, models: Array) -> Array:
+        """About how much the cost moves when every output moves by its own size."""
+        values = models[:, :, 0, 0]
+        moved: Array = abs(self._goal.costs(values * (1 + 1e-6)) - self._goal.costs(values)) * 1e6
+        return moved
+
+    def _minimum(self, models: Array, cutoff: float) -> Minimum:
+        """From models [time, output, coefficient, scenario, box]."""
+        goal, ring, fit = self._goal, self._ring, self._goal.fit
+        costs = lowered(np.moveaxis(models[-1, -1], 1, 0)) if goal.has_terminal else np.zeros((1, 1, 1))
+        if fit is not None:
+            residuals = residual_models(models[goal.measurement_places][:, :, 0], fit.values)
+            costs = under_sum(costs, under_squares(ring, residuals, fit.weights)[None])
+        rows = np.moveaxis(models[goal.constraint_places], 2, 1)
+        if len(costs) == 1 and not len(rows):
+            best = minimum(ring, costs[0], cutoff)
+        else:
+            whole = combined(ring, costs, lowered(rows.reshape(-1, *rows.shape[2:]) if len(rows) else rows[:, 0]))
+            best = minimum(ring, whole.polynomial, cutoff)
+            ends = np.fmax(best.lower, whole.lower), np.fmin(best.upper, whole.upper)
+            best = Minimum(np.where(whole.infeasible, np.inf, best.bound), whole.point, *ends)
+        if fit is None or goal.has_terminal:
+            return best
+        polynomial, norm = along(ring, residuals, fit.weights, best.point)
+        level = level_of(cutoff, norm) if cutoff < np.inf else np.zeros_like(norm)
+        polynomial[0] = sum_below(polynomial[0], -level)
+        other = minimum(ring, polynomial, 0.0 if cutoff < np.inf else np.inf)
+        bound = np.fmax(best.bound, cost_of(sum_below(other.bound, level), norm))
+        return Minimum(bound, best.point, np.fmax(best.lower, other.lower), np.fmin(best.upper, other.upper))

@@ -1,0 +1,68 @@
+"""The margins of constraints along simulated trajectories: estimates, which steer a search."""
+
+import numpy as np
+
+from odebound.engines.interface import Array
+from odebound.graph.node import Node
+from odebound.models.constraints import Constraint
+from odebound.models.problem import Problem
+from odebound.simulation.simulator import Simulator
+from odebound.solvers.ends import spread_points
+
+_TIMES = 128
+
+
+def inequalities(problem: Problem) -> list[Constraint]:
+    """Every constraint as `residual <= 0` on a span, which is a single time for those at the end."""
+    end = problem.end
+    return [
+        Constraint(entry.text, sign * entry.residual, False, entry.span or (end, end))
+        for entry in (*problem.constraints, *problem.always)
+        for sign in ((1.0, -1.0) if entry.equality else (1.0,))
+    ]
+
+
+def spans(constraints: list[Constraint]) -> Array:
+    """[constraint, (start, end)]"""
+    return np.reshape([entry.span for entry in constraints], (-1, 2))
+
+
+def in_force(constraints: list[Constraint], times: Array) -> Array:
+    """[constraint, time]"""
+    windows = spans(constraints)
+    found: Array = (windows[:, :1] <= times) & (times <= windows[:, 1:])
+    return found
+
+
+def dense_times(simulator: Simulator, constraints: list[Constraint], count: int = _TIMES) -> Array:
+    breaks = simulator.model.breaks
+    times = np.unique([np.linspace(start, end, count + 1) for start, end in spans(constraints)])
+    # A constraint on a control is tightest on either side of a switch.
+    return np.union1d(times, [x for x in (*breaks, *np.nextafter(breaks[1:], -np.inf)) if x <= times[-1]])
+
+
+def residuals(
+    simulator: Simulator,
+    constraints: list[Constraint],
+    points: Array,
+    times: Array,
+    tolerance: float,
+    hurried: bool = True,
+) -> Array:
+    """[constraint, time, point]; -inf where a constraint is not in force, and NaN after a trajectory has ended."""
+    nodes: list[Node] = [entry.residual for entry in constraints]
+    states = simulator(points, times, tolerance, hurried).states
+    values = np.where(np.isnan(states).any(axis=1), np.nan, simulator.values(nodes, points, times, states))
+    return np.where(in_force(constraints, times)[..., None], values, -np.inf)
+
+
+def without_room(simulator: Simulator, problem: Problem) -> str:
+    """A word on a constraint that the initial values meet exactly, which rounding keeps from being proved."""
+    constraints, start = inequalities(problem), simulator.model.span[0]
+    excess = residuals(simulator, constraints, spread_points(*simulator.box, 64), np.array([start]), 1e-6)
+    for index in np.flatnonzero(excess.max(axis=(1, 2)) == 0):
+        return (
+            f"The constraint {constraints[index].text!r} holds with equality at t = {start:g}, and a proof needs "
+            "some room; loosen it a little, or start its span later."
+        )
+    return ""

@@ -1,0 +1,224 @@
+"""Single trajectories, and the scales that a few of them reveal."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from odebound.arithmetic.domains import restrictions
+from odebound.engines.interface import Accuracy, Array, Engine, Mesh, Solution
+from odebound.errors import InputError
+from odebound.graph.derivatives import gradient
+from odebound.graph.evaluate import evaluate, ordered
+from odebound.graph.kernel import System
+from odebound.graph.monitors import Monitor, monitors
+from odebound.graph.node import Node, as_node, build, variable, variables
+from odebound.graph.scalar import clamp, less_equal, select
+from odebound.models.ode import ODE
+from odebound.models.quantities import ends_of
+from odebound.solvers.ends import spread_points
+
+_PILOT_TOLERANCE = 1e-6
+_SLACK = 1e-8  # how far, as a part of its size, an operand may pass an edge of its domain by numerical error
+_DOUBT = 1e-7  # the part of its peak by which a simulated state must contradict a claim
+_STABLE_STEP = 2.0  # times the fastest time constant
+_STIFF_STEPS = 2_000
+_DRIFT, _MOST_DRIFT = 4.0, 1e-9  # over the span: in tolerances, and as a part of the state that stays within the slack
+GROWTH_TIMES = 33  # at which `hidden_growth` should be read, at least
+
+
+def with_constants(inputs: Array, constants: Array) -> Array:
+    """Inputs [row, box], and below them rows that all boxes share."""
+    return np.concatenate([inputs, np.repeat(constants[:, None], inputs.shape[1], axis=1)])
+
+
+class Simulator:
+    """Solves the ODE at points whose rows are its variables, and then a constant for each disturbance.
+
+    A pilot run finds each state's `peaks` and `floors`, so that tolerances mean the same in any units.
+    """
+
+    def __init__(self, model: ODE, engine: Engine):
+        self.model, self.restrictions = model, restrictions(model.rates)
+        self.inputs = (*model.variable_nodes, *(signal.node for signal in model.disturbances))
+        self.box = ends_of((*model.variables, *model.disturbances))
+        self.monitors = monitors(model.rates, (model.time, *model.states), (x.node for x in model.disturbances))
+        clock, slacks = variable("clock"), variables("slack", len(self.restrictions))
+        self._staged = {control.node: model.stage(control, clock, self._identity) for control in model.controls}
+        values, rows = self._forgiving(slacks), tuple(range(len(model.states)))
+        drift = variable("drift")
+        rates = tuple(values[rate] + drift * abs(x) for rate, x in zip(model.rates, model.states, strict=True))
+        inputs = (*self.inputs, *slacks, drift)
+        monitored = self.monitors_at(values)
+        system = System(
+            model.time, clock, model.states, inputs, model.initial, rates, rows, (), monitored, model.origin
+        )
+        self._integrator = engine.integrator(system)
+        self.floors, self.peaks = np.full(len(rows), 1e-6), np.ones(len(rows))
+        self.sizes = np.ones(len(slacks))  # of the restricted operands
+        self.stiff = False
+        self._pilot()
+
+    @property
+    def _identity(self) -> dict[Node, Node]:
+        return {node: node for node in self.model.symbols}
+
+    @property
+    def slacks(self) -> Array:
+        return _SLACK * np.where(self.sizes > 0, self.sizes, 1.0)
+
+    def monitors_at(self, values: Mapping[Node, Any]) -> tuple[Monitor, ...]:
+        """Those of the model, with nodes of a system for its symbols."""
+        listed = [entry for entries in self.monitors.values() for entry in entries]
+        found = evaluate([entry.value for entry in listed], values, as_node)
+        return tuple(entry._replace(value=value) for entry, value in zip(listed, found, strict=True))
+
+    def _forgiving(self, slacks: Sequence[Node]) -> dict[Node, Node]:
+        """The nodes of the rates, with an operand that is just past a closed edge of its domain put on that edge."""
+        edges = {
+            restriction.node: (restriction.function.domain, slack)
+            for restriction, slack in zip(self.restrictions, slacks, strict=True)
+            if restriction.function is not None and not restriction.function.pole_at_edge
+        }
+        values = self._identity | self._staged
+        for node in ordered(self.model.rates, values):
+            operands = [values[operand] for operand in node.operands]
+            if node in edges:
+                domain, slack = edges[node]
+                inside = clamp(operands[0], *domain)
+                operands[0] = select(less_equal(abs(inside - operands[0]), slack), inside, operands[0])
+            values[node] = build(node.operation, *operands) if operands else node
+        return values
+
+    def accuracy(self, tolerance: float, rows: Sequence[int], hurried: bool) -> Accuracy:
+        """For a system whose rows belong to the given states. In a hurry, a hard box is better split than solved."""
+        hurried = hurried and not self.stiff
+        return Accuracy(tolerance, self.floors[list(rows)], 2 * _STIFF_STEPS if hurried else 20_000, not hurried)
+
+    def __call__(self, points: Array, times: Array, tolerance: float, hurried: bool = False) -> Solution:
+        """The states at increasing times."""
+        return self._solve(points, times, self.accuracy(tolerance, range(len(self.floors)), hurried))
+
+    def drift(self, tolerance: float) -> float:
+        """A relative rate that moves a state by a few tolerances over the span.
+
+        Rounding can erase a deviation that later grows again, at any tolerance. A solve that drifts shows that growth.
+        """
+        return min(_DRIFT * tolerance, _MOST_DRIFT) / (self.model.span[1] - self.model.span[0])
+
+    @np.errstate(all="ignore")
+    def perturbed(self, points: Array, times: Array, tolerance: float) -> Array:
+        """States that differ from the usual ones by at least about their error; NaN where that cannot be told."""
+        read = np.union1d(times, np.linspace(self.model.span[0], times[-1], GROWTH_TIMES))
+        accuracy = self.accuracy(tolerance, range(len(self.floors)), False)
+        states = self._solve(points, read, accuracy, self.drift(tolerance)).states
+        if self.stiff:
+            states = states * (1 + tolerance * np.expm1(self.hidden_growth(points, read, states)))[:, None]
+        return states[np.searchsorted(read, times)]
+
+    @cached_property
+    def _diagonal(self) -> list[Node]:
+        return [gradient(rate, [state])[0] for rate, state in zip(self.model.rates, self.model.states, strict=True)]
+
+    @np.errstate(all="ignore")
+    def hidden_growth(self, points: Array, times: Array, states: Array) -> Array:
+        """The e-folds [time, point] by which an error may have grown unseen.
+
+        Implicit steps damp a growing deviation too, and so can follow a branch that every solution leaves.
+        """
+        rates = self.values(self._diagonal, points, times, states)
+        least, mean = np.minimum(rates[:, 1:], rates[:, :-1]), 0.5 * (rates[:, 1:] + rates[:, :-1])
+        growth = np.where(least > 0, mean, least) * np.diff(times)[:, None]
+        # Growth that the state itself shows is followed, and a state that is exactly zero has no error to grow.
+        growth -= np.moveaxis(np.maximum(np.diff(np.log(abs(states)), axis=0), 0.0), 1, 0)
+        total = np.concatenate(
+            [np.zeros_like(rates[:, :1]), np.where(np.isfinite(growth), growth, 0.0)], axis=1
+        ).cumsum(axis=1)
+        return np.asarray((total - np.minimum.accumulate(total, axis=1)).max(axis=0))
+
+    def _solve(self, points: Array, times: Array, accuracy: Accuracy, drift: float = 0.0) -> Solution:
+        mesh = Mesh.of(self.model.breaks, times)
+        solution = self._integrator(with_constants(points, np.append(self.slacks, drift)), mesh, accuracy)
+        return solution._replace(states=solution.states[np.searchsorted(mesh.times, times)])
+
+    def values(self, nodes: Sequence[Node], points: Array, times: Array, states: Array) -> Array:
+        """Expressions along trajectories, [expression, time, point]."""
+        model, shape = self.model, (len(times), points.shape[1])
+        bindings = dict(zip(self.inputs, points, strict=True)) | {model.time: times[:, None]}
+        bindings |= dict(zip(model.states, np.moveaxis(states, 1, 0), strict=True))
+        bindings |= {control.node: model.stage(control, times[:, None], bindings) for control in model.controls}
+        return np.array([np.broadcast_to(x, shape) for x in evaluate(nodes, bindings)]).reshape(len(nodes), *shape)
+
+    @cached_property
+    def _stable_steps(self) -> tuple[Array, Array]:
+        model, size = self.model, len(self.model.states)
+        points, times = spread_points(*self.box, 4), np.linspace(*model.span, 33)
+        slopes = [slope for rate in model.rates for slope in gradient(rate, model.states)]
+        values = self.values(slopes, points, times, self(points, times, _PILOT_TOLERANCE).states)
+        matrices = np.nan_to_num(values, posinf=0.0, neginf=0.0).T.reshape(-1, len(times), size, size)
+        fastest = abs(np.linalg.eigvals(matrices)).max(axis=2).min(axis=0)
+        return times, np.append(0.0, np.cumsum(np.minimum(fastest[1:], fastest[:-1]) * np.diff(times) / _STABLE_STEP))
+
+    def least_explicit_steps(self, end: float) -> float:
+        """About how many steps stiffness forces on an explicit method, up to a time."""
+        return float(np.interp(end, *self._stable_steps)) if self.stiff else 0.0
+
+    def _pilot(self) -> None:
+        points, times = spread_points(*self.box, 8), np.linspace(*self.model.span, 17)
+        for _ in range(8):
+            used = self.floors
+            solution = self._solve(points, times, Accuracy(_PILOT_TOLERANCE, used, _STIFF_STEPS, persistent=False))
+            self.stiff = bool(solution.exhausted.any())
+            if self.stiff:
+                solution = self(points, times, _PILOT_TOLERANCE)
+            revived = self._measure(points, times, solution.states)
+            if np.all(used <= 10 * np.where(revived, self.floors, self.peaks)):
+                break
+        if self.model.invariants or np.isfinite(self.model.ranges).any():
+            points, times = spread_points(*self.box, 8 if self.stiff else 64), np.linspace(*self.model.span, 201)
+            self._check_claims(points, times, self(points, times, 1e-3 * _DOUBT).states)
+
+    def _measure(self, points: Array, times: Array, states: Array) -> Array:
+        """Set the scales, and say which states nearly die out and then come back."""
+        size = np.nan_to_num(abs(states), posinf=0.0).max(axis=2)
+        self.peaks = size.max(axis=0)
+        # The least size that a state has after the start, but no less than a small part of what it had before.
+        # In a dip that it grows out of, errors grow with it, so there its own size counts.
+        before, after = np.maximum.accumulate(size), np.maximum.accumulate(size[::-1])[::-1]
+        dips = (size > 0) & (size < 1e-5 * before) & (after > 1e-3 * before)
+        least = np.where(dips, size, np.maximum(size, 1e-5 * before))[1:]
+        revived: Array = dips.any(axis=0)
+        floors = np.where(least > 0, least, np.inf).min(axis=0)
+        floors = np.where(size[0] > 0, floors, np.maximum(floors, 1e-12 * np.sort(size, axis=0)[len(size) // 2]))
+        known = np.isfinite(floors)
+        self.floors = np.maximum(np.where(known, floors, floors[known].min() if known.any() else 1.0), 1e-250)
+        self.peaks = np.maximum(self.peaks, self.floors)
+        operands = self.values([entry.operand for entry in self.restrictions], points, times, states)
+        self.sizes = np.median(np.nan_to_num(abs(operands), posinf=0.0).max(axis=1), axis=1)
+        return revived
+
+    def _check_claims(self, points: Array, times: Array, states: Array) -> None:
+        """Refuse a stated range or invariant that trajectories contradict."""
+        model, margin = self.model, _DOUBT * self.peaks[:, None]
+
+        def place(time: int, point: int) -> str:
+            values = ", ".join(f"{node.name} = {x:g}" for node, x in zip(self.inputs, points[:, point], strict=True))
+            return f"at t = {times[time]:g}{values and f' for {values}'}"
+
+        low, high = np.array(model.ranges).T[..., None]
+        for time, state, point in np.argwhere((states < low - margin) | (states > high + margin)):
+            raise InputError(
+                f"{model.names[state]} is {states[time, state, point]:.6g} {place(time, point)}, outside its stated "
+                f"range {list(model.ranges[state])}; widen that."
+            )
+        for entry in model.invariants:
+            nodes = [entry.residual, *gradient(entry.residual, model.states)]
+            residual, *slopes = self.values(nodes, points, times, states)
+            excess = abs(residual) if entry.equality else residual
+            doubt = sum(abs(slope) * room for slope, room in zip(slopes, margin, strict=True))
+            for time, point in np.argwhere(excess > doubt):
+                raise InputError(
+                    f"the invariant {entry.text!r} is off by {excess[time, point]:.3g} {place(time, point)}; "
+                    "correct or remove it."
+                )

@@ -1,0 +1,91 @@
+"""Several bounders, each used for as long as it achieves something."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from odebound.engines.interface import Array
+from odebound.methods.bounder import Bounder
+from odebound.methods.boxes import Boxes
+from odebound.methods.method import weakest
+
+_WORTHWHILE = 0.5  # the part of its boxes that a bounder must drop, or bound for the first time
+_LONGEST_REST = 64
+_FIRST_TRY = 8000  # before this many boxes, a further bounder is built only for those that have no bound
+
+
+def _stalled(boxes: Boxes, failed: Array) -> Array:
+    """Open boxes that get no bound of their own when every side has been halved several times."""
+    return np.asarray((failed | (boxes.bound == -np.inf)) & (boxes.depth >= 4 * len(boxes.lower) + 4))
+
+
+class _Member:
+    def __init__(self, build: Callable[[], Bounder]):
+        self._build, self.resting, self._rest = build, 0, 0
+
+    @cached_property
+    def bounder(self) -> Bounder:
+        return self._build()
+
+    def judge(self, achieved: bool) -> None:
+        """One that achieves nothing rests for twice as many batches as the last time."""
+        self.resting = self._rest = 0 if achieved else min(2 * self._rest + 1, _LONGEST_REST)
+
+
+class Portfolio:
+    """Each member gets the boxes that those before it have left. Counts decide, never times, so runs repeat."""
+
+    def __init__(self, first: Bounder, others: Sequence[Callable[[], Bounder]], thorough: bool):
+        """If `thorough`, every member gets every box, and any gain counts."""
+        self._members = [_Member(lambda: first), *map(_Member, others)]
+        self.guarantee, self.solves, self.error = first.guarantee, 0, np.nan
+        self._seen, self._thorough = 0, thorough
+
+    def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
+        self._seen += len(boxes)
+        self.error, first = np.nan, self._members[0]
+        failed = np.zeros(len(boxes), bool)
+        for member in self._members:
+            alive = boxes.bound < cutoff
+            stalled = _stalled(boxes, failed) & alive
+            if member.resting and (member is first or not first.resting):
+                member.resting -= 1
+            elif alive.any() and (member is first or self._is_wanted(stalled)):
+                boxes = boxes.with_replaced(alive, self._run(member, boxes[alive], stalled[alive], cutoff))
+                failed[alive] |= getattr(member.bounder, "failed", False)
+        return boxes
+
+    def _is_wanted(self, stalled: Array) -> bool:
+        return self._seen > _FIRST_TRY or self._thorough or bool(stalled.any())
+
+    def _run(self, member: _Member, boxes: Boxes, stalled: Array, cutoff: float) -> Boxes:
+        bounder, solves = member.bounder, member.bounder.solves
+        found = bounder(boxes, cutoff)
+        self.solves += bounder.solves - solves
+        self.error = np.fmax(self.error, bounder.error)
+        gained = (found.bound >= cutoff) | ((boxes.bound == -np.inf) & (found.bound > -np.inf))
+        if member is self._members[0]:
+            exhausted = getattr(bounder, "exhausted", False)
+            self._thorough |= exhausted
+            member.judge(not exhausted)
+        else:
+            achieved = bool(gained.mean() >= _WORTHWHILE or np.any(stalled & (found.bound > boxes.bound)))
+            member.judge(achieved)
+            if not (np.any(found.bound > boxes.bound) if self._thorough else achieved):
+                return boxes  # not worth a lower guarantee
+        self.guarantee = weakest(self.guarantee, bounder.guarantee)
+        return found
+
+
+class InTurn:
+    """Two bounders on every box, for one that knows nothing of constraints and scenarios."""
+
+    def __init__(self, first: Bounder, second: Bounder):
+        self._first, self._second = first, second
+        self.guarantee, self.solves, self.error = weakest(first.guarantee, second.guarantee), 0, np.nan
+
+    def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
+        boxes = self._second(self._first(boxes, cutoff), cutoff)
+        self.solves, self.error = self._first.solves + self._second.solves, self._first.error
+        return boxes

@@ -1,0 +1,73 @@
+"""Every method by its name, and the choice that is made when a user names none."""
+
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from typing import Any, TypeVar
+
+from odebound.errors import InputError, UnsupportedError, suggest
+from odebound.methods.consistent_set.method import ConsistentSet
+from odebound.methods.inequalities.harrison import Harrison
+from odebound.methods.inequalities.scott_barton import ScottBarton
+from odebound.methods.lower_bounds.chui_khan import Affine, AffineSampling, Convex, IntervalBound, Sampling, Subtangent
+from odebound.methods.method import Bounding, Enclosing, Method, Relaxing, Verifying
+from odebound.methods.ranges import catalogue as ranges
+from odebound.methods.roots import catalogue as implicit
+from odebound.methods.taylor.method import Automatic, TaylorModel
+from odebound.models.problem import Problem
+
+# For each verb and kind of model, the first that suits the problem is the default.
+METHODS: tuple[type[Method], ...] = (
+    Automatic,
+    TaylorModel,
+    Harrison,
+    ConsistentSet,
+    ScottBarton,
+    *implicit.METHODS,
+    *ranges.METHODS,
+    Subtangent,
+    Sampling,
+    Convex,
+    Affine,
+    AffineSampling,
+    IntervalBound,
+)
+_PURPOSES: dict[type[Method], str] = {
+    Enclosing: "bound",
+    Relaxing: "relax",
+    Bounding: "bound the objective of",
+    Verifying: "verify",
+}
+
+Ability = TypeVar("Ability", bound=Method)
+
+
+def resolve(
+    ability: type[Ability], problem: Problem, method: Method | str | None, options: Mapping[str, Any]
+) -> Ability:
+    """The method that a verb will use, with the options set on it."""
+    model = problem.model
+    fitting = {kind.name: kind for kind in METHODS if issubclass(kind, ability) and isinstance(model, kind.covers)}
+    task = f"{_PURPOSES[ability]} {model.kind}"
+    if method is None:
+        method = next((name for name, kind in fitting.items() if kind.suits(ability, problem)), None)
+        if method is None:
+            raise UnsupportedError(f"no method can {task} like this one.")
+    if isinstance(method, type) and issubclass(method, Method):
+        method = method()
+    if isinstance(method, str):
+        known = {kind.name: kind for kind in METHODS} | fitting
+        if method not in known:
+            raise InputError(f"there is no method {method!r} to {task}; {suggest(method, fitting)}")
+        method = known[method]()
+    if not isinstance(method, Method):
+        raise InputError(f"expected a method or its name, not {method!r}; {suggest('', fitting)}")
+    if not isinstance(method, ability) or not isinstance(model, method.covers):
+        raise UnsupportedError(f"the method {method.name} cannot {task}; {suggest('', fitting)}")
+    names = [entry.name for entry in fields(method)]
+    for name in options:
+        if name not in names:
+            raise InputError(f"the method {method.name} has no option {name!r}; {suggest(name, [*names, 'tolerance'])}")
+    options = dict(options)
+    if "relaxation" in names:
+        options["relaxation"] = resolve(Relaxing, problem, options.get("relaxation", vars(method)["relaxation"]), {})
+    return replace(method, **options)
