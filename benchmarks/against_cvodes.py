@@ -12,7 +12,7 @@ from timing import CASES, error, fastest, random_boxes, report
 import odebound as ob
 from odebound.engines import engine_named
 from odebound.engines.casadi import OPERATIONS, symbolic
-from odebound.engines.interface import Accuracy, Mesh
+from odebound.engines.interface import Accuracy
 from odebound.engines.native.program import available_cores
 from odebound.graph.kernel import Kernel
 from odebound.methods.inequalities.auxiliary import constants
@@ -33,7 +33,7 @@ def compare(case: str, end: float) -> list[object]:
     system = Equations(workspace, 0).system()
     inputs = np.concatenate([*random_boxes(workspace.ode, BOXES), np.full((1, BOXES), TOLERANCE)])
     inputs, size = with_constants(inputs, constants(workspace.simulator, TOLERANCE)), len(system.states)
-    ours = partial(native.integrator(system), inputs, Mesh.of(workspace.ode.breaks, np.array([end])))
+    ours = partial(native.integrator(system), inputs, workspace.ode.phases.mesh(np.array([end])))
     exact, accuracy = ours(Accuracy(1e-13, np.ones(size))).last, Accuracy(TOLERANCE, np.ones(size))
 
     t, x, p = casadi.SX.sym("t"), casadi.SX.sym("x", size), casadi.SX.sym("p", len(inputs))

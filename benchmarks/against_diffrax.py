@@ -16,7 +16,7 @@ from timing import CASES, error, fastest, random_boxes, report
 
 import odebound as ob
 from odebound.engines import engine_named
-from odebound.engines.interface import Accuracy, Mesh
+from odebound.engines.interface import Accuracy
 from odebound.methods.inequalities.auxiliary import constants
 from odebound.methods.inequalities.harrison import Faces
 from odebound.methods.workspace import Workspace
@@ -56,7 +56,7 @@ def main() -> None:
     start = time.perf_counter()
     integrator = workspace.engine.integrator(Faces(workspace).system())
     inputs = with_constants(boxes, constants(workspace.simulator, TOLERANCE))
-    ours = partial(integrator, inputs, Mesh.of(workspace.ode.breaks, np.array([END])))
+    ours = partial(integrator, inputs, workspace.ode.phases.mesh(np.array([END])))
     accuracy = Accuracy(TOLERANCE, np.ones(4))
     cold, own = timed(lambda: ours(accuracy), start)
     exact = ours(Accuracy(1e-13, np.ones(4))).last

@@ -26,7 +26,6 @@ import numpy as np
 from timing import CASES, report
 
 import odebound as ob
-from odebound.engines.interface import Mesh
 from odebound.graph.evaluate import evaluate
 from odebound.graph.node import Node
 from odebound.graph.number import NUMPY
@@ -87,7 +86,7 @@ class Discretised(maingopy.MAiNGOmodel):
     def evaluate(self, variables: Any) -> Any:
         problem, model, result = self.problem, self.model, maingopy.EvaluationContainer()
         given = dict(zip(model.variable_nodes, variables, strict=True))
-        mesh = Mesh.of(model.breaks, np.append(problem.times, model.span[1]))
+        mesh = model.phases.mesh(np.append(problem.times, model.span[1]))
         x = _written(model.initial, given)
         states, inequalities = {model.span[0]: x}, []
         for (start, end), clock in zip(itertools.pairwise(mesh.times.tolist()), mesh.clocks, strict=True):

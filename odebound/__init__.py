@@ -1,5 +1,6 @@
 """Bounds, convex relaxations and certified global optima for dynamic systems."""
 
+from odebound import aliases as aliases
 from odebound.api import bound, lower_bound, minimize, relax, to_casadi, to_jax, verify
 from odebound.arithmetic.interval import Interval
 from odebound.arithmetic.mccormick import McCormick
@@ -14,6 +15,7 @@ from odebound.methods.lower_bounds.chui_khan import Affine, AffineSampling, Conv
 from odebound.methods.ranges.lp_form import LPForm
 from odebound.methods.roots.cao_khan import CaoKhan
 from odebound.methods.roots.function import ImplicitFunction
+from odebound.methods.roots.residuals import Subtangents
 from odebound.methods.sampling import sample
 from odebound.methods.semi_infinite.method import Paving
 from odebound.methods.taylor.method import TaylorModel
@@ -55,6 +57,7 @@ __all__ = [
     "ScottBarton",
     "SongKhan",
     "Subtangent",
+    "Subtangents",
     "TaylorModel",
     "TracingError",
     "Uncertain",

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import NamedTuple
 
 
 class InputError(ValueError):
@@ -22,6 +23,24 @@ class TracingError(InputError, TypeError):
 
 class UnsupportedError(InputError):
     """The input is well formed, but the chosen verb or method does not cover it."""
+
+
+class Cause(NamedTuple):
+    """Why something cannot go on. A caller that has its own remedy takes `what` without the `advice`."""
+
+    what: str
+    advice: str
+
+    def __str__(self) -> str:
+        return f"{self.what[:1].upper()}{self.what[1:]}; {self.advice}."
+
+
+class UncoveredError(UnsupportedError):
+    """A method does not cover a model, and another may stand in."""
+
+    def __init__(self, cause: Cause):
+        super().__init__(cause)
+        self.cause = cause
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

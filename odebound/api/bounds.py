@@ -9,14 +9,14 @@ import numpy as np
 from odebound.api.call import DEFAULT_TOLERANCE, Call
 from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.errors import InputError
+from odebound.methods.bounder import Request, Trajectories
 from odebound.methods.boxes import Boxes
 from odebound.methods.consistent_set.method import ConsistentSet, Paved
 from odebound.methods.evaluation import PLOTTING_TOLERANCE, evaluated
 from odebound.methods.looseness import looseness
-from odebound.methods.method import DISCRETIZED, RIGOROUS, Bounding, Enclosing, Extent, Method, Relaxing
+from odebound.methods.method import DISCRETIZED, RIGOROUS, Bounding, Enclosing, Extent, Method, Reach, Relaxing
 from odebound.methods.ranges.a_priori import initial_ranges, least_cost_a_priori
 from odebound.methods.ranges.domain_notes import domain_note
-from odebound.methods.reach import Reach
 from odebound.methods.semi_infinite.method import Paving
 from odebound.models.implicit import Implicit
 from odebound.models.model import Model
@@ -62,15 +62,13 @@ def bound(
         if not isinstance(call.model, ODE):
             raise InputError(f"{call.model.kind} has no time; leave times out.")
         times = np.unique(as_times(times, *call.model.span))
-    if progress:
-        call.workspace.progress = lambda *now: progress(Refinement(time.perf_counter() - call.start, *now))
+    report = (lambda *now: progress(Refinement(time.perf_counter() - call.start, *now))) if progress else None
     found, loose, sampled = None, "", None
     with call.working():
-        found = chosen.enclose(call.workspace, times)
+        found = chosen.enclose(call.workspace, times, report)
         if isinstance(found, Reach):
             loose = looseness(call.workspace.simulator, found) if found.loose_because else ""
             sampled = None if time_limit is None else sampled_ends(call.workspace, found.t)
-    call.workspace.progress = None
     stopped = found is None
     found = _unsolved(call, chosen) if found is None else found
     if isinstance(found, Reach):
@@ -149,11 +147,11 @@ def lower_bound(
     value, plain, solves, guarantee, loose = -np.inf, -np.inf, 0, RIGOROUS, ""
     with call.working():
         plain = float(least_cost_a_priori(call.problem, *call.model.box)[0])
-        bounder = chosen.bounder(call.workspace)
+        bounder = chosen.bounder(call.workspace, Request(call.workspace.tolerance))
         value = float(bounder(Boxes.of(*call.model.box), np.inf).bound[0])
         solves, guarantee = bounder.solves, bounder.guarantee
         if np.isfinite(value) and isinstance(call.model, ODE):
-            loose = _looseness(call, max(value, plain))
+            loose = _looseness(call, max(value, plain), bounder.trajectories)
     status, message = {
         -np.inf: ("stopped", "The method has no bound on this box; `bound` tells why, and `minimize` splits the box."),
         np.inf: ("infeasible", "The objective is defined nowhere in the box."),
@@ -167,16 +165,17 @@ def lower_bound(
     return LowerBound(
         bound=call.problem.sign * value,
         solves=solves,
-        _relaxing=resolve(Relaxing, call.problem, getattr(chosen, "relaxation", None), {}),
+        _relaxing=resolve(Relaxing, call.problem, chosen.relaxing, {}),
         **call.answer(chosen, status, guarantee, message, "" if isinstance(chosen, Paving) else _unused(call.problem)),
     )
 
 
-def _looseness(call: Call, value: float) -> str:
+def _looseness(call: Call, value: float, trajectories: Trajectories | None) -> str:
     """A word on a bound of the cost that says next to nothing."""
     if call.problem.fit is not None and len(call.problem.fit.values) > _MOST_SAMPLED_MEASUREMENTS:
         return ""  # the cost as a graph would take far longer than the bound did
-    costs = evaluated(call.workspace, [call.problem.cost], spread_points(*call.model.box, 8), PLOTTING_TOLERANCE, True)
+    points = spread_points(*call.model.box, 8)
+    costs = evaluated(call.workspace, [call.problem.cost], points, PLOTTING_TOLERANCE, True, trajectories=trajectories)
     best = costs.min()
     if not best - value > 10 * (np.ptp(costs) + abs(best)) > 0:
         return ""

@@ -47,17 +47,12 @@ class Running:
     def __call__(self, job: Job, call: Call) -> tuple[Search, str, str]:
         """The search at its end, why it is unfinished if it is, and anything else to tell."""
         file = None if self.checkpoint is None else Checkpoint(Path(self.checkpoint), job, self.checkpoint_every)
-        known, call.workspace = vars(call.workspace), job.workspace()
-        workspace = call.workspace
-        if "simulator" in known:
-            workspace.simulator = known["simulator"]
-        search, start = job.search(workspace), call.start
+        search, start = job.search(call.workspace), call.start
         notes = [file.resume(search)] if file else []
         search.update_bound()
         sign = job.problem.sign if job.verb == "minimize" else 1.0
 
         def observe(search: Search) -> None:
-            job.adapt(workspace, search)
             if file:
                 file.save_if_due(search)
             if self.progress:
@@ -79,17 +74,12 @@ class Running:
                 stack.callback(dispatcher.close)
             try:
                 reason = search.run(start, observe, advance)
-                search = search if reason or advance != search.step else job.redone(workspace, search, start)
+                search = search if reason or advance != search.step else job.redone(call.workspace, search, start)
             finally:
                 if file and search.whole:
                     file.save(search)
-        if search.hopeless is not None:
-            values = zip(job.problem.model.variable_names, search.hopeless, strict=False)  # unknowns may follow
-            reason = reason.replace(
-                "{point}", ", ".join(f"{name} = {x:.6g}" for name, x in values) or "the given values"
-            )
-            if reason:
-                reason = f"{reason} {domain_note_near(job.problem, search.hopeless, job.verb)}"
+        if reason and search.hopeless is not None:
+            reason = f"{reason} {domain_note_near(job.problem, search.hopeless, job.verb)}"
         elif reason and search.bound == -math.inf:
             reason = f"{reason} {domain_note(job.problem, verb=job.verb)}"
         return search, reason, " ".join(filter(None, [*notes, file.failure if file else ""]))

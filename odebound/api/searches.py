@@ -2,25 +2,27 @@
 
 import math
 import os
-import time
 from collections.abc import Callable
 from typing import Any
 
 from odebound import deadline
 from odebound.api.call import DEFAULT_TOLERANCE, Call
+from odebound.api.running import Running
 from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.errors import InputError
 from odebound.methods.method import RIGOROUS, Bounding, Method, Verifying
 from odebound.methods.ranges.a_priori import least_cost_a_priori
-from odebound.methods.taylor.method import Automatic, TaylorModel
 from odebound.models.model import Model
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
 from odebound.models.quantities import Role
 from odebound.results.optimum import Optimum
 from odebound.results.verdict import Verdict
+from odebound.search.job import Job
 from odebound.search.limits import Limits
 from odebound.search.progress import Progress
+from odebound.search.scales import least_scale
+from odebound.search.verification import Verification
 from odebound.simulation.margins import without_room
 from odebound.strategies.registry import resolve
 
@@ -52,10 +54,6 @@ def minimize(
 ) -> Optimum:
     """The global optimum, to within `atol` or `rtol`. At a limit, or on Ctrl-C, the best so far and its gap."""
     call = Call(problem, engine, tolerance, time_limit)
-    from odebound.api.running import Running
-    from odebound.search.job import Job
-
-    call.start = time.perf_counter()  # the time limit counts these imports, and `seconds` does not
     chosen, sign = resolve(Bounding, call.problem, method, options), call.problem.sign
     limits = Limits(atol, rtol, time_limit, max_nodes, max_open)
     running = Running(progress, checkpoint, checkpoint_every, workers, scheduler, client, threads)
@@ -76,8 +74,8 @@ def minimize(
         reason = "Only atol is met, and the objective is small beside it; lower atol if the gap matters."
     uncertain = {entry.name for entry in call.model.variables if entry.role is Role.UNCERTAIN}
     shared = call.answer(chosen, status, search.guarantee, reason, notes)
-    if isinstance(chosen, Automatic) and search.guarantee == RIGOROUS:
-        shared["method"] = TaylorModel.name
+    if search.guarantee == RIGOROUS:
+        shared["method"] = (chosen.rigorous_part() or chosen).name
     return Optimum(
         p=None if point is None else {name: x for name, x in call.model.named(point).items() if name not in uncertain},
         fun=sign * value,
@@ -112,12 +110,6 @@ def verify(
 ) -> Verdict:
     """Prove that the constraints hold for all values in the ranges, or find values for which one fails."""
     call = Call(problem, engine, tolerance, time_limit)
-    from odebound.api.running import Running
-    from odebound.search.job import Job
-    from odebound.search.scales import least_scale
-    from odebound.search.verification import Verification
-
-    call.start = time.perf_counter()  # the time limit counts these imports, and `seconds` does not
     if not (call.problem.constraints or call.problem.always):
         raise InputError("there is nothing to verify; add `subject_to` or `always`.")
     chosen = resolve(Verifying, call.problem, method, options)
@@ -138,7 +130,7 @@ def verify(
     if not isinstance(search, Verification):
         shared = call.answer(chosen, "unknown", RIGOROUS, call.cut_short)
         return Verdict(counterexample=None, margin=-math.inf, nodes=0, history=(), **shared)
-    used, note = chosen.account(search.guarantee) if isinstance(chosen, Automatic) else (chosen.name, "")
+    used, note = chosen.account(search.guarantee)
     if search.status == "unknown" and call.model.disturbances:
         note += " Splitting does not narrow disturbances, so their bounds keep some excess."
     if search.status == "violated" and call.cut_short:

@@ -1,16 +1,13 @@
 """Operations that bring their own rules, such as the root of an equation system."""
 
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from odebound.graph.elementary import Elementary
+from typing import Any
 
 
 class Custom:
     """Stands in a node in place of an operation's name. Engines never see one, only its `value` as a graph."""
 
     name: str
-    entry: "Elementary"  # for its domain, if it has one operand
+    entry: Any  # an `Elementary`, for its domain, if it has one operand
 
     def value(self, *operands: Any) -> Any:
         """In floating point, written over scalars."""

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from odebound.graph.evaluate import evaluate
 from odebound.graph.listing import Listing, digests, rebuilt
-from odebound.graph.node import Node
+from odebound.graph.node import Node, as_node
+from odebound.graph.relation import Relation
 from odebound.methods.roots.function import ImplicitFunction
 from odebound.methods.roots.operations import Argument, Root
 from odebound.models.constraints import Constraint
@@ -19,7 +21,7 @@ from odebound.models.implicit import Implicit
 from odebound.models.model import Model
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
-from odebound.models.quantities import Role, Signal, Variable
+from odebound.models.quantities import Control, Disturbance, Uncertain
 
 _KINDS: dict[str, tuple[type[Model], tuple[str, ...]]] = {
     "ode": (ODE, ("states", "initial", "rates")),
@@ -45,7 +47,7 @@ def _described(problem: Problem, refer: Callable[[Iterable[Node]], list[Any]], t
         ],
         "parameters": [*zip(model.parameters, refer(model.parameters.values()), strict=True)],
         "names": model.names,
-        "ranges": getattr(model, "ranges", ()),
+        "ranges": model.ranges,
         **{part: refer(getattr(model, part)) for part in _KINDS[kind][1]},
         "terminal": refer([] if problem.terminal is None else [problem.terminal]),
         "maximize": problem.maximize,
@@ -83,6 +85,41 @@ def fingerprint(problem: Problem) -> str:
     return hashlib.sha256(json.dumps(plain).encode()).hexdigest()
 
 
+def _rebuilt_model(given: dict[str, Any], nodes: list[Node]) -> Model:
+    """Through its own constructor, whose functions return the stored graphs in its new symbols."""
+    entries: dict[int, Any] = {
+        k: Uncertain(low, high) if role == "uncertain" else (low, high) for _, k, low, high, role in given["variables"]
+    }
+    entries |= {
+        k: Control(a, b, len(stages)) if stages else Disturbance(a, b) for _, k, a, b, stages in given["signals"]
+    }
+    p, names = {name: entries.get(k, nodes[k].value) for name, k in given["parameters"]}, given["names"]
+    first_stages = {stages[0]: k for _, k, _, _, stages in given["signals"] if stages}  # initial values may use them
+
+    def graphs(positions: Iterable[int], p: Iterable[Node], *others: Node) -> list[Node]:
+        new = {k: node for (_, k), node in zip(given["parameters"], p, strict=True) if k in entries}
+        new |= {stage: new[k] for stage, k in first_stages.items()}
+        new |= dict(zip((*given.get("states", ()), *given.get("time", ())), others, strict=False))
+        return evaluate([nodes[k] for k in positions], {nodes[k]: node for k, node in new.items()}, as_node)
+
+    if given["kind"] == "function":
+        return Function((lambda p: graphs(given["outputs"], p)) if given["outputs"] else None, p)
+    if given["kind"] == "implicit":
+        kinds = [True] * len(given["equations"]) + [False] * len(given["inequalities"])
+        stated = given["equations"] + given["inequalities"]
+        unknowns = dict(zip(names, given["ranges"], strict=True))
+        return Implicit(lambda z, p: [*map(Relation, graphs(stated, p, *z), kinds)], unknowns, p)
+    ranged = set(entries) - {k for _, k in given["parameters"]} - {k for x in given["signals"] for k in x[4]}
+
+    def start(p: Iterable[Node]) -> dict[str, Any]:
+        return {
+            x: entries[k] if k in ranged else graphs([k], p)[0] for x, k in zip(names, given["initial"], strict=True)
+        }
+
+    model = ODE(lambda t, x, p: graphs(given["rates"], p, *x, t), start, p, given["span"], ranges=given["ranges"])
+    return model.with_chosen_start() if any(isinstance(entries[k], tuple) for k in ranged) else model
+
+
 def restored(given: dict[str, Any]) -> Problem:
     @cache
     def function(system: str) -> ImplicitFunction:
@@ -94,31 +131,20 @@ def restored(given: dict[str, Any]) -> Problem:
         )
 
     nodes = rebuilt(given["graph"], custom)
+    model = _rebuilt_model(given, nodes)
+    stored = [*given.get("time", ()), *(x[1] for x in given["variables"]), *given.get("states", ())]
+    stored += [x[1] for x in given["signals"]]
+    symbols = {nodes[k]: symbol for k, symbol in zip(stored, model.symbols, strict=True)}
 
     def at(positions: Iterable[int]) -> tuple[Node, ...]:
-        return tuple(nodes[position] for position in positions)
+        return tuple(evaluate([nodes[k] for k in positions], symbols, as_node))
 
-    def relations(entries: Iterable[Any]) -> tuple[Constraint, ...]:
-        return tuple(Constraint(text, nodes[k], equal, span and (span[0], span[1])) for text, k, equal, span in entries)
+    def relations(entries: list[Any]) -> tuple[Constraint, ...]:
+        pairs = zip(entries, at(entry[1] for entry in entries), strict=True)
+        return tuple(Constraint(text, x, equal, span and (span[0], span[1])) for (text, _, equal, span), x in pairs)
 
-    kind, parts = _KINDS[given["kind"]]
-    signals = [Signal(name, nodes[k], low, high, at(stages)) for name, k, low, high, stages in given["signals"]]
-    model = object.__new__(kind)
-    vars(model).update(
-        {part: at(given[part]) for part in parts},
-        variables=tuple(
-            Variable(name, nodes[k], low, high, Role[role.upper()]) for name, k, low, high, role in given["variables"]
-        ),
-        controls=tuple(signal for signal in signals if signal.stages),
-        disturbances=tuple(signal for signal in signals if not signal.stages),
-        parameters={name: nodes[k] for name, k in given["parameters"]},
-        names=tuple(given["names"]),
-        ranges=tuple(map(tuple, given["ranges"])),
-    )
-    if kind is ODE:
-        vars(model).update(
-            time=at(given["time"])[0], span=tuple(given["span"]), invariants=relations(given["invariants"])
-        )
+    if isinstance(model, ODE):
+        model.invariants = relations(given["invariants"])
     problem = Problem(model, maximize=given["maximize"], title=given["title"], source=given["source"])
     problem.terminal = next(iter(at(given["terminal"])), None)
     problem.constraints, problem.always = relations(given["constraints"]), relations(given["always"])

@@ -1,22 +1,20 @@
 """A problem's quantities at single points, in floating point: for incumbents and for pictures, never for bounds."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.graph.evaluate import evaluate
 from odebound.graph.node import Node
+from odebound.methods.bounder import Trajectories
 from odebound.methods.workspace import Workspace
 from odebound.models.implicit import Implicit
 from odebound.models.ode import ODE
 from odebound.simulation.roots import root_finder
 
 PLOTTING_TOLERANCE = 1e-8
-# Where the bounds are about a discretized ODE, so must the values be: states [time, state, point] at points and times.
-DISCRETIZATIONS: WeakKeyDictionary[Workspace, Callable[[Array, Array], Array]] = WeakKeyDictionary()
 
 
 def evaluated(
@@ -26,10 +24,12 @@ def evaluated(
     tolerance: float,
     hurried: bool = False,
     time: float | None = None,
+    trajectories: Trajectories | None = None,
 ) -> Array:
     """Expressions at points [variable, point], with each disturbance at its midpoint. NaN where a solve fails.
 
-    Of several roots, the one is taken that best meets the constraints, and then has the least cost.
+    Of several roots, the one is taken that best meets the constraints, and then has the least cost. Bounds of a
+    discretised ODE must be compared with its own `trajectories`.
     """
     problem, count = workspace.problem, points.shape[1]
     model = problem.model
@@ -38,8 +38,8 @@ def evaluated(
     solved: Any = np.ones(count, bool)
     if isinstance(model, ODE):
         times, readings = (problem.times, problem.readings) if time is None else (np.array([time]), (model.states,))
-        if workspace in DISCRETIZATIONS:
-            states = DISCRETIZATIONS[workspace](points, times)
+        if trajectories is not None:
+            states = trajectories(points, times)
         else:
             inputs = np.reshape([*given.values()], (len(given), count))
             states = workspace.simulator(inputs, times, tolerance, hurried).states
@@ -65,10 +65,13 @@ def _best_roots(workspace: Workspace, model: Implicit, points: Array) -> Array:
     return roots[:, best, np.arange(points.shape[1])]
 
 
-def values_at(workspace: Workspace, points: Array, time: float | None = None) -> dict[str, Array]:
+def values_at(
+    workspace: Workspace, points: Array, time: float | None = None, trajectories: Trajectories | None = None
+) -> dict[str, Array]:
     """The states, and at the final time the objective, by name."""
     problem = workspace.problem
     named = dict(zip(problem.model.names, problem.model.states, strict=True))
     if problem.objective is not None and time is None:
         named["objective"] = problem.objective
-    return dict(zip(named, evaluated(workspace, [*named.values()], points, PLOTTING_TOLERANCE, time=time), strict=True))
+    values = evaluated(workspace, [*named.values()], points, PLOTTING_TOLERANCE, time=time, trajectories=trajectories)
+    return dict(zip(named, values, strict=True))

@@ -7,13 +7,20 @@ gives a relaxation. The search picks those at which its best points fail (Blanke
 import numpy as np
 
 from odebound.engines.interface import Array
+from odebound.models.constraints import in_force, spans
 from odebound.models.equalities import directions, sides
-from odebound.models.problem import Problem
+from odebound.models.problem import Problem, inequalities
 from odebound.models.quantities import Role
-from odebound.simulation.margins import in_force, inequalities, spans
+from odebound.solvers.safe_bounds import rounding_error
 
 _FIRST_TIMES = 3
 _SAME = 1e-4  # a pick this near an earlier one, as a part of the range, replaces it
+
+
+def _squares(weights: Array, distances: Array) -> Array:
+    """The weight goes in first: a tiny distance's square would underflow, however large its weight."""
+    total: Array = (weights[:, None] * distances * distances).sum(axis=0)
+    return total
 
 
 class Goal:
@@ -95,6 +102,25 @@ class Goal:
             return total
         residuals = values[self.measurement_places] - self.fit.values[:, None]
         return np.asarray(total + self.fit.weights @ residuals**2)
+
+    def least_cost(self, lower: Array, upper: Array) -> Array:
+        """From ranges [time, output, box], in which NaN is no bound; +inf where a constraint must fail."""
+        least = lower[-1, -1] if self.has_terminal else np.zeros(lower.shape[2])
+        if self.fit is not None:
+            places, values = self.measurement_places, self.fit.values[:, None]
+            distance = np.fmax(np.fmax(lower[places] - values, values - upper[places]), 0.0)
+            squares = np.minimum(_squares(self.fit.weights, np.minimum(distance, 1e300)), 1e300)
+            least = least + squares - rounding_error(abs(least) + squares, len(values) + 4) * (squares > 0)
+        return np.where(np.any(lower[self.constraint_places] > 0, axis=0), np.inf, least)
+
+    @np.errstate(all="ignore")
+    def greatest_cost(self, lower: Array, upper: Array) -> Array:
+        greatest: Array = upper[-1, -1] if self.has_terminal else np.zeros(lower.shape[2])
+        if self.fit is None:
+            return greatest
+        places, values = self.measurement_places, self.fit.values[:, None]
+        squares = _squares(self.fit.weights, np.maximum(upper[places] - values, values - lower[places]))
+        return np.asarray(greatest + squares + rounding_error(abs(greatest) + squares, len(values) + 4))
 
     def targets(self) -> Array | None:
         """For stopping early: [time, output, (least value, greatest value, total weight)] of the measurements."""

@@ -1,7 +1,6 @@
 """Expressions on the bounds of the states."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -12,7 +11,6 @@ from odebound.graph.evaluate import evaluate_all
 from odebound.graph.kernel import Kernel
 from odebound.graph.node import Node, variable, variables
 from odebound.graph.scalar import any_of, select
-from odebound.methods.inequalities.harrison import StateBounds
 from odebound.methods.workspace import Workspace
 
 
@@ -20,13 +18,11 @@ class IntervalOutputs:
     """Expressions of time, the states and the variables, in interval arithmetic. NaN where one may be undefined."""
 
     def __init__(self, workspace: Workspace, expressions: Sequence[Node]):
-        self._workspace, self._count, model = workspace, len(expressions), workspace.ode
-        nodes = (*model.variable_nodes, *model.states)
-        ends = variables("lower", len(nodes)), variables("upper", len(nodes))
-        given = {node: Interval.of(*pair) for node, *pair in zip(nodes, *ends, strict=True)}
-        given |= {control.node: model.stage(control, model.time, given) for control in model.controls}
-        given |= {x.node: Interval(x.low, x.high) for x in model.disturbances}
-        given[model.time] = Interval.of(model.time, until := variable("until"))
+        self._count, model = len(expressions), workspace.ode
+        size, until = len(model.variables), variable("until")
+        ends = variables("lower", size + len(model.states)), variables("upper", size + len(model.states))
+        ranges, time = [Interval.of(*pair) for pair in zip(*ends, strict=True)], Interval.of(model.time, until)
+        given = model.phases.bindings(time, model.time, ranges[:size], ranges[size:], Interval.lift)
         values = evaluate_all(expressions, given, Interval.lift)
         failing = [any_of(entry.may_fail(values) for entry in restrictions([x])) for x in expressions]
         outputs = [
@@ -36,12 +32,12 @@ class IntervalOutputs:
         ]
         self._function = workspace.native.function(Kernel.of((model.time, until, *ends[0], *ends[1]), outputs))
 
-    def of_states(
+    def __call__(
         self, box: tuple[Array, Array], times: Array, lower: Array, upper: Array, until: Array | None = None
     ) -> tuple[Array, Array]:
         """From the states' bounds [time, state, box] to [time, expression, box].
 
-        With `until`, each time is a range, within one stage of the controls.
+        With `until`, each time is a range, within one phase.
         """
         shape = len(times), lower.shape[2]
         clock = times[:, None], (times if until is None else until)[:, None]
@@ -49,16 +45,3 @@ class IntervalOutputs:
         found = self._function(np.reshape([np.broadcast_to(row, shape) for row in rows], (len(rows), -1)))
         found = np.where(np.isnan(lower + upper).any(axis=1), np.nan, found.reshape(2, self._count, *shape))
         return np.moveaxis(found[0], 0, 1), np.moveaxis(found[1], 0, 1)
-
-    @cached_property
-    def _bounds(self) -> StateBounds:
-        return StateBounds(self._workspace)
-
-    def __call__(self, lower: Array, upper: Array, times: Array) -> tuple[Array, Array]:
-        """On Harrison's bounds for boxes [variable, box]."""
-        return self.of_states((lower, upper), times, *self.states(lower, upper, times))
-
-    def states(self, lower: Array, upper: Array, times: Array) -> tuple[Array, Array]:
-        states = self._bounds.solve(lower, upper, times)[0].padded()
-        known = np.array(self._workspace.ode.ranges).T[..., None]
-        return np.maximum(states.lower, known[0]), np.minimum(states.upper, known[1])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from odebound.methods.reach import Reach
+from odebound.methods.method import Reach
 from odebound.simulation.simulator import Simulator
 from odebound.solvers.ends import spread_points
 

@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol, runtime_checkable
+from typing import Any, ClassVar, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 
 from odebound.engines.interface import Array
-from odebound.methods.reach import Reach
+from odebound.graph.node import Node
+from odebound.methods.bounder import Bounder, Margins, Request, Trajectories
+from odebound.methods.workspace import Workspace
 from odebound.models.model import Model
 from odebound.models.problem import Problem
 
-if TYPE_CHECKING:
-    from odebound.methods.bounder import Bounder, Margins
-    from odebound.methods.workspace import Workspace
-
 RIGOROUS, TOLERANCE, DISCRETIZED = "rigorous", "tolerance", "discretized"
+Report: TypeAlias = Callable[[int, float], None]  # hears of the boxes so far, and of how loose they still are
 
 
 def weakest(*guarantees: str) -> str:
@@ -38,6 +38,27 @@ class Method:
         """Whether to take this method, when it can do the task and the user has named none."""
         return True
 
+    def rigorous_part(self) -> Method | None:
+        """For a strategy in which weaker methods may stand in: the same without those."""
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Reach:
+    """Bounds of an ODE's states, indexed [time, state]. They end early if `complete` is false."""
+
+    t: Array
+    lower: Array
+    upper: Array
+    at: Callable[[Array], tuple[Array, Array]]  # the bounds at any increasing times up to the last of `t`
+    guarantee: str
+    complete: bool = True
+    message: str = ""
+    method: str = ""  # if it was not the one that was asked
+    loose_because: str = ""  # what to tell if the tube is far wider than its samples; empty if it is known to be tight
+    # Bounds [window, expression] of expressions during windows of time [window, (start, end)], if the method has them.
+    during: Callable[[Sequence[Node], Array], tuple[Array, Array]] | None = None
+
 
 @dataclass(frozen=True, eq=False)
 class Extent:
@@ -54,8 +75,11 @@ class Extent:
 class Enclosing(Method):
     """A method of `bound`."""
 
-    def enclose(self, workspace: Workspace, times: Array | None) -> Reach | Extent:
+    def enclose(self, workspace: Workspace, times: Array | None, report: Report | None = None) -> Reach | Extent:
         raise NotImplementedError
+
+
+PARTS = ("lower", "convex", "concave", "upper", "convex_slopes", "concave_slopes")  # of `Relaxed`
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,14 +121,17 @@ class Relaxed:
         )
 
 
-class Relaxer(Protocol):
+class Relaxer:
     """Boxes and points are indexed [variable, box]."""
 
     guarantee: str
+    trajectories: Trajectories | None = None  # of a discretisation, if the relaxations are of that and not of the ODE
 
-    def bounds(self, lower: Array, upper: Array, times: Array) -> Relaxed: ...
+    def bounds(self, lower: Array, upper: Array, times: Array) -> Relaxed:
+        raise NotImplementedError
 
-    def __call__(self, lower: Array, upper: Array, points: Array, times: Array, slopes: bool) -> Relaxed: ...
+    def __call__(self, lower: Array, upper: Array, points: Array, times: Array, slopes: bool) -> Relaxed:
+        raise NotImplementedError
 
 
 @runtime_checkable
@@ -117,14 +144,19 @@ class Differentiating(Protocol):
 class Relaxing(Method):
     """A method of `relax`, which also feeds the lower bounds."""
 
-    def relaxer(self, workspace: Workspace) -> Relaxer:
+    def relaxer(self, workspace: Workspace, request: Request) -> Relaxer:
         raise NotImplementedError
 
 
 class Bounding(Method):
     """A method of `lower_bound` and `minimize`."""
 
-    def bounder(self, workspace: Workspace) -> Bounder:
+    @property
+    def relaxing(self) -> Relaxing | None:
+        """The relaxations that the bounds come from, if any."""
+        return None
+
+    def bounder(self, workspace: Workspace, request: Request) -> Bounder:
         raise NotImplementedError
 
 
@@ -133,3 +165,7 @@ class Verifying(Method):
 
     def margins(self, workspace: Workspace) -> Margins:
         raise NotImplementedError
+
+    def account(self, guarantee: str) -> tuple[str, str]:
+        """The methods that a verdict with this guarantee rests on, and a note on that."""
+        return self.name, ""

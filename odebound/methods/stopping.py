@@ -1,19 +1,18 @@
 """The times of a tube, and what to say when it ends early."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from odebound.arithmetic.interval import NearestInterval
 from odebound.engines.interface import Array
-from odebound.errors import DomainError
+from odebound.errors import Cause, DomainError
 from odebound.graph.evaluate import evaluate_all
-from odebound.graph.node import Node
 from odebound.models.ode import ODE
 from odebound.simulation.simulator import Simulator
 
 _POINTS = 101
+_DIVERGED = 1e3  # times the largest sampled value
 _NEAR = 1e-4  # an operand this close to an edge, as a part of its size, is taken to have met it
 
 
@@ -29,13 +28,15 @@ def shortened(model: ODE, times: Array, reached: float) -> Array:
     return np.append(times[times < end], end)
 
 
-def explanation(simulator: Simulator, time: float, given: Mapping[Node, Any], exhausted: bool = False) -> str:
-    """Why an enclosure ended, from the intervals of the model's symbols at that time."""
+def explanation(simulator: Simulator, time: float, states: Sequence[NearestInterval], exhausted: bool = False) -> Cause:
+    """Why an enclosure on the whole box ended, from the intervals of the states at that time."""
     model = simulator.model
+    box = [NearestInterval(entry.low, entry.high) for entry in model.variables]
+    given = model.phases.bindings(time, time, box, states, NearestInterval.lift)
     sizes = np.array([max(abs(given[x].lower), abs(given[x].upper)) for x in model.states]) / simulator.peaks
     worst = int(np.argmax(np.nan_to_num(sizes, nan=np.inf)))
     advice = "narrow the ranges, shorten the time span, or state a known range for the states"
-    for restriction, size in zip(simulator.restrictions, simulator.sizes, strict=True):
+    for restriction, size in zip(model.phases.restrictions, simulator.sizes, strict=True):
         try:
             values = evaluate_all(restriction.needs, given, NearestInterval.lift)
         except DomainError:
@@ -43,10 +44,9 @@ def explanation(simulator: Simulator, time: float, given: Mapping[Node, Any], ex
         x = NearestInterval.lift(values[restriction.operand])
         near = NearestInterval.of(x.lower - _NEAR * size, x.upper + _NEAR * size)
         if np.isfinite(near.width) and restriction.may_fail(values | {restriction.operand: near}):
-            return (
-                f"At t = {time:.6g} the operand of {restriction.name} spans [{x.lower:.3g}, {x.upper:.3g}] "
-                f"and may leave its domain; {advice}."
-            )
-    if exhausted and sizes[worst] < 1e3:
-        return f"At t = {time:.6g} the integrator ran out of steps; try the engine casadi or a looser tolerance."
-    return f"The bounds of {model.names[worst]} diverge at t = {time:.6g}; {advice}."
+            span = f"the operand of {restriction.name} spans [{x.lower:.3g}, {x.upper:.3g}]"
+            return Cause(f"at t = {time:.6g} {span} and may leave its domain", advice)
+    if exhausted and sizes[worst] < _DIVERGED:
+        advice = "try the engine casadi or a looser tolerance"
+        return Cause(f"at t = {time:.6g} the integrator ran out of steps", advice)
+    return Cause(f"the bounds of {model.names[worst]} diverge at t = {time:.6g}", advice)

@@ -1,11 +1,11 @@
 """What the methods at work on one problem share."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
-from odebound.engines import engine_named
 from odebound.engines.interface import Engine
+from odebound.engines.native.engine import Native
+from odebound.methods.bounder import Request
 from odebound.methods.goal import Goal
 from odebound.methods.invariants import Invariants
 from odebound.models.ode import ODE
@@ -13,16 +13,11 @@ from odebound.models.problem import Problem
 from odebound.simulation.simulator import Simulator
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Workspace:
-    """A search changes the tolerance as it goes, and spends no extra work on a box that fails."""
-
     problem: Problem
     engine: Engine
     tolerance: float
-    searching: bool = False
-    rigorous: bool = False  # whether nothing less will do
-    progress: Callable[[int, float], None] | None = None  # hears of the boxes so far, and of how loose they still are
 
     @property
     def ode(self) -> ODE:
@@ -34,9 +29,15 @@ class Workspace:
         return Simulator(self.ode, self.native)
 
     @cached_property
-    def native(self) -> Engine:
+    def native(self) -> Native:
         """For work that only steers a method, or that needs directed rounding."""
-        return self.engine if self.engine.name == "native" else engine_named("native")
+        return self.engine if isinstance(self.engine, Native) else Native()
+
+    def natively(self, tolerance: float) -> "Workspace":
+        """For the same problem on the native engine. The pilot run is not repeated."""
+        other = Workspace(self.problem, self.native, tolerance)
+        vars(other)["simulator"] = self.simulator
+        return other
 
     @cached_property
     def invariants(self) -> Invariants:
@@ -44,4 +45,8 @@ class Workspace:
 
     @cached_property
     def goal(self) -> Goal:
-        return Goal(self.problem, constrained=self.searching)
+        return Goal(self.problem)
+
+    def goal_of(self, request: Request) -> Goal:
+        """All who work on the constraints share one goal, since a search adds times and scenarios to it."""
+        return self.goal if request.constrained else Goal(self.problem, constrained=False)

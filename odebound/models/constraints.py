@@ -1,10 +1,12 @@
 """Constraints, from what users' functions return."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from odebound.engines.interface import Array
 from odebound.errors import InputError
 from odebound.graph.node import Node, as_node
 from odebound.graph.relation import Relation
@@ -20,6 +22,11 @@ class Constraint:
     residual: Node
     equality: bool
     span: tuple[float, float] | None = None
+
+    @property
+    def lasting(self) -> bool:
+        """Whether it must hold at more than one time."""
+        return self.span is not None and self.span[0] < self.span[1]
 
 
 def constraints(model: Model, result: Any, role: str, span: tuple[float, float] | None = None) -> list[Constraint]:
@@ -41,4 +48,16 @@ def constraints(model: Model, result: Any, role: str, span: tuple[float, float] 
         if not isinstance(entry, Relation):
             raise InputError(f"{name} must be a comparison such as x[0] <= 3, not {entry!r}.")
         found.append(Constraint(entry.text or name, model.checked(entry.residual, role)[0], entry.equality, window))
+    return found
+
+
+def spans(constraints: Sequence[Constraint]) -> Array:
+    """[constraint, (start, end)]"""
+    return np.reshape([entry.span for entry in constraints], (-1, 2))
+
+
+def in_force(constraints: Sequence[Constraint], times: Array) -> Array:
+    """[constraint, time]"""
+    windows = spans(constraints)
+    found: Array = (windows[:, :1] <= times) & (times <= windows[:, 1:])
     return found

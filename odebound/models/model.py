@@ -33,6 +33,7 @@ class Model:
     kind: ClassVar[str]  # for messages
     names: tuple[str, ...] = ()  # of the states
     states: tuple[Node, ...] = ()
+    ranges: tuple[tuple[float, float], ...] = ()  # that the states are known to stay in
 
     def __init__(self, p: Any):
         self.variables: tuple[Variable, ...] = ()

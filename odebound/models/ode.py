@@ -5,22 +5,18 @@ import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from odebound.arithmetic.environment import in_standard_arithmetic
-from odebound.engines.interface import Array
 from odebound.errors import InputError
 from odebound.graph.evaluate import evaluate
 from odebound.graph.node import Node, as_node, variable
-from odebound.graph.scalar import Condition, Scalar, both, less, negation, select
 from odebound.graph.trace import call, expressions
 from odebound.models.constraints import constraints
 from odebound.models.model import Model
-from odebound.models.quantities import Role, Signal, Uncertain, as_number, as_range, is_range, named_entries
+from odebound.models.phases import Phases
+from odebound.models.quantities import Role, Uncertain, as_number, as_range, is_range, named_entries
 
 ODEINT_ADVICE = "use from_odeint if it was written for odeint, or "
 
@@ -111,7 +107,7 @@ class ODE(Model):
 
     def at_time(self, nodes: Sequence[Node], time: float, states: Sequence[Node]) -> list[Node]:
         """Expressions at one time, with other nodes for the states."""
-        given = {x.node: self.stage(x, float(time), {stage: stage for stage in x.stages}) for x in self.controls}
+        given = self.phases.held_at(float(time), {node: node for node in self.variable_nodes})
         return self._substituted(
             nodes, given | {self.time: as_node(time)} | dict(zip(self.states, states, strict=True))
         )
@@ -146,41 +142,12 @@ class ODE(Model):
     def _copy(self) -> "ODE":
         model = copy.copy(self)
         model._taken = set(self.variable_names)
-        vars(model).pop("breaks", None)
+        vars(model).pop("phases", None)
         return model
 
-    @property
-    def origin(self) -> float:
-        """What integrators count time from, so that a late span loses no digits. Its times differ from this exactly."""
-        start, end = self.span
-        return start if end - start < 0.25 * abs(start) else 0.0
-
-    def switch(self, fraction: Fraction) -> float:
-        """The double nearest to the time at which a part of the span has passed."""
-        start, end = map(Fraction, self.span)
-        return float(start + fraction * (end - start))
-
     @cached_property
-    def breaks(self) -> Array:
-        """The initial time, and every time at which a control moves to its next stage."""
-        counts = {1} | {len(control.stages) for control in self.controls}
-        return np.unique([self.switch(Fraction(k, count)) for count in counts for k in range(count)])
-
-    def stage(self, control: Signal, clock: Scalar, values: Mapping[Node, Any]) -> Any:
-        """A control's value on the stage that holds a time, from those of its stages in any arithmetic."""
-        count, value = len(control.stages), values[control.stages[0]]
-        for k in range(1, count):
-            last, new = values[control.stages[k - 1]], values[control.stages[k]]
-            # A derivative by one stage is zero on all others, and needs no choice among those.
-            if not (isinstance(last, float) and isinstance(new, float) and last == new):
-                value = select(less(clock, self.switch(Fraction(k, count))), value, new)
-        return value
-
-    def in_stage(self, control: Signal, clock: Scalar, k: int) -> Condition:
-        """Whether stage k of a control is the one that holds a time."""
-        count = len(control.stages)
-        begun = k == 0 or negation(less(clock, self.switch(Fraction(k, count))))
-        return both(begun, k == count - 1 or less(clock, self.switch(Fraction(k + 1, count))))
+    def phases(self) -> Phases:
+        return Phases(self, self.time, self.span, self.rates)
 
     def __repr__(self) -> str:
         return f"ODE(states={list(self.names)}, variables={list(self.variable_names)}, t_span={self.span})"

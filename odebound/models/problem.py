@@ -133,6 +133,16 @@ class Problem:
         return f"Problem({self.model!r})"
 
 
+def inequalities(problem: Problem) -> list[Constraint]:
+    """Every constraint as `residual <= 0` on a span, which is a single time for those at the end."""
+    end = problem.end
+    return [
+        Constraint(entry.text, sign * entry.residual, False, entry.span or (end, end))
+        for entry in (*problem.constraints, *problem.always)
+        for sign in ((1.0, -1.0) if entry.equality else (1.0,))
+    ]
+
+
 def _one(nodes: tuple[Node, ...], role: str) -> Node:
     if len(nodes) != 1:
         raise InputError(f"{role} returns {len(nodes)} values; return one number.")

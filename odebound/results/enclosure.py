@@ -24,6 +24,7 @@ class Enclosure(Result):
     `unique` says that an equation system is proved to have exactly one root for all values in the ranges.
     """
 
+    _kind = "enclosure"
     names: tuple[str, ...]
     lower: Array
     upper: Array

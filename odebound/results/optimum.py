@@ -22,6 +22,7 @@ _TOLERANCE = 1e-11
 class Optimum(Result):
     """The best point `p`, by name, and its objective `fun`. No point does better than `bound`."""
 
+    _kind = "optimum"
     p: dict[str, Any] | None
     fun: float
     bound: float

@@ -21,6 +21,7 @@ class PavedSet(Result):
     All of an inner box is consistent. Boxes are indexed [box, name, (low, high)].
     """
 
+    _kind = "paving"
     names: tuple[str, ...]
     lower: Array
     upper: Array

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterable
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -15,21 +15,22 @@ from odebound.engines.interface import Array
 from odebound.errors import InputError, UnsupportedError, suggest
 from odebound.io.outputs import check_spares
 from odebound.io.tables import Above, Below, Table
+from odebound.methods.bounder import Request
 from odebound.methods.evaluation import values_at
 from odebound.methods.lower_bounds.composition import Composition
-from odebound.methods.method import TOLERANCE, Differentiating, Relaxed, Relaxer, Relaxing, weakest
+from odebound.methods.method import PARTS, TOLERANCE, Differentiating, Relaxer, Relaxing, weakest
 from odebound.methods.ranges.domain_notes import domain_note
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
 from odebound.models.quantities import as_number, as_times
 from odebound.results.result import Path, Result
+from odebound.strategies.relaxations import with_bounds_where_failed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SIDES = ("lower", "convex", "concave", "upper")
 _MOST_VARIABLES = 500  # every operation is traced with a slope for each
-_PARTS = (*_SIDES, "convex_slopes", "concave_slopes")
 
 
 class Relaxation:
@@ -47,7 +48,7 @@ class Relaxation:
 
     @cached_property
     def _relaxer(self) -> Relaxer:
-        return self._method.relaxer(self._workspace)
+        return self._method.relaxer(self._workspace, Request(self._workspace.tolerance))
 
     @cached_property
     def _composition(self) -> Composition | None:
@@ -83,7 +84,7 @@ class Relaxation:
                     message = f"{message} {domain_note(problem)}".strip()
             except deadline.Expired:
                 shape = len(self.names if t is None else model.names), len(self.variables), len(np.atleast_2d(points))
-                found = {name: np.full(shape if "slopes" in name else shape[::2], np.nan) for name in _PARTS}
+                found = {name: np.full(shape if "slopes" in name else shape[::2], np.nan) for name in PARTS}
                 status, message, note = self._settled(found, np.zeros(shape[2], bool))[0], limit.reason, ""
         arrays: dict[str, Any] = {
             name.replace("slopes", "subgradient"): part.transpose(-1, *range(part.ndim - 1))
@@ -110,43 +111,19 @@ class Relaxation:
         model = self._workspace.problem.model
         if self._composition is not None and not model.states:
             composed = self._composition.on_whole_box(np.atleast_2d(points).T)
-            return {name: getattr(composed, name) for name in _PARTS}, np.zeros_like(composed.undefined), ""
+            return {name: getattr(composed, name) for name in PARTS}, np.zeros_like(composed.undefined), ""
         lower, upper, columns = self._columns(points)
         states = self._relaxer(lower, upper, columns, times, True)
         if isinstance(model, ODE):
-            states = self._with_bounds_where_failed(states, columns, times)
+            states = with_bounds_where_failed(self._workspace, self._relaxer, states, columns, times)
         padded = states.padded()
-        found = {name: getattr(padded, name)[-1] for name in _PARTS}
+        found = {name: getattr(padded, name)[-1] for name in PARTS}
         if self._composition is not None and final:
             composed = self._composition(lower, upper, columns, padded)
             found = {name: np.concatenate([part, getattr(composed, name)]) for name, part in found.items()}
         for end, nothing in (("lower", np.inf), ("upper", -np.inf)):
             found[end] = np.where(states.empty, nothing, found[end])
         return found, states.empty | states.rootless, states.note
-
-    def _with_bounds_where_failed(self, states: Relaxed, points: Array, times: Array) -> Relaxed:
-        """At a corner of the box a subgradient can outgrow any integrator, while the bounds are tame.
-
-        The mixture is not convex, so it is for users, who are told, and never for the methods that sample.
-        """
-        failed = np.isnan(states.convex_slopes + states.concave_slopes).any(axis=(0, 1, 2))
-        failed |= np.isnan(states.convex + states.concave).any(axis=(0, 1))
-        if failed.any():  # where the model itself has no solution, nothing stands in
-            failed[failed] = np.isfinite([*values_at(self._workspace, points[:, failed], times[-1]).values()]).all(0)
-        if not failed.any():
-            return states
-        bounds = self._relaxer.bounds(*self._workspace.problem.model.box, times)
-        if not np.isfinite(bounds.upper - bounds.lower).all():
-            return states
-        flat = Relaxed.flat(bounds.lower, bounds.upper, bounds.error, len(self.variables))
-        parts: dict[str, Any] = {
-            name: np.where(failed, getattr(flat, name), getattr(states, name)) for name in (*_PARTS, "error")
-        }
-        note = (
-            f"At {failed.sum()} of {failed.size} points the relaxations could not be integrated, so the bounds stand "
-            "in for them: they hold, with flat subgradients, but are not on the same convex function."
-        )
-        return replace(states, **parts, note=f"{note} {bounds.note}".strip())
 
     @staticmethod
     def _settled(found: dict[str, Array], empty: Array) -> tuple[str, str]:
@@ -213,7 +190,7 @@ class Relaxation:
         points[:, index] = np.linspace(
             problem.model.variables[index].low, problem.model.variables[index].high, len(points)
         )
-        found, truth = self(points, t), values_at(self._workspace, points.T, t)
+        found, truth = self(points, t), values_at(self._workspace, points.T, t, self._relaxer.trajectories)
         sides = ("concave" if problem.maximize else "convex",) if bounds else _SIDES
         curves = {
             name: {"value": truth[name]} | {side: getattr(found, side)[:, row] for side in sides}
@@ -231,6 +208,7 @@ class Relaxation:
 class RelaxedValues(Result):
     """Values are indexed [name] and subgradients [name, variable], after [point] if there are many."""
 
+    _kind = "relaxed values"
     names: tuple[str, ...]
     variables: tuple[str, ...]
     point: Array
@@ -241,7 +219,6 @@ class RelaxedValues(Result):
     convex_subgradient: Array
     concave_subgradient: Array
     _relaxation: Relaxation
-    _time: float | None
 
     def _fields(self) -> dict[str, Any]:
         fields = {"at": dict(zip(self.variables, self.point.T, strict=True))}
@@ -278,6 +255,7 @@ class RelaxedValues(Result):
 class LowerBound(Result):
     """No point of the box has an objective below `bound`; or above it, if the problem maximises."""
 
+    _kind = "lower bound"
     bound: float
     solves: int
     _relaxing: Relaxing

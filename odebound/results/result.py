@@ -2,13 +2,16 @@
 
 import math
 import os
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+import pathlib
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from odebound.io.archive import check_replaceable, write_archive
 from odebound.io.outputs import check_spares
 from odebound.io.tables import Table, escaped, printable
+from odebound.methods.description import described
 from odebound.methods.method import Method
 from odebound.methods.workspace import Workspace
 
@@ -31,6 +34,7 @@ def strict(value: Any) -> Any:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
+    _kind: ClassVar[str]  # in stored files
     status: str
     guarantee: str
     method: str
@@ -39,6 +43,7 @@ class Result:
     title: str = ""
     _workspace: Workspace
     _method: Method | None = None
+    _time: float | None = None  # of relaxed values, if it is not the final one
 
     def _fields(self) -> dict[str, Any]:
         raise NotImplementedError
@@ -64,10 +69,23 @@ class Result:
 
     def save(self, path: Path) -> None:
         """Store the result with its problem, for `load_result`."""
-        from odebound.results.storage import save_result
-
         self._check_output(path)
-        save_result(self, path)
+        check_replaceable(path := pathlib.Path(path))
+        values = {entry.name: getattr(self, entry.name) for entry in fields(self) if not entry.name.startswith("_")}
+        arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+        method, workspace = self._method, self._workspace
+        header = {
+            "kind": self._kind,
+            "fields": {
+                name: x.item() if isinstance(x, np.generic) else x for name, x in values.items() if name not in arrays
+            },
+            "problem": described(workspace.problem),
+            "engine": workspace.engine.name,
+            "tolerance": workspace.tolerance,
+            "method": [self.method, {}] if method is None else [method.name, method.plain_options()],
+            "time": self._time,
+        }
+        write_archive(path, "result", header, arrays)
 
     def plot(self, path: Path | None = None) -> "Figure":
         """Draw the result, and save it if a path is given."""

@@ -1,8 +1,7 @@
-"""Results in files. A file holds the result's fields and its problem, so a loaded result can do all that it could."""
+"""Loading results. A file holds the result's fields and its problem, so a loaded result can do all that it could."""
 
 import os
 from collections.abc import Callable
-from dataclasses import fields
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -12,54 +11,24 @@ import numpy as np
 from odebound.engines import engine_named
 from odebound.engines.interface import Array
 from odebound.errors import InputError
-from odebound.io.archive import check_replaceable, read_archive, write_archive
-from odebound.methods.method import Enclosing, Relaxing
-from odebound.methods.reach import Reach
+from odebound.io.archive import read_archive
+from odebound.methods.description import restored
+from odebound.methods.method import Enclosing, Reach, Relaxing
 from odebound.methods.workspace import Workspace
 from odebound.results.enclosure import Enclosure
 from odebound.results.optimum import Optimum
 from odebound.results.paving import PavedSet
 from odebound.results.relaxation import LowerBound, Relaxation, RelaxedValues
-from odebound.results.result import Result
 from odebound.results.tube import Tube
 from odebound.results.verdict import Verdict
 from odebound.search.progress import Progress
 from odebound.strategies.registry import resolve
 
-_KINDS: dict[str, type[Result]] = {
-    "tube": Tube,
-    "enclosure": Enclosure,
-    "paving": PavedSet,
-    "relaxed values": RelaxedValues,
-    "lower bound": LowerBound,
-    "optimum": Optimum,
-    "verdict": Verdict,
-}
-
-
-def save_result(result: Result, path: str | os.PathLike[str]) -> None:
-    from odebound.methods.description import described
-
-    check_replaceable(path := Path(path))
-    values = {entry.name: getattr(result, entry.name) for entry in fields(result) if not entry.name.startswith("_")}
-    arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
-    values = {name: x.item() if isinstance(x, np.generic) else x for name, x in values.items()}
-    method = result._method
-    header = {
-        "kind": next(name for name, kind in _KINDS.items() if type(result) is kind),
-        "fields": {name: value for name, value in values.items() if name not in arrays},
-        "problem": described(result._workspace.problem),
-        "engine": result._workspace.engine.name,
-        "tolerance": result._workspace.tolerance,
-        "method": [result.method, {}] if method is None else [method.name, method.plain_options()],
-        "time": getattr(result, "_time", None),
-    }
-    write_archive(path, "result", header, arrays)
+_KINDS = {kind._kind: kind for kind in (Tube, Enclosure, PavedSet, RelaxedValues, LowerBound, Optimum, Verdict)}
 
 
 def load_result(path: str | os.PathLike[str]) -> Any:
     """A result that `save` wrote. A tube answers at new times by solving again, with the same method."""
-    from odebound.methods.description import restored
 
     with read_archive(Path(path), "result") as (header, arrays):
         kind, problem = _KINDS[header["kind"]], restored(header["problem"])

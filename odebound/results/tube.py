@@ -13,7 +13,8 @@ from odebound.engines.interface import Array
 from odebound.errors import InputError, UnsupportedError, suggest
 from odebound.io.tables import Above, Below, Table
 from odebound.methods.evaluation import PLOTTING_TOLERANCE
-from odebound.methods.reach import Reach
+from odebound.methods.interval_outputs import IntervalOutputs
+from odebound.methods.method import Reach
 from odebound.methods.workspace import Workspace
 from odebound.models.quantities import as_range, as_times
 from odebound.results.result import Path, Result
@@ -48,6 +49,7 @@ class Tube(Result):
     `sampled_lower` and `sampled_upper` are the range of some simulated trajectories: the truth lies between the two.
     """
 
+    _kind = "tube"
     names: tuple[str, ...]
     t: Array
     lower: Array
@@ -84,7 +86,6 @@ class Tube(Result):
         return lower[0], upper[0]
 
     def _expression(self, expression: Callable[..., Any], windows: Array) -> Ends:
-        from odebound.methods.interval_outputs import IntervalOutputs
 
         model = self._workspace.ode
         nodes = model.traced(expression, "expression", t=model.time, x=model.x, p=model.p)
@@ -93,7 +94,7 @@ class Tube(Result):
         if np.any(windows[:, 0] < windows[:, 1]):
             raise UnsupportedError(f"a tube from {self.method} answers at single times; use taylor-model for a span.")
         states = (end[..., None] for end in self._reach.at(windows[:, 0]))
-        lower, upper = IntervalOutputs(self._workspace, nodes).of_states(model.box, windows[:, 0], *states)
+        lower, upper = IntervalOutputs(self._workspace, nodes)(model.box, windows[:, 0], *states)
         return np.fmax(lower[..., 0], -np.inf), np.fmin(upper[..., 0], np.inf)
 
     @cached_property

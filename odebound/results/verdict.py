@@ -1,21 +1,22 @@
 """The result of `verify`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from odebound.io.tables import Below, Table
 from odebound.methods.evaluation import PLOTTING_TOLERANCE
-from odebound.methods.taylor.method import Automatic
 from odebound.models.ode import ODE
+from odebound.models.problem import inequalities
 from odebound.results.optimum import gap_figure, point_rows
 from odebound.results.result import Path, Result
 from odebound.results.tube import Tube
 from odebound.search.progress import Progress
-from odebound.simulation.margins import dense_times, inequalities, residuals
+from odebound.simulation.margins import dense_times, residuals
 from odebound.simulation.simulator import Simulator
+from odebound.strategies.automatic import Automatic
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,6 +33,7 @@ class Verdict(Result):
     A `counterexample` fails the `constraint`; for an ODE, it first does so at `time`.
     """
 
+    _kind = "verdict"
     counterexample: dict[str, Any] | None
     constraint: str | None = None
     time: float | None = None
@@ -57,9 +59,8 @@ class Verdict(Result):
         if not isinstance(model, ODE):
             return gap_figure(caption, self.history)
         marked = None if self.counterexample is None else self._trajectory(model, self.counterexample)
-        workspace = replace(self._workspace, searching=False)
         shared = {name: getattr(self, name) for name in ("status", "guarantee", "method", "message", "seconds")}
-        tube = Tube.of(Automatic().enclose(workspace, None), shared | {"_workspace": workspace})
+        tube = Tube.of(Automatic().enclose(self._workspace, None), shared | {"_workspace": self._workspace})
         return tube._drawn(caption, phase, marked)
 
     def _trajectory(self, model: ODE, values: dict[str, Any]) -> "Counterexample":

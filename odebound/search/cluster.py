@@ -89,14 +89,13 @@ def search_slice(
     with limited_threads(threads), deadline.limited(left), suppress(deadline.Expired):
         if getattr(_kept, "key", None) != key:
             job = replace(job, problem=restored(problem))
-            workspace = job.workspace()
-            _kept.parts, _kept.key = (job, workspace, job.search(workspace)), key
-        job, workspace, search = _kept.parts
+            _kept.search, _kept.key = job.search(job.workspace()), key
+        search = _kept.search
         most = None if nodes == np.inf else state.nodes + int(nodes)
         search.limits = replace(job.limits, time_limit=seconds, max_nodes=most, max_open=_MOST_OPEN)
         search.restore(state)
         search.history.clear()
-        search.run(time.perf_counter(), lambda _: job.adapt(workspace, search))
+        search.run(time.perf_counter())
         found = search.state()
     return found._replace(nodes=found.nodes - state.nodes)
 

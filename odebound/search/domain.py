@@ -53,14 +53,14 @@ class Domain:
         return inside
 
 
-class WithinDomain:
+class WithinDomain(Bounder):
     """A solve that fails proves nothing, so boxes outside the domain are dropped without one, as are those whose
     variables alone cost too much.
     """
 
     def __init__(self, bounder: Bounder, domain: Domain):
         self._bounder, self._domain = bounder, domain
-        self.guarantee, self.solves, self.error = bounder.guarantee, bounder.solves, bounder.error
+        self.guarantee = bounder.guarantee
 
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
         least, bounder = self._domain.least_cost(boxes), self._bounder

@@ -36,6 +36,8 @@ class Search:
         self.incumbent, self.bound, self.floor, self.nodes = Incumbent(), -np.inf, np.inf, 0
         self.history: list[Progress] = []
         self.hopeless: Array | None = None  # a point near which no bound can be had
+        self.place: Callable[[Array], str] = str  # how messages name a point
+        self.adapt: Callable[[Search], None] = lambda _: None  # tunes the bounder after each step
         self.away: dict[Hashable, Boxes] = {}  # open boxes that workers have
         self.abandoned = ""  # why the workers cannot go on
         self.inherited_guarantee = RIGOROUS  # of what was done elsewhere or earlier
@@ -96,7 +98,10 @@ class Search:
         self.queue.push(boxes, depth_first=len(self.queue) >= (self.limits.max_open or self._most_open))
 
     def run(
-        self, start: float, observe: Callable[["Search"], None], advance: Callable[[int], None] | None = None
+        self,
+        start: float,
+        observe: Callable[["Search"], None] | None = None,
+        advance: Callable[[int], None] | None = None,
     ) -> str:
         """Search until the gap is closed, or else return why not. `start` is when the clock began."""
         limits, seconds_per_node = self.limits, 0.0
@@ -120,13 +125,16 @@ class Search:
             if len(self.history) >= _LONGEST_HISTORY:
                 del self.history[1::2]
             self.history.append(self.progress(time.perf_counter() - start))
-            observe(self)
+            self.adapt(self)
+            if observe:
+                observe(self)
 
     def _reason_to_stop(self, seconds_left: float, nodes_left: float) -> str | None:
         if self.bound >= self.cutoff:
             return ""
         if self.hopeless is not None:
-            return "No bound can be had near {point}, where the model may diverge, be undefined or have no root."
+            place = self.place(self.hopeless)
+            return f"No bound can be had near {place}, where the model may diverge, be undefined or have no root."
         if self.stuck or self._open_bound >= self.cutoff:
             if self.incumbent.point is None:
                 return "No point is proved feasible, nor all infeasible; loosen constraints that leave no room."

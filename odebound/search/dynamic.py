@@ -1,9 +1,8 @@
 """The search for a problem on an ODE."""
 
 from odebound.errors import UnsupportedError
+from odebound.methods.bounder import Request
 from odebound.methods.boxes import Boxes
-from odebound.methods.inequalities.bounder import HarrisonBounder
-from odebound.methods.lower_bounds.chui_khan import RelaxationBound
 from odebound.methods.method import DISCRETIZED, Bounding
 from odebound.methods.workspace import Workspace
 from odebound.search.domain import Domain, WithinDomain
@@ -11,10 +10,10 @@ from odebound.search.driver import Search
 from odebound.search.exchange import Exchange
 from odebound.search.limits import Limits
 from odebound.search.points import LocalSearch
-from odebound.strategies.portfolio import InTurn
+from odebound.strategies.portfolio import search_bounder
 
 
-def dynamic_search(workspace: Workspace, method: Bounding, limits: Limits) -> Search:
+def dynamic_search(workspace: Workspace, method: Bounding, request: Request, limits: Limits) -> Search:
     model, goal = workspace.ode, workspace.goal
     for signal in model.disturbances:
         raise UnsupportedError(
@@ -24,14 +23,8 @@ def dynamic_search(workspace: Workspace, method: Bounding, limits: Limits) -> Se
     if goal.fit is not None and goal.uncertain:
         name = model.variable_names[goal.uncertain[0]]
         raise UnsupportedError(f"a fit estimates every range, and {name} is uncertain; make it a parameter.")
-    bounder = method.bounder(workspace)
+    bounder, root = search_bounder(workspace, method, request), Boxes.of(*goal.root())
     if bounder.guarantee == DISCRETIZED:  # both bounds must be of the same equations
-        if goal.constraints or goal.uncertain:
-            raise UnsupportedError(
-                "a discretised relaxation cannot search with constraints or uncertain names; leave it out."
-            )
-        return Search(Boxes.of(*goal.root()), bounder, LocalSearch.of_cost(workspace), limits)
-    if isinstance(method, RelaxationBound) and (goal.constraints or goal.uncertain):
-        bounder = InTurn(bounder, HarrisonBounder(workspace, goal))
+        return Search(root, bounder, LocalSearch.of_cost(workspace, request, bounder.trajectories), limits)
     domain = Domain(workspace)
-    return Search(Boxes.of(*goal.root()), WithinDomain(bounder, domain), Exchange(workspace, domain, limits), limits)
+    return Search(root, WithinDomain(bounder, domain), Exchange(workspace, request, domain, limits), limits)

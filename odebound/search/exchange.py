@@ -9,13 +9,14 @@ from odebound.engines.interface import Array
 from odebound.methods.boxes import Boxes
 from odebound.methods.method import RIGOROUS
 from odebound.methods.workspace import Workspace
+from odebound.models.constraints import in_force
 from odebound.search.descent import FEASIBILITY, Descent
 from odebound.search.domain import Domain
 from odebound.search.limits import Limits
 from odebound.search.points import Incumbent
 from odebound.search.proofs import Prover
 from odebound.search.scales import Scales
-from odebound.simulation.margins import dense_times, in_force, residuals
+from odebound.simulation.margins import dense_times, residuals
 from odebound.simulation.sensitivities import ACCURATE, Sensitivities
 from odebound.solvers.ends import spread_points
 

@@ -9,19 +9,16 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.errors import UnsupportedError
-from odebound.methods.bounder import Margins
+from odebound.methods.bounder import Margins, Request
 from odebound.methods.boxes import Boxes
-from odebound.methods.inequalities.bounder import greatest_cost
 from odebound.methods.method import RIGOROUS, TOLERANCE, weakest
 from odebound.methods.taylor.flow import Effort, Flow
-from odebound.methods.taylor.margins import TaylorMargins
-from odebound.methods.taylor.method import TaylorModel
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint
 from odebound.search.descent import FEASIBILITY
 from odebound.search.limits import Limits
 from odebound.search.verification import Verification
-from odebound.strategies.margins import FallbackMargins
+from odebound.strategies.automatic import prover
 
 _TOLERANCE = 1e-12
 _MOST_NODES = 20_000
@@ -35,13 +32,13 @@ class Proof(NamedTuple):
     doubtful: Array | None = None  # the point, in a scenario in which it was not confirmed
 
 
-class _AboveLevel:
+class _AboveLevel(Margins):
     """Margins by which residuals stay under a level other than zero."""
+
+    guarantee = confirmed = RIGOROUS
 
     def __init__(self, margins: Margins, level: float):
         self._margins, self._level = margins, level
-        self.named, self.failure = margins.named, margins.failure
-        self.guarantee, self.confirmed, self.solves, self.error = RIGOROUS, RIGOROUS, 0, 0.0
         margins.guarantee = RIGOROUS  # what an earlier proof needed has no bearing on this one
 
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
@@ -58,16 +55,14 @@ class _AboveLevel:
 class Prover:
     """Each proof paves the uncertain box, with the chosen variables held at the point."""
 
-    def __init__(self, workspace: Workspace, scales: Array, limits: Limits):
-        self._goal, self._limits = workspace.goal, limits
+    def __init__(self, workspace: Workspace, request: Request, scales: Array, limits: Limits):
+        self._goal, self._limits, self._rigorous = workspace.goal, limits, request.rigorous
         pairs = zip(self._goal.constraints, scales, strict=True)
         self._scaled = [Constraint(x.text, x.residual / scale, False, x.span) for x, scale in pairs]
-        self._workspace = Workspace(workspace.problem, workspace.native, _TOLERANCE, True, workspace.rigorous)
-        self._workspace.simulator = workspace.simulator
+        self._method, self._workspace = prover(request), workspace.natively(_TOLERANCE)
 
     def _margins(self, constraints: list[Constraint]) -> Margins:
-        kind = TaylorMargins if self._workspace.rigorous else FallbackMargins
-        return kind(self._workspace, TaylorModel().flow, constraints, self._goal.uncertain)
+        return self._method.margins(self._workspace, constraints, self._goal.uncertain)
 
     @cached_property
     def _of_constraints(self) -> Margins:
@@ -80,12 +75,11 @@ class Prover:
 
     @cached_property
     def _flow(self) -> Flow:
-        return TaylorModel().flow(self._workspace, (), self._goal.outputs)
+        return self._method.flow(self._workspace, (), self._goal.outputs)
 
     @cached_property
     def _watching(self) -> Flow:
-        lasting = [x for x in self._scaled if x.span is not None and x.span[0] < x.span[1]]
-        return TaylorModel().flow(self._workspace, (), (), lasting)
+        return self._method.flow(self._workspace, (), (), [x for x in self._scaled if x.lasting])
 
     def first_doubt(self, point: Array) -> float:
         """The time at which a constraint first may fail, however briefly."""
@@ -99,7 +93,7 @@ class Prover:
         lower, upper = (self._goal.in_scenarios(point[:, None], end) for end in self._goal.uncertain_box)
         limits = Limits(0.0, 0.0, max_nodes=_MOST_NODES)
         search = Verification(Boxes.of(lower, upper), _AboveLevel(margins, level), limits)
-        search.run(time.perf_counter(), lambda _: None)
+        search.run(time.perf_counter())
         return search
 
     def __call__(self, point: Array, estimate: float) -> Proof:
@@ -121,15 +115,15 @@ class Prover:
             guarantee = weakest(guarantee, margins().guarantee)
         if goal.uncertain:
             return Proof(min(value, float(np.nextafter(value - search.bound * (1 - 1e-12), np.inf))), guarantee)
-        steps = 1e6 if self._workspace.rigorous else 1e5
+        steps = 1e6 if self._rigorous else 1e5
         try:
             flow = self._flow
         except UnsupportedError:
             return self._simulated(point, estimate)
         found = flow(point[:, None], point[:, None], goal.times, Effort(_TOLERANCE, steps=steps))
-        value = float(greatest_cost(goal, found.lower, found.upper)[0])
+        value = float(goal.greatest_cost(found.lower, found.upper)[0])
         # A value far below the estimate shows that the simulation was wrong, and the enclosure may be as loose.
-        if abs(value - estimate) <= self._agreement(estimate) or self._workspace.rigorous:
+        if abs(value - estimate) <= self._agreement(estimate) or self._rigorous:
             return Proof(value if value < np.inf else np.inf, guarantee)
         return self._simulated(point, estimate)
 

@@ -11,7 +11,8 @@ from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint
 from odebound.models.equalities import Scale
 from odebound.models.ode import ODE
-from odebound.simulation.margins import dense_times, inequalities, residuals
+from odebound.models.problem import inequalities
+from odebound.simulation.margins import dense_times, residuals
 from odebound.simulation.sensitivities import Sensitivities
 from odebound.simulation.simulator import Simulator
 from odebound.solvers.ends import spread_points

@@ -4,38 +4,16 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.graph.node import Node
-from odebound.models.constraints import Constraint
-from odebound.models.problem import Problem
+from odebound.models.constraints import Constraint, in_force, spans
+from odebound.models.problem import Problem, inequalities
 from odebound.simulation.simulator import Simulator
 from odebound.solvers.ends import spread_points
 
 _TIMES = 128
 
 
-def inequalities(problem: Problem) -> list[Constraint]:
-    """Every constraint as `residual <= 0` on a span, which is a single time for those at the end."""
-    end = problem.end
-    return [
-        Constraint(entry.text, sign * entry.residual, False, entry.span or (end, end))
-        for entry in (*problem.constraints, *problem.always)
-        for sign in ((1.0, -1.0) if entry.equality else (1.0,))
-    ]
-
-
-def spans(constraints: list[Constraint]) -> Array:
-    """[constraint, (start, end)]"""
-    return np.reshape([entry.span for entry in constraints], (-1, 2))
-
-
-def in_force(constraints: list[Constraint], times: Array) -> Array:
-    """[constraint, time]"""
-    windows = spans(constraints)
-    found: Array = (windows[:, :1] <= times) & (times <= windows[:, 1:])
-    return found
-
-
 def dense_times(simulator: Simulator, constraints: list[Constraint], count: int = _TIMES) -> Array:
-    breaks = simulator.model.breaks
+    breaks = simulator.model.phases.starts
     times = np.unique([np.linspace(start, end, count + 1) for start, end in spans(constraints)])
     # A constraint on a control is tightest on either side of a switch.
     return np.union1d(times, [x for x in (*breaks, *np.nextafter(breaks[1:], -np.inf)) if x <= times[-1]])

@@ -1,17 +1,17 @@
 """Outputs at points, and their exact derivatives from the forward sensitivity equations."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from odebound.engines.interface import Array, Integrator, Mesh
+from odebound.engines.interface import Array, Integrator
 from odebound.graph.derivatives import gradient
 from odebound.graph.evaluate import evaluate
-from odebound.graph.kernel import System, as_nodes
+from odebound.graph.kernel import as_nodes
 from odebound.graph.node import Node, as_node, variable, variables
-from odebound.graph.scalar import Scalar, times
-from odebound.methods.workspace import Workspace
+from odebound.graph.scalar import Condition, Scalar, select, times
+from odebound.simulation.simulator import Simulator
 
 ACCURATE = 1e-11
 _DIFFERENCE = 1e-5
@@ -20,50 +20,43 @@ _DIFFERENCE = 1e-5
 class Sensitivities:
     """Derivatives are with respect to the `active` variables, each scaled to its range."""
 
-    def __init__(self, workspace: Workspace, active: Sequence[int], outputs: Sequence[Node]):
-        self._workspace, self._model, self._active, self._outputs = workspace, workspace.ode, active, outputs
-        self._clock = variable("clock")
+    def __init__(self, simulator: Simulator, active: Sequence[int], outputs: Sequence[Node]):
+        self._simulator, self._model, self._active, self._outputs = simulator, simulator.model, active, outputs
 
     def values(self, points: Array, at: Array, tolerance: float = ACCURATE, hurried: bool = False) -> Array:
         """[time, output, point]; NaN from where a trajectory ends."""
-        return self._read(self._outputs, points, at, self._workspace.simulator(points, at, tolerance, hurried).states)
+        return self._read(self._outputs, points, at, self._simulator(points, at, tolerance, hurried).states)
 
     def _read(self, nodes: Sequence[Node], points: Array, at: Array, states: Array) -> Array:
-        values = self._workspace.simulator.values(nodes, points, at, states)
+        values = self._simulator.values(nodes, points, at, states)
         return np.moveaxis(np.where(np.isnan(states).any(axis=1), np.nan, values), 0, 1)
 
-    def _direct(self, node: Node, clock: Node) -> list[Scalar]:
-        """The derivatives of an expression while the states are held."""
-        model, found = self._model, []
-        slopes = gradient(node, [*model.variable_nodes, *(control.node for control in model.controls)])
-        for index in self._active:
-            entry, total = model.variables[index], slopes[index]
-            for control, slope in zip(model.controls, slopes[len(model.variables) :], strict=True):
-                total = total + times(
-                    slope, model.stage(control, clock, {x: float(x is entry.node) for x in control.stages})
-                )
-            found.append(times(total, entry.high - entry.low))
-        return found
+    def _direct(self, node: Node, sources: Mapping[Node, Mapping[Node, Condition]]) -> list[Scalar]:
+        """The partial derivatives of an expression by the active variables, also through the held values."""
+        inputs = [*self._model.variable_nodes, *sources]
+        slopes: dict[Node, Scalar] = dict(zip(inputs, gradient(node, inputs), strict=True))
+        for held, stages in sources.items():
+            slopes |= {x: slopes[x] + times(slopes[held], select(now, 1.0, 0.0)) for x, now in stages.items()}
+        return [times(slopes[x.node], x.high - x.low) for x in (self._model.variables[k] for k in self._active)]
 
     @cached_property
     def _integrator(self) -> Integrator:
-        model, count, size = self._model, len(self._active), len(self._model.states)
-        slopes = [variables(f"{name}'", count) for name in model.names]
-        rates, initial = list(model.rates), list(model.initial)
-        for rate, start in zip(model.rates, model.initial, strict=True):
+        model, phases, clock = self._model, self._model.phases, variable("clock")
+        slopes, sources = [variables(f"{name}'", len(self._active)) for name in model.names], phases.sources(clock)
+        rates, initial = list(phases.rates), list(model.initial)
+        for rate, start in zip(phases.rates, model.initial, strict=True):
             row = gradient(rate, model.states)
             rates += [
                 sum((times(a, s[k]) for a, s in zip(row, slopes, strict=True)), x)
-                for k, x in enumerate(self._direct(rate, self._clock))
+                for k, x in enumerate(self._direct(rate, sources))
             ]
-            initial += self._direct(start, self._clock)
+            initial += self._direct(start, {})
         states = (*model.states, *(node for row in slopes for node in row))
-        given: dict[Node, Node] = {node: node for node in (*model.symbols, *states, self._clock)}
-        given |= {control.node: model.stage(control, self._clock, given) for control in model.controls}
-        staged = as_nodes(evaluate(as_nodes(rates), given, as_node))
-        parts = model.time, self._clock, states, model.variable_nodes, as_nodes(initial), staged, self._owners(size)
-        monitors = self._workspace.simulator.monitors_at(given)
-        return self._workspace.native.integrator(System(*parts, monitors=monitors, origin=model.origin))
+        given: dict[Node, Node] = {node: node for node in (*model.symbols, *states, clock)}
+        given |= phases.held_at(clock, given)
+        rates, owners = evaluate(as_nodes(rates), given, as_node), self._owners(len(model.states))
+        system = phases.system(clock, states, model.variable_nodes, initial, rates, owners, phases.monitors_at(given))
+        return self._simulator.engine.integrator(system)
 
     def _owners(self, size: int) -> tuple[int, ...]:
         return (*range(size), *np.repeat(range(size), len(self._active)).tolist())
@@ -71,15 +64,13 @@ class Sensitivities:
     @cached_property
     def _chain(self) -> list[Node]:
         """For each output: itself, its derivatives by the states, and its direct ones."""
-        model = self._model
-        return [
-            as_node(x) for y in self._outputs for x in (y, *gradient(y, model.states), *self._direct(y, model.time))
-        ]
+        states, sources = self._model.states, self._model.phases.sources(self._model.time)
+        return [as_node(x) for y in self._outputs for x in (y, *gradient(y, states), *self._direct(y, sources))]
 
     def __call__(self, points: Array, at: Array) -> tuple[Array, Array]:
         """The values, and the derivatives [time, output, variable, point]."""
-        size, mesh = len(self._model.states), Mesh.of(self._model.breaks, at)
-        accuracy = self._workspace.simulator.accuracy(ACCURATE, self._owners(size), hurried=True)
+        size, mesh = len(self._model.states), self._model.phases.mesh(at)
+        accuracy = self._simulator.accuracy(ACCURATE, self._owners(size), hurried=True)
         solved = self._integrator(points, mesh, accuracy).states[np.searchsorted(mesh.times, at)]
         chain = self._read(self._chain, points, at, solved[:, :size]).reshape(
             len(at), len(self._outputs), -1, points.shape[1]

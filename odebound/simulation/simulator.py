@@ -1,19 +1,15 @@
 """Single trajectories, and the scales that a few of them reveal."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from odebound.arithmetic.domains import restrictions
-from odebound.engines.interface import Accuracy, Array, Engine, Mesh, Solution
+from odebound.engines.interface import Accuracy, Array, Engine, Solution
 from odebound.errors import InputError
 from odebound.graph.derivatives import gradient
 from odebound.graph.evaluate import evaluate, ordered
-from odebound.graph.kernel import System
-from odebound.graph.monitors import Monitor, monitors
-from odebound.graph.node import Node, as_node, build, variable, variables
+from odebound.graph.node import Node, build, variable, variables
 from odebound.graph.scalar import clamp, less_equal, select
 from odebound.models.ode import ODE
 from odebound.models.quantities import ends_of
@@ -40,20 +36,14 @@ class Simulator:
     """
 
     def __init__(self, model: ODE, engine: Engine):
-        self.model, self.restrictions = model, restrictions(model.rates)
+        self.model, self._phases, self.engine = model, model.phases, engine
         self.inputs = (*model.variable_nodes, *(signal.node for signal in model.disturbances))
         self.box = ends_of((*model.variables, *model.disturbances))
-        self.monitors = monitors(model.rates, (model.time, *model.states), (x.node for x in model.disturbances))
-        clock, slacks = variable("clock"), variables("slack", len(self.restrictions))
-        self._staged = {control.node: model.stage(control, clock, self._identity) for control in model.controls}
-        values, rows = self._forgiving(slacks), tuple(range(len(model.states)))
-        drift = variable("drift")
-        rates = tuple(values[rate] + drift * abs(x) for rate, x in zip(model.rates, model.states, strict=True))
-        inputs = (*self.inputs, *slacks, drift)
-        monitored = self.monitors_at(values)
-        system = System(
-            model.time, clock, model.states, inputs, model.initial, rates, rows, (), monitored, model.origin
-        )
+        clock, drift, slacks = variable("clock"), variable("drift"), variables("slack", len(self._phases.restrictions))
+        values, rows = self._forgiving(clock, slacks), range(len(model.states))
+        rates = [values[rate] + drift * abs(x) for rate, x in zip(self._phases.rates, model.states, strict=True)]
+        inputs, monitors = (*self.inputs, *slacks, drift), self._phases.monitors_at(values)
+        system = self._phases.system(clock, model.states, inputs, model.initial, rates, rows, monitors)
         self._integrator = engine.integrator(system)
         self.floors, self.peaks = np.full(len(rows), 1e-6), np.ones(len(rows))
         self.sizes = np.ones(len(slacks))  # of the restricted operands
@@ -61,28 +51,19 @@ class Simulator:
         self._pilot()
 
     @property
-    def _identity(self) -> dict[Node, Node]:
-        return {node: node for node in self.model.symbols}
-
-    @property
     def slacks(self) -> Array:
         return _SLACK * np.where(self.sizes > 0, self.sizes, 1.0)
 
-    def monitors_at(self, values: Mapping[Node, Any]) -> tuple[Monitor, ...]:
-        """Those of the model, with nodes of a system for its symbols."""
-        listed = [entry for entries in self.monitors.values() for entry in entries]
-        found = evaluate([entry.value for entry in listed], values, as_node)
-        return tuple(entry._replace(value=value) for entry, value in zip(listed, found, strict=True))
-
-    def _forgiving(self, slacks: Sequence[Node]) -> dict[Node, Node]:
+    def _forgiving(self, clock: Node, slacks: Sequence[Node]) -> dict[Node, Node]:
         """The nodes of the rates, with an operand that is just past a closed edge of its domain put on that edge."""
         edges = {
             restriction.node: (restriction.function.domain, slack)
-            for restriction, slack in zip(self.restrictions, slacks, strict=True)
+            for restriction, slack in zip(self._phases.restrictions, slacks, strict=True)
             if restriction.function is not None and not restriction.function.pole_at_edge
         }
-        values = self._identity | self._staged
-        for node in ordered(self.model.rates, values):
+        values = {node: node for node in self.model.symbols}
+        values |= self._phases.held_at(clock, values)
+        for node in ordered(self._phases.rates, values):
             operands = [values[operand] for operand in node.operands]
             if node in edges:
                 domain, slack = edges[node]
@@ -119,7 +100,7 @@ class Simulator:
 
     @cached_property
     def _diagonal(self) -> list[Node]:
-        return [gradient(rate, [state])[0] for rate, state in zip(self.model.rates, self.model.states, strict=True)]
+        return [gradient(rate, [state])[0] for rate, state in zip(self._phases.rates, self.model.states, strict=True)]
 
     @np.errstate(all="ignore")
     def hidden_growth(self, points: Array, times: Array, states: Array) -> Array:
@@ -138,7 +119,7 @@ class Simulator:
         return np.asarray((total - np.minimum.accumulate(total, axis=1)).max(axis=0))
 
     def _solve(self, points: Array, times: Array, accuracy: Accuracy, drift: float = 0.0) -> Solution:
-        mesh = Mesh.of(self.model.breaks, times)
+        mesh = self._phases.mesh(times)
         solution = self._integrator(with_constants(points, np.append(self.slacks, drift)), mesh, accuracy)
         return solution._replace(states=solution.states[np.searchsorted(mesh.times, times)])
 
@@ -147,14 +128,14 @@ class Simulator:
         model, shape = self.model, (len(times), points.shape[1])
         bindings = dict(zip(self.inputs, points, strict=True)) | {model.time: times[:, None]}
         bindings |= dict(zip(model.states, np.moveaxis(states, 1, 0), strict=True))
-        bindings |= {control.node: model.stage(control, times[:, None], bindings) for control in model.controls}
+        bindings |= self._phases.held_at(times[:, None], bindings)
         return np.array([np.broadcast_to(x, shape) for x in evaluate(nodes, bindings)]).reshape(len(nodes), *shape)
 
     @cached_property
     def _stable_steps(self) -> tuple[Array, Array]:
         model, size = self.model, len(self.model.states)
         points, times = spread_points(*self.box, 4), np.linspace(*model.span, 33)
-        slopes = [slope for rate in model.rates for slope in gradient(rate, model.states)]
+        slopes = [slope for rate in self._phases.rates for slope in gradient(rate, model.states)]
         values = self.values(slopes, points, times, self(points, times, _PILOT_TOLERANCE).states)
         matrices = np.nan_to_num(values, posinf=0.0, neginf=0.0).T.reshape(-1, len(times), size, size)
         fastest = abs(np.linalg.eigvals(matrices)).max(axis=2).min(axis=0)
@@ -194,7 +175,7 @@ class Simulator:
         known = np.isfinite(floors)
         self.floors = np.maximum(np.where(known, floors, floors[known].min() if known.any() else 1.0), 1e-250)
         self.peaks = np.maximum(self.peaks, self.floors)
-        operands = self.values([entry.operand for entry in self.restrictions], points, times, states)
+        operands = self.values([entry.operand for entry in self._phases.restrictions], points, times, states)
         self.sizes = np.median(np.nan_to_num(abs(operands), posinf=0.0).max(axis=1), axis=1)
         return revived
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.graph.evaluate import ordered
-from odebound.methods.method import Enclosing, Extent
+from odebound.methods.method import Enclosing, Extent, Report
 from odebound.methods.ranges.centred import MeanValue, SecondOrder
 from odebound.methods.ranges.form import Form
 from odebound.methods.ranges.lp_form import LPForm
@@ -23,7 +23,7 @@ class AllForms(Enclosing):
     name: ClassVar[str] = "all-forms"
     covers = (Function,)
 
-    def enclose(self, workspace: Workspace, times: Array | None) -> Extent:
+    def enclose(self, workspace: Workspace, times: Array | None, report: Report | None = None) -> Extent:
         operations, size = len(ordered([workspace.problem.cost])), len(workspace.problem.model.variables)
         forms: list[Form] = [Natural()]
         forms += [MeanValue()] if operations <= 1000 else []

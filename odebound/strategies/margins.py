@@ -6,15 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from odebound.engines.interface import Array
-from odebound.errors import UnsupportedError
+from odebound.errors import UncoveredError
 from odebound.graph.derivatives import gradient
+from odebound.methods.bounder import Request
 from odebound.methods.boxes import Boxes
+from odebound.methods.inequalities.bounder import HarrisonOutputs
 from odebound.methods.inequalities.ceiling import Ceiling
-from odebound.methods.interval_outputs import IntervalOutputs
 from odebound.methods.method import TOLERANCE
 from odebound.methods.taylor.margins import TaylorMargins, Validated
-from odebound.models.constraints import Constraint
-from odebound.simulation.margins import dense_times, in_force, residuals
+from odebound.models.constraints import Constraint, in_force
+from odebound.simulation.margins import dense_times, residuals
 
 _TIMES, _MOST_TIMES, _LOOKS = 512, 1024, np.geomspace(1e-8, 2e-3, 32)
 _BETWEEN = 0.01  # of the room that the mesh shows, which the times between its points may take
@@ -44,12 +45,16 @@ class FallbackMargins(TaylorMargins):
     def validated(self, on_boxes: bool) -> Validated:
         try:
             return super().validated(on_boxes)
-        except UnsupportedError:
+        except UncoveredError:
             return self._validated.setdefault(on_boxes, _Absent())
 
     @cached_property
-    def _outputs(self) -> IntervalOutputs:
-        return IntervalOutputs(self.workspace, [entry.residual for entry in self.constraints])
+    def _request(self) -> Request:
+        return Request.of_search(self.workspace.tolerance)
+
+    @cached_property
+    def _outputs(self) -> HarrisonOutputs:
+        return HarrisonOutputs(self.workspace, self._request, [entry.residual for entry in self.constraints])
 
     @cached_property
     def _mesh(self) -> Array:
@@ -77,7 +82,7 @@ class FallbackMargins(TaylorMargins):
     def _greatest(self, lower: Array, upper: Array, level: float) -> Array:
         """Of the residuals, for each box. What the mesh shows is a guess, until a solve confirms it at all times."""
         times, active = self._mesh, in_force(self.constraints, self._mesh).T[..., None]
-        high = self._outputs.of_states((lower, upper), times, *self._outputs.states(lower, upper, times))[1]
+        high = self._outputs(lower, upper, times)[1]
         seen = np.where(active, high, -np.inf).max(axis=(0, 1))
         if not self._ceiling.constraints:
             return np.asarray(seen)
@@ -97,7 +102,7 @@ class FallbackMargins(TaylorMargins):
 
     @cached_property
     def _ceiling(self) -> Ceiling:
-        return Ceiling(self.workspace, [x for x in self.constraints if x.span is not None and x.span[0] < x.span[1]])
+        return Ceiling(self.workspace, self._request, [x for x in self.constraints if x.lasting])
 
     @cached_property
     def _clear(self) -> list[Constraint]:

@@ -6,12 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from odebound.engines.interface import Array
-from odebound.methods.bounder import Bounder
+from odebound.errors import UnsupportedError
+from odebound.methods.bounder import Bounder, Request
 from odebound.methods.boxes import Boxes
-from odebound.methods.method import weakest
+from odebound.methods.inequalities.bounder import HarrisonBounder
+from odebound.methods.lower_bounds.chui_khan import RelaxationBound
+from odebound.methods.method import DISCRETIZED, Bounding, weakest
+from odebound.methods.workspace import Workspace
 
 _WORTHWHILE = 0.5  # the part of its boxes that a bounder must drop, or bound for the first time
-_LONGEST_REST = 64
+_LONGEST_REST = 64  # batches, so that a bounder comes back soon after boxes have become small enough for it
 _FIRST_TRY = 8000  # before this many boxes, a further bounder is built only for those that have no bound
 
 
@@ -33,14 +37,13 @@ class _Member:
         self.resting = self._rest = 0 if achieved else min(2 * self._rest + 1, _LONGEST_REST)
 
 
-class Portfolio:
+class Portfolio(Bounder):
     """Each member gets the boxes that those before it have left. Counts decide, never times, so runs repeat."""
 
     def __init__(self, first: Bounder, others: Sequence[Callable[[], Bounder]], thorough: bool):
         """If `thorough`, every member gets every box, and any gain counts."""
         self._members = [_Member(lambda: first), *map(_Member, others)]
-        self.guarantee, self.solves, self.error = first.guarantee, 0, np.nan
-        self._seen, self._thorough = 0, thorough
+        self.guarantee, self._seen, self._thorough = first.guarantee, 0, thorough
 
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
         self._seen += len(boxes)
@@ -53,7 +56,7 @@ class Portfolio:
                 member.resting -= 1
             elif alive.any() and (member is first or self._is_wanted(stalled)):
                 boxes = boxes.with_replaced(alive, self._run(member, boxes[alive], stalled[alive], cutoff))
-                failed[alive] |= getattr(member.bounder, "failed", False)
+                failed[alive] |= member.bounder.failed
         return boxes
 
     def _is_wanted(self, stalled: Array) -> bool:
@@ -66,9 +69,8 @@ class Portfolio:
         self.error = np.fmax(self.error, bounder.error)
         gained = (found.bound >= cutoff) | ((boxes.bound == -np.inf) & (found.bound > -np.inf))
         if member is self._members[0]:
-            exhausted = getattr(bounder, "exhausted", False)
-            self._thorough |= exhausted
-            member.judge(not exhausted)
+            self._thorough |= bounder.exhausted
+            member.judge(not bounder.exhausted)
         else:
             achieved = bool(gained.mean() >= _WORTHWHILE or np.any(stalled & (found.bound > boxes.bound)))
             member.judge(achieved)
@@ -78,12 +80,21 @@ class Portfolio:
         return found
 
 
-class InTurn:
-    """Two bounders on every box, for one that knows nothing of constraints and scenarios."""
+def search_bounder(workspace: Workspace, method: Bounding, request: Request) -> Bounder:
+    """For a search on an ODE. Relaxations bound the cost alone, so Harrison's bounds add constraints and scenarios."""
+    bounder, goal = method.bounder(workspace, request), workspace.goal
+    if not (isinstance(method, RelaxationBound) and (goal.constraints or goal.uncertain)):
+        return bounder
+    if bounder.guarantee == DISCRETIZED:
+        raise UnsupportedError(
+            "a discretised relaxation cannot search with constraints or uncertain names; leave it out."
+        )
+    return _InTurn(bounder, HarrisonBounder(workspace, request))
 
+
+class _InTurn(Bounder):
     def __init__(self, first: Bounder, second: Bounder):
-        self._first, self._second = first, second
-        self.guarantee, self.solves, self.error = weakest(first.guarantee, second.guarantee), 0, np.nan
+        self._first, self._second, self.guarantee = first, second, weakest(first.guarantee, second.guarantee)
 
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
         boxes = self._second(self._first(boxes, cutoff), cutoff)

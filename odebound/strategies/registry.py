@@ -6,30 +6,27 @@ from typing import Any, TypeVar
 
 from odebound.errors import InputError, UnsupportedError, suggest
 from odebound.methods.consistent_set.method import ConsistentSet
+from odebound.methods.implicit_euler.method import ImplicitEuler
 from odebound.methods.inequalities.harrison import Harrison
 from odebound.methods.inequalities.scott_barton import ScottBarton
+from odebound.methods.inequalities.song_khan import SongKhan
 from odebound.methods.lower_bounds.chui_khan import Affine, AffineSampling, Convex, IntervalBound, Sampling, Subtangent
 from odebound.methods.method import Bounding, Enclosing, Method, Relaxing, Verifying
-from odebound.methods.ranges import catalogue as ranges
-from odebound.methods.roots import catalogue as implicit
-from odebound.methods.taylor.method import Automatic, TaylorModel
+from odebound.methods.ranges.centred import MeanValue, SecondOrder
+from odebound.methods.ranges.lp_form import LPForm
+from odebound.methods.ranges.natural import McCormickRelaxation, Natural
+from odebound.methods.roots.cao_khan import CaoKhan
+from odebound.methods.semi_infinite.method import Paving
+from odebound.methods.taylor.method import TaylorModel
 from odebound.models.problem import Problem
+from odebound.strategies.all_forms import AllForms
+from odebound.strategies.automatic import Automatic
 
 # For each verb and kind of model, the first that suits the problem is the default.
 METHODS: tuple[type[Method], ...] = (
-    Automatic,
-    TaylorModel,
-    Harrison,
-    ConsistentSet,
-    ScottBarton,
-    *implicit.METHODS,
-    *ranges.METHODS,
-    Subtangent,
-    Sampling,
-    Convex,
-    Affine,
-    AffineSampling,
-    IntervalBound,
+    *(Automatic, TaylorModel, Harrison, ConsistentSet, ScottBarton, CaoKhan, ImplicitEuler, SongKhan),
+    *(Paving, AllForms, LPForm, Natural, MeanValue, SecondOrder, McCormickRelaxation),
+    *(Subtangent, Sampling, Convex, Affine, AffineSampling, IntervalBound),
 )
 _PURPOSES: dict[type[Method], str] = {
     Enclosing: "bound",

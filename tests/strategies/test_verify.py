@@ -8,7 +8,7 @@ from mpmath import mp
 from random_odes import CASES
 
 import odebound as ob
-from odebound.methods.taylor.method import Automatic
+from odebound.strategies.automatic import Automatic
 
 FALLING_BACK = Automatic()
 

@@ -8,7 +8,8 @@ import numpy as np
 from odebound import deadline
 from odebound.engines.interface import Array
 from odebound.errors import InputError
-from odebound.methods.method import RIGOROUS, Enclosing, Extent
+from odebound.methods.consistent_set.inversion import Inversion
+from odebound.methods.method import RIGOROUS, Enclosing, Extent, Report
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
@@ -47,8 +48,7 @@ class ConsistentSet(Enclosing):
     def suits(cls, ability: type, problem: Problem) -> bool:
         return False
 
-    def enclose(self, workspace: Workspace, times: Array | None) -> Paved:
-        from odebound.methods.consistent_set.inversion import Inversion
+    def enclose(self, workspace: Workspace, times: Array | None, report: Report | None = None) -> Paved:
 
         fit, model = workspace.problem.fit, workspace.ode
         errors = np.nan if fit is None else np.where(np.isnan(fit.errors), self.sigmas * fit.sd, fit.errors)

@@ -8,13 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from odebound.arithmetic.domains import restrictions
 from odebound.arithmetic.interval import Interval
 from odebound.engines.interface import Array
 from odebound.engines.native.memory import Cell, Intervals
 from odebound.engines.native.program import Program
 from odebound.engines.native.routine import Index, Input, Output, Routine, Table, Vectors
-from odebound.graph.evaluate import dependents, evaluate_all, ordered
+from odebound.graph.evaluate import evaluate_all
 from odebound.graph.node import variable
 from odebound.graph.scalar import Condition, Scalar, any_of, both, is_finite, less, less_equal, negation, select
 from odebound.methods.implicit_euler.boxes import box_of_iterate, box_of_solution, hull, time_derivatives, within
@@ -41,10 +40,9 @@ class BoundSweep:
     def __init__(self, model: ODE, grid: Grid, truncation: bool):
         self.model, self.grid, self.truncation = model, grid, truncation
         self.size, self.count, self.kinds = len(model.states), len(model.variables), 3 if truncation else 1
-        moving = dependents(ordered(model.rates), (model.time, *model.states))
-        self.restrictions = [entry for entry in restrictions(model.rates) if entry.operand in moving]
+        self.restrictions = [entry for entry in model.phases.restrictions if entry.operand in model.phases.moving]
         self.weight, self.known = variable("weight"), [Interval(*ends) for ends in model.ranges]
-        self.moves = [self.weight * rate for rate in model.rates]
+        self.moves = [self.weight * rate for rate in model.phases.rates]
         self.residuals = [x - move for x, move in zip(model.states, self.moves, strict=True)]
         program = Program()
         with program.routine("values", Vectors, Vectors, Vectors) as routine:
@@ -138,12 +136,12 @@ class _Sweep:
         setting = self._setting(hull(step.start, step.end), step, step.implicit)
         start = [x.range for x in states]
         whole, end, failed = box_of_solution(
-            self.routine, lambda box: setting.ranges(model.rates, box), start, step.length, plan.known
+            self.routine, lambda box: setting.ranges(model.phases.rates, box), start, step.length, plan.known
         )
         self._end(failed, NO_BOX)
         self._check_domains(setting, whole)
         self.unknowns.write(end)
-        accelerations = time_derivatives(model, model.rates)
+        accelerations = time_derivatives(model, model.phases.rates)
         seconds = setting.ranges(accelerations, whole)
         errors = [step.second * x for x in seconds]
         if plan.grid.scheme == "euler":

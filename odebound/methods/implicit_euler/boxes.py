@@ -40,7 +40,7 @@ def hull(a: Interval, b: Interval) -> Interval:
 
 def time_derivatives(model: ODE, expressions: Sequence[Node]) -> list[Node]:
     """Along solutions, between two breaks."""
-    rates = (as_node(1.0), *model.rates)
+    rates = (as_node(1.0), *model.phases.rates)
     rows = (zip(gradient(x, (model.time, *model.states)), rates, strict=True) for x in expressions)
     return [as_node(sum(slope * rate for slope, rate in row if slope.value != 0)) for row in rows]
 

@@ -1,7 +1,7 @@
 """Enclosures that are affine in the variables, so that steps keep track of what their uncertainty has in common."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from odebound.arithmetic.interval import Interval
 from odebound.engines.native.routine import Vectors
@@ -44,14 +44,6 @@ class Forms(NamedTuple):
         self.memory.write([entry for row in rows for entry in row])
 
 
-def inputs_at(model: ODE, time: Any, clock: Scalar, box: Sequence[Any], lift: Any = Interval.lift) -> dict[Node, Any]:
-    """A value for every symbol of the rates but the states."""
-    values = dict(zip(model.variable_nodes, box, strict=True))
-    values |= {control.node: model.stage(control, clock, values) for control in model.controls}
-    values |= {signal.node: lift(Interval(signal.low, signal.high)) for signal in model.disturbances}
-    return values | {model.time: lift(time)}
-
-
 class Setting:
     """A model's expressions on a box of its variables, at one time. `constants` binds any further symbols."""
 
@@ -60,8 +52,10 @@ class Setting:
     ):
         self._model, self._clock = model, clock
         self.offsets = [x - centre_of(x) for x in box]
-        self._box = inputs_at(model, time, clock, box) | dict(constants)
-        self._centre = inputs_at(model, time, clock, [Interval.lift(centre_of(x)) for x in box]) | dict(constants)
+        self._box, self._centre = (
+            model.phases.bindings(time, clock, values, (), Interval.lift) | dict(constants)
+            for values in (box, [Interval.lift(centre_of(x)) for x in box])
+        )
 
     def given(self, states: Sequence[Interval]) -> dict[Node, Interval]:
         return self._box | dict(zip(self._model.states, states, strict=False))
@@ -72,16 +66,15 @@ class Setting:
     def table(self, expressions: Sequence[Node], states: Sequence[Interval]) -> list[list[Interval]]:
         """For each expression: its value at the centres, and its slopes in the states and in the variables."""
         model, size = self._model, len(states)
-        inputs = (*model.states[:size], *model.variable_nodes, *(control.node for control in model.controls))
+        inputs = (*model.states[:size], *model.variable_nodes, *model.phases.held)
         centre = self._centre | {node: Interval.lift(centre_of(x)) for node, x in zip(inputs, states, strict=False)}
         table = linearised(expressions, inputs, self.given(states), centre)
-        for row in table:
-            for control in reversed(model.controls):
+        columns = {node: 1 + k for k, node in enumerate(inputs)}
+        for stages in reversed(model.phases.sources(self._clock).values()):
+            for row in table:
                 slope = row.pop()
-                for stage in control.stages:
-                    active = model.stage(control, self._clock, {x: float(x is stage) for x in control.stages})
-                    column = 1 + size + [node is stage for node in model.variable_nodes].index(True)
-                    row[column] += select(less_equal(0.5, active), slope, Interval.lift(0.0))
+                for stage, now in stages.items():
+                    row[columns[stage]] += select(now, slope, Interval.lift(0.0))
         return table
 
     def images(self, expressions: Sequence[Node], states: Sequence[Form]) -> list[Form]:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from odebound.arithmetic.interval import Interval
-from odebound.engines.interface import Array, Mesh
+from odebound.engines.interface import Array
 from odebound.engines.native.routine import Index, Table
 from odebound.graph.scalar import select
 from odebound.models.ode import ODE
@@ -46,7 +46,7 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Equal steps, except that none crosses a break of the controls."""
+    """Equal steps, except that none crosses a timed guard."""
 
     scheme: str
     times: Array
@@ -54,10 +54,10 @@ class Grid:
 
     @classmethod
     def of(cls, model: ODE, scheme: str, steps: int) -> "Grid":
-        even, breaks = np.linspace(*model.span, steps + 1), model.breaks
+        even, breaks = np.linspace(*model.span, steps + 1), model.phases.starts
         distance = abs(even[:-1, None] - breaks).min(axis=1) if len(breaks) > 1 else np.inf
         kept = np.append(np.broadcast_to(distance > _MERGED * np.ptp(even) / steps, steps), True)
-        times, clocks = Mesh.of(breaks, even[kept])
+        times, clocks = model.phases.mesh(even[kept])
         start, end = Interval(times[:-1]), Interval(times[1:])
         h, zero = end - start, Interval(np.zeros(len(clocks)))
         weights = [zero, zero, h, -(h**2) / 2, zero, zero]

@@ -6,29 +6,19 @@ solution is a root too. Between mesh points, iterates are joined by straight lin
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 from odebound.engines.interface import Array
 from odebound.errors import InputError, UnsupportedError, suggest
-from odebound.methods.bounder import Bounder
-from odebound.methods.evaluation import DISCRETIZATIONS
+from odebound.methods.bounder import Bounder, Request
+from odebound.methods.implicit_euler.stack import Stack
 from odebound.methods.implicit_euler.stalling import Stalling
 from odebound.methods.lower_bounds.chui_khan import Convex, Subtangent
-from odebound.methods.method import (
-    Bounding,
-    Enclosing,
-    Method,
-    Relaxer,
-    Relaxing,
-)
-from odebound.methods.reach import Reach
+from odebound.methods.method import Bounding, Enclosing, Method, Reach, Relaxing, Report
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
 from odebound.models.quantities import Role, as_count
-
-if TYPE_CHECKING:
-    from odebound.methods.implicit_euler.stack import Stack
 
 SCHEMES = ("euler", "bdf2", "trapezoid")
 
@@ -57,29 +47,22 @@ class ImplicitEuler(Enclosing, Relaxing, Bounding):
         return False
 
     @property
-    def relaxation(self) -> "ImplicitEuler":
+    def relaxing(self) -> Relaxing:
         return self
 
-    def _stack(self, workspace: Workspace) -> "Stack":
-        from odebound.methods.implicit_euler.stack import Stack
+    def relaxer(self, workspace: Workspace, request: Request) -> Stack:
+        pieces = self.pieces if request.subdivides else 1
+        return Stack(workspace, self.scheme.lower(), self.steps, self.truncation, pieces)
 
-        return Stack(workspace, self.scheme.lower(), self.steps, self.truncation, self.pieces)
+    def enclose(self, workspace: Workspace, times: Array | None, report: Report | None = None) -> Reach:
+        return self.relaxer(workspace, Request(workspace.tolerance)).reach(times)
 
-    def enclose(self, workspace: Workspace, times: Array | None) -> Reach:
-        return self._stack(workspace).reach(times)
-
-    def relaxer(self, workspace: Workspace) -> Relaxer:
-        stack = self._stack(workspace)
-        if not self.truncation:
-            DISCRETIZATIONS[workspace] = stack.iterates
-        return stack
-
-    def bounder(self, workspace: Workspace) -> Bounder:
+    def bounder(self, workspace: Workspace, request: Request) -> Bounder:
         problem = workspace.problem
         uncertain = any(entry.role is Role.UNCERTAIN for entry in problem.model.variables)
-        if workspace.searching and (problem.constraints or problem.always or uncertain):
+        if request.constrained and (problem.constraints or problem.always or uncertain):
             raise UnsupportedError(
                 f"{self.name} cannot search with constraints or uncertain names; leave the method out."
             )
-        bounder = (Subtangent if workspace.searching else Convex)(relaxation=self).bounder(workspace)
-        return Stalling(bounder, workspace) if workspace.searching and self.truncation else bounder
+        bounder = (Convex if request.persistent else Subtangent)(relaxation=self).bounder(workspace, request)
+        return Stalling(bounder, workspace) if self.truncation else bounder

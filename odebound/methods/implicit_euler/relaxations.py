@@ -7,7 +7,6 @@ Slopes are taken in the variables, and then in one more direction that carries t
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,6 @@ from odebound.engines.native.routine import Index, Indices, Input, Output, Routi
 from odebound.graph.evaluate import evaluate
 from odebound.graph.node import Node, variable, variables
 from odebound.graph.scalar import Scalar
-from odebound.methods.implicit_euler.forms import inputs_at
 from odebound.methods.implicit_euler.mesh import Grid, Step
 from odebound.methods.roots.programs import Planes
 from odebound.models.ode import ODE
@@ -37,7 +35,7 @@ class RelaxationSweep:
         self._length, self._weight = directions + 2, variable("weight")
         self._box = [Interval.of(*variables("end", 2)) for _ in model.variables]
         self._point = variables("point", self._count)
-        self._moves = [self._weight * rate for rate in model.rates]
+        self._moves = [self._weight * rate for rate in model.phases.rates]
         self._program = Program()
         with self._program.entry("run", Index, Table, Indices, Input, Input, Output, Output) as routine:
             self._run(routine)
@@ -69,8 +67,8 @@ class RelaxationSweep:
         seeds = [Side(x, tuple(row)) for x, row in zip(self._point, unit, strict=True)]
         box = [McCormick.of(ends, seed, seed) for ends, seed in zip(self._box, seeds, strict=True)]
         lift, (time, clock, weight) = McCormick(0.0, 0.0, 0.0).lift, when
-        given: dict[Node, Any] = inputs_at(self._model, time, clock, box, lift) | {self._weight: lift(weight)}
-        found = evaluate(outputs, given | dict(zip(self._model.states, states, strict=False)), lift)
+        given = self._model.phases.bindings(time, clock, box, states, lift) | {self._weight: lift(weight)}
+        found = evaluate(outputs, given, lift)
         return [x.under for x in found] + [x.over.scaled(-1.0) for x in found]
 
     def _relaxed(self, ranges: Sequence[Interval], sides: Sequence[Side]) -> list[McCormick]:
@@ -115,7 +113,7 @@ class RelaxationSweep:
         seeds = [Side(x, tuple(row)) for x, row in zip(point, np.eye(size).tolist(), strict=True)]
         unknowns = [McCormick.of(ends, seed, seed) for ends, seed in zip(ranges, seeds, strict=True)]
         residuals = [x - move for x, move in zip(model.states, self._moves, strict=True)]
-        given = inputs_at(model, when[0], when[1], self._box) | dict(zip(model.states, ranges, strict=True))
+        given = model.phases.bindings(when[0], when[1], self._box, ranges, Interval.lift)
         noises = rounding(residuals, given | {self._weight: Interval.lift(when[2])}) * 2
         opposite = [*start[size:], *start[:size]]
         cuts = [

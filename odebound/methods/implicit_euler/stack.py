@@ -10,13 +10,7 @@ from odebound.errors import UnsupportedError
 from odebound.methods.implicit_euler.bounds import OUT_OF_RANGE, RESTRICTION, UNDEFINED, BoundSweep, Swept
 from odebound.methods.implicit_euler.mesh import Grid
 from odebound.methods.implicit_euler.relaxations import RelaxationSweep
-from odebound.methods.method import (
-    DISCRETIZED,
-    RIGOROUS,
-    TOLERANCE,
-    Relaxed,
-)
-from odebound.methods.reach import Reach
+from odebound.methods.method import DISCRETIZED, RIGOROUS, TOLERANCE, Reach, Relaxed, Relaxer
 from odebound.methods.roots.paving import distinct_boxes, grid
 from odebound.methods.roots.programs import Planes
 from odebound.methods.roots.relaxer import with_planes
@@ -25,15 +19,15 @@ from odebound.methods.workspace import Workspace
 _NUMBERS_AT_ONCE = 2**21
 
 
-class Stack:
+class Stack(Relaxer):
     def __init__(self, workspace: Workspace, scheme: str, steps: int, truncation: bool, pieces: int):
-        self._model, self._truncation = workspace.ode, truncation
-        self._pieces = 1 if workspace.searching else pieces
+        self._model, self._truncation, self._pieces = workspace.ode, truncation, pieces
         for signal in self._model.disturbances if truncation else ():
             raise UnsupportedError(f"truncation needs smooth rates, and {signal.name} may jump; use harrison.")
         if np.isfinite(self._model.ranges).any():
             _ = workspace.simulator  # its pilot run refuses a range that solutions are seen to leave
         self.guarantee = TOLERANCE if truncation else DISCRETIZED
+        self.trajectories = None if truncation else self._iterates
         self.grid = Grid.of(self._model, scheme, steps)
         self._sweep = BoundSweep(self._model, self.grid, truncation)
         self._relaxations: dict[int, RelaxationSweep] = {}
@@ -101,7 +95,7 @@ class Stack:
         bulge: Interval = _by_time(self.grid.interpolation(times)[1]) * second
         return bulge
 
-    def iterates(self, points: Array, times: Array) -> Array:
+    def _iterates(self, points: Array, times: Array) -> Array:
         """The scheme's own solution, [time, state, point]."""
         lower, upper = self.between(self._sweep(points, points).intervals, times)
         middle: Array = 0.5 * lower + 0.5 * upper

@@ -13,7 +13,7 @@ _PROBES = 4  # boxes in each batch
 _NEAR = 0.25  # as a part of the distance between a point's bound and the cutoff
 
 
-class Stalling:
+class Stalling(Bounder):
     """If a point costs more than the cutoff and yet its own bound is less, no splitting gets above that bound.
 
     A box whose bound is nearly as high then becomes one point, which keeps the box's bound and is not split again.
@@ -21,7 +21,7 @@ class Stalling:
 
     def __init__(self, bounder: Bounder, workspace: Workspace):
         self._bounder, self._workspace = bounder, workspace
-        self.guarantee, self.solves, self.error = bounder.guarantee, 0, 0.0
+        self.guarantee = bounder.guarantee
 
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
         boxes, self.error = self._bounder(boxes, cutoff), self._bounder.error

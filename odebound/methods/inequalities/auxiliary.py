@@ -3,14 +3,15 @@
 In the coarse solve the bounds also drift outward, and the difference shows how far the flow amplifies that.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from odebound.engines.interface import Array, Integrator, Mesh, Solution
+from odebound.engines.interface import Array, Integrator, Solution
 from odebound.graph.kernel import System
 from odebound.graph.scalar import Scalar, clamp
+from odebound.methods.bounder import Request
 from odebound.methods.workspace import Workspace
 from odebound.simulation.simulator import GROWTH_TIMES, Simulator, with_constants
 
@@ -53,17 +54,22 @@ class Auxiliary:
     """A system that `Faces` has built. Its rows go through the model's states, twice or more."""
 
     def __init__(
-        self, workspace: Workspace, system: System, owners: Sequence[int], integrator: Integrator | None = None
+        self,
+        workspace: Workspace,
+        request: Request,
+        system: System,
+        owners: Sequence[int],
+        integrator: Integrator | None = None,
     ):
-        self._workspace, self._owners = workspace, owners
+        self._workspace, self._request, self._owners = workspace, request, owners
         self._integrator = integrator or workspace.engine.integrator(system)
 
-    def __call__(self, inputs: Array, times: Array, hurried: bool = False, breaks: Array | None = None) -> Checked:
-        """The system's clock also follows any further `breaks`."""
+    def __call__(self, inputs: Array, times: Array, hurried: bool = False, guards: Iterable[float] = ()) -> Checked:
+        """The system's clock also follows any further timed `guards`."""
         workspace, simulator, model = self._workspace, self._workspace.simulator, self._workspace.ode
-        implicit, tolerance = simulator.stiff or workspace.engine.name == "casadi", workspace.tolerance
+        implicit, tolerance = simulator.stiff or workspace.engine.name == "casadi", self._request.tolerance
         read = np.union1d(times, np.linspace(model.span[0], times[-1], GROWTH_TIMES)) if implicit else times
-        mesh = Mesh.of(model.breaks if breaks is None else np.union1d(model.breaks, breaks), read)
+        mesh = model.phases.mesh(read, guards)
         # The bounds of a single trajectory drift together, or their gap would grow even where no error does.
         ends = inputs[: 2 * len(model.variables)].reshape(2, len(model.variables), inputs.shape[1])
         single = (ends[0] == ends[1]).all(axis=0) & (not model.disturbances)
@@ -71,7 +77,7 @@ class Auxiliary:
         def solved(factor: float) -> Solution:
             given = with_constants(inputs, constants(simulator, tolerance, factor > 1))
             given[-1, single] = given[-2, single]
-            accuracy = simulator.accuracy(factor * tolerance, self._owners, hurried or workspace.searching)
+            accuracy = simulator.accuracy(factor * tolerance, self._owners, hurried or not self._request.persistent)
             return self._integrator(given, mesh, accuracy)
 
         fine, coarse = solved(1.0), solved(COARSER)

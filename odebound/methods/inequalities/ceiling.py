@@ -15,18 +15,18 @@ from odebound.graph.evaluate import evaluate_all
 from odebound.graph.monitors import Monitor, monitors
 from odebound.graph.node import variable, variables
 from odebound.graph.scalar import Condition, any_of, both, either, less, less_equal, maximum, minimum, negation, select
+from odebound.methods.bounder import Request
 from odebound.methods.inequalities.auxiliary import Auxiliary
 from odebound.methods.inequalities.harrison import Faces, StateBounds
 from odebound.methods.workspace import Workspace
-from odebound.models.constraints import Constraint
-from odebound.simulation.margins import spans
+from odebound.models.constraints import Constraint, spans
 
 _TIMES = 65  # at which the error of the bounds is read
 
 
 class Ceiling:
-    def __init__(self, workspace: Workspace, constraints: Sequence[Constraint]):
-        self._workspace, self.constraints = workspace, list(constraints)
+    def __init__(self, workspace: Workspace, request: Request, constraints: Sequence[Constraint]):
+        self._workspace, self._request, self.constraints = workspace, request, list(constraints)
 
     @cached_property
     def _auxiliary(self) -> Auxiliary:
@@ -48,16 +48,16 @@ class Ceiling:
             faces.monitor([x for entries in inner.values() for x in entries], values, NearestInterval.lift)
             faces.monitors.append(Monitor(select(in_force, excess, -1.0)))
         system = faces.system(inputs=(level, *errors), wall=wall)
-        return Auxiliary(self._workspace, system, [*range(len(model.states))] * 2)
+        return Auxiliary(self._workspace, self._request, system, [*range(len(model.states))] * 2)
 
     @cached_property
     def _bounds(self) -> StateBounds:
-        return StateBounds(self._workspace)
+        return StateBounds(self._workspace, self._request)
 
     def kept_until(self, lower: Array, upper: Array, levels: Array) -> Array:
         """For boxes [variable, box], each with its level: the time at which that may be passed, or +inf."""
         windows = spans(self.constraints)
         times = np.linspace(self._workspace.ode.span[0], windows.max(), _TIMES)
         errors = self._bounds.solve(lower, upper, times)[0].error.max(axis=0)
-        found = self._auxiliary(np.vstack([lower, upper, levels, errors]), times[-1:], breaks=windows.ravel())
+        found = self._auxiliary(np.vstack([lower, upper, levels, errors]), times[-1:], guards=windows.ravel())
         return np.where(np.isfinite(found.values).all(axis=(0, 1)), np.inf, found.shorter.reached)

@@ -14,15 +14,16 @@ import numpy as np
 from odebound.arithmetic.interval import Interval, NearestInterval
 from odebound.arithmetic.mccormick import McCormick
 from odebound.engines.interface import Array, Solution
+from odebound.errors import Cause
 from odebound.graph.evaluate import dependents, evaluate, evaluate_all, ordered
-from odebound.graph.kernel import System, as_nodes
+from odebound.graph.kernel import System
 from odebound.graph.monitors import Monitor
 from odebound.graph.node import Node, variable, variables
 from odebound.graph.scalar import Condition, Scalar, any_of, clamp, either, less_equal, maximum, minimum, select
+from odebound.methods.bounder import Request
 from odebound.methods.inequalities.auxiliary import Auxiliary
 from odebound.methods.inequalities.branching import Root
-from odebound.methods.method import TOLERANCE, Enclosing, Relaxed
-from odebound.methods.reach import Reach
+from odebound.methods.method import TOLERANCE, Enclosing, Reach, Relaxed, Report
 from odebound.methods.stopping import default_times, explanation, shortened
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
@@ -41,14 +42,14 @@ class Harrison(Enclosing):
     name: ClassVar[str] = "harrison"
     covers = (ODE,)
 
-    def enclose(self, workspace: Workspace, times: Array | None) -> Reach:
-        model, bounds = workspace.ode, StateBounds(workspace)
+    def enclose(self, workspace: Workspace, times: Array | None, report: Report | None = None) -> Reach:
+        model, bounds = workspace.ode, StateBounds(workspace, Request(workspace.tolerance))
         times = default_times(model) if times is None else times
         found, ending = bounds.solve(*model.box, times)
         message = ""
         if not (complete := bool(np.isfinite(found.lower).all() and np.isfinite(found.upper).all())):
             ending = bounds.first_useless(ending)
-            message = bounds.why_stopped(ending)
+            message = str(bounds.why_stopped(ending))
             times = shortened(model, times, float(ending.reached[0]))
             found = bounds.solve(*model.box, times)[0]
 
@@ -72,19 +73,14 @@ class Faces:
         self.clock = variable("clock")
         self.box = variables("low", len(model.variables)), variables("high", len(model.variables))
         self.lower, self.upper = variables("lower", len(model.states)), variables("upper", len(model.states))
-        self.restrictions = workspace.simulator.restrictions
+        self._phases, self.restrictions = model.phases, model.phases.restrictions
         self.slacks, self._seeds = (variables(name, len(self.restrictions)) for name in ("slack", "seed"))
-        self._blur, self._drifts, self._monitored = (
-            variable("blur"),
-            variables("drift", 2),
-            workspace.simulator.monitors,
-        )
+        self._blur, self._drifts = variable("blur"), variables("drift", 2)
         self.monitors: list[Monitor] = []
         self._floors = workspace.simulator.floors.tolist()
         self.enclosure = enclosure(model, self.lower, self.upper)
         self.ranges = [NearestInterval.of(*ends) for ends in zip(*self.box, strict=True)]
-        self._moving = dependents(ordered(model.rates), (model.time, *model.states))
-        of_states = dependents(ordered(model.rates), model.states)
+        of_states = dependents(ordered(self._phases.rates), model.states)
         self._roots = [
             Root(entry, seed, self._blur)
             for entry, seed in zip(self.restrictions, self._seeds, strict=True)
@@ -95,7 +91,7 @@ class Faces:
 
         outward = {node: Interval.of(*ends) for node, *ends in zip(model.variable_nodes, *self.box, strict=True)}
         self.start = [Interval.lift(x) for x in evaluate(model.initial, outward, Interval.lift)]
-        self.given = bindings(model, model.time, self.clock, self.ranges, self.enclosure)
+        self.given = self._phases.bindings(model.time, self.clock, self.ranges, self.enclosure, NearestInterval.lift)
         self.lower_rates = [self._rate(index, upper=False) for index in range(len(model.states))]
         self.upper_rates = [self._rate(index, upper=True) for index in range(len(model.states))]
 
@@ -103,11 +99,11 @@ class Faces:
         model = self.model
         (low, high), end = model.ranges[index], (self.upper if upper else self.lower)[index]
         face = {model.states[index]: NearestInterval.lift(clamp(end, low, high))}
-        others = set(ordered([model.rates[index]])) - set(face)
+        others = set(ordered([self._phases.rates[index]])) - set(face)
         given = self._invariants.narrowed(self.given | face, others)
         values = self.on_face(given, index, upper)
         self._wall = either(self._wall, self.leaves_domain(values))
-        found = values[model.rates[index]]
+        found = values[self._phases.rates[index]]
         rate = (found.upper if upper else found.lower) + self._drifts[0 if upper else 1] * abs(end)
         # A bound that has reached the known range need not go beyond it.
         if upper:
@@ -116,13 +112,14 @@ class Faces:
 
     def on_face(self, given: Mapping[Node, Any], index: int, upper: bool) -> dict[Node, Any]:
         """The nodes of one rate, as intervals or relaxations. The system gets their monitors."""
-        state, rate = self.model.states[index], self.model.rates[index]
+        state, rate = self.model.states[index], self._phases.rates[index]
         values, used, lift = dict(given), set(ordered([rate])), given[state].lift
         for root in self._roots:
             if root.restriction.node in used:
                 values = root.evaluated(values, state, self._floors[index], upper)
         values = evaluate_all([rate], values, lift)
-        self.monitor([x for node, entries in self._monitored.items() if node in used for x in entries], values, lift)
+        monitors = [x for node, entries in self._phases.monitors.items() if node in used for x in entries]
+        self.monitor(monitors, values, lift)
         return values
 
     def monitor(self, monitors: Sequence[Monitor], values: Mapping[Node, Any], lift: Any) -> None:
@@ -138,7 +135,7 @@ class Faces:
         return any_of(
             restriction.may_fail(values, slack)
             for restriction, slack in zip(self.restrictions, self.slacks, strict=True)
-            if restriction.node in values and restriction.operand in self._moving
+            if restriction.node in values and restriction.operand in self._phases.moving
         )
 
     def system(
@@ -154,17 +151,15 @@ class Faces:
         """The lower and the upper bounds, followed by any further states."""
         size = 2 * len(self.lower)
         first = select(either(self._wall, wall), np.nan, self.lower_rates[0])
-        return System(
-            self.model.time,
+        return self._phases.system(
             self.clock,
             (*self.lower, *self.upper, *states),
             (*self.box[0], *self.box[1], *inputs, *self.slacks, *self._seeds, self._blur, *self._drifts),
-            as_nodes([*(x.lower for x in self.start), *(x.upper for x in self.start), *initial]),
-            as_nodes([first, *self.lower_rates[1:], *self.upper_rates, *rates]),
+            [*(x.lower for x in self.start), *(x.upper for x in self.start), *initial],
+            [first, *self.lower_rates[1:], *self.upper_rates, *rates],
             (*range(size), *references),
-            as_nodes([*[0.0] * size, *resets] if resets else []),
-            tuple(self.monitors),
-            self.model.origin,
+            self.monitors,
+            [*[0.0] * size, *resets] if resets else [],
         )
 
 
@@ -176,24 +171,12 @@ def enclosure(model: ODE, lower: Sequence[Scalar], upper: Sequence[Scalar]) -> l
     ]
 
 
-def bindings(
-    model: ODE, time: Scalar, clock: Scalar, box: Sequence[Any], states: Sequence[Any], controls: Sequence[Any] = ()
-) -> dict[Node, Any]:
-    """A value for every symbol of the rates, in the arithmetic of the states; the controls' may be given."""
-    lift = states[0].lift
-    values = dict(zip((*model.variable_nodes, *model.states), (*box, *states), strict=True))
-    controls = controls or [model.stage(control, clock, values) for control in model.controls]
-    values |= {control.node: value for control, value in zip(model.controls, controls, strict=True)}
-    values |= {signal.node: lift(NearestInterval.of(signal.low, signal.high)) for signal in model.disturbances}
-    return values | {model.time: lift(time)}
-
-
 class StateBounds:
     """Harrison's bounds for batches of boxes."""
 
-    def __init__(self, workspace: Workspace):
+    def __init__(self, workspace: Workspace, request: Request):
         self._workspace, size = workspace, len(workspace.ode.states)
-        self._auxiliary = Auxiliary(workspace, Faces(workspace).system(), [*range(size)] * 2)
+        self._auxiliary = Auxiliary(workspace, request, Faces(workspace).system(), [*range(size)] * 2)
 
     def solve(self, lower: Array, upper: Array, times: Array) -> tuple[Relaxed, Solution]:
         values, error, ending = self._auxiliary(np.concatenate([lower, upper]), times)
@@ -215,12 +198,9 @@ class StateBounds:
             return ending._replace(reached=times[row : row + 1], last=values[row], exhausted=np.zeros(1, bool))
         return ending
 
-    def why_stopped(self, ending: Solution) -> str:
-        model, time = self._workspace.ode, ending.reached[0]
-        lower, upper = np.split(ending.last[:, 0], 2)
-        box = [NearestInterval(entry.low, entry.high) for entry in model.variables]
-        given = bindings(model, time, time, box, enclosure(model, list(lower), list(upper)))
-        return explanation(self._workspace.simulator, time, given, bool(ending.exhausted[0]))
+    def why_stopped(self, ending: Solution) -> Cause:
+        states = enclosure(self._workspace.ode, *map(list, np.split(ending.last[:, 0], 2)))
+        return explanation(self._workspace.simulator, ending.reached[0], states, bool(ending.exhausted[0]))
 
 
 def within_ranges(model: ODE, values: Array, error: Array) -> Relaxed:

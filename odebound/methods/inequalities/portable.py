@@ -57,7 +57,7 @@ def portable(workspace: Workspace, relaxed: bool) -> Portable:
         band = [tolerance / (model.span[1] - model.span[0])] * relaxed
         shared = [band + constants(simulator, tolerance, coarse).tolist() for coarse in (False, True)]
         owners = states * 4 + [state for state in states * 2 for _ in range(directions)] if relaxed else states * 2
-        mesh = Mesh.of(model.breaks, np.array([problem.end]))
+        mesh = model.phases.mesh(np.array([problem.end]))
         accuracies = [simulator.accuracy(x, owners, hurried=False) for x in (tolerance, COARSER * tolerance)]
         fine, coarse = variables("fine", len(owners)), variables("coarse", len(owners))
         rows = fine, coarse, accuracies[0].floors.tolist(), most_differences(len(states), len(owners)).tolist()

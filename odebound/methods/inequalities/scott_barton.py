@@ -20,12 +20,12 @@ from odebound.graph.evaluate import evaluate, ordered
 from odebound.graph.kernel import System
 from odebound.graph.node import Node, variable, variables
 from odebound.graph.scalar import Condition, Scalar, any_of, both, clamp, either, less, less_equal, select
+from odebound.methods.bounder import Request
 from odebound.methods.inequalities.auxiliary import Auxiliary
-from odebound.methods.inequalities.harrison import Faces, StateBounds, bindings, within_ranges
+from odebound.methods.inequalities.harrison import Faces, StateBounds, within_ranges
 from odebound.methods.method import TOLERANCE, Relaxed, Relaxer, Relaxing
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
-from odebound.models.quantities import Signal
 
 _MOST_EQUATIONS, _MOST_OPERATIONS = 1000, 1000  # the time to compile grows faster than either
 _LOOSE = 10  # a width, in multiples of a state's largest simulated size, that is worth a word
@@ -38,15 +38,15 @@ class ScottBarton(Relaxing):
     name: ClassVar[str] = "scott-barton"
     covers = (ODE,)
 
-    def relaxer(self, workspace: Workspace) -> Relaxer:
-        return StateRelaxer(workspace, Equations)
+    def relaxer(self, workspace: Workspace, request: Request) -> Relaxer:
+        return StateRelaxer(workspace, request, Equations)
 
 
 def too_large(model: ODE, directions: int) -> str:
     """Why the auxiliary system would take minutes to compile, if it would."""
     if (count := len(model.states) * (4 + 2 * directions)) > _MOST_EQUATIONS:
         return f"relaxations take at most {_MOST_EQUATIONS} equations, not {count}; use fewer states, ranges or stages."
-    if (count := sum(bool(node.operands) for node in ordered(model.rates))) > _MOST_OPERATIONS:
+    if (count := sum(bool(node.operands) for node in ordered(model.phases.rates))) > _MOST_OPERATIONS:
         return f"relaxations take rates of at most {_MOST_OPERATIONS} operations, not {count}; `bound` takes more."
     return ""
 
@@ -72,30 +72,30 @@ class Equations:
             McCormick.of(interval, *(self._side(side, index, interval) for side in (0, 1)))
             for index, interval in enumerate(faces.enclosure)
         ]
-        controls = [self._control(control) for control in model.controls]
-        self.given = bindings(model, model.time, faces.clock, self.box, self.states, controls)
+        self.given = model.phases.bindings(
+            model.time, faces.clock, self.box, self.states, self.states[0].lift, self._held()
+        )
         self.wall: Condition = False
 
-    def _control(self, control: Signal) -> McCormick:
-        """Choosing among the stages' own McCormick values would cost the square of their number."""
-        model, clock, ranges = self.model, self.faces.clock, self.faces.ranges
-        interval, point = (
-            model.stage(control, clock, dict(zip(model.variable_nodes, values, strict=True)))
-            for values in (ranges, self.point)
-        )
-        stages = {stage: k for k, stage in enumerate(control.stages)}
-        slopes = tuple(
-            select(model.in_stage(control, clock, stages[node]), 0.5 * own.width, 0.0) if node in stages else 0.0
-            for node, own in zip(model.variable_nodes[: self.directions], ranges, strict=False)
-        )
-        return McCormick.of(interval, Side(point, slopes), Side(point, slopes))
+    def _held(self) -> dict[Node, McCormick]:
+        """Choosing among the variables' own McCormick values would cost the square of their number."""
+        phases, nodes, clock, ranges = self.model.phases, self.model.variable_nodes, self.faces.clock, self.faces.ranges
+        intervals, points = (phases.held_at(clock, dict(zip(nodes, x, strict=True))) for x in (ranges, self.point))
+        found = {}
+        for held, stages in phases.sources(clock).items():
+            slopes = tuple(
+                select(stages[node], 0.5 * own.width, 0.0) if node in stages else 0.0
+                for node, own in zip(nodes[: self.directions], ranges, strict=False)
+            )
+            found[held] = McCormick.of(intervals[held], *[Side(points[held], slopes)] * 2)
+        return found
 
     def _side(self, side: int, index: int, interval: NearestInterval) -> Side:
         return Side(clamp(self.values[side][index], interval.lower, interval.upper), self.slopes[side][index])
 
     def relaxed_rate(self, side: int, index: int) -> Side:
         """The convex (side 0) or concave rate of a state, before the switch."""
-        state, rate = self.states[index], self.model.rates[index]
+        state, rate = self.states[index], self.model.phases.rates[index]
         collapsed = state.over if side else state.under
         face = {self.model.states[index]: McCormick.of(state.interval, collapsed, collapsed)}
         values = self.faces.on_face(self.given | face, index, bool(side))
@@ -141,18 +141,18 @@ class Equations:
         )
 
 
-class StateRelaxer:
+class StateRelaxer(Relaxer):
     """Solves such equations for batches of boxes and points."""
 
     guarantee = TOLERANCE
 
-    def __init__(self, workspace: Workspace, equations: type[Equations]):
-        self._workspace, self._equations = workspace, equations
+    def __init__(self, workspace: Workspace, request: Request, equations: type[Equations]):
+        self._workspace, self._request, self._equations = workspace, request, equations
         self._solvers: dict[int, Auxiliary] = {}
 
     @cached_property
     def _bounds(self) -> StateBounds:
-        return StateBounds(self._workspace)
+        return StateBounds(self._workspace, self._request)
 
     def bounds(self, lower: Array, upper: Array, times: Array) -> Relaxed:
         bounds = self._bounds.solve(lower, upper, times)[0]
@@ -169,14 +169,14 @@ class StateRelaxer:
         return self._solvers[directions]
 
     def auxiliary(self, equations: Equations, system: System, owners: list[int]) -> Auxiliary:
-        return Auxiliary(self._workspace, system, owners)
+        return Auxiliary(self._workspace, self._request, system, owners)
 
     def _solved(self, directions: int, inputs: Array, times: Array) -> tuple[Array, Array]:
         """A hard solve can take seconds, so it is finished only where Harrison's bounds still say something."""
         solver, workspace = self._solver(directions), self._workspace
         values, errors, _ = solver(inputs, times, hurried=True)
         failed = np.flatnonzero(np.isnan(values).any(axis=(0, 1)))
-        if failed.size and not (workspace.searching or workspace.simulator.stiff):
+        if failed.size and self._request.persistent and not workspace.simulator.stiff:
             size = len(workspace.ode.variables)
             again = failed[self._bounds.useful(inputs[:size, failed], inputs[size : 2 * size, failed], times)]
             if again.size:
@@ -194,7 +194,7 @@ class StateRelaxer:
 
     def __call__(self, lower: Array, upper: Array, points: Array, times: Array, slopes: bool) -> Relaxed:
         model, directions, count = self._workspace.ode, len(lower) if slopes else 0, lower.shape[1]
-        size, band = len(model.states), self._workspace.tolerance / (model.span[1] - model.span[0])
+        size, band = len(model.states), self._request.tolerance / (model.span[1] - model.span[0])
         inputs = np.concatenate([lower, upper, points, np.full((1, count), band)])
         values, errors = self._solved(directions, inputs, times)
         bounds = within_ranges(model, values, errors)

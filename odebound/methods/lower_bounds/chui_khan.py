@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from odebound.engines.interface import Array
-from odebound.methods.bounder import Bounder
+from odebound.methods.bounder import Bounder, Request
 from odebound.methods.boxes import Boxes
 from odebound.methods.lower_bounds.composition import Composition
 from odebound.methods.lower_bounds.cutting_planes import minimised
@@ -32,8 +32,13 @@ class RelaxationBound(Bounding):
     covers = (Model,)
     relaxation: Relaxing | str | None = None
 
-    def bounder(self, workspace: Workspace) -> Bounder:
-        return _RelaxationBounder(self, workspace)
+    @property
+    def relaxing(self) -> Relaxing:
+        assert isinstance(self.relaxation, Relaxing)  # the registry has resolved any name
+        return self.relaxation
+
+    def bounder(self, workspace: Workspace, request: Request) -> Bounder:
+        return _RelaxationBounder(self, workspace, request)
 
     def relaxed_cost(self, bounder: "_RelaxationBounder", boxes: Boxes) -> RelaxedCost:
         return RelaxedCost(boxes, bounder.relaxer, bounder.composition, bounder.times)
@@ -120,16 +125,15 @@ def _with_corner(estimator: AffineEstimator, boxes: Boxes) -> Plane:
     return estimator, np.where(estimator.slopes > 0, boxes.lower, boxes.upper)
 
 
-class _RelaxationBounder:
-    def __init__(self, method: RelaxationBound, workspace: Workspace):
-        assert isinstance(method.relaxation, Relaxing)
+class _RelaxationBounder(Bounder):
+    def __init__(self, method: RelaxationBound, workspace: Workspace, request: Request):
         self._method, self.times = method, workspace.problem.times
-        self.relaxer = method.relaxation.relaxer(workspace)
+        self.relaxer = method.relaxing.relaxer(workspace, request)
         self.composition = Composition(workspace, [workspace.problem.cost])
         # Intervals are rounded outward, by the native engine; McCormick's relaxations are not.
         outward = isinstance(method, IntervalBound) and workspace.engine.name == "native"
         self.guarantee = self.relaxer.guarantee if outward else weakest(self.relaxer.guarantee, TOLERANCE)
-        self.solves, self.error = 0, 0.0
+        self.trajectories = self.relaxer.trajectories
 
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
         with np.errstate(all="ignore"):

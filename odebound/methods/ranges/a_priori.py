@@ -32,7 +32,7 @@ def least_cost_a_priori(problem: Problem, lower: Array, upper: Array) -> Array:
         given |= {state: Extended.of(*ends) for state, ends in zip(model.states, model.ranges, strict=True)}
     if isinstance(model, ODE):
         given[model.time], used = Extended.of(*model.span), set(ordered([cost]))
-        rows = [row for row in zip(model.states, model.initial, model.rates, strict=True) if row[0] in used]
+        rows = [row for row in zip(model.states, model.initial, model.phases.rates, strict=True) if row[0] in used]
         length = Extended.lift(model.span[1]) - model.span[0]
         starts, rates = (enclosed([row[k] for row in rows], given) for k in (1, 2))
         given |= {row[0]: given[row[0]].within(x + length * f) for row, x, f in zip(rows, starts, rates, strict=True)}

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from functools import cache
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -11,19 +11,17 @@ from odebound.arithmetic.extended import Extended, enclosed
 from odebound.arithmetic.sets import best_centre
 from odebound.arithmetic.smoothness import Smoothness, least
 from odebound.engines.interface import Array, Engine
+from odebound.engines.native.tape import Tape
 from odebound.errors import InputError
 from odebound.graph.node import Node
-from odebound.methods.bounder import Bounder
+from odebound.methods.bounder import Bounder, Request
 from odebound.methods.boxes import Boxes
-from odebound.methods.method import RIGOROUS, TOLERANCE, Bounding, Enclosing, Extent
+from odebound.methods.method import RIGOROUS, TOLERANCE, Bounding, Enclosing, Extent, Report
 from odebound.methods.ranges.domain_notes import domain_note
 from odebound.methods.workspace import Workspace
 from odebound.models.function import Function
 from odebound.models.problem import Problem
 from odebound.models.quantities import Role
-
-if TYPE_CHECKING:
-    from odebound.engines.native.tape import Tape
 
 # From boxes [end, variable, box] to their lower bounds, and to parts of them in which the least values are taken.
 LowerBounds: TypeAlias = Callable[[Array], tuple[Array, Array]]
@@ -44,12 +42,6 @@ def is_unconstrained(problem: Problem) -> bool:
     return not problem.constraints and all(entry.role is Role.CHOSEN for entry in problem.model.variables)
 
 
-def taped(variables: Sequence[Node], outputs: Sequence[Node], engine: Engine) -> "Tape":
-    from odebound.engines.native.tape import Tape
-
-    return Tape(variables, [outputs], engine)
-
-
 @dataclass(frozen=True)
 class Form(Enclosing, Bounding):
     """An enclosure of a function's range on a box. It holds wherever the function is defined."""
@@ -62,7 +54,7 @@ class Form(Enclosing, Bounding):
 
     def lower_bounds(self, expression: Node, variables: Sequence[Node], engine: Engine) -> LowerBounds:
         outputs = [self.enclosure(expression, variables)]
-        tape = cache(lambda: taped(variables, outputs, engine))
+        tape = cache(lambda: Tape(variables, [outputs], engine))
 
         def bounds(ends: Array) -> tuple[Array, Array]:
             if ends.shape[-1] > 1:
@@ -73,7 +65,7 @@ class Form(Enclosing, Bounding):
 
         return bounds
 
-    def enclose(self, workspace: Workspace, times: Array | None) -> Extent:
+    def enclose(self, workspace: Workspace, times: Array | None, report: Report | None = None) -> Extent:
         problem, engine = workspace.problem, workspace.native  # one box is not worth another engine's compiler
         box, nodes = np.array(problem.model.box), problem.model.variable_nodes
         lower, upper = (
@@ -85,21 +77,21 @@ class Form(Enclosing, Bounding):
             message = f"{message} {domain_note(problem)}".strip()
         return Extent(("objective",), lower + 0.0, upper + 0.0, RIGOROUS, message)
 
-    def bounder(self, workspace: Workspace) -> Bounder:
+    def bounder(self, workspace: Workspace, request: Request) -> Bounder:
         return _FormBounder(self, workspace)
 
 
-class _FormBounder:
+class _FormBounder(Bounder):
     """The form or the natural bound, whichever is higher, so that a box at a kink or a cusp has a bound too."""
 
     def __init__(self, form: Form, workspace: Workspace):
         problem, engine = workspace.problem, workspace.engine
         cost, nodes, smoothness = problem.cost, problem.model.variable_nodes, Smoothness(problem.cost)
-        self.guarantee, self.solves, self.error = guarantee_on(engine), 0, 0.0
+        self.guarantee = guarantee_on(engine)
         self._lower_bounds, self._free = form.lower_bounds(cost, nodes, engine), is_unconstrained(problem)
         slopes = smoothness.gradient(cost, nodes)
         domain = least(smoothness.edges), least(smoothness.poles)
-        self._tape = taped(nodes, [cost, *domain, *slopes, *map(best_centre, nodes, slopes)], engine)
+        self._tape = Tape(nodes, [[cost, *domain, *slopes, *map(best_centre, nodes, slopes)]], engine)
 
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
         whole = np.array([boxes.lower, boxes.upper])

@@ -8,6 +8,7 @@ import numpy as np
 
 from odebound.engines.interface import Array, Engine
 from odebound.graph.node import Node
+from odebound.methods.ranges.envelopes import Envelopes
 from odebound.methods.ranges.form import Form, LowerBounds, check_switches
 from odebound.methods.ranges.nesting import Nesting
 from odebound.methods.ranges.structure import Structure
@@ -59,8 +60,6 @@ class LPForm(Form):
             else:
                 break
         if self.envelopes and len(vertices):
-            from odebound.methods.ranges.envelopes import Envelopes
-
             bound = np.fmax(bound, Envelopes(nesting).least())
         return bound, ends
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.graph.node import Node
+from odebound.methods.bounder import Request
 from odebound.methods.method import RIGOROUS, Relaxed, Relaxer, Relaxing
 from odebound.methods.ranges.form import Form
 from odebound.methods.workspace import Workspace
@@ -31,11 +32,11 @@ class McCormickRelaxation(Relaxing):
     name: ClassVar[str] = "mccormick"
     covers = (Function,)
 
-    def relaxer(self, workspace: Workspace) -> Relaxer:
+    def relaxer(self, workspace: Workspace, request: Request) -> Relaxer:
         return _NoStates()
 
 
-class _NoStates:
+class _NoStates(Relaxer):
     guarantee = RIGOROUS
 
     def bounds(self, lower: Array, upper: Array, times: Array) -> Relaxed:

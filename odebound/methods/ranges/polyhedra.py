@@ -8,6 +8,7 @@ import numpy as np
 from odebound.engines.interface import Array
 from odebound.methods.ranges.expansions import Expansion
 from odebound.solvers.safe_bounds import rounding_error
+from odebound.solvers.simplex import solve_simplex
 
 
 class Planes(NamedTuple):
@@ -69,7 +70,6 @@ def _by_breakpoints(offsets: Array, slopes: Array) -> Array:
 
 def _by_simplex(offsets: Array, slopes: Array) -> Array:
     """The primal program, with a column for each term that lies above all of its planes."""
-    from odebound.solvers.simplex import solve_simplex
 
     terms, planes, size, boxes = slopes.shape
     error = rounding_error(abs(offsets) + abs(slopes).sum(axis=2), size + 1)

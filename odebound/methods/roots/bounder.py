@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from odebound.graph.node import Node
+from odebound.methods.bounder import Bounder
 from odebound.methods.boxes import Boxes
 from odebound.methods.method import RIGOROUS
 from odebound.methods.roots.tightening import Tightening
@@ -16,11 +17,11 @@ from odebound.methods.roots.tightening import Tightening
 _ENDS = "least_unknowns", "greatest_unknowns"
 
 
-class RootBounder:
+class RootBounder(Bounder):
+    guarantee = RIGOROUS
+
     def __init__(self, tightening: Tightening, cost: Node):
         self._model, self._hull = tightening.model, tightening.observing(cost, least_only=True)
-        self.guarantee = RIGOROUS
-        self.solves, self.error = 0, 0.0
 
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
         size, box = len(self._model.states), (boxes.lower, boxes.upper)

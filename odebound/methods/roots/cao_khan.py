@@ -7,24 +7,24 @@ quadratically around a regular root.
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.errors import InputError, suggest
-from odebound.methods.bounder import Bounder
-from odebound.methods.method import Bounding, Enclosing, Extent, Method, Relaxer, Relaxing
+from odebound.methods.bounder import Bounder, Request
+from odebound.methods.method import Bounding, Enclosing, Extent, Method, Relaxer, Relaxing, Report
 from odebound.methods.ranges.domain_notes import domain_note
+from odebound.methods.roots.bounder import RootBounder
+from odebound.methods.roots.findings import uniqueness
+from odebound.methods.roots.relaxer import RootRelaxer
 from odebound.methods.roots.residuals import as_residual
+from odebound.methods.roots.tightening import Tightening
 from odebound.methods.workspace import Workspace
 from odebound.models.implicit import Implicit
 from odebound.models.problem import Problem
 from odebound.models.quantities import as_count
-
-# The solvers load LLVM, so they are imported when they are needed.
-if TYPE_CHECKING:
-    from odebound.methods.roots.tightening import Tightening
 
 _CHOICES = {
     "solver": ("auto", "cutting-planes", "ipopt"),
@@ -61,15 +61,14 @@ class CaoKhan(Enclosing, Relaxing, Bounding):
     def suits(cls, ability: type[Method], problem: Problem) -> bool:
         return ability is not Bounding  # pavings search rigorously
 
-    def _tightening(self, workspace: Workspace) -> "Tightening":
-        from odebound.methods.roots.tightening import Tightening
+    def _tightening(self, workspace: Workspace, subdivides: bool) -> Tightening:
 
-        return Tightening(workspace, as_residual(self.residual), self.solver != "auto", self.tighten, self.pieces)
+        residual, general = as_residual(self.residual), self.solver != "auto"
+        return Tightening(workspace, residual, general, self.tighten, self.pieces, subdivides)
 
-    def enclose(self, workspace: Workspace, times: Array | None) -> Extent:
-        from odebound.methods.roots.findings import uniqueness
+    def enclose(self, workspace: Workspace, times: Array | None, report: Report | None = None) -> Extent:
 
-        tightening, problem = self._tightening(workspace), workspace.problem
+        tightening, problem = self._tightening(workspace, subdivides=True), workspace.problem
         model, cover = tightening.model, tightening.whole
         size, names = len(model.states), model.names
         lower, upper = cover.lower[:size], cover.upper[:size]
@@ -86,14 +85,12 @@ class CaoKhan(Enclosing, Relaxing, Bounding):
         message = " ".join(filter(None, (finding, tightening.warning, note)))
         return Extent(names, lower[:, 0], upper[:, 0], tightening.guarantee, message, unique)
 
-    def relaxer(self, workspace: Workspace) -> Relaxer:
-        from odebound.methods.roots.relaxer import RootRelaxer
+    def relaxer(self, workspace: Workspace, request: Request) -> Relaxer:
 
         if self.subgradient == "directional" and (count := len(workspace.problem.model.variables)) > 2:
             raise InputError(f"directional derivatives give no subgradient in {count} ranges; choose lexicographic.")
-        return RootRelaxer(self._tightening(workspace), self.solver == "ipopt", self.subgradient)
+        return RootRelaxer(self._tightening(workspace, request.subdivides), self.solver == "ipopt", self.subgradient)
 
-    def bounder(self, workspace: Workspace) -> Bounder:
-        from odebound.methods.roots.bounder import RootBounder
+    def bounder(self, workspace: Workspace, request: Request) -> Bounder:
 
-        return RootBounder(self._tightening(workspace), workspace.problem.cost)
+        return RootBounder(self._tightening(workspace, request.subdivides), workspace.problem.cost)

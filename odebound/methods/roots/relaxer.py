@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from odebound.engines.interface import Array
-from odebound.methods.method import TOLERANCE, Relaxed
+from odebound.methods.method import TOLERANCE, Relaxed, Relaxer
 from odebound.methods.roots.programs import Planes
+from odebound.methods.roots.subgradients import directional, with_rule
 from odebound.methods.roots.tightening import Tightening
 
 _IN_A_GAP = "There is no root at this point, though the relaxed equations can be met."
@@ -18,7 +19,7 @@ _NO_SLATER = (
 )
 
 
-class RootRelaxer:
+class RootRelaxer(Relaxer):
     guarantee = TOLERANCE
 
     def __init__(self, tightening: Tightening, interior_point: bool, rule: str):
@@ -47,10 +48,8 @@ class RootRelaxer:
         box = self._box(bounds, lower, upper)
         found = self._solve(*box, points)
         found = found._replace(rootless=found.rootless | bounds.empty)
-        notes = [] if self._tightening.workspace.searching else self._remarks(points, found)
+        notes = self._remarks(points, found) if self._tightening.subdivides else []  # they need a fine paving
         if slopes and len(points) and self._rule != "multipliers":
-            from odebound.methods.roots.subgradients import with_rule
-
             found, complete = with_rule(self._rule, self._tightening.programs, *box, points, found)
             notes.append("" if complete else _NO_SLATER)
         timed = Planes(found.values[:, None], found.slopes[:, None], found.errors[:, None], found.rootless)
@@ -62,7 +61,6 @@ class RootRelaxer:
         return [_IN_A_GAP if in_gap else "", self._tightening.warning]
 
     def derivatives(self, lower: Array, upper: Array, points: Array, direction: Array) -> Array:
-        from odebound.methods.roots.subgradients import directional
 
         bounds, programs = self.bounds(lower, upper, np.zeros(1)), self._tightening.programs
         box = self._box(bounds, lower, upper)

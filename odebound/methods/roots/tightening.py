@@ -17,7 +17,7 @@ from odebound.methods.roots.residuals import Residual
 from odebound.methods.workspace import Workspace
 from odebound.models.implicit import Implicit
 
-_PIECES_IN_A_SEARCH = 32
+_PIECES_OF_UNKNOWNS = 32  # enough to part a few roots
 
 Observer = Callable[[Array, Array, Array, Array, float], tuple[Array, Array]]
 
@@ -31,6 +31,7 @@ class Tightening:
     general: bool  # whether to pass the closed forms by
     rounds: bool | int
     pieces: int
+    subdivides: bool = True  # whether pieces cut the variables too; otherwise the caller does, and few are needed
 
     @property
     def model(self) -> Implicit:
@@ -66,9 +67,9 @@ class Tightening:
         return cover.lower[:size].take(places, axis=1), cover.upper[:size].take(places, axis=1)
 
     def _paving(self, contractor: Contractor, least_only: bool = False) -> Covering:
-        searching, (lower, upper) = self.workspace.searching, self.model.box
-        budget = min(self.pieces, _PIECES_IN_A_SEARCH) if searching else self.pieces
-        return Covering(contractor, upper - lower, budget, not searching, least_only)
+        lower, upper = self.model.box
+        budget = self.pieces if self.subdivides else min(self.pieces, _PIECES_OF_UNKNOWNS)
+        return Covering(contractor, upper - lower, budget, self.subdivides, least_only)
 
     def _cover(self, lower: Array, upper: Array) -> Cover:
         low, high = self.model.with_unknowns(lower, upper)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from odebound.engines.interface import Array
+from odebound.methods.bounder import Bounder
 from odebound.methods.boxes import Boxes
 from odebound.methods.semi_infinite.batch import Batch
 from odebound.methods.semi_infinite.cells import Cells, Shelves
@@ -16,10 +17,8 @@ from odebound.solvers.ends import centres
 _ROUNDS_ON_FIRST_BOX = 30
 
 
-class PavingBounder:
+class PavingBounder(Bounder):
     """A box has the rows of the model's variables, and then those of any unknowns that are decisions."""
-
-    solves, error = 0, 0.0
 
     def __init__(self, evaluator: Evaluator, contractor: Contractor, capacities: Array, guarantee: str):
         self.evaluator, self.formulation, self.guarantee = evaluator, evaluator.formulation, guarantee

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from odebound.engines.interface import Array
+from odebound.methods.bounder import Margins
 from odebound.methods.boxes import Boxes
 from odebound.methods.semi_infinite.cells import Cells
 from odebound.methods.semi_infinite.evaluator import Evaluator
@@ -14,10 +15,8 @@ from odebound.methods.semi_infinite.paving import first_paving, longest_sides
 _ROUNDS, _MOST_CELLS = 12, 16  # in which the ranges of the unknowns are split to tell roots apart
 
 
-class AlgebraicMargins:
+class AlgebraicMargins(Margins):
     """A box in which the model may be undefined, or may have no root, has no bound and so is never proved."""
-
-    solves, error = 0, 0.0
 
     def __init__(self, evaluator: Evaluator):
         self._evaluator, self._formulation, self.guarantee = evaluator, evaluator.formulation, evaluator.guarantee

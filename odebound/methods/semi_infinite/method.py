@@ -1,22 +1,25 @@
 """The method of Marendet, Goldsztejn, Chabert and Jermann (2020), with its switches."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from odebound.errors import InputError
-from odebound.methods.bounder import Bounder, Margins
+from odebound.methods.bounder import Bounder, Margins, Request
 from odebound.methods.method import Bounding, Verifying, weakest
 from odebound.methods.ranges.form import check_switches
+from odebound.methods.semi_infinite import contractors, linear
+from odebound.methods.semi_infinite.bounder import PavingBounder
+from odebound.methods.semi_infinite.curvature import SecondOrderCost
+from odebound.methods.semi_infinite.evaluator import Evaluator
+from odebound.methods.semi_infinite.formulation import Formulation
+from odebound.methods.semi_infinite.margins import AlgebraicMargins
 from odebound.methods.workspace import Workspace
 from odebound.models.equalities import RELATIVE_TOLERANCE
 from odebound.models.function import Function
 from odebound.models.implicit import Implicit
 from odebound.models.quantities import as_count, as_number
-
-if TYPE_CHECKING:
-    from odebound.methods.semi_infinite.bounder import PavingBounder
 
 _CELLS_PER_DIMENSION = 12
 
@@ -63,13 +66,10 @@ class Paving(Bounding, Verifying):
         default = {"equality_tolerance": RELATIVE_TOLERANCE} if self.equality_tolerance is None else {}
         return super().plain_options() | default
 
-    def bounder(self, workspace: Workspace, other: Bounder | None = None) -> "PavingBounder":
-        """With `other`, that bounds the cost too."""
-        from odebound.methods.semi_infinite import contractors, linear
-        from odebound.methods.semi_infinite.bounder import PavingBounder
-        from odebound.methods.semi_infinite.curvature import SecondOrderCost
-        from odebound.methods.semi_infinite.evaluator import Evaluator
-        from odebound.methods.semi_infinite.formulation import Formulation
+    def bounder(
+        self, workspace: Workspace, request: Request | None = None, other: Bounder | None = None
+    ) -> PavingBounder:
+        """With `other`, that bounds the cost too. Nothing is integrated, so no request changes the work."""
 
         formulation = Formulation(workspace.problem, self.equality_tolerance)
         evaluator, dimensions = Evaluator(formulation, workspace.engine, self.newton), formulation.dimensions
@@ -86,9 +86,6 @@ class Paving(Bounding, Verifying):
         return PavingBounder(evaluator, contractors.InTurn(tuple(steps)), capacities, guarantee)
 
     def margins(self, workspace: Workspace) -> Margins:
-        from odebound.methods.semi_infinite.evaluator import Evaluator
-        from odebound.methods.semi_infinite.formulation import Formulation
-        from odebound.methods.semi_infinite.margins import AlgebraicMargins
 
         formulation = Formulation(workspace.problem, self.equality_tolerance, verifying=True)
         return AlgebraicMargins(Evaluator(formulation, workspace.engine))

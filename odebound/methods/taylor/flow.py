@@ -10,7 +10,7 @@ import numpy as np
 
 from odebound import deadline
 from odebound.arithmetic.interval import EPSILON
-from odebound.engines.interface import Array, Mesh
+from odebound.engines.interface import Array
 from odebound.graph.evaluate import ordered
 from odebound.graph.node import Node
 from odebound.methods.taylor.extension import extension
@@ -19,7 +19,7 @@ from odebound.methods.taylor.slopes import slopes
 from odebound.methods.taylor.stepping import EARLY_STEPS, integrator
 from odebound.methods.taylor.tape import TINIEST, TINY, Header, Tape
 from odebound.methods.workspace import Workspace
-from odebound.models.constraints import Constraint
+from odebound.models.constraints import Constraint, spans
 
 _TURN = 0.1  # a disturbance is overestimated by about the step times the Jacobian; keep that this small
 _ORDINARY = 1e20  # products of several sizes within this factor of one stay far above TINY
@@ -29,7 +29,7 @@ _FUTILE_STEPS = 1e3  # for a model too stiff to arrive: enough to answer for its
 
 @dataclass(frozen=True)
 class Effort:
-    """What is asked of a solve. None of it bears on validity."""
+    """What is asked of a solve. None of it bears on validity. The integrator reads the fields in this order."""
 
     tolerance: float
     share: float = 0.1  # the error from time, as a part of the error that the box's width brings anyway
@@ -85,18 +85,19 @@ class Flow:
         watched: Sequence[Constraint] = (),
     ):
         self.model = model = workspace.ode
+        phases = model.phases
         self.active, self.ring, self._watched = list(active), ring(len(active), degree), watched
-        self._entry, self._output_count = integrator(getattr(workspace.native, "threads", None)), len(outputs)
+        self._entry, self._output_count = integrator(workspace.native.threads), len(outputs)
         residuals = [constraint.residual for constraint in watched]
         used = set(ordered([*model.expressions, *outputs, *residuals]))
         parameters = (*model.variable_nodes, *(signal.node for signal in model.disturbances))
         self._place = {node: index for index, node in enumerate(parameters)}
-        self._steady = [node for node in (*parameters, *(control.node for control in model.controls)) if node in used]
-        entries, self._origin = slopes(model.rates, model.states, model.symbols), model.origin
+        self._steady = [node for node in (*parameters, *phases.held) if node in used]
+        entries, self._origin = slopes(phases.rates, model.states, model.symbols), phases.origin
         main, jacobian = (
             Tape(x, orders, self._steady, (model.time, *model.states), self._origin) for x in (self.ring, ring(0, 0))
         )
-        for section in (model.initial, model.rates, outputs, residuals):
+        for section in (model.initial, phases.rates, outputs, residuals):
             main.section(section)
         jacobian.section(entries.values())
         sizes = np.append(workspace.simulator.peaks, np.abs(model.box).max(axis=0))
@@ -118,19 +119,17 @@ class Flow:
 
     def _schedule(self, times: Array) -> tuple[Array, ...]:
         """The tables that say what happens at each point of the mesh."""
-        model = self.model
-        ends = np.array([end for constraint in self._watched for end in constraint.span or ()])
-        mesh = Mesh.of(np.union1d(model.breaks, ends), times).times
-        sources = np.empty((len(mesh), len(self._steady)), np.int64)
-        controls = {control.node: control for control in model.controls}
+        phases, windows = self.model.phases, spans(self._watched)
+        mesh = phases.mesh(times, windows.ravel()).times
+        places, sources = (
+            self._place | phases.held_at(mesh, self._place),
+            np.empty((len(mesh), len(self._steady)), np.int64),
+        )
         for column, node in enumerate(self._steady):
-            sources[:, column] = (
-                model.stage(controls[node], mesh, self._place) if node in controls else self._place[node]
-            )
+            sources[:, column] = places[node]
         fresh, rows = np.append(True, np.diff(sources, axis=0).any(axis=1)), np.full(len(mesh), -1)
         rows[np.searchsorted(mesh, times)] = np.arange(len(times))
-        spans = np.reshape([constraint.span for constraint in self._watched], (-1, 2))
-        watched = (spans[:, 0] <= mesh[:, None]) & (mesh[:, None] < spans[:, 1])
+        watched = (windows[:, 0] <= mesh[:, None]) & (mesh[:, None] < windows[:, 1])
         return sources, np.column_stack([fresh, rows]), watched, mesh
 
     def __call__(
@@ -159,10 +158,7 @@ class Flow:
         parameters = np.stack([centre, radius * linear, radius * ~linear], axis=1).reshape(3 * len(centre), count)
         shape, states = (len(times), self._output_count), len(model.states)
         plan = states, len(self._steady), len(mesh), *self._plan, keep_models
-        settings = [
-            getattr(effort, name) for name in ("tolerance", "share", "steps", "ceiling", "cutoff", "level", "give_up")
-        ]
-        settings.append(_TURN if model.disturbances else np.inf)
+        settings = [*vars(effort).values(), _TURN if model.disturbances else np.inf]
         integers = self._main[0].copy()  # another thread may solve at the same time, with its own deadline
         integers[Header.EXPIRED] = ctypes.addressof(deadline.current().expired)
         ranges, models, path, curvature, last, (reached, steps) = self._entry(

@@ -9,12 +9,14 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.graph.node import Node
+from odebound.methods.bounder import Margins
 from odebound.methods.boxes import Boxes
 from odebound.methods.method import RIGOROUS
 from odebound.methods.taylor.flow import Effort, Flow
 from odebound.methods.workspace import Workspace
-from odebound.models.constraints import Constraint
-from odebound.simulation.margins import dense_times, in_force, inequalities, residuals, spans
+from odebound.models.constraints import Constraint, in_force, spans
+from odebound.models.problem import inequalities
+from odebound.simulation.margins import dense_times, residuals
 
 FlowFactory = Callable[[Workspace, Sequence[int], Sequence[Node], Sequence[Constraint]], Flow]
 
@@ -67,7 +69,7 @@ def _bit_patterns(count: int) -> Array:
     return patterns
 
 
-class TaylorMargins:
+class TaylorMargins(Margins):
     """A counterexample takes each disturbance at an end of its range on each of some equal stages."""
 
     guarantee = confirmed = RIGOROUS
@@ -82,12 +84,11 @@ class TaylorMargins:
         self.constraints = inequalities(workspace.problem) if constraints is None else constraints
         self.workspace, self._new_flow, model = workspace, new_flow, workspace.ode
         self._active = model.wide if active is None else active
-        self.solves, self.error = 0, 0.0
         self._staged = workspace
         if model.disturbances:
             problem = copy.copy(workspace.problem)
             problem.model = model.with_staged_disturbances(_COARSE_STAGES * _FINER)
-            self._staged = Workspace(problem, workspace.engine, workspace.tolerance, True)
+            self._staged = replace(workspace, problem=problem)
         self._ends = [end[len(model.variables) :] for end in self._staged.ode.box]
         self._patterns = np.repeat(_bit_patterns(_COARSE_STAGES * len(model.disturbances)), _FINER, axis=0)
         self._futile, self._blunt = False, bool(model.disturbances)  # whether bounds keep an excess at single points

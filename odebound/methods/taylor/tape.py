@@ -15,7 +15,7 @@ import numpy as np
 from odebound import deadline
 from odebound.arithmetic.interval import EPSILON, Interval
 from odebound.engines.interface import Array
-from odebound.errors import UnsupportedError
+from odebound.errors import Cause, UncoveredError
 from odebound.graph.elementary import ELEMENTARY, LARGEST_MULTIPLIED_POWER
 from odebound.graph.evaluate import evaluate, ordered
 from odebound.graph.node import Node, as_node, variable
@@ -262,7 +262,8 @@ class Tape:
             case "min" | "max":
                 return self._extreme(a, b, 1 if name == "max" else -1)
         if not isinstance(name, str) or name not in ELEMENTARY:
-            raise UnsupportedError(f"Taylor models do not cover {getattr(name, 'name', name)}; choose another method.")
+            what = f"Taylor models do not cover {name if isinstance(name, str) else name.name}"
+            raise UncoveredError(Cause(what, "choose another method"))
         return self._function(name, a)
 
     def finished(self, tiny: float, address: Callable[[str], int]) -> tuple[Array, Array, list[int]]:

@@ -9,11 +9,10 @@ import numpy as np
 from odebound import deadline
 from odebound.arithmetic.interval import NearestInterval
 from odebound.engines.interface import Array
+from odebound.errors import Cause
 from odebound.graph.node import Node
-from odebound.methods.inequalities.harrison import bindings
 from odebound.methods.interval_outputs import IntervalOutputs
-from odebound.methods.method import RIGOROUS
-from odebound.methods.reach import Reach
+from odebound.methods.method import RIGOROUS, Reach, Report
 from odebound.methods.stopping import default_times, explanation, shortened
 from odebound.methods.taylor.flow import Effort, Flow
 from odebound.methods.taylor.subdivision import Parts, Subdivision
@@ -39,32 +38,33 @@ class TaylorTube:
         self._model = workspace.ode
         self._flow = new_flow(self._model.states, ())
         self._effort = Effort(workspace.tolerance, steps=min(1e6, max(_WORK / 8 / self._flow.work, 1e4)))
-        self.excess = np.inf
+        self.excess = np.inf  # how much wider than the true range the tube may be, as a part of that
+        self.cause: Cause | None = None  # why it ends early
 
-    def reach(self, times: Array | None) -> Reach:
+    def reach(self, times: Array | None, report: Report | None) -> Reach:
         model, simulator = self._model, self._workspace.simulator
         times = asked = default_times(model) if times is None else times
         # Where a trajectory ends, no tube can go on, and splitting toward that time would never finish.
         sampled = simulator(spread_points(*simulator.box, 4 if simulator.stiff else 32), times[-1:], 1e-8)
         first = int(np.argmin(sampled.reached))
-        message = ""
         if (end := float(sampled.reached[first])) < times[-1]:
             times = shortened(model, asked, model.span[0] + _SHORT_OF_THE_END * (end - model.span[0]))
-            message = self._why(end, np.repeat(sampled.last[:, first, None], 2, axis=1))
+            self.cause = self._why(end, np.repeat(sampled.last[:, first, None], 2, axis=1))
         subdivision, noise = Subdivision(self._flow, times, self._effort, model.box), _NOISE * self._effort.tolerance
         if deadline.current().expired.value:
             return self._cut_short(subdivision.parts, times)
         budget = (_MOST_PARTS, _WORK) if self._boxes is None else (self._boxes, np.inf)
         with deadline.share(_FOR_SPLITTING) as limit, suppress(deadline.Expired):
-            subdivision.refine(self._tightness, noise * simulator.peaks, *budget, self._workspace.progress)
+            subdivision.refine(self._tightness, noise * simulator.peaks, *budget, report)
         self._parts = parts = subdivision.parts
         self.excess = float(subdivision.excess(noise * simulator.peaks).max())
         lower, upper = parts.low.min(axis=2), parts.high.max(axis=2)
         if np.isnan(lower + upper).any():
-            message = self._why_stopped(parts, message, times[-1])
+            self.cause = self._why_stopped(parts, self.cause, times[-1])
             times = shortened(model, asked, float(parts.reached.min()))
             lower, upper = self._hull(self._flow, times, times)
-        elif not message and self.excess > self._tightness:
+        message = str(self.cause or "")
+        if not message and self.excess > self._tightness:
             message = self._why_loose(len(parts.reached), out_of_time=not limit.remaining)
         kept = max(1, int(np.cumprod(~np.isnan(lower + upper).any(axis=1)).sum()))
         self._times = times[:kept]
@@ -83,11 +83,8 @@ class TaylorTube:
         message = f"{deadline.current().reason} The tube had come to t = {root.reached[0]:.6g}."
         return Reach(self._times, lower[:kept], upper[:kept], self.at, RIGOROUS, False, message, during=self.during)
 
-    def _why(self, time: float, ends: Array) -> str:
-        model = self._model
-        box = [NearestInterval(entry.low, entry.high) for entry in model.variables]
-        given = bindings(model, time, time, box, [NearestInterval.of(*pair) for pair in ends])
-        return explanation(self._workspace.simulator, time, given)
+    def _why(self, time: float, ends: Array) -> Cause:
+        return explanation(self._workspace.simulator, time, [NearestInterval.of(*pair) for pair in ends])
 
     def _why_loose(self, count: int, out_of_time: bool) -> str:
         if self._model.disturbances:
@@ -99,15 +96,14 @@ class TaylorTube:
         advice = "the time limit ended the splitting" if out_of_time else "raise boxes or degree"
         return f"With {parts}, the bounds may still be {amount} wider than the true range; {advice}."
 
-    def _why_stopped(self, parts: Parts, expected: str, target: float) -> str:
+    def _why_stopped(self, parts: Parts, expected: Cause | None, target: float) -> Cause:
         first, start = int(np.argmin(parts.reached)), self._model.span[0]
         time = float(parts.reached[first])
         if expected and time - start > 0.9 * (target - start):
             return expected
         if parts.exhausted[first]:
-            return (
-                f"At t = {time:.6g} Taylor models ran out of steps, as on a very stiff model; try the method harrison."
-            )
+            what = f"at t = {time:.6g} Taylor models ran out of steps, as on a very stiff model"
+            return Cause(what, "try the method harrison")
         return self._why(time, parts.last[..., first])
 
     def _batches(self) -> list[tuple[Array, Array]]:
@@ -132,10 +128,11 @@ class TaylorTube:
         if set(expressions) <= set(model.states):
             return lower, upper
         states, outputs = self._during(model.states, windows), IntervalOutputs(self._workspace, expressions)
+        guards = model.phases.starts
         for row, (start, end) in enumerate(windows):
-            starts = np.append(start, model.breaks[(start < model.breaks) & (model.breaks <= end)])
+            starts = np.append(start, guards[(start < guards) & (guards <= end)])
             low, high = (np.tile(side[row, :, None], (len(starts), 1, 1)) for side in states)
-            low, high = outputs.of_states(model.box, starts, low, high, np.append(starts[1:], end))
+            low, high = outputs(model.box, starts, low, high, np.append(starts[1:], end))
             lower[row] = np.fmax(lower[row], low.min(axis=(0, 2)))
             upper[row] = np.fmin(upper[row], high.max(axis=(0, 2)))
         return lower, upper

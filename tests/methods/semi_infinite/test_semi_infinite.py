@@ -13,6 +13,7 @@ from odebound import Uncertain, deadline
 from odebound.arithmetic.exact import exact_value
 from odebound.engines import engine_named
 from odebound.graph.node import variable
+from odebound.methods.bounder import Request
 from odebound.methods.ranges.lp_form import LPForm
 from odebound.methods.semi_infinite.evaluator import Evaluator
 from odebound.methods.semi_infinite.method import Paving
@@ -261,7 +262,7 @@ def test_a_bound_of_the_cost_alone_combines_with_constraints(method):
 def test_monotonicity_in_one_case_does_not_fix_a_decision_for_all():
     problem = plain(lambda p: p[0] * (p[1] + 0.5), [(-1, 1), Uncertain(-1, 1)])
     found, workspace = ob.minimize(problem, "lp-form"), Workspace(problem, engine_named("native"), 1e-8)
-    bounder = Paving().bounder(workspace, LPForm().bounder(workspace))
+    bounder = Paving().bounder(workspace, other=LPForm().bounder(workspace, Request(1e-8)))
     assert found.bound <= 0 <= found.fun <= 1e-3 and bounder(bounder.root(), np.inf).bound <= 0
 
 

@@ -11,7 +11,7 @@ from mpmath import mp
 from random_odes import CASES
 
 import odebound as ob
-from odebound.methods.taylor.method import Automatic
+from odebound.strategies.automatic import Automatic
 
 CRUDE = {"order": 2, "degree": 1, "boxes": 1, "tolerance": 1e-4}
 LONG_STEPS = {"order": 4, "degree": 2, "boxes": 1, "tolerance": 1e-4}

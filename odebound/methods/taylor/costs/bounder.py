@@ -1,25 +1,25 @@
 """Rigorous lower bounds from Taylor models of the outputs, with domain reduction."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from odebound.engines.interface import Array
-from odebound.graph.node import Node
+from odebound.methods.bounder import Bounder, Request
 from odebound.methods.boxes import Boxes
 from odebound.methods.goal import Goal
-from odebound.methods.inequalities.bounder import least_cost
 from odebound.methods.method import RIGOROUS
 from odebound.methods.taylor.costs.lagrangian import combined, lowered, under_sum
 from odebound.methods.taylor.costs.least_squares import along, cost_of, level_of, residual_models, under_squares
 from odebound.methods.taylor.costs.quadratic import Minimum, minimum
 from odebound.methods.taylor.flow import Effort, Flow, scaled_box
-from odebound.methods.workspace import Workspace
 from odebound.solvers.safe_bounds import rounding_error, sum_below
 
-_TIGHTEST, _LOOSEST, _PART_OF_GAP = 1e-13, 1e-3, 0.1
-_SHARE, _CEILING = 0.15, 1.0
+_TIGHTEST, _LOOSEST = 1e-13, 1e-3  # tolerances: near rounding, and the loosest at which steps still succeed
+_PART_OF_GAP = 0.1  # that the error of integration may take
+_SHARE, _CEILING = 0.15, 1.0  # see `Effort`: a search gives a box up sooner than a tube does, since it will split it
+_MOST_STEPS, _FEW_STEPS = 1e5, 5e3  # the latter where a cheaper method can take over from a stiff solve
 _MOST_NUMBERS = 8_000_000  # of Taylor models in memory at once
 
 
@@ -33,16 +33,13 @@ def narrowed(boxes: Boxes, active: Sequence[int], lower: Array, upper: Array) ->
     return replace(boxes, lower=low, upper=high)
 
 
-class ModelBounder:
-    guarantee = RIGOROUS
+class ModelBounder(Bounder):
+    guarantee, error = RIGOROUS, np.nan
 
-    def __init__(self, workspace: Workspace, goal: Goal, new_flow: Callable[[Sequence[int], Sequence[Node]], Flow]):
-        self._workspace, self._goal, self._flow = workspace, goal, new_flow(goal.chosen, goal.outputs)
-        self._ring, self.solves, self.error = self._flow.ring, 0, np.nan
-        lower, upper = workspace.problem.model.box
+    def __init__(self, goal: Goal, flow: Flow, request: Request):
+        self._goal, self._flow, self._ring, self._request = goal, flow, flow.ring, request
+        lower, upper = goal.problem.model.box
         self._scale, self._sensitivity = np.where(lower < upper, upper - lower, 1.0), 0.0
-        self.exhausted = False  # whether most of the last batch ran out of steps
-        self.failed = np.empty(0, bool)  # for each box of the last batch, whether it got no bound
 
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
         goal = self._goal
@@ -53,9 +50,8 @@ class ModelBounder:
             return Boxes.joined([self._bound(boxes[part], cutoff) for part in parts])
 
     def _bound(self, boxes: Boxes, cutoff: float) -> Boxes:
-        goal, workspace = self._goal, self._workspace
-        targets = goal.targets()
-        steps = 1e5 if workspace.rigorous or not workspace.searching else 5e3
+        goal, targets = self._goal, self._goal.targets()
+        steps = _MOST_STEPS if self._request.rigorous or self._request.persistent else _FEW_STEPS
         effort = Effort(
             self._tolerance(boxes, cutoff),
             _SHARE,
@@ -67,7 +63,7 @@ class ModelBounder:
         found = self._flow(*ends, goal.times, effort, keep_models=True, targets=targets)
         self.solves += len(found.reached)
         self.exhausted = bool(found.exhausted.mean() > 0.5)
-        bound = np.fmax.reduce(goal.by_scenario(least_cost(goal, found.lower, found.upper)), axis=0)
+        bound = np.fmax.reduce(goal.by_scenario(goal.least_cost(found.lower, found.upper)), axis=0)
         self.failed = np.append(self.failed, np.isnan(bound))
         # A solve that fails has not seen the variables that act later, so every other split is of the widest side.
         blind = goal.by_scenario(found.reached < goal.times[-1]).any(axis=0) & (boxes.depth % 2 == 1)
@@ -96,8 +92,8 @@ class ModelBounder:
 
     def _tolerance(self, boxes: Boxes, cutoff: float) -> float:
         """Steps need be no more accurate than what still separates the boxes from the cutoff, or than their size."""
-        if not self._workspace.searching:
-            return self._workspace.tolerance
+        if self._request.persistent:
+            return self._request.tolerance
         width = np.median((boxes.radius / self._scale).max(axis=0, initial=0.0))
         needed = _PART_OF_GAP * np.median(cutoff - boxes.bound) / self._sensitivity
         return float(np.clip(np.fmin(needed, width**2), _TIGHTEST, _LOOSEST))

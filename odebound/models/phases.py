@@ -1,0 +1,117 @@
+"""An ODE as integrators and methods see it: phases on which the rate is smooth, and what lies between them.
+
+A phase ends at a guard. A timed guard is a time that is known beforehand, as where a control goes on to its next
+stage. Any other guard is a function of the time and the states that crosses zero, as the operand of `abs` does. The
+states are continuous across both. What a timed guard resets is the held values: each control takes its next variable.
+
+One graph gives the rates of all phases, so that code is compiled once however many there are. A `clock`, which is any
+time of a phase before its end, selects the held values.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from odebound.arithmetic.domains import Restriction, restrictions
+from odebound.arithmetic.interval import Interval
+from odebound.engines.interface import Array, Mesh
+from odebound.graph.evaluate import dependents, evaluate, ordered
+from odebound.graph.kernel import System, as_nodes
+from odebound.graph.monitors import Monitor, monitors
+from odebound.graph.node import Node, as_node
+from odebound.graph.scalar import Condition, Scalar, both, less, negation, select
+from odebound.models.model import Model
+
+_LATE = 0.25  # a span shorter than this part of its start is counted from that start, and the subtraction is exact
+
+
+class Phases:
+    def __init__(self, model: Model, time: Node, span: tuple[float, float], rates: tuple[Node, ...]):
+        self._model, self._time, self.rates = model, time, rates
+        start, end = map(Fraction, span)
+        self.origin = span[0] if end - start < _LATE * abs(start) else 0.0  # what integrators count time from
+        self.held = tuple(control.node for control in model.controls)
+        # For each number of stages, the doubles nearest to the times at which they start.
+        self._switches = {
+            count: [float(start + Fraction(k, count) * (end - start)) for k in range(count)]
+            for count in {1} | {len(control.stages) for control in model.controls}
+        }
+        self.starts: Array = np.unique(np.concatenate([*self._switches.values()]))  # the start, and the timed guards
+
+    @cached_property
+    def monitors(self) -> dict[Node, list[Monitor]]:
+        """By operation: the guards that are not timed, and the operands that decide how brief a pulse can be."""
+        model = self._model
+        return monitors(self.rates, (self._time, *model.states), (signal.node for signal in model.disturbances))
+
+    def monitors_at(self, values: Mapping[Node, Node]) -> list[Monitor]:
+        """The same, with other nodes for the model's symbols."""
+        listed = [entry for entries in self.monitors.values() for entry in entries]
+        found = evaluate([entry.value for entry in listed], values, as_node)
+        return [entry._replace(value=value) for entry, value in zip(listed, found, strict=True)]
+
+    @cached_property
+    def restrictions(self) -> list[Restriction]:
+        """The operands of the rates that have a domain to keep to."""
+        return restrictions(self.rates)
+
+    @cached_property
+    def moving(self) -> set[Node]:
+        """The nodes of the rates that change within a phase."""
+        return dependents(ordered(self.rates), (self._time, *self._model.states))
+
+    def mesh(self, times: Array, guards: Iterable[float] = ()) -> Mesh:
+        """The times, with every timed guard up to the last of them. A caller may add `guards` of its own."""
+        return Mesh.of(np.union1d(self.starts, list(guards)), times)
+
+    def held_at(self, clock: Scalar, values: Mapping[Node, Any]) -> dict[Node, Any]:
+        """The held values in the phase of a clock, from values of the variables in any arithmetic."""
+        found = {}
+        for control in self._model.controls:
+            value = values[control.stages[0]]
+            for stage, start in zip(control.stages[1:], self._switches[len(control.stages)][1:], strict=True):
+                value = select(less(clock, start), value, values[stage])
+            found[control.node] = value
+        return found
+
+    def sources(self, clock: Scalar) -> dict[Node, dict[Node, Condition]]:
+        """For each held value, the variables that it takes in turn, each with whether it does so at the clock."""
+        found = {}
+        for control in self._model.controls:
+            before = [False, *(less(clock, start) for start in self._switches[len(control.stages)][1:]), True]
+            found[control.node] = {x: both(negation(before[k]), before[k + 1]) for k, x in enumerate(control.stages)}
+        return found
+
+    def bindings(
+        self,
+        time: Any,
+        clock: Scalar,
+        box: Sequence[Any],
+        states: Sequence[Any],
+        lift: Callable[[Any], Any],
+        held: Mapping[Node, Any] | None = None,
+    ) -> dict[Node, Any]:
+        """Enclosures of the symbols of the rates, in the arithmetic of `lift`. There may be fewer states, or none."""
+        model = self._model
+        values = dict(zip(model.variable_nodes, box, strict=True)) | dict(zip(model.states, states, strict=False))
+        values |= self.held_at(clock, values) if held is None else held
+        values |= {signal.node: lift(Interval(signal.low, signal.high)) for signal in model.disturbances}
+        return values | {self._time: lift(time)}
+
+    def system(
+        self,
+        clock: Node,
+        states: Sequence[Node],
+        inputs: Sequence[Node],
+        initial: Iterable[Scalar],
+        rates: Iterable[Scalar],
+        references: Iterable[int],
+        monitored: Iterable[Monitor],
+        resets: Iterable[Scalar] = (),
+    ) -> System:
+        """Equations that are derived from the model's, for an engine to solve on a `mesh`."""
+        graphs = as_nodes(initial), as_nodes(rates), tuple(references), as_nodes(resets), tuple(monitored)
+        return System(self._time, clock, tuple(states), tuple(inputs), *graphs, self.origin)
