@@ -90,9 +90,8 @@ class Discretised(maingopy.MAiNGOmodel):
         x = _written(model.initial, given)
         states, inequalities = {model.span[0]: x}, []
         for (start, end), clock in zip(itertools.pairwise(mesh.times.tolist()), mesh.clocks, strict=True):
-            for control in model.controls:
-                numbers = {stage: float(k) for k, stage in enumerate(control.stages)}
-                given[control.node] = given[control.stages[int(model.stage(control, clock, numbers))]]
+            for held, stages in model.phases.sources(clock).items():
+                given[held] = next(given[stage] for stage, now in stages.items() if now)
             count = max(1, math.ceil(self.steps * (end - start) / (model.span[1] - model.span[0]) - 1e-9))
             for t, after in itertools.pairwise(np.linspace(start, end, count + 1).tolist()):
                 x = self._step(given, t, x, after - t)

@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 import signal
 import subprocess
 import sys
@@ -11,7 +10,6 @@ import zipfile
 from concurrent.futures import Future
 from pathlib import Path
 
-import numpy as np
 import psutil
 import pytest
 from distributed import Client, LocalCluster
@@ -94,22 +92,6 @@ def test_a_later_format_is_refused(tmp_path):
         archive.writestr("header.json", '{"format": "odebound result", "version": 99}')
     with pytest.raises(ob.InputError, match="upgrade odebound"):
         ob.load_result(tmp_path / "result")
-
-
-def test_files_of_format_version_1_open(tmp_path):
-    problem = ob.load(STORED / "version_1_case.toml")
-    found = ob.minimize(problem, checkpoint=shutil.copy(STORED / "version_1_checkpoint.zip", tmp_path))
-    assert "Resumed" in found.message
-    assert (found.status, found.fun) == ("optimal", pytest.approx(0.14747609, abs=1e-7))
-    tube = ob.load_result(STORED / "version_1_tube.zip")
-    assert (tube.names, tube.guarantee) == (("prey", "predator"), "rigorous")
-    assert tube.upper[-1, 0] - tube.lower[-1, 0] == pytest.approx(0.052, abs=1e-3)
-    assert np.all(tube(5.05)[0] < tube(5.05)[1])
-    fit = ob.load_result(STORED / "version_1_fit.zip")
-    assert sum(np.sum(x["residual"] ** 2) for x in fit.residuals.values()) == pytest.approx(fit.fun)
-    verdict = ob.load_result(STORED / "version_1_verdict.zip")
-    assert (verdict.status, verdict.constraint, verdict.time) == ("violated", None, None)
-    assert verdict.counterexample["x.initial"] > 1.5
 
 
 def calls_an_implicit_function():

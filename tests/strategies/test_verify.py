@@ -186,3 +186,13 @@ def test_the_defaults_fall_back_for_a_rate_that_calls_an_implicit_function(engin
     assert (found.status, found.guarantee) == ("proved", "tolerance")
     found = ob.minimize(problem, engine=engine)
     assert (found.status, found.guarantee, found.fun) == ("optimal", "tolerance", pytest.approx(-most))
+
+
+def test_the_time_of_a_failure_that_falls_between_all_samples_is_one_at_which_it_fails():
+    def crest(x):
+        return -np.cos(87 * (x - 0.167))
+
+    model = ob.ODE(lambda t, x, p: -p[0] * x[0], [0.2035], [(0.55, 0.65)], (0, 0.93))
+    result = ob.verify(ob.Problem(model, always=lambda t, x, p: crest(x[0]) <= 0.99999))
+    assert result.status == "violated"
+    assert crest(0.2035 * np.exp(-result.counterexample["p[0]"] * result.time)) > 0.99999 - 1e-9

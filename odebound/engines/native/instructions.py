@@ -5,10 +5,13 @@ import struct
 from collections.abc import Callable
 from typing import Any
 
-from odebound.engines.lowering import is_literal
-from odebound.engines.native.machine import lanes
+import numpy as np
 
-LANES = lanes()
+from odebound.engines.lowering import is_literal
+
+# How many boxes one instruction handles. NumPy knows the processor, and asking it spares loading LLVM on import.
+_EXTENSIONS = np.show_config(mode="dicts").get("SIMD Extensions", {})
+LANES = 8 if {"AVX512F", "X86_V4"} & {*_EXTENSIONS.get("baseline", ()), *_EXTENSIONS.get("found", ())} else 4
 VECTOR, MASK, BITS = (f"<{LANES} x {element}>" for element in ("double", "i1", "i64"))
 
 _ARITHMETIC = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}

@@ -4,8 +4,6 @@ import ctypes
 import threading
 from functools import cache, lru_cache
 
-import llvmlite.binding as llvm
-
 from odebound.deadline import abandonable
 from odebound.engines.native.cache import KeptCode
 
@@ -15,6 +13,8 @@ FAILED_ALLOCATIONS = ctypes.c_int64(0)  # a routine that gets no memory counts t
 
 @cache
 def _features() -> str:
+    import llvmlite.binding as llvm
+
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     llvm.add_symbol("odebound_failed_allocations", ctypes.addressof(FAILED_ALLOCATIONS))
@@ -24,16 +24,12 @@ def _features() -> str:
         return ""
 
 
-@cache
-def lanes() -> int:
-    """How many boxes one instruction handles."""
-    return 8 if "+avx512f" in _features() else 4
-
-
 class MachineCode:
     """A compiled module. Its addresses are good for as long as it lives."""
 
     def __init__(self, text: str):
+        import llvmlite.binding as llvm
+
         with _LOCK:
             features = _features()
             # The graph has no repeated or dead work left, so only the code generator runs. It never fuses

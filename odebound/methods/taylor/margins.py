@@ -177,21 +177,23 @@ class TaylorMargins(Margins):
         least, greatest, _ = self.validated(False)(whole, whole)
         return -greatest, np.fmin(-least, self._known_margin(points))
 
-    def failure(self, point: Array) -> tuple[str, float]:
+    def failure(self, point: Array) -> tuple[str, float | None]:
         """The constraint that a counterexample fails first, and a time at which it just has."""
         whole, simulator = self.completed(point[:, None]), self._staged.simulator
         found = self.validated(False).first_failure(whole)
+        if found is None and self._failing is not None:  # the shorter steps on boxes showed a brief violation
+            found = self.validated(True).first_failure(point[:, None])
         times = self._times if found is None else np.append(self._times[self._times < found[1]], found[1])
         for _ in range(_ZOOMS):
             excess = residuals(simulator, self.constraints, whole, times, _ACCURATE, hurried=False)[..., 0]
             excess = np.nan_to_num(excess, nan=-np.inf)
-            if found is not None and excess.max() <= 0:  # it fails by less than a simulation can tell
+            if excess.max() <= 0:  # it fails by less, or more briefly, than this simulation can tell
                 break
-            row = int(np.argmax(excess.max(axis=0) >= min(excess.max(), np.nextafter(0, 1))))
+            row = int(np.argmax(excess.max(axis=0) > 0))
             found = int(excess[:, row].argmax()), float(times[row])
             times = np.unique(np.linspace(times[max(row - 1, 0)], times[row], 33))
-        assert found is not None
-        return self.constraints[found[0]].text, found[1]
+        index, time = found or (int(excess.max(axis=1).argmax()), None)
+        return self.constraints[index].text, time
 
     def named(self, point: Array) -> dict[str, Any]:
         return self._staged.ode.named(self.completed(point[:, None])[:, 0])

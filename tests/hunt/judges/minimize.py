@@ -123,6 +123,7 @@ class Minimize(LowerBound):
         slack = ALLOWANCE * (self.objective.size + abs(fun))
         agrees = least.max(axis=1) <= self.sign * fun + slack
         if not self.system.named("Uncertain"):  # otherwise `fun` is only a bound of the worst case
-            agrees &= self.sign * fun - slack <= most[:, 0]
+            # `fun` is the upper end of an enclosure, which may take a tenth of the gap.
+            agrees &= self.sign * fun - slack - 0.1 * self.atol <= most[:, 0]
         if not (feasible & agrees).any():
             yield f"fun is {fun!r}, but {point} has {(self.sign * least.max(axis=1)).tolist()}"

@@ -1,0 +1,44 @@
+"""What release f92ddeb offered still works. `stored/` has the code of its manual and notebooks, and files it wrote."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from manual import run_page
+
+import odebound as ob
+from odebound.methods.description import fingerprint
+
+STORED = Path(__file__).parent / "stored"
+RELEASE = STORED / "release_f92ddeb"
+EXPECTED = json.loads((RELEASE / "results" / "expected.json").read_text("utf-8"))
+
+
+@pytest.mark.parametrize("page", sorted(RELEASE.glob("*.md")), ids=lambda page: page.stem)
+def test_the_code_of_its_manual_runs(page, tmp_path, monkeypatch):
+    run_page(page, RELEASE / "cases", tmp_path, monkeypatch)
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_a_stored_result_opens_with_its_whole_problem(name):
+    result = ob.load_result(RELEASE / "results" / f"{name}.zip")
+    assert repr(result) == EXPECTED[name]["text"]
+    assert fingerprint(result._workspace.problem) == EXPECTED[name]["fingerprint"]
+
+
+def test_files_of_format_version_1_open(tmp_path):
+    problem = ob.load(STORED / "version_1_case.toml")
+    found = ob.minimize(problem, checkpoint=shutil.copy(STORED / "version_1_checkpoint.zip", tmp_path))
+    assert "Resumed" in found.message
+    assert (found.status, found.fun) == ("optimal", pytest.approx(0.14747609, abs=1e-7))
+    tube = ob.load_result(STORED / "version_1_tube.zip")
+    assert (tube.names, tube.guarantee) == (("prey", "predator"), "rigorous")
+    assert tube.upper[-1, 0] - tube.lower[-1, 0] == pytest.approx(0.052, abs=1e-3)
+    assert np.all(tube(5.05)[0] < tube(5.05)[1])
+    fit = ob.load_result(STORED / "version_1_fit.zip")
+    assert sum(np.sum(x["residual"] ** 2) for x in fit.residuals.values()) == pytest.approx(fit.fun)
+    verdict = ob.load_result(STORED / "version_1_verdict.zip")
+    assert (verdict.status, verdict.constraint, verdict.time) == ("violated", None, None)
+    assert verdict.counterexample["x.initial"] > 1.5
