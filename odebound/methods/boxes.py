@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from odebound.engines.interface import Array
+from odebound.solvers.bisection import halves
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +58,8 @@ class Boxes:
 
     def halves(self, sides: Array) -> "Boxes":
         """Both halves of each box in turn, split across the given variable."""
-        columns = np.arange(len(self))
-        middle, halves = self.centre[sides, columns], self[np.repeat(columns, 2)]
-        halves.upper[sides, 2 * columns] = halves.lower[sides, 2 * columns + 1] = middle
-        return halves
+        lower, upper = halves(self.lower, self.upper, sides)
+        return replace(self[np.arange(len(self)).repeat(2)], lower=lower, upper=upper)
 
     def with_replaced(self, chosen: Array, found: "Boxes") -> "Boxes":
         """The same boxes in the same order, with `found` in the places of the chosen ones."""

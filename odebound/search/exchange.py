@@ -1,46 +1,47 @@
 """Good points of a problem on an ODE: multistart, local solves, and an exchange of times and scenarios."""
 
-from contextlib import suppress
-
 import numpy as np
 
 from odebound import deadline
 from odebound.engines.interface import Array
-from odebound.methods.boxes import Boxes
 from odebound.methods.method import RIGOROUS
 from odebound.methods.workspace import Workspace
 from odebound.search.descent import FEASIBILITY, Descent
 from odebound.search.domain import Domain
 from odebound.search.limits import Limits
-from odebound.search.points import Incumbent
+from odebound.search.points import Incumbent, Multistart
 from odebound.search.proofs import Prover
 from odebound.search.scales import Scales
 from odebound.simulation.margins import dense_times, in_force, residuals
 from odebound.simulation.sensitivities import ACCURATE, Sensitivities
 from odebound.solvers.ends import spread_points
 
-_FIRST_POINTS, _FIRST_SOLVES, _POINTS_PER_BATCH, _SAMPLED_SCENARIOS = 128, 2, 16, 32
-_ROUNDS, _ZOOMS = 20, 4
-_ROUGH, _EARLY_PICKS = 1e-7, 16
-_RUNAWAY = 1e3  # scales, by which a constraint fails
-_LEAST_SPARE, _MOST_SPARE = 2 * FEASIBILITY, 1e-2
-_WORTH_A_SOLVE = 0.1  # of the gap that is asked
-_MOST_READINGS = 8_000_000  # times by points, in one simulation
+_CANDIDATES, _STIFF_CANDIDATES = (128, 16), (8, 2)  # first points, and boxes of a batch; stiff solves are costly
+_SAMPLED_SCENARIOS = 32  # room for every corner of four uncertain parameters
+_ROUNDS = 20  # each picks a time or a scenario, and few of those are active at an optimum
+_ZOOMS = 4  # each locates the time of a peak 16 times more closely
+_ROUGH = 1e-7  # a tolerance of integration that suffices to choose times
+_EARLY_PICKS = 16  # every picked time slows all later bounds
+_RUNAWAY = 1e3  # a solution that fails a constraint by this many scales is taken to diverge
+_LEAST_SPARE, _MOST_SPARE = 2 * FEASIBILITY, 1e-2  # of a scale: room for a proof, which costs optimality
+_WORTH_A_SOLVE = 0.1  # of the allowed gap; a smaller gain prunes too little
+_MOST_READINGS = 8_000_000  # times by points in one simulation, which limits memory to 64 MB for each state
 
 
-class Exchange:
+class Exchange(Multistart):
     """A local solve starts from any point that beats the incumbent, and now and then from the best box."""
 
     def __init__(self, workspace: Workspace, domain: Domain, limits: Limits):
         self._workspace, self._goal, self._domain, self._limits = workspace, workspace.goal, domain, limits
-        goal, self._few = self._goal, workspace.simulator.stiff
+        goal = self._goal
+        super().__init__(goal.root(), *(_STIFF_CANDIDATES if workspace.simulator.stiff else _CANDIDATES))
         self._outputs = Sensitivities(workspace, goal.chosen, goal.outputs)
         self._sizes = Scales(workspace, self._outputs)
         self._scales, self._provers = self._sizes.typical, dict[bytes, Prover]()
         self._close_looks = np.empty(0)
         # Local solves find the times and scenarios to pick. Without any, the boxes' own points mostly suffice.
         self._spacing, self._next_solve = (1.25, 4.0) if goal.constraints or goal.uncertain else (2.0, 24.0)
-        self._calls, self.guarantee = 0, RIGOROUS
+        self.guarantee = RIGOROUS
 
     @property
     def _prove(self) -> Prover:
@@ -66,44 +67,26 @@ class Exchange:
         cost, violation = (goal.by_scenario(np.where(np.isnan(x), np.inf, x)).max(axis=0) for x in found)
         return np.where(np.isfinite(cost) & ~self._domain.misses(points, points), cost, np.inf), violation
 
-    def __call__(self, boxes: Boxes, incumbent: Incumbent) -> Incumbent:
-        self._calls += 1
-        best = boxes[np.argsort(boxes.bound, kind="stable")[: 2 if self._few else _POINTS_PER_BATCH]]
-        points = np.hstack([np.where(np.isnan(best.promising), best.centre, best.promising), best.centre])
-        if first := self._calls == 1 and incumbent.point is None:
-            points = np.hstack(
-                [points[:, :1], spread_points(*self._goal.root(), 8 if self._few else _FIRST_POINTS)[:, 1:]]
-            )
+    def _screened(self, points: Array) -> tuple[Array, Array]:
         cost, violation = self._sampled(points, self._workspace.tolerance)
         if self._goal.constraints and np.any(away := (cost == np.inf) | (violation > _RUNAWAY)):
             self._pick_early_failures(points[:, away])
-        order = np.lexsort((cost, np.where(cost < np.inf, np.maximum(violation, 0.0), np.inf)))
-        wanted = (
-            incumbent.value - _WORTH_A_SOLVE * self._limits.allowed_gap(incumbent.value)
-            if incumbent.point is not None
-            else np.inf
-        )
-        starts = [
-            k for k in order[: _FIRST_SOLVES if first else 1] if cost[k] < wanted and (first or violation[k] <= 0)
-        ]
-        if not starts and self._calls >= self._next_solve:
-            self._next_solve = max(self._calls * self._spacing, self._calls + 2)
-            starts = [0] * bool(cost[0] < np.inf)
-        with suppress(deadline.Expired):  # a point that is already proved is kept
-            for index in starts:
-                incumbent = self._improved(points[:, index], incumbent)
-        return incumbent
+        return cost, violation
 
-    def _improved(self, start: Array, incumbent: Incumbent) -> Incumbent:
+    def _to_beat(self, incumbent: Incumbent) -> float:
+        value = incumbent.value
+        return np.inf if incumbent.point is None else value - _WORTH_A_SOLVE * self._limits.allowed_gap(value)
+
+    def _improved(self, start: Array, cost: float, incumbent: Incumbent) -> Incumbent:
         point, spare = start, _LEAST_SPARE
         for attempt in range(_ROUNDS):
             if attempt and deadline.due():
                 break
             found = self._domain.pulled_back(Descent(self._goal, self._outputs, self._scales)(point, spare), point)
             candidates = np.column_stack([found, *[point] * (spare == _LEAST_SPARE)])
-            cost, violation = self._sampled(candidates, ACCURATE)
-            cost = np.where(violation <= FEASIBILITY / 2, cost, np.inf)
-            point, estimate = candidates[:, cost.argmin()], float(cost.min())
+            costs, violation = self._sampled(candidates, ACCURATE)
+            costs = np.where(violation <= FEASIBILITY / 2, costs, np.inf)
+            point, estimate = candidates[:, costs.argmin()], float(costs.min())
             if estimate < np.inf and self._rescaled(point):
                 continue
             if not estimate < incumbent.value - 1e-3 * self._limits.allowed_gap(estimate):
@@ -147,7 +130,7 @@ class Exchange:
         )
 
     def _picked_more(self, points: Array, estimate: float) -> bool:
-        """Pick the times and the scenarios, among these points, at which things are worse than was assumed."""
+        """Pick the times and the scenarios, among these points, at which the cost is higher or a constraint fails."""
         goal, simulator, picked = self._goal, self._workspace.simulator, False
         if goal.uncertain:
             costs = np.nan_to_num(goal.costs(self._outputs.values(points, goal.times)), nan=np.inf)

@@ -19,15 +19,15 @@ from odebound.search.limits import Limits
 from odebound.search.points import Incumbent
 from odebound.solvers.ends import centres, spread_points
 
-_FIRST_POINTS, _BOXES, _PROOFS = 64, 12, 16
+_FIRST_POINTS, _BOXES, _PROOFS = 64, 12, 16  # batches so small that they cost little more than one point
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 16, 8192  # open boxes; the pause doubles whenever nothing better is found
 _MOST_WORK = 2**21  # cells for a round of proofs; their number doubles whenever that was too few
-_POINTLIKE = 1e-12
-_WORTHWHILE = 0.02  # of the allowed gap
+_POINTLIKE = 1e-12  # the relative radius that rounding leaves of a box contracted to a point
+_WORTHWHILE = 0.02  # of the allowed gap; a smaller gain is not worth a proof
 
 
 def _spread(count: int, most: int) -> Array:
-    """Some of so many ranks: the first few, and then ever fewer up to the last."""
+    """At most `most` indices below `count`, geometrically spaced from the first to the last."""
     ranks: Array = np.unique(np.round(np.geomspace(1, count, most)).astype(int)) - 1
     return ranks
 

@@ -1,10 +1,11 @@
 """Good points, for upper bounds: the best of a batch, improved by a local solver."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.optimize import minimize
 
 from odebound import deadline
 from odebound.engines.interface import Array
@@ -12,11 +13,14 @@ from odebound.methods.boxes import Boxes
 from odebound.methods.evaluation import evaluated
 from odebound.methods.method import TOLERANCE
 from odebound.methods.workspace import Workspace
-from odebound.solvers.ends import spread_points
+from odebound.solvers.ends import finite, spread_points
+from odebound.solvers.local import Budget, LocalSolver, Scaling
 
-_ACCURATE = 1e-11
-_DIFFERENCE = 1e-5
-_FIRST_POINTS, _FIRST_SOLVES, _POINTS_PER_BATCH = 64, 2, 32
+_ACCURATE = 1e-11  # the tolerance of integration, which leaves six digits to a difference quotient
+_DIFFERENCE = 1e-5  # of a range; large beside that tolerance, and small enough that its square is not
+_FIRST_POINTS, _POINTS_PER_BATCH = 64, 32  # batches that cost little beside the bounds of as many boxes
+_FIRST_SOLVES = 2  # the best sample may lie in the wrong basin, and an early incumbent prunes most
+_LBFGS = Budget(steps=100, tolerance=1e-10)  # a smaller gain would be the error of integration
 
 
 class Incumbent(NamedTuple):
@@ -31,13 +35,56 @@ class PointFinder(Protocol):
         """The incumbent, or a better point."""
 
 
-class LocalSearch:
+class Multistart(ABC):
+    """Starts local solves from the candidates that beat the incumbent.
+
+    The candidates are points of the `most_boxes` best boxes, and on the first call `spread` points of the whole box.
+    If none does, call number `_next_solve` starts from the best box, and that number grows by the factor `_spacing`.
+    """
+
+    _spacing, _next_solve = 1.0, np.inf
+
+    def __init__(self, box: tuple[Array, Array], spread: int, most_boxes: int):
+        self._box, self._spread, self._most_boxes, self._calls = box, spread, most_boxes, 0
+
+    def __call__(self, boxes: Boxes, incumbent: Incumbent) -> Incumbent:
+        self._calls += 1
+        best = boxes[np.argsort(boxes.bound, kind="stable")[: self._most_boxes]]
+        points = np.hstack([np.where(np.isnan(best.promising), best.centre, best.promising), best.centre])
+        if first := self._calls == 1 and incumbent.point is None:
+            points = np.hstack([points[:, :1], spread_points(*self._box, self._spread)[:, 1:]])
+        cost, violation = self._screened(points)
+        order = np.lexsort((cost, np.where(cost < np.inf, np.maximum(violation, 0.0), np.inf)))
+        hopeful = (cost < self._to_beat(incumbent)) & (first | (violation <= 0))
+        starts = [k for k in order[: _FIRST_SOLVES if first else 1] if hopeful[k]]
+        if not starts and self._calls >= self._next_solve:
+            self._next_solve = max(self._calls * self._spacing, self._calls + 2)
+            starts = [0] if cost[0] < np.inf else []
+        with suppress(deadline.Expired):  # a point that is already confirmed is kept
+            for index in starts:
+                incumbent = self._improved(points[:, index], cost[index], incumbent)
+        return incumbent
+
+    @abstractmethod
+    def _screened(self, points: Array) -> tuple[Array, Array]:
+        """Estimates of the cost, +inf where there is none, and of the greatest violation of a constraint."""
+
+    @abstractmethod
+    def _improved(self, start: Array, cost: float, incumbent: Incumbent) -> Incumbent:
+        """The incumbent, or a better point that a local solve has found and that is confirmed."""
+
+    def _to_beat(self, incumbent: Incumbent) -> float:
+        return incumbent.value
+
+
+class LocalSearch(Multistart):
     """`estimate(points, accurate)` gives costs at points [variable, point], and `confirm(points)` final ones."""
 
     guarantee = TOLERANCE
 
     def __init__(self, root: Boxes, estimate: Callable[[Array, bool], Array], confirm: Callable[[Array], Array]):
-        self._lower, self._upper, self._estimate, self._confirm = root.lower, root.upper, estimate, confirm
+        super().__init__((root.lower, root.upper), _FIRST_POINTS, _POINTS_PER_BATCH)
+        self._estimate, self._confirm = estimate, confirm
 
     @classmethod
     def of_cost(cls, workspace: Workspace) -> "LocalSearch":
@@ -47,44 +94,28 @@ class LocalSearch:
 
         return cls(Boxes.of(*workspace.problem.model.box), estimate, lambda points: estimate(points, True))
 
-    def __call__(self, boxes: Boxes, incumbent: Incumbent) -> Incumbent:
-        best = boxes[np.argsort(boxes.bound)[:_POINTS_PER_BATCH]]
-        points = np.hstack([best.centre, np.where(np.isnan(best.promising), best.centre, best.promising)])
-        if first := incumbent.point is None and not boxes.depth.any():
-            points = np.hstack([points, spread_points(self._lower, self._upper, _FIRST_POINTS)])
-        costs, known = _or_infinite(self._estimate(points, False)), incumbent.value
-        for index in np.argsort(costs)[: _FIRST_SOLVES if first else 1]:
-            if costs[index] < known and not (deadline.due() and incumbent.point is not None):
-                found = np.column_stack([points[:, index], self._descend(points[:, index], costs[index])])
-                values = _or_infinite(self._confirm(found))
-                if values.min() < incumbent.value:
-                    incumbent = Incumbent(found[:, values.argmin()], float(values.min()))
-        return incumbent
+    def _screened(self, points: Array) -> tuple[Array, Array]:
+        return finite(self._estimate(points, False), np.inf), np.zeros(points.shape[1])
+
+    def _improved(self, start: Array, cost: float, incumbent: Incumbent) -> Incumbent:
+        if deadline.due() and incumbent.point is not None:
+            return incumbent
+        found = np.column_stack([start, self._descend(start, cost)])
+        values = finite(self._confirm(found), np.inf)
+        best = Incumbent(found[:, values.argmin()], float(values.min()))
+        return best if best.value < incumbent.value else incumbent
 
     def _descend(self, start: Array, cost: float) -> Array:
-        """L-BFGS-B on the unit box. One batch gives a value and its central differences."""
-        width, size = self._upper - self._lower, len(start)
-        if not width.any():
-            return start
-        offsets, scale = _DIFFERENCE * np.hstack([np.zeros((size, 1)), np.eye(size), -np.eye(size)]), abs(cost) or 1.0
-
-        def inside(unit: Array) -> Array:
-            points: Array = np.clip(self._lower + width * unit, self._lower, self._upper)
-            return points
+        """One batch gives a value and its central differences."""
+        scaling, size = Scaling(self._box[0][:, 0], self._box[1][:, 0], start), len(start)
+        offsets, scale = _DIFFERENCE * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)]), abs(cost) or 1.0
 
         def value_and_gradient(unit: Array) -> tuple[float, Array]:
-            stencil = np.clip(unit[:, None] + offsets, 0.0, 1.0)
-            values = self._estimate(inside(stencil), True) / scale
-            if not np.isfinite(values).all() or deadline.due():  # a flat, worse value ends the line search
+            stencil = np.clip(unit + offsets, 0.0, 1.0)
+            values = self._estimate(np.ascontiguousarray(scaling.point(stencil).T), True) / scale
+            if not np.isfinite(values).all():  # a flat, worse value ends the line search
                 return cost / scale + 1.0, np.zeros(size)
-            spans = np.diag(stencil[:, 1 : 1 + size] - stencil[:, 1 + size :])
+            spans = np.diag(stencil[1 : 1 + size] - stencil[1 + size :])
             return values[0], (values[1 : 1 + size] - values[1 + size :]) / spans
 
-        unit = (start - self._lower[:, 0]) / np.where(width > 0, width, 1.0)[:, 0]
-        options = {"maxfun": 100, "ftol": 1e-10, "gtol": 1e-8}
-        found = minimize(value_and_gradient, unit, jac=True, method="L-BFGS-B", bounds=[(0, 1)] * size, options=options)
-        return inside(found.x[:, None])[:, 0]
-
-
-def _or_infinite(costs: Array) -> Array:
-    return np.where(np.isfinite(costs), costs, np.inf)
+        return LocalSolver(value_and_gradient, scaling, _LBFGS).quasi_newton()

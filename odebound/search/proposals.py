@@ -12,8 +12,8 @@ from odebound.solvers.simplex import solve_simplex
 
 _SHIFT = 0.9  # the paper's sigma: a step aims a little past the linear model's boundary
 _FURTHER = np.array([1e-13, 1e-10, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3])  # steps beyond that, since a proof needs room
-_FRACTIONS = 2.0 ** -np.arange(1, 7)
-_PROJECTIONS = 8
+_FRACTIONS = 2.0 ** -np.arange(1, 7)  # of a line search; six halvings come within 2% of either end
+_PROJECTIONS = 8  # Newton steps converge quadratically, so a start that needs more is a poor one
 _CANCELLED = 1e-13  # a Newton step that leaves this part of a decision, or moves it by no more, is rounding
 
 

@@ -19,9 +19,9 @@ def intersected(a: Array, b: Array) -> Array:
     return np.array([np.fmax(a[0], b[0]), np.fmin(a[1], b[1])])
 
 
-def finite(values: Array) -> Array:
-    """With zero for what is not finite: for proposals, never for bounds."""
-    return np.where(np.isfinite(values), values, 0.0)
+def finite(values: Array, otherwise: float = 0.0) -> Array:
+    """With `otherwise` for what is not finite: for proposals, never for bounds."""
+    return np.where(np.isfinite(values), values, otherwise)
 
 
 def spread_points(lower: Array, upper: Array, count: int) -> Array:

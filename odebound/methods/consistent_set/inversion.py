@@ -18,10 +18,11 @@ from odebound.methods.taylor.costs.least_squares import residual_models
 from odebound.methods.taylor.flow import Effort
 from odebound.methods.taylor.method import TaylorModel
 from odebound.methods.workspace import Workspace
+from odebound.solvers.bisection import best_sides, relative_widths
 from odebound.solvers.simplex import solve_simplex
 
-_BATCH = 256
-_MOST_NUMBERS = 2_000_000  # of Taylor models in one batch
+_BATCH = 256  # boxes split at once: enough to hide Python's overhead, and few enough to keep the largest first
+_MOST_NUMBERS = 2_000_000  # of Taylor models in one batch, which limits memory to 16 MB for each array
 
 
 class Inversion:
@@ -41,11 +42,11 @@ class Inversion:
         relative = np.min(errors / (abs(goal.fit.values) + errors + 1e-300))
         self._effort = Effort(float(np.clip(1e-4 * relative, 1e-12, 1e-6)), steps=1e5, ceiling=1.0, cutoff=0.0)
         root = Boxes.of(*workspace.ode.box)
-        self._scale, self.inner = root.radius[goal.chosen], root[np.zeros(1, bool)]
+        self._scale, self.inner = root.radius, root[np.zeros(1, bool)]
         self.undecided = self._sorted(root)
 
     def _volumes(self, boxes: Boxes) -> Array:
-        volumes: Array = np.prod(boxes.radius[self._goal.chosen] / self._scale, axis=0)
+        volumes: Array = np.prod(boxes.radius[self._goal.chosen] / self._scale[self._goal.chosen], axis=0)
         return volumes
 
     def pave(self, tightness: float, most_boxes: int) -> float:
@@ -59,21 +60,16 @@ class Inversion:
             order, count = np.argsort(-volumes), min(batch, (most_boxes - solved) // 2, len(volumes))
             if share <= tightness or not count or not self._goal.chosen or deadline.due():
                 return share
-            inner = self.inner
+            inner, largest = self.inner, self.undecided[order[:count]]
+            sides = best_sides(relative_widths(largest.lower, largest.upper, self._scale), largest.influence)
             try:
-                halves = self._sorted(self._halves(self.undecided[order[:count]]))
+                halves = self._sorted(largest.halves(sides))
             except deadline.Expired:
                 self.inner = inner
                 return share
             self.undecided = Boxes.joined([self.undecided[order[count:]], halves])
             solved += 2 * count
         return 0.0
-
-    def _halves(self, boxes: Boxes) -> Boxes:
-        chosen = np.array(self._goal.chosen)
-        informed = np.isfinite(boxes.influence[chosen]).all(axis=0)
-        weights = np.where(informed, boxes.influence[chosen], boxes.radius[chosen] / self._scale)
-        return boxes.halves(chosen[weights.argmax(axis=0)])
 
     def _sorted(self, boxes: Boxes) -> Boxes:
         """Keep the inner boxes, and return the undecided ones, cut to where their planes allow."""

@@ -9,18 +9,11 @@ import numpy as np
 from odebound import deadline
 from odebound.engines.interface import Array
 from odebound.methods.roots.contractor import Contracted, Contractor
+from odebound.solvers.bisection import halves, replaced, selected
 
-_ACCURACY = 1e-4  # of a bound, as a part of the hull's width
-_THINNEST = 1e-12
-_ROUNDS = 400
-
-
-def halves(lower: Array, upper: Array, axes: Array) -> tuple[Array, Array]:
-    """All first halves, and then all second halves."""
-    cut = np.arange(len(lower))[:, None] == axes
-    with np.errstate(invalid="ignore"):
-        middle = np.clip(0.5 * lower + 0.5 * upper, lower, upper)
-    return np.hstack([lower, np.where(cut, middle, lower)]), np.hstack([np.where(cut, middle, upper), upper])
+_ACCURACY = 1e-4  # of a bound, as a part of the hull's width: finer than a table or a plot shows
+_THINNEST = 1e-12  # relative width; below it, rounding decides an enclosure more than the width does
+_ROUNDS = 400  # enough to halve ten sides down to that width
 
 
 def grid(lower: Array, upper: Array, most: int) -> tuple[Array, Array]:
@@ -68,7 +61,7 @@ class Covering:
         count = lower.shape[1]
         pieces, owners, spent = self.contractor(lower, upper), np.arange(count), np.ones(count)
         for turn in range(_ROUNDS + 1):
-            pieces, owners = Contracted(*(x[..., ~pieces.empty] for x in pieces)), owners[~pieces.empty]
+            pieces, owners = selected(pieces, ~pieces.empty), owners[~pieces.empty]
             low, high = _least(pieces.lower, owners, count), -_least(-pieces.upper, owners, count)
             with np.errstate(all="ignore"):
                 span = (high - low)[: self.contractor.size, owners]
@@ -77,14 +70,10 @@ class Covering:
             chosen = _most_urgent(urgency, owners, (self.budget - spent) // 2)
             if turn == _ROUNDS or not chosen.any() or deadline.due():
                 break
-            new = self.contractor(
-                *halves(pieces.lower[:, chosen], pieces.upper[:, chosen], scores[:, chosen].argmax(0))
-            )
+            split = halves(pieces.lower[:, chosen], pieces.upper[:, chosen], scores[:, chosen].argmax(axis=0))
+            pieces = replaced(pieces, chosen, self.contractor(*split))
             spent += 2 * np.bincount(owners[chosen], minlength=count)
-            pieces = Contracted(
-                *(np.concatenate([x[..., ~chosen], y], axis=-1) for x, y in zip(pieces, new, strict=True))
-            )
-            owners = np.concatenate([owners[~chosen], owners[chosen], owners[chosen]])
+            owners = np.append(owners[~chosen], owners[chosen].repeat(2))
         return Cover(low, high, pieces)
 
     def _urgency(self, pieces: Contracted, span: Array, owners: Array, count: int) -> Array:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from odebound.engines.interface import Array
-from odebound.solvers.ends import centres
+from odebound.solvers.bisection import halves
 
 
 def firsts(keys: Array) -> Array:
@@ -49,7 +49,7 @@ class Cells:
         return whole[np.argsort(whole.group, kind="stable")]
 
     def with_newest(self, samples: "Cells", room: Array) -> "Cells":
-        """For one box: the samples of any boxes, and then as many of its own as each requirement has room for."""
+        """For a single box: the new samples, whatever their owners, and then its own, up to `room` per requirement."""
         joined = Cells(self.shape, samples.kind, np.zeros(len(samples), int), samples.ends).joined(self)
         return joined[ranks(joined.group) < room[joined.kind]]
 
@@ -96,11 +96,8 @@ class Cells:
 
     def halved(self, chosen: Array, sides: Array) -> "Cells":
         """With each chosen cell split across the given one of its sides."""
-        positions = chosen.nonzero()[0]
-        split = self[np.repeat(np.arange(len(self)), 1 + chosen)]
-        first, side = positions + np.arange(len(positions)), sides[positions]
-        split.ends[1, side, first] = split.ends[0, side, first + 1] = centres(self.ends[:, side, positions])
-        return split
+        ends = halves(self.ends[0], self.ends[1], sides, chosen)
+        return Cells(self.shape, self.kind.repeat(1 + chosen), self.owner.repeat(1 + chosen), ends)
 
 
 class Shelves:

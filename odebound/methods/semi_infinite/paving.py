@@ -6,20 +6,19 @@ from odebound.engines.interface import Array
 from odebound.methods.semi_infinite.cells import Cells, ranks
 from odebound.methods.semi_infinite.evaluator import Evaluator, Inspection
 from odebound.methods.semi_infinite.formulation import Formulation, Purpose
-from odebound.solvers.ends import centres, is_empty
+from odebound.solvers.bisection import relative_widths
+from odebound.solvers.ends import is_empty
 
-_WORTH_SPLITTING = 0.8  # a half must have an enclosure this much narrower
-_NARROWEST = 1e-14  # as a part of the whole range
+_WORTH_SPLITTING = 0.8  # a half's enclosure must be this much narrower, or the decisions cause the width
+_NARROWEST = 1e-14  # as a part of the whole range: a few dozen roundings
 _UNKNOWN_WEIGHT = 0.25  # equations narrow the unknowns, so those are split only when they lag
 
 
 def longest_sides(formulation: Formulation, cells: Cells) -> tuple[Array, Array]:
     """The longest side of each cell, and its length as a part of its range; zero if it cannot be split."""
-    whole = formulation.cell_boxes[1] - formulation.cell_boxes[0]
-    weights = (whole > 0) / np.maximum(whole, 1e-300)
-    weights[formulation.free :] *= np.where(formulation.are(Purpose.ROOT), 0.0, _UNKNOWN_WEIGHT)
-    (low, high), middle = cells.ends, centres(cells.ends)
-    lengths = (high - low) * weights.take(cells.kind, axis=1) * ((low < middle) & (middle < high))
+    scale = 0.5 * formulation.cell_boxes[1] - 0.5 * formulation.cell_boxes[0]
+    scale[formulation.free :] *= np.where(formulation.are(Purpose.ROOT), 0.0, 1 / _UNKNOWN_WEIGHT)
+    lengths = relative_widths(cells.ends[0], cells.ends[1], scale.take(cells.kind, axis=1))
     longest = lengths.max(axis=0)
     sides = lengths.argmax(axis=0) if len(lengths) > 1 else np.zeros(len(cells), int)
     return sides, np.where(longest > _NARROWEST, longest, 0.0)

@@ -18,9 +18,9 @@ from odebound.solvers.ends import is_empty
 
 LEAST_WORK = 2**13  # cells that a proof may always spend, so that even a search without time has a point
 _CHEAP_ROUND = 128  # this many cells cost no more than one
-_ZOOMS, _ROUNDS = 4, 12
+_ZOOMS, _ROUNDS = 4, 12  # bisections toward a peak and toward a violation; both only propose samples, so few do
 _MOST_EXACT = 64  # cells in a round; fractions are slow
-_ROUGHLY = 0.05  # of a violation
+_ROUGHLY = 0.05  # of a violation; a sample this close to the worst cuts off nearly as much
 
 
 class Worst(NamedTuple):

@@ -1,4 +1,4 @@
-"""Split the box until the union of its parts' tubes is close to what they are seen to reach."""
+"""Split the box until the union of its parts' tubes is close to the inner enclosure of the reachable states."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,10 +9,12 @@ from odebound import deadline
 from odebound.engines.interface import Array
 from odebound.engines.native.instructions import LANES
 from odebound.methods.taylor.flow import Effort, Flow, Solved
+from odebound.solvers.bisection import best_sides, halves, relative_widths, replaced, selected
 
-_NARROWEST = 0.01  # a width counts as no less than this part of the state's greatest
-_LEAST_BATCH, _PROGRESS, _FURTHER = 4, 0.9, 1.15
-_NUMBERS_PER_BATCH = 2_000_000
+_NARROWEST = 0.01  # of a state's greatest width; where trajectories meet, no relative tightness can be reached
+_LEAST_BATCH = 4  # parts to split in a round, since fewer leave lanes idle
+_PROGRESS, _FURTHER = 0.9, 1.15  # splitting still helps if the excess shrinks, or the time reached grows, by this
+_NUMBERS_PER_BATCH = 2_000_000  # limits memory to 16 MB for each array
 
 
 class Parts(NamedTuple):
@@ -27,18 +29,10 @@ class Parts(NamedTuple):
     exhausted: Array
     last: Array
 
-    def chosen(self, indices: Array) -> "Parts":
-        return Parts(*(array[..., indices] for array in self))
-
-
-def _divisible(lower: Array, upper: Array) -> Array:
-    middle = 0.5 * lower + 0.5 * upper
-    return np.asarray((lower < middle) & (middle < upper))
-
 
 class Subdivision:
     def __init__(self, flow: Flow, times: Array, effort: Effort, root: tuple[Array, Array]):
-        self._flow, self._times, self._effort, self._scale = flow, times, effort, root[1] - root[0]
+        self._flow, self._times, self._effort, self._scale = flow, times, effort, 0.5 * root[1] - 0.5 * root[0]
         self._inner_low = np.full((len(times), len(flow.model.states)), np.inf)
         self._inner_high, self.work = -self._inner_low, 0.0
         self.parts = self._solved(*root, partial=True)
@@ -85,7 +79,8 @@ class Subdivision:
             if further or excess.max() < _PROGRESS * best:
                 shortfall, best, idle = min(shortfall, missing.max()), min(best, excess.max()), 0
             idle += 1
-            wanted = np.flatnonzero((excess > tightness) & _divisible(parts.lower, parts.upper).any(axis=0))
+            divisible = relative_widths(parts.lower, parts.upper, self._scale).any(axis=0)
+            wanted = np.flatnonzero((excess > tightness) & divisible)
             affordable = (most_work - self.work) / (self.work / (2 * len(excess) - 1) + 1) / 2
             count = int(
                 min(len(wanted), most_parts - len(excess), affordable, largest, max(_LEAST_BATCH, len(excess) / 2))
@@ -93,23 +88,18 @@ class Subdivision:
             if count <= 0 or idle > patience or parts.exhausted.any() or deadline.due():
                 return
             split = wanted[np.lexsort((-excess[wanted], -missing[wanted]))[:count]]
-            halves = self._solved(*self._pieces(parts.chosen(split), most_parts - len(excess) + count))
-            rest = parts.chosen(np.setdiff1d(np.arange(len(excess)), split))
-            self.parts = Parts(*(np.concatenate(pair, axis=-1) for pair in zip(rest, halves, strict=True)))
+            pieces = self._pieces(selected(parts, split), most_parts - len(excess) + count)
+            self.parts = replaced(parts, split, self._solved(*pieces))
 
     def _pieces(self, parts: Parts, room: float) -> tuple[Array, Array]:
         """Their halves; and halves of those while one instruction has lanes to spare, since that costs nothing."""
         lower, upper, influence = parts.lower, parts.upper, parts.influence
+        widths = relative_widths(lower, upper, self._scale)
         while True:
-            divisible, middle = _divisible(lower, upper), 0.5 * lower + 0.5 * upper
-            widths = (upper - lower) / np.where(self._scale > 0, self._scale, 1.0)
-            informed = np.isfinite(influence).all(axis=0) & (divisible & (influence > 0)).any(axis=0)
-            sides = np.where(divisible, np.where(informed, influence, widths), -1.0).argmax(axis=0)
-            cut = np.arange(len(widths))[:, None] == sides
-            lower, upper = (
-                np.hstack([lower, np.where(cut, middle, lower)]),
-                np.hstack([np.where(cut, middle, upper), upper]),
-            )
-            influence = np.tile(np.where(cut, influence / 4, influence), 2)
-            if 2 * lower.shape[1] > min(LANES, room) or not _divisible(lower, upper).any(axis=0).all():
+            sides = best_sides(widths, influence)
+            lower, upper = halves(lower, upper, sides)
+            # Overestimation is quadratic in the width, so halving a side quarters its influence.
+            influence = np.where(np.arange(len(widths))[:, None] == sides, influence / 4, influence).repeat(2, axis=1)
+            widths = relative_widths(lower, upper, self._scale)
+            if 2 * lower.shape[1] > min(LANES, room) or not widths.any(axis=0).all():
                 return lower, upper
