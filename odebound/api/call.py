@@ -16,17 +16,22 @@ from odebound.models.model import Model
 from odebound.models.problem import Problem
 from odebound.models.quantities import as_tolerance
 from odebound.search.limits import as_time_limit
+from odebound.solvers.local import load_scipy
 
 DEFAULT_TOLERANCE = 1e-10
 
 
 class Call:
-    """One call of a verb. Its clock starts once the engine is imported, and its time limit before that."""
+    """One call of a verb. Its clock starts once libraries are imported, and its time limit before that."""
 
-    def __init__(self, given: Model | Problem, engine: str, tolerance: float, time_limit: float | None):
+    def __init__(
+        self, given: Model | Problem, engine: str, tolerance: float, time_limit: float | None, searching: bool = False
+    ):
         self.problem, self._seconds = Problem.of(given), as_time_limit(time_limit)
         self.model, self._called = self.problem.model, time.perf_counter()
         self.workspace = Workspace(self.problem, engine_named(engine), as_tolerance(tolerance))
+        if searching:
+            load_scipy()
         self.start = time.perf_counter()
         self.cut_short = ""  # why, if the deadline has expired
 

@@ -53,7 +53,7 @@ def minimize(
     **options: Any,
 ) -> Optimum:
     """The global optimum, to within `atol` or `rtol`. At a limit, or on Ctrl-C, the best so far and its gap."""
-    call = Call(problem, engine, tolerance, time_limit)
+    call = Call(problem, engine, tolerance, time_limit, searching=True)
     chosen, sign = resolve(Bounding, call.problem, method, options), call.problem.sign
     limits = Limits(atol, rtol, time_limit, max_nodes, max_open)
     running = Running(progress, checkpoint, checkpoint_every, workers, scheduler, client, threads)
@@ -109,7 +109,7 @@ def verify(
     **options: Any,
 ) -> Verdict:
     """Prove that the constraints hold for all values in the ranges, or find values for which one fails."""
-    call = Call(problem, engine, tolerance, time_limit)
+    call = Call(problem, engine, tolerance, time_limit, searching=True)
     if not (call.problem.constraints or call.problem.always):
         raise InputError("there is nothing to verify; add `subject_to` or `always`.")
     chosen = resolve(Verifying, call.problem, method, options)

@@ -4,6 +4,7 @@ import numpy as np
 
 from odebound import deadline
 from odebound.engines.interface import Array
+from odebound.methods.bounder import Request
 from odebound.methods.method import RIGOROUS
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import in_force
@@ -32,11 +33,12 @@ _MOST_READINGS = 8_000_000  # times by points in one simulation, which limits me
 class Exchange(Multistart):
     """A local solve starts from any point that beats the incumbent, and now and then from the best box."""
 
-    def __init__(self, workspace: Workspace, domain: Domain, limits: Limits):
+    def __init__(self, workspace: Workspace, request: Request, domain: Domain, limits: Limits):
         self._workspace, self._goal, self._domain, self._limits = workspace, workspace.goal, domain, limits
         goal = self._goal
         super().__init__(goal.root(), *(_STIFF_CANDIDATES if workspace.simulator.stiff else _CANDIDATES))
-        self._outputs = Sensitivities(workspace, goal.chosen, goal.outputs)
+        self._outputs = Sensitivities(workspace.simulator, goal.chosen, goal.outputs)
+        self._request = request
         self._sizes = Scales(workspace, self._outputs)
         self._scales, self._provers = self._sizes.typical, dict[bytes, Prover]()
         self._close_looks = np.empty(0)
@@ -47,7 +49,7 @@ class Exchange(Multistart):
     @property
     def _prove(self) -> Prover:
         if (key := self._scales.tobytes()) not in self._provers:
-            self._provers[key] = Prover(self._workspace, self._scales, self._limits)
+            self._provers[key] = Prover(self._workspace, self._request, self._scales, self._limits)
         return self._provers[key]
 
     def _rescaled(self, point: Array) -> bool:
@@ -69,7 +71,7 @@ class Exchange(Multistart):
         return np.where(np.isfinite(cost) & ~self._domain.misses(points, points), cost, np.inf), violation
 
     def _screened(self, points: Array) -> tuple[Array, Array]:
-        cost, violation = self._sampled(points, self._workspace.tolerance)
+        cost, violation = self._sampled(points, self._request.tolerance)
         if self._goal.constraints and np.any(away := (cost == np.inf) | (violation > _RUNAWAY)):
             self._pick_early_failures(points[:, away])
         return cost, violation

@@ -9,6 +9,7 @@ import numpy as np
 
 from odebound import deadline
 from odebound.engines.interface import Array
+from odebound.methods.bounder import Request, Trajectories
 from odebound.methods.boxes import Boxes
 from odebound.methods.evaluation import evaluated
 from odebound.methods.method import TOLERANCE
@@ -87,10 +88,11 @@ class LocalSearch(Multistart):
         self._estimate, self._confirm = estimate, confirm
 
     @classmethod
-    def of_cost(cls, workspace: Workspace) -> "LocalSearch":
+    def of_cost(cls, workspace: Workspace, request: Request, trajectories: Trajectories | None = None) -> "LocalSearch":
         def estimate(points: Array, accurate: bool) -> Array:
-            tolerance = _ACCURATE if accurate else workspace.tolerance
-            return evaluated(workspace, [workspace.problem.cost], points, tolerance, hurried=not accurate).ravel()
+            tolerance = _ACCURATE if accurate else request.tolerance
+            cost = [workspace.problem.cost]
+            return evaluated(workspace, cost, points, tolerance, not accurate, trajectories=trajectories).ravel()
 
         return cls(Boxes.of(*workspace.problem.model.box), estimate, lambda points: estimate(points, True))
 

@@ -31,7 +31,7 @@ class Inversion:
         assert goal.fit is not None
         self._values, self._errors = goal.fit.values, errors
         self._bars = Interval(goal.fit.values) - Interval(errors), Interval(goal.fit.values) + Interval(errors)
-        lasting = [entry for entry in goal.constraints if entry.span is not None and entry.span[0] < entry.span[1]]
+        lasting = [entry for entry in goal.constraints if entry.lasting]
         method = TaylorModel().for_many_boxes(len(goal.chosen))
         self._flow = method.flow(workspace, goal.chosen, goal.outputs, lasting)
         # A solve ends as soon as an output misses a bar.

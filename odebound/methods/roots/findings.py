@@ -4,9 +4,10 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.methods.roots.contractor import Contractor
-from odebound.methods.roots.paving import Cover, Covering, halves
+from odebound.methods.roots.paving import Cover, Covering
 from odebound.models.implicit import Implicit
 from odebound.simulation.roots import root_finder
+from odebound.solvers.bisection import halves
 from odebound.solvers.ends import spread_points
 
 _POINTS, _PIECES_PER_POINT, _PIECES = 32, 32, 4096
