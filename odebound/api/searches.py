@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from odebound import deadline
@@ -27,6 +28,7 @@ from odebound.simulation.margins import without_room
 from odebound.strategies.registry import resolve
 
 _FIRST_SEARCH_TOLERANCE = 1e-7
+_LAST_RESORT = 0.2  # seconds past an expired deadline, for the bound of plain interval arithmetic
 _NEGLIGIBLE_MARGIN = 1e-9  # of the size of the smallest constraint
 
 
@@ -63,7 +65,9 @@ def minimize(
             Job("minimize", call.problem, chosen, limits, engine, tolerance, bool(rigorous)), call
         )
     if search is None:
-        least = sign * float(least_cost_a_priori(call.problem, *call.model.box)[0])
+        least = -sign * math.inf
+        with deadline.limited(_LAST_RESORT, grace=False), suppress(deadline.Expired):
+            least = sign * float(least_cost_a_priori(call.problem, *call.model.box)[0])
         shared = call.answer(chosen, "limit", RIGOROUS, call.cut_short)
         return Optimum(p=None, fun=sign * math.inf, bound=least, gap=math.inf, nodes=0, history=(), **shared)
     point, value = search.incumbent

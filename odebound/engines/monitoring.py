@@ -1,8 +1,9 @@
 """Whether a step resolves the rates, by the enclosures of their monitors. Every engine applies this one rule.
 
 A monitor is read at five times of the step. Its enclosure is the Bernstein hull of the quartic through those values,
-widened by that quartic's last Chebyshev term. The innermost monitors are polynomials of low degree in the time and
-the states, which five values describe. If they pass, the operations on them are as smooth, and so on outward.
+widened by the size of the Chebyshev terms that the quartic lacks. The innermost monitors are polynomials of low degree
+in the time and the states, which five values describe. If they pass, the operations on them are analytic well beyond
+the step, so their terms fall geometrically; and so on outward. Like the step's own error, that is an estimate.
 """
 
 import math
@@ -13,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from odebound.graph.derivatives import gradient
 from odebound.graph.evaluate import dependents, ordered
 from odebound.graph.kernel import System, as_nodes
 from odebound.graph.node import Node
@@ -34,7 +36,11 @@ TIMES = tuple(0.5 - 0.5 * math.cos(math.pi * k / 4) for k in range(5))  # Chebys
 COLUMNS = 4  # what is read of each monitor: its value, the size of its terms, its width and its reach
 _TO_BERNSTEIN = np.linalg.inv([[math.comb(4, k) * x**k * (1 - x) ** (4 - k) for k in range(5)] for x in TIMES])
 _TO_POWERS = np.linalg.inv(np.vander(TIMES))
-_LAST_TERM = (0.125, -0.25, 0.25, -0.25, 0.125)
+_TO_CHEBYSHEV = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * np.array(TIMES) - 1, 4))
+# A missing term of degree k tilts the quartic at the ends of the step by about k^2 times its size. Beside a pole that
+# adds up to some 15 times the last term, and a pulse that starts just after the step does would hide in it.
+_TILT = 64.0
+_ROUNDING = 1e-6  # at the default tolerance, the rounding of a function is this part of a state's error
 _NOISE = 8.0  # tolerances, by which the error of the states can move a monitor
 _SAFETY, _LEAST_PART, _SECANTS = 0.8, 0.05, 3
 # A step that a monitor has cut short earns this many more, up to so many times the budget. Otherwise a thousand
@@ -50,6 +56,7 @@ class Judgement(NamedTuple):
 def readings(system: System, floors: Sequence[Scalar]) -> tuple[Node, ...]:
     """The columns of each monitor in turn. Its size, times the tolerance, is what the states' errors can move it by."""
     moving = dependents(order := ordered(entry.value for entry in system.monitors), (system.time, *system.states))
+    inexact = dependents(order, system.states)
     sizes: dict[Node, Any] = {state: abs(state) + floor for state, floor in zip(system.states, floors, strict=True)}
     for node in order:
         parts = [sizes[operand] for operand in node.operands]
@@ -64,6 +71,13 @@ def readings(system: System, floors: Sequence[Scalar]) -> tuple[Node, ...]:
             sizes[node] = times(parts[0], abs(node.operands[1])) + times(parts[1], abs(node.operands[0]))
         elif node.operation == "divide" and node.operands[1] not in moving:
             sizes[node] = parts[0] / abs(node.operands[1])
+        elif node not in inexact:
+            sizes[node] = _ROUNDING * abs(node)
+        elif node.operation == "select":
+            sizes[node] = select(node.operands[0], *parts[1:])
+        elif len(parts) == 1:  # a function is less sensitive near its crest, where it may time a pulse
+            moved = abs(gradient(node, node.operands)[0]) * parts[0] + _ROUNDING * abs(node)
+            sizes[node] = select(less(moved, abs(node)), moved, abs(node))
         else:
             sizes[node] = abs(node)
     return as_nodes(x for entry in system.monitors for x in (entry.value, sizes[entry.value], entry.width, entry.reach))
@@ -90,21 +104,24 @@ def judged(
 ) -> Judgement:
     """From a monitor's values at `TIMES`, and any others that it was `seen` to take. One that is not finite passes."""
     offsets = [x - values[0] for x in values]
-    pad = abs(_dot(_LAST_TERM, offsets))
+    *lower_terms, third, pad = (abs(_dot(row, offsets)) for row in _TO_CHEBYSHEV[1:].tolist())
+    # The last term may vanish by chance, so what the others predict of it counts too.
+    kink, predicted = less(sys.float_info.max, reach), third * (third / (sum(lower_terms, third) + sys.float_info.min))
+    missing = select(kink, _TILT * (pad + predicted), pad)
     inner = [values[0] + _dot(row, offsets) for row in _TO_BERNSTEIN[1:-1].tolist()]
-    low = reduce(minimum, [values[0], values[-1], *seen, reduce(minimum, inner) - pad])
-    high = reduce(maximum, [values[0], values[-1], *seen, reduce(maximum, inner) + pad])
+    low = reduce(minimum, [values[0], values[-1], *seen, reduce(minimum, inner) - missing])
+    high = reduce(maximum, [values[0], values[-1], *seen, reduce(maximum, inner) + missing])
     noise = _NOISE * tolerance * size + minimum(tolerance, 1e-10) * (high - low) + sys.float_info.min
 
     # The side of a kink is that of the first value that is clear of it.
     side = select(less(select(less(noise, abs(values[0])), values[0], values[1]), 0), -1.0, 1.0)
     crosses = less(noise, select(less(side, 0), high, -low))
     # A switching function with a kink of its own fits no quartic, and a root near the start would be far too early.
-    doubt = minimum(4 * pad / (high - low), TIMES[1])
+    doubt = minimum(4 * pad / (reduce(maximum, values) - reduce(minimum, values) + 2 * pad), TIMES[1])
     located = select(crosses, maximum(_first_crossing([side * x for x in values], noise), doubt), np.inf)
 
     room = (width + noise + reach * maximum(maximum(low, -high), 0.0)) / (high - low)
-    kink, usable = less(sys.float_info.max, reach), both(is_finite(high - low), less(0, noise + width))
+    usable = both(is_finite(high - low), less(0, noise + width))
     factor = select(usable, select(kink, located, maximum(_SAFETY * room, _LEAST_PART)), np.inf)
     return Judgement(less_equal(select(kink, 1.0, _SAFETY), factor), factor)
 

@@ -19,6 +19,11 @@ def columns_of(given: Any) -> dict[Any, Any] | None:
     """The columns of a table by label. None for anything else, and for a frame whose columns are only numbered."""
     if isinstance(given, Mapping):
         return dict(given)
+    if isinstance(given, list | tuple) and given and (first := _labelled(given[0])):
+        rows = [_labelled(row) for row in given]
+        if any(row.keys() != first.keys() for row in rows):
+            raise InputError("the rows of the data have different labels; give each the same, with NaN where needed.")
+        return {label: [row[label] for row in rows] for label in first}
     if isinstance(given, np.ndarray):
         labels = list(given.dtype.names or ())
     elif is_series(given):
@@ -30,6 +35,12 @@ def columns_of(given: Any) -> dict[Any, Any] | None:
     for label in (label for label in labels if labels.count(label) > 1):
         raise InputError(f"two columns have the label {label!r}; give repeated measurements rows of their own.")
     return {label: given[label] for label in labels}
+
+
+def _labelled(row: Any) -> dict[Any, Any]:
+    """A named tuple, a series or a dictionary by its labels; empty for a row that has only positions."""
+    entries = row._asdict() if hasattr(row, "_asdict") else dict(row.items()) if hasattr(row, "items") else {}
+    return entries if any(isinstance(label, str) for label in entries) else {}
 
 
 def holds_names(column: Any, known: Collection[str]) -> bool:

@@ -43,6 +43,7 @@ class Result:
     title: str = ""
     _workspace: Workspace
     _method: Method | None = None
+    _file: pathlib.Path | None = None  # that it was loaded from, which only `save` may replace
     _time: float | None = None  # of relaxed values, if it is not the final one
 
     def _fields(self) -> dict[str, Any]:
@@ -69,7 +70,7 @@ class Result:
 
     def save(self, path: Path) -> None:
         """Store the result with its problem, for `load_result`."""
-        self._check_output(path)
+        check_spares(path, self._workspace.problem.files)
         check_replaceable(path := pathlib.Path(path))
         values = {entry.name: getattr(self, entry.name) for entry in fields(self) if not entry.name.startswith("_")}
         arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
@@ -99,7 +100,7 @@ class Result:
         return plots.saved(figure, path)
 
     def _check_output(self, path: Path) -> None:
-        check_spares(path, self._workspace.problem.files)
+        check_spares(path, (*self._workspace.problem.files, *filter(None, [self._file])))
 
     @property
     def _caption(self) -> str:

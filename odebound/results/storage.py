@@ -46,7 +46,7 @@ def load_result(path: str | os.PathLike[str]) -> Any:
             values |= {"_relaxation": Relaxation(workspace, relaxing), "_time": header["time"]}
         elif kind is LowerBound:
             values["_relaxing"] = resolve(Relaxing, problem, None, {})
-        return kind(**values, _workspace=workspace)
+        return kind(**values, _workspace=workspace, _file=Path(path).absolute())
 
 
 def _solving_again(solved: Callable[[], Any], values: dict[str, Any]) -> Reach:

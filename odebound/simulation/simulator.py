@@ -10,7 +10,7 @@ from odebound.errors import InputError
 from odebound.graph.derivatives import gradient
 from odebound.graph.evaluate import evaluate, ordered
 from odebound.graph.node import Node, build, variable, variables
-from odebound.graph.scalar import clamp, less_equal, select
+from odebound.graph.scalar import Scalar, clamp, less, less_equal, select
 from odebound.models.ode import ODE
 from odebound.models.quantities import ends_of
 from odebound.solvers.ends import spread_points
@@ -21,12 +21,19 @@ _DOUBT = 1e-7  # the part of its peak by which a simulated state must contradict
 _STABLE_STEP = 2.0  # times the fastest time constant
 _STIFF_STEPS = 2_000
 _DRIFT, _MOST_DRIFT = 4.0, 1e-9  # over the span: in tolerances, and as a part of the state that stays within the slack
+_DOMINANT_DRIFT = 1e5  # tolerances: it outweighs the error of the steps even within a thousandth of the span
+_PARTING_TOLERANCE, _APART = 1e-11, 0.1  # such solves have parted once they differ by this part of a state's peak
 GROWTH_TIMES = 33  # at which `hidden_growth` should be read, at least
 
 
 def with_constants(inputs: Array, constants: Array) -> Array:
     """Inputs [row, box], and below them rows that all boxes share."""
     return np.concatenate([inputs, np.repeat(constants[:, None], inputs.shape[1], axis=1)])
+
+
+def error_scale(state: Scalar, floor: Scalar) -> Scalar:
+    """What the tolerance is a part of. A state that rests at exactly zero has no error."""
+    return select(less(0, abs(state)), abs(state) + floor, 0.0)
 
 
 class Simulator:
@@ -40,9 +47,11 @@ class Simulator:
         self.inputs = (*model.variable_nodes, *(signal.node for signal in model.disturbances))
         self.box = ends_of((*model.variables, *model.disturbances))
         clock, drift, slacks = variable("clock"), variable("drift"), variables("slack", len(self._phases.restrictions))
+        floors = variables("floor", len(model.states))
         values, rows = self._forgiving(clock, slacks), range(len(model.states))
-        rates = [values[rate] + drift * abs(x) for rate, x in zip(self._phases.rates, model.states, strict=True)]
-        inputs, monitors = (*self.inputs, *slacks, drift), self._phases.monitors_at(values)
+        scales = map(error_scale, model.states, floors)
+        rates = [values[rate] + drift * scale for rate, scale in zip(self._phases.rates, scales, strict=True)]
+        inputs, monitors = (*self.inputs, *slacks, *floors, drift), self._phases.monitors_at(values)
         system = self._phases.system(clock, model.states, inputs, model.initial, rates, rows, monitors)
         self._integrator = engine.integrator(system)
         self.floors, self.peaks = np.full(len(rows), 1e-6), np.ones(len(rows))
@@ -81,12 +90,33 @@ class Simulator:
         """The states at increasing times."""
         return self._solve(points, times, self.accuracy(tolerance, range(len(self.floors)), hurried))
 
-    def drift(self, tolerance: float) -> float:
+    def drift(self, tolerance: float, dominant: bool = False) -> float:
         """A relative rate that moves a state by a few tolerances over the span.
 
         Rounding can erase a deviation that later grows again, at any tolerance. A solve that drifts shows that growth.
         """
-        return min(_DRIFT * tolerance, _MOST_DRIFT) / (self.model.span[1] - self.model.span[0])
+        total = _DOMINANT_DRIFT * tolerance if dominant else min(_DRIFT * tolerance, _MOST_DRIFT)
+        return total / (self.model.span[1] - self.model.span[0])
+
+    @np.errstate(all="ignore")
+    def parting(self, points: Array) -> Array:
+        """For each point, whether two solves part that drift up and down by far more than their own errors.
+
+        Errors that grow to the size of a state can saturate, and two tolerances then agree on a wrong value. Drifts
+        of opposite signs leave an unstable branch on opposite sides.
+        """
+        times = np.linspace(*self.model.span, GROWTH_TIMES)
+        accuracy = self.accuracy(_PARTING_TOLERANCE, range(len(self.floors)), False)
+        drift, peaks = self.drift(_PARTING_TOLERANCE, dominant=True), self.peaks[:, None]
+        up, down = (self._solve(points, times, accuracy, sign * drift) for sign in (1, -1))
+        apart = abs(up.states - down.states) > _APART * (peaks + np.minimum(abs(up.states), abs(down.states)))
+        diverged = [(abs(solution.last) > peaks / _APART**2).any(axis=0) for solution in (up, down)]
+        return np.asarray(apart.any(axis=(0, 1)) | (diverged[0] != diverged[1]))
+
+    @cached_property
+    def fragile(self) -> bool:
+        """Whether that happens to any of a few samples."""
+        return bool(self.parting(spread_points(*self.box, 2 if self.stiff else 8)).any())
 
     @np.errstate(all="ignore")
     def perturbed(self, points: Array, times: Array, tolerance: float) -> Array:
@@ -96,7 +126,7 @@ class Simulator:
         states = self._solve(points, read, accuracy, self.drift(tolerance)).states
         if self.stiff:
             states = states * (1 + tolerance * np.expm1(self.hidden_growth(points, read, states)))[:, None]
-        return states[np.searchsorted(read, times)]
+        return np.where(self.fragile and self.parting(points), np.nan, states[np.searchsorted(read, times)])
 
     @cached_property
     def _diagonal(self) -> list[Node]:
@@ -120,7 +150,7 @@ class Simulator:
 
     def _solve(self, points: Array, times: Array, accuracy: Accuracy, drift: float = 0.0) -> Solution:
         mesh = self._phases.mesh(times)
-        solution = self._integrator(with_constants(points, np.append(self.slacks, drift)), mesh, accuracy)
+        solution = self._integrator(with_constants(points, np.r_[self.slacks, self.floors, drift]), mesh, accuracy)
         return solution._replace(states=solution.states[np.searchsorted(mesh.times, times)])
 
     def values(self, nodes: Sequence[Node], points: Array, times: Array, states: Array) -> Array:

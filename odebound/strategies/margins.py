@@ -120,8 +120,9 @@ class FallbackMargins(TaylorMargins):
         least, most = self._confirmed(points)
         # A simulation has a say only where validated integration gave out.
         if not np.any(most < 0) and np.isnan(least).any():
-            values = residuals(self._staged.simulator, self._clear, self.completed(points), self._times, 1e-9)
-            simulated = -np.fmax.reduce(values, axis=(0, 1))
+            simulator, whole = self._staged.simulator, self.completed(points)
+            simulated = -np.fmax.reduce(residuals(simulator, self._clear, whole, self._times, 1e-9), axis=(0, 1))
+            simulated = np.where(simulator.fragile and simulator.parting(whole), np.nan, simulated)
             if np.any(failing := np.isnan(least) & (simulated < 0)):
                 self.confirmed, most = TOLERANCE, np.where(failing, simulated, most)
         self._refuted |= bool(np.any(most < 0))

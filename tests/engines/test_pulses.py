@@ -6,6 +6,7 @@ import casadi
 import jax
 import numpy as np
 import pytest
+from exact_solutions import workspace_of
 
 import odebound as ob
 from odebound.engines import ENGINES, engine_named
@@ -199,3 +200,34 @@ def test_a_deviation_that_decays_below_rounding_and_regrows(engine, speed, rest)
     tube = ob.bound(model, "harrison", engine=engine)
     exact = rest + np.exp(speed * (tube.t**2 / 2 - tube.t))
     assert np.all((tube.lower[:, 0] <= exact) & (exact <= tube.upper[:, 0]))
+
+
+@pytest.mark.parametrize("tolerance", [1e-10, 1e-5])
+@pytest.mark.parametrize(
+    ("clock", "speed"),
+    [
+        (lambda t: np.log(t + 1), lambda t: 1 / (t + 1)),
+        (lambda t: np.sqrt(t + 1), lambda t: 0.5 / np.sqrt(t + 1)),
+        (lambda t: np.exp(-t / 300), lambda t: np.exp(-t / 300) / 300),
+        (lambda t: t / (t + 100), lambda t: 100 / (t + 100) ** 2),
+        (lambda t: np.arctan(t / 200), lambda t: 200 / (t**2 + 200**2)),
+    ],
+)
+def test_no_pulse_is_missed_whose_switching_function_is_no_polynomial(clock, speed, tolerance):
+    def rate(t, x, p):
+        return np.maximum(0, 1 - ((clock(t) - clock(p[0])) / (speed(p[0]) * p[1])) ** 2) / p[1]
+
+    model, rng = ob.ODE(rate, [0.0], [(5, 990), (1e-3, 1)], (0, 1000)), np.random.default_rng(0)
+    points = np.array([rng.uniform(5, 990, 4000), 10 ** rng.uniform(-3, 0, 4000)])
+    areas = workspace_of(model).simulator(points, np.array([1000.0]), tolerance).states[0, 0]
+    assert areas == pytest.approx(np.full(4000, 4 / 3), rel=0.02)
+
+
+@pytest.mark.parametrize("timed_by_state", [False, True])
+def test_a_pulse_at_the_crest_of_a_wave_is_not_taken_for_noise(timed_by_state):
+    def rate(t, x, p):
+        height = np.cos(((x[1] if timed_by_state else t) - 371.3) / 200) - np.cos(0.1 / 200)
+        return [p[0] * np.maximum(0, height) / (1 - np.cos(0.1 / 200)) / 0.1, 1.0]
+
+    tube = ob.bound(ob.ODE(rate, [0, 0], [(1, 2)], (0, 1000)), "harrison", tolerance=1e-7)
+    assert tube.lower[-1, 0] <= 4 / 3 + 1e-6 and tube.upper[-1, 0] >= 8 / 3 - 1e-6

@@ -77,3 +77,10 @@ def test_full_streams_are_code_4_and_the_result_is_still_saved():
     with open("/dev/full", "w") as full:
         assert subprocess.run(command, stdout=full, stderr=full).returncode == 4
     assert ob.load_result("result.zip").status == "proved"
+
+
+def test_a_loaded_result_does_not_write_a_table_over_its_own_file(tmp_path):
+    ob.bound(ob.Function(lambda p: p[0], [(0, 1)])).save(tmp_path / "result.zip")
+    with pytest.raises(ob.InputError, match="would replace"):
+        ob.load_result(tmp_path / "result.zip").to_csv(tmp_path / "result.zip")
+    ob.load_result(tmp_path / "result.zip").save(tmp_path / "result.zip")

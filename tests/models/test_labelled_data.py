@@ -120,3 +120,17 @@ def test_a_deviation_too_large_to_square_is_refused():
     model = ob.ODE(lambda t, x, p: -p[0] * x, [1e200], [(0, 1)], (0, 1))
     with pytest.raises(ob.InputError, match="beyond doubles"):
         ob.Problem(model, data=ob.Data([1], [5e199], sd=1e198))
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        lambda x: list(x.itertuples(index=False)),
+        lambda x: [row for _, row in x.iterrows()],
+        lambda x: x.to_dict("records"),
+    ],
+)
+def test_labelled_rows_go_by_label(rows):
+    model = ob.ODE(lambda t, x, p: [-x["a"], x["a"]], {"a": 1, "b": 0}, t_span=(0, 2))
+    fit = ob.Data([1, 2], rows(pd.DataFrame({"b": [0.6, 0.9], "a": [0.4, 0.1]}))).on(model)
+    assert fit.values[np.array(fit.names)[fit.columns] == "a"].tolist() == [0.4, 0.1]

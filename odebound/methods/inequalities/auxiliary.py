@@ -1,6 +1,7 @@
 """Solve an auxiliary ODE twice, at two tolerances, and take the difference as a measure of the error.
 
-In the coarse solve the bounds also drift outward, and the difference shows how far the flow amplifies that.
+In the coarse solve the bounds also drift outward, and the difference shows how far the flow amplifies that. On a
+fragile model the drift outweighs the error of the steps, so that the coarse bounds hold by the comparison theorem.
 """
 
 from collections.abc import Iterable, Sequence
@@ -40,7 +41,7 @@ def most_differences(states: int, rows: int) -> Array:
 def constants(simulator: Simulator, tolerance: float, coarse: bool = False) -> Array:
     """The last inputs of `Faces`, for one of the two solves."""
     seeds = np.where(simulator.sizes > 0, _SEED * simulator.sizes, _SEED_FROM_REST)
-    drift = coarse * simulator.drift(tolerance)
+    drift = coarse * simulator.drift(tolerance, dominant=simulator.fragile)
     return np.concatenate([simulator.slacks, seeds, [_BLUR * COARSER * tolerance, drift, -drift]])
 
 
@@ -72,7 +73,7 @@ class Auxiliary:
         mesh = model.phases.mesh(read, guards)
         # The bounds of a single trajectory drift together, or their gap would grow even where no error does.
         ends = inputs[: 2 * len(model.variables)].reshape(2, len(model.variables), inputs.shape[1])
-        single = (ends[0] == ends[1]).all(axis=0) & (not model.disturbances)
+        single = (ends[0] == ends[1]).all(axis=0) & (not model.disturbances and not simulator.fragile)
 
         def solved(factor: float) -> Solution:
             given = with_constants(inputs, constants(simulator, tolerance, factor > 1))

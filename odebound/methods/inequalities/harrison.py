@@ -27,6 +27,7 @@ from odebound.methods.method import TOLERANCE, Enclosing, Reach, Relaxed, Report
 from odebound.methods.stopping import default_times, explanation, shortened
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
+from odebound.simulation.simulator import error_scale
 
 _USELESS = 1e6  # times the largest value of any sampled trajectory
 _WHY_LOOSE = (
@@ -104,7 +105,8 @@ class Faces:
         values = self.on_face(given, index, upper)
         self._wall = either(self._wall, self.leaves_domain(values))
         found = values[self._phases.rates[index]]
-        rate = (found.upper if upper else found.lower) + self._drifts[0 if upper else 1] * abs(end)
+        drift = self._drifts[0 if upper else 1] * error_scale(end, self._floors[index])
+        rate = (found.upper if upper else found.lower) + drift
         # A bound that has reached the known range need not go beyond it.
         if upper:
             return rate if high == np.inf else select(less_equal(high, end), minimum(rate, 0), rate)

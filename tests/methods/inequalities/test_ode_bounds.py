@@ -137,3 +137,21 @@ def test_a_parameter_is_cut_to_its_domain_or_refused():
 def test_bad_options(options):
     with pytest.raises(ob.InputError, match=r"time|tolerance"):
         ob.bound(AWKWARD["wide"].model(), "harrison", **options)
+
+
+@pytest.mark.parametrize("start", [0.15, (0.1, 0.2)])
+@pytest.mark.parametrize("offset", [0.0, 1.0])
+@pytest.mark.parametrize(
+    "growth", [lambda t: 2 * (t - 25), lambda t: 0.3 * (t - 25), lambda t: 320 * (t - 23) * np.exp(-4 * (t - 23) ** 2)]
+)
+def test_an_error_that_regrows_and_saturates_is_not_forgotten(growth, offset, start):
+    """The growth adds up to zero, so each solution ends where it began."""
+
+    def rate(t, x, p):
+        return growth(t) * (x[0] - offset) * (1 - (x[0] - offset) ** 2)
+
+    model = ob.ODE(rate, [offset + np.array(start)], t_span=(0, 50))
+    tube = ob.bound(model, "harrison", times=[0, 50])
+    assert tube.status == "stopped" or tube.lower[-1, 0] <= offset + 0.15 <= tube.upper[-1, 0]
+    true = ob.Problem(model, subject_to=lambda x, p: abs(x[0] - offset) <= 0.5)
+    assert ob.verify(true, max_nodes=3).status != "violated"
