@@ -6,6 +6,12 @@ import numpy as np
 from odebound import deadline
 from odebound.engines.interface import Array
 
+_OPTIONS = {
+    "output_flag": False,
+    "presolve": "off",  # the blocks are small and dense, so there is little to remove
+    "primal_feasibility_tolerance": 1e-9,  # at the default of 1e-7, cuts that are violated by less would be ignored
+}
+
 
 def solve_linear(cost: Array, matrix: Array, limits: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     """Minimise cost @ x with matrix @ x <= limits inside a box; the last axis counts the programs.
@@ -23,7 +29,7 @@ def solve_linear(cost: Array, matrix: Array, limits: Array, lower: Array, upper:
     program.a_matrix_.index_ = np.repeat(np.arange(columns * count).reshape(count, 1, columns), rows, axis=1).ravel()
     program.a_matrix_.value_ = np.moveaxis(matrix, -1, 0).ravel()
     solver = highspy.Highs()
-    for option, value in (("output_flag", False), ("presolve", "off"), ("primal_feasibility_tolerance", 1e-9)):
+    for option, value in _OPTIONS.items():
         solver.setOptionValue(option, value)
     if solver.passModel(program) != highspy.HighsStatus.kError:
         deadline.abandonable(solver.run)
@@ -33,6 +39,7 @@ def solve_linear(cost: Array, matrix: Array, limits: Array, lower: Array, upper:
         return np.reshape(solution.col_value, (count, columns)).T, duals.reshape(count, rows).T
     if count == 1:
         return np.full((columns, 1), np.nan), np.full((rows, 1), np.nan)
+    # One block without a solution fails them all, so bisect the batch to find it.
     halves = [
         solve_linear(*(x[..., half] for x in (cost, matrix, limits, lower, upper)))
         for half in (slice(count // 2), slice(count // 2, None))

@@ -16,12 +16,13 @@ _OPTIONS = {
     "print_time": False,
     "show_eval_warnings": False,
     "calc_lam_p": False,
+    # Any iterate gives valid cuts, so a solve that stalls is stopped well before the default of 3000 iterations.
     "ipopt": {"print_level": 0, "sb": "yes", "max_iter": 200},
 }
 
 
 class NonlinearProgram:
-    """Minimise cost @ unknowns in a box where each constraint is at most zero, or else not finite."""
+    """Minimise cost @ unknowns in a box where each constraint is at most zero. One that is not finite is ignored."""
 
     def __init__(self, unknowns: Sequence[Node], given: Sequence[Node], constraints: Sequence[Scalar]):
         x, cost, data = (casadi.SX.sym("x", len(part)) for part in (unknowns, unknowns, given))
@@ -31,7 +32,7 @@ class NonlinearProgram:
         self._solver = casadi.nlpsol("relaxation", "ipopt", problem, _OPTIONS)
 
     def __call__(self, cost: Array, given: Array, lower: Array, upper: Array) -> Array:
-        """Where the solver ends; the last axis counts the programs."""
+        """The last iterates, converged or not; the last axis counts the programs."""
         batch = self._solver.map(cost.shape[1])
         arguments = {"x0": 0.5 * lower + 0.5 * upper, "p": np.concatenate([cost, given]), "lbx": lower, "ubx": upper}
         found = abandonable(lambda: batch(**arguments, ubg=0.0))

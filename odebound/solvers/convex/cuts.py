@@ -13,7 +13,7 @@ from odebound.graph.scalar import Scalar, is_finite, select
 
 
 def domain_conditions(expressions: Iterable[Node]) -> list[Node]:
-    """What is at most zero wherever the expressions are defined."""
+    """The domains of the functions in the expressions, as constraints g <= 0."""
     found = []
     for entry in restrictions(expressions):
         if entry.function is not None and entry.exponent is None:
@@ -23,13 +23,24 @@ def domain_conditions(expressions: Iterable[Node]) -> list[Node]:
 
 
 def rounding(expressions: Sequence[Node], box: Mapping[Node, Interval]) -> list[Scalar]:
-    """How much the terms of each expression lose to rounding, as measured at the centre of a box."""
+    """An estimate of each expression's rounding error: the width of its enclosure at the centre of a box.
+
+    The factor allows for larger terms elsewhere in the box.
+    """
     centre = {node: Interval.lift(ends.midpoint) for node, ends in box.items()}
     widths = [x.width for x in evaluate(expressions, centre, Interval.lift)]
     return [select(is_finite(width), 4 * width, 0.0) for width in widths]
 
 
 def loosened(cut: Side, box: Sequence[Interval], noise: Scalar) -> Side:
-    """Relaxations are rounded to nearest. Without some room, that would make a thin box seem to hold no root."""
+    """The cut, lowered by `noise` and by a few roundings of its own terms.
+
+    Relaxations are rounded to nearest, so without this a cut could exclude a root from a thin box.
+    """
     size = sum(abs(slope) * (abs(x.lower) + abs(x.upper)) for slope, x in zip(cut.slopes, box, strict=False))
     return Side(cut.value - (noise + 16 * EPSILON * (size + abs(cut.value))), cut.slopes)
+
+
+def as_rows(cuts: Iterable[Side], length: int) -> list[Scalar]:
+    """Each cut's value and then `length` slopes, padded with zeros."""
+    return [x for cut in cuts for x in (cut.value, *(*cut.slopes, *[0.0] * length)[:length])]

@@ -17,7 +17,10 @@ from odebound.solvers.convex.program import ConvexProgram, fastest_solver
 
 
 class Embedded(NamedTuple):
-    """The least last coordinate of a point in a box that meets some cuts. `plane` stands for it and its slopes."""
+    """Minimise the last coordinate of `point` in a box, where the cuts are at most zero.
+
+    In the rates, the nodes of `plane` stand for the optimal value and its subgradient.
+    """
 
     point: Sequence[Node]
     cuts: Sequence[Side]

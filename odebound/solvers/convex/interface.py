@@ -7,18 +7,18 @@ its slopes in some `extras`, which are directions in the parameters.
 
 from odebound.engines.native.memory import Intervals, same
 from odebound.engines.native.routine import Callee, Index, Routine, Vectors
+from odebound.graph.scalar import Condition, Scalar, select
 
 # Positions in an answer. The bound and its slopes in the extras form a plane under the optimal value, and that
 # holds with rounding included. `ERROR` estimates how far the optimal value lies above the bound.
 BOUND, EMPTY, ERROR, SLOPES = range(4)
-# How far a cut may be violated, as a part of its change across the box.
-FEASIBILITY = 1e-12
+MOST_CUTS = 800  # on an exponential, a cut gains one factor of e, and doubles hold about 700 of those
 
 PARAMETERS = (Callee, Vectors, Index, Index, Index, Index, Index, Vectors, Vectors)
 
 
 def answer_length(size: int, extras: int) -> int:
-    """After the slopes, the simplex method leaves its vertex, the cuts of its basis, and one more cut."""
+    """After the slopes, the simplex method leaves its vertex, the cuts of its basis, and the entering cut."""
     return SLOPES + extras + size + (size + 1) * (1 + size + extras)
 
 
@@ -36,3 +36,6 @@ class Solver:
 
     def solve(self) -> None:
         raise NotImplementedError
+
+    def write_answer(self, bound: Scalar, empty: Condition, error: Scalar) -> None:
+        self.answer.write([bound, select(empty, 1.0, 0.0), select(empty, 0.0, error)])

@@ -14,6 +14,7 @@ from odebound.graph.evaluate import dependents, ordered
 from odebound.graph.kernel import as_nodes
 from odebound.graph.node import Node
 from odebound.graph.scalar import Condition, Scalar, less
+from odebound.solvers.convex.cuts import as_rows
 from odebound.solvers.convex.interface import BOUND, EMPTY, ERROR, PARAMETERS, SLOPES, Solver, answer_length
 from odebound.solvers.convex.scalar import ScalarNewton
 from odebound.solvers.convex.simplex import Simplex, Vertices
@@ -50,19 +51,18 @@ class ConvexProgram:
     count: int
     extras: int
     solver: Callable[[Routine], Solver]
-    kept: tuple[Node, ...] = ()  # what the oracle reads from its context
+    kept: tuple[Node, ...] = ()  # the subexpressions that do not depend on the point; the oracle's context
 
     @classmethod
     def of(
         cls, program: Program, name: str, point: Sequence[Node], cuts: Sequence[Side], extras: int, solver: type[Solver]
     ) -> "ConvexProgram":
         """From cuts at a point. Whatever does not depend on the point is computed once for all iterations."""
-        length = len(point) + extras
-        outputs = as_nodes(x for cut in cuts for x in (cut.value, *(*cut.slopes, *[0.0] * length)[:length]))
+        outputs = as_nodes(as_rows(cuts, len(point) + extras))
         order = ordered(outputs)
-        moving = dependents(order, point)
-        used = [*outputs, *(operand for node in order if node in moving for operand in node.operands)]
-        kept = tuple(dict.fromkeys(node for node in used if node not in moving and node.value is None))
+        varying = dependents(order, point)
+        used = [*outputs, *(operand for node in order if node in varying for operand in node.operands)]
+        kept = tuple(dict.fromkeys(node for node in used if node not in varying and node.value is None))
         with program.routine(name, Vectors, Vectors, Vectors) as routine:
             context, place, rows = routine.parameters
             routine.alias(kept, context)

@@ -8,9 +8,8 @@ first step is the closed form of their corollary 3.3, with the subgradient of So
 from odebound.arithmetic.interval import EPSILON
 from odebound.engines.native.memory import Cell, arrays, fill
 from odebound.graph.scalar import both, either, is_finite, less, less_equal, minimum, negation, select
-from odebound.solvers.convex.interface import FEASIBILITY, Solver
-
-_ITERATIONS = 800  # on an exponential, a step gains one e-fold, and doubles hold about 700 of those
+from odebound.solvers.convex.interface import MOST_CUTS, Solver
+from odebound.solvers.pivoting import FEASIBILITY
 
 
 class ScalarNewton(Solver):
@@ -22,7 +21,7 @@ class ScalarNewton(Solver):
         bound, active, empty, gain = Cell(routine, start), Cell(routine, 1.0), Cell(routine), Cell(routine)
         enough = FEASIBILITY * box.width
         fill(routine, self.slopes, self.extras, lambda _: 0.0)
-        with routine.count(_ITERATIONS):
+        with routine.count(MOST_CUTS):
             routine.go_on_while_any(active.true)
             here = bound.value
             point[0] = sign * here
@@ -33,7 +32,7 @@ class ScalarNewton(Solver):
                 usable = is_finite(routine.total(self.stride, 0, row.__getitem__))
                 violated = both(both(active.true, usable), less(0, value))
                 step = value / descent
-                root = here + step - 4 * EPSILON * (abs(here) + step)
+                root = here + step - 4 * EPSILON * (abs(here) + step)  # rounded down
                 empty.change(both(violated, either(less_equal(descent, 0), less(end, root))), 1.0)
                 further = both(both(violated, less(0, descent)), less(bound.value, root))
                 bound.change(further, minimum(root, end))
@@ -41,5 +40,6 @@ class ScalarNewton(Solver):
                     self.slopes[k] = select(further, extras[k] / descent, self.slopes[k])
             gain.change(active.true, bound.value - here)
             active.change(either(empty.true, negation(less(enough, gain.value))), 0.0)
+        # The last step estimates what is left, with a safety factor for the slow convergence to a multiple root.
         error = select(active.true, end - bound.value, 4 * gain.value + 8 * EPSILON * abs(bound.value))
-        self.answer.write([bound.value, empty.value, select(empty.true, 0.0, error)])
+        self.write_answer(bound.value, empty.true, error)
