@@ -49,7 +49,8 @@ class DualSimplex:
         """Scale a row so that its value and slopes have a 1-norm of one. If it is not finite, it will never enter."""
         routine = self.routine
         norm = LEAST_NORM + routine.total(self.size + 1, 0, lambda j: abs(row[j]))
-        factor = select(is_finite(norm + routine.total(self.stride, 0, row.__getitem__)), 1 / norm, np.nan)
+        data = routine.total(self.stride, self.size + 1, row.__getitem__)
+        factor = select(is_finite(norm + data), 1 / norm, np.nan)
         routine.emit(factor)  # once, before the loop
         fill(routine, row, self.stride, lambda j: factor * row[j])
 
@@ -99,25 +100,22 @@ class DualSimplex:
         """The most violated face or row enters."""
         routine, entering = self.routine, self._entering
         self.violation.value = 0.0
-
-        def is_worst(violation: Scalar) -> Condition:
-            worse = less(self.violation.value, violation)
-            self.violation.change(worse, violation)
-            return both(worse, less(FEASIBILITY, violation))
-
         with routine.count(self.size) as k:
             x = self.vertex[k]
-            chosen = is_worst(maximum(self.low - x, x - 1))
-            with routine.when_any(chosen):
+            violation = maximum(self.low - x, x - 1)
+            worse = less(self.violation.value, violation)
+            with routine.when_any(worse):
+                self.violation.change(worse, violation)
                 _, value, slope = self._face(less(1, x))
-                fill(routine, entering, self.stride, lambda j: select(chosen, 0.0, entering[j]))
-                entering[0] = select(chosen, value, entering[0])
-                entering[k + 1] = select(chosen, slope, entering[k + 1])
+                fill(routine, entering, self.stride, lambda j: select(worse, 0.0, entering[j]))
+                entering[0], entering[k + 1] = select(worse, value, entering[0]), select(worse, slope, entering[k + 1])
         with routine.count(count) as index:
             row = rows.after(index * self.stride)
-            chosen = is_worst(row[0] + self._slope_along(row, self.vertex))
-            with routine.when_any(chosen):
-                self.copy_row(chosen, row, entering)
+            violation = row[0] + self._slope_along(row, self.vertex)
+            worse = less(self.violation.value, violation)
+            with routine.when_any(worse):
+                self.violation.change(worse, violation)
+                self.copy_row(worse, row, entering)
 
     def _ratio_test(self) -> tuple[Scalar, Scalar]:
         """The row whose dual reaches zero first leaves, or none (-1). Returns the pivot and the entering row's dual."""

@@ -34,6 +34,22 @@ def test_bounds_are_the_optima_and_infeasibility_is_proved(rows, columns):
     assert slack[:, np.isfinite(truth)].min() > -1e-9
 
 
+def test_degenerate_programs_do_not_cycle():
+    cost, matrix, limits, lower, upper = (np.round(x) for x in programs(6, 30, 8, 61))
+    given = cost, matrix, np.maximum(limits - 2, 0), lower, np.maximum(upper, 0)  # most rows meet at the origin
+    truth = [optimum(*(x[..., k] for x in given)) for k in range(61)]
+    np.testing.assert_allclose(solve_simplex(*given).bound, truth, atol=1e-8)
+
+
+def test_a_lane_does_not_depend_on_its_neighbours():
+    given = programs(7, 12, 6, 19)
+    together = solve_simplex(*given)
+    for k in range(19):
+        alone = solve_simplex(*(x[..., [k]] for x in given))
+        np.testing.assert_array_equal(alone.point, together.point[:, [k]])
+        np.testing.assert_array_equal(alone.duals, together.duals[:, [k]])
+
+
 def test_units_do_not_matter():
     cost, matrix, limits, lower, upper = programs(1, 10, 4, 40)
     units, sizes = np.array([1e-9, 1, 1e7, 1e3])[:, None], 10.0 ** np.arange(-10, 10, 2)[:, None]
