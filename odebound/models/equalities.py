@@ -1,9 +1,7 @@
 """Which constraints are equalities, however they are written, and how closely an equality must be met."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from enum import IntEnum
-from typing import TypeAlias
 
 import numpy as np
 
@@ -14,15 +12,14 @@ from odebound.engines.interface import Array
 from odebound.graph.derivatives import gradient
 from odebound.graph.evaluate import evaluate, ordered
 from odebound.graph.node import Node
+from odebound.models.polynomials import Expansion
 from odebound.solvers.ends import spread_points
 
 RELATIVE_TOLERANCE = 1e-8  # about half the digits of a double
 _ROUNDING = 64 * EPSILON  # of the size of the terms: what a few dozen operations may lose
-_SAMPLES = 32
-_MOST_MONOMIALS = 64  # a product is multiplied out only up to this many, since their number grows exponentially
-
-# From monomials, which are pairs of a node's serial number and its power, to their coefficients.
-_Polynomial: TypeAlias = dict[tuple[tuple[int, float], ...], float]
+_SAMPLES = 32  # points of the box; enough for the median and the top eighth of the sizes
+# Coefficients are compared only to rounding, and a higher power of x - c would drown a constant beside it in c^n.
+_EXPANSION = Expansion(float, highest_power=2, product_terms=64, operand_terms=np.inf)
 
 
 class Side(IntEnum):
@@ -38,18 +35,11 @@ def directions(residuals: Sequence[Node]) -> Array:
 
     Coefficients are compared to rounding, as 0.3 a <= 1.1 and 3 a >= 11 are meant to be opposite.
     """
-    polynomials: dict[Node, _Polynomial] = {}
-    order = ordered(residuals)
-    last = {operand: node for node in order for operand in node.operands} | dict.fromkeys(residuals)
-    for node in order:
-        polynomials[node] = _expanded(node, [polynomials[operand] for operand in node.operands])
-        # To keep every part of a long sum would take the square of its length.
-        polynomials |= {operand: {} for operand in node.operands if last[operand] is node}
     with np.errstate(all="ignore"):
         found, seen = np.arange(1, len(residuals) + 1), dict[object, list[tuple[int, Array]]]()
-        for index, residual in enumerate(residuals):
-            if monomials := tuple(sorted(polynomials[residual])):
-                coefficients = np.array([polynomials[residual][monomial] for monomial in monomials])
+        for index, polynomial in enumerate(_EXPANSION(residuals)):
+            if monomials := tuple(sorted(polynomial)):
+                coefficients = np.array([polynomial[monomial] for monomial in monomials])
                 ratios, alike = coefficients / coefficients[0], seen.setdefault(monomials, [])
                 same = (number for number, other in alike if (abs(ratios - other) <= _ROUNDING * abs(ratios)).all())
                 if (number := next(same, index + 1)) == index + 1:
@@ -65,37 +55,6 @@ def sides(numbers: Array) -> list[Side]:
         Side.INEQUALITY if -number not in present else Side.EQUALITY if first[abs(number)] == index else Side.IMPLIED
         for index, number in enumerate(numbers)
     ]
-
-
-def _expanded(node: Node, operands: list[_Polynomial]) -> _Polynomial:
-    """Sums and products are multiplied out; any other operation counts as a variable of its own."""
-    whole: _Polynomial = {((node.serial, 1.0),): 1.0}
-    if not operands:
-        return whole if node.value is None else {(): node.value} if node.value else {}
-    a, b = operands[0], operands[-1]
-    if node.operation in ("add", "subtract", "negative"):
-        total = {} if node.operation == "negative" else dict(a)
-        for monomial, factor in b.items():
-            total[monomial] = total.get(monomial, 0.0) + (factor if node.operation == "add" else -factor)
-        return {monomial: factor for monomial, factor in total.items() if factor}
-    if node.operation == "divide":
-        divisor = b if len(b) == 1 else {((node.operands[1].serial, 1.0),): 1.0}
-        return _product(a, {tuple((x, -power) for x, power in key): 1 / value for key, value in divisor.items()})
-    if node.operation == "multiply" or (node.operation == "power" and node.operands[1].value == 2):
-        b = b if node.operation == "multiply" else a
-        return _product(a, b) if len(a) * len(b) <= max(_MOST_MONOMIALS, len(a), len(b)) else whole
-    return whole
-
-
-def _product(a: _Polynomial, b: _Polynomial) -> _Polynomial:
-    total: _Polynomial = {}
-    for first, x in a.items():
-        for second, y in b.items():
-            powers = Counter(dict(first))
-            powers.update(dict(second))
-            monomial = tuple(sorted(entry for entry in powers.items() if entry[1]))
-            total[monomial] = total.get(monomial, 0.0) + x * y
-    return {monomial: factor for monomial, factor in total.items() if factor}
 
 
 class Scale:
