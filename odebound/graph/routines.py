@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from odebound.errors import TracingError
+from odebound.graph.elimination import eliminated
 
 
 def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None) -> Any:
@@ -34,18 +35,11 @@ def _solve(a: Any, b: Any) -> Any:
         return np.linalg.inv(matrix) @ right
     if matrix.shape != (len(right), len(right)):
         raise TracingError(f"np.linalg.solve needs a square matrix of {len(right)} rows, not {matrix.shape}.")
-    rows = [list(row) for row in np.column_stack([matrix, right])]
-    for k in range(len(rows)):
-        usable = [i for i in range(k, len(rows)) if getattr(rows[i][k], "value", rows[i][k]) != 0]
-        if not usable:
-            raise TracingError("the matrix of np.linalg.solve is singular.")
-        rows.insert(k, rows.pop(usable[0]))
-        pivot = [entry / rows[k][k] for entry in rows[k]]
-        rows = [
-            pivot if i == k else [entry - row[k] * above for entry, above in zip(row, pivot, strict=True)]
-            for i, row in enumerate(rows)
-        ]
-    return np.array([row[len(rows) :] for row in rows], object).reshape(right.shape)
+    try:
+        solution = eliminated(list(matrix), list(np.column_stack([right])), lambda x: getattr(x, "value", x) == 0)
+    except ZeroDivisionError:
+        raise TracingError("the matrix of np.linalg.solve is singular.") from None
+    return np.array(solution, object).reshape(right.shape)
 
 
 ROUTINES: dict[Any, Callable[..., Any]] = {

@@ -1,7 +1,8 @@
-"""The one root of a regular equation system, as rules over scalars, so that kernels can hold it.
+"""The unique root of a regular equation system, in branch-free scalar operations that compile into kernels.
 
 The equations are scaled once by the inverse of their mean Jacobian. If Gaussian elimination then gets through the
-interval Jacobian of the whole box, it needs no pivoting anywhere in it, in any arithmetic.
+interval Jacobian of the whole box, it needs no pivoting anywhere in it, in any arithmetic. Newton's method here has a
+fixed number of steps and no branches, which `solvers.newton` cannot offer.
 """
 
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ from odebound.arithmetic.interval import Interval
 from odebound.engines.interface import Array
 from odebound.errors import InputError
 from odebound.graph.derivatives import jacobian
+from odebound.graph.elimination import eliminated
 from odebound.graph.evaluate import evaluate, evaluate_all
 from odebound.graph.node import Node, as_node
 from odebound.graph.scalar import Condition, Scalar, both, clamp, either, less, less_equal, maximum, minimum, select
@@ -22,28 +24,16 @@ from odebound.methods.roots.paving import Covering, grid
 from odebound.methods.roots.tightening import Tightening
 from odebound.solvers.ends import spread_points
 
-_CELLS, _PIECES, _SAMPLES = 1024, 16, 256
-_MOST_STEPS, _SPARE_STEPS = 40, 1
-_SETTLED = 1e-9  # after a step this short, Newton's method is at rounding level
+_CELLS = 1024  # a Jacobian is the hull of its enclosures on a grid, which is far tighter than one on the whole box
+_PIECES = 16  # that cover the root in each cell of the variables; few, since it is known to be regular
+_SAMPLES = 256  # points at which the Newton steps are counted
+_MOST_STEPS = 40  # enough for bisection alone to reach _SETTLED; every step is unrolled into each kernel
+_SPARE_STEPS = 1  # for points between the samples
+_SETTLED = 1e-9  # relative; after a step this short, Newton's method is at rounding level
 
 
-def eliminated(matrix: Sequence[Sequence[Any]], right: Sequence[Sequence[Any]]) -> list[list[Any]]:
-    """The solution [row][column] of matrix @ x = right."""
-    size = len(matrix)
-    rows = [[*left, *rest] for left, rest in zip(matrix, right, strict=True)]
-    for k in range(size):
-        for row in rows[k + 1 :]:
-            factor = row[k] / rows[k][k]
-            row[k + 1 :] = [a - factor * b for a, b in zip(row[k + 1 :], rows[k][k + 1 :], strict=True)]
-    solution: list[list[Any]] = [[] for _ in rows]
-    for k, row in reversed(list(enumerate(rows))):
-        for column, entry in enumerate(row[size:]):
-            solution[k].append((entry - sum(row[j] * solution[j][column] for j in range(k + 1, size))) / row[k])
-    return solution
-
-
-def common(a: Interval, b: Interval) -> Interval:
-    """Of two enclosures of one quantity."""
+def _common(a: Interval, b: Interval) -> Interval:
+    """The intersection of two enclosures of one quantity, in the first one's class of intervals."""
     return a.of(maximum(a.lower, b.lower), minimum(a.upper, b.upper))
 
 
@@ -147,13 +137,14 @@ class Branch:
         middle = [x - _dot(row, misses) for x, row in zip(guess, self._inverse, strict=True)]
         reach = self.mean_value(box, centre, middle, self.slopes)
         local = zip(self.derivatives(reach, box), self.slopes, strict=True)
-        return centre, middle, [[common(*pair) for pair in zip(*rows, strict=True)] for rows in local]
+        return centre, middle, [[_common(*pair) for pair in zip(*rows, strict=True)] for rows in local]
 
     def mean_value(
         self, box: Sequence[Interval], centre: list[Scalar], middle: list[Interval], slopes: list[list[Interval]]
     ) -> list[Interval]:
         offsets = [x.lift(0.0) if x.is_point else x - at for x, at in zip(box, centre, strict=True)]
-        return [common(x + _dot(row, offsets), ends) for x, row, ends in zip(middle, slopes, self.ranges, strict=True)]
+        rows = zip(middle, slopes, self.ranges, strict=True)
+        return [_common(x + _dot(row, offsets), ends) for x, row, ends in rows]
 
 
 def _dot(constants: Sequence[Interval], values: Sequence[Interval]) -> Any:

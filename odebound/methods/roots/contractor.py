@@ -33,7 +33,7 @@ class Contracted(NamedTuple):
     regular: Array  # splitting the unknowns would gain little
     proved: Array  # the given box holds exactly one root for each value of the variables; needs `rounds=0`
     invertible: Array  # on the given box, the slopes in the unknowns are never singular; needs `rounds=0`
-    excess: Array  # [unknown, box]: by how much a bound may be loose
+    excess: Array  # [unknown, box]: the width of the remainder, which limits the overestimation
     slopes: Array  # [unknown, variable, box]
 
 

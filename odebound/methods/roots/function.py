@@ -25,6 +25,7 @@ class ImplicitFunction:
 
     @in_standard_arithmetic
     def __init__(self, model: Implicit | Problem):
+        # These load llvmlite, which `import odebound` must not.
         from odebound.methods.roots.branch import Branch
         from odebound.methods.roots.findings import uniqueness
         from odebound.methods.roots.operations import Argument, Root

@@ -18,7 +18,7 @@ from odebound.methods.roots.programs import RootPrograms
 from odebound.methods.roots.residuals import McCormickResidual
 from odebound.models.implicit import Implicit
 
-_CUTS = 6
+_CUTS = 6  # Newton steps on a relaxed equation; each gives a valid plane, and is unrolled into the kernel
 
 
 def _higher(a: Side, b: Side) -> Side:
@@ -26,7 +26,7 @@ def _higher(a: Side, b: Side) -> Side:
 
 
 def _relaxation(like: McCormick, interval: Interval, under: Side, negated: Side) -> McCormick:
-    """From convex sides of a number and of its negative."""
+    """From convex underestimators of a number and of its negative."""
     over = _higher(Side(-interval.upper), negated).scaled(-1.0)
     return like.of(interval, _higher(Side(interval.lower), under), over)
 
@@ -101,7 +101,7 @@ class Root(Custom):
         return self._branch.mean_value(face, *self._branch.expansion(face))[self.index]
 
     def _cut(self, operands: Sequence[McCormick], interval: Interval, sign: float) -> Side:
-        """Under sign * z: Newton's method on the relaxed equation, which rises with z (corollary 3.2)."""
+        """A plane under sign * z: Newton's method on the relaxed equation, which rises with z (corollary 3.2)."""
         count = max(len(side.slopes) for x in operands for side in (x.under, x.over))
         point, best = interval.midpoint, Side(-np.inf)
         for _ in range(_CUTS):
@@ -118,7 +118,7 @@ class Root(Custom):
         return best
 
     def _solved(self, operands: Sequence[McCormick], box: Sequence[Interval]) -> list[Side]:
-        """With numbers at hand, the programs of theorem 3.6 themselves."""
+        """For operands that are numbers and not nodes, solve the convex programs of Cao and Khan's theorem 3.6."""
         ranges = [*(operate(sibling, *box) for sibling in self._siblings), *box]
         limits = [x.under for x in operands] + [x.over for x in operands]
         rows = np.broadcast_arrays(*(x.lower for x in ranges), *(x.upper for x in ranges), *(x.value for x in limits))

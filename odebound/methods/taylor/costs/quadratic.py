@@ -13,10 +13,12 @@ from odebound.arithmetic.interval import EPSILON
 from odebound.engines.interface import Array
 from odebound.methods.taylor.costs.cubic_terms import traded
 from odebound.methods.taylor.ring import Ring
+from odebound.solvers.linear_systems import solved
 from odebound.solvers.safe_bounds import reduced_box, rounding_error
 
-_ROUNDS = 3
-_MOST_TRADING_VARIABLES = 12
+_ROUNDS = 3  # Newton steps; each can add one active bound, and a rough minimiser only weakens the tangent plane
+_MOST_TRADING_VARIABLES = 12  # trading cubic terms builds a tensor with the cube of this many entries for each box
+_RIDGE = 1e-13  # of the largest curvature: above rounding, so that a semidefinite matrix becomes definite
 
 
 def _times(matrix: Array, vector: Array) -> Array:
@@ -24,17 +26,11 @@ def _times(matrix: Array, vector: Array) -> Array:
     return product
 
 
-def _solved(matrix: Array, right: Array) -> Array:
-    """For matrices [i, j, box] without negative eigenvalues, and right sides [i, k, box]. Only ever a proposal."""
-    size = len(matrix)
-    both = np.concatenate([matrix, right], axis=1)
-    both[range(size), range(size)] += 1e-13 * abs(matrix).max(axis=(0, 1)) + 1e-300
-    for row in range(size):
-        pivot = both[row, row:] / both[row, row]
-        both[:, row:] -= both[:, row, None] * pivot
-        both[row, row:] = pivot
-    solution: Array = np.nan_to_num(both[:, size:])
-    return solution
+def _solved(curvature: Array, free: Array, right: Array) -> Array:
+    """Solve in the free variables of a convex quadratic, for right sides [variable, column, box]."""
+    matrices, diagonal = curvature * free * free[:, None], np.arange(len(free))
+    matrices[diagonal, diagonal] += _RIDGE * abs(matrices).max(axis=(0, 1)) + 1e-300
+    return solved(matrices.transpose(2, 0, 1), (right * free[:, None]).transpose(2, 0, 1)).transpose(1, 2, 0)
 
 
 class Quadratic(NamedTuple):
@@ -74,7 +70,7 @@ class Quadratic(NamedTuple):
         return value
 
     def without_monotone(self) -> "Quadratic":
-        """From its best end, such a variable raises the value at least at its least slope."""
+        """Make linear each variable whose derivative keeps its sign: from its best end, with its least slope."""
         spare = abs(self.slopes) - abs(self.curvature).sum(axis=1)
         free = ~(spare > 0)
         end = np.where(free, 0.0, -np.sign(self.slopes))
@@ -95,7 +91,7 @@ class Quadratic(NamedTuple):
         return Quadratic(self._less_rounding(self.value - 0.5 * shift.sum(axis=0)), self.slopes, curvature)
 
     def minimiser(self) -> Array:
-        """For a convex one: sweeps over the coordinates, with Newton's steps on those that are not at an end."""
+        """Of a convex quadratic, roughly: coordinate descent, with Newton steps in the variables off their bounds."""
         point, size = np.zeros_like(self.slopes), len(self.slopes)
         diagonal = np.maximum(self.curvature[range(size), range(size)], 1e-300)
         for remaining in range(_ROUNDS, -1, -1):
@@ -104,7 +100,7 @@ class Quadratic(NamedTuple):
                 point[row] = np.minimum(np.maximum(point[row] - slope / diagonal[row], -1.0), 1.0)
             if remaining:
                 free, slopes = abs(point) < 1, self.slopes + _times(self.curvature, point)
-                step = -_solved(self.curvature * free * free[:, None], (slopes * free)[:, None])[:, 0]
+                step = -_solved(self.curvature, free, slopes[:, None])[:, 0]
                 length = np.fmin.reduce(
                     (np.sign(step) - point) / np.where(step == 0, np.nan, step), axis=0, initial=1.0
                 )
@@ -112,7 +108,7 @@ class Quadratic(NamedTuple):
         return np.nan_to_num(point)
 
     def tangent(self, point: Array) -> tuple[Array, Array]:
-        """For a convex one: the least value on the box of the tangent plane at a point of it, and its slopes."""
+        """Of a convex quadratic: the least value on the box of its tangent plane at a point, and the slopes."""
         bend = _times(self.curvature, point)
         slopes = self.slopes + bend
         return self._less_rounding(self.value - 0.5 * (bend * point).sum(axis=0) - abs(slopes).sum(axis=0)), slopes
@@ -127,7 +123,7 @@ class Minimum(NamedTuple):
 
 @np.errstate(all="ignore")
 def minimum(ring: Ring, polynomial: Array, cutoff: float) -> Minimum:
-    """Boxes that one bound leaves under the cutoff get a second, with the cubic terms traded away."""
+    """Boxes that the first bound does not prune get a second, with the cubic terms bounded about its minimiser."""
     trading = ring.degree > 2 and ring.variables <= _MOST_TRADING_VARIABLES
     first = _minimum(ring, polynomial, cutoff, reducing=not trading)
     if not trading or not len(alive := np.flatnonzero(first.bound < cutoff)):
@@ -155,8 +151,7 @@ def _minimum(ring: Ring, polynomial: Array, cutoff: float, reducing: bool) -> Mi
 def _level_set(convex: Quadratic, point: Array, room: Array, cutoff: float) -> tuple[Array, Array]:
     """Around an inner minimum the level set is an ellipsoid. Tangent planes at its extreme points box it in."""
     size, count = point.shape
-    free = abs(point) < 1
-    axes = _solved(convex.curvature * free * free[:, None], np.eye(size)[..., None] * free)
+    axes = _solved(convex.curvature, abs(point) < 1, np.eye(size)[..., None])
     offsets = np.nan_to_num(axes * np.sqrt(2 * room / axes[range(size), range(size)]))
     points = np.clip(point[:, None] + np.concatenate([offsets, -offsets], axis=1), -1.0, 1.0).reshape(size, -1)
     bound, slopes = Quadratic(*(np.tile(x, 2 * size) for x in convex)).tangent(points)
