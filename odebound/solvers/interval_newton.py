@@ -4,21 +4,24 @@ The roots are enclosed as centre + slopes @ (p - p0) + remainder. A precondition
 Sengupta, 1981) shrinks the remainder, which is of second order in the box of p. Where the box is too wide for that,
 Newton steps from its faces still move them inward. Krawczyk's (1969) test proves that a root exists and is unique.
 
-The model supplies values(context, box, out), with an interval for each equation, and linearise(context, box, out),
-with the centre and then a row of intervals for each equation: its value at the centre and p0, and its slopes in z
-and in p on the whole box.
+For `contracted`, the model compiles values(context, box, out), with an interval for each equation, and
+linearise(context, box, out), with the centre and then a row of intervals for each equation: its value at the centre
+and p0, and its slopes in z and in p on the whole box. `krawczyk` takes arrays, and compiles nothing of the model.
 """
 
 from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
+import numpy as np
+
 from odebound.arithmetic.interval import Interval
 from odebound.arithmetic.sets import intersection
+from odebound.engines.interface import Array
 from odebound.engines.native.machine import MachineCode
 from odebound.engines.native.memory import Cell, Intervals, arrays, callee, fill, same
-from odebound.engines.native.program import Program
-from odebound.engines.native.routine import Callee, Index, Position, Routine, Vectors
+from odebound.engines.native.program import Entry, Program
+from odebound.engines.native.routine import Callee, Index, Input, Output, Position, Routine, Vectors
 from odebound.graph.scalar import (
     Condition,
     Scalar,
@@ -34,8 +37,10 @@ from odebound.graph.scalar import (
     select,
 )
 
-_SWEEPS = 40
+_SWEEPS = 40  # sweeps that only halve a width have gained twelve digits by then
 _WORTHWHILE = 0.95  # another sweep follows if some width fell below this part of what it was
+_DOMINANT = 0.999  # a weighted norm of C g_z - I under 1 proves g_z regular; the rest covers the rounding of its sum
+_CONTRACTING = 0.5  # under this norm, sweeps gain at least as much as bisection
 _EMPTY, _REGULAR, _PROVED, _INVERTIBLE, _FLAGS = range(5)
 
 
@@ -67,6 +72,18 @@ def contracted(
     return Contraction.of(memory, size)
 
 
+def krawczyk(form: Array, size: int) -> Array:
+    """Krawczyk's image [end, unknown, box], from the intervals [end, entry, box] of a mean value form.
+
+    These are m, Z - m and P - p0, and then for each equation g(m, p0), g_z(Z, P), g_p(m, P) and g(m, P). The last
+    is the tighter on a wide P, and the only bound where g_p has none.
+    """
+    _, entries, count = form.shape
+    parameters = (entries - size * (size + 4)) // (size + 1)
+    (image,) = _krawczyk_entry()(size, parameters, np.swapaxes(form, 0, 1).reshape(2 * entries, count), 2 * size)
+    return image.reshape(2, size, count)
+
+
 def centre_of(box: Interval) -> Scalar:
     return clamp(_finite(box.midpoint), box.lower, box.upper)
 
@@ -85,48 +102,125 @@ def _finite(x: Scalar) -> Scalar:
     return select(is_finite(x), x, 0.0)
 
 
+def _dot_routine(program: Program) -> Routine:
+    """A routine of its own, since an interval product is some fifty operations to compile."""
+    with program.routine("dot", Index, Vectors, Vectors, Index, Vectors) as routine:
+        count, left, right, stride, out = routine.parameters
+        with routine.count(count) as k:
+            Intervals(out)[0] += Intervals(left)[k] * Intervals(right)[k * stride]
+    return routine
+
+
+@cache
+def _krawczyk_entry() -> Entry:
+    program = Program()
+    dot = _dot_routine(program)
+    with program.entry("krawczyk", Index, Index, Input, Output) as routine:
+        size, parameters, given, out = routine.parameters
+        stride = size + parameters + 2
+        length = (size * (stride + 2) + parameters) * 2
+        form = Intervals(routine.local(length))
+        fill(routine, form.memory, length, given.__getitem__)
+        operator = _Krawczyk(routine, dot, form.after(size * 2 + parameters), size, stride)
+        operator.precondition()
+        with routine.count(size) as i:
+            residual = intersection(operator.residual(i, parameters, form.after(size * 2)), operator.row(i)[stride - 1])
+            image = operator.image(i, form[i].lower, residual, form.after(size))
+            out[i], out[size + i] = image.lower, image.upper
+    return program.compiled_entry("krawczyk")
+
+
 @cache
 def _compiled() -> MachineCode:
     program = Program()
-    with program.routine("dot", Index, Vectors, Index, Vectors, Index, Vectors) as dot:
-        count, left, left_stride, right, right_stride, out = dot.parameters
-        with dot.count(count) as k:
-            Intervals(out)[0] += Intervals(left)[k * left_stride] * Intervals(right)[k * right_stride]
+    dot = _dot_routine(program)
     with program.routine("contract", Callee, Callee, Vectors, *[Index] * 4, *[Vectors] * 3) as routine:
         _Newton(routine, dot).contract()
     return program.compile()
 
 
-class _Newton:
-    def __init__(self, routine: Routine, dot: Routine):
-        self.routine, self._dot_routine = routine, dot
-        self.values, self.linearise, self.context, size, self.count, parameters, self.square, box, offsets, answer = (
-            routine.parameters
-        )
-        self.size, self.parameters, self.stride = size, parameters, size + parameters + 1
-        self.box, self.offsets, self.answer = Intervals(box), Intervals(offsets), answer
-        self.found = Contraction.of(answer, size)
-        self.centre, self.work, self.widths, *rest = arrays(
-            routine,
-            size + self.count * self.stride * 2,
-            size * size * 2,
-            size,
-            *(
-                length * 2
-                for length in (self.count, size * self.stride, size, size * parameters, parameters, size, size)
-            ),
-        )
-        self.table = Intervals(self.centre.after(size))
-        self.ranges, self.scaled, self.inverse, self.slopes, self.drift, self.linear, self.away = map(Intervals, rest)
-        self.empty, self.regular, self.proved, self.invertible, self.going = (Cell(routine) for _ in range(5))
+class _Krawczyk:
+    """K = m - C g(m, P) - (C g_z(Z, P) - I) (Z - m) holds every root in Z, for any point m of Z and any matrix C.
 
-    def _dot(
+    If K lies in the interior of Z, each p has exactly one root there. A row of the table is g(m, p0), g_z and g_p.
+    """
+
+    def __init__(self, routine: Routine, dot: Routine, table: Intervals, size: Index, stride: Index):
+        self.routine, self._dot_routine, self.table, self.size, self.stride = routine, dot, table, size, stride
+        self._work, *rest = arrays(routine, size * size * 2, size * 2, size * stride * 2)
+        self._inverse, self._scaled = map(Intervals, rest)
+
+    def dot(
         self, count: Index, left: Intervals, right: Intervals, stride: Position = 1, start: Interval | None = None
     ) -> Interval:
         out = Intervals(self.routine.local(2))
         out[0] = Interval.lift(0.0) if start is None else start
-        self.routine.call(self._dot_routine, count, left.memory, 1, right.memory, stride, out.memory)
+        self.routine.call(self._dot_routine, count, left.memory, right.memory, stride, out.memory)
         return out[0]
+
+    def fill(self, target: Intervals, count: Index, entry: Callable[[Index], Interval]) -> None:
+        with self.routine.count(count) as index:
+            target[index] = entry(index)
+
+    def precondition(self) -> None:
+        """Multiply the table by C, the inverse of the midpoint of g_z by Gauss-Jordan elimination in each lane."""
+        routine, size, stride = self.routine, self.size, self.stride
+        width = size * 2
+
+        def row(index: Index) -> Vectors:
+            return self._work.after(index * width)
+
+        with routine.count(size) as i, routine.count(size) as j:
+            row(i)[j] = self.table[i * stride + j + 1].midpoint
+            row(i)[size + j] = select(same(i.as_scalar(), j.as_scalar()), 1.0, 0.0)
+        with routine.count(size) as k:
+            top = row(k)
+            with routine.count(size, k + 1) as i:
+                other = row(i)
+                swap = less(abs(top[k]), abs(other[k]))
+                with routine.when_any(swap), routine.count(width) as j:
+                    top[j], other[j] = select(swap, other[j], top[j]), select(swap, top[j], other[j])
+            pivot = top[k]
+            fill(routine, top, width, lambda j: top[j] / pivot)
+            with routine.count(size) as i:
+                other = row(i)
+                factor = select(same(i.as_scalar(), k.as_scalar()), 0.0, other[k])
+                fill(routine, other, width, lambda j: other[j] - factor * top[j])
+        with routine.count(size) as i:
+            self.fill(self._inverse, size, lambda j: Interval.lift(_finite(row(i)[size + j])))
+            self.fill(self.row(i), stride, lambda j: self.dot(size, self._inverse, self.table.after(j), stride))
+
+    def row(self, i: Index) -> Intervals:
+        """Of the preconditioned table."""
+        return self._scaled.after(i * self.stride)
+
+    def residual(self, i: Index, parameters: Index, offsets: Intervals) -> Interval:
+        """Entry i of C g(m, P) in mean value form, with `offsets` P - p0."""
+        return self.dot(parameters, self.row(i).after(self.size + 1), offsets, 1, self.row(i)[0])
+
+    def image(self, i: Index, centre: Scalar, residual: Interval, offsets: Intervals) -> Interval:
+        """Entry i of K, with `offsets` Z - m. This leaves C g_z - I in the row."""
+        slopes = self.row(i).after(1)
+        slopes[i] -= 1.0
+        image: Interval = centre - self.dot(self.size, slopes, offsets, 1, residual)
+        return image
+
+
+class _Newton(_Krawczyk):
+    def __init__(self, routine: Routine, dot: Routine):
+        self.values, self.linearise, self.context, size, self.count, parameters, self.square, box, offsets, answer = (
+            routine.parameters
+        )
+        self.parameters, stride = parameters, size + parameters + 1
+        self.box, self.offsets, self.answer = Intervals(box), Intervals(offsets), answer
+        self.found = Contraction.of(answer, size)
+        counts = self.count, size * parameters, parameters, size, size
+        self.centre, self.widths, *rest = arrays(
+            routine, size + self.count * stride * 2, size, *(count * 2 for count in counts)
+        )
+        self.ranges, self.slopes, self.drift, self.linear, self.away = map(Intervals, rest)
+        super().__init__(routine, dot, Intervals(self.centre.after(size)), size, stride)
+        self.empty, self.regular, self.proved, self.invertible, self.going = (Cell(routine) for _ in range(5))
 
     def _narrow(self, intervals: Intervals, index: Index, other: Interval) -> None:
         intervals[index], apart = overlap(intervals[index], other)
@@ -142,7 +236,8 @@ class _Newton:
             with routine.count(size) as i:
                 self.away[i] = found.remainders[i] = box[i] - self.centre[i]
             with routine.count(self.square):
-                self._precondition()
+                self.precondition()
+                self._split_off_linear_part()
                 self._sweep(same(turn.as_scalar(), 0.0))
             with routine.count(size) as i, routine.count(2) as side:
                 self._move_face(i, same(side.as_scalar(), 1.0))
@@ -156,7 +251,7 @@ class _Newton:
         self.answer.write([self.empty.value, self.regular.value, self.proved.value, self.invertible.value])
 
     def _move_face(self, i: Index, upper: Condition) -> None:
-        """An equation that misses zero on a face cannot reach it sooner than its steepest slope allows."""
+        """A Newton step from a face: a residual r there has no zero within |r| over its steepest slope."""
         routine, whole = self.routine, self.box[i]
         end = select(upper, whole.upper, whole.lower)
         usable = is_finite(end)
@@ -177,42 +272,13 @@ class _Newton:
         self.box[i] = whole
         self._narrow(self.box, i, select(less(1e-300, step.lower), moved, whole))
 
-    def _precondition(self) -> None:
-        """Multiply the table by a rough inverse of its slopes in z. Any finite matrix would be valid."""
-        routine, size = self.routine, self.size
-        width = size * 2
-
-        def row(index: Index) -> Vectors:
-            return self.work.after(index * width)
-
-        with routine.count(size) as i, routine.count(size) as j:
-            row(i)[j] = self.table[i * self.stride + j + 1].midpoint
-            row(i)[size + j] = select(same(i.as_scalar(), j.as_scalar()), 1.0, 0.0)
-        with routine.count(size) as k:
-            top = row(k)
-            with routine.count(size, k + 1) as i:
-                other = row(i)
-                swap = less(abs(top[k]), abs(other[k]))
-                with routine.when_any(swap), routine.count(width) as j:
-                    top[j], other[j] = select(swap, other[j], top[j]), select(swap, top[j], other[j])
-            pivot = top[k]
-            fill(routine, top, width, lambda j: top[j] / pivot)
-            with routine.count(size) as i:
-                other = row(i)
-                factor = select(same(i.as_scalar(), k.as_scalar()), 0.0, other[k])
-                fill(routine, other, width, lambda j: other[j] - factor * top[j])
-        with routine.count(size) as i:
-            self._set(self.inverse, size, lambda j: Interval.lift(_finite(row(i)[size + j])))
-            scaled = self.scaled.after(i * self.stride)
-            self._set(scaled, self.stride, lambda j: self._dot(size, self.inverse, self.table.after(j), self.stride))
-            slopes = self.slopes.after(i * self.parameters)
-            self._set(slopes, self.parameters, lambda k: Interval.lift(_finite(-scaled[size + k + 1].midpoint)))
-            self.linear[i] = self._dot(self.parameters, slopes, self.offsets)
+    def _split_off_linear_part(self) -> None:
+        """The slopes of the root in p are about -C g_p. Any finite slopes would be valid."""
+        with self.routine.count(self.size) as i:
+            in_p, slopes = self.row(i).after(self.size + 1), self.slopes.after(i * self.parameters)
+            self.fill(slopes, self.parameters, lambda k: Interval.lift(_finite(-in_p[k].midpoint)))
+            self.linear[i] = self.dot(self.parameters, slopes, self.offsets)
             self.found.remainders[i] = self.away[i] - self.linear[i]
-
-    def _set(self, target: Intervals, count: Index, entry: Callable[[Index], Interval]) -> None:
-        with self.routine.count(count) as index:
-            target[index] = entry(index)
 
     def _sweep(self, first: Condition) -> None:
         routine, size, parameters, remainders = self.routine, self.size, self.parameters, self.found.remainders
@@ -220,24 +286,22 @@ class _Newton:
         self.regular.value = 1.0
         self.invertible.change(first, 1.0)
         with routine.count(size) as i:
-            row, centre = self.scaled.after(i * self.stride), self.centre[i]
+            row, centre = self.row(i), self.centre[i]
             in_z, in_p = row.after(1), row.after(size + 1)
-            self._set(
-                self.drift, parameters, lambda k: self._dot(size, in_z, self.slopes.after(k), parameters, in_p[k])
-            )
+            self.fill(self.drift, parameters, lambda k: self.dot(size, in_z, self.slopes.after(k), parameters, in_p[k]))
             diagonal = in_z[i]
-            in_z[i] = diagonal - 1.0
-            image = centre - self._dot(size, in_z, self.away, 1, self._dot(parameters, in_p, self.offsets, 1, row[0]))
+            image = self.image(i, centre, self.residual(i, parameters, self.offsets), self.away)
             box = self.box[i]
             inside.change(negation(both(less(box.lower, image.lower), less(image.upper, box.upper))), 0.0)
             spill = routine.total(size, 0, lambda j: abs(in_z[j]).upper * self.widths[j])
-            dominant = both(less(spill, 0.999 * self.widths[i]), is_finite(row[0].width))
+            dominant = both(less(spill, _DOMINANT * self.widths[i]), is_finite(row[0].width))
             self.invertible.change(both(first, negation(dominant)), 0.0)
-            enough = 0.5 * self.widths[i] + 1e-12 * abs(centre)
+            enough = _CONTRACTING * self.widths[i] + 1e-12 * abs(centre)
             self.regular.change(negation(less_equal(spill, enough)), 0.0)
 
             in_z[i] = Interval.lift(0.0)
-            rest = self._dot(size, in_z, remainders, 1, self._dot(parameters, self.drift, self.offsets, 1, row[0]))
+            residual = self.dot(parameters, self.drift, self.offsets, 1, row[0])
+            rest = self.dot(size, in_z, remainders, 1, residual)
             self._narrow(remainders, i, select(misses_zero(diagonal), -rest / diagonal, remainders[i]))
             self._narrow(self.box, i, centre + (self.linear[i] + remainders[i]))
         self.proved.change(inside.true, 1.0)

@@ -5,7 +5,6 @@ ranges, or an exact zero, may still prove one there.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -17,13 +16,18 @@ from odebound.arithmetic.smoothness import Smoothness, least, substituted, varia
 from odebound.engines.interface import Array, Engine
 from odebound.engines.native.tape import Tape
 from odebound.graph.derivatives import jacobian
-from odebound.graph.node import Node, variables
-from odebound.solvers.ends import centres, finite, intersected, is_empty
+from odebound.graph.node import Node
+from odebound.solvers.ends import centres, intersected, is_empty
+from odebound.solvers.interval_newton import krawczyk
+from odebound.solvers.linear_systems import solved
+from odebound.solvers.newton import Newton
 
-_NEWTON_STEPS, _DAMPED_STEPS, _INFLATIONS, _SWEEPS = 20, 3, 5, 3
-_PATIENCE = 3  # steps in a row that may fail to lower any residual; where there is no root, Newton's method wanders
+_SWEEPS = 3  # of contraction; a box that needs more is better split
+_INFLATIONS, _INFLATION = 5, 0.15  # Rump's epsilon-inflation, by this part of the width: it succeeds early or never
+_TOLERANCE = 1e-9  # loose, since a proof follows for every root that counts
+_STEPS, _PATIENCE = 20, 3  # few, since many points of a search have no root, and each gets further starts
 _OVERSHOOT = 0.1  # how far Newton's method may leave the ranges, so that it sees a root just outside
-_OTHER_STARTS = np.array([0.02, 0.98, 0.2, 0.8, 0.5])
+_OTHER_STARTS = np.array([0.02, 0.98, 0.2, 0.8, 0.5])  # along the diagonal of the ranges; the last to succeed counts
 
 
 class Roots:
@@ -40,8 +44,10 @@ class Roots:
     ):
         """A root counts if it lies in the box [end, unknown], and no condition is positive there."""
         self.box, self._size, inputs = box[..., None], len(unknowns), [*given, *unknowns]
-        slopes = [entry for row in jacobian(residuals, unknowns) for entry in row]
-        self._linearised = Tape(inputs, [[*residuals, *slopes]], engine)
+        order = [*unknowns, *given]
+        table = [x for row, slopes in zip(residuals, jacobian(residuals, order), strict=True) for x in (row, *slopes)]
+        self._table = Tape(order, [table], engine)
+        self._newton = Newton(self._at_points, _TOLERANCE, _STEPS, _PATIENCE, damped=False)
         narrowed, zeros = list(unknowns), []
         for index, residual in enumerate((*conditions, *residuals, *residuals[-2::-1])):
             (residual,) = substituted([residual], dict(zip(unknowns, narrowed, strict=True)))
@@ -53,21 +59,19 @@ class Roots:
         self._slack = Tape(inputs, [[slack]], engine) if conditions else None
         self._residuals, self._inputs = residuals, inputs
         self._faces = Tape(inputs, [_faces(residuals, unknowns)], engine)
-        inverse = np.array(variables("inverse", self._size**2), object).reshape(self._size, self._size)
-        self._krawczyk = Tape([*inputs, *inverse.flat], [_krawczyk(residuals, given, unknowns, inverse)], engine)
+        self._mean_value = Tape(inputs, [_mean_value_form(residuals, given, unknowns)], engine)
+
+    def _at_points(self, inputs: Array) -> Array:
+        return centres(self._table(0, inputs)).reshape(self._size, 1 + len(inputs), inputs.shape[1])
 
     def linearised(self, given: Array, z: Array) -> tuple[Array, Array]:
-        """At points, the residuals, and the inverse Jacobian [unknown, equation, box]; zero if there is none."""
-        found = centres(self._linearised(0, given, z))
-        matrices = found[self._size :].T.reshape(-1, self._size, self._size)
-        regular = np.isfinite(np.linalg.slogdet(finite(matrices))[1]) & np.isfinite(matrices).all(axis=(1, 2))
-        inverses = np.zeros(matrices.shape)
-        inverses[regular] = np.linalg.inv(matrices[regular])
-        return found[: self._size], finite(inverses.transpose(1, 2, 0))
+        """At points, the residuals, and the inverse Jacobian [unknown, equation, box], or else a pseudo-inverse."""
+        table = self._at_points(np.concatenate([z, given]))
+        matrices = table[:, 1 : 1 + self._size].transpose(2, 0, 1)
+        return table[:, 0], solved(matrices, np.broadcast_to(np.eye(self._size), matrices.shape)).transpose(1, 2, 0)
 
     def _image(self, given: Array, z: Array) -> Array:
-        inverse = self.linearised(centres(given), centres(z))[1]
-        return self._krawczyk(0, given, z, inverse.reshape(self._size**2, z.shape[-1]))
+        return krawczyk(self._mean_value(0, given, z), self._size)
 
     def _narrowed(self, given: Array, z: Array) -> tuple[Array, Array]:
         found = self._projected(0, given, z)
@@ -95,43 +99,26 @@ class Roots:
     def approximate(self, given: Array, z: Array) -> tuple[Array, Array]:
         """Newton's method at points, from z and then from other starts.
 
-        Also says where it found a root, or else left the ranges: how far it went then shows the way back.
+        Also says where the result is of use: a root, or a point outside the ranges, whose violation guides a search.
         """
-        z, settled = self._newton(given, z)
+        width = self.box[1] - self.box[0]
+        wider, least_size = self.box + _OVERSHOOT * np.array([-width, width]), 1e-5 * width
+        z, settled = self._newton(z, given, wider, least_size)
         (lost,) = (~(settled & self._inside(z) & self._meets_conditions(given, z))).nonzero()
         if len(lost):
-            starts = np.repeat(self.box[0] + _OTHER_STARTS * (self.box[1] - self.box[0]), len(lost), axis=1)
+            starts = np.repeat(self.box[0] + _OTHER_STARTS * width, len(lost), axis=1)
             repeated = np.tile(given[:, lost], len(_OTHER_STARTS))
-            other, found = self._newton(repeated, starts)
+            other, found = self._newton(starts, repeated, wider, least_size)
             (good,) = (found & self._inside(other) & self._meets_conditions(repeated, other)).nonzero()
             z[:, lost[good % len(lost)]], settled[lost[good % len(lost)]] = other[:, good], True
         return z, (settled & self._meets_conditions(given, z)) | ~self._inside(z)
-
-    def _newton(self, given: Array, z: Array) -> tuple[Array, Array]:
-        width = self.box[1] - self.box[0]
-        low, high = self.box[0] - _OVERSHOOT * width, self.box[1] + _OVERSHOOT * width
-        z, aim, settled, going = z.copy(), z.copy(), np.zeros(z.shape[1], bool), np.arange(z.shape[1])
-        best, idle = np.full(z.shape, np.inf), np.zeros(z.shape[1], int)
-        for count in range(_NEWTON_STEPS):
-            if not len(going):
-                break
-            before, reach = z[:, going], 0.9 if count < _DAMPED_STEPS else 1.0
-            residuals, inverse = self.linearised(given[:, going], before)
-            step = finite((inverse * residuals).sum(axis=1))
-            aim[:, going], small = before - step, 1e-9 * abs(before) + 1e-14 * width
-            z[:, going] = np.clip(before - step, before + reach * (low - before), before + reach * (high - before))
-            settled[going] = (abs(step) <= small).all(axis=0) & inverse.any(axis=(0, 1))
-            gained = (abs(residuals) < 0.9 * best[:, going]).any(axis=0)
-            best[:, going], idle[going] = np.fmin(best[:, going], abs(residuals)), np.where(gained, 0, idle[going] + 1)
-            going = going[(abs(z[:, going] - before) > small).any(axis=0) & (idle[going] < _PATIENCE)]
-        return aim, settled
 
     def proved(self, given: Array, guess: Array) -> tuple[Array, Array]:
         """Boxes near the guess, and whether each holds a root inside the ranges for all the parameters."""
         point = self.approximate(centres(given), guess)[0]
         z, sure = np.array([point, point]), np.zeros(point.shape[-1], bool)
         for _ in range(_INFLATIONS):
-            margin = 0.15 * (z[1] - z[0]) + 8 * EPSILON * abs(z).max(axis=0) + 1e-290
+            margin = _INFLATION * (z[1] - z[0]) + 8 * EPSILON * abs(z).max(axis=0) + 1e-290
             trial = np.where(sure, z, np.clip([z[0] - margin, z[1] + margin], -1e300, 1e300))
             image = self._image(given, trial)
             z = np.where(sure | ~np.isfinite(image), z, image)
@@ -151,7 +138,7 @@ class Roots:
         return sure
 
     def is_exact(self, given: Array, z: Array) -> Array:
-        """Whether points are roots as they stand, in exact fractions."""
+        """Whether the residuals are exactly zero at points, in rational arithmetic."""
         lower, upper = self._faces(0, given, z)
         exact: Array = ((lower <= 0) & (upper >= 0) & np.isfinite(upper - lower)).all(axis=0)
         exact &= self._inside(z) & self._meets_conditions(given, z)
@@ -177,23 +164,14 @@ def _faces(residuals: Sequence[Node], unknowns: Sequence[Node]) -> list[Node]:
     ]
 
 
-def _krawczyk(residuals: Sequence[Node], given: Sequence[Node], unknowns: Sequence[Node], inverse: Array) -> list[Node]:
-    """m - C r(P, m) + (I - C r_z(P, Z)) (Z - m), with C r(P, m) also in mean value form.
-
-    It holds every root in Z. If it lies in the interior of Z, there is one for all of P.
-    """
-    smoothness = Smoothness(*residuals)
-    offsets = [node - midpoint(node) for node in (*given, *unknowns)]
-    slopes = np.array([smoothness.gradient(residual, (*given, *unknowns)) for residual in residuals], object)
-    at_centre = {node: midpoint(node) for node in unknowns}
-    values = np.array(substituted(residuals, at_centre), object)
-    middle = np.array(substituted(residuals, at_centre | {node: midpoint(node) for node in given}), object)
-    by_given = np.array([substituted(row[: len(given)], at_centre) for row in slopes], object)
-    image = []
-    for row, node in enumerate(unknowns):
-        weights: Any = inverse[row]
-        spread = [weights @ by_given[:, k] * offsets[k] for k in range(len(given))]
-        step = meet(weights @ values, sum(spread, weights @ middle))
-        rest = [(float(k == row) - weights @ x) * offsets[len(given) + k] for k, x in enumerate(slopes.T[len(given) :])]
-        image.append(_if_continuous(midpoint(node) + (sum(rest) - step), smoothness, unknowns))
-    return image
+def _mean_value_form(residuals: Sequence[Node], given: Sequence[Node], unknowns: Sequence[Node]) -> list[Node]:
+    """The form that `krawczyk` takes. Both values are unbounded on a box where a residual may jump."""
+    smoothness, size = Smoothness(*residuals), len(unknowns)
+    centre, middle = ({node: midpoint(node) for node in nodes} for nodes in (unknowns, (*unknowns, *given)))
+    table = [*centre.values(), *(node - point for node, point in middle.items())]
+    for residual in residuals:
+        slopes = smoothness.gradient(residual, (*unknowns, *given))
+        (at_middle,), (at_centre,) = substituted([residual], middle), substituted([residual], centre)
+        table += [_if_continuous(at_middle, smoothness, unknowns), *slopes[:size], *substituted(slopes[size:], centre)]
+        table.append(_if_continuous(at_centre, smoothness, unknowns))
+    return table
