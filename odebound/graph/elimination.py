@@ -19,9 +19,11 @@ def eliminated(
         if pivot is None:
             raise ZeroDivisionError
         rows.insert(k, rows.pop(pivot))
-        for row in rows[k + 1 :]:
-            factor = row[k] / rows[k][k]
-            row[k + 1 :] = [a - factor * b for a, b in zip(row[k + 1 :], rows[k][k + 1 :], strict=True)]
+        for j in range(k + 1, len(rows[k])):
+            ratio = rows[k][j] / rows[k][k]
+            for row in rows[k + 1 :]:
+                if not (is_zero(row[k]) or is_zero(rows[k][j])):  # a graph does not know that 0 / pivot is zero
+                    row[j] = row[j] - row[k] * ratio
     solution: list[list[Any]] = [[] for _ in rows]
     for k, row in reversed(list(enumerate(rows))):
         for column, entry in enumerate(row[size:]):

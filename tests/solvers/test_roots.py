@@ -9,7 +9,9 @@ import pytest
 from odebound.arithmetic.interval import Interval
 from odebound.engines import engine_named
 from odebound.graph.elimination import eliminated
+from odebound.graph.evaluate import evaluate
 from odebound.graph.node import variables
+from odebound.graph.number import Vector
 from odebound.methods.semi_infinite.roots import Roots
 from odebound.solvers.linear_systems import solved
 from odebound.solvers.newton import Newton
@@ -31,6 +33,15 @@ def test_elimination_exchanges_rows_to_avoid_a_zero():
     assert eliminated([[0, 2], [4, 0]], [[2], [8]], lambda x: x == 0) == [[2], [1]]
     with pytest.raises(ZeroDivisionError):
         eliminated([[1, 2], [2, 4]], [[1], [1]], lambda x: x == 0)
+
+
+@pytest.mark.parametrize(
+    "matrix", [lambda x, y: [[2, 2, 2], [y, y, x], [y, 5, x]], lambda x, y: [[x, 0, 0], [y, 0, 1], [0, 1, 0]]]
+)
+def test_a_traced_solve_sees_zeros_that_arise_on_the_diagonal(matrix):
+    x, y = variables("x", 2)
+    solution = np.linalg.solve(np.array(matrix(x, y), object), Vector.of([x, y, 1.0]))
+    assert evaluate(list(solution), {x: 1.3, y: 0.7}) == pytest.approx(np.linalg.solve(matrix(1.3, 0.7), [1.3, 0.7, 1]))
 
 
 def test_a_bad_system_does_not_disturb_its_batch():
