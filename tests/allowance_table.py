@@ -68,7 +68,7 @@ _INTERVALS = tested_in(
 )
 
 _DUALS = Edit("safe_bounds.py", "least - rounding_error", "least - 0 * rounding_error")
-_CERTIFICATE = cut("simplex.py", " - 8 * EPSILON * (self.size.as_scalar() + 4) * weight")
+_CERTIFICATE = cut("cutting_planes.py", " - 8 * EPSILON * (self.size.as_scalar() + 4) * weight")
 _PLANES = cut("lagrangian.py", " - rounding_error(abs(polynomials).sum(axis=1), ring.size)")
 _SEARCHES = tested_in(
     "methods/taylor/test_rounding_in_searches.py",
@@ -141,9 +141,10 @@ _SEARCHES = tested_in(
     ("semi-infinite: limits of planes", "a_bound_from_duals",
      Edit("linear.py", "np.nextafter(planes[:, size] + ceilings, np.inf)", "planes[:, size] + ceilings"), _DUALS),
     ("implicit: certificate", "a_bound_from_cutting_planes", _CERTIFICATE),
-    ("implicit: bound", "a_bound_from_cutting_planes", cut("simplex.py", " - 16 * EPSILON * (abs(start) + rise)")),
+    ("implicit: bound", "a_bound_from_cutting_planes",
+     cut("cutting_planes.py", " - 16 * EPSILON * (abs(start) + rise)")),
     # A unit box that falls one rounding short moves each scaled cut by less than the certificate allows for.
-    ("implicit: width", "a_bound_from_cutting_planes", cut("simplex.py", " * (1 + 4 * EPSILON)"), _CERTIFICATE),
+    ("implicit: width", "a_bound_from_cutting_planes", cut("cutting_planes.py", " * (1 + 4 * EPSILON)"), _CERTIFICATE),
 )
 
 _NORM = cut("remainders.py", "by_order[order]) * (1 + memory.rounding)", " * (1 + memory.rounding)")

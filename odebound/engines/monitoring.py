@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from odebound.graph.derivatives import gradient
+from odebound.graph.elementary import ELEMENTARY
 from odebound.graph.evaluate import dependents, ordered
 from odebound.graph.kernel import System, as_nodes
 from odebound.graph.node import Node
@@ -75,7 +76,7 @@ def readings(system: System, floors: Sequence[Scalar]) -> tuple[Node, ...]:
             sizes[node] = _ROUNDING * abs(node)
         elif node.operation == "select":
             sizes[node] = select(node.operands[0], *parts[1:])
-        elif len(parts) == 1:  # a function is less sensitive near its crest, where it may time a pulse
+        elif node.operation in ELEMENTARY:  # it is less sensitive near a crest, where it may time a pulse
             moved = abs(gradient(node, node.operands)[0]) * parts[0] + _ROUNDING * abs(node)
             sizes[node] = select(less(moved, abs(node)), moved, abs(node))
         else:

@@ -14,9 +14,7 @@ from odebound.errors import TracingError
 _TIMES = frozenset({"t", "tt", "ts", "time", "Time", "times", "tspan", "t_span", "timepoint", "timepoints", "TIME"})
 _STATES = frozenset({"state", "states", "y0", "x0"})
 _PARAMETERS = frozenset({"p", "params", "parameters", "pars", "theta"})
-_LOOSER_TIMES = re.compile(
-    r"(t|time)_\w+|days?|hours?|minutes|seconds|years?"
-)  # these count only in the place of the states
+_LOOSER_TIMES = re.compile(r"(t|time)_\w+|days?|hours?|minutes|seconds|years?")  # only as the states' name
 
 
 def positional_names(function: Callable[..., Any]) -> list[str]:

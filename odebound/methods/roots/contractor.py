@@ -19,8 +19,8 @@ from odebound.graph.node import Node, variable
 from odebound.graph.scalar import both, either, is_finite, less, negation, select
 from odebound.methods.roots.linearisation import linearised, range_of
 from odebound.models.implicit import Implicit
+from odebound.solvers.convex.cutting_planes import CuttingPlanes
 from odebound.solvers.convex.program import ConvexProgram
-from odebound.solvers.convex.simplex import Simplex
 from odebound.solvers.interval_newton import centre_of, contracted, overlap
 
 
@@ -111,7 +111,7 @@ class Contractor:
         context = routine.local(2 * count + size + 2 * rows * (count + 1))
         context.write(inputs.read(2 * count))
         box, offsets, empty = Intervals(context), Intervals(routine.local(2 * (count - size))), Cell(routine)
-        programs = ConvexProgram("corners", count, 2 * rows, 0, Simplex)
+        programs = ConvexProgram("corners", count, 2 * rows, 0, CuttingPlanes)
         with routine.count(rounds + 1) as turn:
             if self._observed is not None:
                 box[size - 1], apart = overlap(box[size - 1], range_of(self._observed, self._given(box.read(count)))[0])

@@ -8,7 +8,11 @@ from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.engines import engine_named
 from odebound.errors import DomainError, InputError
 from odebound.graph.number import Number, Vector, operate
+from odebound.methods.roots.branch import Branch
+from odebound.methods.roots.findings import uniqueness
+from odebound.methods.roots.operations import Argument, Root
 from odebound.methods.roots.residuals import McCormickResidual
+from odebound.methods.roots.tightening import Tightening
 from odebound.methods.workspace import Workspace
 from odebound.models.implicit import Implicit
 from odebound.models.problem import Problem
@@ -25,12 +29,6 @@ class ImplicitFunction:
 
     @in_standard_arithmetic
     def __init__(self, model: Implicit | Problem):
-        # These load llvmlite, which `import odebound` must not.
-        from odebound.methods.roots.branch import Branch
-        from odebound.methods.roots.findings import uniqueness
-        from odebound.methods.roots.operations import Argument, Root
-        from odebound.methods.roots.tightening import Tightening
-
         system = Problem.of(model).model
         if not isinstance(system, Implicit):
             raise InputError(f"an implicit function needs an equation system, not {system.kind}.")

@@ -20,10 +20,10 @@ from odebound.graph.kernel import Kernel
 from odebound.graph.node import Node, variables
 from odebound.methods.roots.residuals import Residual, Site
 from odebound.models.implicit import Implicit
-from odebound.solvers.convex.cuts import domain_conditions, loosened, rounding
+from odebound.solvers.convex.cuts import as_rows, domain_conditions, loosened, rounding
+from odebound.solvers.convex.cutting_planes import CuttingPlanes
 from odebound.solvers.convex.interface import BOUND, EMPTY, ERROR, SLOPES, Solver, answer_length
 from odebound.solvers.convex.program import ConvexProgram, fastest_solver
-from odebound.solvers.convex.simplex import Simplex
 
 
 class Planes(NamedTuple):
@@ -48,7 +48,7 @@ class RootPrograms:
         count = self.size + self.variable_count
         self.ends, self.point = (*variables("low", count), *variables("high", count)), variables("point", count)
         self._box = [Interval.of(self.ends[k], self.ends[count + k]) for k in range(count)]
-        self._solver = Simplex if general else fastest_solver(self.size, residual.affine)
+        self._solver = CuttingPlanes if general else fastest_solver(self.size, residual.affine)
         site = Site(model, self._box, self.point)
         ranges = dict(zip(site.inputs, self._box, strict=True))
         domain = domain_conditions(model.expressions)
@@ -76,9 +76,7 @@ class RootPrograms:
     @property
     def kernel(self) -> Kernel:
         """From a box and a point of all inputs to each cut's value and slopes."""
-        count = len(self.point)
-        rows = (x for cut in self.cuts for x in (cut.value, *(*cut.slopes, *[0.0] * count)[:count]))
-        return Kernel.of((*self.ends, *self.point), rows)
+        return Kernel.of((*self.ends, *self.point), as_rows(self.cuts, len(self.point)))
 
     @cached_property
     def _at(self) -> BatchFunction:
@@ -86,7 +84,7 @@ class RootPrograms:
 
     @cached_property
     def _detailed(self) -> BatchFunction:
-        return self._compiled(self.size, self.point[self.size :], self.cuts, Simplex, whole=True)
+        return self._compiled(self.size, self.point[self.size :], self.cuts, CuttingPlanes, whole=True)
 
     @cached_property
     def _between(self) -> BatchFunction:
@@ -97,7 +95,7 @@ class RootPrograms:
             sign, place = 1.0 if k < free else -1.0, self.size + k % free
             cut = Side(limit - self.point[place], tuple((unit[count + k] - unit[place]).tolist()))
             cuts.append(loosened(cut.scaled(sign), self._box, 0.0))
-        return self._compiled(count, limits, cuts, Simplex)
+        return self._compiled(count, limits, cuts, CuttingPlanes)
 
     def _compiled(
         self, size: int, given: Sequence[Node], cuts: Sequence[Side], solver: type[Solver], whole: bool = False

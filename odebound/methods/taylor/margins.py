@@ -142,7 +142,8 @@ class TaylorMargins(Margins):
         count, each = points.shape[1], patterns.shape[2]
         patterns = np.broadcast_to(patterns, (len(patterns), count, each)).reshape(len(patterns), count * each)
         whole = self._staged_at(np.repeat(points, each, axis=1), patterns)
-        values = residuals(self._staged.simulator, self.constraints, whole, self._times, 1e-9)
+        tolerance = min(10 * self.workspace.tolerance, 1e-9)  # or its error would refute what can be proved
+        values = residuals(self._staged.simulator, self.constraints, whole, self._times, tolerance)
         margins: Array = -np.fmax.reduce(values, axis=(0, 1)).reshape(count, each)
         return margins
 

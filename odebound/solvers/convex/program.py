@@ -15,9 +15,9 @@ from odebound.graph.kernel import as_nodes
 from odebound.graph.node import Node
 from odebound.graph.scalar import Condition, Scalar, less
 from odebound.solvers.convex.cuts import as_rows
+from odebound.solvers.convex.cutting_planes import CuttingPlanes, Vertices
 from odebound.solvers.convex.interface import BOUND, EMPTY, ERROR, PARAMETERS, SLOPES, Solver, answer_length
 from odebound.solvers.convex.scalar import ScalarNewton
-from odebound.solvers.convex.simplex import Simplex, Vertices
 
 
 @cache
@@ -30,7 +30,7 @@ def _compiled(solver: Callable[[Routine], Solver]) -> MachineCode:
 
 
 def fastest_solver(size: int, affine: bool = False) -> type[Solver]:
-    return ScalarNewton if size == 1 else Vertices if size == 2 and affine else Simplex
+    return ScalarNewton if size == 1 else Vertices if size == 2 and affine else CuttingPlanes
 
 
 class Answer(NamedTuple):

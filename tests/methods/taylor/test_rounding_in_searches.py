@@ -28,8 +28,8 @@ from odebound.methods.taylor.costs.least_squares import along, cost_of, level_of
 from odebound.methods.taylor.costs.quadratic import Quadratic, minimum
 from odebound.methods.taylor.flow import scaled_box
 from odebound.methods.taylor.ring import ring
+from odebound.solvers.convex.cutting_planes import CuttingPlanes
 from odebound.solvers.convex.program import ConvexProgram
-from odebound.solvers.convex.simplex import Simplex
 from odebound.solvers.safe_bounds import reduced_box, rounding_error, safe_bound, sum_below
 
 COUNT = 48
@@ -115,7 +115,7 @@ def least_first_coordinate():
     with program.entry("solve", Input, Output) as routine:
         (given, found), context = routine.parameters, routine.local(7)
         context.write(given.read(7))
-        found[0] = ConvexProgram("cut", 2, 1, 0, Simplex).minimise(context, Intervals(context), 0, 0).plane.value
+        found[0] = ConvexProgram("cut", 2, 1, 0, CuttingPlanes).minimise(context, Intervals(context), 0, 0).plane.value
     return program.compiled_entry("solve")
 
 

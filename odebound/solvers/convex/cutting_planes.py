@@ -16,7 +16,7 @@ from odebound.solvers.pivoting import LEAST_PIVOT, DualSimplex
 _FACES = ((0.0, -1.0, 0.0), (0.0, 0.0, -1.0), (-1.0, 1.0, 0.0), (-1.0, 0.0, 1.0))
 
 
-class Simplex(Solver):
+class CuttingPlanes(Solver):
     def __init__(self, routine: Routine):
         super().__init__(routine)
         size = self.size
@@ -87,7 +87,7 @@ class Simplex(Solver):
         self.write_answer(select(gained, bound, start), empty, error)
 
 
-class Vertices(Simplex):
+class Vertices(CuttingPlanes):
     """For affine constraints in two unknowns, start from the best pair of lines (Cao and Khan, corollary 3.4).
 
     Of the dual feasible pairs, the one with the highest vertex is optimal if any point is feasible. So pivots follow
