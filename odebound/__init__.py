@@ -6,7 +6,7 @@ from odebound.arithmetic.interval import Interval
 from odebound.arithmetic.mccormick import McCormick
 from odebound.errors import CaseError, DomainError, InputError, TracingError, UnsupportedError
 from odebound.io.case import load
-from odebound.methods.consistent_set.method import ConsistentSet
+from odebound.methods.consistent_set import ConsistentSet
 from odebound.methods.implicit_euler.method import ImplicitEuler
 from odebound.methods.inequalities.harrison import Harrison
 from odebound.methods.inequalities.scott_barton import ScottBarton

@@ -20,6 +20,7 @@ from odebound.engines import ENGINES, engine_named
 from odebound.errors import CaseError, InputError
 from odebound.io.case import load
 from odebound.io.outputs import check_spares, check_writable
+from odebound.io.plots import check_format
 from odebound.io.tables import printable, shown
 from odebound.methods.method import RIGOROUS
 from odebound.models.problem import Problem
@@ -163,8 +164,6 @@ def _check_outputs(arguments: argparse.Namespace, problem: Problem) -> None:
         check_spares(path, outputs[:index], "another output,")
         check_writable(path)
     if arguments.plot:
-        from odebound.io.plots import check_format
-
         check_format(arguments.plot)
 
 

@@ -43,6 +43,11 @@ class UncoveredError(UnsupportedError):
         self.cause = cause
 
 
+def place(names: Iterable[str], values: Iterable[float]) -> str:
+    """A point, for a message. Values beyond the names are left out."""
+    return ", ".join(f"{name} = {x:.6g}" for name, x in zip(names, values, strict=False))
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown name: its near match, or else the choices."""
     by_lower_case = {choice.lower(): choice for choice in known}

@@ -110,7 +110,7 @@ _SEARCHES = tested_in(
     ("search: planes", "a_plane_under_a_polynomial", _PLANES),
     # A limit cuts the box only if it is smaller than the slopes, and the planes allow for more of those than it rounds.
     ("search: limits of error bars", "a_plane_under_a_polynomial",
-     Edit("inversion.py", "limits = np.nextafter(", "limits = np.minimum("), _PLANES),
+     Edit("consistent_set.py", "limits = np.nextafter(", "limits = np.minimum("), _PLANES),
     ("search: feasible part", "the_feasible_part_of_a_box",
      cut("lagrangian.py", " - rounding_error(abs(heights) + drop, slopes.shape[1])")),
     ("search: Lagrangian", "the_lagrangian_where_two_costs_cross",

@@ -8,16 +8,17 @@ import numpy as np
 
 from odebound.api.call import DEFAULT_TOLERANCE, Call
 from odebound.arithmetic.environment import in_standard_arithmetic
+from odebound.engines.interface import Array
 from odebound.errors import InputError
 from odebound.methods.bounder import Request, Trajectories
 from odebound.methods.boxes import Boxes
-from odebound.methods.consistent_set.method import ConsistentSet, Paved
+from odebound.methods.consistent_set import ConsistentSet, Paved
 from odebound.methods.evaluation import PLOTTING_TOLERANCE, evaluated
-from odebound.methods.looseness import looseness
 from odebound.methods.method import DISCRETIZED, RIGOROUS, Bounding, Enclosing, Extent, Method, Reach, Relaxing
 from odebound.methods.ranges.a_priori import initial_ranges, least_cost_a_priori
 from odebound.methods.ranges.domain_notes import domain_note
 from odebound.methods.semi_infinite.method import Paving
+from odebound.methods.stopping import looseness
 from odebound.models.implicit import Implicit
 from odebound.models.model import Model
 from odebound.models.ode import ODE
@@ -36,7 +37,7 @@ _UNCONSTRAINED = (
     "The constraints are not used: this holds for all values in the ranges. `verify` and `minimize` use them."
 )
 
-_MOST_SAMPLED_MEASUREMENTS = 1000
+_MOST_SAMPLED_MEASUREMENTS = 1000  # each is a term of the cost's graph
 
 
 def _unused(problem: Problem) -> str:
@@ -94,15 +95,11 @@ def _unsolved(call: Call, method: Method) -> Reach | Extent:
         )
     if isinstance(model, ODE):
         lower, upper = (end[None] for end in initial_ranges(model))
-        return Reach(
-            np.array(model.span[:1]),
-            lower,
-            upper,
-            lambda times: (lower + 0 * times[:, None], upper + 0 * times[:, None]),
-            RIGOROUS,
-            False,
-            message,
-        )
+
+        def at(times: Array) -> tuple[Array, Array]:
+            return lower + 0 * times[:, None], upper + 0 * times[:, None]
+
+        return Reach(np.array(model.span[:1]), lower, upper, at, RIGOROUS, complete=False, message=message)
     ranges = dict(zip(model.names, model.ranges, strict=True)) if isinstance(model, Implicit) else {}
     ranges |= {} if call.problem.terminal is None else {"objective": (-np.inf, np.inf)}
     lower, upper = np.array([*ranges.values()]).T

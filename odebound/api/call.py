@@ -57,11 +57,6 @@ class Call:
         """The fields of every result."""
         notes = () if self.problem.fit is None else self.problem.fit.notes
         message = re.sub(" +", " ", " ".join([*messages, *notes])).strip()
-        fields = {"status": status, "guarantee": guarantee, "method": method.name, "message": message}
-        seconds = time.perf_counter() - self.start
-        return fields | {
-            "seconds": seconds,
-            "title": self.problem.title,
-            "_workspace": self.workspace,
-            "_method": method,
-        }
+        fields: dict[str, Any] = {"status": status, "guarantee": guarantee, "method": method.name, "message": message}
+        fields |= {"seconds": time.perf_counter() - self.start, "title": self.problem.title}
+        return fields | {"_workspace": self.workspace, "_method": method}

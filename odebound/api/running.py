@@ -65,12 +65,8 @@ class Running:
             advance: Callable[[int], None] = search.step
             if any(x is not None for x in (self.workers, self.scheduler, self.client)) and not deadline.due():
                 client = stack.enter_context(connected(self.workers, self.scheduler, self.client))
-                advance = dispatcher = Dispatcher(
-                    client,
-                    job,
-                    search,
-                    self.threads or (max(1, available_cores() // self.workers) if self.workers else 1),
-                )
+                threads = self.threads or (max(1, available_cores() // self.workers) if self.workers else 1)
+                advance = dispatcher = Dispatcher(client, job, search, threads)
                 stack.callback(dispatcher.close)
             try:
                 reason = search.run(start, observe, advance)

@@ -27,7 +27,7 @@ from odebound.search.verification import Verification
 from odebound.simulation.margins import without_room
 from odebound.strategies.registry import resolve
 
-_FIRST_SEARCH_TOLERANCE = 1e-7
+_FIRST_SEARCH_TOLERANCE = 1e-7  # a search lowers it as its gap closes
 _LAST_RESORT = 0.2  # seconds past an expired deadline, for the bound of plain interval arithmetic
 _NEGLIGIBLE_MARGIN = 1e-9  # of the size of the smallest constraint
 

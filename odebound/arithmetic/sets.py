@@ -48,7 +48,7 @@ def chosen(condition: Condition, a: Interval, b: Interval) -> Interval:
 
 
 def intersection(a: Interval, b: Interval) -> Interval:
-    return Interval.of(maximum(a.lower, b.lower), minimum(a.upper, b.upper))
+    return a.of(maximum(a.lower, b.lower), minimum(a.upper, b.upper))
 
 
 def union(*parts: Interval) -> Interval:

@@ -52,6 +52,12 @@ class Solution(NamedTuple):
     exhausted: Array  # [box]: whether it ran out of steps, as opposed to meeting a wall or diverging
 
 
+def no_later_than(origin: float, elapsed: Array) -> Array:
+    """Times that were counted from an origin, rounded down."""
+    time = origin + elapsed
+    return np.where(time - origin > elapsed, np.nextafter(time, -np.inf), time)
+
+
 class Integrator:
     """Solves a system for batches of inputs. Each engine supplies `solve`, in the system's own time."""
 
@@ -60,10 +66,7 @@ class Integrator:
 
     def __call__(self, inputs: Array, mesh: Mesh, accuracy: Accuracy) -> Solution:
         found = self.solve(inputs, mesh.counted_from(origin := self.system.origin), accuracy)
-        reached = found.reached + origin
-        return found._replace(
-            reached=np.where(reached - origin > found.reached, np.nextafter(reached, -np.inf), reached)
-        )
+        return found._replace(reached=no_later_than(origin, found.reached))
 
     def solve(self, inputs: Array, mesh: Mesh, accuracy: Accuracy) -> Solution:
         raise NotImplementedError

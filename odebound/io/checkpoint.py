@@ -12,11 +12,10 @@ from odebound.io.outputs import check_spares
 from odebound.methods.boxes import Boxes
 from odebound.methods.description import fingerprint
 from odebound.methods.method import RIGOROUS, Method, weakest
-from odebound.search.driver import Search
+from odebound.search.driver import Search, State
 from odebound.search.job import Job
 from odebound.search.points import Incumbent
 from odebound.search.progress import Progress
-from odebound.search.state import State
 
 _LEAST_WORK_PER_SAVE = 40  # in multiples of the time that the last save took
 

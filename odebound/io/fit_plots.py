@@ -4,11 +4,9 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-from matplotlib.collections import PolyCollection
-from matplotlib.figure import Figure
 
 from odebound.engines.interface import Array
-from odebound.io.plots import BLUE, GREY, ORANGE, panels, plain, with_legend
+from odebound.io.plots import BLUE, GREY, ORANGE, Figure, panels, plain, polygons, with_legend
 from odebound.models.data import Fit
 
 
@@ -50,7 +48,7 @@ def paving(title: str, names: Sequence[str], inner: Array, boundary: Array) -> F
             heights = boxes[:, up] if up >= 0 else np.tile([0.0, 1.0], (len(boxes), 1))
             corners = np.stack([boxes[:, across][:, [0, 1, 1, 0]], heights[:, [0, 0, 1, 1]]], axis=2)
             panel.add_collection(
-                PolyCollection(list(corners), facecolor=colour, edgecolor="white", linewidth=0.15, label=label)
+                polygons(list(corners), facecolor=colour, edgecolor="white", linewidth=0.15, label=label)
             )
         panel.autoscale_view()
         panel.locator_params(axis="x", nbins=5)

@@ -1,19 +1,22 @@
-"""Pictures of results, from plain arrays. Importing this module loads matplotlib."""
+"""Pictures of results, from plain arrays. Only drawing one loads matplotlib."""
 
 import math
 import os
 import sys
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from odebound.engines.interface import Array
 from odebound.errors import InputError
 from odebound.io.tables import printable
 
+if TYPE_CHECKING:
+    import matplotlib.figure
+
+Figure: TypeAlias = "matplotlib.figure.Figure"
 BLUE, ORANGE, GREEN, RED, GREY = "#1f66b0", "#d9730d", "#2b8a3e", "#c92a2a", "#444444"
 _MOST_PANELS = 24
 _LETTERS_PER_INCH = 10  # of a title
@@ -24,7 +27,15 @@ def plain(text: str) -> str:
     return printable(text).replace("$", r"\$")
 
 
+def polygons(corners: Sequence[Array], **style: Any) -> Any:
+    from matplotlib.collections import PolyCollection
+
+    return PolyCollection(corners, **style)
+
+
 def panels(count: int, title: str, height: float = 3.0) -> tuple[Figure, list[Any]]:
+    import matplotlib.figure
+
     if count > _MOST_PANELS:
         title = f"{title} (the first {_MOST_PANELS} of {count})"
     count = min(count, _MOST_PANELS)
@@ -33,7 +44,7 @@ def panels(count: int, title: str, height: float = 3.0) -> tuple[Figure, list[An
     size = (max(6.4, 4.2 * columns), height * rows + 1.0)
     # A figure that pyplot knows shows itself in a notebook; without pyplot, no window system is touched.
     pyplot = sys.modules.get("matplotlib.pyplot")
-    figure: Figure = (pyplot.figure if pyplot else Figure)(figsize=size, layout="constrained")
+    figure: Figure = (pyplot.figure if pyplot else matplotlib.figure.Figure)(figsize=size, layout="constrained")
     lines = textwrap.wrap(printable(title), int(_LETTERS_PER_INCH * size[0]), max_lines=3, placeholder=" ...")
     figure.suptitle("\n".join(map(plain, lines)))
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]

@@ -4,11 +4,9 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.collections import PolyCollection
-from matplotlib.figure import Figure
 
 from odebound.engines.interface import Array
-from odebound.io.plots import BLUE, GREY, ORANGE, RED, panels, plain, with_legend
+from odebound.io.plots import BLUE, GREY, ORANGE, RED, Figure, panels, plain, polygons, with_legend
 
 _PALE_BLUE = "#d7e3f1"
 _SAMPLE: dict[str, Any] = {"color": GREY, "linewidth": 0.6, "alpha": 0.6}
@@ -84,7 +82,7 @@ def in_plane(title: str, drawing: Drawing, across: int, up: int) -> Figure:
     sweeps = [pair for pair in np.concatenate([corners[:-1], corners[1:]], axis=1) if np.isfinite(pair).all()]
     scaled = [(pair - pair.min(axis=0)) / np.maximum(np.ptp(pair, axis=0), 1e-300) for pair in sweeps]
     hulls = [pair[ConvexHull(unit, qhull_options="QJ").vertices] for pair, unit in zip(sweeps, scaled, strict=True)]
-    panel.add_collection(PolyCollection(hulls, color=_PALE_BLUE, label="bounds"))
+    panel.add_collection(polygons(hulls, color=_PALE_BLUE, label="bounds"))
     panel.plot(drawing.samples[:, across], drawing.samples[:, up], **_SAMPLE)[0].set_label("sample trajectories")
     panel.fill(*corners[0, [0, 1, 3, 2, 0]].T, fill=False, color=BLUE, linewidth=1.3, label="at the start")
     for state, value, (start, end) in drawing.limits:

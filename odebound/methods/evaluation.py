@@ -14,7 +14,7 @@ from odebound.models.implicit import Implicit
 from odebound.models.ode import ODE
 from odebound.simulation.roots import root_finder
 
-PLOTTING_TOLERANCE = 1e-8
+PLOTTING_TOLERANCE = 1e-8  # far finer than a picture shows
 
 
 def evaluated(

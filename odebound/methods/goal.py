@@ -13,7 +13,7 @@ from odebound.models.problem import Problem, inequalities
 from odebound.models.quantities import Role
 from odebound.solvers.safe_bounds import rounding_error
 
-_FIRST_TIMES = 3
+_FIRST_TIMES = 3  # both ends of a constraint's span and its middle; the search adds those that matter
 _SAME = 1e-4  # a pick this near an earlier one, as a part of the range, replaces it
 
 
@@ -42,13 +42,9 @@ class Goal:
         self.chosen = [k for k in model.wide if k not in self.uncertain]
         low, high = self.uncertain_box = model.box[0][self.uncertain], model.box[1][self.uncertain]
         self.scenarios = 0.5 * low + 0.5 * high  # [uncertain variable, scenario]
-        self._fixed_times = np.concatenate(
-            [
-                *([] if self.fit is None else [self.fit.times]),
-                [problem.end] * self.has_terminal,
-                *(np.linspace(start, end, _FIRST_TIMES) for start, end in spans(self.constraints)),
-            ]
-        )
+        measuring = [] if self.fit is None else [self.fit.times]
+        watching = [np.linspace(start, end, _FIRST_TIMES) for start, end in spans(self.constraints)]
+        self._fixed_times = np.concatenate([*measuring, [problem.end] * self.has_terminal, *watching])
         self._picked_times = np.empty(0)
         self._arrange()
 
@@ -127,8 +123,7 @@ class Goal:
         if self.fit is None or self.has_terminal:
             return None
         targets = np.tile([np.inf, -np.inf, 0.0], (len(self.times), len(self.outputs), 1))
-        for part, (combine, entries) in enumerate(
-            ((np.minimum, "values"), (np.maximum, "values"), (np.add, "weights"))
-        ):
-            combine.at(targets[..., part], self.measurement_places, getattr(self.fit, entries))
+        np.minimum.at(targets[..., 0], self.measurement_places, self.fit.values)
+        np.maximum.at(targets[..., 1], self.measurement_places, self.fit.values)
+        np.add.at(targets[..., 2], self.measurement_places, self.fit.weights)
         return np.where(targets[..., 2:] > 0, targets, 0.0)

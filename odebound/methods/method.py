@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Protocol, TypeAlias, runtime_checkable
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
 from odebound.engines.interface import Array
+from odebound.errors import UnsupportedError
 from odebound.graph.node import Node
 from odebound.methods.bounder import Bounder, Margins, Request, Trajectories
 from odebound.methods.workspace import Workspace
 from odebound.models.model import Model
-from odebound.models.problem import Problem
 
 RIGOROUS, TOLERANCE, DISCRETIZED = "rigorous", "tolerance", "discretized"
 Report: TypeAlias = Callable[[int, float], None]  # hears of the boxes so far, and of how loose they still are
@@ -32,11 +32,6 @@ class Method:
         """Those that a file can hold: a method by its name, and no function of the user's."""
         values = {name: value.name if isinstance(value, Method) else value for name, value in vars(self).items()}
         return {name: x for name, x in values.items() if isinstance(x, bool | int | float | str | None)}
-
-    @classmethod
-    def suits(cls, ability: type[Method], problem: Problem) -> bool:
-        """Whether to take this method, when it can do the task and the user has named none."""
-        return True
 
     def rigorous_part(self) -> Method | None:
         """For a strategy in which weaker methods may stand in: the same without those."""
@@ -133,12 +128,9 @@ class Relaxer:
     def __call__(self, lower: Array, upper: Array, points: Array, times: Array, slopes: bool) -> Relaxed:
         raise NotImplementedError
 
-
-@runtime_checkable
-class Differentiating(Protocol):
-    """A relaxer that knows the derivatives [side, state, box] of its relaxations along a direction [variable, 1]."""
-
-    def derivatives(self, lower: Array, upper: Array, points: Array, direction: Array) -> Array: ...
+    def derivatives(self, lower: Array, upper: Array, points: Array, direction: Array) -> Array:
+        """Of the relaxations, [side, state, box], along a direction [variable, 1]."""
+        raise UnsupportedError("this method has no directional derivatives; use its subgradients.")
 
 
 class Relaxing(Method):

@@ -15,7 +15,7 @@ from odebound.engines.interface import Array
 from odebound.errors import InputError
 from odebound.models.quantities import as_number, as_range, is_range
 
-DEFAULT_STEP = 0.1
+DEFAULT_STEP = 0.1  # a shorter step is tighter, and amplifies the error of each sample by its inverse
 
 
 def checked_step(step: Any) -> float:

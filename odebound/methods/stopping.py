@@ -1,4 +1,4 @@
-"""The times of a tube, and what to say when it ends early."""
+"""The times of a tube, and what to say when it ends early or is far wider than its samples."""
 
 from collections.abc import Sequence
 
@@ -8,12 +8,17 @@ from odebound.arithmetic.interval import NearestInterval
 from odebound.engines.interface import Array
 from odebound.errors import Cause, DomainError
 from odebound.graph.evaluate import evaluate_all
+from odebound.methods.method import Reach
 from odebound.models.ode import ODE
 from odebound.simulation.simulator import Simulator
+from odebound.solvers.ends import spread_points
 
-_POINTS = 101
+_POINTS = 101  # a hundred equal stretches
 _DIVERGED = 1e3  # times the largest sampled value
 _NEAR = 1e-4  # an operand this close to an edge, as a part of its size, is taken to have met it
+_SAMPLES, _STIFF_SAMPLES, _TOLERANCE = 32, 4, 1e-7  # a spread is needed only to within a factor
+_LOOSE = 10.0  # times the samples' spread: few samples can miss extremes, but hardly by this much
+_LEAST_SPREAD = 1e-3  # of a state's size, so that a state without uncertainty is not compared with zero
 
 
 def default_times(model: ODE, end: float | None = None) -> Array:
@@ -50,3 +55,20 @@ def explanation(simulator: Simulator, time: float, states: Sequence[NearestInter
         advice = "try the engine casadi or a looser tolerance"
         return Cause(f"at t = {time:.6g} the integrator ran out of steps", advice)
     return Cause(f"the bounds of {model.names[worst]} diverge at t = {time:.6g}", advice)
+
+
+@np.errstate(all="ignore")
+def looseness(simulator: Simulator, reach: Reach) -> str:
+    """How loose the worst state is, from when, and why; nothing if the tube is close to its samples."""
+    points = spread_points(*simulator.box, _STIFF_SAMPLES if simulator.stiff else _SAMPLES)
+    states = simulator(points, reach.t, _TOLERANCE).states
+    spread = np.fmax.reduce(np.fmax.reduce(states, axis=2) - np.fmin.reduce(states, axis=2), axis=0)
+    ratios = np.nan_to_num((reach.upper - reach.lower) / np.fmax(spread, _LEAST_SPREAD * simulator.peaks))
+    if (worst := ratios.max()) <= _LOOSE:
+        return ""
+    state = int(ratios.max(axis=0).argmax())
+    time = reach.t[np.argmax(ratios[:, state] > _LOOSE)]
+    return (
+        f"The tube is loose: from t = {time:.6g} the bounds of {simulator.model.names[state]} are up to "
+        f"{float(f'{worst:.2g}'):g} times as wide as sampled trajectories spread. {reach.loose_because}"
+    )

@@ -117,11 +117,11 @@ class Model:
         """The graphs that define the states."""
         return ()
 
-    @property
-    def fixed_restrictions(self) -> list[Restriction]:
-        """The restricted operands of those graphs that depend on the box's variables alone."""
-        moving = dependents(ordered(self.expressions), set(self.symbols) - set(self.variable_nodes))
-        return [entry for entry in restrictions(self.expressions) if entry.node not in moving]
+    def fixed_restrictions(self, *others: Node) -> list[Restriction]:
+        """The restricted operands of those graphs, and of any others, that depend on the box's variables alone."""
+        order = ordered(graphs := (*self.expressions, *others))
+        moving = dependents(order, {node for node in order if node.operation == "variable"} - {*self.variable_nodes})
+        return [entry for entry in restrictions(graphs) if entry.node not in moving]
 
     def at_end(self, nodes: Sequence[Node]) -> list[Node]:
         """Expressions as they stand at the final time: in variables, states and disturbances alone."""

@@ -3,14 +3,14 @@
 import copy
 import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 from odebound.arithmetic.environment import in_standard_arithmetic
+from odebound.arithmetic.smoothness import substituted
 from odebound.errors import InputError
-from odebound.graph.evaluate import evaluate
 from odebound.graph.node import Node, as_node, variable
 from odebound.graph.trace import call, expressions
 from odebound.models.constraints import constraints
@@ -79,7 +79,7 @@ class ODE(Model):
             return as_node(as_number(entry, what))
         first_stages = {control.node: control.stages[0] for control in self.controls}
         (node,) = expressions(entry, what, (*self.variable_nodes, *first_stages))
-        return self._substituted([node], first_stages)[0]
+        return substituted([node], first_stages)[0]
 
     def _ranges(self, given: Any) -> tuple[tuple[float, float], ...]:
         anything = (-math.inf, math.inf)
@@ -90,9 +90,6 @@ class ODE(Model):
             anything if entry is None else as_range(entry, f"the range of {name}", finite=False)
             for name, entry in zip(self.names, entries, strict=True)
         )
-
-    def _substituted(self, nodes: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
-        return evaluate(nodes, {node: node for node in self.symbols} | dict(replacements), as_node)
 
     @property
     def symbols(self) -> tuple[Node, ...]:
@@ -108,9 +105,7 @@ class ODE(Model):
     def at_time(self, nodes: Sequence[Node], time: float, states: Sequence[Node]) -> list[Node]:
         """Expressions at one time, with other nodes for the states."""
         given = self.phases.held_at(float(time), {node: node for node in self.variable_nodes})
-        return self._substituted(
-            nodes, given | {self.time: as_node(time)} | dict(zip(self.states, states, strict=True))
-        )
+        return substituted(nodes, given | {self.time: as_node(time)} | dict(zip(self.states, states, strict=True)))
 
     def with_integral(self, rate: Node) -> "ODE":
         """The same model with one more state, which starts at zero."""

@@ -1,20 +1,19 @@
 """The result of `bound` for a model without time."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from odebound.engines.interface import Array
+from odebound.io import plots
+from odebound.io.plots import Figure
 from odebound.io.tables import Above, Below, Table
 from odebound.methods.evaluation import values_at
 from odebound.methods.method import Extent
 from odebound.models.implicit import Implicit
 from odebound.results.result import Result
 from odebound.solvers.ends import spread_points
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -41,9 +40,7 @@ class Enclosure(Result):
     def _table(self) -> Table:
         return table_of_ends(self.names, self.lower, self.upper)
 
-    def _figure(self) -> "Figure":
-        from odebound.io import plots
-
+    def _figure(self) -> Figure:
         samples = values_at(self._workspace, spread_points(*self._workspace.problem.model.box, 200))
         return plots.ranges(
             self._caption, self.names, self.lower, self.upper, np.array([samples[x] for x in self.names])

@@ -2,17 +2,16 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from odebound.engines.interface import Array
+from odebound.io import fit_plots, plots
+from odebound.io.plots import Figure
 from odebound.io.tables import Above, Below, Table
 from odebound.results.result import Path, Result
 from odebound.search.progress import Progress
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _CURVE_POINTS = 301
 _TOLERANCE = 1e-11
@@ -64,13 +63,11 @@ class Optimum(Result):
                 )
         return Table(("name", "value"), rows)
 
-    def plot(self, path: Path | None = None, *, gap: bool = False) -> "Figure":
+    def plot(self, path: Path | None = None, *, gap: bool = False) -> Figure:
         """A fit against its data; for any other problem, or with `gap`, how the gap closed."""
         return self._saved(gap_figure(self._caption, self.history) if gap else self._figure(), path)
 
-    def _figure(self) -> "Figure":
-        from odebound.io import fit_plots
-
+    def _figure(self) -> Figure:
         if (fit := self._workspace.problem.fit) is None or self.p is None:
             return gap_figure(self._caption, self.history)
         times = np.union1d(np.linspace(self._workspace.ode.span[0], fit.times.max(), _CURVE_POINTS), fit.times)
@@ -86,7 +83,5 @@ def point_rows(point: dict[str, Any] | None) -> list[tuple[str, Any]]:
     return rows
 
 
-def gap_figure(caption: str, history: tuple[Progress, ...]) -> "Figure":
-    from odebound.io import plots
-
+def gap_figure(caption: str, history: tuple[Progress, ...]) -> Figure:
     return plots.gap(caption, *(np.array([getattr(x, name) for x in history]) for name in ("nodes", "bound", "fun")))

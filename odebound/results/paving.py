@@ -2,16 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from odebound.engines.interface import Array
 from odebound.errors import InputError, suggest
+from odebound.io import fit_plots
+from odebound.io.plots import Figure
 from odebound.io.tables import Table
 from odebound.results.enclosure import table_of_ends
 from odebound.results.result import Path, Result
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -41,13 +40,11 @@ class PavedSet(Result):
             header, [[kind, *box.ravel().tolist()] for kind in ("inner", "boundary") for box in getattr(self, kind)]
         )
 
-    def plot(self, path: Path | None = None, *, plane: Sequence[str] | None = None) -> "Figure":
+    def plot(self, path: Path | None = None, *, plane: Sequence[str] | None = None) -> Figure:
         """The boxes' shadows on the plane of two names; by default, on that of each pair of the first four."""
         return self._saved(self._figure(plane), path)
 
-    def _figure(self, plane: Sequence[str] | None = None) -> "Figure":
-        from odebound.io import fit_plots
-
+    def _figure(self, plane: Sequence[str] | None = None) -> Figure:
         for name in plane or ():
             if name not in self.names:
                 raise InputError(f"there is no range named {name!r}; {suggest(name, self.names)}")

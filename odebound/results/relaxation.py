@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,21 +13,20 @@ from odebound import deadline
 from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.engines.interface import Array
 from odebound.errors import InputError, UnsupportedError, suggest
+from odebound.io import plots
 from odebound.io.outputs import check_spares
+from odebound.io.plots import Figure
 from odebound.io.tables import Above, Below, Table
 from odebound.methods.bounder import Request
 from odebound.methods.evaluation import values_at
 from odebound.methods.lower_bounds.composition import Composition
-from odebound.methods.method import PARTS, TOLERANCE, Differentiating, Relaxer, Relaxing, weakest
+from odebound.methods.method import PARTS, TOLERANCE, Relaxer, Relaxing, weakest
 from odebound.methods.ranges.domain_notes import domain_note
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
 from odebound.models.quantities import as_number, as_times
 from odebound.results.result import Path, Result
 from odebound.strategies.relaxations import with_bounds_where_failed
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _SIDES = ("lower", "convex", "concave", "upper")
 _MOST_VARIABLES = 500  # every operation is traced with a slope for each
@@ -152,8 +151,6 @@ class Relaxation:
         They are infinite along a direction in which the roots end at once, and NaN at a point without a root.
         """
         model = self._workspace.problem.model
-        if not isinstance(self._relaxer, Differentiating):
-            raise UnsupportedError(f"the method {self.method} has no directional derivatives; use its subgradients.")
         entries = [as_number(x, "an entry of the direction") for x in np.ravel(np.asarray(direction, object))]
         if len(entries) != len(self.variables):
             raise InputError(f"a direction needs {len(self.variables)} values, and this has {len(entries)}.")
@@ -170,17 +167,13 @@ class Relaxation:
 
     def plot(
         self, path: Path | None = None, *, along: str | None = None, bounds: Iterable["LowerBound"] = ()
-    ) -> "Figure":
+    ) -> Figure:
         """The relaxations along one variable through the midpoint. With lower bounds, the objective and those."""
-        from odebound.io import plots
-
         if path is not None:
             check_spares(path, self._workspace.problem.files)
         return plots.saved(self._figure(self._workspace.problem.model.points({}), None, along, list(bounds)), path)
 
-    def _figure(self, through: Array, t: float | None, along: str | None, bounds: list["LowerBound"]) -> "Figure":
-        from odebound.io import plots
-
+    def _figure(self, through: Array, t: float | None, along: str | None, bounds: list["LowerBound"]) -> Figure:
         problem = self._workspace.problem
         if not self.variables:
             raise InputError("there is no range to plot along; give a parameter one.")
@@ -247,7 +240,7 @@ class RelaxedValues(Result):
             rows.append([self.names[where[-1]], *(self.point[where[0]] if many else ()), *ends, *slopes])
         return Table(header, rows)
 
-    def _figure(self) -> "Figure":
+    def _figure(self) -> Figure:
         return self._relaxation._figure(np.atleast_2d(self.point)[0], self._time, None, [])
 
 
@@ -268,5 +261,5 @@ class LowerBound(Result):
             ("bound", "solves"), [((Above if self._workspace.problem.maximize else Below)(self.bound), self.solves)]
         )
 
-    def _figure(self) -> "Figure":
+    def _figure(self) -> Figure:
         return Relaxation(self._workspace, self._relaxing).plot(bounds=[self])

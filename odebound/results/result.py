@@ -4,19 +4,18 @@ import math
 import os
 import pathlib
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
+from odebound.io import plots
 from odebound.io.archive import check_replaceable, write_archive
 from odebound.io.outputs import check_spares
+from odebound.io.plots import Figure
 from odebound.io.tables import Table, escaped, printable
 from odebound.methods.description import described
 from odebound.methods.method import Method
 from odebound.methods.workspace import Workspace
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 Path = str | os.PathLike[str]
 
@@ -56,7 +55,7 @@ class Result:
         """The table, or as much of it as suits a screen."""
         return self._table()
 
-    def _figure(self) -> "Figure":
+    def _figure(self) -> Figure:
         raise NotImplementedError
 
     def to_dict(self) -> dict[str, Any]:
@@ -88,13 +87,11 @@ class Result:
         }
         write_archive(path, "result", header, arrays)
 
-    def plot(self, path: Path | None = None) -> "Figure":
+    def plot(self, path: Path | None = None) -> Figure:
         """Draw the result, and save it if a path is given."""
         return self._saved(self._figure(), path)
 
-    def _saved(self, figure: "Figure", path: Path | None) -> "Figure":
-        from odebound.io import plots
-
+    def _saved(self, figure: Figure, path: Path | None) -> Figure:
         if path is not None:
             self._check_output(path)
         return plots.saved(figure, path)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +11,10 @@ from odebound import deadline
 from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.engines.interface import Array
 from odebound.errors import InputError, UnsupportedError, suggest
+from odebound.io import tube_plots
+from odebound.io.plots import Figure
 from odebound.io.tables import Above, Below, Table
+from odebound.io.tube_plots import Counterexample
 from odebound.methods.evaluation import PLOTTING_TOLERANCE
 from odebound.methods.interval_outputs import IntervalOutputs
 from odebound.methods.method import Reach
@@ -19,11 +22,6 @@ from odebound.methods.workspace import Workspace
 from odebound.models.quantities import as_range, as_times
 from odebound.results.result import Path, Result
 from odebound.solvers.ends import spread_points
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from odebound.io.tube_plots import Counterexample
 
 _SAMPLES, _STIFF_SAMPLES, _DRAWN = 256, 8, 16
 _SIDES = ("lower", "upper", "sampled_lower", "sampled_upper")
@@ -122,19 +120,17 @@ class Tube(Result):
         rows = [(name, Below(low), Above(high), *inner) for name, low, high, *inner in ends]
         return Table((f"at t = {self.t[-1]:g}", "lower", "upper", "sampled from", "to"), rows)
 
-    def plot(self, path: Path | None = None, *, phase: Sequence[str | int] | None = None) -> "Figure":
+    def plot(self, path: Path | None = None, *, phase: Sequence[str | int] | None = None) -> Figure:
         """Each state over time; or, with two states as `phase`, the tube in their plane."""
         return self._saved(self._drawn(self._caption, phase), path)
 
-    def _figure(self) -> "Figure":
+    def _figure(self) -> Figure:
         return self._drawn(self._caption)
 
     def _drawn(
-        self, caption: str, phase: Sequence[str | int] | None = None, marked: "Counterexample | None" = None
-    ) -> "Figure":
+        self, caption: str, phase: Sequence[str | int] | None = None, marked: Counterexample | None = None
+    ) -> Figure:
         """With the problem's limits on single states, and perhaps a counterexample."""
-        from odebound.io import tube_plots
-
         limits = [tube_plots.Limit(*entry) for entry in self._workspace.problem.state_limits()]
         drawing = tube_plots.Drawing(
             self.names, self.t, self.lower, self.upper, _trajectories(self._workspace, self.t, _DRAWN), limits, marked

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from odebound.io.plots import Figure
 from odebound.io.tables import Below, Table
+from odebound.io.tube_plots import Counterexample
 from odebound.methods.evaluation import PLOTTING_TOLERANCE
 from odebound.models.ode import ODE
 from odebound.models.problem import inequalities
@@ -17,11 +19,6 @@ from odebound.search.progress import Progress
 from odebound.simulation.margins import dense_times, residuals
 from odebound.simulation.simulator import Simulator
 from odebound.strategies.automatic import Automatic
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from odebound.io.tube_plots import Counterexample
 
 _DRAWN_TIMES = 513
 
@@ -50,11 +47,11 @@ class Verdict(Result):
         rows = [*point_rows(self.counterexample), *margin, ("nodes", self.nodes)]
         return Table(("name", "value"), rows)
 
-    def plot(self, path: Path | None = None, *, phase: Sequence[str | int] | None = None) -> "Figure":
+    def plot(self, path: Path | None = None, *, phase: Sequence[str | int] | None = None) -> Figure:
         """An ODE's tube, with the limits and any counterexample; `phase` is as for a tube."""
         return self._saved(self._figure(phase), path)
 
-    def _figure(self, phase: Sequence[str | int] | None = None) -> "Figure":
+    def _figure(self, phase: Sequence[str | int] | None = None) -> Figure:
         model, caption = self._workspace.problem.model, f"{self.title}{self.title and ': '}{self.status}"
         if not isinstance(model, ODE):
             return gap_figure(caption, self.history)
@@ -63,9 +60,7 @@ class Verdict(Result):
         tube = Tube.of(Automatic().enclose(self._workspace, None), shared | {"_workspace": self._workspace})
         return tube._drawn(caption, phase, marked)
 
-    def _trajectory(self, model: ODE, values: dict[str, Any]) -> "Counterexample":
-        from odebound.io.tube_plots import Counterexample
-
+    def _trajectory(self, model: ODE, values: dict[str, Any]) -> Counterexample:
         stages = [len(values[signal.name]) for signal in model.disturbances]
         simulator = Simulator(model.with_staged_disturbances(max(stages, default=1)), self._workspace.native)
         point, constraints = simulator.model.points(values)[:, None], inequalities(self._workspace.problem)

@@ -19,9 +19,8 @@ from odebound.engines.native.program import limited_threads
 from odebound.errors import InputError
 from odebound.methods.description import described, restored
 from odebound.methods.method import RIGOROUS
-from odebound.search.driver import Search
+from odebound.search.driver import Search, State
 from odebound.search.job import Job
-from odebound.search.state import State
 
 _SLICE, _FIRST_SLICE = 1.0, 0.05  # seconds; slices are short while there are few boxes to share
 _TASKS_PER_THREAD = 2  # so that a worker never waits for the next

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from odebound.arithmetic.domains import restrictions
 from odebound.arithmetic.interval import Interval
 from odebound.engines.interface import Array
-from odebound.graph.evaluate import dependents, evaluate_all, ordered
+from odebound.graph.evaluate import evaluate_all, ordered
 from odebound.graph.kernel import Kernel
 from odebound.graph.node import variables
 from odebound.graph.scalar import any_of
@@ -22,10 +21,7 @@ class Domain:
         self._goal, model = workspace.goal, workspace.ode
         self._problem, terminal = workspace.problem, workspace.problem.terminal
         self._direct = terminal is not None and not set(model.variable_nodes).isdisjoint(ordered([terminal]))
-        expressions = [*model.expressions, *self._goal.outputs]
-        moving = dependents(ordered(expressions), set(model.symbols) - set(model.variable_nodes))
-        fixed = [entry for entry in restrictions(expressions) if entry.node not in moving]
-        self._function = None
+        self._function, fixed = None, model.fixed_restrictions(*self._goal.outputs)
         if fixed:
             ends = variables("lower", len(model.variables)), variables("upper", len(model.variables))
             given = {node: Interval.of(*pair) for node, *pair in zip(model.variable_nodes, *ends, strict=True)}

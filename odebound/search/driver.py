@@ -3,26 +3,38 @@
 import sys
 import time
 from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
 import numpy as np
 
 from odebound import deadline
 from odebound.engines.interface import Array
+from odebound.errors import place
 from odebound.methods.bounder import Bounder
 from odebound.methods.boxes import Boxes
 from odebound.methods.method import RIGOROUS, weakest
-from odebound.search.branching import bisected, relative_widths
 from odebound.search.limits import Limits
 from odebound.search.points import Incumbent, PointFinder
 from odebound.search.progress import Progress
-from odebound.search.queue import Queue
-from odebound.search.state import State
+from odebound.search.queue import Queue, bisected, relative_widths
 
 _BATCH = 256  # boxes that are split at once
 _MOST_BYTES = 256e6  # of open boxes, unless the limits say otherwise
-_LONGEST_HISTORY = 4096
+_LONGEST_HISTORY = 4096  # moments; then every second one is dropped
 _HOPELESS_WIDTH = 1e-9  # a box this narrow that still has no bound will never have one
 _MOST_ATOMS = 4096  # open boxes that cannot be split; after so many, the rest will be no different
+
+
+class State(NamedTuple):
+    """All that a search must keep when it is saved, or sent to a worker."""
+
+    boxes: Boxes  # the open ones
+    incumbent: Incumbent
+    floor: float  # the least bound of all that was dropped
+    nodes: int
+    guarantee: str
+    hopeless: Array | None = None
+    atoms: int = 0
 
 
 class Search:
@@ -36,7 +48,7 @@ class Search:
         self.incumbent, self.bound, self.floor, self.nodes = Incumbent(), -np.inf, np.inf, 0
         self.history: list[Progress] = []
         self.hopeless: Array | None = None  # a point near which no bound can be had
-        self.place: Callable[[Array], str] = str  # how messages name a point
+        self.names: tuple[str, ...] = ()  # of the variables, for messages
         self.adapt: Callable[[Search], None] = lambda _: None  # tunes the bounder after each step
         self.away: dict[Hashable, Boxes] = {}  # open boxes that workers have
         self.abandoned = ""  # why the workers cannot go on
@@ -85,11 +97,8 @@ class Search:
     def merge(self, state: State) -> None:
         """Take in what a worker made of some boxes."""
         self.incumbent = min(self.incumbent, state.incumbent, key=lambda found: found.value)
-        self.floor, self.nodes, self.atoms = (
-            min(self.floor, state.floor),
-            self.nodes + state.nodes,
-            self.atoms + state.atoms,
-        )
+        self.floor = min(self.floor, state.floor)
+        self.nodes, self.atoms = self.nodes + state.nodes, self.atoms + state.atoms
         self.inherited_guarantee = weakest(self.inherited_guarantee, state.guarantee)
         self.hopeless = self.hopeless if state.hopeless is None else state.hopeless
         self._push(self._kept(state.boxes))
@@ -133,8 +142,8 @@ class Search:
         if self.bound >= self.cutoff:
             return ""
         if self.hopeless is not None:
-            place = self.place(self.hopeless)
-            return f"No bound can be had near {place}, where the model may diverge, be undefined or have no root."
+            near = place(self.names, self.hopeless) or "the given values"
+            return f"No bound can be had near {near}, where the model may diverge, be undefined or have no root."
         if self.stuck or self._open_bound >= self.cutoff:
             if self.incumbent.point is None:
                 return "No point is proved feasible, nor all infeasible; loosen constraints that leave no room."

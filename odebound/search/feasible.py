@@ -7,9 +7,8 @@ import numpy as np
 from odebound import deadline
 from odebound.engines.interface import Array
 from odebound.methods.boxes import Boxes
-from odebound.methods.semi_infinite.bounder import PavingBounder
 from odebound.methods.semi_infinite.formulation import Purpose
-from odebound.methods.semi_infinite.method import Paving
+from odebound.methods.semi_infinite.method import Paving, PavingBounder
 from odebound.methods.semi_infinite.paving import first_paving
 from odebound.methods.semi_infinite.roots import Roots
 from odebound.methods.semi_infinite.worst_cases import LEAST_WORK, decided
@@ -152,10 +151,8 @@ class FeasiblePoints:
         self._bounder.learn(witnesses[witnesses.of_group(refuted)])
         if costs.min(initial=np.inf) < self._incumbent.value:
             best = costs.argmin()
-            self._bounder.incumbent, case = (
-                points[:, best],
-                witnesses[(witnesses.kind == 0) & (witnesses.owner == best)],
-            )
+            self._bounder.incumbent = points[:, best]
+            case = witnesses[(witnesses.kind == 0) & (witnesses.owner == best)]
             self._samples.remember(case)
             point, uncertain = formulation.in_rows(points)[:, best], formulation.requirements[0].uncertain
             point[formulation.rows_of(uncertain)] = case.ends[0, : len(uncertain), 0]

@@ -8,24 +8,29 @@ import numpy as np
 
 from odebound import deadline
 from odebound.engines import engine_named
-from odebound.engines.interface import Array
 from odebound.errors import UnsupportedError
 from odebound.methods.bounder import Request
 from odebound.methods.boxes import Boxes
 from odebound.methods.method import DISCRETIZED, RIGOROUS, Bounding, Method, Verifying
 from odebound.methods.ranges.a_priori import least_cost_a_priori
+from odebound.methods.ranges.form import Form, is_unconstrained
+from odebound.methods.semi_infinite.method import Paving
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
-from odebound.search.algebraic import algebraic_search
+from odebound.search.domain import Domain, WithinDomain
 from odebound.search.driver import Search
-from odebound.search.dynamic import dynamic_search
+from odebound.search.exchange import Exchange
+from odebound.search.feasible import FeasiblePoints
 from odebound.search.limits import Limits
+from odebound.search.points import LocalSearch
 from odebound.search.verification import Verification
+from odebound.strategies.portfolio import search_bounder
 
 _TIGHTEST = 1e-13  # a tolerance near rounding
 _ERROR_SHARE = 0.05  # of the gap, which the error of integration may take
 _NODES_TO_REDO = 2000  # beyond as many again as the weaker part took, so that a long search at most doubles
+_LEAST_BATCH = 32  # boxes; the pavings of fewer take no less time
 
 
 @dataclass(frozen=True)
@@ -49,16 +54,12 @@ class Job:
             )
         else:
             search = self._minimisation(workspace)
-        search.place = self._place
+        search.names = self.problem.model.variable_names
         return search
-
-    def _place(self, point: Array) -> str:
-        values = zip(self.problem.model.variable_names, point, strict=False)  # unknowns may follow
-        return ", ".join(f"{name} = {x:.6g}" for name, x in values) or "the given values"
 
     def _minimisation(self, workspace: Workspace) -> Search:
         assert isinstance(self.method, Bounding)
-        build = dynamic_search if isinstance(self.problem.model, ODE) else algebraic_search
+        build = _dynamic_search if isinstance(self.problem.model, ODE) else _algebraic_search
         request = Request.of_search(self.tolerance, self.rigorous)
         search = build(workspace, self.method, request, self.limits)
         if self.rigorous and search.guarantee != RIGOROUS:
@@ -93,3 +94,37 @@ class Job:
             if not again.run(start) and again.guarantee == RIGOROUS:
                 return again
         return search
+
+
+def _algebraic_search(workspace: Workspace, method: Bounding, request: Request, limits: Limits) -> Search:
+    """A method that bounds the cost alone leaves constraints and uncertain names to the pavings."""
+    problem, model = workspace.problem, workspace.problem.model
+    if isinstance(method, Paving):
+        paving, bounder = method, method.bounder(workspace)
+    elif not is_unconstrained(problem):
+        bounder = (paving := Paving()).bounder(workspace, other=method.bounder(workspace, request))
+    else:
+        finder = (
+            FeasiblePoints(Paving().bounder(workspace), Paving(), limits)
+            if isinstance(method, Form) or request.rigorous
+            else LocalSearch.of_cost(workspace, request)
+        )
+        return Search(Boxes.of(*model.box), method.bounder(workspace, request), finder, limits)
+    return Search(bounder.root(), bounder, FeasiblePoints(bounder, paving, limits), limits, _LEAST_BATCH)
+
+
+def _dynamic_search(workspace: Workspace, method: Bounding, request: Request, limits: Limits) -> Search:
+    model, goal = workspace.ode, workspace.goal
+    for signal in model.disturbances:
+        raise UnsupportedError(
+            f"minimize cannot take the worst case over the disturbance {signal.name}; make it uncertain and constant "
+            "in time, and check the answer with verify."
+        )
+    if goal.fit is not None and goal.uncertain:
+        name = model.variable_names[goal.uncertain[0]]
+        raise UnsupportedError(f"a fit estimates every range, and {name} is uncertain; make it a parameter.")
+    bounder, root = search_bounder(workspace, method, request), Boxes.of(*goal.root())
+    if bounder.guarantee == DISCRETIZED:  # both bounds must be of the same equations
+        return Search(root, bounder, LocalSearch.of_cost(workspace, request, bounder.trajectories), limits)
+    domain = Domain(workspace)
+    return Search(root, WithinDomain(bounder, domain), Exchange(workspace, request, domain, limits), limits)

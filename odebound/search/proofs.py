@@ -1,7 +1,6 @@
 """Confirm a point of a problem on an ODE: its constraints at all times, and everything for all uncertain values."""
 
 import time
-from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,9 +19,9 @@ from odebound.search.limits import Limits
 from odebound.search.verification import Verification
 from odebound.strategies.automatic import prover
 
-_TOLERANCE = 1e-12
-_MOST_NODES = 20_000
-_OF_THE_GAP = 0.005
+_TOLERANCE = 1e-12  # an enclosure must be far narrower than the feasibility allowance
+_MOST_NODES = 20_000  # of one proof; a point that needs more is given more room
+_OF_THE_GAP = 0.005  # the room above the worst sampled cost, which a proof needs
 _PERTURBED, _AGREEMENT = 1e-10, 1e-6  # a tolerance, and the part of the cost by which two such solves may differ
 
 
@@ -99,20 +98,18 @@ class Prover:
     def __call__(self, point: Array, estimate: float) -> Proof:
         """For a point that simulation finds feasible, at a cost of `estimate` in the worst scenario seen."""
         goal, guarantee, value = self._goal, RIGOROUS, estimate
-        tasks: list[tuple[Callable[[], Margins], float]] = [(lambda: self._of_constraints, FEASIBILITY)] * bool(
-            goal.constraints
-        )
+        tasks = [(self._of_constraints, FEASIBILITY)] if goal.constraints else []
         if goal.uncertain:
             value += _OF_THE_GAP * self._limits.allowed_gap(estimate) + 1e-10 * abs(estimate)
-            tasks.append((lambda: self._of_cost, value))
+            tasks.append((self._of_cost, value))
         for margins, level in tasks:
-            search = self._paved(margins(), point, level)
+            search = self._paved(margins, point, level)
             if search.status != "proved":
                 worst = search.incumbent.point
                 if search.status != "violated" and len(search.queue):
                     worst = search.queue.pop(1).centre[:, 0]
                 return Proof(np.inf, doubtful=point if worst is None else worst)
-            guarantee = weakest(guarantee, margins().guarantee)
+            guarantee = weakest(guarantee, margins.guarantee)
         if goal.uncertain:
             return Proof(min(value, float(np.nextafter(value - search.bound * (1 - 1e-12), np.inf))), guarantee)
         steps = 1e6 if self._rigorous else 1e5

@@ -15,20 +15,16 @@ from odebound.models.problem import inequalities
 from odebound.simulation.margins import dense_times, residuals
 from odebound.simulation.sensitivities import Sensitivities
 from odebound.simulation.simulator import Simulator
-from odebound.solvers.ends import spread_points
+from odebound.solvers.ends import finite, spread_points
 
-_SAMPLES, _TOLERANCE = 8, 1e-7
+_SAMPLES, _TOLERANCE = 8, 1e-7  # a scale is needed only to within a factor
 _NOTCH = 32.0  # scales fall in such steps, so that neighbouring points share them
 _NEAR_ZERO = 1e-3  # the part of its range below which a variable counts as no smaller
 
 
-def _finite(values: Array) -> Array:
-    return np.where(np.isfinite(values), abs(values), 0.0)
-
-
 def _typical(simulator: Simulator, constraints: list[Constraint]) -> Array:
     points, times = spread_points(*simulator.box, _SAMPLES), dense_times(simulator, constraints, _SAMPLES)
-    sizes = np.median(_finite(residuals(simulator, constraints, points, times, _TOLERANCE)).max(axis=1), axis=1)
+    sizes = np.median(abs(finite(residuals(simulator, constraints, points, times, _TOLERANCE))).max(axis=1), axis=1)
     return np.asarray(2.0 ** np.floor(np.log2(np.where(sizes > 0, sizes, 1.0))))
 
 
@@ -53,16 +49,10 @@ class Scales:
         if constraints:
             self._times = dense_times(simulator, constraints, _SAMPLES)
             self.typical = _typical(simulator, constraints)
-        self._terms = [
-            replace(
-                entry,
-                residual=sum(
-                    (abs(slope * x) for slope, x in zip(gradient(entry.residual, states), states, strict=True)),
-                    abs(entry.residual),
-                ),
-            )
-            for entry in constraints
-        ]
+        self._terms = []
+        for entry in constraints:
+            terms = (abs(slope * x) for slope, x in zip(gradient(entry.residual, states), states, strict=True))
+            self._terms.append(replace(entry, residual=sum(terms, abs(entry.residual))))
 
     def at(self, point: Array) -> Array:
         """No more than the typical ones, nor much more than the terms that make up each residual at a point."""
@@ -70,10 +60,10 @@ class Scales:
         if not goal.constraints:
             return self.typical
         points, (lower, upper) = goal.in_scenarios(point[:, None]), goal.problem.model.box
-        sizes = _finite(residuals(self._simulator, self._terms, points, self._times, _TOLERANCE)).max(axis=(1, 2))
+        sizes = abs(finite(residuals(self._simulator, self._terms, points, self._times, _TOLERANCE))).max(axis=(1, 2))
         if goal.chosen:
             shares = np.clip(abs(point[goal.chosen]) / (upper - lower)[goal.chosen, 0], _NEAR_ZERO, 1.0)
-            slopes = _finite(self._sensitivities(points, goal.times)[1][goal.constraint_places])
+            slopes = abs(finite(self._sensitivities(points, goal.times)[1][goal.constraint_places]))
             np.maximum.at(sizes, goal.constraint_of_row, np.einsum("rvs,v->rs", slopes, shares).max(axis=1))
         notches = np.floor(np.log(self.typical / np.where(sizes > 0, sizes, self.typical)) / np.log(_NOTCH))
         return np.asarray(self.typical / _NOTCH ** np.maximum(notches, 0.0))

@@ -9,7 +9,7 @@ from odebound.models.problem import Problem, inequalities
 from odebound.simulation.simulator import Simulator
 from odebound.solvers.ends import spread_points
 
-_TIMES = 128
+_TIMES = 128  # over each constraint's span; they steer, and a proof covers the times between
 
 
 def dense_times(simulator: Simulator, constraints: list[Constraint], count: int = _TIMES) -> Array:

@@ -13,8 +13,8 @@ from odebound.graph.node import Node, as_node, variable, variables
 from odebound.graph.scalar import Condition, Scalar, select, times
 from odebound.simulation.simulator import Simulator
 
-ACCURATE = 1e-11
-_DIFFERENCE = 1e-5
+ACCURATE = 1e-11  # a thousandth of the feasibility allowance
+_DIFFERENCE = 1e-5  # of a range: large beside that tolerance, while its square is not
 
 
 class Sensitivities:

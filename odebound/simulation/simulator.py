@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from odebound.engines.interface import Accuracy, Array, Engine, Solution
-from odebound.errors import InputError
+from odebound.errors import InputError, place
 from odebound.graph.derivatives import gradient
 from odebound.graph.evaluate import evaluate, ordered
 from odebound.graph.node import Node, build, variable, variables
@@ -15,11 +15,11 @@ from odebound.models.ode import ODE
 from odebound.models.quantities import ends_of
 from odebound.solvers.ends import spread_points
 
-_PILOT_TOLERANCE = 1e-6
+_PILOT_TOLERANCE = 1e-6  # scales need few digits
 _SLACK = 1e-8  # how far, as a part of its size, an operand may pass an edge of its domain by numerical error
 _DOUBT = 1e-7  # the part of its peak by which a simulated state must contradict a claim
 _STABLE_STEP = 2.0  # times the fastest time constant
-_STIFF_STEPS = 2_000
+_STIFF_STEPS = 2_000  # a pilot run that needs more is taken to be stiff
 _DRIFT, _MOST_DRIFT = 4.0, 1e-9  # over the span: in tolerances, and as a part of the state that stays within the slack
 _DOMINANT_DRIFT = 1e5  # tolerances: it outweighs the error of the steps even within a thousandth of the span
 _PARTING_TOLERANCE, _APART = 1e-11, 0.1  # such solves have parted once they differ by this part of a state's peak
@@ -213,14 +213,14 @@ class Simulator:
         """Refuse a stated range or invariant that trajectories contradict."""
         model, margin = self.model, _DOUBT * self.peaks[:, None]
 
-        def place(time: int, point: int) -> str:
-            values = ", ".join(f"{node.name} = {x:g}" for node, x in zip(self.inputs, points[:, point], strict=True))
+        def moment(time: int, point: int) -> str:
+            values = place((node.name for node in self.inputs), points[:, point])
             return f"at t = {times[time]:g}{values and f' for {values}'}"
 
         low, high = np.array(model.ranges).T[..., None]
         for time, state, point in np.argwhere((states < low - margin) | (states > high + margin)):
             raise InputError(
-                f"{model.names[state]} is {states[time, state, point]:.6g} {place(time, point)}, outside its stated "
+                f"{model.names[state]} is {states[time, state, point]:.6g} {moment(time, point)}, outside its stated "
                 f"range {list(model.ranges[state])}; widen that."
             )
         for entry in model.invariants:
@@ -230,6 +230,6 @@ class Simulator:
             doubt = sum(abs(slope) * room for slope, room in zip(slopes, margin, strict=True))
             for time, point in np.argwhere(excess > doubt):
                 raise InputError(
-                    f"the invariant {entry.text!r} is off by {excess[time, point]:.3g} {place(time, point)}; "
+                    f"the invariant {entry.text!r} is off by {excess[time, point]:.3g} {moment(time, point)}; "
                     "correct or remove it."
                 )

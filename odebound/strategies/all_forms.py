@@ -8,10 +8,9 @@ import numpy as np
 from odebound.engines.interface import Array
 from odebound.graph.evaluate import ordered
 from odebound.methods.method import Enclosing, Extent, Report
-from odebound.methods.ranges.centred import MeanValue, SecondOrder
+from odebound.methods.ranges.classical import MeanValue, Natural, SecondOrder
 from odebound.methods.ranges.form import Form
 from odebound.methods.ranges.lp_form import LPForm
-from odebound.methods.ranges.natural import Natural
 from odebound.methods.workspace import Workspace
 from odebound.models.function import Function
 

@@ -17,7 +17,7 @@ from odebound.methods.taylor.margins import TaylorMargins, Validated
 from odebound.models.constraints import Constraint, in_force
 from odebound.simulation.margins import dense_times, residuals
 
-_TIMES, _MOST_TIMES, _LOOKS = 512, 1024, np.geomspace(1e-8, 2e-3, 32)
+_TIMES, _MOST_TIMES, _LOOKS = 512, 1024, np.geomspace(1e-8, 2e-3, 32)  # the mesh only guesses a ceiling
 _BETWEEN = 0.01  # of the room that the mesh shows, which the times between its points may take
 _DOUBT = 1e-6  # the part of its peak by which a simulated state may be wrong
 _DEEP = 6  # a box with no bound after this many splits is not waiting for one more

@@ -5,16 +5,15 @@ from dataclasses import fields, replace
 from typing import Any, TypeVar
 
 from odebound.errors import InputError, UnsupportedError, suggest
-from odebound.methods.consistent_set.method import ConsistentSet
+from odebound.methods.consistent_set import ConsistentSet
 from odebound.methods.implicit_euler.method import ImplicitEuler
 from odebound.methods.inequalities.harrison import Harrison
 from odebound.methods.inequalities.scott_barton import ScottBarton
 from odebound.methods.inequalities.song_khan import SongKhan
 from odebound.methods.lower_bounds.chui_khan import Affine, AffineSampling, Convex, IntervalBound, Sampling, Subtangent
 from odebound.methods.method import Bounding, Enclosing, Method, Relaxing, Verifying
-from odebound.methods.ranges.centred import MeanValue, SecondOrder
+from odebound.methods.ranges.classical import McCormickRelaxation, MeanValue, Natural, SecondOrder
 from odebound.methods.ranges.lp_form import LPForm
-from odebound.methods.ranges.natural import McCormickRelaxation, Natural
 from odebound.methods.roots.cao_khan import CaoKhan
 from odebound.methods.semi_infinite.method import Paving
 from odebound.methods.taylor.method import TaylorModel
@@ -22,10 +21,10 @@ from odebound.models.problem import Problem
 from odebound.strategies.all_forms import AllForms
 from odebound.strategies.automatic import Automatic
 
-# For each verb and kind of model, the first that suits the problem is the default.
+# For each verb and kind of model, the first that covers it is the default.
 METHODS: tuple[type[Method], ...] = (
-    *(Automatic, TaylorModel, Harrison, ConsistentSet, ScottBarton, CaoKhan, ImplicitEuler, SongKhan),
-    *(Paving, AllForms, LPForm, Natural, MeanValue, SecondOrder, McCormickRelaxation),
+    *(Automatic, TaylorModel, Harrison, ConsistentSet, ScottBarton, ImplicitEuler, SongKhan),
+    *(Paving, CaoKhan, AllForms, LPForm, Natural, MeanValue, SecondOrder, McCormickRelaxation),
     *(Subtangent, Sampling, Convex, Affine, AffineSampling, IntervalBound),
 )
 _PURPOSES: dict[type[Method], str] = {
@@ -46,7 +45,7 @@ def resolve(
     fitting = {kind.name: kind for kind in METHODS if issubclass(kind, ability) and isinstance(model, kind.covers)}
     task = f"{_PURPOSES[ability]} {model.kind}"
     if method is None:
-        method = next((name for name, kind in fitting.items() if kind.suits(ability, problem)), None)
+        method = next(iter(fitting), None)
         if method is None:
             raise UnsupportedError(f"no method can {task} like this one.")
     if isinstance(method, type) and issubclass(method, Method):

@@ -114,7 +114,7 @@ class _Sweep:
     def run(self) -> None:
         plan, model, zero = self.plan, self.plan.model, Interval(0.0)
         setting = Setting(model, self.box, Interval(model.span[0]), model.span[0], {})
-        fixed = model.fixed_restrictions
+        fixed = model.fixed_restrictions()
         values = evaluate_all([x.node for x in fixed], setting.given([]), Interval.lift)
         self._end(any_of(entry.fails_on_box(values) for entry in fixed), UNDEFINED)
         self.offsets.write(setting.offsets)

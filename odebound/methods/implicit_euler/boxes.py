@@ -26,8 +26,8 @@ from odebound.graph.scalar import (
 from odebound.models.ode import ODE
 
 _EXPANSIONS, _PATIENCE = 40, 12  # after so many, faces move ever further beyond where Newton's method puts them
-_RAMP, _RAMP_FACTOR = 60, 1.4
-_PICARD_ROUNDS = 30
+_RAMP, _RAMP_FACTOR = 60, 1.4  # the weight starts at about 1e-9 of itself, where no step is stiff
+_PICARD_ROUNDS = 30  # a box that still grows after so many belongs to a step that is too long
 
 
 def within(x: Interval, known: Interval) -> Interval:
@@ -106,11 +106,8 @@ def box_of_solution(
     If the solution cannot reach the edge of a box at the rates inside that box, it stays inside (Picard, Lindelöf).
     """
     size, elapsed = len(start), Interval.of(0.0, length.upper)
-    trial, speeds, searching = (
-        Intervals(routine.local(2 * size)),
-        Intervals(routine.local(2 * size)),
-        Cell(routine, 1.0),
-    )
+    trial, speeds = (Intervals(routine.local(2 * size)) for _ in range(2))
+    searching = Cell(routine, 1.0)
     trial.write(start)
     with routine.count(_PICARD_ROUNDS):
         routine.go_on_while_any(searching.true)

@@ -5,22 +5,26 @@ scheme, and not the ODE. With `truncation`, each residual gets an interval for t
 solution is a root too. Between mesh points, iterates are joined by straight lines.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
+
+import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.errors import InputError, UnsupportedError, suggest
 from odebound.methods.bounder import Bounder, Request
+from odebound.methods.boxes import Boxes
+from odebound.methods.evaluation import evaluated
 from odebound.methods.implicit_euler.stack import Stack
-from odebound.methods.implicit_euler.stalling import Stalling
 from odebound.methods.lower_bounds.chui_khan import Convex, Subtangent
-from odebound.methods.method import Bounding, Enclosing, Method, Reach, Relaxing, Report
+from odebound.methods.method import Bounding, Enclosing, Reach, Relaxing, Report
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
-from odebound.models.problem import Problem
 from odebound.models.quantities import Role, as_count
 
 SCHEMES = ("euler", "bdf2", "trapezoid")
+_PROBES = 4  # boxes in each batch
+_NEAR = 0.25  # as a part of the distance between a point's bound and the cutoff
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,10 +46,6 @@ class ImplicitEuler(Enclosing, Relaxing, Bounding):
         if not isinstance(self.truncation, bool):
             raise InputError(f"truncation must be true or false, not {self.truncation!r}.")
 
-    @classmethod
-    def suits(cls, ability: type[Method], problem: Problem) -> bool:
-        return False
-
     @property
     def relaxing(self) -> Relaxing:
         return self
@@ -66,3 +66,29 @@ class ImplicitEuler(Enclosing, Relaxing, Bounding):
             )
         bounder = (Convex if request.persistent else Subtangent)(relaxation=self).bounder(workspace, request)
         return Stalling(bounder, workspace) if self.truncation else bounder
+
+
+class Stalling(Bounder):
+    """Ends a search whose gap the truncation error keeps open, since that error does not shrink with the boxes.
+
+    If a point costs more than the cutoff and yet its own bound is less, no splitting gets above that bound. A box whose
+    bound is nearly as high then becomes one point, which keeps the box's bound and is not split again.
+    """
+
+    def __init__(self, bounder: Bounder, workspace: Workspace):
+        self._bounder, self._workspace = bounder, workspace
+        self.guarantee = bounder.guarantee
+
+    def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
+        boxes, self.error = self._bounder(boxes, cutoff), self._bounder.error
+        if cutoff < np.inf and boxes.depth.any() and (boxes.bound < cutoff).any():
+            points = boxes.centre[:, np.argsort(boxes.bound)[:_PROBES]]
+            (costs,) = evaluated(self._workspace, [self._workspace.problem.cost], points, self._workspace.tolerance)
+            bounds = self._bounder(Boxes.of(points, points), np.inf).bound
+            reachable = bounds[(costs >= cutoff) & np.isfinite(bounds)].min(initial=np.inf)
+            if reachable < cutoff:
+                stalled = boxes.bound >= reachable - _NEAR * (cutoff - reachable)
+                lower, upper = np.where(stalled, boxes.centre, [boxes.lower, boxes.upper])
+                boxes = replace(boxes, lower=lower, upper=upper)
+        self.solves = self._bounder.solves
+        return boxes

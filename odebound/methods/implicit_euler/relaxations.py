@@ -22,7 +22,7 @@ from odebound.graph.scalar import Scalar
 from odebound.methods.implicit_euler.mesh import Grid, Step
 from odebound.methods.roots.programs import Planes
 from odebound.models.ode import ODE
-from odebound.solvers.convex.cuts import loosened, rounding
+from odebound.solvers.convex.cuts import as_rows, loosened, rounding
 from odebound.solvers.convex.program import ConvexProgram, fastest_solver
 
 
@@ -57,7 +57,7 @@ class RelaxationSweep:
         return [Side(value, tuple(slopes)) for value, *slopes in rows]
 
     def _write(self, memory: Vectors, sides: Sequence[Side]) -> None:
-        memory.write([x for side in sides for x in (side.value, *side.slopes, *[0.0] * self._length)[: self._length]])
+        memory.write(as_rows(sides, self._length - 1))
 
     def _sides(
         self, outputs: Sequence[Node], states: Sequence[McCormick], when: Sequence[Scalar], shift: int = 0

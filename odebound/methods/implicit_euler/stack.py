@@ -16,7 +16,7 @@ from odebound.methods.roots.programs import Planes
 from odebound.methods.roots.relaxer import with_planes
 from odebound.methods.workspace import Workspace
 
-_NUMBERS_AT_ONCE = 2**21
+_NUMBERS_AT_ONCE = 2**21  # 16 MB of intervals for a batch
 
 
 class Stack(Relaxer):

@@ -16,7 +16,7 @@ from odebound.methods.bounder import Request
 from odebound.methods.workspace import Workspace
 from odebound.simulation.simulator import GROWTH_TIMES, Simulator, with_constants
 
-COARSER = 32.0
+COARSER = 32.0  # a method of order five then takes steps twice as long
 _DIFFERENCES, _TOLERANCES = 2.0, 10.0  # the allowance, in multiples of each
 # Solves that differ by more tolerances than the first are mostly amplified noise, and may agree by chance. Their
 # difference then counts up to as many times as the second.

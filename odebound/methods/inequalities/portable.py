@@ -93,13 +93,11 @@ def _states(
         for block in range(4 if relaxed else 2):
             error = maximum(error, errors[block * size + index])
         low, high = rows[index] - error, rows[size + index] + error
-        under, over = (
-            (side(2 * size + index, -error), side(3 * size + index, error)) if relaxed else (Side(low), Side(high))
-        )
-        under, over = (
-            select_side(less(under.value, low), Side(low), under),
-            select_side(less(high, over.value), Side(high), over),
-        )
+        under, over = Side(low), Side(high)
+        if relaxed:
+            convex, concave = side(2 * size + index, -error), side(3 * size + index, error)
+            under = select_side(less(convex.value, low), under, convex)
+            over = select_side(less(high, concave.value), over, concave)
         found.append(McCormick.of(NearestInterval.of(low, high), under, over))
     return found
 

@@ -14,13 +14,13 @@ from odebound.methods.bounder import Bounder, Request
 from odebound.methods.boxes import Boxes
 from odebound.methods.lower_bounds.composition import Composition
 from odebound.methods.lower_bounds.cutting_planes import minimised
-from odebound.methods.lower_bounds.reduction import below_plane
 from odebound.methods.lower_bounds.relaxed_cost import AffineCost, RelaxedCost
 from odebound.methods.method import TOLERANCE, Bounding, Relaxing, weakest
 from odebound.methods.sampling import DEFAULT_STEP, AffineEstimator, Stencil, checked_step
 from odebound.methods.workspace import Workspace
 from odebound.models.model import Model
 from odebound.models.quantities import as_count
+from odebound.solvers.safe_bounds import reduced_box, rounding_error
 
 Plane = tuple[AffineEstimator, Array]  # with the most promising points
 
@@ -145,3 +145,12 @@ class _RelaxationBounder(Bounder):
             self.error = float(np.sort(cost.errors)[len(boxes) // 2])
             boxes = boxes.raised(cost.floor, promising=boxes.centre)
             return boxes if plane is None else below_plane(boxes, *plane, cutoff)
+
+
+def below_plane(boxes: Boxes, plane: AffineEstimator, promising: Array, cutoff: float) -> Boxes:
+    """With the plane's bound, and cut to where the plane is under the cutoff (Ryoo and Sahinidis, 1996)."""
+    drop = (abs(plane.slopes) * boxes.radius).sum(axis=0)
+    least = plane.value - drop - rounding_error(abs(plane.value) + drop, len(boxes.lower) + 4)
+    lower, upper = reduced_box(least, plane.slopes, boxes.lower, boxes.upper, cutoff)
+    bound = np.where(plane.bound < np.inf, plane.bound, np.nan)
+    return boxes.raised(bound, lower=lower, upper=upper, promising=np.clip(promising, lower, upper))

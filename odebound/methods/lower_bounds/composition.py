@@ -102,7 +102,7 @@ class Composition:
         lift = McCormick(0.0, 0.0, 0.0).lift
         given |= {signal.node: lift(Interval(signal.low, signal.high)) for signal in model.disturbances}
 
-        own, fixed = restrictions(self._expressions), model.fixed_restrictions
+        own, fixed = restrictions(self._expressions), model.fixed_restrictions()
         values = evaluate_all([*self._expressions, *(entry.node for entry in fixed)], given, lift)
         outputs = [any_of(entry.fails_on_box(values) for entry in entries) for entries in (own, fixed)]
         failing = any_of(entry.fails_at_point(values) for entry in (*own, *fixed))

@@ -13,7 +13,7 @@ from odebound.methods.sampling import AffineEstimator
 
 _INSIDE = 1 - 1e-7  # on a face of the box, a subgradient may be needlessly steep
 _OFF_CENTRE = 1e-3  # at the very centre, McCormick's pieces tie for all time and slow the integrator down
-_GAP = 1e-7
+_GAP = 1e-7  # relative; the LP's own tolerance allows little less
 _ENOUGH = 0.05  # in a search, the part of the distance to the cutoff that is not worth another solve
 
 

@@ -15,7 +15,7 @@ from odebound.models.ode import ODE
 from odebound.models.problem import Problem
 from odebound.models.quantities import Role
 
-_MOST_NAMED = 3
+_MOST_NAMED = 3  # operations in one message
 _NEAR = 1e-9  # of each range: the width at which a search gives a box up
 _FAULTS = "reach a pole", "leave its domain", "reach the edge of its domain"  # the gravest first
 

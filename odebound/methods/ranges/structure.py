@@ -26,12 +26,8 @@ class Structure:
             parts = self.parts[node] = {}
             for operand, weight in self._weighted(node, kind):
                 chained = kind != "other" and self.kinds.get(operand) == kind
-                if (
-                    chained
-                    and kind == "product"
-                    and max(abs(x.lower) for x in self.parts[operand].values()) > _HIGHEST_EXPONENT
-                ):
-                    chained = False
+                if chained and kind == "product":
+                    chained = max(abs(x.lower) for x in self.parts[operand].values()) <= _HIGHEST_EXPONENT
                 for part, inner in self.parts[operand].items() if chained else [(operand, ONE)]:
                     share = parts.get(part, 0.0) + weight * inner
                     parts[part] = Extended.lift(float(round(share.midpoint))) if kind == "product" else share

@@ -13,13 +13,14 @@ import numpy as np
 
 from odebound.arithmetic.domains import restrictions
 from odebound.arithmetic.interval import Interval
+from odebound.arithmetic.sets import intersection
 from odebound.engines.interface import Array
 from odebound.errors import InputError
 from odebound.graph.derivatives import jacobian
 from odebound.graph.elimination import eliminated
 from odebound.graph.evaluate import evaluate, evaluate_all
 from odebound.graph.node import Node, as_node
-from odebound.graph.scalar import Condition, Scalar, both, clamp, either, less, less_equal, maximum, minimum, select
+from odebound.graph.scalar import Condition, Scalar, both, clamp, either, less, less_equal, select
 from odebound.methods.roots.paving import Covering, grid
 from odebound.methods.roots.tightening import Tightening
 from odebound.solvers.ends import spread_points
@@ -30,11 +31,6 @@ _SAMPLES = 256  # points at which the Newton steps are counted
 _MOST_STEPS = 40  # enough for bisection alone to reach _SETTLED; every step is unrolled into each kernel
 _SPARE_STEPS = 1  # for points between the samples
 _SETTLED = 1e-9  # relative; after a step this short, Newton's method is at rounding level
-
-
-def _common(a: Interval, b: Interval) -> Interval:
-    """The intersection of two enclosures of one quantity, in the first one's class of intervals."""
-    return a.of(maximum(a.lower, b.lower), minimum(a.upper, b.upper))
 
 
 def _batch(lower: Array, upper: Array) -> list[Interval]:
@@ -137,14 +133,14 @@ class Branch:
         middle = [x - _dot(row, misses) for x, row in zip(guess, self._inverse, strict=True)]
         reach = self.mean_value(box, centre, middle, self.slopes)
         local = zip(self.derivatives(reach, box), self.slopes, strict=True)
-        return centre, middle, [[_common(*pair) for pair in zip(*rows, strict=True)] for rows in local]
+        return centre, middle, [[intersection(*pair) for pair in zip(*rows, strict=True)] for rows in local]
 
     def mean_value(
         self, box: Sequence[Interval], centre: list[Scalar], middle: list[Interval], slopes: list[list[Interval]]
     ) -> list[Interval]:
         offsets = [x.lift(0.0) if x.is_point else x - at for x, at in zip(box, centre, strict=True)]
         rows = zip(middle, slopes, self.ranges, strict=True)
-        return [_common(x + _dot(row, offsets), ends) for x, row, ends in rows]
+        return [intersection(x + _dot(row, offsets), ends) for x, row, ends in rows]
 
 
 def _dot(constants: Sequence[Interval], values: Sequence[Interval]) -> Any:

@@ -6,30 +6,31 @@ enclosed, and the relaxations are infinite where not even the relaxed equations 
 quadratically around a regular root.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.errors import InputError, suggest
+from odebound.graph.node import Node
 from odebound.methods.bounder import Bounder, Request
-from odebound.methods.method import Bounding, Enclosing, Extent, Method, Relaxer, Relaxing, Report
+from odebound.methods.boxes import Boxes
+from odebound.methods.method import RIGOROUS, Bounding, Enclosing, Extent, Relaxer, Relaxing, Report
 from odebound.methods.ranges.domain_notes import domain_note
-from odebound.methods.roots.bounder import RootBounder
 from odebound.methods.roots.findings import uniqueness
 from odebound.methods.roots.relaxer import RootRelaxer
 from odebound.methods.roots.residuals import as_residual
 from odebound.methods.roots.tightening import Tightening
 from odebound.methods.workspace import Workspace
 from odebound.models.implicit import Implicit
-from odebound.models.problem import Problem
 from odebound.models.quantities import as_count
 
 _CHOICES = {
     "solver": ("auto", "cutting-planes", "ipopt"),
     "subgradient": ("multipliers", "directional", "lexicographic"),
 }
+_ENDS = "least_unknowns", "greatest_unknowns"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,10 +57,6 @@ class CaoKhan(Enclosing, Relaxing, Bounding):
         for option, choices in _CHOICES.items():
             if (value := getattr(self, option)) not in choices:
                 raise InputError(f"there is no {option} {value!r}; {suggest(str(value), choices)}")
-
-    @classmethod
-    def suits(cls, ability: type[Method], problem: Problem) -> bool:
-        return ability is not Bounding  # pavings search rigorously
 
     def _tightening(self, workspace: Workspace, subdivides: bool) -> Tightening:
 
@@ -94,3 +91,27 @@ class CaoKhan(Enclosing, Relaxing, Bounding):
     def bounder(self, workspace: Workspace, request: Request) -> Bounder:
 
         return RootBounder(self._tightening(workspace, request.subdivides), workspace.problem.cost)
+
+
+class RootBounder(Bounder):
+    """Treats the cost as one more unknown. Relaxations span the gap between several roots however small the box is.
+    Pieces do not, so this bound converges there too.
+    """
+
+    guarantee = RIGOROUS
+
+    def __init__(self, tightening: Tightening, cost: Node):
+        self._model, self._hull = tightening.model, tightening.observing(cost, least_only=True)
+
+    def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
+        size, box = len(self._model.states), (boxes.lower, boxes.upper)
+        low, high = (
+            boxes.inherited.get(x, end[:size]) for x, end in zip(_ENDS, self._model.with_unknowns(*box), strict=True)
+        )
+        least, most = self._hull(low, high, *box, cutoff)
+        self.solves += len(boxes)
+        kept = least[0] < np.inf
+        lower, upper = np.where(kept, least[size + 1 :], boxes.lower), np.where(kept, most[size + 1 :], boxes.upper)
+        inherited = boxes.inherited | dict(zip(_ENDS, (least[:size], most[:size]), strict=True))
+        boxes = replace(boxes, lower=lower, upper=upper, inherited=inherited)
+        return boxes.raised(np.minimum(least[size], cutoff), promising=boxes.centre)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from odebound.engines.interface import Array
+from odebound.errors import place
 from odebound.methods.roots.contractor import Contractor
 from odebound.methods.roots.paving import Cover, Covering
 from odebound.models.implicit import Implicit
@@ -10,13 +11,12 @@ from odebound.simulation.roots import root_finder
 from odebound.solvers.bisection import halves
 from odebound.solvers.ends import spread_points
 
-_POINTS, _PIECES_PER_POINT, _PIECES = 32, 32, 4096
+_POINTS, _PIECES_PER_POINT, _PIECES = 32, 32, 4096  # budgets; beyond them, uniqueness stays unproved
 _WIDENING = 0.5  # how far outside its range a root is looked for, as a part of that range
 
 
 def _place(model: Implicit, point: Array) -> str:
-    values = ", ".join(f"{name} = {x:.6g}" for name, x in zip(model.variable_names, point, strict=True))
-    return values and f" at {values}"
+    return f" at {place(model.variable_names, point)}" if len(point) else ""
 
 
 def uniqueness(model: Implicit, contractor: Contractor, cover: Cover) -> tuple[bool, str]:

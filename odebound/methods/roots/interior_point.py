@@ -13,7 +13,7 @@ from odebound.methods.roots.programs import Planes, RootPrograms
 from odebound.solvers.ipopt import NonlinearProgram
 
 _STENCIL = 1e-6  # in widths of the box
-_REFINEMENTS = 4
+_REFINEMENTS = 4  # further cuts at the LP's vertex, which close what the stencil leaves
 
 
 class InteriorPoint:
@@ -52,8 +52,7 @@ class InteriorPoint:
         found = Planes(values, slopes, errors, np.zeros(points.shape[1], bool))
         # A solver's "infeasible" proves nothing, so the simplex method decides wherever an LP had no solution.
         if (failed := np.isnan(values).any(axis=(0, 1))).any():
-            for whole, part in zip(
-                found, self._programs.at(lower[:, failed], upper[:, failed], points[:, failed]), strict=True
-            ):
+            again = self._programs.at(lower[:, failed], upper[:, failed], points[:, failed])
+            for whole, part in zip(found, again, strict=True):
                 whole[..., failed] = part
         return found

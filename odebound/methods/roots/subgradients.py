@@ -15,9 +15,9 @@ from odebound.methods.roots.programs import Planes, RootPrograms
 from odebound.solvers.highs import solve_linear
 
 _PROBE = 1e-6  # how far off the point, in widths of the box
-_ACTIVE = 1e-9
+_ACTIVE = 1e-9  # a scaled cut this near to zero touches; it is the LP's feasibility tolerance
 _REACH = 1e5  # a scaled derivative or multiplier this large counts as infinite
-_AGREEMENT = 1e-7
+_AGREEMENT = 1e-7  # of an unknown's range: a plane that is this much lower was no subtangent
 
 
 class Sensitivity:
@@ -64,10 +64,9 @@ class Sensitivity:
         axes = np.eye(len(self.frame.points))[..., None]
         if len(axes) == 1:
             ahead = self.derivative(axes[0])
-            # The derivative along -1 is minus a subgradient.
-            return (np.where(np.isnan(ahead), -self.derivative(-axes[0]), ahead) if np.isnan(ahead).any() else ahead)[
-                None
-            ]
+            if np.isnan(ahead).any():  # the derivative along -1 is minus a subgradient
+                ahead = np.where(np.isnan(ahead), -self.derivative(-axes[0]), ahead)
+            return ahead[None]
         return np.array([0.5 * (self.derivative(axis) - self.derivative(-axis)) for axis in axes])
 
     def lexicographic(self) -> Array:

@@ -11,7 +11,7 @@ from odebound.engines.native.tape import Tape
 from odebound.graph.derivatives import gradient
 from odebound.graph.evaluate import ordered
 from odebound.graph.node import Node, variables
-from odebound.methods.ranges.centred import SecondOrder
+from odebound.methods.ranges.classical import SecondOrder
 from odebound.methods.semi_infinite.batch import Batch
 from odebound.methods.semi_infinite.evaluator import Evaluator
 from odebound.methods.semi_infinite.formulation import Formulation

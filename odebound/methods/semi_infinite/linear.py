@@ -29,9 +29,8 @@ def stacked(rows: Array, owner: Array, boxes: int) -> tuple[Array, Array]:
     padding = np.zeros((*rows.shape[:2], 1))
     padding[:, -1] = np.inf
     table = np.concatenate([rows, padding], axis=-1).take(source, axis=-1).transpose(0, 2, 1, 3)
-    return table[:, :, :-1].reshape(len(rows) * len(source), rows.shape[1] - 1, boxes), table[:, :, -1].reshape(
-        -1, boxes
-    )
+    matrix = table[:, :, :-1].reshape(len(rows) * len(source), rows.shape[1] - 1, boxes)
+    return matrix, table[:, :, -1].reshape(-1, boxes)
 
 
 @dataclass(frozen=True)

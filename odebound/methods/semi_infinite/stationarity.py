@@ -46,10 +46,8 @@ def maximisers(
     if newton:
         slopes = smoothness.gradient(expression, names)
         centre = {node: best_centre(node, -slope) for node, slope in zip(names, slopes, strict=True)}
-        at_centre, hessian = (
-            substituted(smoothness.derivatives(expression, names), centre),
-            smoothness.hessian(expression, names),
-        )
+        at_centre = substituted(smoothness.derivatives(expression, names), centre)
+        hessian = smoothness.hessian(expression, names)
     for i, (node, slope) in enumerate(zip(names, smoothness.gradient(expression, names, around=True), strict=True)):
         stationary, curvature = node, as_node(0.0)
         if newton:

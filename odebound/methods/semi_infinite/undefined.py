@@ -7,12 +7,12 @@ from odebound.arithmetic.extended import Extended, enclosed
 from odebound.arithmetic.sets import RULES
 from odebound.arithmetic.smoothness import variables_of
 from odebound.engines.interface import Array
-from odebound.errors import DomainError
+from odebound.errors import DomainError, place
 from odebound.graph.node import Node
 from odebound.models.model import Model
 from odebound.solvers.ends import spread_points
 
-_SAMPLES = 64
+_SAMPLES = 64  # they only make a refusal early; the search finds what they miss
 
 
 class _Samples:
@@ -32,7 +32,7 @@ class _Samples:
         return {entry.node: x for entry, x in zip(self._used, self._points[:, index], strict=True)}
 
     def place(self, index: int) -> str:
-        return ", ".join(f"{entry.name} = {x:.6g}" for entry, x in zip(self._used, self._points[:, index], strict=True))
+        return place((entry.name for entry in self._used), self._points[:, index])
 
 
 def _refusal(operation: str, where: str) -> DomainError:

@@ -66,9 +66,8 @@ def _exactly_within(formulation: Formulation, boxes: Array, cells: Cells, found:
     ceilings = formulation.ceilings[cells.kind]
     (doubtful,) = ((found.lower <= ceilings) & (ceilings < found.upper) & (found.upper < np.inf)).nonzero()
     ends, within = np.concatenate([boxes[..., cells.owner[doubtful]], cells.ends[..., doubtful]], axis=1), []
-    for k in np.flatnonzero((ends[0] == ends[1]).all(axis=0) & ~formulation.implicit[cells.kind[doubtful]])[
-        :_MOST_EXACT
-    ]:
+    single = (ends[0] == ends[1]).all(axis=0) & ~formulation.implicit[cells.kind[doubtful]]
+    for k in np.flatnonzero(single)[:_MOST_EXACT]:
         requirement = formulation.requirements[cells.kind[doubtful[k]]]
         point = dict(zip((*formulation.decisions, *formulation.slots), ends[0, :, k], strict=True))
         if (value := exact_value(requirement.residual, point)) is not None and value <= requirement.ceiling:

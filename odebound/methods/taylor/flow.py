@@ -4,16 +4,22 @@ import ctypes
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from odebound import deadline
 from odebound.arithmetic.interval import EPSILON
-from odebound.engines.interface import Array
+from odebound.engines.interface import Array, no_later_than
+from odebound.engines.native.machine import MachineCode
+from odebound.engines.native.program import Program
 from odebound.graph.evaluate import ordered
 from odebound.graph.node import Node
-from odebound.methods.taylor.extension import extension
+from odebound.methods.taylor.extremes import write_extremes
+from odebound.methods.taylor.kinks import write_blame, write_expand_kink, write_locate, write_truncate_kink
+from odebound.methods.taylor.narrowing import write_narrow
+from odebound.methods.taylor.remainders import write_measure
 from odebound.methods.taylor.ring import Ring, ring
 from odebound.methods.taylor.slopes import slopes
 from odebound.methods.taylor.stepping import EARLY_STEPS, integrator
@@ -25,6 +31,19 @@ _TURN = 0.1  # a disturbance is overestimated by about the step times the Jacobi
 _ORDINARY = 1e20  # products of several sizes within this factor of one stay far above TINY
 
 _FUTILE_STEPS = 1e3  # for a model too stiff to arrive: enough to answer for its first moments
+
+
+@cache
+def extension() -> MachineCode:
+    """The routines of `tape.EXTENSION`, for kinks and functions. A model without those never waits for them."""
+    program = Program()
+    extremes = write_extremes(program)
+    write_expand_kink(program)
+    write_truncate_kink(program, write_measure(program), extremes)
+    write_locate(program)
+    write_blame(program)
+    write_narrow(program, extremes)
+    return program.compile()
 
 
 @dataclass(frozen=True)
@@ -57,19 +76,14 @@ class Solved(NamedTuple):
     exhausted: Array  # whether it ran out of steps
 
 
+def _address(name: str) -> int:
+    return extension().address(name)
+
+
 def scaled_box(lower: Array, upper: Array) -> tuple[Array, Array]:
     """A centre and a radius that cover the box."""
     centre = 0.5 * lower + 0.5 * upper
     return centre, np.maximum(upper - centre, centre - lower) * (1 + 2 * EPSILON)
-
-
-def _no_later_than(origin: float, elapsed: Array) -> Array:
-    time = origin + elapsed
-    return np.where(time - origin > elapsed, np.nextafter(time, -np.inf), time)
-
-
-def _address(name: str) -> int:
-    return extension().address(name)
 
 
 class Flow:
@@ -121,10 +135,8 @@ class Flow:
         """The tables that say what happens at each point of the mesh."""
         phases, windows = self.model.phases, spans(self._watched)
         mesh = phases.mesh(times, windows.ravel()).times
-        places, sources = (
-            self._place | phases.held_at(mesh, self._place),
-            np.empty((len(mesh), len(self._steady)), np.int64),
-        )
+        places = self._place | phases.held_at(mesh, self._place)
+        sources = np.empty((len(mesh), len(self._steady)), np.int64)
         for column, node in enumerate(self._steady):
             sources[:, column] = places[node]
         fresh, rows = np.append(True, np.diff(sources, axis=0).any(axis=1)), np.full(len(mesh), -1)
@@ -170,7 +182,7 @@ class Flow:
             *(size, 2 * states, 2),
             partial=partial,
         )
-        reached = _no_later_than(self._origin, reached)
+        reached = no_later_than(self._origin, reached)
         influence = np.zeros((len(lower), count))
         influence[self.active] = self.ring.influence(curvature)
         ranges = ranges.reshape(*shape, 4, count)

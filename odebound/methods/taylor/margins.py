@@ -20,9 +20,9 @@ from odebound.simulation.margins import dense_times, residuals
 
 FlowFactory = Callable[[Workspace, Sequence[int], Sequence[Node], Sequence[Constraint]], Flow]
 
-_COARSE_STAGES, _FINER, _MOST_PATTERNS, _ROUNDS = 4, 8, 64, 4
-_LEAST_STEPS = 32
-_ZOOMS, _ACCURATE = 3, 1e-11
+_COARSE_STAGES, _FINER, _MOST_PATTERNS, _ROUNDS = 4, 8, 64, 4  # few stages are enumerated, and then refined
+_LEAST_STEPS = 32  # over the span: a constraint is bounded on whole steps, so long ones are loose
+_ZOOMS, _ACCURATE = 3, 1e-11  # each zoom locates the time of a failure 32 times more closely
 _FAIR_DEPTH = 4  # splits, before a box is judged by its centre
 
 

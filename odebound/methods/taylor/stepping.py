@@ -299,10 +299,8 @@ class _Stepper:
         with routine.count(frame.count) as state:
             # A state that is zero until a pulse has an error from the pulse's edge before it has a size.
             brief = less(step, _LEAST_SHARE_OF_SPAN * self.span)
-            now, edge = (
-                abs(frame.state[state * frame.size]),
-                select(brief, variation.added[state], variation.defect[state]),
-            )
+            now = abs(frame.state[state * frame.size])
+            edge = select(brief, variation.added[state], variation.defect[state])
             size = self.peaks[state] + select(both(accepted, abrupt), edge, 0.0)
             self.peaks[state] = select(accepted, maximum(size, now), size)
             size = size + now

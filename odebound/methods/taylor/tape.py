@@ -36,7 +36,7 @@ Header = IntEnum(
     "TABLE STARTS FACTORS DEGREES EVEN SQUARES TERMS",
     start=0,
 )
-# The addresses of the routines in extension.py, or zeros on a tape that has no use for them.
+# The addresses of the routines of `flow.extension`, or zeros on a tape that has no use for them.
 EXTENSION = Header.EXPAND_KINK, Header.TRUNCATE_KINK, Header.LOCATE, Header.BLAME, Header.NARROW
 # What a slot holds before its coefficients. After these come its sizes by order in time, and then by degree.
 # Those from BRANCH on are explained in kinks.py, extremes.py and narrowing.py.

@@ -23,12 +23,12 @@ from odebound.solvers.ends import spread_points
 FlowMaker = Callable[[Sequence[Node], Sequence[Constraint]], Flow]
 
 _WORK = 4e10  # operations: some seconds
-_MOST_PARTS = 4096
+_MOST_PARTS = 4096  # each keeps its own bounds at every time, so this limits memory
 _NOISE = 1e4  # a width under this many tolerances is not worth splitting for
 _BY_DISTURBANCES = "Disturbances enter Taylor models as remainders, which compound, and no splitting narrows them."
 _BY_REMAINDERS = "The remainders of Taylor models have compounded, as they do on wide ranges over a long span."
-_SHORT_OF_THE_END = 0.995
-_AT_ONCE = 64
+_SHORT_OF_THE_END = 0.995  # of the time at which a sample ends; steps shrink without limit toward that
+_AT_ONCE = 64  # parts in one solve, which limits memory when many times are asked for
 _FOR_SPLITTING = 0.7  # of the time that is left; a tube that stops is solved once more, and then sampled
 
 
@@ -115,9 +115,8 @@ class TaylorTube:
         mesh = np.union1d(times, known[known < times[-1]])
         found = [flow(*box, mesh, self._effort) for box in self._batches()]
         rows = np.searchsorted(mesh, times)
-        return np.min([x.lower[rows].min(axis=2) for x in found], axis=0), np.max(
-            [x.upper[rows].max(axis=2) for x in found], axis=0
-        )
+        lower = np.min([x.lower[rows].min(axis=2) for x in found], axis=0)
+        return lower, np.max([x.upper[rows].max(axis=2) for x in found], axis=0)
 
     def at(self, times: Array) -> tuple[Array, Array]:
         return self._workspace.invariants.narrow_tube(times, *self._hull(self._flow, times, self._times))

@@ -90,10 +90,8 @@ class Variation:
                 row, column, slope = self._entry(entry)
                 target, series = fundamental.after((order + 1) * self.square + row * count), slope.row()
                 with routine.count(order + 1) as power:
-                    weight, source = (
-                        factor * series[power],
-                        fundamental.after((order - power) * self.square + column * count),
-                    )
+                    weight = factor * series[power]
+                    source = fundamental.after((order - power) * self.square + column * count)
                     routine.emit(weight)
                     with routine.when_any(negation(less_equal(abs(weight), 0))), routine.count(count) as index:
                         target[index] = target[index] + weight * source[index]

@@ -8,9 +8,8 @@ from scipy.optimize import linprog
 import odebound as ob
 from odebound.engines import engine_named
 from odebound.graph.node import variables
-from odebound.methods.ranges.centred import MeanValue, SecondOrder
+from odebound.methods.ranges.classical import MeanValue, Natural, SecondOrder
 from odebound.methods.ranges.lp_form import LPForm
-from odebound.methods.ranges.natural import Natural
 from odebound.methods.ranges.polyhedra import Planes, least_of_sum
 
 FORMS = {

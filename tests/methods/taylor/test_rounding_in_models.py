@@ -17,9 +17,8 @@ from rationals import at_corners, exact
 from odebound.engines.native.program import Program
 from odebound.engines.native.routine import Index, Indices, Input, Output, Table
 from odebound.graph.node import as_node, variables
-from odebound.methods.taylor.extension import extension
 from odebound.methods.taylor.factors import Factor
-from odebound.methods.taylor.flow import _no_later_than
+from odebound.methods.taylor.flow import _no_later_than, extension
 from odebound.methods.taylor.memory import Memory, Model
 from odebound.methods.taylor.observing import _below
 from odebound.methods.taylor.ranges import write_lowest

@@ -15,8 +15,7 @@ import odebound as ob
 from odebound.engines.native.program import Program
 from odebound.engines.native.routine import Index, Indices, Input, Output, Table
 from odebound.graph.node import variables
-from odebound.methods.taylor.extension import extension
-from odebound.methods.taylor.flow import Effort, Flow
+from odebound.methods.taylor.flow import Effort, Flow, extension
 from odebound.methods.taylor.memory import Memory
 from odebound.methods.taylor.narrowing import greatest_distance
 from odebound.methods.taylor.remainders import Arithmetic

@@ -52,13 +52,8 @@ class ModelBounder(Bounder):
     def _bound(self, boxes: Boxes, cutoff: float) -> Boxes:
         goal, targets = self._goal, self._goal.targets()
         steps = _MOST_STEPS if self._request.rigorous or self._request.persistent else _FEW_STEPS
-        effort = Effort(
-            self._tolerance(boxes, cutoff),
-            _SHARE,
-            steps + 10 * len(goal.times),
-            _CEILING,
-            np.inf if targets is None else cutoff,
-        )
+        early = np.inf if targets is None else cutoff
+        effort = Effort(self._tolerance(boxes, cutoff), _SHARE, steps + 10 * len(goal.times), _CEILING, cutoff=early)
         ends = goal.in_scenarios(boxes.lower), goal.in_scenarios(boxes.upper)
         found = self._flow(*ends, goal.times, effort, keep_models=True, targets=targets)
         self.solves += len(found.reached)
@@ -76,19 +71,14 @@ class ModelBounder(Bounder):
         self._sensitivity = float(np.nan_to_num(np.sort(self._sensitivities(models))[len(alive) // 4]))
         if not goal.chosen:
             return boxes
-        best = self._minimum(models, cutoff)
-        arrays = {"bound": np.full(len(boxes), np.nan), "lower": -np.ones((len(goal.chosen), len(boxes)))}
-        arrays |= {"upper": -arrays["lower"], "point": 0 * arrays["lower"]}
-        for name, array in arrays.items():
-            array[..., alive] = getattr(best, name)
+        best, left = self._minimum(models, cutoff), boxes[alive]
         # Where nothing of a box is left, all of it costs more than the cutoff.
-        bound = np.where(
-            np.any(arrays["lower"] > arrays["upper"], axis=0), np.fmax(arrays["bound"], cutoff), arrays["bound"]
-        )
-        promising = boxes.centre
-        promising[goal.chosen] += boxes.radius[goal.chosen] * arrays["point"]
-        boxes = narrowed(boxes, goal.chosen, arrays["lower"], arrays["upper"])
-        return boxes.raised(bound, promising=np.clip(promising, boxes.lower, boxes.upper))
+        bound = np.where(np.any(best.lower > best.upper, axis=0), np.fmax(best.bound, cutoff), best.bound)
+        promising = left.centre
+        promising[goal.chosen] += left.radius[goal.chosen] * best.point
+        left = narrowed(left, goal.chosen, best.lower, best.upper)
+        left = left.raised(bound, promising=np.clip(promising, left.lower, left.upper))
+        return boxes.with_replaced(boxes.bound < cutoff, left)
 
     def _tolerance(self, boxes: Boxes, cutoff: float) -> float:
         """Steps need be no more accurate than what still separates the boxes from the cutoff, or than their size."""

@@ -68,11 +68,8 @@ def combined(ring: Ring, costs: Array, constraints: Array) -> Combined:
     weights = np.zeros((len(both), count))
     np.add.at(weights, (found.rows, np.arange(count)), np.nan_to_num(found.duals).clip(min=0))
     total = weights[own].sum(axis=0)
-    weights = np.where(
-        (total > 0) & (total < np.inf),
-        weights / total,
-        np.arange(len(both))[:, None] == np.nan_to_num(heights[own], nan=-np.inf).argmax(axis=0),
-    )
+    highest = np.arange(len(both))[:, None] == np.nan_to_num(heights[own], nan=-np.inf).argmax(axis=0)
+    weights = np.where((total > 0) & (total < np.inf), weights / total, highest)
     terms = np.where(weights[:, None] > 0, weights[:, None] * both, 0.0)
     polynomial = terms.sum(axis=0)
     polynomial[0] -= rounding_error(2 * abs(terms).sum(axis=(0, 1)), size + len(costs) + 4)
