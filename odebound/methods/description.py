@@ -12,8 +12,7 @@ from odebound.graph.evaluate import evaluate
 from odebound.graph.listing import Listing, digests, rebuilt
 from odebound.graph.node import Node, as_node
 from odebound.graph.relation import Relation
-from odebound.methods.roots.function import ImplicitFunction
-from odebound.methods.roots.operations import Argument, Root
+from odebound.methods.roots.function import Argument, ImplicitFunction, Root
 from odebound.models.constraints import Constraint
 from odebound.models.data import Fit
 from odebound.models.function import Function

@@ -25,8 +25,8 @@ from odebound.search.job import Job
 _SLICE, _FIRST_SLICE = 1.0, 0.05  # seconds; slices are short while there are few boxes to share
 _TASKS_PER_THREAD = 2  # so that a worker never waits for the next
 _LEAST_BOXES, _MOST_BOXES, _MOST_OPEN = 32, 1024, 8192  # of one task
-_PATIENCE = 0.1
-_MOST_LOSSES = 20
+_PATIENCE = 0.1  # seconds of waiting for a result, between two looks at the deadline
+_MOST_LOSSES = 20  # of tasks; more suggest that a task itself kills its worker
 _FAILED = "The cluster failed ({}); see its logs."
 # Dask's own setting makes the C library return memory after every batch, which halves a worker's speed.
 _LOCAL_SETTINGS = {

@@ -1,6 +1,5 @@
 """Batches of linear programs, through HiGHS. Its answers are proposals: callers derive bounds from the duals."""
 
-import highspy
 import numpy as np
 
 from odebound import deadline
@@ -18,6 +17,8 @@ def solve_linear(cost: Array, matrix: Array, limits: Array, lower: Array, upper:
 
     Returns the points and the duals, which are not negative. Both are NaN for a program that was not solved.
     """
+    import highspy
+
     rows, columns, count = matrix.shape
     program = highspy.HighsLp()
     # One block-diagonal program costs far less than many small ones.

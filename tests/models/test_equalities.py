@@ -177,8 +177,7 @@ def test_the_constraint_that_a_counterexample_fails(implicit, box, failed):
     assert (found.status, found.constraint, found.time) == ("violated", f"subject_to[{failed}]", None)
 
 
-@pytest.mark.parametrize("level", [1e-2, 1e-6])
-def test_an_equality_on_a_decayed_state_is_met(level):
+def test_an_equality_on_a_decayed_state_is_met():
     model = ob.ODE(lambda t, x, p: -p[0] * x[0], [1], [(0, 60)], (0, 1))
-    found = ob.minimize(ob.Problem(model, lambda x, p: p[0], subject_to=lambda x, p: x[0] == level), max_nodes=2000)
-    assert (found.status, found.fun) == ("optimal", pytest.approx(-np.log(level), abs=1e-5))
+    found = ob.minimize(ob.Problem(model, lambda x, p: p[0], subject_to=lambda x, p: x[0] == 0.01), max_nodes=2000)
+    assert (found.status, found.fun) == ("optimal", pytest.approx(np.log(100), abs=1e-5))

@@ -6,18 +6,35 @@ solution is a root too. Between mesh points, iterates are joined by straight lin
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
+from odebound.arithmetic.interval import Interval
 from odebound.engines.interface import Array
 from odebound.errors import InputError, UnsupportedError, suggest
 from odebound.methods.bounder import Bounder, Request
 from odebound.methods.boxes import Boxes
 from odebound.methods.evaluation import evaluated
-from odebound.methods.implicit_euler.stack import Stack
+from odebound.methods.implicit_euler.bounds import OUT_OF_RANGE, RESTRICTION, UNDEFINED, BoundSweep, Swept
+from odebound.methods.implicit_euler.mesh import Grid
+from odebound.methods.implicit_euler.relaxations import RelaxationSweep
 from odebound.methods.lower_bounds.chui_khan import Convex, Subtangent
-from odebound.methods.method import Bounding, Enclosing, Reach, Relaxing, Report
+from odebound.methods.method import (
+    DISCRETIZED,
+    RIGOROUS,
+    TOLERANCE,
+    Bounding,
+    Enclosing,
+    Reach,
+    Relaxed,
+    Relaxer,
+    Relaxing,
+    Report,
+)
+from odebound.methods.roots.paving import distinct_boxes, grid
+from odebound.methods.roots.programs import Planes, with_planes
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
 from odebound.models.quantities import Role, as_count
@@ -25,6 +42,7 @@ from odebound.models.quantities import Role, as_count
 SCHEMES = ("euler", "bdf2", "trapezoid")
 _PROBES = 4  # boxes in each batch
 _NEAR = 0.25  # as a part of the distance between a point's bound and the cutoff
+_NUMBERS_AT_ONCE = 2**21  # 16 MB of intervals for a batch
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +68,7 @@ class ImplicitEuler(Enclosing, Relaxing, Bounding):
     def relaxing(self) -> Relaxing:
         return self
 
-    def relaxer(self, workspace: Workspace, request: Request) -> Stack:
+    def relaxer(self, workspace: Workspace, request: Request) -> "Stack":
         pieces = self.pieces if request.subdivides else 1
         return Stack(workspace, self.scheme.lower(), self.steps, self.truncation, pieces)
 
@@ -92,3 +110,134 @@ class Stalling(Bounder):
                 boxes = replace(boxes, lower=lower, upper=upper)
         self.solves = self._bounder.solves
         return boxes
+
+
+class Stack(Relaxer):
+    """The sweeps of a scheme, for batches of boxes and at any times."""
+
+    def __init__(self, workspace: Workspace, scheme: str, steps: int, truncation: bool, pieces: int):
+        self._model, self._truncation, self._pieces = workspace.ode, truncation, pieces
+        for signal in self._model.disturbances if truncation else ():
+            raise UnsupportedError(f"truncation needs smooth rates, and {signal.name} may jump; use harrison.")
+        if np.isfinite(self._model.ranges).any():
+            _ = workspace.simulator  # its pilot run refuses a range that solutions are seen to leave
+        self.guarantee = TOLERANCE if truncation else DISCRETIZED
+        self.trajectories = None if truncation else self._iterates
+        self.grid = Grid.of(self._model, scheme, steps)
+        self._sweep = BoundSweep(self._model, self.grid, truncation)
+        self._relaxations: dict[int, RelaxationSweep] = {}
+        self._batch = max(8, _NUMBERS_AT_ONCE // (len(self.grid.times) * 2 * self._sweep.kinds * self._sweep.size))
+
+    @cached_property
+    def whole(self) -> Swept:
+        """On the model's own box: the hull over its pieces, and why the first of them to end did so."""
+        lower, upper = grid(*self._model.box, self._pieces)
+        low, high, reason, shortest = np.inf, -np.inf, np.full(1, UNDEFINED), np.inf
+        for start in range(0, lower.shape[1], self._batch):
+            intervals, reasons = self._sweep(*(end[:, start : start + self._batch] for end in (lower, upper)))
+            if (defined := reasons != UNDEFINED).any():
+                intervals, reasons = intervals[..., defined], reasons[defined]
+                low = np.minimum(low, intervals[..., 0, :].min(axis=-1))
+                high = np.maximum(high, intervals[..., 1, :].max(axis=-1))
+                lengths = np.isfinite(intervals[:, 0, 0, 0]).sum(axis=0)
+                if lengths.min() < shortest:
+                    shortest, reason = lengths.min(), reasons[lengths.argmin()][None]
+        return Swept(np.stack([low, high], axis=-1)[..., None] if shortest < np.inf else intervals[..., :1], reason)
+
+    def reach(self, times: Array | None) -> Reach:
+        intervals, mesh = self.whole.intervals, self.grid.times
+        solved = int(np.isfinite(intervals).all(axis=(1, 2, 3, 4)).sum())
+        reached, times = mesh[max(solved, 1) - 1], mesh if times is None else times
+        if not (complete := bool(solved and times[-1] <= reached)):
+            times = np.append(times[times < reached], reached)
+
+        def ends(times: Array) -> tuple[Array, Array]:
+            lower, upper = self.between(intervals, times)
+            return np.fmax(lower[..., 0], -np.inf), np.fmin(upper[..., 0], np.inf)
+
+        message = "" if complete else self.why_stopped(reached)
+        guarantee = RIGOROUS if self._truncation else DISCRETIZED
+        why = "Each step wraps the states in a box, and that compounds; raise pieces, or take the default method."
+        return Reach(times, *ends(times), ends, guarantee, complete, message, loose_because=why)
+
+    def why_stopped(self, time: float) -> str:
+        reason = int(self.whole.reason[0])
+        if reason == UNDEFINED:
+            return "The model is defined nowhere in the box; check the ranges."
+        if reason == OUT_OF_RANGE:
+            return f"After t = {time:.6g} the steps leave the range stated for the states; raise steps, or widen it."
+        cause = "no box was found for the next step, so the bounds may diverge"
+        if reason >= RESTRICTION:
+            cause = f"the operand of {self._sweep.restrictions[reason - RESTRICTION].name} may leave its domain"
+        return f"At t = {time:.6g} {cause}; raise steps or pieces, narrow the ranges, or state a range for the states."
+
+    def between(self, intervals: Array, times: Array) -> tuple[Array, Array]:
+        """Bounds [time, state, box] at any times."""
+        left, right = self.grid.neighbours(times)
+        lower, upper = intervals[left, 0, :, 0], intervals[left, 0, :, 1]
+        if (inner := left < right).any():
+            weight = _by_time(self.grid.interpolation(times[inner])[0])
+            first, last = (_ends(intervals[rows[inner], 0]) for rows in (left, right))
+            line = (1 - weight) * first + weight * last + self._bulge(intervals, times[inner])
+            lower[inner], upper[inner] = (np.where(np.isnan(last.lower), np.nan, x) for x in (line.lower, line.upper))
+        return lower, upper
+
+    def _bulge(self, intervals: Array, times: Array) -> Interval:
+        """How far the true solution is from the line between two mesh points."""
+        if not self._truncation:
+            return Interval(0.0)
+        second = _ends(intervals[self.grid.neighbours(times)[1], 2])
+        bulge: Interval = _by_time(self.grid.interpolation(times)[1]) * second
+        return bulge
+
+    def _iterates(self, points: Array, times: Array) -> Array:
+        """The scheme's own solution, [time, state, point]."""
+        lower, upper = self.between(self._sweep(points, points).intervals, times)
+        middle: Array = 0.5 * lower + 0.5 * upper
+        return middle
+
+    def _swept(self, lower: Array, upper: Array, times: Array) -> tuple[Array, Array, Relaxed]:
+        distinct, places = distinct_boxes(lower, upper, self._model.box)
+        intervals, reasons = self.whole if distinct is None else self._sweep(*distinct)
+        low, high = self.between(intervals, times)
+        low, high = np.where(reasons == UNDEFINED, np.inf, low), np.where(reasons == UNDEFINED, -np.inf, high)
+        low, high = low.take(places, axis=-1), high.take(places, axis=-1)
+        return intervals, places, Relaxed.flat(low, high, np.zeros_like(low))
+
+    def bounds(self, lower: Array, upper: Array, times: Array) -> Relaxed:
+        return self._swept(lower, upper, times)[2]
+
+    def __call__(self, lower: Array, upper: Array, points: Array, times: Array, slopes: bool) -> Relaxed:
+        directions = len(lower) if slopes else 0
+        if directions not in self._relaxations:
+            self._relaxations[directions] = RelaxationSweep(self._model, self.grid, self._truncation, directions)
+        (intervals, places, bounds), sweep = self._swept(lower, upper, times), self._relaxations[directions]
+        neighbours = self.grid.neighbours(times)
+        wanted = np.union1d(*neighbours)
+        parts = [
+            sweep(lower[:, part], upper[:, part], points[:, part], intervals.take(places[part], axis=-1), wanted)
+            for part in (slice(k, k + self._batch) for k in range(0, max(len(places), 1), self._batch))
+        ]
+        *arrays, rootless = (np.concatenate(x, axis=-1) for x in zip(*parts, strict=True))
+        left, right = (np.searchsorted(wanted, rows) for rows in neighbours)
+        weight = np.clip(self.grid.interpolation(times)[0].midpoint, 0.0, 1.0)
+        with np.errstate(all="ignore"):
+            values, gradients, errors = (
+                np.einsum("t,st...->st...", 1 - weight, x[:, left]) + np.einsum("t,st...->st...", weight, x[:, right])
+                for x in arrays
+            )
+            if self._truncation:
+                bulge = self._bulge(intervals, times)
+                values += np.stack([bulge.lower, -bulge.upper]).take(places, axis=-1)
+        values = np.where(np.isfinite(bounds.lower), values, np.nan)
+        return with_planes(
+            bounds, Planes(values, gradients, errors, rootless & np.isfinite(values).all(axis=(0, 1, 2))), slopes
+        )
+
+
+def _ends(intervals: Array) -> Interval:
+    return Interval.of(intervals[..., 0, :], intervals[..., 1, :])
+
+
+def _by_time(x: Interval) -> Interval:
+    return Interval.of(x.lower[:, None, None], x.upper[:, None, None])

@@ -10,6 +10,7 @@ from odebound.arithmetic.interval import EPSILON
 from odebound.engines.interface import Array
 from odebound.methods.lower_bounds.relaxed_cost import RelaxedCost
 from odebound.methods.sampling import AffineEstimator
+from odebound.solvers.highs import solve_linear
 
 _INSIDE = 1 - 1e-7  # on a face of the box, a subgradient may be needlessly steep
 _OFF_CENTRE = 1e-3  # at the very centre, McCormick's pieces tie for all time and slow the integrator down
@@ -63,8 +64,6 @@ def minimised(cost: RelaxedCost, iterations: int, cutoff: float) -> tuple[Affine
 
 def _lowest_point(heights: Array, slopes: Array) -> tuple[Array, Array]:
     """Minimise z over the box with every cut under z. The duals are the weights of the cuts."""
-    from odebound.solvers.highs import solve_linear
-
     scale = np.maximum(abs(slopes).sum(axis=1).min(axis=0), np.ptp(heights, axis=0) * 1e-3) + 1e-300
     count, size, batch = slopes.shape
     matrix = np.concatenate([slopes / scale, np.full((count, 1, batch), -1.0)], axis=1)

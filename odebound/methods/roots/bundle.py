@@ -6,6 +6,7 @@ import numpy as np
 
 from odebound.arithmetic.interval import EPSILON
 from odebound.engines.interface import Array
+from odebound.solvers.highs import solve_linear
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +70,6 @@ class Bundle:
 
         It follows from the duals alone, so it holds however well the LP was solved. NaN if that failed.
         """
-        from odebound.solvers.highs import solve_linear
-
         frame, size = self.frame, self.frame.size
         width = np.where(frame.width[size:] > 0, frame.width[size:], np.inf)
         low, high = ((end[size:] - frame.points) / width for end in (frame.lower, frame.upper))

@@ -6,7 +6,9 @@ enclosed, and the relaxations are infinite where not even the relaxed equations 
 quadratically around a regular root.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,11 +18,12 @@ from odebound.errors import InputError, suggest
 from odebound.graph.node import Node
 from odebound.methods.bounder import Bounder, Request
 from odebound.methods.boxes import Boxes
-from odebound.methods.method import RIGOROUS, Bounding, Enclosing, Extent, Relaxer, Relaxing, Report
+from odebound.methods.method import RIGOROUS, TOLERANCE, Bounding, Enclosing, Extent, Relaxed, Relaxer, Relaxing, Report
 from odebound.methods.ranges.domain_notes import domain_note
 from odebound.methods.roots.findings import uniqueness
-from odebound.methods.roots.relaxer import RootRelaxer
+from odebound.methods.roots.programs import Planes, with_planes
 from odebound.methods.roots.residuals import as_residual
+from odebound.methods.roots.subgradients import directional, with_rule
 from odebound.methods.roots.tightening import Tightening
 from odebound.methods.workspace import Workspace
 from odebound.models.implicit import Implicit
@@ -31,6 +34,11 @@ _CHOICES = {
     "subgradient": ("multipliers", "directional", "lexicographic"),
 }
 _ENDS = "least_unknowns", "greatest_unknowns"
+_IN_A_GAP = "There is no root at this point, though the relaxed equations can be met."
+_NO_SLATER = (
+    "Slater's condition fails here or nearly does, so some slopes come from the programs' multipliers; "
+    "their planes are still valid."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,3 +123,52 @@ class RootBounder(Bounder):
         inherited = boxes.inherited | dict(zip(_ENDS, (least[:size], most[:size]), strict=True))
         boxes = replace(boxes, lower=lower, upper=upper, inherited=inherited)
         return boxes.raised(np.minimum(least[size], cutoff), promising=boxes.centre)
+
+
+class RootRelaxer(Relaxer):
+    guarantee = TOLERANCE
+
+    def __init__(self, tightening: Tightening, interior_point: bool, rule: str):
+        self._tightening, self._interior_point, self._rule = tightening, interior_point, rule
+
+    @cached_property
+    def _solve(self) -> Callable[[Array, Array, Array], Planes]:
+        if not self._interior_point:
+            return self._tightening.programs.at
+        from odebound.methods.roots.interior_point import InteriorPoint
+
+        return InteriorPoint(self._tightening.programs).at
+
+    def bounds(self, lower: Array, upper: Array, times: Array) -> Relaxed:
+        low, high = self._tightening(lower, upper)
+        return Relaxed.flat(low[None], high[None], np.zeros_like(low)[None])
+
+    @staticmethod
+    def _box(bounds: Relaxed, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """A box without roots gets a stand-in, whose results are not used."""
+        low, high = (np.where(bounds.empty, 0.0, end[0]) for end in (bounds.lower, bounds.upper))
+        return np.concatenate([low, lower]), np.concatenate([high, upper])
+
+    def __call__(self, lower: Array, upper: Array, points: Array, times: Array, slopes: bool) -> Relaxed:
+        bounds = self.bounds(lower, upper, times)
+        box = self._box(bounds, lower, upper)
+        found = self._solve(*box, points)
+        found = found._replace(rootless=found.rootless | bounds.empty)
+        notes = self._remarks(points, found) if self._tightening.subdivides else []  # they need a fine paving
+        if slopes and len(points) and self._rule != "multipliers":
+            found, complete = with_rule(self._rule, self._tightening.programs, *box, points, found)
+            notes.append("" if complete else _NO_SLATER)
+        timed = Planes(found.values[:, None], found.slopes[:, None], found.errors[:, None], found.rootless)
+        return replace(with_planes(bounds, timed, slopes), note=" ".join(filter(None, notes)))
+
+    def _remarks(self, points: Array, found: Planes) -> list[str]:
+        alone = points.shape[1] == 1 and not found.rootless[0] and self._tightening.rounds is True
+        in_gap = alone and self._tightening(points, points)[0][0, 0] == np.inf
+        return [_IN_A_GAP if in_gap else "", self._tightening.warning]
+
+    def derivatives(self, lower: Array, upper: Array, points: Array, direction: Array) -> Array:
+
+        bounds, programs = self.bounds(lower, upper, np.zeros(1)), self._tightening.programs
+        box = self._box(bounds, lower, upper)
+        rootless = programs.at(*box, points).rootless | bounds.empty
+        return np.where(rootless, np.nan, directional(programs, *box, points, direction) * [[[1.0]], [[-1.0]]])

@@ -5,6 +5,7 @@ root. The programs' multipliers give its subgradients.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from odebound.engines.native.program import Program
 from odebound.engines.native.routine import Input, Output
 from odebound.graph.kernel import Kernel
 from odebound.graph.node import Node, variables
+from odebound.methods.method import Relaxed
 from odebound.methods.roots.residuals import Residual, Site
 from odebound.models.implicit import Implicit
 from odebound.solvers.convex.cuts import as_rows, domain_conditions, loosened, rounding
@@ -115,3 +117,23 @@ class RootPrograms:
                 fill(routine, outputs.after((flip * self.size + target) * length), length, answer.__getitem__)
         entry = program.compiled_entry("run")
         return lambda batch: entry(batch, 2 * self.size * length)[0].reshape(2, self.size, length, batch.shape[1])
+
+
+def with_planes(bounds: Relaxed, found: Planes, slopes: bool) -> Relaxed:
+    """Bounds, together with planes [side, time, state, ..., point].
+
+    A plane holds as it is, even at a point without a root. Values without slopes will be read as samples of a
+    convex function, so they carry their error, and are no bound where that function is infinite.
+    """
+    values, gradients = found.values, found.slopes
+    if not slopes:
+        values, gradients = np.where(found.rootless, np.nan, values), gradients[:, :, :, :0]
+    return replace(
+        bounds,
+        convex=values[0],
+        concave=-values[1],
+        convex_slopes=gradients[0],
+        concave_slopes=-gradients[1],
+        error=bounds.error if slopes else found.errors.max(axis=0),
+        rootless=found.rootless,
+    )

@@ -9,7 +9,7 @@ from odebound.methods.taylor.remainders import FROM_TIME, NORM, REMAINDER
 from odebound.methods.taylor.tape import Flag
 from odebound.methods.taylor.variation import Variation
 
-_PAD = 1 + 1e-15
+_PAD = 1 + 1e-15  # covers the rounding of a sum and of this product
 _FINEST_WATCH = 1e-6  # of the time span
 
 

@@ -20,7 +20,7 @@ from odebound.methods.taylor.tape import FUNCTIONS, Field, Header, Operation, St
 
 REMAINDER, FROM_TIME, NORM, LOCAL, LOCAL_FROM_TIME, RESIDUAL, *_ = Statistic
 _LIBRARY_ERROR = max(function.ulps for function in FUNCTIONS) * EPSILON
-_PASSES = 16
+_PASSES = 16  # the most for a fixed point; it ends earlier once it has settled
 
 
 class Arithmetic(NamedTuple):

@@ -12,7 +12,7 @@ from odebound.engines.native.machine import MachineCode
 from odebound.engines.native.program import Program
 from odebound.engines.native.routine import Index, Indices, Vectors
 
-_MOST_UNROLLED_TERMS = 1100
+_MOST_UNROLLED_TERMS = 1100  # a longer product is a loop, since it would be slow to compile
 _MOST_DENSE = 100_000  # exponents; among more, nearly all are zero
 
 flattened = itertools.chain.from_iterable

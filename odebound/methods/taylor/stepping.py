@@ -35,7 +35,7 @@ from odebound.methods.taylor.variation import Variation
 
 EARLY_STEPS = 0.1  # the part of its steps that a lane may take without getting anywhere
 _TOLERATED = 4.0  # a step may exceed the error that it aims at this many times
-_LEAST_SHARE_OF_SPAN = 1e-4
+_LEAST_SHARE_OF_SPAN = 1e-4  # a shorter step may still err as much as one of this length
 _MOST_FOR_TURNS = 2000.0  # steps
 _SHORTEST = 1e-9  # of the time elapsed
 _CREDIT = 1000.0  # steps shorter than that, which follow a kink or a steep function; a smooth switch takes hundreds

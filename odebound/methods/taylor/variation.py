@@ -19,8 +19,8 @@ from odebound.methods.taylor.memory import Model
 from odebound.methods.taylor.remainders import FROM_TIME, NORM, REMAINDER
 from odebound.methods.taylor.tape import TINY
 
-_EXTRA_PASSES = 8
-_INFLATION = 1.25
+_EXTRA_PASSES = 8  # beyond one for each state, along which a bound may spread
+_INFLATION = 1.25  # of an assumed bound that failed, so that the next one holds
 
 
 class Variation:

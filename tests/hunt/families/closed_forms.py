@@ -52,8 +52,20 @@ def _of_time(rng):
     return _scalar(f"(p['k'] * t) ** {n}", "0.0", {"k": k}, 1.0, solution)
 
 
+def _regrowing(rng):
+    """A population is all but killed, and grows back. Errors that it picks up in between saturate."""
+    depth, start = magnitude(rng, 0.5, 2.7), number(rng, 0.1, 0.5)
+
+    def solution(t, p):
+        odds = mp.exp(2 * depth * p["k"] * t * (t - 2)) * mp.mpf(start) ** 2 / (1 - mp.mpf(start) ** 2)
+        return mp.sqrt(odds / (1 + odds))
+
+    rate = f"2 * {depth} * p['k'] * (t - 1) * x[0] * (1 - x[0] ** 2)"
+    return _scalar(rate, f"{start}", {"k": around(rng, 1.0)}, 2.0, solution)
+
+
 def powers(rng):
-    return pick(rng, (_draining, _draining, _growing, _leaving_zero, _of_time))(rng)
+    return pick(rng, (_draining, _draining, _growing, _leaving_zero, _of_time, _regrowing))(rng)
 
 
 def kinetics(rng):

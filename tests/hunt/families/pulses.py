@@ -47,8 +47,38 @@ SHAPES = (
 _OFFSETS = (-30, -6, -3, -1, -0.5, 0, 0.125, 0.5, 1, 1.125, 3, 6, 30)
 
 
+# Rising functions of the time, each with its slope, in mpmath, and inverted.
+_CURVES = (
+    ("np.log(t + 0.001)", "1 / (t + 0.001)", lambda t: mp.log(t + 0.001), lambda g: math.exp(g) - 0.001),
+    ("np.sqrt(t + 0.001)", "0.5 / np.sqrt(t + 0.001)", lambda t: mp.sqrt(t + 0.001), lambda g: g**2 - 0.001),
+    ("t / (t + 0.1)", "0.1 / (t + 0.1) ** 2", lambda t: t / (t + 0.1), lambda g: 0.1 * g / (1 - g)),
+    ("np.sin(t)", "np.cos(t)", mp.sin, math.asin),
+)
+
+
+def _on_a_curve(rng):
+    """The shape is that of a curved function of the time, so that no polynomial describes its operands."""
+    (shape, area), (curve, slope, exact, inverse) = pick(rng, SHAPES), pick(rng, _CURVES)
+    width, centre = magnitude(rng, -6, -3), float(exact(number(rng, 0.05, 0.9)))
+    rate = f"p['a'] * {slope} / {width} * {shape.format(u=f'(({curve} - {centre!r}) / {width})')}"
+
+    def solution(t, p):
+        return [p["a"] * (area((exact(t) - centre) / width) - area((exact(mp.mpf(0)) - centre) / width))]
+
+    return Dynamic(
+        rates=[rate],
+        starts=["0.0"],
+        ranges={"a": around(rng, 1.0)},
+        span=(0.0, 1.5),
+        truth=closed_form(solution),
+        marks=lambda point: [inverse(centre + width * offset) for offset in _OFFSETS],
+    )
+
+
 def pulses(rng):
     """A dose `a`, whose place is set by the time, by a parameter, or by a state that moves evenly or not."""
+    if rng.random() < 0.3:
+        return _on_a_curve(rng)
     shape, area = pick(rng, SHAPES)
     width, centre, end = magnitude(rng, -6, -1), number(rng, 0.1, 0.9), number(rng, 1, 2)
     ranges, rates, starts = {"a": around(rng, 1.0)}, [], []

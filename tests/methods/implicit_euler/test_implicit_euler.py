@@ -139,7 +139,8 @@ def test_the_search_with_truncation_finds_the_true_optimum():
 
 
 def test_values_beside_a_discretized_relaxation_are_the_iterates():
-    values = values_at(ob.relax(MODEL, "implicit-euler", steps=12)._workspace, POINTS.T)
+    relaxation = ob.relax(MODEL, "implicit-euler", steps=12)
+    values = values_at(relaxation._workspace, POINTS.T, trajectories=relaxation._relaxer.trajectories)
     assert np.allclose(values["x[1]"], [iterates("euler", 12, p)[-1, 1] for p in POINTS], atol=1e-10)
 
 

@@ -19,6 +19,7 @@ from odebound.engines.native.memory import Intervals
 from odebound.engines.native.program import Program
 from odebound.engines.native.routine import Input, Output, Vectors
 from odebound.methods.boxes import Boxes
+from odebound.methods.goal import Goal
 from odebound.methods.ranges.polyhedra import Planes, least_of_sum
 from odebound.methods.semi_infinite import linear
 from odebound.methods.taylor.costs.bounder import narrowed
@@ -315,8 +316,8 @@ def test_costs_from_ranges(draw, weight, scale, terminal):
     outputs = np.stack([scale * draw(3), weight * scale * scale * draw(3)], axis=1)
     right = exact(fit.weights) @ (exact(outputs[:, 0]) - exact(fit.values)[:, None]) ** 2
     right = right + terminal * exact(outputs[-1, -1])
-    assert np.all(goal.least_cost(outputs, outputs) <= right)
-    assert np.all(right <= goal.greatest_cost(outputs, outputs))
+    assert np.all(Goal.least_cost(goal, outputs, outputs) <= right)
+    assert np.all(right <= Goal.greatest_cost(goal, outputs, outputs))
 
 
 @pytest.mark.parametrize("scale", [1e-170, 1e170])
