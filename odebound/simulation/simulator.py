@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from odebound.engines.interface import Accuracy, Array, Engine, Solution
+from odebound.engines.interface import Accuracy, Array, Engine, Integrator, Solution
 from odebound.errors import InputError, place
 from odebound.graph.derivatives import gradient
 from odebound.graph.evaluate import evaluate, ordered
@@ -46,18 +46,25 @@ class Simulator:
         self.model, self._phases, self.engine = model, model.phases, engine
         self.inputs = (*model.variable_nodes, *(signal.node for signal in model.disturbances))
         self.box = ends_of((*model.variables, *model.disturbances))
-        clock, drift, slacks = variable("clock"), variable("drift"), variables("slack", len(self._phases.restrictions))
-        floors = variables("floor", len(model.states))
-        values, rows = self._forgiving(clock, slacks), range(len(model.states))
-        scales = map(error_scale, model.states, floors)
-        rates = [values[rate] + drift * scale for rate, scale in zip(self._phases.rates, scales, strict=True)]
-        inputs, monitors = (*self.inputs, *slacks, *floors, drift), self._phases.monitors_at(values)
-        system = self._phases.system(clock, model.states, inputs, model.initial, rates, rows, monitors)
-        self._integrator = engine.integrator(system)
-        self.floors, self.peaks = np.full(len(rows), 1e-6), np.ones(len(rows))
-        self.sizes = np.ones(len(slacks))  # of the restricted operands
+        self._integrators: dict[bool, Integrator] = {}
+        self.floors, self.peaks = np.full(len(model.states), 1e-6), np.ones(len(model.states))
+        self.sizes = np.ones(len(self._phases.restrictions))  # of the restricted operands
         self.stiff = False
         self._pilot()
+
+    def _integrator(self, drifting: bool) -> Integrator:
+        """Only `tolerance` results need the drift, so it is compiled apart."""
+        if drifting not in self._integrators:
+            model, clock, slacks = self.model, variable("clock"), variables("slack", len(self.sizes))
+            values, drift = self._forgiving(clock, slacks), variable("drift")
+            rates = [values[rate] for rate in self._phases.rates]
+            if drifting:
+                scales = map(error_scale, model.states, self.floors.tolist())
+                rates = [rate + drift * scale for rate, scale in zip(rates, scales, strict=True)]
+            inputs, monitors = (*self.inputs, *slacks, drift), self._phases.monitors_at(values)
+            system = self._phases.system(clock, model.states, inputs, model.initial, rates, range(len(rates)), monitors)
+            self._integrators[drifting] = self.engine.integrator(system)
+        return self._integrators[drifting]
 
     @property
     def slacks(self) -> Array:
@@ -150,7 +157,7 @@ class Simulator:
 
     def _solve(self, points: Array, times: Array, accuracy: Accuracy, drift: float = 0.0) -> Solution:
         mesh = self._phases.mesh(times)
-        solution = self._integrator(with_constants(points, np.r_[self.slacks, self.floors, drift]), mesh, accuracy)
+        solution = self._integrator(drift != 0)(with_constants(points, np.append(self.slacks, drift)), mesh, accuracy)
         return solution._replace(states=solution.states[np.searchsorted(mesh.times, times)])
 
     def values(self, nodes: Sequence[Node], points: Array, times: Array, states: Array) -> Array:

@@ -56,7 +56,7 @@ class RungeKutta(Integrator):
 
     def __init__(self, system: System, threads: int | None, prelude: Callable[[Program, Routine], None] | None = None):
         super().__init__(system)
-        self._driver, self._portable = driver(threads), prelude is None
+        self._driver, self._portable = driver(threads, bool(system.monitors)), prelude is None
         monitored = readings(system, floors := variables("floor", len(system.states)))
         kept = [*system.inputs, system.clock] if prelude else _steady(system, monitored)
         program = Program()

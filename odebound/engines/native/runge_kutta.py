@@ -1,8 +1,8 @@
 """The pair of Dormand and Prince (1980), with a step size for each lane.
 
-The driver does not depend on the model, so it is compiled once. It calls four routines of the model:
-start(inputs, state), prepare(inputs, clock, kept), rate(time, state, kept, slope, resets) and
-monitor(time, state, kept, floors, readings).
+The driver does not depend on the model, so it is compiled once with monitors and once without. It calls four
+routines of the model: start(inputs, state), prepare(inputs, clock, kept), rate(time, state, kept, slope, resets)
+and monitor(time, state, kept, floors, readings).
 """
 
 from functools import cache
@@ -54,17 +54,17 @@ _PARAMETERS = {
 
 
 @cache
-def driver(threads: int | None) -> Entry:
+def driver(threads: int | None, monitored: bool) -> Entry:
     """Takes `_PARAMETERS`. The rows of `ending` are the time elapsed and the steps that were left."""
     program = Program()
     with program.entry("integrate", *_PARAMETERS.values()) as routine:
-        _Driver(routine).integrate()
+        _Driver(routine, monitored).integrate()
     return program.compiled_entry("integrate", threads)
 
 
 class _Driver:
-    def __init__(self, routine: Routine):
-        self.routine = routine
+    def __init__(self, routine: Routine, monitored: bool):
+        self.routine, self.monitored = routine, monitored
         self.given = dict(zip(_PARAMETERS, routine.parameters, strict=True))
         self.size: Index = self.given["size"]
         self.settings: Table = self.given["settings"]
@@ -128,9 +128,9 @@ class _Driver:
                 self.trial[row] = self.state[row] + step * self._combined(weights, row)
             self._evaluate(elapsed + node * step, self.trial, slope)
         error = self._error(step)
-        with routine.when((0 - self.given["monitor_count"]).below(0)):
+        if self.monitored:
             self._monitor(active, elapsed, step, error)
-        resolved = less(0, lane[_RESOLVED])
+        resolved = less(0, lane[_RESOLVED]) if self.monitored else True
         accepted = both(both(active, resolved), less_equal(error, 1.0))
         routine.emit(accepted)
         with routine.count(self.given["reset_count"]) as row:

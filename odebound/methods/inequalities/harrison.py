@@ -78,7 +78,7 @@ class Faces:
         self.slacks, self._seeds = (variables(name, len(self.restrictions)) for name in ("slack", "seed"))
         self._blur, self._drifts = variable("blur"), variables("drift", 2)
         self.monitors: list[Monitor] = []
-        self._floors = workspace.simulator.floors.tolist()
+        self._floors, self._fragile = workspace.simulator.floors.tolist(), workspace.simulator.fragile
         self.enclosure = enclosure(model, self.lower, self.upper)
         self.ranges = [NearestInterval.of(*ends) for ends in zip(*self.box, strict=True)]
         of_states = dependents(ordered(self._phases.rates), model.states)
@@ -105,8 +105,8 @@ class Faces:
         values = self.on_face(given, index, upper)
         self._wall = either(self._wall, self.leaves_domain(values))
         found = values[self._phases.rates[index]]
-        drift = self._drifts[0 if upper else 1] * error_scale(end, self._floors[index])
-        rate = (found.upper if upper else found.lower) + drift
+        scale = error_scale(end, self._floors[index]) if self._fragile else abs(end)
+        rate = (found.upper if upper else found.lower) + self._drifts[0 if upper else 1] * scale
         # A bound that has reached the known range need not go beyond it.
         if upper:
             return rate if high == np.inf else select(less_equal(high, end), minimum(rate, 0), rate)
