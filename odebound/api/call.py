@@ -9,7 +9,7 @@ from typing import Any
 from odebound import deadline
 from odebound.arithmetic.interval import Interval
 from odebound.engines import engine_named
-from odebound.graph.evaluate import dependents, evaluate, ordered
+from odebound.graph.evaluate import evaluate
 from odebound.methods.method import Method
 from odebound.methods.workspace import Workspace
 from odebound.models.model import Model
@@ -47,11 +47,9 @@ class Call:
 
     def _check_domains(self) -> None:
         """Refuse an operation on parameters that is undefined on all of their ranges."""
-        model, objective = self.model, self.problem.terminal
-        order = ordered([*model.expressions, *([] if objective is None else [objective])])
-        moving = dependents(order, {node for node in order if node.operation == "variable"} - {*model.variable_nodes})
-        box = {entry.node: Interval(entry.low, entry.high) for entry in model.variables}
-        evaluate([node for node in order if node not in moving and not node.total], box, Interval.lift)
+        fixed = self.model.fixed_restrictions(*([] if self.problem.terminal is None else [self.problem.terminal]))
+        box = {entry.node: Interval(entry.low, entry.high) for entry in self.model.variables}
+        evaluate([entry.node for entry in fixed], box, Interval.lift)
 
     def answer(self, method: Method, status: str, guarantee: str, *messages: str) -> dict[str, Any]:
         """The fields of every result."""

@@ -15,14 +15,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from odebound.graph.derivatives import gradient
-from odebound.graph.elementary import ELEMENTARY
 from odebound.graph.evaluate import dependents, ordered
 from odebound.graph.kernel import System, as_nodes
+from odebound.graph.monitors import Monitor
 from odebound.graph.node import Node
 from odebound.graph.scalar import (
     Condition,
     Scalar,
     both,
+    clamp,
     either,
     is_finite,
     less,
@@ -43,6 +44,7 @@ _TO_CHEBYSHEV = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * np.array(TI
 _TILT = 64.0
 _ROUNDING = 1e-6  # at the default tolerance, the rounding of a function is this part of a state's error
 _NOISE = 8.0  # tolerances, by which the error of the states can move a monitor
+_OVERSHOOT = 1e-3  # tolerances of its range. Over a kink, a step errs by up to a hundred times its error estimate.
 _SAFETY, _LEAST_PART, _SECANTS = 0.8, 0.05, 3
 # A step that a monitor has cut short earns this many more, up to so many times the budget. Otherwise a thousand
 # pulses would look like stiffness.
@@ -57,31 +59,33 @@ class Judgement(NamedTuple):
 def readings(system: System, floors: Sequence[Scalar]) -> tuple[Node, ...]:
     """The columns of each monitor in turn. Its size, times the tolerance, is what the states' errors can move it by."""
     moving = dependents(order := ordered(entry.value for entry in system.monitors), (system.time, *system.states))
-    inexact = dependents(order, system.states)
-    sizes: dict[Node, Any] = {state: abs(state) + floor for state, floor in zip(system.states, floors, strict=True)}
+    scales = [abs(state) + floor for state, floor in zip(system.states, floors, strict=True)]
+    inexact, terms = dependents(order, system.states), dict[Node, Any](zip(system.states, scales, strict=True))
     for node in order:
-        parts = [sizes[operand] for operand in node.operands]
+        parts = [terms[operand] for operand in node.operands]
         if node not in moving or not parts:
-            sizes.setdefault(node, 0.0)  # the time and the inputs are exact
+            terms.setdefault(node, 0.0)  # the time and the inputs are exact
         elif node.operation in ("add", "subtract", "negative", "abs"):
-            sizes[node] = sum(parts)
+            terms[node] = sum(parts)
         elif node.operation in ("min", "max"):
             a, b = node.operands
-            sizes[node] = select(less(a, b), *(parts if node.operation == "min" else parts[::-1]))
+            terms[node] = select(less(a, b), *(parts if node.operation == "min" else parts[::-1]))
         elif node.operation == "multiply":
-            sizes[node] = times(parts[0], abs(node.operands[1])) + times(parts[1], abs(node.operands[0]))
+            terms[node] = times(parts[0], abs(node.operands[1])) + times(parts[1], abs(node.operands[0]))
         elif node.operation == "divide" and node.operands[1] not in moving:
-            sizes[node] = parts[0] / abs(node.operands[1])
-        elif node not in inexact:
-            sizes[node] = _ROUNDING * abs(node)
-        elif node.operation == "select":
-            sizes[node] = select(node.operands[0], *parts[1:])
-        elif node.operation in ELEMENTARY:  # it is less sensitive near a crest, where it may time a pulse
-            moved = abs(gradient(node, node.operands)[0]) * parts[0] + _ROUNDING * abs(node)
-            sizes[node] = select(less(moved, abs(node)), moved, abs(node))
+            terms[node] = parts[0] / abs(node.operands[1])
         else:
-            sizes[node] = abs(node)
-    return as_nodes(x for entry in system.monitors for x in (entry.value, sizes[entry.value], entry.width, entry.reach))
+            terms[node] = abs(node)
+
+    def size(entry: Monitor) -> Scalar:
+        """At a crest, where it may time a pulse, a switching function is far less sensitive than its terms."""
+        if entry.reach < math.inf and entry.value in inexact:
+            return terms[entry.value]
+        slopes = map(abs, gradient(entry.value, system.states))
+        moved = sum(map(times, slopes, scales)) + _ROUNDING * terms[entry.value]
+        return select(is_finite(moved), moved, terms[entry.value])
+
+    return as_nodes(x for entry in system.monitors for x in (entry.value, size(entry), entry.width, entry.reach))
 
 
 def interpolated(part: Scalar, step: Scalar, start: Scalar, end: Scalar, first: Scalar, last: Scalar) -> Scalar:
@@ -112,7 +116,7 @@ def judged(
     inner = [values[0] + _dot(row, offsets) for row in _TO_BERNSTEIN[1:-1].tolist()]
     low = reduce(minimum, [values[0], values[-1], *seen, reduce(minimum, inner) - missing])
     high = reduce(maximum, [values[0], values[-1], *seen, reduce(maximum, inner) + missing])
-    noise = _NOISE * tolerance * size + minimum(tolerance, 1e-10) * (high - low) + sys.float_info.min
+    noise = _NOISE * tolerance * size + clamp(_OVERSHOOT * tolerance, 1e-14, 1e-10) * (high - low) + sys.float_info.min
 
     # The side of a kink is that of the first value that is clear of it.
     side = select(less(select(less(noise, abs(values[0])), values[0], values[1]), 0), -1.0, 1.0)

@@ -13,6 +13,9 @@ from odebound.graph.custom import Custom
 from odebound.graph.elementary import ELEMENTARY
 from odebound.graph.evaluate import dependents, ordered
 from odebound.graph.node import Node, as_node
+from odebound.graph.scalar import select
+
+_STEPWISE = ("select", "floor")  # in their first operand; only the rules of other arithmetics use them
 
 
 def _partial(node: Node, index: int) -> Any:
@@ -38,6 +41,8 @@ def _partial(node: Node, index: int) -> Any:
         case "min" | "max":
             lead = np.sign(b - a if index else a - b)
             return 0.5 * (1 + lead if node.operation == "max" else 1 - lead)
+        case "select":
+            return select(a, float(index == 1), float(index == 2))
         case "sign":
             return 0 / a  # undefined at the jump, so that no second derivative is bounded across a kink
     return ELEMENTARY[node.operation].derivative(a)
@@ -51,7 +56,7 @@ def gradient(output: Node, inputs: Sequence[Node]) -> list[Node]:
     for node in reversed(order):
         deadline.check()
         for index, operand in enumerate(node.operands):
-            if operand in active:
+            if node in adjoints and operand in active and (index or node.operation not in _STEPWISE):
                 term = adjoints[node] * _partial(node, index)
                 adjoints[operand] = adjoints[operand] + term if operand in adjoints else term
     return [adjoints.get(node, as_node(0.0)) for node in inputs]

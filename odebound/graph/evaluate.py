@@ -37,6 +37,13 @@ def dependents(order: Sequence[Node], sources: Iterable[Node]) -> set[Node]:
     return found
 
 
+def invariant_parts(outputs: Sequence[Node], sources: Iterable[Node]) -> list[Node]:
+    """The largest subgraphs that do not depend on the sources, which a loop over those need compute only once."""
+    varying = dependents(order := ordered(outputs), sources)
+    used = [*outputs, *(operand for node in order if node in varying for operand in node.operands)]
+    return list(dict.fromkeys(node for node in used if node not in varying and node.value is None))
+
+
 def evaluate_all(
     outputs: Iterable[Node],
     bindings: Mapping[Node, Any],

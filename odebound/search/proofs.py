@@ -118,9 +118,9 @@ class Prover:
         except UnsupportedError:
             return self._simulated(point, estimate)
         found = flow(point[:, None], point[:, None], goal.times, Effort(_TOLERANCE, steps=steps))
-        value = float(goal.greatest_cost(found.lower, found.upper)[0])
-        # A value far below the estimate shows that the simulation was wrong, and the enclosure may be as loose.
-        if abs(value - estimate) <= self._agreement(estimate) or self._rigorous:
+        found.lower[goal.constraint_places] = -np.inf  # they are met to within the allowance
+        least, value = (float(cost(found.lower, found.upper)[0]) for cost in (goal.least_cost, goal.greatest_cost))
+        if value - least <= self._agreement(estimate) or self._rigorous:
             return Proof(value if value < np.inf else np.inf, guarantee)
         return self._simulated(point, estimate)
 

@@ -22,7 +22,8 @@ _STABLE_STEP = 2.0  # times the fastest time constant
 _STIFF_STEPS = 2_000  # a pilot run that needs more is taken to be stiff
 _DRIFT, _MOST_DRIFT = 4.0, 1e-9  # over the span: in tolerances, and as a part of the state that stays within the slack
 _DOMINANT_DRIFT = 1e5  # tolerances: it outweighs the error of the steps even within a thousandth of the span
-_PARTING_TOLERANCE, _APART = 1e-11, 0.1  # such solves have parted once they differ by this part of a state's peak
+_PARTING_TOLERANCE, _APART = 1e-11, 0.1  # such solves have parted once they differ by this part of a state's swing
+_LEAST_GAP = 1e-4  # and by this part of its size, which is fifty times what the drifts alone would make
 GROWTH_TIMES = 33  # at which `hidden_growth` should be read, at least
 
 
@@ -116,7 +117,8 @@ class Simulator:
         accuracy = self.accuracy(_PARTING_TOLERANCE, range(len(self.floors)), False)
         drift, peaks = self.drift(_PARTING_TOLERANCE, dominant=True), self.peaks[:, None]
         up, down = (self._solve(points, times, accuracy, sign * drift) for sign in (1, -1))
-        apart = abs(up.states - down.states) > _APART * (peaks + np.minimum(abs(up.states), abs(down.states)))
+        swing = np.fmax.reduce([*up.states, *down.states]) - np.fmin.reduce([*up.states, *down.states])
+        apart = abs(up.states - down.states) > _APART * swing + _LEAST_GAP * np.fmax(peaks, abs(up.states))
         diverged = [(abs(solution.last) > peaks / _APART**2).any(axis=0) for solution in (up, down)]
         return np.asarray(apart.any(axis=(0, 1)) | (diverged[0] != diverged[1]))
 
@@ -133,7 +135,7 @@ class Simulator:
         states = self._solve(points, read, accuracy, self.drift(tolerance)).states
         if self.stiff:
             states = states * (1 + tolerance * np.expm1(self.hidden_growth(points, read, states)))[:, None]
-        return np.where(self.fragile and self.parting(points), np.nan, states[np.searchsorted(read, times)])
+        return np.where(self.parting(points), np.nan, states[np.searchsorted(read, times)])
 
     @cached_property
     def _diagonal(self) -> list[Node]:

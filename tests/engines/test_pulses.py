@@ -223,6 +223,21 @@ def test_no_pulse_is_missed_whose_switching_function_is_no_polynomial(clock, spe
     assert areas == pytest.approx(np.full(4000, 4 / 3), rel=0.02)
 
 
+@pytest.mark.parametrize(
+    "fall",
+    [
+        lambda s: 2 * (1 - s * np.exp(1 - s)),
+        lambda s: 1 - s * (2 - s),
+        lambda s: 2 - 2**0.5 * (np.sin(s + np.pi / 4 - 1) + np.cos(s + np.pi / 4 - 1)),
+    ],
+)
+def test_a_pulse_is_not_taken_for_noise_where_the_slopes_of_terms_cancel(fall):
+    """Each function is (s - 1)^2 near s = 1."""
+    model = ob.ODE(lambda t, x, p: [p[0] * np.maximum(0, 1 - fall(x[1]) / 1e-10) / 1e-5, 1], [0, 0], [(1, 2)], (0, 2.7))
+    tube = ob.bound(model, "harrison")
+    assert tube.status == "stopped" or (tube.lower[-1, 0] < 1.334 and tube.upper[-1, 0] > 2.666)
+
+
 @pytest.mark.parametrize("timed_by_state", [False, True])
 def test_a_pulse_at_the_crest_of_a_wave_is_not_taken_for_noise(timed_by_state):
     def rate(t, x, p):

@@ -196,3 +196,14 @@ def test_the_time_of_a_failure_that_falls_between_all_samples_is_one_at_which_it
     result = ob.verify(ob.Problem(model, always=lambda t, x, p: crest(x[0]) <= 0.99999))
     assert result.status == "violated"
     assert crest(0.2035 * np.exp(-result.counterexample["p[0]"] * result.time)) > 0.99999 - 1e-9
+
+
+def test_a_simulation_whose_error_has_regrown_is_no_witness():
+    """Every solution ends where it began. The dip is deep only between the values that are sampled."""
+
+    def rate(t, x, p):
+        return 320 * (t - 47) * np.exp(-4 * (t - 47) ** 2 - ((p[0] - 0.33) / 0.02) ** 2) * x[0] * (1 - x[0] ** 2)
+
+    model = ob.ODE(rate, [0.15], [(0, 1)], (0, 100))
+    assert ob.verify(ob.Problem(model, subject_to=lambda x, p: x[0] ** 2 <= 0.1), max_nodes=60).status != "violated"
+    assert ob.minimize(ob.Problem(model, lambda x, p: -x[0]), max_nodes=60).fun > -0.151

@@ -13,9 +13,9 @@ from odebound.engines.monitoring import readings
 from odebound.engines.native.program import Program
 from odebound.engines.native.routine import Input, Output, Routine, Vectors
 from odebound.engines.native.runge_kutta import driver
-from odebound.graph.evaluate import dependents, ordered
+from odebound.graph.evaluate import invariant_parts
 from odebound.graph.kernel import Kernel, System
-from odebound.graph.node import Node, variables
+from odebound.graph.node import variables
 
 
 @dataclass(frozen=True)
@@ -38,16 +38,6 @@ class Native:
         return RungeKutta(system, self.threads)
 
 
-def _steady(system: System, monitored: tuple[Node, ...]) -> list[Node]:
-    """What depends on neither time nor state, and so is computed once for each stage of the controls."""
-    outputs = (*system.rates, *system.resets, *monitored)
-    order = ordered(outputs)
-    moving = dependents(order, (system.time, *system.states))
-    steady = dependents(order, (system.clock, *system.inputs)) - moving
-    used = [*outputs, *(operand for node in order if node in moving for operand in node.operands)]
-    return list(dict.fromkeys(node for node in used if node in steady))
-
-
 class RungeKutta(Integrator):
     """`prelude` writes code that runs before each evaluation of the rates, and gives values to their other variables.
 
@@ -58,7 +48,8 @@ class RungeKutta(Integrator):
         super().__init__(system)
         self._driver, self._portable = driver(threads, bool(system.monitors)), prelude is None
         monitored = readings(system, floors := variables("floor", len(system.states)))
-        kept = [*system.inputs, system.clock] if prelude else _steady(system, monitored)
+        outputs, moving = (*system.rates, *system.resets, *monitored), (system.time, *system.states, *floors)
+        kept = [*system.inputs, system.clock] if prelude else invariant_parts(outputs, moving)
         program = Program()
         with program.routine("start", Vectors, Vectors) as routine:
             inputs, state = routine.parameters

@@ -10,7 +10,7 @@ from odebound.engines.native.machine import MachineCode
 from odebound.engines.native.memory import Intervals, callee
 from odebound.engines.native.program import Program
 from odebound.engines.native.routine import Position, Routine, Vectors
-from odebound.graph.evaluate import dependents, ordered
+from odebound.graph.evaluate import invariant_parts
 from odebound.graph.kernel import as_nodes
 from odebound.graph.node import Node
 from odebound.graph.scalar import Condition, Scalar, less
@@ -59,10 +59,7 @@ class ConvexProgram:
     ) -> "ConvexProgram":
         """From cuts at a point. Whatever does not depend on the point is computed once for all iterations."""
         outputs = as_nodes(as_rows(cuts, len(point) + extras))
-        order = ordered(outputs)
-        varying = dependents(order, point)
-        used = [*outputs, *(operand for node in order if node in varying for operand in node.operands)]
-        kept = tuple(dict.fromkeys(node for node in used if node not in varying and node.value is None))
+        kept = tuple(invariant_parts(outputs, point))
         with program.routine(name, Vectors, Vectors, Vectors) as routine:
             context, place, rows = routine.parameters
             routine.alias(kept, context)

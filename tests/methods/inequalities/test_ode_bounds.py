@@ -140,7 +140,7 @@ def test_bad_options(options):
 
 
 @pytest.mark.parametrize("start", [0.15, (0.1, 0.2)])
-@pytest.mark.parametrize("offset", [0.0, 1.0])
+@pytest.mark.parametrize("offset", [0.0, 1.0, 300.0])
 @pytest.mark.parametrize(
     "growth", [lambda t: 2 * (t - 25), lambda t: 0.3 * (t - 25), lambda t: 320 * (t - 23) * np.exp(-4 * (t - 23) ** 2)]
 )
