@@ -177,7 +177,7 @@ _MODELS = tested_in(
      cut("remainders.py", "padded(other(REMAINDER)", "padded")),
     ("kink: distance to an interval", "a_remainder_from_an_interval", cut("narrowing.py", " * (1 + 2 * EPSILON)")),
     ("model: time reached", "the_time_reached_is_not_rounded_up",
-     Edit("flow.py", "np.nextafter(time, -np.inf)", "time")),
+     Edit("interface.py", "np.nextafter(time, -np.inf)", "time")),
     ("model: library", "the_value_of_a_function", cut("remainders.py", " + _LIBRARY_ERROR * abs(row[0])")),
     # Models need no `angle_error`: either of these allows for far more, in proportion to the angle.
     ("model: huge angles", "angles_near_zeros_and_poles", _OF_PRODUCT, _NORM),

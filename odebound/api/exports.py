@@ -16,10 +16,11 @@ from odebound.models.quantities import as_tolerance
 _VERBS = ("bound", "relax")
 
 
-def _portable(model: Model | Problem, verb: str, tolerance: float) -> Portable:
+def _portable(model: Model | Problem, verb: str, tolerance: float, multistep: bool) -> Portable:
     if verb not in _VERBS:
         raise InputError(f"{verb!r} cannot be exported; {suggest(str(verb), _VERBS)}")
-    return portable(Workspace(Problem.of(model), engine_named("native"), as_tolerance(tolerance)), verb == "relax")
+    workspace = Workspace(Problem.of(model), engine_named("native"), as_tolerance(tolerance))
+    return portable(workspace, verb == "relax", multistep)
 
 
 def _parts(found: Portable, flat: Any) -> Iterator[tuple[str, Any, tuple[int, ...]]]:
@@ -39,7 +40,7 @@ def to_jax(model: Model | Problem, verb: str = "bound", *, tolerance: float = 1e
 
     from odebound.engines.diffrax import final_state, traceable
 
-    found = _portable(model, verb, tolerance)
+    found = _portable(model, verb, tolerance, multistep=False)
     finish, count = traceable(found.finish.outputs, found.finish.inputs), len(Problem.of(model).model.variables)
     solves = [final_state(found.system, found.mesh, x) for x in found.accuracies if found.system and found.mesh]
 
@@ -67,7 +68,7 @@ def to_casadi(model: Model | Problem, verb: str = "bound", *, tolerance: float =
 
     from odebound.engines.casadi import final_state, symbolic
 
-    found = _portable(model, verb, tolerance)
+    found = _portable(model, verb, tolerance, multistep=True)
     names = [name if name == "point" else f"box_{name}" for name in found.arguments]
     arguments = [casadi.MX.sym(name, len(Problem.of(model).model.variables)) for name in names]
     solved = [

@@ -47,6 +47,10 @@ class Phases:
         model = self._model
         return monitors(self.rates, (self._time, *model.states), (signal.node for signal in model.disturbances))
 
+    @property
+    def kinked(self) -> bool:
+        return any(entry.reach == np.inf for entries in self.monitors.values() for entry in entries)
+
     def monitors_at(self, values: Mapping[Node, Node]) -> list[Monitor]:
         """The same, with other nodes for the model's symbols."""
         listed = [entry for entries in self.monitors.values() for entry in entries]

@@ -107,13 +107,13 @@ class Simulator:
         return total / (self.model.span[1] - self.model.span[0])
 
     @np.errstate(all="ignore")
-    def parting(self, points: Array) -> Array:
-        """For each point, whether two solves part that drift up and down by far more than their own errors.
+    def parting(self, points: Array, times: Array) -> Array:
+        """For each point, whether two solves part, by the last time, that drift up and down by far more than they err.
 
         Errors that grow to the size of a state can saturate, and two tolerances then agree on a wrong value. Drifts
         of opposite signs leave an unstable branch on opposite sides.
         """
-        times = np.linspace(*self.model.span, GROWTH_TIMES)
+        times = np.union1d(times, np.linspace(self.model.span[0], times[-1], GROWTH_TIMES))
         accuracy = self.accuracy(_PARTING_TOLERANCE, range(len(self.floors)), False)
         drift, peaks = self.drift(_PARTING_TOLERANCE, dominant=True), self.peaks[:, None]
         up, down = (self._solve(points, times, accuracy, sign * drift) for sign in (1, -1))
@@ -125,7 +125,7 @@ class Simulator:
     @cached_property
     def fragile(self) -> bool:
         """Whether that happens to any of a few samples."""
-        return bool(self.parting(spread_points(*self.box, 2 if self.stiff else 8)).any())
+        return bool(self.parting(spread_points(*self.box, 2 if self.stiff else 8), np.array(self.model.span)).any())
 
     @np.errstate(all="ignore")
     def perturbed(self, points: Array, times: Array, tolerance: float) -> Array:
@@ -135,7 +135,7 @@ class Simulator:
         states = self._solve(points, read, accuracy, self.drift(tolerance)).states
         if self.stiff:
             states = states * (1 + tolerance * np.expm1(self.hidden_growth(points, read, states)))[:, None]
-        return np.where(self.parting(points), np.nan, states[np.searchsorted(read, times)])
+        return np.where(self.parting(points, times), np.nan, states[np.searchsorted(read, times)])
 
     @cached_property
     def _diagonal(self) -> list[Node]:

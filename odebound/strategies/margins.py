@@ -122,7 +122,7 @@ class FallbackMargins(TaylorMargins):
         if not np.any(most < 0) and np.isnan(least).any():
             simulator, whole = self._staged.simulator, self.completed(points)
             simulated = -np.fmax.reduce(residuals(simulator, self._clear, whole, self._times, 1e-9), axis=(0, 1))
-            simulated = np.where(simulator.parting(whole), np.nan, simulated)
+            simulated = np.where(simulator.parting(whole, self._times), np.nan, simulated)
             if np.any(failing := np.isnan(least) & (simulated < 0)):
                 self.confirmed, most = TOLERANCE, np.where(failing, simulated, most)
         self._refuted |= bool(np.any(most < 0))

@@ -11,6 +11,7 @@ from scipy.integrate import solve_ivp
 
 import odebound as ob
 from odebound.cli import main
+from odebound.methods.inequalities.scott_barton import StateRelaxer
 
 
 def epidemic(t, y, distancing, beta):
@@ -138,12 +139,19 @@ def test_a_long_title_stays_inside_the_picture():
     assert 0 < title.get_window_extent().x0 < title.get_window_extent().x1 < figure.bbox.x1
 
 
-def test_bounds_stand_in_where_a_subgradient_outgrows_the_integrator():
-    model = ob.ODE(lambda t, x, p: -p[0] * x / (3e-4 + x), [1], [(1, 2)], (0, 2))
-    found = ob.relax(model)([[1.5], [2]])
+def test_bounds_stand_in_where_a_relaxation_cannot_be_integrated(monkeypatch):
+    """Whether a steep subgradient outgrows the integrator turns on rounding, so the failure is made here."""
+    solved = StateRelaxer._solved
+
+    def failing_at_the_corner(self, directions, inputs, times):
+        values, errors = solved(self, directions, inputs, times)
+        return np.where(inputs[2] == 2, np.nan, values), errors
+
+    monkeypatch.setattr(StateRelaxer, "_solved", failing_at_the_corner)
+    found = ob.relax(ob.ODE(lambda t, x, p: -p[0] * x, [1], [(1, 2)], (0, 2)))([[1.5], [2]])
     assert found.status == "complete"
     assert "At 1 of 2 points" in found.message
-    assert found.convex[1, 0] <= 0 < found.concave[1, 0] < 1e-12
+    assert (found.convex[1, 0], found.concave[1, 0]) == pytest.approx(np.exp([-4, -2]))
     assert not found.concave_subgradient[1].any()
 
 

@@ -21,7 +21,9 @@ _DIFFERENCES, _TOLERANCES = 2.0, 10.0  # the allowance, in multiples of each
 # Solves that differ by more tolerances than the first are mostly amplified noise, and may agree by chance. Their
 # difference then counts up to as many times as the second.
 _NOISY, _MOST_DIFFERENCES = 1e5, 100.0
-_MULTISTEP = 90.0  # further tolerances for CVODES, whose error need not fall with the tolerance as its orders change
+# Further tolerances where errors need not fall with the tolerance: as CVODES changes its order, and in a step that
+# starts a rounding error before a kink.
+ERRATIC = 90.0
 _SEED, _SEED_FROM_REST = 1e-14, 1e-9  # of an operand's size, and absolute: as small as the integrator can follow
 _BLUR = 20.0  # tolerances: no step passes over a band this wide, since monitors locate its middle more closely
 _MOST_HIDDEN_GROWTH = 30.0  # e-folds, after which an error of one tolerance swamps the state
@@ -89,7 +91,8 @@ class Auxiliary:
             values, floors = fine.states[rows], simulator.floors[list(self._owners), None]
             most = most_differences(len(model.states), len(floors))[:, None]
             error = allowance(values, coarse.states[rows], floors, tolerance, most)
-            error += tolerance * (abs(values) + floors) * (_TOLERANCES * np.expm1(hidden) + implicit * _MULTISTEP)
+            erratic = ERRATIC * (implicit or model.phases.kinked)
+            error += tolerance * (abs(values) + floors) * (_TOLERANCES * np.expm1(hidden) + erratic)
         error[rows == 0] = 0.0  # initial values are rounded outward
         values[~np.isfinite(error + values)] = np.nan
         return Checked(values, error, min(fine, coarse, key=lambda solution: tuple(solution.reached[:1])))

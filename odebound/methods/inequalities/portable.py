@@ -14,7 +14,7 @@ from odebound.graph.evaluate import evaluate_all
 from odebound.graph.kernel import Kernel, System
 from odebound.graph.node import Node, variables
 from odebound.graph.scalar import Condition, Scalar, any_of, both, either, less, less_equal, maximum, negation, select
-from odebound.methods.inequalities.auxiliary import COARSER, allowance, constants, most_differences
+from odebound.methods.inequalities.auxiliary import COARSER, ERRATIC, allowance, constants, most_differences
 from odebound.methods.inequalities.harrison import Faces
 from odebound.methods.inequalities.scott_barton import Equations
 from odebound.methods.workspace import Workspace
@@ -36,7 +36,7 @@ class Portable(NamedTuple):
     accuracies: list[Accuracy]
 
 
-def portable(workspace: Workspace, relaxed: bool) -> Portable:
+def portable(workspace: Workspace, relaxed: bool, multistep: bool) -> Portable:
     problem, model = workspace.problem, workspace.problem.model
     if isinstance(model, Implicit) or problem.fit is not None:
         raise UnsupportedError("only ODEs and functions can be exported, and without data; export the model alone.")
@@ -61,7 +61,11 @@ def portable(workspace: Workspace, relaxed: bool) -> Portable:
         accuracies = [simulator.accuracy(x, owners, hurried=False) for x in (tolerance, COARSER * tolerance)]
         fine, coarse = variables("fine", len(owners)), variables("coarse", len(owners))
         rows = fine, coarse, accuracies[0].floors.tolist(), most_differences(len(states), len(owners)).tolist()
-        errors = [allowance(a, b, floor, tolerance, most) for a, b, floor, most in zip(*rows, strict=True)]
+        erratic = ERRATIC * tolerance * (multistep or model.phases.kinked)
+        errors = [
+            allowance(a, b, floor, tolerance, most) + erratic * (abs(a) + floor)
+            for a, b, floor, most in zip(*rows, strict=True)
+        ]
         radii = [0.5 * (high - low) for low, high in zip(*arguments[:2], strict=True)][:directions]
         given |= dict(zip(model.states, _states(len(states), fine, errors, radii, relaxed), strict=True))
         inputs += [*fine, *coarse]

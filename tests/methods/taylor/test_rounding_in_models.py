@@ -14,11 +14,12 @@ import pytest
 from hard_angles import HARD_ANGLES
 from rationals import at_corners, exact
 
+from odebound.engines.interface import no_later_than
 from odebound.engines.native.program import Program
 from odebound.engines.native.routine import Index, Indices, Input, Output, Table
 from odebound.graph.node import as_node, variables
 from odebound.methods.taylor.factors import Factor
-from odebound.methods.taylor.flow import _no_later_than, extension
+from odebound.methods.taylor.flow import extension
 from odebound.methods.taylor.memory import Memory, Model
 from odebound.methods.taylor.observing import _below
 from odebound.methods.taylor.ranges import write_lowest
@@ -170,7 +171,7 @@ def test_a_remainder_from_an_interval(draw):
 
 def test_the_time_reached_is_not_rounded_up(draw):
     elapsed = abs(draw())
-    assert np.all(_no_later_than(1e9, elapsed) <= 10**9 + exact(elapsed))
+    assert np.all(no_later_than(1e9, elapsed) <= 10**9 + exact(elapsed))
 
 
 @pytest.mark.parametrize("name", ["exp", "cos", "acos", "cosh"])
