@@ -124,3 +124,14 @@ def test_a_search_loses_no_box_when_its_deadline_expires(tmp_path):
 def test_a_negative_limit_is_refused(verb):
     with pytest.raises(ob.InputError, match="time_limit"):
         verb(ob.Function(lambda p: p[0], [(0, 1)]), time_limit=-1)
+
+
+def test_a_search_without_a_bound_keeps_its_best_point_when_the_deadline_expires():
+    def expire(moment):
+        deadline.current().interrupted = True
+        deadline.current().expire()
+
+    model = ob.Function(lambda p: 1 / (p[0] ** 2 - 2 * p[0] * p[1] + p[1] ** 2 + 1e-3), [(-2, 2), (-2, 2)])
+    found = ob.minimize(model, "natural", progress=expire)
+    assert (found.status, found.bound, found.nodes) == ("limit", -math.inf, 1)
+    assert found.fun == pytest.approx(1 / 16.001)

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -74,8 +74,9 @@ class Running:
             finally:
                 if file and search.whole:
                     file.save(search)
-        if reason and search.hopeless is not None:
-            reason = f"{reason} {domain_note_near(job.problem, search.hopeless, job.verb)}"
-        elif reason and search.bound == -math.inf:
-            reason = f"{reason} {domain_note(job.problem, verb=job.verb)}"
+        with suppress(deadline.Expired):  # a note is not worth losing the result for
+            if reason and search.hopeless is not None:
+                reason = f"{reason} {domain_note_near(job.problem, search.hopeless, job.verb)}"
+            elif reason and search.bound == -math.inf:
+                reason = f"{reason} {domain_note(job.problem, verb=job.verb)}"
         return search, reason, " ".join(filter(None, [*notes, file.failure if file else ""]))
