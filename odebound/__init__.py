@@ -21,6 +21,7 @@ from odebound.methods.semi_infinite.method import Paving
 from odebound.methods.taylor.method import TaylorModel
 from odebound.models.adapters import from_casadi, from_odeint, from_scipy, from_sympy
 from odebound.models.data import Data
+from odebound.models.events import Event
 from odebound.models.function import Function
 from odebound.models.implicit import Implicit
 from odebound.models.ode import ODE
@@ -41,6 +42,7 @@ __all__ = [
     "Data",
     "Disturbance",
     "DomainError",
+    "Event",
     "Function",
     "Harrison",
     "Implicit",

@@ -7,6 +7,7 @@ class Custom:
     """Stands in a node in place of an operation's name. Engines never see one, only its `value` as a graph."""
 
     name: str
+    total = False  # whether it is defined for all operands
     entry: Any  # an `Elementary`, for its domain, if it has one operand
 
     def value(self, *operands: Any) -> Any:

@@ -1,6 +1,6 @@
 """Derivatives as graphs, by the reverse mode.
 
-At a kink they go through `sign`, whose interval extension spans the generalized gradient.
+At a kink they go through `sign`, whose interval extension spans the generalized gradient. They do not see a jump.
 """
 
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from odebound.graph.evaluate import dependents, ordered
 from odebound.graph.node import Node, as_node
 from odebound.graph.scalar import select
 
-_STEPWISE = ("select", "floor")  # in their first operand; only the rules of other arithmetics use them
+_STEPWISE = ("select", "floor")  # in their first operand
 
 
 def _partial(node: Node, index: int) -> Any:

@@ -60,6 +60,8 @@ def _degree(node: Node, degrees: list[float]) -> float:
     match node.operation:
         case "add" | "subtract" | "negative":
             return max(degrees)
+        case "select":
+            return max(degrees[1:])
         case "multiply":
             return sum(degrees)
         case "divide" if not degrees[1]:
@@ -77,6 +79,8 @@ def _of_operation(node: Node) -> Iterator[Monitor]:
             low, high = operation.entry.domain
             if high - low < math.inf:
                 yield Monitor(a, (high - low) / _PARTS_OF_DOMAIN, 0.0)
+        case "select" | "floor" | "less" | "less_equal" | "and" | "or" | "not":
+            pass  # a jump is located as a crossing
         case "abs":
             yield Monitor(a)
         case "min" | "max":

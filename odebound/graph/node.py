@@ -67,18 +67,25 @@ class Node(Number):
     def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
         return array_function(func, args, kwargs)
 
-    # A comparison states a constraint, and fails under `if`. Sets and dictionaries go by identity.
+    # A comparison states a condition. Sets and dictionaries go by identity.
+    def __lt__(self, other: Any) -> Any:
+        return _compared(self, "<", other)
+
     def __le__(self, other: Any) -> Any:
-        return _compared(self - other, False)
+        return _compared(self, "<=", other)
+
+    def __gt__(self, other: Any) -> Any:
+        return _compared(self, ">", other)
 
     def __ge__(self, other: Any) -> Any:
-        return _compared(other - self, False)
+        return _compared(self, ">=", other)
 
     def __eq__(self, other: Any) -> Any:
-        return _compared(self - other, True)
+        return _compared(self, "==", other)
 
-    __lt__, __gt__ = __le__, __ge__
-    __ne__ = Number._refuse_comparison
+    def __ne__(self, other: Any) -> Any:
+        return _compared(self, "!=", other)
+
     __hash__ = object.__hash__
 
     def __copy__(self) -> "Node":
@@ -97,12 +104,14 @@ class Node(Number):
         return f"<traced {self.name or (self.operation if self.value is None else self.value)}>"
 
 
-def _compared(residual: Any, equality: bool) -> Any:
-    return Relation(residual, equality) if isinstance(residual, Number) else [Relation(x, equality) for x in residual]
+def _compared(node: Node, sign: str, other: Any) -> Any:
+    if isinstance(other, list | tuple) or (isinstance(other, np.ndarray) and other.ndim):
+        return [_compared(node, sign, entry) for entry in other]
+    return Relation.between(node, sign, as_node(other[()] if isinstance(other, np.ndarray) else other))
 
 
 def _is_total(operation: str, operands: tuple[Node, ...]) -> bool:
-    if isinstance(operation, Custom):
+    if isinstance(operation, Custom) and not operation.total:
         return False
     if operation in _PARTIAL:
         last = operands[-1].value
@@ -206,6 +215,8 @@ def _with_sign_outside(operation: str, nodes: tuple[Node, ...]) -> Node | None:
 def _simplified(operation: str, a: Node, b: Node) -> Node | None:
     if a.value is not None and operation == "negative":
         return as_node(-a.value)
+    if a.value is not None and operation == "floor":
+        return as_node(np.floor(a.value))
     if a.value is not None and b.value is not None and operation in _RATIONAL:
         return _folded(operation, a.value, b.value)
     match operation:

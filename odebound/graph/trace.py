@@ -9,8 +9,10 @@ import numpy as np
 
 from odebound.errors import TracingError
 from odebound.graph.argument_order import check_order, positional_names
-from odebound.graph.evaluate import ordered
-from odebound.graph.node import Node, as_node
+from odebound.graph.evaluate import evaluate, ordered
+from odebound.graph.node import Node, as_node, build
+from odebound.graph.scalar import less, select
+from odebound.graph.steps import is_step, settled
 
 
 def call(function: Callable[..., Any], role: str, arguments: Mapping[str, Any], advice: str = "") -> Any:
@@ -47,11 +49,17 @@ def expressions(result: Any, role: str, allowed: Sequence[Node]) -> tuple[Node, 
         raise TracingError(f"{role} returned nothing; add a return statement.")
     entries = np.ravel(np.asarray(result, dtype=object))
     nodes = tuple(as_node(x.item() if isinstance(x, np.ndarray) and x.size == 1 else x) for x in entries)
-    for node in ordered(nodes, set(allowed)):
+    for node in (order := ordered(nodes, set(allowed))):
         if node.operation == "variable":
             raise TracingError(f"{role} cannot depend on {node.name}.")
-        if node.operation == "sign":
-            raise TracingError(f"{role} uses np.sign, which jumps; use a smooth switch such as np.tanh(x / width).")
         if node.value is not None and not math.isfinite(node.value):
             raise TracingError(f"{role} holds the constant {node.value}; every number must be finite.")
-    return nodes
+    if any(node.operation == "sign" for node in order):  # in the graph, `sign` is the slope of a kink
+        nodes = tuple(evaluate(nodes, {node: node for node in allowed}, as_node, _without_sign))
+    return tuple(settled(nodes, {})) if any(map(is_step, order)) else nodes
+
+
+def _without_sign(operation: str, *operands: Node) -> Node:
+    if operation != "sign":
+        return build(operation, *operands)
+    return as_node(select(less(0.0, operands[0]), 1.0, select(less(operands[0], 0.0), -1.0, 0.0)))

@@ -11,7 +11,9 @@ from odebound.errors import InputError, suggest
 from odebound.graph.evaluate import dependents, ordered
 from odebound.graph.node import Node, as_node, variable
 from odebound.graph.number import Vector
+from odebound.graph.steps import has_steps
 from odebound.graph.trace import call, expressions
+from odebound.models.conditions import Conditions
 from odebound.models.quantities import (
     Control,
     Disturbance,
@@ -31,6 +33,7 @@ class Model:
     """The base of `ODE` and `Function`."""
 
     kind: ClassVar[str]  # for messages
+    may_jump: ClassVar[bool] = False
     names: tuple[str, ...] = ()  # of the states
     states: tuple[Node, ...] = ()
     ranges: tuple[tuple[float, float], ...] = ()  # that the states are known to stay in
@@ -105,12 +108,19 @@ class Model:
         return self.checked(call(function, role, arguments), role)
 
     def checked(self, result: Any, role: str) -> tuple[Node, ...]:
-        return expressions(result, role, self.symbols)
+        nodes = expressions(result, role, self.symbols)
+        if not self.may_jump and has_steps(nodes):
+            raise InputError(f"{role} jumps, and {self.kind} must be continuous; write it with min, max and abs.")
+        return nodes
 
     @property
     def symbols(self) -> tuple[Node, ...]:
         """Every node that an expression of this model may use."""
         return (*self.variable_nodes, *self.states, *(signal.node for signal in (*self.controls, *self.disturbances)))
+
+    @property
+    def conditions(self) -> Conditions:
+        return Conditions(None, ())
 
     @property
     def expressions(self) -> tuple[Node, ...]:

@@ -12,8 +12,11 @@ from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.arithmetic.smoothness import substituted
 from odebound.errors import InputError
 from odebound.graph.node import Node, as_node, variable
+from odebound.graph.steps import has_steps, settled, time_variable
 from odebound.graph.trace import call, expressions
+from odebound.models.conditions import Conditions
 from odebound.models.constraints import constraints
+from odebound.models.events import Event, traced_event
 from odebound.models.model import Model
 from odebound.models.phases import Phases
 from odebound.models.quantities import Role, Uncertain, as_number, as_range, is_range, named_entries
@@ -27,10 +30,11 @@ class ODE(Model):
     `p` is a list, or a dictionary by name, of numbers, `(low, high)` pairs, `Control`, `Uncertain` and
     `Disturbance`. `x0` holds numbers and pairs in the same way, or is a function of `p`. `ranges` holds a pair
     for each state that is known beforehand to stay inside it. `invariants(x, p)` returns comparisons that all
-    solutions keep.
+    solutions keep. `events` is a list of `Event`. `outputs(t, x, p)` returns a dictionary of further quantities
+    to report beside the states.
     """
 
-    kind = "an ODE"
+    kind, may_jump = "an ODE", True
 
     @in_standard_arithmetic
     def __init__(
@@ -42,6 +46,8 @@ class ODE(Model):
         *,
         ranges: Any = None,
         invariants: Callable[..., Any] | None = None,
+        events: Sequence[Event] | Event = (),
+        outputs: Callable[..., Any] | None = None,
     ):
         super().__init__(p)
         if t_span is None:
@@ -49,7 +55,7 @@ class ODE(Model):
         self.span = as_range(t_span, "the time span")
         if self.span[0] == self.span[1]:
             raise InputError("the time span is empty; let it end after it starts.")
-        self.time = variable("t")
+        self.time = time_variable()
 
         starts = named_entries(call(x0, "x0", {"p": self.p}) if callable(x0) else x0, "x")
         if not starts:
@@ -65,8 +71,22 @@ class ODE(Model):
         self.rates = self.checked(self.in_order(result, "rate"), "rate")
         if len(self.rates) != len(self.states):
             raise InputError(f"rate returns {len(self.rates)} values for {len(self.states)} states; return one each.")
+        listed: Sequence[Any] = events if isinstance(events, list | tuple) else [events]
+        self.events = tuple(traced_event(x, f"events[{k}]", self, self.time, self.span) for k, x in enumerate(listed))
+        self.outputs = {} if outputs is None else self._outputs(outputs)
+        _ = self.phases  # refuses events that cannot be scheduled
         stated = [] if invariants is None else call(invariants, "invariants", {"x": self.x, "p": self.p})
         self.invariants = tuple(constraints(self, stated, "invariants"))
+        if has_steps([entry.residual for entry in self.invariants]):
+            raise InputError("an invariant must be continuous; write it without choices and tables.")
+
+    def _outputs(self, function: Callable[..., Any]) -> dict[str, Node]:
+        stated = call(function, "outputs", {"t": self.time, "x": self.x, "p": self.p})
+        found = {name: self.checked(entry, "outputs") for name, entry in named_entries(stated, "output").items()}
+        for name, nodes in found.items():
+            if name in (*self.names, "t", "objective", "integral") or len(nodes) != 1:
+                raise InputError(f"the output {name!r} needs one value, and a name that no state or result has.")
+        return {name: nodes[0] for name, nodes in found.items()}
 
     def _start(self, name: str, entry: Any) -> Node:
         what = f"the initial value of {name}"
@@ -97,7 +117,12 @@ class ODE(Model):
 
     @property
     def expressions(self) -> tuple[Node, ...]:
-        return (*self.initial, *self.rates)
+        return (*self.initial, *self.rates, *(node for event in self.events for node in event.graphs))
+
+    @property
+    def conditions(self) -> Conditions:
+        crossings, changed = self.phases.crossings, {index for event in self.events for index in event.values}
+        return Conditions(self.time, [crossings.states[index] for index in crossings.modes if index in changed])
 
     def at_end(self, nodes: Sequence[Node]) -> list[Node]:
         return self.at_time(nodes, self.span[1], self.states)
@@ -105,7 +130,8 @@ class ODE(Model):
     def at_time(self, nodes: Sequence[Node], time: float, states: Sequence[Node]) -> list[Node]:
         """Expressions at one time, with other nodes for the states."""
         given = self.phases.held_at(float(time), {node: node for node in self.variable_nodes})
-        return substituted(nodes, given | {self.time: as_node(time)} | dict(zip(self.states, states, strict=True)))
+        given |= {self.time: time} | dict(zip(self.states, states, strict=True))
+        return settled(self.phases.with_known_modes(nodes), given)
 
     def with_integral(self, rate: Node) -> "ODE":
         """The same model with one more state, which starts at zero."""
@@ -142,7 +168,7 @@ class ODE(Model):
 
     @cached_property
     def phases(self) -> Phases:
-        return Phases(self, self.time, self.span, self.rates)
+        return Phases(self, self.time, self.span, self.initial, self.rates, self.events)
 
     def __repr__(self) -> str:
         return f"ODE(states={list(self.names)}, variables={list(self.variable_names)}, t_span={self.span})"

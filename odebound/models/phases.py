@@ -1,11 +1,11 @@
 """An ODE as integrators and methods see it: phases on which the rate is smooth, and what lies between them.
 
-A phase ends at a guard. A timed guard is a time that is known beforehand, as where a control goes on to its next
-stage. Any other guard is a function of the time and the states that crosses zero, as the operand of `abs` does. The
-states are continuous across both. What a timed guard resets is the held values: each control takes its next variable.
+A phase ends at a guard. A timed guard is a time that is known beforehand: a control goes on to its next stage, a table
+to its next level, or a `Jump` gives states new values. A kink is a function of the time and the states that crosses
+zero, as the operand of `abs` does. All other guards are `crossings`.
 
-One graph gives the rates of all phases, so that code is compiled once however many there are. A `clock`, which is any
-time of a phase before its end, selects the held values.
+One graph gives the rates of all phases, so that code is compiled once however many there are. It reads held values:
+controls, levels, and flags, which are conditions. A `clock`, which is any time of a phase before its end, selects them.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -23,14 +23,29 @@ from odebound.graph.kernel import System, as_nodes
 from odebound.graph.monitors import Monitor, monitors
 from odebound.graph.node import Node, as_node
 from odebound.graph.scalar import Condition, Scalar, both, less, negation, select
+from odebound.graph.steps import settled
+from odebound.models.events import TracedEvent
 from odebound.models.model import Model
+from odebound.models.schedule import Schedule
 
 _LATE = 0.25  # a span shorter than this part of its start is counted from that start, and the subtraction is exact
 
 
 class Phases:
-    def __init__(self, model: Model, time: Node, span: tuple[float, float], rates: tuple[Node, ...]):
-        self._model, self._time, self.rates = model, time, rates
+    def __init__(
+        self,
+        model: Model,
+        time: Node,
+        span: tuple[float, float],
+        initial: Sequence[Node],
+        rates: Sequence[Node],
+        events: Sequence[TracedEvent],
+    ):
+        self._model, self._time = model, time
+        schedule = Schedule(model, time, span, initial, rates, events)
+        self.rates = schedule.rates[: len(model.states)]  # with crossings, these choose literally
+        self.jumps, self.crossings, self._known_modes = schedule.jumps, schedule.crossings, schedule.known_modes
+        self.tables, self.flags = schedule.timetable.tables, schedule.timetable.flags  # by the symbol that they hold
         start, end = map(Fraction, span)
         self.origin = span[0] if end - start < _LATE * abs(start) else 0.0  # what integrators count time from
         self.held = tuple(control.node for control in model.controls)
@@ -39,7 +54,12 @@ class Phases:
             count: [float(start + Fraction(k, count) * (end - start)) for k in range(count)]
             for count in {1} | {len(control.stages) for control in model.controls}
         }
-        self.starts: Array = np.unique(np.concatenate([*self._switches.values()]))  # the start, and the timed guards
+        known = [*self._switches.values(), *(x.edges for x in self.tables.values()), *(x.times for x in self.jumps)]
+        self.starts: Array = np.unique(np.concatenate(known))  # the start, and the timed guards
+
+    def with_known_modes(self, nodes: Sequence[Node]) -> list[Node]:
+        """The expressions, with a table for each mode that is a function of the time."""
+        return settled(nodes, self._known_modes) if self._known_modes else list(nodes)
 
     @cached_property
     def monitors(self) -> dict[Node, list[Monitor]]:
@@ -73,13 +93,17 @@ class Phases:
 
     def held_at(self, clock: Scalar, values: Mapping[Node, Any]) -> dict[Node, Any]:
         """The held values in the phase of a clock, from values of the variables in any arithmetic."""
-        found = {}
+        found = self.tabled_at(clock)
         for control in self._model.controls:
             value = values[control.stages[0]]
             for stage, start in zip(control.stages[1:], self._switches[len(control.stages)][1:], strict=True):
                 value = select(less(clock, start), value, values[stage])
             found[control.node] = value
         return found
+
+    def tabled_at(self, clock: Scalar) -> dict[Node, Any]:
+        """The levels, as plain scalars, and the flags, as conditions."""
+        return {x: less(0.5, table(clock)) if x in self.flags else table(clock) for x, table in self.tables.items()}
 
     def sources(self, clock: Scalar) -> dict[Node, dict[Node, Condition]]:
         """For each held value, the variables that it takes in turn, each with whether it does so at the clock."""
@@ -102,6 +126,7 @@ class Phases:
         model = self._model
         values = dict(zip(model.variable_nodes, box, strict=True)) | dict(zip(model.states, states, strict=False))
         values |= self.held_at(clock, values) if held is None else held
+        values |= {x: found if x in self.flags else lift(found) for x, found in self.tabled_at(clock).items()}
         values |= {signal.node: lift(Interval(signal.low, signal.high)) for signal in model.disturbances}
         return values | {self._time: lift(time)}
 

@@ -8,6 +8,7 @@ from odebound.engines.interface import Array
 from odebound.graph.derivatives import gradient
 from odebound.methods.ranges.domain_notes import ranges_of
 from odebound.methods.workspace import Workspace
+from odebound.models.conditions import without_verdicts
 from odebound.models.constraints import Constraint
 from odebound.models.equalities import Scale
 from odebound.models.ode import ODE
@@ -23,6 +24,7 @@ _NEAR_ZERO = 1e-3  # the part of its range below which a variable counts as no s
 
 
 def _typical(simulator: Simulator, constraints: list[Constraint]) -> Array:
+    constraints = [replace(entry, residual=without_verdicts(entry.residual)) for entry in constraints]
     points, times = spread_points(*simulator.box, _SAMPLES), dense_times(simulator, constraints, _SAMPLES)
     sizes = np.median(abs(finite(residuals(simulator, constraints, points, times, _TOLERANCE))).max(axis=1), axis=1)
     return np.asarray(2.0 ** np.floor(np.log2(np.where(sizes > 0, sizes, 1.0))))
@@ -52,7 +54,7 @@ class Scales:
         self._terms = []
         for entry in constraints:
             terms = (abs(slope * x) for slope, x in zip(gradient(entry.residual, states), states, strict=True))
-            self._terms.append(replace(entry, residual=sum(terms, abs(entry.residual))))
+            self._terms.append(replace(entry, residual=sum(terms, abs(without_verdicts(entry.residual)))))
 
     def at(self, point: Array) -> Array:
         """No more than the typical ones, nor much more than the terms that make up each residual at a point."""

@@ -1,0 +1,125 @@
+"""Operations whose value jumps: comparisons, `floor`, and tables that are read by a value."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+from weakref import WeakSet, WeakValueDictionary
+
+import numpy as np
+
+from odebound.graph.custom import Custom
+from odebound.graph.elementary import Elementary, Shape
+from odebound.graph.evaluate import evaluate, ordered
+from odebound.graph.node import Node, as_node, build, variable
+from odebound.graph.number import operate
+from odebound.graph.scalar import Scalar, less, select
+
+COMPARISONS = ("less", "less_equal")
+_times: "WeakSet[Node]" = WeakSet()
+_staircases: "WeakValueDictionary[tuple[bytes, bytes], Staircase]" = WeakValueDictionary()
+
+
+class Staircase(Custom):
+    """`levels[k]`, where k of the increasing `edges` are at most the operand. Make one with `Staircase.of`."""
+
+    name, total = "a table", True
+    entry = Elementary(name, np.sign, np.zeros_like, Shape.CONVEX)  # only its domain is read
+
+    def __init__(self, edges: Any, levels: Any):
+        self.edges, self.levels = edges, levels
+
+    @classmethod
+    def of(cls, edges: Any, levels: Any) -> "Staircase":
+        """Edges without a jump are left out, and equal tables are one object."""
+        edges, levels = np.asarray(edges, float), np.asarray(levels, float) + 0.0
+        jumps = levels[1:] != levels[:-1]
+        edges, levels = edges[jumps], levels[np.append(True, jumps)]
+        return _staircases.setdefault((edges.tobytes(), levels.tobytes()), cls(edges, levels))
+
+    def __call__(self, x: Any) -> Any:
+        if isinstance(x, Node) and (x.value is not None or not len(self.edges)):
+            return as_node(self.value(x.value or 0.0))
+        return operate(self, x)
+
+    def value(self, *operands: Any) -> Any:
+        (x,) = operands
+        if isinstance(x, Node):
+            return self._searched(x, 0, len(self.edges))
+        return np.where(np.isnan(x), np.nan, self.levels[np.searchsorted(self.edges, x, "right")])[()]
+
+    def _searched(self, x: Node, first: int, last: int) -> Scalar:
+        if first == last:
+            return float(self.levels[first])
+        middle = (first + last) // 2
+        below, above = self._searched(x, first, middle), self._searched(x, middle + 1, last)
+        return select(less(x, float(self.edges[middle])), below, above)
+
+    def partial(self, index: int, *operands: Any) -> Any:
+        return 0.0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Staircase.of, (self.edges, self.levels)
+
+
+def time_variable() -> Node:
+    """A variable that stands for the time, so that tracing can tell a known signal from a function of a state."""
+    _times.add(node := variable("t"))
+    return node
+
+
+def is_timed(node: Node) -> bool:
+    """Whether a node depends on nothing but the time."""
+    return all(part in _times for part in ordered([node]) if part.operation == "variable")
+
+
+def interpolated(x: Node, knots: Any, values: Any) -> Node:
+    """Straight lines between the points, and the end values beyond them. Its size does not grow with their number."""
+    knots, values = np.asarray(knots, float), np.asarray(values, float)
+    first, last = (Staircase.of(knots, np.append(values[0], y))(x) for y in (values, np.append(values[1:], values[-1])))
+    start = Staircase.of(knots, np.concatenate([[0.0], knots[:-1], [0.0]]))(x)
+    end = Staircase.of(knots, np.concatenate([[1.0], knots[1:], [1.0]]))(x)
+    line: Node = first + (last - first) / (end - start) * (x - start)
+    return line
+
+
+def is_step(node: Node) -> bool:
+    """Whether a node's own operation jumps with its operands."""
+    return node.operation in (*COMPARISONS, "floor") or isinstance(node.operation, Staircase)
+
+
+def has_steps(nodes: Sequence[Node]) -> bool:
+    return any(map(is_step, ordered(nodes)))
+
+
+def settled(nodes: Sequence[Node], values: Mapping[Node, Any]) -> list[Node]:
+    """The expressions with some nodes replaced. A step whose operands become constant is decided in doubles.
+
+    A branch that is not chosen is not visited, so the work follows the size of the result.
+    """
+    found = {node: as_node(value) for node, value in values.items()}
+    varying: dict[Node, bool] = {}
+    stack = list(nodes)
+    while stack:
+        node = stack[-1]
+        needed = node.operands
+        if node.operation == "select" and node not in found:
+            choice = found[needed[0]].value if needed[0] in found else None
+            needed = (
+                needed[:1] if needed[0] not in found else needed if choice is None else (needed[1 if choice else 2],)
+            )
+        if node not in found and (missing := [operand for operand in needed if operand not in found]):
+            stack += missing
+            continue
+        stack.pop()
+        if node in found:
+            continue
+        if len(needed) < len(node.operands):
+            found[node] = found[needed[0]]
+            continue
+        new = build(node.operation, *(found[operand] for operand in needed)) if needed else node
+        if is_step(new):
+            for part in ordered([new], varying):
+                varying[part] = part.operation == "variable" or any(varying[operand] for operand in part.operands)
+            if not varying[new] and np.isfinite(value := float(evaluate([new], {})[0])):
+                new = as_node(value)
+        found[node] = new
+    return [found[node] for node in nodes]
