@@ -9,8 +9,9 @@ from rationals import exact
 
 from odebound.engines import engine_named
 from odebound.engines.native.routine import Output
-from odebound.methods.taylor.flow import Effort, Flow
+from odebound.methods.taylor.flow import TimedFlow
 from odebound.methods.taylor.frame import PARAMETERS, Plan
+from odebound.methods.taylor.integrator import Effort
 from odebound.methods.taylor.observing import Observer
 from odebound.methods.taylor.remainders import REMAINDER
 from odebound.methods.taylor.stepping import integrator
@@ -95,13 +96,13 @@ def _probed_integrator():
 def last_step(problem, active, lower, upper, times):
     """What the probes saw, by name, as fractions [entry, box]. One step must lead from each time to the next."""
     (entry, names), outputs = _probed_integrator(), []
-    flow = Flow(Workspace(problem, engine_named("native"), 1e-10), active, 2, ORDERS, (), problem.always)
+    flow = TimedFlow(Workspace(problem, engine_named("native"), 1e-10), active, 2, ORDERS, (), problem.always)
 
     def run(*arguments, **options):
         outputs[:] = entry(*arguments, _ROOM * len(names), **options)
         return outputs[:-1]
 
-    flow._entry = run
+    flow.integrator._entry = run
     solved = flow(lower, upper, times, Effort(tolerance=1e300, ceiling=np.inf, level=np.inf))
     if np.any(solved.reached != times[-1]) or np.any(solved.steps != len(times) - 1):
         raise RuntimeError(f"the boxes reached {solved.reached} in {solved.steps} steps")

@@ -7,7 +7,8 @@ import numpy as np
 from exact_solutions import assert_inside, exact, workspace_of
 
 import odebound as ob
-from odebound.methods.taylor.flow import Effort, Flow, scaled_box
+from odebound.methods.taylor.flow import TimedFlow, scaled_box
+from odebound.methods.taylor.integrator import Effort
 
 TIGHT, LOOSE = Effort(1e-12), Effort(1e-3, share=10.0)
 START = np.array([0.0])
@@ -21,7 +22,7 @@ def models_of(functions, box, degree, active=None):
     """The flow whose outputs are functions of the box, and those outputs."""
     model = at_rest(box)
     outputs = model.traced(lambda p: [f(p) for f in functions], "outputs", p=model.p)
-    flow = Flow(workspace_of(model), model.wide if active is None else active, degree, 2, outputs)
+    flow = TimedFlow(workspace_of(model), model.wide if active is None else active, degree, 2, outputs)
     return flow, flow(*model.box, START, TIGHT, keep_models=True)
 
 

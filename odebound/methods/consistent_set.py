@@ -15,7 +15,7 @@ from odebound.methods.method import RIGOROUS, Enclosing, Extent, Report
 from odebound.methods.taylor.costs.bounder import narrowed
 from odebound.methods.taylor.costs.lagrangian import lowered, planes
 from odebound.methods.taylor.costs.least_squares import residual_models
-from odebound.methods.taylor.flow import Effort
+from odebound.methods.taylor.integrator import Effort
 from odebound.methods.taylor.method import TaylorModel
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE

@@ -11,7 +11,8 @@ from odebound.errors import UnsupportedError
 from odebound.methods.bounder import Margins, Request
 from odebound.methods.boxes import Boxes
 from odebound.methods.method import RIGOROUS, TOLERANCE, weakest
-from odebound.methods.taylor.flow import Effort, Flow
+from odebound.methods.taylor.flow import Flow
+from odebound.methods.taylor.integrator import Effort
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint
 from odebound.search.descent import FEASIBILITY

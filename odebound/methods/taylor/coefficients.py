@@ -32,12 +32,13 @@ class _Expansion:
         self.result, self.visits = record.out.row(order), visits  # zero on the very first
 
     def write(self) -> None:
-        compared = Operation.KINK, Operation.STEP
-        for kind in sorted(set(Operation) - set(compared)):
+        for kind in tuple(Operation)[: Operation.KINK]:
             with self.record.when(kind):
                 getattr(self, f"_{kind.name.lower()}")()
-        with self.record.when(*compared):
+        with self.record.when(Operation.KINK, Operation.STEP):
             self.record.hand_to(Header.EXPAND_KINK, self.order)
+        with self.record.when(Operation.CHOICE, Operation.FLOOR):
+            self.record.hand_to(Header.EXPAND_CHOICE, self.order)
 
     def _linear(self) -> None:
         result, routine = self.result, self.routine

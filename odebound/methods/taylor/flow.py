@@ -1,62 +1,26 @@
 """Validated solutions of an ODE on batches of boxes."""
 
-import ctypes
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cache
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from odebound import deadline
 from odebound.arithmetic.interval import EPSILON
 from odebound.engines.interface import Array, no_later_than
-from odebound.engines.native.machine import MachineCode
-from odebound.engines.native.program import Program
-from odebound.graph.evaluate import ordered
+from odebound.graph.evaluate import evaluate
 from odebound.graph.node import Node
-from odebound.methods.taylor.extremes import write_extremes
-from odebound.methods.taylor.kinks import write_blame, write_expand_kink, write_locate, write_truncate_kink
-from odebound.methods.taylor.narrowing import write_narrow
-from odebound.methods.taylor.remainders import write_measure
-from odebound.methods.taylor.ring import Ring, ring
-from odebound.methods.taylor.slopes import slopes
-from odebound.methods.taylor.stepping import EARLY_STEPS, integrator
-from odebound.methods.taylor.tape import TINIEST, TINY, Header, Tape
+from odebound.graph.steps import has_steps
+from odebound.methods.taylor.integrator import Agenda, Effort, Equations, Inputs, Integrator, Precision
+from odebound.methods.taylor.ring import ring
+from odebound.methods.taylor.stepping import EARLY_STEPS
+from odebound.methods.taylor.tape import TINIEST, TINY
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint, spans
+from odebound.models.known_times import Timetable, read_at_times
 
-_TURN = 0.1  # a disturbance is overestimated by about the step times the Jacobian; keep that this small
 _ORDINARY = 1e20  # products of several sizes within this factor of one stay far above TINY
-
 _FUTILE_STEPS = 1e3  # for a model too stiff to arrive: enough to answer for its first moments
-
-
-@cache
-def extension() -> MachineCode:
-    """The routines of `tape.EXTENSION`, for kinks and functions. A model without those never waits for them."""
-    program = Program()
-    extremes = write_extremes(program)
-    write_expand_kink(program)
-    write_truncate_kink(program, write_measure(program), extremes)
-    write_locate(program)
-    write_blame(program)
-    write_narrow(program, extremes)
-    return program.compile()
-
-
-@dataclass(frozen=True)
-class Effort:
-    """What is asked of a solve. None of it bears on validity. The integrator reads the fields in this order."""
-
-    tolerance: float
-    share: float = 0.1  # the error from time, as a part of the error that the box's width brings anyway
-    steps: float = 1e6
-    ceiling: float = 10.0  # a box is given up when a remainder is this many times its state's size
-    cutoff: float = math.inf  # or when its weighted squared distance from the targets has passed this
-    level: float = 0.0  # what constraints are watched for
-    give_up: int = 0  # or when a constraint's upper (1) or lower (2) bound has passed the level
 
 
 class Solved(NamedTuple):
@@ -74,10 +38,7 @@ class Solved(NamedTuple):
     reached: Array
     steps: Array
     exhausted: Array  # whether it ran out of steps
-
-
-def _address(name: str) -> int:
-    return extension().address(name)
+    causes: Array  # why it was given up, if a crossing is to blame, and else None
 
 
 def scaled_box(lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -89,6 +50,8 @@ def scaled_box(lower: Array, upper: Array) -> tuple[Array, Array]:
 class Flow:
     """The `active` variables are those of the polynomials; any other range goes into the remainders."""
 
+    work: float  # about how many operations one step of one box takes
+
     def __init__(
         self,
         workspace: Workspace,
@@ -99,50 +62,31 @@ class Flow:
         watched: Sequence[Constraint] = (),
     ):
         self.model = model = workspace.ode
-        phases = model.phases
-        self.active, self.ring, self._watched = list(active), ring(len(active), degree), watched
-        self._entry, self._output_count = integrator(workspace.native.threads), len(outputs)
-        residuals = [constraint.residual for constraint in watched]
-        used = set(ordered([*model.expressions, *outputs, *residuals]))
-        parameters = (*model.variable_nodes, *(signal.node for signal in model.disturbances))
-        self._place = {node: index for index, node in enumerate(parameters)}
-        self._steady = [node for node in (*parameters, *phases.held) if node in used]
-        entries, self._origin = slopes(phases.rates, model.states, model.symbols), phases.origin
-        main, jacobian = (
-            Tape(x, orders, self._steady, (model.time, *model.states), self._origin) for x in (self.ring, ring(0, 0))
-        )
-        for section in (model.initial, phases.rates, outputs, residuals):
-            main.section(section)
-        jacobian.section(entries.values())
-        sizes = np.append(workspace.simulator.peaks, np.abs(model.box).max(axis=0))
+        self.active, self.ring, self.watched = list(active), ring(len(active), degree), watched
+        self.simulator = simulator = workspace.simulator
+        sizes = np.append(simulator.peaks, np.abs(model.box).max(axis=0))
         tiny = TINY if np.all((sizes == 0) | ((sizes > 1 / _ORDINARY) & (sizes < _ORDINARY))) else TINIEST
-        *self._main, sections = main.finished(tiny, _address)
-        *self._jacobian, (jacobian_section,) = jacobian.finished(tiny, _address)
-        self._code = main.ring.code, jacobian.ring.code  # the tapes hold their bare addresses
-        self._plan = len(entries), *sections, jacobian_section
-        self._pattern = np.array(list(entries), np.int64)
-        self._monomials = np.zeros(len(parameters), np.int64)
-        self._monomials[self.active] = 1 + np.arange(len(self.active))
-        self._scales = np.column_stack([workspace.simulator.peaks, workspace.simulator.floors])
-        self._bernstein = np.array(
-            [[math.comb(i, j) / math.comb(orders - 1, j) for j in range(orders)] for i in range(orders)]
-        )
-        self._simulator = workspace.simulator
-        self._schedules: dict[bytes, tuple[Array, ...]] = {}
-        self.work = _work(self.ring, orders, main.products, len(entries), len(model.states), main.memory)
+        self.precision = Precision(self.ring, orders, tiny, workspace.native.threads)
+        # An output is read at single times, and a constraint on the stretches between them.
+        self.outputs, self.residuals = list(outputs), [constraint.residual for constraint in watched]
+        timetable, self.readings = Timetable(model.time, model.span), dict[Node, Node]()
+        if has_steps([*self.outputs, *self.residuals]):
+            self.outputs, self.readings = read_at_times(self._with_modes(self.outputs), model.time)
+            self.residuals = timetable.held(self._with_modes(self.residuals))
+        self.tables = model.phases.tables | timetable.tables
+        self.guards = np.concatenate([spans(watched).ravel(), *(table.edges for table in timetable.tables.values())])
+        ranged = (*model.variable_nodes, *(signal.node for signal in model.disturbances))
+        self.places = {node: index for index, node in enumerate(ranged)}  # a row of zeros follows them
+        self.monomials = np.zeros(len(ranged) + 1, np.int64)
+        self.monomials[self.active] = 1 + np.arange(len(self.active))
+        self.scales = np.column_stack([simulator.peaks, simulator.floors])
+        self._prepare()
 
-    def _schedule(self, times: Array) -> tuple[Array, ...]:
-        """The tables that say what happens at each point of the mesh."""
-        phases, windows = self.model.phases, spans(self._watched)
-        mesh = phases.mesh(times, windows.ravel()).times
-        places = self._place | phases.held_at(mesh, self._place)
-        sources = np.empty((len(mesh), len(self._steady)), np.int64)
-        for column, node in enumerate(self._steady):
-            sources[:, column] = places[node]
-        fresh, rows = np.append(True, np.diff(sources, axis=0).any(axis=1)), np.full(len(mesh), -1)
-        rows[np.searchsorted(mesh, times)] = np.arange(len(times))
-        watched = (windows[:, 0] <= mesh[:, None]) & (mesh[:, None] < windows[:, 1])
-        return sources, np.column_stack([fresh, rows]), watched, mesh
+    def _with_modes(self, nodes: Sequence[Node]) -> list[Node]:
+        return self.model.phases.with_known_modes(nodes)
+
+    def _prepare(self) -> None:
+        raise NotImplementedError
 
     def __call__(
         self,
@@ -158,42 +102,78 @@ class Flow:
 
         With `partial`, an expired deadline is not raised. Only what is found before the time `reached` then holds.
         """
-        model, count, size = self.model, lower.shape[1], self.ring.size
-        if self._simulator.least_explicit_steps(times[-1]) > effort.steps:
+        if self.simulator.least_explicit_steps(times[-1]) > effort.steps:
             effort = replace(effort, steps=min(effort.steps, _FUTILE_STEPS))
-        if (key := times.tobytes()) not in self._schedules:
-            self._schedules = dict([*self._schedules.items()][-7:]) | {key: self._schedule(times)}
-        *schedule, mesh = self._schedules[key]
-        signals = np.reshape([(x.low, x.high) for x in model.disturbances], (-1, 2, 1)).repeat(count, axis=2)
+        return self._solve(lower, upper, times, effort, keep_models, targets, partial)
+
+    def _solve(
+        self, lower: Array, upper: Array, times: Array, effort: Effort, keep: bool, targets: Array | None, partial: bool
+    ) -> Solved:
+        raise NotImplementedError
+
+    def parameters(self, lower: Array, upper: Array) -> Array:
+        """The boxes, the disturbances and a zero, as the integrator takes them."""
+        count, ends = lower.shape[1], [*((x.low, x.high) for x in self.model.disturbances), (0.0, 0.0)]
+        signals = np.reshape(ends, (-1, 2, 1)).repeat(count, axis=2)
         centre, radius = scaled_box(np.concatenate([lower, signals[:, 0]]), np.concatenate([upper, signals[:, 1]]))
-        linear = (self._monomials > 0)[:, None]
-        parameters = np.stack([centre, radius * linear, radius * ~linear], axis=1).reshape(3 * len(centre), count)
-        shape, states = (len(times), self._output_count), len(model.states)
-        plan = states, len(self._steady), len(mesh), *self._plan, keep_models
-        settings = [*vars(effort).values(), _TURN if model.disturbances else np.inf]
-        integers = self._main[0].copy()  # another thread may solve at the same time, with its own deadline
-        integers[Header.EXPIRED] = ctypes.addressof(deadline.current().expired)
-        ranges, models, path, curvature, last, (reached, steps) = self._entry(
-            *(integers, self._main[1]),
-            *self._jacobian,
-            *(plan, self._pattern, self._monomials, *schedule, mesh - self._origin, self._scales),
-            *(np.zeros((*shape, 3)) if targets is None else targets, self._bernstein, settings, parameters),
-            *(4 * math.prod(shape), keep_models * (size + 1) * math.prod(shape), 2 * len(self._watched)),
-            *(size, 2 * states, 2),
-            partial=partial,
-        )
-        reached = no_later_than(self._origin, reached)
+        linear = (self.monomials > 0)[:, None]
+        return np.stack([centre, radius * linear, radius * ~linear], axis=1).reshape(3 * len(centre), count)
+
+    def mesh(self, times: Array) -> Array:
+        return self.model.phases.mesh(times, self.guards).times
+
+    def agenda(self, steady: Sequence[Node], mesh: Array, times: Array, further: Mapping[Node, int]) -> Agenda:
+        """For observations at some times of the mesh, without jumps. `further` symbols have rows of their own."""
+        phases, windows = self.model.phases, spans(self.watched)
+        stages = {node: found for node, found in phases.held_at(mesh, self.places).items() if node not in self.tables}
+        places = self.places | stages | dict(further)
+        sources, levels = np.full((len(mesh), len(steady)), len(self.places)), np.zeros((len(mesh), len(steady)))
+        for column, node in enumerate(steady):
+            if node in places:
+                sources[:, column] = places[node]
+            elif node in self.tables:
+                levels[:, column] = self.tables[node].value(mesh)
+            else:
+                levels[:, column] = evaluate([self.readings[node]], {self.model.time: mesh})[0]
+        fresh = np.append(True, (np.diff(sources, axis=0) != 0).any(axis=1) | (levels[1:] != levels[:-1]).any(axis=1))
+        rows = np.full(len(mesh), -1)
+        rows[np.searchsorted(mesh, times)] = np.arange(len(times))
+        watched = ((windows[:, 0] <= mesh[:, None]) & (mesh[:, None] < windows[:, 1])).astype(np.int64)
+        schedule, firing = np.column_stack([fresh, rows]), np.zeros((len(mesh), 0), np.int64)
+        return Agenda(sources, levels, schedule, watched, firing, mesh - phases.origin)
+
+
+class TimedFlow(Flow):
+    """For a model that jumps at known times alone, and by continuous maps: one native call solves a batch."""
+
+    def _prepare(self) -> None:
+        model, phases = self.model, self.model.phases
+        jumps = tuple(tuple(x.values.get(k, state) for k, state in enumerate(model.states)) for x in phases.jumps)
+        read = tuple(self.outputs), tuple(self.residuals)
+        equations = Equations(model.time, model.states, phases.rates, model.initial, jumps, *read, origin=phases.origin)
+        self.integrator = Integrator(equations, self.precision)
+        self.work, self._agendas = self.integrator.work, dict[bytes, tuple[Agenda, Array]]()
+
+    def _agenda(self, times: Array) -> tuple[Agenda, Array]:
+        mesh, jumps = self.mesh(times), self.model.phases.jumps
+        firing = np.array([np.isin(mesh, jump.times) for jump in jumps], np.int64).reshape(len(jumps), len(mesh))
+        return self.agenda(self.integrator.steady, mesh, times, {})._replace(firing=firing.T.copy()), mesh
+
+    def _solve(
+        self, lower: Array, upper: Array, times: Array, effort: Effort, keep: bool, targets: Array | None, partial: bool
+    ) -> Solved:
+        if (key := times.tobytes()) not in self._agendas:
+            self._agendas = dict([*self._agendas.items()][-7:]) | {key: self._agenda(times)}
+        (agenda, mesh), count = self._agendas[key], lower.shape[1]
+        given = self.monomials, self.parameters(lower, upper), self.scales, (agenda.times[0], agenda.times[-1])
+        inputs = Inputs(*given, bool(self.model.disturbances), len(times), keep, targets)
+        found = self.integrator(agenda, inputs, effort, partial)
+        reached = no_later_than(self.model.phases.origin, found.reached)
         influence = np.zeros((len(lower), count))
-        influence[self.active] = self.ring.influence(curvature)
-        ranges = ranges.reshape(*shape, 4, count)
+        influence[self.active] = self.ring.influence(found.curvature)
+        exhausted = found.steps - np.searchsorted(mesh, reached) >= EARLY_STEPS * effort.steps - 1
         return Solved(
-            *(ranges[:, :, 0], ranges[:, :, 1], ranges[:, :, 2], ranges[:, :, 3]),
-            models.reshape(*shape, keep_models * (size + 1), count),
-            *(path[0::2], path[1::2], influence, last.reshape(states, 2, count), reached, steps),
-            (steps - np.searchsorted(mesh, reached) >= EARLY_STEPS * effort.steps - 1) & (reached < times[-1]),
+            *(found.ranges[:, :, 0], found.ranges[:, :, 1], found.ranges[:, :, 2], found.ranges[:, :, 3]),
+            *(found.models, found.path[0::2], found.path[1::2], influence, found.last, reached, found.steps),
+            *(exhausted & (reached < times[-1]), np.full(count, None)),
         )
-
-
-def _work(ring: Ring, orders: int, products: int, entries: int, states: int, memory: int) -> float:
-    """About how many operations one step of one box takes."""
-    return (products * sum(map(len, ring.pairs)) + 2 * entries * states) * orders**2 / 2 + 4 * states**3 + 4 * memory

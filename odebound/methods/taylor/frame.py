@@ -15,28 +15,37 @@ PARAMETERS: dict[str, type[Value]] = {
     "jacobian_integers": Indices,  # the tape of its Jacobian, with polynomials in time alone
     "jacobian_numbers": Table,
     "plan": Indices,
-    "pattern": Indices,  # [entry, (row, column)] of the Jacobian
+    "jumps": Indices,  # a `JumpPlan` for each
+    "pattern": Indices,  # [entry, (row, column)] of the Jacobian of the rates, and then of each jump's
     "monomials": Indices,  # for each parameter, its variable's monomial, or 0
     "sources": Indices,  # [point, symbol]: the parameter that a symbol stands for from that time on
-    "schedule": Indices,  # [point, (whether sources change, the row of observations or -1)]
+    "levels": Table,  # [point, symbol]: what is added to that parameter; one of the two is zero
+    "schedule": Indices,  # [point, (whether symbols change, the row of observations or -1)]
     "watched": Indices,  # [point, constraint]: whether it must hold until the next point
+    "firing": Indices,  # [point, jump]: whether it happens there, before anything is observed
     "times": Table,
     "scales": Table,  # [state, (peak, floor)]
     "targets": Table,  # [row, output, (low, high, weight)]
     "bernstein": Table,
     "settings": Table,
     "parameters": Input,  # [parameter, (centre, radius as a variable, radius as a remainder)]
+    "start": Input,  # of a solve that resumes; this and `end` are laid out in resuming.py
     "ranges": Output,  # [row, output, (lower, upper, inner lower, inner upper)]
     "models": Output,  # [row, output, (coefficients, remainder)], if the plan keeps them
     "path": Output,  # [constraint, (upper, lower)] bounds of its greatest value over time
     "curvature": Output,  # [monomial]: the scaled sizes of the states' coefficients, summed over the steps
     "last": Output,  # [state, (lower, upper)] at the time reached
     "ending": Output,  # the time reached, and the steps tried
+    "end": Output,
 }
-Plan = IntEnum("Plan", "STATES SYMBOLS POINTS ENTRIES START RATE OBSERVE WATCH JACOBIAN KEEP", start=0)
-Setting = IntEnum("Setting", "TOLERANCE SHARE STEPS CEILING CUTOFF LEVEL GIVE_UP TURN", start=0)
+Plan = IntEnum(
+    "Plan", "STATES SYMBOLS POINTS ENTRIES START RATE OBSERVE WATCH GUARD JACOBIAN GUARDS JUMPS KEEP", start=0
+)
+JumpPlan = IntEnum("JumpPlan", "SECTION JACOBIAN ENTRIES FIRST_ENTRY", start=0)
+Setting = IntEnum("Setting", "TOLERANCE SHARE STEPS CEILING CUTOFF LEVEL GIVE_UP TURN START END", start=0)
 # KINK is a time that steps must end at. CREDIT is how many more very short steps the lane may take.
-Lane = IntEnum("Lane", "TIME STEP ALIVE TAKEN GROWTH ERROR VALID MISFIT SLOW KINK CREDIT", start=0)
+# A lane that resumes stops at UNTIL, or after some DOUBTS about a guard.
+Lane = IntEnum("Lane", "TIME STEP ALIVE TAKEN GROWTH ERROR VALID MISFIT SLOW KINK CREDIT UNTIL DOUBTS", start=0)
 
 
 class Frame:
@@ -55,6 +64,10 @@ class Frame:
 
     def plan(self, entry: Plan) -> Index:
         found: Index = self.given["plan"][int(entry)]
+        return found
+
+    def jump_plan(self, jump: Index, entry: JumpPlan) -> Index:
+        found: Index = self.given["jumps"][jump * len(JumpPlan) + int(entry)]
         return found
 
     def setting(self, entry: Setting) -> Node:

@@ -34,32 +34,27 @@ _SHARP = 1e-6  # a kink that lasts this part of the time before it is first trie
 _MARGIN = 1.01  # on the remainders, which differ a little in the next step
 
 
-def _spread(memory: Memory, row: Vectors) -> Scalar:
-    return memory.routine.total(memory.size, 1, lambda monomial: abs(row[monomial]))
-
-
 def write_expand_kink(program: Program) -> Routine:
     """expand_kink(tape, record, order)"""
     with program.routine("expand_kink", *PARAMETERS, Indices, Index) as routine:
         *tape, fields, order = routine.parameters
         memory = Memory(routine, *tape)
         record = Record(memory, fields)
-        out, a, b, side = record.out, record.a, record.b, record[Field.FUNCTION].as_scalar()
+        out, a, b, kind = record.out, record.a, record.b, record[Field.FUNCTION]
+        side = kind.at_most(1).as_scalar()
         result, difference = out.row(order), record.helper.row(order)
         with routine.when(order.equals(0)):
             gap = side * (a.row()[0] - b.row()[0])
             spread = routine.total(memory.size, 1, lambda monomial: abs(a.row()[monomial] - b.row()[monomial]))
-            flatter = _spread(memory, b.row()) - _spread(memory, a.row())
+            flatter = memory.spread(b.row()) - memory.spread(a.row())
             out[Statistic.BRANCH] = select(less(select(less(abs(gap), _TIE * spread), flatter, gap), 0), -1.0, 1.0)
         first = less(0, out[Statistic.BRANCH])
-        # A branch that has no such power of time is read at its last one, and taken as zero.
-        rows = [(x.row(order.at_most(x.length - 1)), less((order - x.length).as_scalar(), 0)) for x in (a, b)]
-        with routine.count(memory.size) as monomial:
-            left, right = (select(present, row[monomial], 0.0) for row, present in rows)
+        with record.branches(order) as (monomial, left, right):
             result[monomial], difference[monomial] = select(first, left, right), side * (left - right)
         with record.when(Operation.STEP):
             memory.clear(result)
-            result[0] = select(both(first, less(order.as_scalar(), 1)), 1.0, 0.0)
+            split = both(less(1, kind.as_scalar()), less(abs(difference[0]), memory.spread(difference)))
+            result[0] = select(less(order.as_scalar(), 1), select(split, 0.5, select(first, 1.0, 0.0)), 0.0)
     return routine
 
 
@@ -91,7 +86,7 @@ def write_blame(program: Program) -> Routine:
         with memory.records(part) as record, record.when(Operation.KINK):
             difference = record.helper.row()
             with routine.when_any(undecided := is_undecided(record)):
-                factor = error[0] / _spread(memory, difference)
+                factor = error[0] / memory.spread(difference)
                 with routine.count(memory.header(Header.VARIABLES)) as variable:
                     share = factor * abs(difference[variable + 1])
                     shares[variable] = shares[variable] + select(both(undecided, is_finite(share)), share, 0.0)

@@ -12,7 +12,8 @@ from odebound.graph.node import Node
 from odebound.methods.bounder import Margins
 from odebound.methods.boxes import Boxes
 from odebound.methods.method import RIGOROUS
-from odebound.methods.taylor.flow import Effort, Flow
+from odebound.methods.taylor.flow import Flow
+from odebound.methods.taylor.integrator import Effort
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint, in_force, spans
 from odebound.models.problem import inequalities

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from odebound.engines.native.routine import Index, Indices, Position, Routine, Table, Value, Vectors
 from odebound.graph.node import Node
-from odebound.graph.scalar import Condition, Scalar, less
+from odebound.graph.scalar import Condition, Scalar, less, select
 from odebound.methods.taylor.tape import Field, Flag, Header, Operation, Statistic
 
 PARAMETERS = (Indices, Table, Vectors)  # what every routine on a tape receives first
@@ -52,6 +52,19 @@ class Record:
     @property
     def helper(self) -> Model:
         return Model(self._memory, self[Field.HELPER], self.out.length)
+
+    @property
+    def condition(self) -> Model:
+        return Model(self._memory, self[Field.FUNCTION], 1)
+
+    @contextmanager
+    def branches(self, order: Index) -> Iterator[tuple[Index, Scalar, Scalar]]:
+        """Loop over the monomials of one power of time, with the coefficients of both operands."""
+        # An operand that has no such power is read at its last one, and taken as zero.
+        rows = [(x.row(order.at_most(x.length - 1)), less((order - x.length).as_scalar(), 0)) for x in (self.a, self.b)]
+        with self._memory.routine.count(self._memory.size) as monomial:
+            left, right = (select(present, row[monomial], 0.0) for row, present in rows)
+            yield monomial, left, right
 
     @contextmanager
     def when(self, *kinds: Operation) -> Iterator[None]:
@@ -154,6 +167,10 @@ class Memory:
 
     def norm(self, row: Vectors) -> Node:
         return self.routine.total(self.size, 0, lambda monomial: abs(row[monomial]))
+
+    def spread(self, row: Vectors) -> Node:
+        """The norm without the constant term."""
+        return self.routine.total(self.size, 1, lambda monomial: abs(row[monomial]))
 
     def convolve(self, result: Vectors, a: Vectors, b: Vectors, count: Position = 1) -> None:
         self.routine.call(self.header(Header.CONVOLVE).as_callee(), result, a, b, count, self.table(Header.TABLE))

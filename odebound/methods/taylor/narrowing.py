@@ -29,7 +29,7 @@ from odebound.graph.scalar import (
 )
 from odebound.methods.taylor.kinks import is_undecided
 from odebound.methods.taylor.memory import PARAMETERS, Memory, Model, Record
-from odebound.methods.taylor.remainders import FROM_TIME, NORM, REMAINDER, propagate_one, settle
+from odebound.methods.taylor.remainders import FROM_TIME, NORM, REMAINDER, is_decided, propagate_one, settle
 from odebound.methods.taylor.tape import FUNCTIONS, Field, Flag, Operation, Statistic
 
 LOW, HIGH, LEAST, MOST = Statistic.LOW, Statistic.HIGH, Statistic.LEAST, Statistic.MOST
@@ -191,6 +191,12 @@ class _Narrowing:
             a, b = _interval(record.a), _interval(record.b)
             ends = select(less(b.upper, a.lower), 1.0, 0.0), select(less(a.upper, b.lower), 0.0, 1.0)
             _store(out, Interval.of(*ends), _is_defined(a, b))
+        with record.when(Operation.CHOICE):
+            a, b = _interval(record.a), _interval(record.b)
+            decided, first = is_decided(record), less(0.5, out[Statistic.BRANCH])
+            a, b = select(both(decided, negation(first)), b, a), select(both(decided, first), a, b)
+            hull = Interval.of(minimum(a.lower, b.lower), maximum(a.upper, b.upper))
+            _store(out, hull, both(_is_defined(a, b), is_finite(record.condition[REMAINDER])))
         with record.when(Operation.FUNCTION):
             a = _interval(record.a)
             for index, function in enumerate(FUNCTIONS):

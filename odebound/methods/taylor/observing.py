@@ -1,10 +1,14 @@
 """What the integrator reports: expressions at chosen times, and constraints over whole steps."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from odebound.engines.native.routine import Index
 from odebound.graph.scalar import Condition, Scalar, both, either, less, less_equal, maximum, minimum, negation, select
 from odebound.methods.taylor.frame import Frame, Lane, Plan, Setting
+from odebound.methods.taylor.memory import Model
 from odebound.methods.taylor.remainders import FROM_TIME, NORM, REMAINDER
 from odebound.methods.taylor.tape import Flag
 from odebound.methods.taylor.variation import Variation
@@ -56,35 +60,54 @@ class Observer:
                 kept[frame.size] = remainder
         frame[Lane.ALIVE] = select(less(frame.setting(Setting.CUTOFF), frame[Lane.MISFIT]), 0.0, frame[Lane.ALIVE])
 
-    def watch(self, point: Index, variation: Variation, step: Scalar, span: Scalar) -> None:
+    def widen(self, variation: Variation) -> None:
+        """Let the states' models hold the solution, and no longer just their polynomials."""
+        with self.routine.count(self.frame.count) as state:
+            model = self.frame.series(self.main, state)
+            model[REMAINDER] = (model[REMAINDER] + variation.reach(state)) * _PAD
+
+    def remainder(self, model: Model) -> Scalar:
+        """With the rounding of its Bernstein coefficients."""
+        return model[REMAINDER] + self.main.rounding * model[NORM]
+
+    @contextmanager
+    def bernstein(self, model: Model) -> Iterator[Index]:
+        """Loop over a model's Bernstein coefficients in time. Each is a polynomial, for `least`."""
+        frame, routine, orders = self.frame, self.routine, self.frame.orders
+        with routine.count(orders) as node:
+            weights, rows = frame.given["bernstein"], model.row()
+            with routine.count(frame.size) as monomial:
+                self.blend[monomial] = routine.total(
+                    node + 1, 0, lambda k: weights[node * orders + k] * rows[k * frame.size + monomial]
+                )
+            yield node
+
+    def least(self, sign: int, remainder: Scalar) -> Scalar:
+        return _below(self.frame.lowest(self.blend, sign)[0], remainder)
+
+    def watch(self, point: Index, variation: Variation, step: Scalar, span: Scalar, widened: bool) -> None:
         """Bound the constraints over a step by their Bernstein coefficients in time.
 
         A step is refused if it fails a constraint that both its ends may keep, since a shorter one may settle that.
         """
         frame, routine, main, orders = self.frame, self.routine, self.main, self.frame.orders
         with routine.when((0 - self.constraints).below(0)):
-            with routine.count(frame.count) as state:
-                model = frame.series(main, state)
-                model[REMAINDER] = (model[REMAINDER] + variation.reach(state)) * _PAD
+            if not widened:
+                self.widen(variation)
             frame.run(main, Plan.WATCH, orders)
         with routine.count(self.constraints) as index:
             bounds = self.trial.after(2 * index)
             bounds.write([-np.inf, -np.inf])
             with routine.when(frame.given["watched"][point * self.constraints + index].equals(1)):
                 model = main.output(frame.plan(Plan.WATCH), index)
-                remainder, level = model[REMAINDER] + main.rounding * model[NORM], frame.setting(Setting.LEVEL)
+                remainder, level = self.remainder(model), frame.setting(Setting.LEVEL)
                 self.ends[0] = -np.inf
-                with routine.count(orders) as node:
-                    weights, rows = frame.given["bernstein"], model.row()
-                    with routine.count(frame.size) as monomial:
-                        self.blend[monomial] = routine.total(
-                            node + 1, 0, lambda k: weights[node * orders + k] * rows[k * frame.size + monomial]
-                        )
-                    high = -_below(frame.lowest(self.blend, -1)[0], remainder)
+                with self.bernstein(model) as node:
+                    high = -self.least(-1, remainder)
                     bounds[0] = maximum(bounds[0], high)
                     with routine.when((node * (orders - 1 - node)).equals(0)):
                         self.ends[0] = maximum(self.ends[0], high - 2 * minimum(2 * model[FROM_TIME], remainder))
-                        bounds[1] = maximum(bounds[1], _below(frame.lowest(self.blend, 1)[0], remainder))
+                        bounds[1] = maximum(bounds[1], self.least(1, remainder))
                 doubtful = both(
                     both(less_equal(self.ends[0], level), less(level, bounds[0])), less(_FINEST_WATCH * span, step)
                 )

@@ -13,7 +13,7 @@ import numpy as np
 from odebound.arithmetic.interval import EPSILON
 from odebound.engines.native.program import Program
 from odebound.engines.native.routine import Index, Position, Routine, Vectors
-from odebound.graph.scalar import Condition, Scalar, both, less, maximum, minimum, negation, select
+from odebound.graph.scalar import Condition, Scalar, both, floor, less, maximum, minimum, negation, select
 from odebound.methods.taylor.coefficients import write_expand
 from odebound.methods.taylor.memory import PARAMETERS, Memory, Model, Record
 from odebound.methods.taylor.tape import FUNCTIONS, Field, Header, Operation, Statistic
@@ -107,6 +107,8 @@ def _write_truncate(program: Program, measure: Routine) -> Routine:
                 out[LOCAL] = out[LOCAL] + missed + _LIBRARY_ERROR * abs(row[0])
             with record.when(Operation.KINK, Operation.STEP):
                 record.hand_to(Header.TRUNCATE_KINK, orders)
+            with record.when(Operation.CHOICE, Operation.FLOOR):
+                record.hand_to(Header.TRUNCATE_CHOICE, orders)
     return routine
 
 
@@ -176,8 +178,25 @@ def propagate_one(memory: Memory, record: Record, raised: Vectors, passes: Scala
         out[FROM_TIME] = taken(FROM_TIME) + minimum(overlap, other(FROM_TIME) + overlap * _share_of_time(record))
     with record.when(Operation.STEP):
         doubt = a[REMAINDER] + b[REMAINDER]  # rounding cannot take a sum below a double that it has reached
-        out[REMAINDER] = select(less(doubt, out[Statistic.LEAD]), 0.0, select(less(doubt, np.inf), 1.0, np.nan))
+        widest = 0.5 + abs(out.row()[0] - 0.5)
+        decided = both(less(doubt, out[Statistic.LEAD]), less(0.5, widest))
+        out[REMAINDER] = select(decided, 0.0, select(less(doubt, np.inf), widest, np.nan))
         out[FROM_TIME] = out[REMAINDER] * _share_of_time(record)
+    with record.when(Operation.CHOICE):
+        weight, gap, truth = out[Statistic.BRANCH], record.helper[NORM], record.condition
+        both_branches = maximum(a[REMAINDER] + (1 - weight) * gap, b[REMAINDER] + weight * gap)
+        both_branches = padded(both_branches + rounding * (a[NORM] + b[NORM])) + 0 * truth[REMAINDER]
+        of_time = maximum(a[FROM_TIME], b[FROM_TIME]) + gap * minimum(truth[FROM_TIME], 1.0)
+        for statistic, undecided in ((REMAINDER, both_branches), (FROM_TIME, of_time)):
+            out[statistic] = select(is_decided(record), _of_branch(less(0.5, weight), a, b, statistic), undecided)
+    with record.when(Operation.FLOOR):
+        low, high = floor(a[Statistic.LEAST] - padded(a[REMAINDER])), floor(a[Statistic.MOST] + padded(a[REMAINDER]))
+        out[REMAINDER] = padded(maximum(high - out.row()[0], out.row()[0] - low))
+        out[FROM_TIME] = out[REMAINDER] * (a[NORM] - a.by_order[0]) / padded(a[NORM] - abs(a.row()[0]) + a[REMAINDER])
+
+
+def is_decided(choice: Record) -> Condition:
+    return both(less(choice.condition[REMAINDER], 0.5), less(0, abs(choice.out[Statistic.BRANCH] - 0.5)))
 
 
 def _of_branch(first: Condition, a: Model, b: Model, statistic: Statistic) -> Scalar:

@@ -5,6 +5,8 @@ then checked: their defect in the ODE is bounded in Taylor-model arithmetic, and
 on the solution. Step sizes only decide how tight the result is.
 """
 
+from contextlib import nullcontext
+from enum import IntEnum
 from functools import cache
 
 import numpy as np
@@ -26,10 +28,12 @@ from odebound.graph.scalar import (
     negation,
     select,
 )
-from odebound.methods.taylor.frame import PARAMETERS, Frame, Lane, Plan, Setting
+from odebound.methods.taylor.frame import PARAMETERS, Frame, JumpPlan, Lane, Plan, Setting
+from odebound.methods.taylor.jumping import jump
 from odebound.methods.taylor.observing import Observer
 from odebound.methods.taylor.ranges import write_lowest
 from odebound.methods.taylor.remainders import FROM_TIME, NORM, REMAINDER, Arithmetic
+from odebound.methods.taylor.resuming import Resumption
 from odebound.methods.taylor.tape import TINIEST, Flag, Header
 from odebound.methods.taylor.variation import Variation
 
@@ -43,25 +47,34 @@ _BEFORE_KINKS = 0.7  # each kink that is located shortens the next try, so that 
 _WIDEST_ROUNDING = 256 * EPSILON  # of the time: a step this short across a kink is taken whatever its error
 
 
+class Variant(IntEnum):
+    """Each can do what those before it can, and takes longer to compile."""
+
+    SMOOTH = 0
+    JUMPING = 1
+    RESUMING = 2
+
+
 @cache
-def integrator(threads: int | None) -> Entry:
+def integrator(threads: int | None, variant: Variant = Variant.SMOOTH) -> Entry:
     """Takes `PARAMETERS`."""
     program = Program()
     arithmetic, lowest = Arithmetic.written(program), write_lowest(program)
     with program.entry("integrate", *PARAMETERS.values()) as routine:
-        _Stepper(Frame(routine, arithmetic, lowest)).integrate()
+        _Stepper(Frame(routine, arithmetic, lowest), variant).integrate()
     return program.compiled_entry("integrate", threads)
 
 
 class _Stepper:
-    def __init__(self, frame: Frame):
+    def __init__(self, frame: Frame, variant: Variant):
         self.frame, self.routine, self.given, self.main = frame, frame.routine, frame.given, frame.main
-        self.variation, self.observer = Variation(frame), Observer(frame)
+        self.variation, self.observer, self.jumping = Variation(frame), Observer(frame), variant >= Variant.JUMPING
+        self.resumption = Resumption(frame, self.variation, self.observer) if variant is Variant.RESUMING else None
         self.peaks = self.routine.local(frame.count)  # the given ones come from samples, which may miss a pulse
         self.variables = self.main.header(Header.VARIABLES)
         self.blamed = self.routine.local(self.variables)  # for the errors at kinks so far, scaled as the curvature is
-        self.start = self.given["times"][0]
-        self.span = self.given["times"][frame.plan(Plan.POINTS) - 1] - self.start
+        self.start = frame.setting(Setting.START)
+        self.span = frame.setting(Setting.END) - self.start
 
     def integrate(self) -> None:
         frame, routine, given = self.frame, self.routine, self.given
@@ -72,32 +85,53 @@ class _Stepper:
         self.main.clear(frame.curvature)
         with routine.count(self.variables) as variable:
             self.blamed[variable] = 0.0
+        with routine.count(frame.count) as state:
+            self.peaks[state] = given["scales"][2 * state]
         for memory in (self.main, frame.jacobian):
             memory.flags.write([0.0] * len(Flag))
             with routine.count(frame.orders) as power:
                 memory.clear(frame.clock(memory).row(power))
         with routine.count(frame.plan(Plan.POINTS)) as point:
             routine.poll()
-            with routine.when(given["schedule"][2 * point].equals(1)):
+            with routine.when((point * (given["schedule"][2 * point] - 1)).equals(0)):
                 self._load_symbols(point)
             with routine.when(point.equals(0)):
-                self._begin()
-            row, time = given["schedule"][2 * point + 1], given["times"][point]
-            with routine.when((-1 - row).below(0)):
-                self._load_states(time, 0.0)
-                self.observer.observe(row, both(less_equal(time, frame[Lane.TIME]), less_equal(0, frame[Lane.ALIVE])))
+                self.resumption.begin() if self.resumption else self._begin()
+            self._arrive(point)
             end = given["times"][(point + 1).at_most(frame.plan(Plan.POINTS) - 1)]
+            if self.resumption:
+                routine.go_on_while_any(both(less(0, frame[Lane.ALIVE]), less(given["times"][point], frame[Lane.UNTIL])))
+                end = minimum(end, frame[Lane.UNTIL])
             with routine.loop():
                 active = both(less(0, frame[Lane.ALIVE]), less(frame[Lane.TIME], end))
                 routine.go_on_while_any(active)
                 routine.poll()
                 self._step(point, active, end)
         self.observer.finish()
+        if self.resumption:
+            self.resumption.finish()
+
+    def _arrive(self, point: Index) -> None:
+        """Jump, and then observe. Lanes that resume are at different points."""
+        frame, routine, given = self.frame, self.routine, self.given
+        row, time = given["schedule"][2 * point + 1], given["times"][point]
+
+        def arrived() -> Condition:
+            return both(less_equal(abs(frame[Lane.TIME] - time), 0), less_equal(0, frame[Lane.ALIVE]))
+
+        if self.jumping:
+            jumps = frame.plan(Plan.JUMPS)
+            with routine.count(jumps) as which, routine.when(given["firing"][point * jumps + which].equals(1)):
+                self._load_states(time, 0.0)
+                self._blame(jump(frame, self.variation, which, arrived()), frame.jump_plan(which, JumpPlan.SECTION))
+        with routine.when((-1 - row).below(0)), routine.when_any(arrived()) if self.resumption else nullcontext():
+            self._load_states(time, 0.0)
+            self.observer.observe(row, arrived())
 
     def _load_symbols(self, point: Index) -> None:
         frame, routine, given = self.frame, self.routine, self.given
         for memory, sections in (
-            (self.main, (Plan.RATE, Plan.OBSERVE, Plan.WATCH)),
+            (self.main, (Plan.RATE, Plan.OBSERVE, Plan.WATCH, *[Plan.GUARD] * bool(self.resumption))),
             (frame.jacobian, (Plan.JACOBIAN,)),
         ):
             with routine.count(frame.symbols + 1) as index:
@@ -105,11 +139,11 @@ class _Stepper:
                 memory.clear(model.row())
                 model.row()[0], model[REMAINDER], model[FROM_TIME] = 1.0, 0.0, 0.0
                 with routine.when((0 - index).below(0)):
-                    source = given["sources"][point * frame.symbols + index - 1]
+                    source, level = (given[name][point * frame.symbols + index - 1] for name in ("sources", "levels"))
                     centre, radius, rest = given["parameters"].read(3, 3 * source)
                     if memory is self.main:
                         model.row()[given["monomials"][source]] = radius
-                    model.row()[0], model[REMAINDER] = centre, rest if memory is self.main else rest + radius
+                    model.row()[0], model[REMAINDER] = centre + level, rest if memory is self.main else rest + radius
                 frame.measure(memory, model, 1)
             for section in sections:
                 frame.run(memory, section, 1, moving=False)
@@ -122,7 +156,7 @@ class _Stepper:
             model = main.output(frame.plan(Plan.START), state)
             with routine.count(frame.size) as monomial:
                 frame.state[state * frame.size + monomial] = model.row()[monomial]
-            self.variation.defect[state], self.peaks[state] = model[REMAINDER], self.given["scales"][2 * state]
+            self.variation.defect[state] = model[REMAINDER]
             frame[Lane.ALIVE] = select(less(model[REMAINDER], np.inf), frame[Lane.ALIVE], -1.0)
         self.variation.start(self.variation.defect)
 
@@ -190,8 +224,9 @@ class _Stepper:
             either(self.main.flagged(flag), frame.jacobian.flagged(flag)) for flag in (Flag.FAILED, Flag.IN_KINK)
         )
         at_kink = less_equal(kink, arrival)
-        self.observer.watch(point, self.variation, step, self.span)
-        self._rest(False)
+        if self.resumption:
+            self.observer.widen(self.variation)
+        self.observer.watch(point, self.variation, step, self.span, bool(self.resumption))
         # Intervals that are wide because of the box do not shrink with the step. Short steps get no allowance then,
         # or they would crawl on where the lane should end.
         least_share = select(both(narrowed, negation(at_kink)), 0.0, _LEAST_SHARE_OF_SPAN)
@@ -199,10 +234,15 @@ class _Stepper:
         unavoidable = both(either(at_kink, in_kink), less_equal(step, _WIDEST_ROUNDING * abs(time)))
         error = select(unavoidable, minimum(error, 1.0), error)
         error = select(both(narrowed, less(_TOLERATED, error)), np.nan, error)
+        if self.resumption:
+            error = select(self.resumption.refuses(both(active, less_equal(error, _TOLERATED))), np.nan, error)
+        self._rest(False)
         whole = less(routine.expiry().as_scalar(), 1)  # or the step was left half done
         accepted = both(both(active, whole), less_equal(error, _TOLERATED))
         routine.emit(accepted)
         with routine.when_any(accepted):
+            if self.resumption:
+                self.resumption.sweep(accepted)
             self._advance(accepted, either(in_kink, narrowed), step)
         located = self._locate(both(both(active, in_kink), negation(accepted)), time, arrival)
         frame[Lane.KINK] = select(both(accepted, at_kink), np.inf, frame[Lane.KINK])
@@ -269,13 +309,13 @@ class _Stepper:
             frame[Lane.ERROR] = maximum(frame[Lane.ERROR], turn**8)  # steps go by the eighth root of the error
         return frame[Lane.ERROR]
 
-    def _blame(self, accepted: Condition) -> None:
+    def _blame(self, accepted: Condition, section: Index) -> None:
         """Count the errors made at kinks as curvature in the variables that smear those."""
         frame, routine, main, error = self.frame, self.routine, self.main, self.routine.local(1)
         total = routine.total(frame.count, 0, lambda state: self.variation.defect[state] / self.peaks[state])
         error[0] = select(accepted, total, 0.0)
         for moving in (False, True):
-            main.extension(Header.BLAME, main.part(frame.plan(Plan.RATE), moving), error, self.blamed)
+            main.extension(Header.BLAME, main.part(section, moving), error, self.blamed)
         with routine.count(self.variables) as variable:
             square = main.table(Header.SQUARES)[variable].at_least(variable + 1)  # a linear ring has none
             frame.curvature[square] = frame.curvature[square] + select(accepted, self.blamed[variable], 0.0)
@@ -294,7 +334,7 @@ class _Stepper:
             rounding = EPSILON * (model[NORM] + (frame.orders + 1).as_scalar() * moving)
             variation.added[state] = (variation.added[state] + rounding) * (1 + 2 * EPSILON)
         variation.advance(accepted)
-        self._blame(accepted)
+        self._blame(accepted, frame.plan(Plan.RATE))
         self.observer.accept(accepted)
         with routine.count(frame.count) as state:
             # A state that is zero until a pulse has an error from the pulse's edge before it has a size.

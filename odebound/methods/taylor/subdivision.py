@@ -8,7 +8,8 @@ import numpy as np
 from odebound import deadline
 from odebound.engines.interface import Array
 from odebound.engines.native.instructions import LANES
-from odebound.methods.taylor.flow import Effort, Flow, Solved
+from odebound.methods.taylor.flow import Flow, Solved
+from odebound.methods.taylor.integrator import Effort
 from odebound.solvers.bisection import best_sides, halves, relative_widths, replaced, selected
 
 _NARROWEST = 0.01  # of a state's greatest width; where trajectories meet, no relative tightness can be reached

@@ -19,6 +19,7 @@ from odebound.errors import Cause, UncoveredError
 from odebound.graph.elementary import ELEMENTARY, LARGEST_MULTIPLIED_POWER
 from odebound.graph.evaluate import evaluate, ordered
 from odebound.graph.node import Node, as_node, variable
+from odebound.graph.steps import Staircase
 from odebound.methods.taylor.factors import MINUS_ONE, ONE, TWO, ZERO, Factor
 from odebound.methods.taylor.ring import Ring
 
@@ -26,20 +27,21 @@ from odebound.methods.taylor.ring import Ring
 # normal. The second is for models whose own products are that small.
 TINY, TINIEST = 1e-150, 1e-300
 FUNCTIONS = tuple(function for name, function in ELEMENTARY.items() if name != "abs")
-Operation = IntEnum("Operation", "LINEAR PRODUCT INVERSE QUOTIENT FUNCTION KINK STEP", start=0)
+Operation = IntEnum("Operation", "LINEAR PRODUCT INVERSE QUOTIENT FUNCTION KINK STEP CHOICE FLOOR", start=0)
 # The integers of an operation, and those that the list of integers starts with. A kink's FUNCTION is 1 for the
-# greater of its operands, and -1 for the lesser.
+# greater of its operands, and -1 for the lesser. A step's is 2 if it is a comparison, whose polynomial is a half where
+# the box has both answers. A choice's is the slot of its condition.
 Field = IntEnum("Field", "KIND OUT LENGTH A A_LENGTH B B_LENGTH HELPER FUNCTION", start=0)
 Header = IntEnum(
     "Header",
-    "SIZE DEGREE VARIABLES ORDERS HEAD FLAGS MEMORY EXPIRED CONVOLVE EXPAND_KINK TRUNCATE_KINK LOCATE BLAME NARROW "
-    "TABLE STARTS FACTORS DEGREES EVEN SQUARES TERMS",
+    "SIZE DEGREE VARIABLES ORDERS HEAD FLAGS MEMORY EXPIRED CONVOLVE EXPAND_KINK TRUNCATE_KINK EXPAND_CHOICE "
+    "TRUNCATE_CHOICE LOCATE BLAME NARROW TABLE STARTS FACTORS DEGREES EVEN SQUARES TERMS",
     start=0,
 )
-# The addresses of the routines of `flow.extension`, or zeros on a tape that has no use for them.
-EXTENSION = Header.EXPAND_KINK, Header.TRUNCATE_KINK, Header.LOCATE, Header.BLAME, Header.NARROW
+# The addresses of the routines of `integrator.extension`, or zeros on a tape that has no use for them.
+EXTENSION = tuple(Header)[Header.EXPAND_KINK : Header.TABLE]
 # What a slot holds before its coefficients. After these come its sizes by order in time, and then by degree.
-# Those from BRANCH on are explained in kinks.py, extremes.py and narrowing.py.
+# Those from BRANCH on are explained in kinks.py, choices.py, extremes.py and narrowing.py.
 Statistic = IntEnum(
     "Statistic",
     "REMAINDER FROM_TIME NORM LOCAL LOCAL_FROM_TIME RESIDUAL BRANCH LEAD LEAST MOST LOW HIGH ARGUMENT RAISES",
@@ -114,7 +116,7 @@ class Tape:
 
     def _append(self, kind: Operation, out: Slot, a: Slot, b: Slot, helper: int = 0, function: int = 0) -> Slot:
         self.products += kind in (Operation.PRODUCT, Operation.QUOTIENT, Operation.FUNCTION) and b.length > 1
-        self.extended |= kind in (Operation.FUNCTION, Operation.KINK, Operation.STEP)
+        self.extended |= kind >= Operation.FUNCTION
         self._operations.append([kind, *out, *a, *b, helper, function])
         return out
 
@@ -216,6 +218,33 @@ class Tape:
         """1 + sign(argument)"""
         return self._scaled(self._compared(Operation.STEP, argument, {self._one: ZERO}), TWO)
 
+    def _choice(self, condition: Sum, a: Sum, b: Sum) -> Sum:
+        key = Operation.CHOICE, *(slots := [self._linear(x) for x in (a, b, condition)])
+        if key not in self._known:
+            out, difference = (self._slot(max(slot.length for slot in slots)) for _ in range(2))
+            self._known[key] = self._append(
+                Operation.CHOICE, out, slots[0], slots[1], difference.offset, slots[2].offset
+            )
+        return {self._known[key]: ONE}
+
+    def _stepwise(self, name: object, a: Sum, b: Sum, *others: Sum) -> Sum | None:
+        one, zero = {self._one: ONE}, {self._one: ZERO}
+        match name:
+            case "less" | "less_equal":
+                return self._compared(Operation.STEP, b, a, 2)
+            case "not":
+                return self._added(one, self._scaled(a, MINUS_ONE))
+            case "and" | "or":
+                return self._choice(a, b, zero) if name == "and" else self._choice(a, one, b)
+            case "select":
+                return self._choice(a, b, *others)
+            case "floor":
+                return {self._emit(Operation.FLOOR, (slot := self._linear(a)).length, slot): ONE}
+            case Staircase():
+                searched = as_node(name.value(opaque := variable("u")))
+                return self._values([searched], {opaque: a})[searched]
+        return None
+
     def _weight(self, node: Node, values: dict[Node, Sum]) -> Sum | None:
         """1 + sign(u) and 1 - sign(u) weigh the slopes of two branches. As steps, they are exactly zero on one side."""
         if node.operation not in ("add", "subtract") or node.operands[0].value != 1:
@@ -238,7 +267,7 @@ class Tape:
             raise LookupError(f"{node!r} is no input of this tape")
         return {self._one: Factor(Fraction(node.value))}
 
-    def _value(self, node: Node, a: Sum, b: Sum | None = None, *_: Sum) -> Sum:
+    def _value(self, node: Node, a: Sum, b: Sum | None = None, *others: Sum) -> Sum:
         name, b = node.operation, a if b is None else b
         if (name in ELEMENTARY or name == "power") and self._constant(a) and self._constant(b):
             for part in ordered([node], self._constants):
@@ -261,6 +290,8 @@ class Tape:
                 return self._added(self._step(a), {self._one: MINUS_ONE})
             case "min" | "max":
                 return self._extreme(a, b, 1 if name == "max" else -1)
+        if stepwise := self._stepwise(name, a, b, *others):
+            return stepwise
         if not isinstance(name, str) or name not in ELEMENTARY:
             what = f"Taylor models do not cover {name if isinstance(name, str) else name.name}"
             raise UncoveredError(Cause(what, "choose another method"))

@@ -14,7 +14,8 @@ from odebound.graph.node import Node
 from odebound.methods.interval_outputs import IntervalOutputs
 from odebound.methods.method import RIGOROUS, Reach, Report
 from odebound.methods.stopping import default_times, explanation, shortened
-from odebound.methods.taylor.flow import Effort, Flow
+from odebound.methods.taylor.flow import Flow
+from odebound.methods.taylor.integrator import Effort
 from odebound.methods.taylor.subdivision import Parts, Subdivision
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint

@@ -162,7 +162,7 @@ class Variation:
             self.product[index] = frame.ellipsoid[index] = 0.0
         with routine.count(count) as row:
             self.box[row], self.added[row] = 0.0, radii[row]
-        self._add_box(True)
+        self.add_box(True)
 
     def advance(self, accepted: Condition) -> None:
         """Map the ellipsoid {Q^(1/2) u : |u| <= 1} by Y(1), and add the box R to both sets."""
@@ -183,9 +183,9 @@ class Variation:
             right = final.after(row * count)
             v = routine.total(count, 0, lambda k: abs(right[k]) * self.diagonal[k])
             product[row * (count + 1)] = product[row * (count + 1)] + 2 * count.as_scalar() * self.rounding * v * v
-        self._add_box(accepted)
+        self.add_box(accepted)
 
-    def _add_box(self, accepted: Condition) -> None:
+    def add_box(self, accepted: Condition) -> None:
         """A sum of ellipsoids Q_i lies in that of sum(Q_i / s_i) * sum(s_i); these s_i give the least trace."""
         frame, routine, count, product = self.frame, self.routine, self.count, self.product
 

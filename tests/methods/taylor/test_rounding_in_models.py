@@ -19,7 +19,7 @@ from odebound.engines.native.program import Program
 from odebound.engines.native.routine import Index, Indices, Input, Output, Table
 from odebound.graph.node import as_node, variables
 from odebound.methods.taylor.factors import Factor
-from odebound.methods.taylor.flow import extension
+from odebound.methods.taylor.integrator import extension
 from odebound.methods.taylor.memory import Memory, Model
 from odebound.methods.taylor.observing import _below
 from odebound.methods.taylor.ranges import write_lowest

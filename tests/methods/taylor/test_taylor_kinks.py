@@ -15,7 +15,9 @@ import odebound as ob
 from odebound.engines.native.program import Program
 from odebound.engines.native.routine import Index, Indices, Input, Output, Table
 from odebound.graph.node import variables
-from odebound.methods.taylor.flow import Effort, Flow, extension
+from odebound.methods.taylor.flow import TimedFlow
+from odebound.methods.taylor.integrator import extension
+from odebound.methods.taylor.integrator import Effort
 from odebound.methods.taylor.memory import Memory
 from odebound.methods.taylor.narrowing import greatest_distance
 from odebound.methods.taylor.remainders import Arithmetic
@@ -62,9 +64,9 @@ def shaped(name, width, by_state=False):
 
 
 def solved(model, effort=Effort(1e-10), degree=3, order=8, times=None, scales=None):  # noqa: B008
-    flow = Flow(workspace_of(model), model.wide, degree, order, model.states)
+    flow = TimedFlow(workspace_of(model), model.wide, degree, order, model.states)
     if scales is not None:
-        flow._scales[:] = scales
+        flow.scales[:] = scales
     return flow(*model.box, np.array(model.span[1:] if times is None else times, float), effort)
 
 
@@ -173,8 +175,8 @@ def test_a_lane_that_cannot_go_on_ends_soon():
 
 def test_time_counts_from_the_start_only_where_that_is_exact():
     model = ob.ODE(lambda t, x, p: [1.0], [0.0], t_span=(0.1, 1000.3))
-    flow = Flow(workspace_of(model), [], 1, 2, ())
-    assert Fraction(1000.3 - flow._origin) == Fraction(1000.3) - Fraction(flow._origin)
+    flow = TimedFlow(workspace_of(model), [], 1, 2, ())
+    assert Fraction(1000.3 - flow.model.phases.origin) == Fraction(1000.3) - Fraction(flow.model.phases.origin)
 
 
 def test_the_time_reached_is_not_rounded_up():

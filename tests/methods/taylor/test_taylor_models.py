@@ -10,7 +10,8 @@ from random_expressions import UNARY, random_box, random_expression, random_poin
 from taylor_models import LOOSE, TIGHT, assert_models_hold, models_of, polynomial
 
 import odebound as ob
-from odebound.methods.taylor.flow import Effort, Flow
+from odebound.methods.taylor.flow import TimedFlow
+from odebound.methods.taylor.integrator import Effort
 
 
 @pytest.mark.parametrize("total", [True, False])
@@ -102,7 +103,7 @@ def test_flows_of_random_systems_hold(seed):
         path = solution(lambda t, x: [f.exact([*x, exact(corner[2]), t]) for f in rates], 0.25, corner[:2])
         values = [path(exact(t)) for t in times]
         for degree, order, effort in [(1, 2, LOOSE), (2, 3, LOOSE), (5, 4, LOOSE), (3, 10, TIGHT)]:
-            flow = Flow(workspace, model.wide, degree, order, model.states)
+            flow = TimedFlow(workspace, model.wide, degree, order, model.states)
             lower, upper = (np.column_stack([end, corner]) for end in box.T)
             found = flow(lower, upper, times, effort, keep_models=True)
             # The box may be too wide for so crude a model, but its corner never is.
@@ -123,7 +124,7 @@ def test_a_box_does_not_depend_on_the_others_in_its_batch():
         (0, 1.5),
     )
     watched = ob.Problem(model, always=lambda t, x, p: x[0] <= 0.6).always
-    flow = Flow(workspace_of(model), model.wide, 3, 5, model.states, watched)
+    flow = TimedFlow(workspace_of(model), model.wide, 3, 5, model.states, watched)
     rng, times = np.random.default_rng(0), np.array([0.5, 1.5])
     lower = rng.uniform([[-3], [-1]], [[2], [2]], (2, 23))
     upper = lower + 10 ** rng.uniform(-4, 0, lower.shape)
@@ -139,13 +140,13 @@ def test_a_solution_that_blows_up_is_never_followed_past_its_end():
     model = ob.ODE(lambda t, x, p: [x[0] ** 2], [(0.5, 4)], t_span=(0, 3))
     starts = np.linspace(0.5, 4, 15)[None]
     for order, effort in itertools.product((2, 8), (Effort(1e-6), LOOSE)):
-        found = Flow(workspace_of(model), [0], 2, order, model.states)(starts, starts, np.array([3.0]), effort)
+        found = TimedFlow(workspace_of(model), [0], 2, order, model.states)(starts, starts, np.array([3.0]), effort)
         assert np.all(found.reached * starts < 1)
         assert np.isnan(found.lower).all()
 
 
 def test_the_times_that_are_asked_do_not_count_against_the_steps():
     model = ob.ODE(lambda t, x, p: [-x[0]], [1.0], t_span=(0, 1))
-    flow = Flow(workspace_of(model), [], 1, 8, model.states)
+    flow = TimedFlow(workspace_of(model), [], 1, 8, model.states)
     found = flow(*model.box, np.linspace(0, 1, 2001), Effort(1e-10, steps=100))
     assert found.reached[0] == 1 and not found.exhausted[0]

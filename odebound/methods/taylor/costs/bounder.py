@@ -13,7 +13,8 @@ from odebound.methods.method import RIGOROUS
 from odebound.methods.taylor.costs.lagrangian import combined, lowered, under_sum
 from odebound.methods.taylor.costs.least_squares import along, cost_of, level_of, residual_models, under_squares
 from odebound.methods.taylor.costs.quadratic import Minimum, minimum
-from odebound.methods.taylor.flow import Effort, Flow, scaled_box
+from odebound.methods.taylor.flow import Flow, scaled_box
+from odebound.methods.taylor.integrator import Effort
 from odebound.solvers.safe_bounds import rounding_error, sum_below
 
 _TIGHTEST, _LOOSEST = 1e-13, 1e-3  # tolerances: near rounding, and the loosest at which steps still succeed

@@ -1,0 +1,80 @@
+"""The outputs of one box: at each time, the hull over the pieces that may be there."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from odebound.arithmetic.interval import EPSILON
+from odebound.engines.interface import Array
+from odebound.methods.taylor.hybrid.pieces import Enclosure, mean
+from odebound.methods.taylor.ring import Ring
+from odebound.solvers.safe_bounds import rounding_error
+
+
+@np.errstate(all="ignore")
+def least_where(ring: Ring, models: Array, condition: Array) -> tuple[Array, Array]:
+    """A lower bound of models [time, output, entry] where a polynomial [time, monomial] is not negative.
+
+    Any multiple of the polynomial may be taken off there. The best for the linear parts cancels one of their terms.
+    Also gives a value that the models are estimated to reach.
+    """
+    polynomials, remainders, linear = models[..., None, :-1], models[..., -1:], slice(1, 1 + ring.variables)
+    ratios = models[..., linear] / condition[:, None, linear]
+    multiples = np.where((ratios > 0) & (ratios < np.inf), ratios, 0.0)[..., None] * condition[:, None, None]
+    rest = polynomials - multiples
+    falls = np.where(ring.even[1:], np.maximum(-rest[..., 1:], 0.0), abs(rest[..., 1:]))
+    sizes = (abs(polynomials) + abs(multiples)).sum(axis=-1) + remainders
+    bounds = rest[..., 0] - falls.sum(axis=-1) - remainders - rounding_error(sizes, ring.size + 4)
+    estimates = rest[..., 0] - abs(rest[..., linear]).sum(axis=-1) + abs(rest[..., linear.stop :]).sum(axis=-1)
+    return np.fmax.reduce(bounds, axis=-1, initial=-np.inf), np.max(estimates + remainders, axis=-1, initial=-np.inf)
+
+
+class Records:
+    def __init__(self, ring: Ring, times: int, outputs: int, keep: bool):
+        self._ring, self._counts = ring, np.zeros(times, int)
+        # All four ends are kept as lower ones: the upper ones with the other sign.
+        self._ends, self._models = np.full((times, outputs, 4), np.inf), np.zeros((times, outputs, keep * (ring.size + 1)))
+        self._lone = self._ends[..., 2:].copy()  # the inner ends of vague pieces, which count only if they are alone
+
+    def add(self, first: int, ranges: Array, models: Array, conditions: Sequence[Array], vague: bool) -> None:
+        """For the times from one row on. A condition is one polynomial for all of them, or one for each."""
+        ring, rows = self._ring, np.arange(first, first + len(ranges))
+        ends, possible = ranges * (1, -1, 1, -1), np.ones(len(rows), bool)
+        for polynomial in conditions:
+            polynomial = np.broadcast_to(polynomial, (len(rows), ring.size))
+            spread = abs(polynomial[:, 1:]).sum(axis=1)
+            possible &= ~(polynomial[:, 0] + spread + rounding_error(spread, ring.size + 2) < 0)
+            if ring.variables and np.any(polynomial[:, 0] < spread):
+                unsure = polynomial[:, 0] + 2 * abs(polynomial[:, 1 : 1 + ring.variables]).sum(axis=1) < spread
+                for side, signed in enumerate((models, np.concatenate([-models[..., :-1], models[..., -1:]], axis=-1))):
+                    bound, estimate = least_where(ring, signed, polynomial)
+                    ends[..., side] = np.maximum(ends[..., side], bound)
+                    ends[..., side + 2] = np.where(unsure[:, None], np.nan, np.maximum(ends[..., side + 2], estimate))
+        rows, ends, models = rows[possible], ends[possible], models[possible]
+        self._ends[rows, :, :2] = np.minimum(self._ends[rows, :, :2], ends[..., :2])
+        inner = self._lone if vague else self._ends[..., 2:]
+        inner[rows] = np.fmin(inner[rows], ends[..., 2:])
+        if self._models.size:
+            self._keep(rows, models)
+        self._counts[rows] += 1
+
+    def _keep(self, rows: Array, models: Array) -> None:
+        earlier, again = self._models[rows], self._counts[rows] > 0
+        if again.any():
+            middle, distance = mean(earlier[..., :-1], models[..., :-1])
+            remainders = (np.maximum(earlier[..., -1], models[..., -1]) + distance) * (1 + EPSILON)
+            models = np.where(again[:, None, None], np.concatenate([middle, remainders[..., None]], axis=-1), models)
+        self._models[rows] = models
+
+    @np.errstate(all="ignore")
+    def finished(self, count: int) -> tuple[Array, Array]:
+        """The ranges and the models, of which only the first so many times are known."""
+        ends, models = self._ends, self._models
+        ends[self._counts == 1, :, 2:] = np.fmin(ends[..., 2:], self._lone)[self._counts == 1]
+        ends[count:] = ends[self._counts == 0] = np.nan
+        ends = np.where(ends < np.inf, ends, np.nan) * (1, -1, 1, -1)
+        if models.size:
+            flat = Enclosure.of_ranges(ends[..., 0].ravel(), ends[..., 1].ravel(), self._ring.size)
+            constants = np.column_stack([flat.polynomials, flat.added]).reshape(models.shape)
+            models = np.where(models[..., -1:] <= constants[..., -1:], models, constants)
+        return ends, models

@@ -1,0 +1,187 @@
+"""Equations as tapes, and calls of the native integrator on them."""
+
+import ctypes
+import math
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from odebound import deadline
+from odebound.engines.interface import Array
+from odebound.engines.native.machine import MachineCode
+from odebound.engines.native.program import Program
+from odebound.graph.evaluate import ordered
+from odebound.graph.node import Node
+from odebound.methods.taylor.choices import write_expand_choice, write_truncate_choice
+from odebound.methods.taylor.extremes import write_extremes
+from odebound.methods.taylor.kinks import write_blame, write_expand_kink, write_locate, write_truncate_kink
+from odebound.methods.taylor.narrowing import write_narrow
+from odebound.methods.taylor.remainders import write_measure
+from odebound.methods.taylor.resuming import End
+from odebound.methods.taylor.ring import Ring, ring
+from odebound.methods.taylor.slopes import slopes
+from odebound.methods.taylor.stepping import Variant, integrator
+from odebound.methods.taylor.tape import Header, Tape
+
+_TURN = 0.1  # a disturbance is overestimated by about the step times the Jacobian; keep that this small
+
+
+@cache
+def extension() -> MachineCode:
+    """The routines of `tape.EXTENSION`, for kinks, choices and functions. Other models never wait for them."""
+    program = Program()
+    measure, extremes = write_measure(program), write_extremes(program)
+    write_expand_kink(program)
+    write_truncate_kink(program, measure, extremes)
+    write_expand_choice(program)
+    write_truncate_choice(program, measure, extremes)
+    write_locate(program)
+    write_blame(program)
+    write_narrow(program, extremes)
+    return program.compile()
+
+
+def _address(name: str) -> int:
+    return extension().address(name)
+
+
+@dataclass(frozen=True)
+class Effort:
+    """What is asked of a solve. None of it bears on validity. The integrator reads the fields in this order."""
+
+    tolerance: float
+    share: float = 0.1  # the error from time, as a part of the error that the box's width brings anyway
+    steps: float = 1e6
+    ceiling: float = 10.0  # a box is given up when a remainder is this many times its state's size
+    cutoff: float = math.inf  # or when its weighted squared distance from the targets has passed this
+    level: float = 0.0  # what constraints are watched for
+    give_up: int = 0  # or when a constraint's upper (1) or lower (2) bound has passed the level
+
+
+class Precision(NamedTuple):
+    """What all tapes of one flow share."""
+
+    ring: Ring
+    orders: int
+    tiny: float
+    threads: int | None
+
+
+class Equations(NamedTuple):
+    """Any variable but the time and the states is steady. Without `initial` values, a solve resumes an enclosure."""
+
+    time: Node
+    states: tuple[Node, ...]
+    rates: tuple[Node, ...]
+    initial: tuple[Node, ...] = ()
+    jumps: tuple[tuple[Node, ...], ...] = ()  # each has a new value for every state, and must be continuous
+    outputs: tuple[Node, ...] = ()
+    residuals: tuple[Node, ...] = ()  # that are watched over whole steps
+    guards: tuple[Node, ...] = ()  # each is followed by its derivative in time
+    origin: float = 0.0  # that times are counted from
+
+
+class Agenda(NamedTuple):
+    """What happens at each point of a mesh; see `frame.PARAMETERS`."""
+
+    sources: Array
+    levels: Array
+    schedule: Array
+    watched: Array
+    firing: Array
+    times: Array
+
+    def part(self, first: int, last: int) -> "Agenda":
+        return Agenda(*(table[first : last + 1] for table in self))
+
+
+class Inputs(NamedTuple):
+    """Of one solve. `span` is what errors and steps are shared out over."""
+
+    monomials: Array
+    parameters: Array
+    scales: Array
+    span: tuple[float, float]
+    disturbed: bool
+    rows: int  # of observations
+    keep_models: bool = False
+    targets: Array | None = None
+    start: Array | None = None
+
+
+class Outputs(NamedTuple):
+    """See `frame.PARAMETERS`. The last axis counts the boxes."""
+
+    ranges: Array
+    models: Array
+    path: Array
+    curvature: Array
+    last: Array
+    reached: Array
+    steps: Array
+    end: Array
+
+
+class Integrator:
+    def __init__(self, equations: Equations, precision: Precision):
+        time, states, rates, initial, jumps, outputs, residuals, guards, origin = self.equations = equations
+        sections, moving = (initial, rates, outputs, residuals, guards, *jumps), (time, *states)
+        used = ordered((node for section in sections for node in section), set(moving))
+        self.steady = [node for node in used if node.operation == "variable"]
+        self.precision, (own, orders, tiny, threads) = precision, precision
+        variant = Variant.RESUMING if not initial else Variant.JUMPING if jumps else Variant.SMOOTH
+        self._entry = integrator(threads, variant)
+        main, jacobian = (Tape(x, orders, self.steady, moving, origin) for x in (own, ring(0, 0)))
+        matrices = [slopes(values, states) for values in (rates, *jumps)]
+        for index, section in enumerate(sections):
+            main.section(section)
+            if index == len(sections) - len(jumps) - 1:
+                products = main.products  # a jump has one power of time
+        for entries in matrices:
+            jacobian.section(entries.values())
+        *self._main, places = main.finished(tiny, _address)
+        *self._jacobian, slope_places = jacobian.finished(tiny, _address)
+        self._code = main.ring.code, jacobian.ring.code  # the tapes hold their bare addresses
+        counts = [len(entries) for entries in matrices]
+        self._plan = counts[0], *places[:5], slope_places[0], len(guards) // 2, len(jumps)
+        self._jumps = np.array([places[5:], slope_places[1:], counts[1:], np.cumsum(counts)[:-1]], np.int64).T.copy()
+        self._pattern = np.array([place for entries in matrices for place in entries], np.int64)
+        self._bernstein = _bernstein(orders)
+        self.work = _work(own, orders, products, counts[0], len(states), main.memory)
+
+    def __call__(self, agenda: Agenda, inputs: Inputs, effort: Effort, partial: bool = False) -> Outputs:
+        equations, size, count = self.equations, self.precision.ring.size, inputs.parameters.shape[1]
+        shape, states, kept = (
+            (inputs.rows, len(equations.outputs)),
+            len(equations.states),
+            inputs.keep_models * (size + 1),
+        )
+        plan = states, len(self.steady), len(agenda.times), *self._plan, inputs.keep_models
+        settings = [*vars(effort).values(), _TURN if inputs.disturbed else np.inf, *inputs.span]
+        integers = self._main[0].copy()  # another thread may solve at the same time, with its own deadline
+        integers[Header.EXPIRED] = ctypes.addressof(deadline.current().expired)
+        resumed = inputs.start is not None
+        ranges, models, path, curvature, last, (reached, steps), end = self._entry(
+            *(integers, self._main[1], *self._jacobian, plan, self._jumps, self._pattern, inputs.monomials, *agenda),
+            *(inputs.scales, np.zeros((*shape, 3)) if inputs.targets is None else inputs.targets, self._bernstein),
+            *(settings, inputs.parameters, inputs.start if resumed else inputs.parameters[:0]),
+            *(4 * math.prod(shape), kept * math.prod(shape), 2 * len(equations.residuals), size, 2 * states, 2),
+            resumed * (len(End) + states * (size + states + 3) + len(equations.guards) // 2),
+            partial=partial or resumed,  # a resumed solve writes only the rows that it comes to
+        )
+        if resumed:
+            deadline.check()
+        shaped = ranges.reshape(*shape, 4, count), models.reshape(*shape, kept, count)
+        return Outputs(*shaped, path, curvature, last.reshape(states, 2, count), reached, steps, end)
+
+
+@cache
+def _bernstein(orders: int) -> Array:
+    return np.array([[math.comb(i, j) / math.comb(orders - 1, j) for j in range(orders)] for i in range(orders)])
+
+
+def _work(ring: Ring, orders: int, products: int, entries: int, states: int, memory: int) -> float:
+    """About how many operations one step of one box takes."""
+    return (products * sum(map(len, ring.pairs)) + 2 * entries * states) * orders**2 / 2 + 4 * states**3 + 4 * memory
