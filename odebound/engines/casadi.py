@@ -12,11 +12,12 @@ import numpy as np
 
 from odebound import deadline
 from odebound.engines import monitoring
-from odebound.engines.interface import Accuracy, Array, BatchFunction, Integrator, Mesh, Solution
+from odebound.engines.interface import Accuracy, Array, BatchFunction, Integrator, Mesh, Solution, held_values
 from odebound.engines.lowering import translate
 from odebound.graph.kernel import Kernel, System
-from odebound.graph.node import Node, as_node, variables
+from odebound.graph.node import Node, as_node, variable, variables
 from odebound.graph.scalar import is_finite, select
+from odebound.graph.steps import Staircase
 
 _RESET_RATE = 1e7  # per time span; CVODES cannot jump, so a state that is reset decays this fast
 _TICKS = 2.0**50  # in a call: CasADi skips an output that is within 1e-9 of the last, so the unit of time is tiny
@@ -53,7 +54,9 @@ OPERATIONS: dict[str, Any] = {
 def symbolic(outputs: Sequence[Node], inputs: Sequence[Node], values: Any, operations: Any = OPERATIONS) -> Any:
     """The outputs as an SX column, given one for the inputs."""
 
-    def apply(operation: str, *operands: Any) -> Any:
+    def apply(operation: Any, *operands: Any) -> Any:
+        if isinstance(operation, Staircase):
+            return translate([as_node(operation.value(x := variable("x")))], {x: operands[0]}, apply)[0]
         return (operations.get(operation) or getattr(casadi, operation))(*map(casadi.SX, operands))
 
     bindings = {node: values[row] for row, node in enumerate(inputs)}
@@ -86,6 +89,7 @@ class _Cvodes(Integrator):
     """States are divided by their floors and time by the length of a call, so that one solver fits many calls.
 
     CVODES does not show its steps. So where there are monitors, a call covers one window that passes as a single step.
+    A state without a rate is also passed as a parameter, since the linear solves would blur its exact value.
     """
 
     def __init__(self, system: System):
@@ -93,15 +97,21 @@ class _Cvodes(Integrator):
         self._start = Casadi().function(Kernel(system.inputs, system.initial))
         size = len(system.states)
         fraction, scaled, floors = casadi.SX.sym("s"), casadi.SX.sym("z", size), casadi.SX.sym("floors", size)
-        start, length, clock, span = (casadi.SX.sym(name) for name in ("start", "length", "clock", "span"))
-        inputs = casadi.SX.sym("inputs", len(system.inputs))
-        nodes = (system.time, system.clock, *system.states, *system.inputs)
-        values = casadi.vertcat(start + fraction * length, clock, scaled * floors, inputs)
+        start, length, span = (casadi.SX.sym(name) for name in ("start", "length", "span"))
+        inputs, held = casadi.SX.sym("inputs", len(system.inputs)), casadi.SX.sym("held", len(system.held))
+        self.still = [row for row, rate in enumerate(system.rates) if rate.value == 0 and system.jumps]
+        nodes, states = (system.time, *system.held, *system.states, *system.inputs), scaled * floors
+        fixed = casadi.SX.sym("fixed", len(self.still))
+        for place, row in enumerate(self.still):
+            states[row] = fixed[place]
+        values = casadi.vertcat(start + fraction * length, held, states, inputs)
+        given = casadi.SX.sym("given", len(nodes))
+        self.jump = casadi.Function("jump", [given], [casadi.densify(symbolic(system.jumps, nodes, given))])
         outputs = symbolic((*system.rates, *system.resets), nodes, values)
         rates = outputs[:size] / floors
         if system.resets:
             rates -= (outputs[size:] > 0) * scaled * _RESET_RATE / span
-        parameters = casadi.vertcat(start, length, clock, span, floors, inputs)
+        parameters = casadi.vertcat(start, length, held, fixed, span, floors, inputs)
         self._equations = {"t": fraction, "x": scaled, "p": parameters, "ode": casadi.densify(length * rates)}
         self._solver = lru_cache(maxsize=128)(self._new_solver)
         self._monitor_count = len(system.monitors)
@@ -119,11 +129,12 @@ class _Cvodes(Integrator):
         last, count = self._start(inputs), inputs.shape[1]
         states = np.full((len(mesh.times), *last.shape), np.nan)
         states[0] = last
-        solution = Solution(states, np.full(count, mesh.times[0]), last, np.zeros(count, bool))
+        solution = Solution(states, np.full(count, mesh.times[0]), last, *np.zeros((2, count), bool))
+        held = held_values(self.system, mesh)
 
         def follow_all() -> None:
             for box in range(count):
-                _Path(self, inputs, mesh, accuracy, solution, box).follow()
+                _Path(self, inputs, mesh, accuracy, solution, box).follow(held)
 
         deadline.abandonable(follow_all)
         return solution
@@ -135,13 +146,16 @@ class _Path:
     def __init__(self, cvodes: _Cvodes, inputs: Array, mesh: Mesh, accuracy: Accuracy, solution: Solution, box: int):
         self._cvodes, self._mesh, self._accuracy, self._solution, self._box = cvodes, mesh, accuracy, solution, box
         self._span, self._state = mesh.times[-1] - mesh.times[0], solution.last[:, box]
-        self._given = np.concatenate([[self._span], accuracy.floors, inputs[:, box]])
+        self._inputs = inputs[:, box]
+        self._given = np.concatenate([[self._span], accuracy.floors, self._inputs])
         self._window, self._cut, self._failures = np.inf, np.inf, 0  # lengths that CVODES and the monitors allow
 
-    def follow(self) -> None:
+    def follow(self, held: Array) -> None:
         (times, clocks), solution, box = self._mesh, self._solution, self._box
         edges = [*np.flatnonzero(np.diff(clocks, prepend=-np.inf)), len(clocks)]
         for first, end in itertools.pairwise(edges):
+            if not self._jump(first, held[first]):
+                return
             row = first if self._cvodes._monitor_count else self._leap(first, end)
             if row < end and not (self._cvodes._monitor_count or self._accuracy.persistent):
                 return
@@ -152,24 +166,33 @@ class _Path:
                     count //= 2
                 if (last := min(row + count, end)) > row + 1:
                     row = self._cross(row, last)
-                elif self._march(times[row], times[last], clocks[row]):
+                elif self._march(times[row], times[last]):
                     row, solution.states[last, :, box] = last, self._state
                 else:
                     return
         solution.exhausted[box] = False
+        self._jump(len(clocks), held[-1])
+
+    def _jump(self, row: int, held: Array) -> bool:
+        """Begin the phase that starts at a row of the mesh. Returns whether the state is finite."""
+        self._held = held
+        if self._cvodes.system.jumps:
+            given = np.concatenate([self._mesh.times[row : row + 1], held, self._state, self._inputs])
+            self._solution.states[row, :, self._box] = self._state[:] = self._cvodes.jump(given).full().ravel()
+        return bool(np.isfinite(self._state).all())
 
     def _leap(self, first: int, end: int) -> int:
         """Without monitors, one call goes as far as it can. Returns the row of the mesh that it reaches."""
-        times, clocks = self._mesh
+        times = self._mesh.times
         ahead = times[first + 1 : end + 1] - times[first]
-        found = self._call(times[first], ahead[-1], clocks[first], ahead / ahead[-1], 5 * self._accuracy.steps)
+        found = self._call(times[first], ahead[-1], ahead / ahead[-1], 5 * self._accuracy.steps)
         return self._record(first, found[: np.isfinite(found).all(axis=1).cumprod().sum()])
 
     def _cross(self, first: int, last: int) -> int:
         """One window over several rows. Returns the last, or the first if it did not pass."""
-        times, clocks = self._mesh
+        times = self._mesh.times
         ahead = times[first + 1 : last + 1] - times[first]
-        found = self._tried(times[first], ahead[-1], clocks[first], ahead / ahead[-1])
+        found = self._tried(times[first], ahead[-1], ahead / ahead[-1])
         self._cut = min(self._cut, ahead[-1] / 2) if found is None else self._cut
         return first if found is None else self._record(first, found)
 
@@ -179,11 +202,12 @@ class _Path:
         solution.reached[box], self._state[:] = self._mesh.times[last], solution.states[last, :, box]
         return last
 
-    def _call(self, time: float, length: float, clock: float, parts: Array, steps: int) -> Array:
+    def _call(self, time: float, length: float, parts: Array, steps: int) -> Array:
         """The states [part of the length, state] from the present one; NaN from where CVODES fails."""
         deadline.check()
         floors, found = self._accuracy.floors, np.full((len(parts), len(self._state)), np.nan)
-        start, self._parameters = self._state / floors, np.concatenate([[time, length / _TICKS, clock], self._given])
+        start, still = self._state / floors, self._cvodes.still
+        self._parameters = np.concatenate([[time, length / _TICKS], self._held, self._state[still], self._given])
         # Called through a buffer, CasADi keeps the outputs before a failure, and prints nothing.
         buffer, run = self._cvodes._solver(tuple(parts), self._accuracy.tolerance, steps).buffer()
         buffer.set_arg(0, start.data)
@@ -197,12 +221,14 @@ class _Path:
             self._solution.exhausted[self._box] = "TOO_MUCH_WORK" in str(error)
         else:
             self._solution.exhausted[self._box] = False
-        return np.asarray(found * floors)
+        found *= floors
+        found[:, still] = np.where(np.isnan(found[:, still]), np.nan, self._state[still])
+        return found
 
-    def _tried(self, time: float, length: float, clock: float, parts: Array) -> Array | None:
+    def _tried(self, time: float, length: float, parts: Array) -> Array | None:
         """The states at parts of a window, if it passes. Sets the limits of the next window."""
         grid, instant = np.union1d(_WINDOW, parts), monitoring.instant(time, self._span)
-        found = np.vstack([self._state, self._call(time, length, clock, grid[1:], _STEPS_BETWEEN_READINGS)])
+        found = np.vstack([self._state, self._call(time, length, grid[1:], _STEPS_BETWEEN_READINGS)])
         if not np.isfinite(found).all():
             self._window, self._failures = length / 4, self._failures + 1
             return None
@@ -213,13 +239,13 @@ class _Path:
         self._window = max(self._window, 4 * length)
         return found[np.searchsorted(grid, parts)]
 
-    def _march(self, begin: float, end: float, clock: float) -> bool:
+    def _march(self, begin: float, end: float) -> bool:
         """Window by window between two times of the mesh, which also finds where a solution ends."""
         solution, box, elapsed, self._failures = self._solution, self._box, 0.0, 0
         for _ in range(self._accuracy.steps):
             length, time = min(self._window, self._cut, end - begin - elapsed), begin + elapsed
             shortest = _AT_A_WALL * (time - self._mesh.times[0]) + monitoring.instant(time, self._span)
-            if (found := self._tried(time, length, clock, _WINDOW[-1:])) is not None:
+            if (found := self._tried(time, length, _WINDOW[-1:])) is not None:
                 self._state[:] = found[0]
                 if length == end - begin - elapsed:
                     solution.reached[box] = end
@@ -252,9 +278,11 @@ def _with_sentinels(system: System, span: float, floors: Array) -> System:
     readings = monitoring.readings(system, floors.tolist())
     columns = [readings[k :: monitoring.COLUMNS] for k in range(3)]
     logarithms = [np.log(np.hypot(x, width + _BLUR * size) + 1e-150) for x, size, width in zip(*columns, strict=True)]
+    sentinels = variables("sentinel", len(logarithms))
     return replace(
         system,
-        states=(*system.states, *variables("sentinel", len(logarithms))),
+        states=(*system.states, *sentinels),
+        jumps=(*system.jumps, *sentinels) if system.jumps else (),
         initial=(*system.initial, *[as_node(0.0)] * len(logarithms)),
         rates=(*system.rates, *(select(is_finite(x), x / span, 0.0) for x in logarithms)),
         resets=(*system.resets, *[as_node(0.0)] * len(logarithms)) if system.resets else (),
@@ -266,12 +294,19 @@ def _with_sentinels(system: System, span: float, floors: Array) -> System:
 def final_state(system: System, mesh: Mesh, accuracy: Accuracy, inputs: Any) -> Any:
     """The state at the end of the mesh, as an MX expression of the inputs."""
     mesh = mesh.counted_from(system.origin)
-    span, size = mesh.times[-1] - mesh.times[0], len(system.states)
+    span, size, held = mesh.times[-1] - mesh.times[0], len(system.states), held_values(system, mesh)
     floors = casadi.DM(np.append(accuracy.floors, np.ones(len(system.monitors))))
     system, symbols = _with_sentinels(system, span, accuracy.floors), casadi.SX.sym("inputs", len(system.inputs))
-    solver = _Cvodes(system)._solver((1.0,), accuracy.tolerance, 5 * accuracy.steps)
+    cvodes = _Cvodes(system)
+    solver, still = cvodes._solver((1.0,), accuracy.tolerance, 5 * accuracy.steps), cvodes.still
     state = casadi.Function("start", [symbols], [symbolic(system.initial, system.inputs, symbols)])(inputs)
-    for begin, end, clock in zip(mesh.times, mesh.times[1:], mesh.clocks, strict=False):
-        parameters = casadi.vertcat(begin, (end - begin) / _TICKS, clock, span, floors, inputs)
-        state = solver(x0=state / floors, p=parameters)["xf"] * floors
+    for row, begin in enumerate(mesh.times):
+        if system.jumps:
+            state = cvodes.jump(casadi.vertcat(begin, held[row], state, inputs))
+        if row < len(mesh.clocks):
+            length, fixed = (mesh.times[row + 1] - begin) / _TICKS, [state[k] for k in still]
+            parameters = casadi.vertcat(begin, length, held[row], *fixed, span, floors, inputs)
+            state = solver(x0=state / floors, p=parameters)["xf"] * floors
+            for k, value in zip(still, fixed, strict=True):
+                state[k] = value
     return state[:size]

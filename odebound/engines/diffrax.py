@@ -12,17 +12,21 @@ import numpy as np
 
 from odebound.deadline import abandonable
 from odebound.engines import monitoring
-from odebound.engines.interface import Accuracy, Array, BatchFunction, Integrator, Mesh, Solution
+from odebound.engines.interface import Accuracy, Array, BatchFunction, Integrator, Mesh, Solution, held_values
 from odebound.engines.lowering import translate
 from odebound.graph.kernel import Kernel, System, as_nodes
 from odebound.graph.node import Node, variables
 from odebound.graph.number import NUMPY
+from odebound.graph.steps import Staircase
 
 # XLA's simplifier reassociates constants, and on a constant rate it runs in circles and fills stderr with that.
 _jit = partial(jax.jit, compiler_options={"xla_disable_hlo_passes": "algsimp"})
 
 
-def _apply(operation: str, *operands: Any) -> Any:
+def _apply(operation: Any, *operands: Any) -> Any:
+    if isinstance(operation, Staircase):
+        (x,) = operands
+        return jnp.where(jnp.isnan(x), x, jnp.asarray(operation.levels)[jnp.searchsorted(operation.edges, x, "right")])
     return (jnp.where if operation == "select" else getattr(jnp, NUMPY[operation].__name__))(*operands)
 
 
@@ -70,7 +74,8 @@ class _Tsitouras(Integrator):
         self._function = _jit(jax.vmap(_solver(system), in_axes=(1, *[None] * 6), out_axes=-1), static_argnums=6)
 
     def solve(self, inputs: Array, mesh: Mesh, accuracy: Accuracy) -> Solution:
-        return Solution(*_run_padded(self._function, inputs, *mesh, *_settings(mesh, accuracy)))
+        found = _run_padded(self._function, inputs, *_settings(self.system, mesh, accuracy))
+        return Solution(*found, piled_up=np.zeros(inputs.shape[1], bool))
 
 
 class _Run(NamedTuple):
@@ -87,19 +92,23 @@ class _Run(NamedTuple):
 
 
 def _solver(system: System) -> Callable[..., Any]:
-    nodes = (system.time, system.clock, *system.states, *system.inputs)
+    nodes = (system.time, *system.held, *system.states, *system.inputs)
     start, rates = traceable(system.initial, system.inputs), traceable(system.rates, nodes)
     resets, references = traceable(system.resets, nodes), np.array(system.references)
+    jumps = traceable(system.jumps, nodes)
     least_sizes = variables("floor", len(system.states))
     readings, judgement = traceable(monitoring.readings(system, least_sizes), (*nodes, *least_sizes)), _judgement()
 
     def arguments(time: Any, state: Any, held: Any) -> Any:
-        begin, clock, inputs = held
-        return jnp.concatenate([jnp.array([begin + time, clock]), state, inputs])
+        begin, levels, inputs = held
+        return jnp.concatenate([jnp.array([begin + time]), levels, state, inputs])
+
+    def jumped(state: Any, held: Any) -> Any:
+        return jumps(arguments(0.0, state, held)) if system.jumps else state
 
     term, pair = diffrax.ODETerm(lambda time, state, held: rates(arguments(time, state, held))), diffrax.Tsit5()
 
-    def solve(inputs: Any, times: Any, clocks: Any, tolerance: Any, floors: Any, shortest: Any, steps: int) -> Any:
+    def solve(inputs: Any, times: Any, levels: Any, tolerance: Any, floors: Any, shortest: Any, steps: int) -> Any:
         def monitored(run: _Run, step: Any, state: Any, slope: Any, held: Any) -> tuple[Any, Any]:
             """Whether the step resolves the rates, and the factor for the next."""
             parts = jnp.array(monitoring.TIMES)
@@ -139,9 +148,9 @@ def _solver(system: System) -> Callable[..., Any]:
             return _Run(time, state, slope, following, cut, run.taken + 1, budget, alive)
 
         def stretch(carried: Any, given: Any) -> Any:
-            (state, reached, exhausted), (begin, end, clock, least) = carried, given
+            (state, reached, exhausted), (begin, end, present, coming, least) = carried, given
             # Time counts from the start of the stretch, which may be a single ulp long.
-            alive, length, held = reached == begin, end - begin, (begin, clock, inputs)
+            alive, length, held = reached == begin, end - begin, (begin, present, inputs)
             slope, least = term.vf(0.0, state, held), jnp.minimum(least, 1e-3 * length)
             run = jax.lax.while_loop(
                 lambda run: run.alive & (run.time < length),
@@ -151,11 +160,14 @@ def _solver(system: System) -> Callable[..., Any]:
             arrived = alive & (run.time >= length)
             reached = jnp.where(arrived, end, jnp.where(alive, begin + run.time, reached))
             exhausted = exhausted | (~arrived & (run.taken >= run.budget))
-            return (run.state, reached, exhausted), jnp.where(arrived, run.state, jnp.nan)
+            # A clock that stays is no break, and the jump of its break is over.
+            state = jnp.where(arrived & (present[0] < coming[0]), jumped(run.state, (end, coming, inputs)), run.state)
+            return (state, reached, exhausted), jnp.where(arrived, state, jnp.nan)
 
-        initial = start(inputs)
+        initial = jumped(start(inputs), (times[0], levels[0], inputs))
         first = initial, times[0], False
-        (last, reached, exhausted), states = jax.lax.scan(stretch, first, (times[:-1], times[1:], clocks, shortest))
+        stretches = times[:-1], times[1:], levels[:-1], levels[1:], shortest
+        (last, reached, exhausted), states = jax.lax.scan(stretch, first, stretches)
         return jnp.concatenate([initial[None], states]), reached, last, exhausted
 
     return solve
@@ -169,9 +181,9 @@ def _judgement() -> Callable[[Any], Any]:
 def final_state(system: System, mesh: Mesh, accuracy: Accuracy) -> Callable[[Any], Any]:
     """A JAX function from one vector of inputs to the state at the end of the mesh, or NaN."""
     solve, mesh = _solver(system), mesh.counted_from(system.origin)
-    return lambda inputs: solve(inputs, *mesh, *_settings(mesh, accuracy))[0][-1]
+    return lambda inputs: solve(inputs, *_settings(system, mesh, accuracy))[0][-1]
 
 
-def _settings(mesh: Mesh, accuracy: Accuracy) -> tuple[Any, ...]:
+def _settings(system: System, mesh: Mesh, accuracy: Accuracy) -> tuple[Any, ...]:
     shortest = accuracy.shortest_step(mesh.times[:-1] - mesh.times[0], mesh.times[-1] - mesh.times[0])
-    return accuracy.tolerance, accuracy.floors, shortest, accuracy.steps
+    return mesh.times, held_values(system, mesh), accuracy.tolerance, accuracy.floors, shortest, accuracy.steps

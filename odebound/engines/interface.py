@@ -7,10 +7,13 @@ from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from odebound.graph.evaluate import evaluate
 from odebound.graph.kernel import Kernel, System
 
 Array: TypeAlias = NDArray[Any]
 BatchFunction: TypeAlias = Callable[[Array], Array]
+
+_MOST_RECORDED, _FEWEST_BOXES = 2**24, 64  # numbers that one solve records, unless that leaves it too few boxes
 
 
 class Mesh(NamedTuple):
@@ -50,12 +53,19 @@ class Solution(NamedTuple):
     reached: Array  # [box]: the time at which it ended
     last: Array  # [state, box]: the state at that time
     exhausted: Array  # [box]: whether it ran out of steps, as opposed to meeting a wall or diverging
+    piled_up: Array  # [box]: whether it ended at an instant whose events could not be settled
 
 
 def no_later_than(origin: float, elapsed: Array) -> Array:
     """Times that were counted from an origin, rounded down."""
     time = origin + elapsed
     return np.where(time - origin > elapsed, np.nextafter(time, -np.inf), time)
+
+
+def held_values(system: System, mesh: Mesh) -> Array:
+    """[time, variable]: what a system holds from each time of a mesh on, which counts from the system's origin."""
+    clocks = np.append(mesh.clocks, mesh.times[-1] + system.origin)
+    return np.stack([clocks, *evaluate(list(system.levels), {system.clock: clocks})], axis=1)
 
 
 class Integrator:
@@ -67,6 +77,15 @@ class Integrator:
     def __call__(self, inputs: Array, mesh: Mesh, accuracy: Accuracy) -> Solution:
         found = self.solve(inputs, mesh.counted_from(origin := self.system.origin), accuracy)
         return found._replace(reached=no_later_than(origin, found.reached))
+
+    def at(self, inputs: Array, mesh: Mesh, accuracy: Accuracy, times: Array) -> Solution:
+        """With the states at some times of the mesh alone. On a long mesh the boxes take turns, to bound the memory."""
+        rows, parts = np.searchsorted(mesh.times, times), []
+        most = max(_MOST_RECORDED // (len(mesh.times) * len(self.system.states)), _FEWEST_BOXES)
+        for first in range(0, max(inputs.shape[1], 1), most):
+            found = self(inputs[:, first : first + most], mesh, accuracy)
+            parts.append(found._replace(states=found.states[rows]))
+        return parts[0] if len(parts) == 1 else Solution(*(np.concatenate(x, -1) for x in zip(*parts, strict=True)))
 
     def solve(self, inputs: Array, mesh: Mesh, accuracy: Accuracy) -> Solution:
         raise NotImplementedError

@@ -6,7 +6,7 @@ from typing import Any
 from odebound.graph.elementary import LARGEST_MULTIPLIED_POWER
 from odebound.graph.evaluate import evaluate
 from odebound.graph.node import Node
-from odebound.graph.number import NUMPY
+from odebound.graph.number import operate
 
 Operations = Callable[..., Any]
 
@@ -20,7 +20,7 @@ def lowered(apply: Operations) -> Operations:
 
     def lower(operation: str, *operands: Any) -> Any:
         if all(map(is_literal, operands)):
-            return NUMPY[operation](*operands).item()
+            return operate(operation, *operands).item()
         if operation == "select" and is_literal(operands[0]):
             return operands[1] if operands[0] else operands[2]
         if operation == "power" and is_literal(exponent := operands[1]):

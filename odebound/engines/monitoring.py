@@ -30,6 +30,7 @@ from odebound.graph.scalar import (
     less_equal,
     maximum,
     minimum,
+    negation,
     select,
     times,
 )
@@ -85,7 +86,8 @@ def readings(system: System, floors: Sequence[Scalar]) -> tuple[Node, ...]:
         moved = sum(map(times, slopes, scales)) + _ROUNDING * terms[entry.value]
         return select(is_finite(moved), moved, terms[entry.value])
 
-    return as_nodes(x for entry in system.monitors for x in (entry.value, size(entry), entry.width, entry.reach))
+    columns = (x for entry in system.monitors for x in (entry.value, size(entry), entry.width, entry.reach))
+    return as_nodes(columns, tables=True)
 
 
 def interpolated(part: Scalar, step: Scalar, start: Scalar, end: Scalar, first: Scalar, last: Scalar) -> Scalar:
@@ -108,27 +110,53 @@ def judged(
     seen: Sequence[Scalar] = (),
 ) -> Judgement:
     """From a monitor's values at `TIMES`, and any others that it was `seen` to take. One that is not finite passes."""
-    offsets = [x - values[0] for x in values]
-    *lower_terms, third, pad = (abs(_dot(row, offsets)) for row in _TO_CHEBYSHEV[1:].tolist())
-    # The last term may vanish by chance, so what the others predict of it counts too.
-    kink, predicted = less(sys.float_info.max, reach), third * (third / (sum(lower_terms, third) + sys.float_info.min))
-    missing = select(kink, _TILT * (pad + predicted), pad)
-    inner = [values[0] + _dot(row, offsets) for row in _TO_BERNSTEIN[1:-1].tolist()]
-    low = reduce(minimum, [values[0], values[-1], *seen, reduce(minimum, inner) - missing])
-    high = reduce(maximum, [values[0], values[-1], *seen, reduce(maximum, inner) + missing])
+    kink = less(sys.float_info.max, reach)
+    low, high, doubt = _enclosed(values, kink, seen)
     noise = _NOISE * tolerance * size + clamp(_OVERSHOOT * tolerance, 1e-14, 1e-10) * (high - low) + sys.float_info.min
 
     # The side of a kink is that of the first value that is clear of it.
     side = select(less(select(less(noise, abs(values[0])), values[0], values[1]), 0), -1.0, 1.0)
     crosses = less(noise, select(less(side, 0), high, -low))
-    # A switching function with a kink of its own fits no quartic, and a root near the start would be far too early.
-    doubt = minimum(4 * pad / (reduce(maximum, values) - reduce(minimum, values) + 2 * pad), TIMES[1])
     located = select(crosses, maximum(_first_crossing([side * x for x in values], noise), doubt), np.inf)
 
     room = (width + noise + reach * maximum(maximum(low, -high), 0.0)) / (high - low)
     usable = both(is_finite(high - low), less(0, noise + width))
     factor = select(usable, select(kink, located, maximum(_SAFETY * room, _LEAST_PART)), np.inf)
     return Judgement(less_equal(select(kink, 1.0, _SAFETY), factor), factor)
+
+
+def guarded(values: Sequence[Scalar], band: Scalar) -> Judgement:
+    """From a guard's values at `TIMES`. A step may end up to `band` below zero, or below a start that is negative.
+
+    One that goes further is cut to the middle of that band, so that the guard has really been passed at its end.
+    """
+    noise = 0.5 * band + sys.float_info.min
+    shifted = [x - minimum(values[0], 0.0) + noise for x in values]
+    low, high, doubt = _enclosed(shifted, True, ())
+    crosses = both(less(low, -noise), is_finite(high - low))
+    root = _first_crossing(shifted, noise)
+    # Secants fall far short of a root near the start, if the guard rises first. Its parabola there does not.
+    offsets = [x - shifted[0] for x in shifted]
+    bend, slope = (_dot(row, offsets) for row in _TO_POWERS[2:4].tolist())
+    spread = np.sqrt(slope**2 - 4 * bend * shifted[0])
+    near = select(less(slope, 0), 2 * shifted[0] / (spread - slope), (spread + slope) / (-2 * bend))
+    root = select(less(root, _LEAST_PART), select(both(less(0, near), less(near, TIMES[1])), near, _LEAST_PART), root)
+    return Judgement(negation(crosses), select(crosses, maximum(root, doubt), np.inf))
+
+
+def _enclosed(values: Sequence[Scalar], kink: Condition, seen: Sequence[Scalar]) -> tuple[Scalar, Scalar, Scalar]:
+    """The least and the greatest value over the step, and the part of it within which a root cannot be placed."""
+    offsets = [x - values[0] for x in values]
+    *lower_terms, third, pad = (abs(_dot(row, offsets)) for row in _TO_CHEBYSHEV[1:].tolist())
+    # The last term may vanish by chance, so what the others predict of it counts too.
+    predicted = third * (third / (sum(lower_terms, third) + sys.float_info.min))
+    missing = select(kink, _TILT * (pad + predicted), pad)
+    inner = [values[0] + _dot(row, offsets) for row in _TO_BERNSTEIN[1:-1].tolist()]
+    low = reduce(minimum, [values[0], values[-1], *seen, reduce(minimum, inner) - missing])
+    high = reduce(maximum, [values[0], values[-1], *seen, reduce(maximum, inner) + missing])
+    # A switching function with a kink of its own fits no quartic, and a root near the start would be far too early.
+    doubt = minimum(4 * pad / (reduce(maximum, values) - reduce(minimum, values) + 2 * pad), TIMES[1])
+    return low, high, doubt
 
 
 def _dot(weights: Sequence[float], values: Sequence[Scalar]) -> Scalar:

@@ -18,10 +18,11 @@ import numpy as np
 from odebound.arithmetic.domains import Restriction, restrictions
 from odebound.arithmetic.interval import Interval
 from odebound.engines.interface import Array, Mesh
-from odebound.graph.evaluate import dependents, evaluate, ordered
-from odebound.graph.kernel import System, as_nodes
+from odebound.errors import Cause, UncoveredError
+from odebound.graph.evaluate import dependents, ordered
+from odebound.graph.kernel import Automaton, System
 from odebound.graph.monitors import Monitor, monitors
-from odebound.graph.node import Node, as_node
+from odebound.graph.node import Node
 from odebound.graph.scalar import Condition, Scalar, both, less, negation, select
 from odebound.graph.steps import settled
 from odebound.models.events import TracedEvent
@@ -48,6 +49,9 @@ class Phases:
         self.tables, self.flags = schedule.timetable.tables, schedule.timetable.flags  # by the symbol that they hold
         start, end = map(Fraction, span)
         self.origin = span[0] if end - start < _LATE * abs(start) else 0.0  # what integrators count time from
+        # The states that take exact values in a model with events, by index. No error or drift may move them.
+        self.modes = [k for k in self.crossings.modes if k < len(model.states)] if events else []
+        self.assigned = {index for event in events for index in event.values}  # the states that events set
         self.held = tuple(control.node for control in model.controls)
         # For each number of stages, the doubles nearest to the times at which they start.
         self._switches = {
@@ -71,12 +75,6 @@ class Phases:
     def kinked(self) -> bool:
         return any(entry.reach == np.inf for entries in self.monitors.values() for entry in entries)
 
-    def monitors_at(self, values: Mapping[Node, Node]) -> list[Monitor]:
-        """The same, with other nodes for the model's symbols."""
-        listed = [entry for entries in self.monitors.values() for entry in entries]
-        found = evaluate([entry.value for entry in listed], values, as_node)
-        return [entry._replace(value=value) for entry, value in zip(listed, found, strict=True)]
-
     @cached_property
     def restrictions(self) -> list[Restriction]:
         """The operands of the rates that have a domain to keep to."""
@@ -90,6 +88,18 @@ class Phases:
     def mesh(self, times: Array, guards: Iterable[float] = ()) -> Mesh:
         """The times, with every timed guard up to the last of them. A caller may add `guards` of its own."""
         return Mesh.of(np.union1d(self.starts, list(guards)), times)
+
+    def around_jumps(self, most: int) -> Array:
+        """Timed guards, evenly thinned to at most so many, each with the double just before it."""
+        breaks = self.starts[1:]
+        breaks = breaks[np.unique(np.linspace(0, len(breaks) - 1, min(most, len(breaks))).astype(int))]
+        return np.union1d(breaks, np.nextafter(breaks, -np.inf))
+
+    def refuse_crossings(self, method: str) -> None:
+        """For a method that needs to know the time of each jump."""
+        if self.crossings:
+            what = f"{method} needs the time of each jump beforehand, but the model has {self.crossings.what}"
+            raise UncoveredError(Cause(what, "use the method taylor, with bound, verify or minimize"))
 
     def held_at(self, clock: Scalar, values: Mapping[Node, Any]) -> dict[Node, Any]:
         """The held values in the phase of a clock, from values of the variables in any arithmetic."""
@@ -140,7 +150,9 @@ class Phases:
         references: Iterable[int],
         monitored: Iterable[Monitor],
         resets: Iterable[Scalar] = (),
+        jumps: Iterable[Scalar] = (),
+        automaton: Automaton | None = None,
     ) -> System:
         """Equations that are derived from the model's, for an engine to solve on a `mesh`."""
-        graphs = as_nodes(initial), as_nodes(rates), tuple(references), as_nodes(resets), tuple(monitored)
-        return System(self._time, clock, tuple(states), tuple(inputs), *graphs, self.origin)
+        graphs = tuple(initial), tuple(rates), tuple(references), tuple(resets), tuple(monitored)
+        return System(self._time, clock, tuple(states), tuple(inputs), *graphs, self.origin, tuple(jumps), automaton)

@@ -10,13 +10,15 @@ from odebound.simulation.simulator import Simulator
 from odebound.solvers.ends import spread_points
 
 _TIMES = 128  # over each constraint's span; they steer, and a proof covers the times between
+_MOST_JUMPS = 1024
 
 
 def dense_times(simulator: Simulator, constraints: list[Constraint], count: int = _TIMES) -> Array:
-    breaks = simulator.model.phases.starts
+    phases = simulator.model.phases
     times = np.unique([np.linspace(start, end, count + 1) for start, end in spans(constraints)])
-    # A constraint on a control is tightest on either side of a switch.
-    return np.union1d(times, [x for x in (*breaks, *np.nextafter(breaks[1:], -np.inf)) if x <= times[-1]])
+    # A constraint is often tightest on either side of a jump.
+    sides = np.append(phases.starts[0], phases.around_jumps(_MOST_JUMPS))
+    return np.union1d(times, sides[sides <= times[-1]])
 
 
 def residuals(

@@ -1,17 +1,16 @@
 """Outputs at points, and their exact derivatives from the forward sensitivity equations."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from odebound.engines.interface import Array, Integrator
 from odebound.graph.derivatives import gradient
-from odebound.graph.evaluate import evaluate
-from odebound.graph.kernel import as_nodes
-from odebound.graph.node import Node, as_node, variable, variables
-from odebound.graph.scalar import Condition, Scalar, select, times
+from odebound.graph.node import Node, as_node
+from odebound.simulation.dynamics import solved
 from odebound.simulation.simulator import Simulator
+from odebound.simulation.variation import Variation
 
 ACCURATE = 1e-11  # a thousandth of the feasibility allowance
 _DIFFERENCE = 1e-5  # of a range: large beside that tolerance, while its square is not
@@ -31,51 +30,30 @@ class Sensitivities:
         values = self._simulator.values(nodes, points, at, states)
         return np.moveaxis(np.where(np.isnan(states).any(axis=1), np.nan, values), 0, 1)
 
-    def _direct(self, node: Node, sources: Mapping[Node, Mapping[Node, Condition]]) -> list[Scalar]:
-        """The partial derivatives of an expression by the active variables, also through the held values."""
-        inputs = [*self._model.variable_nodes, *sources]
-        slopes: dict[Node, Scalar] = dict(zip(inputs, gradient(node, inputs), strict=True))
-        for held, stages in sources.items():
-            slopes |= {x: slopes[x] + times(slopes[held], select(now, 1.0, 0.0)) for x, now in stages.items()}
-        return [times(slopes[x.node], x.high - x.low) for x in (self._model.variables[k] for k in self._active)]
+    @cached_property
+    def _variation(self) -> Variation:
+        return Variation(self._model, self._active)
 
     @cached_property
     def _integrator(self) -> Integrator:
-        model, phases, clock = self._model, self._model.phases, variable("clock")
-        slopes, sources = [variables(f"{name}'", len(self._active)) for name in model.names], phases.sources(clock)
-        rates, initial = list(phases.rates), list(model.initial)
-        for rate, start in zip(phases.rates, model.initial, strict=True):
-            row = gradient(rate, model.states)
-            rates += [
-                sum((times(a, s[k]) for a, s in zip(row, slopes, strict=True)), x)
-                for k, x in enumerate(self._direct(rate, sources))
-            ]
-            initial += self._direct(start, {})
-        states = (*model.states, *(node for row in slopes for node in row))
-        given: dict[Node, Node] = {node: node for node in (*model.symbols, *states, clock)}
-        given |= phases.held_at(clock, given)
-        rates, owners = evaluate(as_nodes(rates), given, as_node), self._owners(len(model.states))
-        system = phases.system(clock, states, model.variable_nodes, initial, rates, owners, phases.monitors_at(given))
-        return self._simulator.engine.integrator(system)
-
-    def _owners(self, size: int) -> tuple[int, ...]:
-        return (*range(size), *np.repeat(range(size), len(self._active)).tolist())
+        return self._simulator.engine.integrator(self._variation.system())
 
     @cached_property
     def _chain(self) -> list[Node]:
         """For each output: itself, its derivatives by the states, and its direct ones."""
         states, sources = self._model.states, self._model.phases.sources(self._model.time)
-        return [as_node(x) for y in self._outputs for x in (y, *gradient(y, states), *self._direct(y, sources))]
+        direct = self._variation.direct
+        return [as_node(x) for y in self._outputs for x in (y, *gradient(y, states), *direct(y, sources))]
 
     def __call__(self, points: Array, at: Array) -> tuple[Array, Array]:
         """The values, and the derivatives [time, output, variable, point]."""
-        size, mesh = len(self._model.states), self._model.phases.mesh(at)
-        accuracy = self._simulator.accuracy(ACCURATE, self._owners(size), hurried=True)
-        solved = self._integrator(points, mesh, accuracy).states[np.searchsorted(mesh.times, at)]
-        chain = self._read(self._chain, points, at, solved[:, :size]).reshape(
+        size, owners = len(self._model.states), self._variation.owners
+        accuracy = self._simulator.accuracy(ACCURATE, owners, hurried=True)
+        rows = solved(self._model, self._integrator, points, at, accuracy).states
+        chain = self._read(self._chain, points, at, rows[:, :size]).reshape(
             len(at), len(self._outputs), -1, points.shape[1]
         )
-        slopes = solved[:, size:].reshape(len(at), size, len(self._active), points.shape[1])
+        slopes = rows[:, size : len(owners)].reshape(len(at), size, len(self._active), points.shape[1])
         derivatives = np.einsum("tosp,tsvp->tovp", chain[:, :, 1 : size + 1], slopes) + chain[:, :, size + 1 :]
         return (chain[:, :, 0], derivatives) if np.isfinite(derivatives).all() else self._by_differences(points, at)
 

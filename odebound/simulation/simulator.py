@@ -5,6 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from odebound.arithmetic.domains import restrictions
+from odebound.arithmetic.smoothness import variables_of
 from odebound.engines.interface import Accuracy, Array, Engine, Integrator, Solution
 from odebound.errors import InputError, place
 from odebound.graph.derivatives import gradient
@@ -13,6 +15,7 @@ from odebound.graph.node import Node, build, variable, variables
 from odebound.graph.scalar import Scalar, clamp, less, less_equal, select
 from odebound.models.ode import ODE
 from odebound.models.quantities import ends_of
+from odebound.simulation.dynamics import Dynamics, Rewrite, solved, with_constants
 from odebound.solvers.ends import spread_points
 
 _PILOT_TOLERANCE = 1e-6  # scales need few digits
@@ -24,12 +27,9 @@ _DRIFT, _MOST_DRIFT = 4.0, 1e-9  # over the span: in tolerances, and as a part o
 _DOMINANT_DRIFT = 1e5  # tolerances: it outweighs the error of the steps even within a thousandth of the span
 _PARTING_TOLERANCE, _APART = 1e-11, 0.1  # such solves have parted once they differ by this part of a state's swing
 _LEAST_GAP = 1e-4  # and by this part of its size, which is fifty times what the drifts alone would make
+_SHIFT = 1.1e-4  # of the span: a hundred times as far as those drifts move a crossing, and no round number
+_MOST_JUMPS, _TIMES_FOR_CROSSINGS = 256, 257  # at which the pilot run looks for peaks that pass quickly
 GROWTH_TIMES = 33  # at which `hidden_growth` should be read, at least
-
-
-def with_constants(inputs: Array, constants: Array) -> Array:
-    """Inputs [row, box], and below them rows that all boxes share."""
-    return np.concatenate([inputs, np.repeat(constants[:, None], inputs.shape[1], axis=1)])
 
 
 def error_scale(state: Scalar, floor: Scalar) -> Scalar:
@@ -56,38 +56,33 @@ class Simulator:
     def _integrator(self, drifting: bool) -> Integrator:
         """Only `tolerance` results need the drift, so it is compiled apart."""
         if drifting not in self._integrators:
-            model, clock, slacks = self.model, variable("clock"), variables("slack", len(self.sizes))
-            values, drift = self._forgiving(clock, slacks), variable("drift")
-            rates = [values[rate] for rate in self._phases.rates]
-            if drifting:
-                scales = map(error_scale, model.states, self.floors.tolist())
-                rates = [rate + drift * scale for rate, scale in zip(rates, scales, strict=True)]
-            inputs, monitors = (*self.inputs, *slacks, drift), self._phases.monitors_at(values)
-            system = self._phases.system(clock, model.states, inputs, model.initial, rates, range(len(rates)), monitors)
-            self._integrators[drifting] = self.engine.integrator(system)
+            model, slacks, drift = self.model, variables("slack", len(self.sizes)), variable("drift")
+            scales = enumerate(map(error_scale, model.states, self.floors.tolist()) if drifting else ())
+            drifts = {index: drift * scale for index, scale in scales if index not in self._phases.modes}
+            dynamics = Dynamics(model, self._forgiving(slacks), drifts)
+            self._integrators[drifting] = self.engine.integrator(dynamics.system((*self.inputs, *slacks, drift)))
         return self._integrators[drifting]
 
     @property
     def slacks(self) -> Array:
         return _SLACK * np.where(self.sizes > 0, self.sizes, 1.0)
 
-    def _forgiving(self, clock: Node, slacks: Sequence[Node]) -> dict[Node, Node]:
-        """The nodes of the rates, with an operand that is just past a closed edge of its domain put on that edge."""
-        edges = {
-            restriction.node: (restriction.function.domain, slack)
-            for restriction, slack in zip(self._phases.restrictions, slacks, strict=True)
-            if restriction.function is not None and not restriction.function.pole_at_edge
-        }
-        values = {node: node for node in self.model.symbols}
-        values |= self._phases.held_at(clock, values)
-        for node in ordered(self._phases.rates, values):
-            operands = [values[operand] for operand in node.operands]
-            if node in edges:
-                domain, slack = edges[node]
-                inside = clamp(operands[0], *domain)
-                operands[0] = select(less_equal(abs(inside - operands[0]), slack), inside, operands[0])
-            values[node] = build(node.operation, *operands) if operands else node
-        return values
+    def _forgiving(self, slacks: Sequence[Node]) -> Rewrite:
+        """Puts an operand that is just past a closed edge of its domain on that edge."""
+        measured = {entry.node: slack for entry, slack in zip(self._phases.restrictions, slacks, strict=True)}
+        values: dict[Node, Node] = {}
+
+        def rewritten(nodes: Sequence[Node]) -> list[Node]:
+            functions = {entry.node: entry.function for entry in restrictions(nodes)}
+            for node in ordered(nodes, values):
+                operands = [values[operand] for operand in node.operands]
+                if (function := functions.get(node)) is not None and not function.pole_at_edge:
+                    inside, slack = clamp(operands[0], *function.domain), measured.get(node, _SLACK)
+                    operands[0] = select(less_equal(abs(inside - operands[0]), slack), inside, operands[0])
+                values[node] = build(node.operation, *operands) if operands else node
+            return [values[node] for node in nodes]
+
+        return rewritten
 
     def accuracy(self, tolerance: float, rows: Sequence[int], hurried: bool) -> Accuracy:
         """For a system whose rows belong to the given states. In a hurry, a hard box is better split than solved."""
@@ -114,11 +109,16 @@ class Simulator:
         of opposite signs leave an unstable branch on opposite sides.
         """
         times = np.union1d(times, np.linspace(self.model.span[0], times[-1], GROWTH_TIMES))
+        # The two solves cross at slightly different times. What differs only between those is no error that grew.
+        start, end = self.model.span
+        earlier = np.maximum(times - _SHIFT * (end - start), start) if self._phases.crossings else times
+        read = np.union1d(times, earlier)
         accuracy = self.accuracy(_PARTING_TOLERANCE, range(len(self.floors)), False)
         drift, peaks = self.drift(_PARTING_TOLERANCE, dominant=True), self.peaks[:, None]
-        up, down = (self._solve(points, times, accuracy, sign * drift) for sign in (1, -1))
+        up, down = (self._solve(points, read, accuracy, sign * drift) for sign in (1, -1))
         swing = np.fmax.reduce([*up.states, *down.states]) - np.fmin.reduce([*up.states, *down.states])
         apart = abs(up.states - down.states) > _APART * swing + _LEAST_GAP * np.fmax(peaks, abs(up.states))
+        apart = apart[np.searchsorted(read, times)] & apart[np.searchsorted(read, earlier)]
         diverged = [(abs(solution.last) > peaks / _APART**2).any(axis=0) for solution in (up, down)]
         return np.asarray(apart.any(axis=(0, 1)) | (diverged[0] != diverged[1]))
 
@@ -133,8 +133,9 @@ class Simulator:
         read = np.union1d(times, np.linspace(self.model.span[0], times[-1], GROWTH_TIMES))
         accuracy = self.accuracy(tolerance, range(len(self.floors)), False)
         states = self._solve(points, read, accuracy, self.drift(tolerance)).states
-        if self.stiff:
-            states = states * (1 + tolerance * np.expm1(self.hidden_growth(points, read, states)))[:, None]
+        if self.stiff and not self._phases.crossings:  # with crossings, no step is implicit
+            factors = 1 + tolerance * np.expm1(self.hidden_growth(points, read, states))
+            states[:, np.setdiff1d(range(len(self.floors)), self._phases.modes)] *= factors[:, None]
         return np.where(self.parting(points, times), np.nan, states[np.searchsorted(read, times)])
 
     @cached_property
@@ -158,14 +159,15 @@ class Simulator:
         return np.asarray((total - np.minimum.accumulate(total, axis=1)).max(axis=0))
 
     def _solve(self, points: Array, times: Array, accuracy: Accuracy, drift: float = 0.0) -> Solution:
-        mesh = self._phases.mesh(times)
-        solution = self._integrator(drift != 0)(with_constants(points, np.append(self.slacks, drift)), mesh, accuracy)
-        return solution._replace(states=solution.states[np.searchsorted(mesh.times, times)])
+        inputs, size = with_constants(points, np.append(self.slacks, drift)), len(self.floors)
+        found = solved(self.model, self._integrator(drift != 0), inputs, times, accuracy)
+        return found._replace(states=found.states[:, :size], last=found.last[:size])
 
     def values(self, nodes: Sequence[Node], points: Array, times: Array, states: Array) -> Array:
         """Expressions along trajectories, [expression, time, point]."""
         model, shape = self.model, (len(times), points.shape[1])
         bindings = dict(zip(self.inputs, points, strict=True)) | {model.time: times[:, None]}
+        bindings |= dict.fromkeys(self._phases.crossings.states, 0.0)  # hidden ones count as at the start
         bindings |= dict(zip(model.states, np.moveaxis(states, 1, 0), strict=True))
         bindings |= self._phases.held_at(times[:, None], bindings)
         return np.array([np.broadcast_to(x, shape) for x in evaluate(nodes, bindings)]).reshape(len(nodes), *shape)
@@ -184,35 +186,49 @@ class Simulator:
         """About how many steps stiffness forces on an explicit method, up to a time."""
         return float(np.interp(end, *self._stable_steps)) if self.stiff else 0.0
 
+    @cached_property
+    def _brief_times(self) -> Array:
+        """Where a dose or a pulse may make a state large for a short while."""
+        phases = self._phases
+        known = phases.around_jumps(_MOST_JUMPS if phases.tables or phases.jumps else 0)
+        return np.union1d(known, np.linspace(*self.model.span, _TIMES_FOR_CROSSINGS if phases.crossings else 0))
+
     def _pilot(self) -> None:
-        points, times = spread_points(*self.box, 8), np.linspace(*self.model.span, 17)
+        points, even = spread_points(*self.box, 8), np.linspace(*self.model.span, 17)
+        times = np.union1d(even, self._brief_times)
         for _ in range(8):
             used = self.floors
             solution = self._solve(points, times, Accuracy(_PILOT_TOLERANCE, used, _STIFF_STEPS, persistent=False))
             self.stiff = bool(solution.exhausted.any())
             if self.stiff:
                 solution = self(points, times, _PILOT_TOLERANCE)
-            revived = self._measure(points, times, solution.states)
+            revived = self._measure(points, times, solution.states, np.searchsorted(times, even))
             if np.all(used <= 10 * np.where(revived, self.floors, self.peaks)):
                 break
         if self.model.invariants or np.isfinite(self.model.ranges).any():
             points, times = spread_points(*self.box, 8 if self.stiff else 64), np.linspace(*self.model.span, 201)
+            times = np.union1d(times, self._brief_times)
             self._check_claims(points, times, self(points, times, 1e-3 * _DOUBT).states)
 
-    def _measure(self, points: Array, times: Array, states: Array) -> Array:
-        """Set the scales, and say which states nearly die out and then come back."""
-        size = np.nan_to_num(abs(states), posinf=0.0).max(axis=2)
+    def _measure(self, points: Array, times: Array, states: Array, even: Array) -> Array:
+        """Set the scales, and say which states nearly die out and then come back. Floors are read in the `even` rows."""
+        size, phases = np.nan_to_num(abs(states), posinf=0.0).max(axis=2), self._phases
         self.peaks = size.max(axis=0)
         # The least size that a state has after the start, but no less than a small part of what it had before.
         # In a dip that it grows out of, errors grow with it, so there its own size counts.
-        before, after = np.maximum.accumulate(size), np.maximum.accumulate(size[::-1])[::-1]
+        before, after = np.maximum.accumulate(size)[even], np.maximum.accumulate(size[::-1])[::-1][even]
+        size = size[even]
         dips = (size > 0) & (size < 1e-5 * before) & (after > 1e-3 * before)
+        # A state that events set, or that may rest on a switch, comes back without such growth.
+        read = variables_of(*(switch.operand for switch in phases.crossings.switches))
+        dips &= [index not in phases.assigned and state not in read for index, state in enumerate(self.model.states)]
         least = np.where(dips, size, np.maximum(size, 1e-5 * before))[1:]
         revived: Array = dips.any(axis=0)
         floors = np.where(least > 0, least, np.inf).min(axis=0)
         floors = np.where(size[0] > 0, floors, np.maximum(floors, 1e-12 * np.sort(size, axis=0)[len(size) // 2]))
         known = np.isfinite(floors)
         self.floors = np.maximum(np.where(known, floors, floors[known].min() if known.any() else 1.0), 1e-250)
+        self.floors[phases.modes] = np.where(self.peaks > 0, self.peaks, 1.0)[phases.modes]
         self.peaks = np.maximum(self.peaks, self.floors)
         operands = self.values([entry.operand for entry in self._phases.restrictions], points, times, states)
         self.sizes = np.median(np.nan_to_num(abs(operands), posinf=0.0).max(axis=1), axis=1)

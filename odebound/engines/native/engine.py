@@ -1,6 +1,7 @@
 """Kernels and initial value problems as machine code."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -8,14 +9,20 @@ from typing import ClassVar
 import numpy as np
 
 from odebound.engines import engine_named
-from odebound.engines.interface import Accuracy, Array, BatchFunction, Integrator, Mesh, Solution
-from odebound.engines.monitoring import readings
+from odebound.engines.interface import Accuracy, Array, BatchFunction, Integrator, Mesh, Solution, held_values
+from odebound.engines.monitoring import MOST_BUDGETS, readings
+from odebound.engines.native.lookup import Lookups
+from odebound.engines.native.memory import Cell
 from odebound.engines.native.program import Program
-from odebound.engines.native.routine import Input, Output, Routine, Vectors
-from odebound.engines.native.runge_kutta import driver
+from odebound.engines.native.routine import Input, Output, Routine, Table, Vectors
+from odebound.engines.native.runge_kutta import ROUTINES, driver
 from odebound.graph.evaluate import invariant_parts
-from odebound.graph.kernel import Kernel, System
-from odebound.graph.node import variables
+from odebound.graph.kernel import Automaton, Kernel, System
+from odebound.graph.node import Node, variables
+from odebound.graph.scalar import both, either, less, negation, select
+
+_BREAKS_PER_BUDGET = 40  # each jump starts a transient, and a thousand of those must not look like stiffness
+_BUDGETS_ALONE = 50  # for a box with crossings, which CVODES cannot take over
 
 
 @dataclass(frozen=True)
@@ -27,12 +34,14 @@ class Native:
 
     def function(self, kernel: Kernel) -> BatchFunction:
         program = Program()
-        with program.entry("run", Input, Output) as routine:
-            inputs, outputs = routine.parameters
+        lookups = Lookups(program, kernel.outputs)
+        with program.entry("run", Table, Input, Output) as routine:
+            tables, inputs, outputs = routine.parameters
             routine.alias(kernel.inputs, inputs)
+            lookups.bind(routine, tables, kernel.outputs)
             outputs.write(kernel.outputs)
         entry = program.compiled_entry("run", self.threads)
-        return lambda batch: entry(batch, len(kernel.outputs))[0]
+        return lambda batch: entry(lookups.data, batch, len(kernel.outputs))[0]
 
     def integrator(self, system: System) -> Integrator:
         return RungeKutta(system, self.threads)
@@ -46,57 +55,40 @@ class RungeKutta(Integrator):
 
     def __init__(self, system: System, threads: int | None, prelude: Callable[[Program, Routine], None] | None = None):
         super().__init__(system)
-        self._driver, self._portable = driver(threads, bool(system.monitors)), prelude is None
-        monitored = readings(system, floors := variables("floor", len(system.states)))
-        outputs, moving = (*system.rates, *system.resets, *monitored), (system.time, *system.states, *floors)
-        kept = [*system.inputs, system.clock] if prelude else invariant_parts(outputs, moving)
-        program = Program()
-        with program.routine("start", Vectors, Vectors) as routine:
-            inputs, state = routine.parameters
-            routine.alias(system.inputs, inputs)
-            state.write(system.initial)
-        with program.routine("prepare", Vectors, Vectors, Vectors) as routine:
-            inputs, clock, memory = routine.parameters
-            routine.alias(system.inputs, inputs)
-            routine.alias([system.clock], clock)
-            memory.write(kept)
-        with program.routine("rate", *[Vectors] * 5) as routine:
-            time, state, memory, slope, resets = routine.parameters
-            routine.alias([system.time], time)
-            routine.alias(system.states, state)
-            routine.alias(kept, memory)
-            if prelude:
-                prelude(program, routine)
-            slope.write(system.rates)
-            resets.write(system.resets)
-        with program.routine("monitor", *[Vectors] * 5) as routine:
-            time, state, memory, least, found = routine.parameters
-            if monitored:
-                routine.alias([system.time], time)
-                routine.alias(system.states, state)
-                routine.alias(kept, memory)
-                routine.alias(floors, least)
-                found.write(monitored)
-        self._code = program.compile()
-        self._model = [self._code.address(name) for name in ("start", "prepare", "rate", "monitor")]
-        self._model += [len(system.inputs), len(system.states), len(kept), len(system.resets), len(system.monitors)]
+        routines = _Routines(system, prelude)
+        self._code, self._tables = routines.program.compile(), routines.lookups.data
+        self._portable, guards = prelude is None and system.automaton is None, len(routines.guards) // 2
+        self._driver = driver(threads, bool(system.monitors or guards), bool(system.jumps or system.automaton))
+        self._model = [self._code.address(name) for name in ROUTINES]
+        self._model += map(len, (system.inputs, system.states, system.held, routines.memory))
+        self._model += [len(system.resets), len(system.monitors), guards]
 
     @cached_property
     def _stiff(self) -> Integrator:
         return engine_named("casadi").integrator(self.system)
 
+    def _budgets(self, mesh: Mesh, accuracy: Accuracy) -> tuple[float, float]:
+        """The steps that a box starts with, and the most that it can earn."""
+        steps: float = accuracy.steps + len(mesh.times)
+        most = MOST_BUDGETS * steps
+        if self.system.levels:
+            steps += accuracy.steps * np.count_nonzero(np.diff(mesh.clocks)) / _BREAKS_PER_BUDGET
+        if self.system.automaton is not None and accuracy.persistent:
+            steps += _BUDGETS_ALONE * accuracy.steps
+        return steps, max(most, 2 * steps)
+
     def solve(self, inputs: Array, mesh: Mesh, accuracy: Accuracy) -> Solution:
         times, size = mesh.times, len(self.system.states)
-        span, steps = times[-1] - times[0], accuracy.steps + len(times)
+        span, budgets = times[-1] - times[0], self._budgets(mesh, accuracy)
         shortest = accuracy.shortest_step(1.0, 0.0), accuracy.shortest_step(0.0, span)
-        settings = np.array([accuracy.tolerance, steps, *shortest, 0.1 * span * accuracy.tolerance**0.2])
-        tables = times, mesh.clocks, accuracy.floors, settings, self.system.references
-        states, last, (elapsed, left) = self._driver(
-            *self._model, len(times) - 1, *tables, inputs, len(times) * size, size, 2
+        settings = np.array([accuracy.tolerance, *budgets, *shortest, 0.1 * span * accuracy.tolerance**0.2])
+        tables = self._tables, times, held_values(self.system, mesh), accuracy.floors, settings, self.system.references
+        states, last, (elapsed, left, piled_up) = self._driver(
+            *self._model, len(times) - 1, *tables, inputs, len(times) * size, size, 3
         )
         early = elapsed < span
         reached = np.where(early, times[0] + elapsed, times[-1])
-        solution = Solution(states.reshape(len(times), size, -1), reached, last, early & (left <= 0))
+        solution = Solution(states.reshape(len(times), size, -1), reached, last, early & (left <= 0), piled_up > 0)
         if self._portable and accuracy.persistent and solution.exhausted.any():
             boxes = np.flatnonzero(solution.exhausted)
             second = self._stiff.solve(inputs[:, boxes], mesh, accuracy)
@@ -104,3 +96,77 @@ class RungeKutta(Integrator):
             for whole, part in zip(solution, second, strict=True):
                 whole[..., boxes[further]] = part[..., further]
         return solution
+
+
+class _Routines:
+    """What the driver calls. Their `memory` holds the registers, and then what is constant between two breaks."""
+
+    def __init__(self, system: System, prelude: Callable[[Program, Routine], None] | None):
+        self._system, self.program, automaton = system, Program(), system.automaton
+        registers, first = (automaton.registers, automaton.initial) if automaton else ((), ())
+        self.guards = automaton.guards if automaton else ()
+        jumps = (*automaton.following, automaton.busy, automaton.failed) if automaton else system.jumps
+        monitored = (*readings(system, floors := variables("floor", len(system.states))), *self.guards)
+        outputs, moving = (*system.rates, *system.resets, *monitored, *jumps), (system.time, *system.states, *floors)
+        kept = [*system.inputs, *system.held] if prelude else invariant_parts(outputs, (*moving, *registers))
+        self.memory, self._kept = (*registers, *kept), set(kept)
+        self.lookups = lookups = Lookups(self.program, (*system.initial, *first, *outputs))
+        with self.program.routine("start", Table, *[Vectors] * 3) as routine:
+            tables, inputs, state, memory = routine.parameters
+            routine.alias(system.inputs, inputs)
+            lookups.bind(routine, tables, (*system.initial, *first))
+            state.write(system.initial)
+            memory.write(first)
+        with self.program.routine("prepare", Table, *[Vectors] * 3) as routine:
+            tables, inputs, held, memory = routine.parameters
+            routine.alias(system.inputs, inputs)
+            routine.alias(system.held, held)
+            lookups.bind(routine, tables, kept)
+            memory.write(kept, len(registers))
+        with self._at_state("rate", 2) as routine:
+            self._read(routine, (*system.rates, *system.resets))
+            if prelude:
+                prelude(self.program, routine)
+            routine.parameters[-2].write(system.rates)
+            routine.parameters[-1].write(system.resets)
+        with self._at_state("monitor", 2) as routine:
+            if monitored:
+                routine.alias(floors, routine.parameters[-2])
+                self._read(routine, monitored)
+                routine.parameters[-1].write(monitored)
+        with self._at_state("settle", 1) as routine:
+            if automaton:
+                self._turns(routine, automaton)
+            elif jumps:
+                *_, state, _, due = routine.parameters
+                self._read(routine, jumps)
+                state.write([select(less(0, due[0]), *pair) for pair in zip(jumps, system.states, strict=True)])
+                due[0] = 0.0
+
+    @contextmanager
+    def _at_state(self, name: str, more: int) -> Iterator[Routine]:
+        """A routine of the tables, the time, the state, the memory, and some more arrays."""
+        with self.program.routine(name, Table, *[Vectors] * (3 + more)) as routine:
+            yield routine
+
+    def _read(self, routine: Routine, nodes: Sequence[Node]) -> None:
+        """Give such a routine all that it needs to compute the nodes."""
+        tables, time, state, memory = routine.parameters[:4]
+        routine.alias([self._system.time], time)
+        routine.alias(self._system.states, state)
+        routine.alias(self.memory, memory)
+        self.lookups.bind(routine, tables, nodes, self._kept)
+
+    def _turns(self, routine: Routine, automaton: Automaton) -> None:
+        *_, state, memory, due = routine.parameters
+        size, failed = len(self._system.states), Cell(routine)
+        with routine.count(automaton.most_turns):
+            routine.go_on_while_any(going := less(0, due[0]))
+            self._read(routine, (*automaton.following, automaton.busy, automaton.failed))
+            pairs = zip(automaton.following, (*self._system.states, *automaton.registers), strict=True)
+            values = [select(going, *pair) for pair in pairs]
+            state.write(values[:size])
+            memory.write(values[size:])
+            failed.change(both(going, automaton.failed), 1.0)
+            due[0] = select(both(both(going, automaton.busy), negation(automaton.failed)), 1.0, 0.0)
+        due[0] = select(either(less(0, due[0]), failed.true), 1.0, 0.0)

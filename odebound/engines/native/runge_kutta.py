@@ -1,8 +1,10 @@
 """The pair of Dormand and Prince (1980), with a step size for each lane.
 
-The driver does not depend on the model, so it is compiled once with monitors and once without. It calls four
-routines of the model: start(inputs, state), prepare(inputs, clock, kept), rate(time, state, kept, slope, resets)
-and monitor(time, state, kept, floors, readings).
+The driver does not depend on the model, so it is compiled once for each kind: with or without monitors, and with or
+without jumps of the states. It calls these routines of the model, each with the data of its tables first:
+start(inputs, state, kept), prepare(inputs, held, kept), rate(time, state, kept, slope, resets),
+monitor(time, state, kept, floors, readings) and settle(time, state, kept, due). The last changes the state in the lanes
+that are due, and leaves those due in which the solution ends.
 """
 
 from functools import cache
@@ -40,13 +42,16 @@ _ERROR_WEIGHTS = (71 / 57600, 0.0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 /
 _SHORTEST_AT_WALL = 1e-10
 
 # Positions in the table of settings, and in the memory that carries a lane from step to step.
-_TOLERANCE, _STEPS, _SHORTEST, _SHORTEST_AT_START, _FIRST_STEP = range(5)
-_ELAPSED, _STEP, _ALIVE, _TAKEN, _ERROR, _GROWTH, _CLOCK, _BUDGET, _CUT, _FACTOR, _RESOLVED = range(11)
+_TOLERANCE, _STEPS, _MOST_STEPS, _SHORTEST, _SHORTEST_AT_START, _FIRST_STEP = range(6)
+_ELAPSED, _STEP, _ALIVE, _TAKEN, _ERROR, _GROWTH, _BUDGET, _CUT, _FACTOR, _RESOLVED = range(10)
+_CROSSED, _DUE, _PILED_UP = range(10, 13)
 
+ROUTINES = ("start", "prepare", "rate", "monitor", "settle")
 _PARAMETERS = {
-    **dict.fromkeys(["start", "prepare", "rate", "monitor"], Callee),
-    **dict.fromkeys(["input_count", "size", "kept_count", "reset_count", "monitor_count", "stretches"], Index),
-    **dict.fromkeys(["times", "clocks", "floors", "settings"], Table),
+    **dict.fromkeys(ROUTINES, Callee),
+    **dict.fromkeys(["input_count", "size", "held_count", "kept_count"], Index),
+    **dict.fromkeys(["reset_count", "monitor_count", "guard_count", "stretches"], Index),
+    **dict.fromkeys(["tables", "times", "held", "floors", "settings"], Table),
     "references": Indices,
     "inputs": Input,
     **dict.fromkeys(["states", "last", "ending"], Output),
@@ -54,27 +59,28 @@ _PARAMETERS = {
 
 
 @cache
-def driver(threads: int | None, monitored: bool) -> Entry:
-    """Takes `_PARAMETERS`. The rows of `ending` are the time elapsed and the steps that were left."""
+def driver(threads: int | None, monitored: bool, jumping: bool) -> Entry:
+    """Takes `_PARAMETERS`. `ending` has the time elapsed, the steps that were left, and whether events piled up."""
     program = Program()
     with program.entry("integrate", *_PARAMETERS.values()) as routine:
-        _Driver(routine, monitored).integrate()
+        (_JumpingDriver if jumping else _Driver)(routine, monitored).integrate()
     return program.compiled_entry("integrate", threads)
 
 
 class _Driver:
     def __init__(self, routine: Routine, monitored: bool):
         self.routine, self.monitored = routine, monitored
-        self.given = dict(zip(_PARAMETERS, routine.parameters, strict=True))
-        self.size: Index = self.given["size"]
-        self.settings: Table = self.given["settings"]
-        memory = routine.local(self.size * 10 + self.given["input_count"] + self.given["kept_count"])
+        self.given = given = dict(zip(_PARAMETERS, routine.parameters, strict=True))
+        self.size: Index = given["size"]
+        self.settings: Table = given["settings"]
+        memory = routine.local(self.size * 10 + given["input_count"] + given["held_count"] + given["kept_count"])
         self.state, self.trial, self.resets, *self.slopes, self.inputs = (
             memory.after(self.size * k) for k in range(11)
         )
-        self.kept = self.inputs.after(self.given["input_count"])
-        self.lane, self.time = routine.local(_RESOLVED + 1), routine.local(1)
-        self.reading: Index = self.given["monitor_count"] * monitoring.COLUMNS
+        self.held = self.inputs.after(given["input_count"])
+        self.kept = self.held.after(given["held_count"])
+        self.lane, self.time = routine.local(_PILED_UP + 1), routine.local(1)
+        self.reading: Index = given["monitor_count"] * monitoring.COLUMNS + given["guard_count"] * 2
         self.between = routine.local(self.size * 2 + self.reading * len(monitoring.TIMES))
         self.floors, self.readings = self.between.after(self.size), self.between.after(self.size * 2)
 
@@ -82,42 +88,55 @@ class _Driver:
         routine, given, lane = self.routine, self.given, self.lane
         with routine.count(given["input_count"]) as row:
             self.inputs[row] = given["inputs"][row]
-        routine.call(given["start"], self.inputs, self.state)
-        lane[_ELAPSED], lane[_TAKEN], lane[_ALIVE], lane[_CLOCK], lane[_RESOLVED] = 0.0, 0.0, 1.0, -np.inf, 1.0
+        self._call("start", self.inputs, self.state, self.kept)
+        lane[_ELAPSED], lane[_TAKEN], lane[_ALIVE], lane[_RESOLVED] = 0.0, 0.0, 1.0, 1.0
         lane[_STEP], lane[_GROWTH], lane[_CUT] = self.settings[_FIRST_STEP], 10.0, np.inf
-        lane[_BUDGET] = self.settings[_STEPS]
+        lane[_BUDGET], lane[_PILED_UP], self.held[0] = self.settings[_STEPS], 0.0, -np.inf
         with routine.count(self.size) as row:
             self.floors[row] = given["floors"][row]
-        self._record(0, True)
-        with routine.count(given["stretches"]) as stretch:
+        with routine.count(given["stretches"] + 1) as point:
             routine.poll()
-            clock, end = given["clocks"][stretch], given["times"][stretch + 1] - given["times"][0]
-            with routine.when_any(less(lane[_CLOCK], clock)):
-                lane[_CLOCK] = clock
-                routine.call(given["prepare"], self.inputs, lane.after(_CLOCK), self.kept)
-                self._evaluate(lane[_ELAPSED], self.state, self.slopes[0])
+            end = given["times"][point] - given["times"][0]
             with routine.loop():
                 active = both(less(0, lane[_ALIVE]), less(lane[_ELAPSED], end))
                 routine.go_on_while_any(active)
                 routine.poll()
                 self._step(active, end)
-            self._record(stretch + 1, less_equal(end, lane[_ELAPSED]))
+            self._arrive(point, less_equal(end, lane[_ELAPSED]))
         with routine.count(self.size) as row:
             given["last"][row] = self.state[row]
-        given["ending"].write([lane[_ELAPSED], lane[_BUDGET] - lane[_TAKEN]])
+        given["ending"].write([lane[_ELAPSED], lane[_BUDGET] - lane[_TAKEN], lane[_PILED_UP]])
 
-    def _record(self, point: Index | int, arrived: Condition) -> None:
+    def _call(self, name: str, *arguments: Vectors) -> None:
+        self.routine.call(self.given[name], self.given["tables"], *arguments)
+
+    def _arrive(self, point: Index, arrived: Condition) -> None:
+        with self.routine.when_any(self._is_break(point)):
+            self._prepare(point)
+            self._evaluate(self.lane[_ELAPSED], self.state, self.slopes[0])
+        self._record(point, arrived)
+
+    def _is_break(self, point: Index) -> Condition:
+        return less(self.held[0], self.given["held"][self.given["held_count"] * point])
+
+    def _prepare(self, point: Index) -> None:
+        with self.routine.count(count := self.given["held_count"]) as row:
+            self.held[row] = self.given["held"][count * point + row]
+        self._call("prepare", self.inputs, self.held, self.kept)
+
+    def _record(self, point: Index, arrived: Condition) -> None:
         with self.routine.count(self.size) as row:
             self.given["states"][self.size * point + row] = select(arrived, self.state[row], np.nan)
 
     def _evaluate(self, elapsed: Scalar, state: Vectors, slope: Vectors) -> None:
         self.time[0] = self.given["times"][0] + elapsed
-        self.routine.call(self.given["rate"], self.time, state, self.kept, slope, self.resets)
+        self._call("rate", self.time, state, self.kept, slope, self.resets)
 
     def _combined(self, weights: tuple[float, ...], row: Index) -> Scalar:
         return sum(weight * slope[row] for weight, slope in zip(weights, self.slopes, strict=False) if weight)
 
-    def _step(self, active: Condition, end: Scalar) -> None:
+    def _step(self, active: Condition, end: Scalar) -> Condition:
+        """Try one, and say whether it was accepted."""
         routine, lane = self.routine, self.lane
         elapsed, proposed, cut = lane[_ELAPSED], lane[_STEP], lane[_CUT]
         final = less_equal(end - elapsed, minimum(1.01 * proposed, cut))
@@ -153,6 +172,7 @@ class _Driver:
         stuck = less(following, relative * elapsed + self.settings[_SHORTEST_AT_START])
         ended = both(active, either(stuck, negation(less(lane[_TAKEN], lane[_BUDGET]))))
         lane[_ALIVE] = select(ended, 0.0, lane[_ALIVE])
+        return accepted
 
     def _monitor(self, active: Condition, elapsed: Scalar, step: Scalar, error: Scalar) -> None:
         """Say whether the step resolves the rates, and how long the next one may be."""
@@ -166,21 +186,30 @@ class _Driver:
                     state[row] = monitoring.interpolated(part, step, *ends)
             self.time[0] = start + (elapsed + part * step)
             found = self.readings.after(self.reading * point)
-            routine.call(given["monitor"], self.time, state, self.kept, self.floors, found)
+            self._call("monitor", self.time, state, self.kept, self.floors, found)
         lane[_FACTOR], lane[_RESOLVED] = np.inf, 1.0
-        with routine.count(given["monitor_count"]) as index:
-            own = self.readings.after(index * monitoring.COLUMNS)
-            _, size, width, reach = own.read(monitoring.COLUMNS)
-            values = [own[self.reading * k] for k in range(len(monitoring.TIMES))]
-            passed, factor = monitoring.judged(values, size, width, reach, self.settings[_TOLERANCE])
-            lane[_FACTOR], lane[_RESOLVED] = minimum(lane[_FACTOR], factor), select(passed, lane[_RESOLVED], 0.0)
+        self._judge()
         instant = monitoring.instant(abs(start) + elapsed, given["times"][given["stretches"]] - start)
         # A step that met a wall or overflowed tells nothing of kinks, and is shortened as any other.
         blind = negation(is_finite(error))
         lane[_RESOLVED] = select(either(less_equal(step, instant), blind), 1.0, lane[_RESOLVED])
         earned = select(both(active, less_equal(lane[_CUT], step)), monitoring.EARNED_STEPS, 0.0)
-        lane[_BUDGET] = minimum(lane[_BUDGET] + earned, monitoring.MOST_BUDGETS * self.settings[_STEPS])
+        lane[_BUDGET] = minimum(lane[_BUDGET] + earned, self.settings[_MOST_STEPS])
         lane[_CUT] = select(active, select(blind, np.inf, maximum(step * lane[_FACTOR], instant)), lane[_CUT])
+
+    def _judge(self) -> None:
+        with self.routine.count(self.given["monitor_count"]) as index:
+            own = self.readings.after(index * monitoring.COLUMNS)
+            _, size, width, reach = own.read(monitoring.COLUMNS)
+            self._heed(monitoring.judged(self._over_step(own), size, width, reach, self.settings[_TOLERANCE]))
+
+    def _over_step(self, own: Vectors) -> list[Scalar]:
+        return [own[self.reading * k] for k in range(len(monitoring.TIMES))]
+
+    def _heed(self, judgement: monitoring.Judgement) -> None:
+        lane = self.lane
+        lane[_FACTOR] = minimum(lane[_FACTOR], judgement.factor)
+        lane[_RESOLVED] = select(judgement.passed, lane[_RESOLVED], 0.0)
 
     def _error(self, step: Scalar) -> Scalar:
         """The largest error of a state, as a multiple of what it is allowed; NaN if any state is not finite."""
@@ -192,3 +221,42 @@ class _Driver:
             error = abs(self._combined(_ERROR_WEIGHTS, row)) / (self.given["floors"][row] + size)
             lane[_ERROR] = maximum(lane[_ERROR], select(less(value, np.inf), error, np.nan))
         return lane[_ERROR] * step / self.settings[_TOLERANCE]
+
+
+class _JumpingDriver(_Driver):
+    """The states may jump: at breaks, and at the end of a step that has passed a guard."""
+
+    def _arrive(self, point: Index, arrived: Condition) -> None:
+        routine, given, is_break = self.routine, self.given, self._is_break(point)
+        with routine.when_any(is_break):
+            self._prepare(point)
+        self._settle(both(arrived, either(is_break, less(0, given["guard_count"].as_scalar()))), given["times"][point])
+        self._record(point, both(arrived, less_equal(self.lane[_PILED_UP], 0)))
+
+    def _step(self, active: Condition, end: Scalar) -> Condition:
+        accepted, lane = super()._step(active, end), self.lane
+        if self.monitored:
+            # At the end of a stretch, a crossing shares its instant with the jumps that are due there.
+            due = both(both(accepted, less(0, lane[_CROSSED])), less(lane[_ELAPSED], end))
+            self._settle(due, self.given["times"][0] + lane[_ELAPSED])
+        return accepted
+
+    def _judge(self) -> None:
+        super()._judge()
+        lane, guards = self.lane, self.readings.after(self.given["monitor_count"] * monitoring.COLUMNS)
+        lane[_CROSSED] = 0.0
+        with self.routine.count(self.given["guard_count"]) as index:
+            values, bands = (self._over_step(guards.after(index * 2 + column)) for column in (0, 1))
+            self._heed(monitoring.guarded(values, bands[-1]))
+            lane[_CROSSED] = select(less(values[-1], 0), 1.0, lane[_CROSSED])
+
+    def _settle(self, due: Condition, time: Scalar) -> None:
+        routine, lane = self.routine, self.lane
+        with routine.when_any(due):
+            lane[_DUE], self.time[0] = select(due, 1.0, 0.0), time
+            self._call("settle", self.time, self.state, self.kept, lane.after(_DUE))
+            lane[_PILED_UP] = maximum(lane[_PILED_UP], lane[_DUE])
+            lane[_ALIVE] = select(less(0, lane[_DUE]), 0.0, lane[_ALIVE])
+            self._evaluate(lane[_ELAPSED], self.state, self.slopes[1])
+            with routine.count(self.size) as row:
+                self.slopes[0][row] = select(due, self.slopes[1][row], self.slopes[0][row])

@@ -14,7 +14,8 @@ from odebound.graph.kernel import System
 from odebound.graph.scalar import Scalar, clamp
 from odebound.methods.bounder import Request
 from odebound.methods.workspace import Workspace
-from odebound.simulation.simulator import GROWTH_TIMES, Simulator, with_constants
+from odebound.simulation.dynamics import with_constants
+from odebound.simulation.simulator import GROWTH_TIMES, Simulator
 
 COARSER = 32.0  # a method of order five then takes steps twice as long
 _DIFFERENCES, _TOLERANCES = 2.0, 10.0  # the allowance, in multiples of each
