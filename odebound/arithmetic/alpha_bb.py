@@ -13,9 +13,10 @@ from odebound.arithmetic.domains import restrictions
 from odebound.arithmetic.interval import Interval
 from odebound.arithmetic.mccormick import Side
 from odebound.graph.derivatives import gradient, jacobian
-from odebound.graph.evaluate import evaluate, evaluate_all
+from odebound.graph.evaluate import evaluate, evaluate_all, ordered
 from odebound.graph.node import Node, as_node
-from odebound.graph.scalar import Scalar, any_of, less, maximum, select
+from odebound.graph.scalar import Scalar, any_of, less, maximum, negation, select
+from odebound.graph.steps import clearance, is_step
 
 
 def alpha_bb(
@@ -25,7 +26,8 @@ def alpha_bb(
     slopes = gradient(output, inputs)
     hessian = jacobian(slopes, inputs)
     entries = [entry for row in hessian for entry in row]
-    ranges = evaluate_all([output, *entries], dict(zip(inputs, box, strict=True)), Interval.lift)
+    steps = [clearance(node) for node in ordered([output]) if is_step(node)]
+    ranges = evaluate_all([output, *entries, *steps], dict(zip(inputs, box, strict=True)), Interval.lift)
     shifts = []
     for i, row in enumerate(hessian):
         others = [abs(ranges[entry]).upper * box[j].width for j, entry in enumerate(row) if j != i]
@@ -38,4 +40,5 @@ def alpha_bb(
         value = value + shift * (ends.lower - x) * (ends.upper - x)
         slopes[i] = slopes[i] + shift * ((x - ends.lower) + (x - ends.upper))
     undefined = any_of(entry.may_fail(ranges) for entry in restrictions([output]))
-    return Side(select(undefined, np.nan, value), tuple(slopes))
+    jumps = (negation(less(0, ranges[node].lower)) for node in steps)
+    return Side(select(any_of([undefined, *jumps]), np.nan, value), tuple(slopes))

@@ -1,5 +1,6 @@
 """Values at a point in exact fractions, for the rare case in which rounding alone hides a sign."""
 
+import math
 import operator
 from collections.abc import Mapping
 from fractions import Fraction
@@ -18,6 +19,12 @@ _RATIONAL: dict[str, Any] = {
     "abs": abs,
     "min": min,
     "max": max,
+    "floor": math.floor,
+    "less": operator.lt,
+    "less_equal": operator.le,
+    "and": min,
+    "or": max,
+    "not": operator.not_,
 }
 _LARGEST_POWER, _MOST_BITS = 64, 100_000
 _WHOLE_AT_ONE = ("log", "log10", "sqrt", "acos")  # the other elementary functions are whole at zero
@@ -30,6 +37,8 @@ def bits(x: Fraction) -> int:
 
 def _apply(operation: str | Custom, *operands: Fraction | None) -> Fraction | None:
     a, b = operands[0], operands[-1]
+    if operation == "select":
+        return None if a is None else operands[1 if a else 2]
     if (operation == "multiply" and 0 in operands) or (operation == "divide" and a == 0):
         return Fraction(0)
     if isinstance(operation, Custom):  # its entry gives its domain, and not its values

@@ -13,10 +13,11 @@ from typing import Any, Self
 import numpy as np
 
 from odebound.arithmetic.environment import in_standard_arithmetic
-from odebound.errors import DomainError, InputError
+from odebound.errors import InputError
 from odebound.graph.elementary import ELEMENTARY, Elementary, Shape, angle_error, power
 from odebound.graph.node import Node
 from odebound.graph.number import Number
+from odebound.graph.reach import LOGIC, joined_truth, report_undefined, truth
 from odebound.graph.scalar import (
     Condition,
     Scalar,
@@ -55,6 +56,12 @@ def as_scalar(value: Any, side: float = 0.0) -> Scalar:
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"expected a real number or an array of them, not {value!r}.") from None
     return nearest[()]
+
+
+def _is_one(end: Scalar) -> Condition:
+    if isinstance(end, Node) and end.operation == "select" and [x.value for x in end.operands[1:]] == [1, 0]:
+        return end.operands[0]
+    return less(0.5, end)
 
 
 class Interval(Number):
@@ -108,7 +115,9 @@ class Interval(Number):
     def apply(self, operation: str, *operands: Any) -> Any:
         with np.errstate(all="ignore"):
             if operation == "select":
-                return self._selected(operands[0], self.lift(operands[1]), self.lift(operands[2]))
+                return self._chosen(*truth(operands[0]), self.lift(operands[1]), self.lift(operands[2]))
+            if operation in LOGIC:
+                return self._of_truth(*joined_truth(operation, *map(truth, operands)))
             first, *rest = map(self.lift, operands)
             if operation in ELEMENTARY:
                 return first._image(ELEMENTARY[operation])
@@ -217,6 +226,36 @@ class Interval(Number):
         minus = either(both(a_plus, b_minus), both(a_minus, b_plus))
         return self._within(select(plus, 0.0, -np.inf), select(minus, 0.0, np.inf))
 
+    # Steps. A condition is the interval of its truth values, 0 and 1.
+
+    @classmethod
+    def _of_truth(cls, certain: Condition, possible: Condition) -> Self:
+        lower = select(certain, 1.0, 0.0)
+        return cls.of(lower, lower if possible is certain else select(possible, 1.0, 0.0))
+
+    def truth(self) -> tuple[Condition, Condition]:
+        """For a condition: whether it holds for certain, and whether it may hold."""
+        certain = _is_one(self.lower)
+        return certain, certain if self.is_point else _is_one(self.upper)
+
+    def _less(self, other: Self) -> Self:
+        certain, points = less(self.upper, other.lower), self.is_point and other.is_point
+        return self._of_truth(certain, certain if points else negation(less_equal(other.upper, self.lower)))
+
+    def _less_equal(self, other: Self) -> Self:
+        certain, points = less_equal(self.upper, other.lower), self.is_point and other.is_point
+        return self._of_truth(certain, certain if points else negation(less(other.upper, self.lower)))
+
+    def _floor(self) -> Self:
+        lower = floor(self.lower)
+        return self.of(lower, lower if self.is_point else floor(self.upper))
+
+    @classmethod
+    def _chosen(cls, certain: Condition, possible: Condition, a: "Interval", b: "Interval") -> Self:
+        if possible is not certain:
+            b = cls._selected(possible, cls.of(minimum(a.lower, b.lower), maximum(a.upper, b.upper)), b)
+        return cls._selected(certain, a, b)
+
     # Rules.
 
     @classmethod
@@ -312,7 +351,8 @@ class Interval(Number):
     def _require_somewhere(self, name: str, nowhere: Condition) -> None:
         if not isinstance(nowhere, Node) and np.any(nowhere):
             low, high, where = np.broadcast_arrays(self.lower, self.upper, nowhere)
-            raise DomainError(
+            report_undefined(
+                nowhere,
                 f"{name} is undefined on the whole range [{low[where][0]:.6g}, {high[where][0]:.6g}]; "
                 "check the expression and the ranges."
             )

@@ -13,10 +13,11 @@ import numpy as np
 from odebound.arithmetic.envelopes import Line, Operand, envelopes, reciprocal_envelopes, slope_across
 from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.arithmetic.interval import EPSILON, Interval, as_scalar
-from odebound.errors import DomainError, InputError
+from odebound.errors import InputError
 from odebound.graph.elementary import ELEMENTARY, Elementary, Shape, power
 from odebound.graph.node import Node
 from odebound.graph.number import Number
+from odebound.graph.reach import LOGIC, report_undefined, truth
 from odebound.graph.scalar import (
     Condition,
     Scalar,
@@ -143,14 +144,26 @@ class McCormick(Number):
         with np.errstate(all="ignore"):
             if operation == "select":
                 a, b = map(self.lift, operands[1:])
-                return a._where(operands[0], b)
+                certain, possible = truth(operands[0])
+                if possible is certain and not isinstance(operands[0], Interval | McCormick):
+                    return a._where(certain, b)
+                # Between two branches the function may jump, and only the range is left.
+                hull = self.lift(a.interval.apply("select", operands[0], a.interval, b.interval))
+                return a._where(certain, b if possible is certain else hull._where(possible, b))._shaped_like(a, b)
+            if operation in LOGIC:
+                return self.lift(self.interval.apply(operation, *operands))
             first, *rest = map(self.lift, operands)
             if operation == "multiply" and rest[0] is first:
                 return first**2
             interval = first.interval.apply(operation, first.interval, *(x.interval for x in rest))
+            if operation in ("sign", "floor", "less", "less_equal"):
+                return self.lift(interval)._shaped_like(first, *rest)
             if operation in ELEMENTARY:
                 return first._compose(ELEMENTARY[operation], interval)._shaped_like(first)
             return getattr(first, f"_{operation}")(*rest, interval)._shaped_like(first, *rest)
+
+    def truth(self) -> tuple[Condition, Condition]:
+        return self.interval.truth()
 
     def _shaped_like(self, *operands: "McCormick") -> "McCormick":
         """With as many points and slopes as the operands have, which a flat or constant result would lose."""
@@ -311,9 +324,6 @@ class McCormick(Number):
     def _min(self, other: "McCormick", interval: Interval) -> "McCormick":
         return self._negated()._max(other._negated(), -interval)._negative(interval)
 
-    def _sign(self, interval: Interval) -> "McCormick":
-        return self.lift(interval)
-
     def _power(self, other: "McCormick", interval: Interval) -> "McCormick":
         exponent = _fixed_exponent(other.interval)
         if exponent is None:
@@ -346,7 +356,7 @@ class McCormick(Number):
         x = self.interval.cut_to_domain(function)
         whole = function.exponent is not None and function.exponent.is_integer()
         if not whole and not isinstance(outside := self.misses_domain(function), Node) and np.any(outside):
-            raise DomainError(f"{function.name} is undefined at this point; choose one inside its domain.")
+            report_undefined(outside, f"{function.name} is undefined at this point; choose one inside its domain.")
         under, over = envelopes(function, self._operand(x))
         result = self._along(under, over, interval)
         if function.shape is Shape.BRANCHES:

@@ -23,7 +23,9 @@ from odebound.arithmetic.sets import (
 from odebound.graph.elementary import ELEMENTARY
 from odebound.graph.evaluate import dependents, ordered
 from odebound.graph.node import Node, as_node
+from odebound.graph.reach import LOGIC
 from odebound.graph.scalar import both
+from odebound.graph.steps import is_step
 
 _INVERSES: dict[str, Callable[[Node], Any]] = {
     "negative": np.negative,
@@ -65,6 +67,8 @@ def _base(x: Node, value: Node, exponent: float) -> Node:
 
 def _operand(node: Node, index: int, value: Node, x: Node, other: Node) -> Node:
     """What is left of the operand x, given the node's value and the other operand."""
+    if is_step(node) or node.operation in ("select", *LOGIC):
+        return x
     match node.operation:
         case "add":
             return meet(x, value - other)

@@ -13,6 +13,7 @@ from odebound.graph.custom import Custom
 from odebound.graph.elementary import ELEMENTARY
 from odebound.graph.evaluate import dependents, ordered
 from odebound.graph.node import Node, as_node
+from odebound.graph.reach import reaching
 from odebound.graph.scalar import select
 
 _STEPWISE = ("select", "floor")  # in their first operand
@@ -52,12 +53,14 @@ def gradient(output: Node, inputs: Sequence[Node]) -> list[Node]:
     """The derivatives of one output with respect to each input."""
     order = ordered([output])
     active = dependents(order, inputs)
-    adjoints = {output: as_node(1.0)}
+    adjoints, conditions = {output: as_node(1.0)}, reaching(order, [output])
     for node in reversed(order):
         deadline.check()
         for index, operand in enumerate(node.operands):
             if node in adjoints and operand in active and (index or node.operation not in _STEPWISE):
                 term = adjoints[node] * _partial(node, index)
+                if node in conditions:  # zero times the NaN of a branch that is not chosen would be NaN
+                    term = select(conditions[node], term, as_node(0.0))
                 adjoints[operand] = adjoints[operand] + term if operand in adjoints else term
     return [adjoints.get(node, as_node(0.0)) for node in inputs]
 

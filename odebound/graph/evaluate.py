@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from odebound import deadline
-from odebound.errors import TracingError
+from odebound.errors import DomainError, TracingError
 from odebound.graph.node import Node
 from odebound.graph.number import Number, operate
+from odebound.graph.reach import Fault, reaching, truth_from, with_faults
 
 
 def ordered(outputs: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
@@ -59,15 +60,29 @@ def evaluate_all(
     if constant is None:
         numbers = [x for x in values.values() if isinstance(x, Number)]
         constant = max(numbers, key=lambda x: x.rank).constant if numbers else np.float64
+    order = ordered(outputs := list(outputs), values)
+    faults: dict[Node, list[Fault]] = {}
+    conditions: dict[Node, Node] = {}
     with np.errstate(all="ignore"):
-        for node in ordered(outputs, values):
+        for node in order:
             if node.value is not None:
                 values[node] = constant(node.value)
             elif node.operands:
                 deadline.check()
-                values[node] = apply(node.operation, *[values[operand] for operand in node.operands])
+                operands = [values[operand] for operand in node.operands]
+                try:
+                    values[node] = apply(node.operation, *operands)
+                except DomainError:
+                    if node not in (conditions := conditions or reaching(order, outputs)):
+                        raise
+                    values[node], faults[node] = with_faults(apply, node.operation, *operands)
             else:
                 raise TracingError(f"the traced value {node.name!r} belongs to another model; do not keep one.")
+    for node, found in faults.items():
+        certain = truth_from(conditions[node], values)[0]
+        for where, message in found:
+            if not isinstance(certain, Node) and np.any(np.logical_and(where, certain)):
+                raise DomainError(message)
     return values
 
 

@@ -11,7 +11,7 @@ from odebound.graph.elementary import Elementary, Shape
 from odebound.graph.evaluate import evaluate, ordered
 from odebound.graph.node import Node, as_node, build, variable
 from odebound.graph.number import operate
-from odebound.graph.scalar import Scalar, less, select
+from odebound.graph.scalar import Scalar, either, less, less_equal, maximum, minimum, select
 
 COMPARISONS = ("less", "less_equal")
 _times: "WeakSet[Node]" = WeakSet()
@@ -53,6 +53,31 @@ class Staircase(Custom):
         below, above = self._searched(x, first, middle), self._searched(x, middle + 1, last)
         return select(less(x, float(self.edges[middle])), below, above)
 
+    def enclosure(self, *operands: Any) -> Any:
+        (x,) = operands
+        interval = getattr(x, "interval", x)
+        if interval.is_point:
+            return x.lift(interval.of(level := self(interval.lower), level))
+        return x.lift(interval.of(*self.extremes(interval.lower, interval.upper)))
+
+    def extremes(self, lower: Scalar, upper: Scalar) -> tuple[Scalar, Scalar]:
+        """The least and the greatest level between two scalars. An end that is NaN is no bound."""
+        if isinstance(lower, Node) or isinstance(upper, Node):
+            least, greatest = np.inf, -np.inf
+            for k, level in enumerate(self.levels.tolist()):
+                above = k < len(self.edges) and less_equal(float(self.edges[k]), lower)
+                missed = either(above, k > 0 and less(upper, float(self.edges[k - 1])))
+                least = minimum(least, select(missed, np.inf, level))
+                greatest = maximum(greatest, select(missed, -np.inf, level))
+            return least, greatest
+        first, last = (np.searchsorted(self.edges, x, "right") for x in (np.fmax(lower, -np.inf), upper))
+        cuts, levels = np.stack(np.broadcast_arrays(first, last + 1), -1), np.append(self.levels, 0.0)
+        least, greatest = (
+            extreme.reduceat(levels, cuts.ravel())[::2].reshape(cuts.shape[:-1])[()]
+            for extreme in (np.minimum, np.maximum)
+        )
+        return least, greatest
+
     def partial(self, index: int, *operands: Any) -> Any:
         return 0.0
 
@@ -84,6 +109,14 @@ def interpolated(x: Node, knots: Any, values: Any) -> Node:
 def is_step(node: Node) -> bool:
     """Whether a node's own operation jumps with its operands."""
     return node.operation in (*COMPARISONS, "floor") or isinstance(node.operation, Staircase)
+
+
+def clearance(step: Node) -> Node:
+    """An expression whose enclosure is positive only on a box on which the step does not jump."""
+    x = step.operands[0]
+    if isinstance(table := step.operation, Staircase):
+        return as_node(x - Staircase.of(table.edges, np.append(-np.finfo(float).max, table.edges))(x))
+    return as_node(x - step if step.operation == "floor" else abs(x - step.operands[1]))
 
 
 def has_steps(nodes: Sequence[Node]) -> bool:
