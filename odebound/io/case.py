@@ -14,7 +14,7 @@ from odebound.errors import InputError
 from odebound.graph.node import Node, as_node
 from odebound.io.data_section import DATA_KEYS, data_path, read_data
 from odebound.io.document import Document, listed, table
-from odebound.io.expressions import normalised, parse_relations
+from odebound.io.events_section import read_events
 from odebound.io.scope import DECLARING, Scope
 from odebound.models.data import Data
 from odebound.models.function import Function
@@ -35,21 +35,28 @@ def load(path: str | os.PathLike[str]) -> Problem:
         raise InputError(f"expected the path of a case file, not {path!r}.")
     document = Document(Path(path))
     with document.at(""):
-        problem = _Reader(document).problem()
+        reader = _Reader(document)
+        problem = reader.problem()
     tables = [data_path(entry, document.path.parent) for entry in listed(document.top.get("data", []))]
-    problem.files = tuple(file.resolve() for file in (document.path, *tables))
+    tables += [entry.file for entry in reader.scope.inputs if entry.file is not None]
+    problem.files = tuple(dict.fromkeys(file.resolve() for file in (document.path, *tables)))
+    problem.notes = tuple(dict.fromkeys(note for entry in reader.scope.inputs for note in entry.notes))
     return problem
 
 
 class _Reader:
     def __init__(self, document: Document):
         self.document, self.at = document, document.at
-        table(document.top, (), ("title", "source", *DECLARING, "time", "data", "problem"))
+        table(document.top, (), ("title", "source", *DECLARING, "time", "events", "data", "problem"))
         with self.at("problem"):
             self.asked = table(document.section("problem"), (), _PROBLEM)
             if "minimize" in self.asked and "maximize" in self.asked:
                 raise InputError("there is both minimize and maximize; keep one.")
         self.timed = "time" in document.top or bool(document.section("states"))
+        for key in ("inputs", "outputs", "events"):
+            if document.top.get(key) and not self.timed:
+                advice = "put them under [define]" if key == "outputs" else "leave them out"
+                raise InputError(f"{key}: these belong to an ODE; add [time] and [states], or {advice}.")
         self.scope = Scope(document, self.timed)
         self.p = {name: entry for section in DECLARING[:4] for name, entry in self._entries(section).items()}
         self.scope.define()
@@ -84,9 +91,9 @@ class _Reader:
             raise InputError(f"a case with [time] needs from 1 to {MOST_STATES} entries under [states].")
         for name, given in states.items():
             with self.at(f"states.{name}"):
-                table(given, ["initial", "rate"], ["range"])
+                table(given, ["initial"], ["rate", "range"])
             with self.at(f"states.{name}.rate"):
-                rates.append(self.scope.expression(given["rate"]))
+                rates.append(self.scope.expression(given.get("rate", 0)))
             with self.at(f"states.{name}.range"):
                 ranges.append(self.scope.range(given["range"], finite=False) if "range" in given else None)
 
@@ -109,7 +116,7 @@ class _Reader:
                     )
             return starts
 
-        invariants = self._relations("invariants")
+        invariants, outputs = self._relations("invariants"), list(self.document.section("outputs"))
         return ODE(
             lambda t, x, p: self.scope.placed(rates, self._by_name(x, p, t)),
             start,
@@ -117,6 +124,8 @@ class _Reader:
             span,
             ranges=ranges,
             invariants=lambda x, p: invariants(self._by_name(x, p)),
+            events=read_events(self.scope, self._by_name),
+            outputs=lambda t, x, p: self._named(outputs, t, x, p),
         )
 
     def _implicit(self) -> Implicit:
@@ -138,18 +147,26 @@ class _Reader:
             found: list[Any] = []
             for index, entry in enumerate(listed(self.asked.get(key, []))):
                 with self.at(f"problem.{key}[{index}]"):
-                    window = None
+                    limits: dict[str, Any] = {}
                     if key == "always" and isinstance(entry, dict):
-                        entry = table(entry, ["holds"], ["span"])
-                        entry, window = entry["holds"], self.scope.range(entry["span"]) if "span" in entry else None
-                    if not isinstance(entry, str):
-                        raise InputError(f'expected a relation in quotes, such as "x <= 3", not {entry!r}.')
-                    for relation in parse_relations(entry, self.scope.look_up):
-                        relation = replace(relation, residual=self.scope.placed([relation.residual], values)[0])
-                        found.append(relation if window is None else (relation, window))
+                        table(entry, ["holds"], ["span", "while"])
+                        entry, limits = entry["holds"], self._limits(entry, values)
+                    for part in self.scope.placed_relations(self.scope.condition(entry).parts, values):
+                        relation = replace(
+                            part, text=f"{entry} while {limits['while'].text}" if "while" in limits else entry
+                        )
+                        found.append({"holds": relation} | limits if limits else relation)
             return found
 
         return relations
+
+    def _limits(self, entry: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+        """When an entry of `always` is in force."""
+        limits: dict[str, Any] = {"span": self.scope.range(entry["span"])} if "span" in entry else {}
+        if "while" in entry:
+            (condition,) = self.scope.placed_relations([self.scope.condition(entry["while"]).whole], values)
+            limits["while"] = replace(condition, text=entry["while"])
+        return limits
 
     def _model(self) -> Model:
         algebraic = self.document.section("unknowns") or self.asked.get("equations")
@@ -169,15 +186,16 @@ class _Reader:
                     raise InputError("data are measured over time; add [time] and [states].")
                 changes = table(entry, ["file"], DATA_KEYS).get("set", {})
                 models.append(self._ode(changes) if changes else model)
-                names = [*model.names, *self.document.section("define")]
-                data.append(read_data(entry, self.document.path.parent, names, self._measured))
+                names = [*model.names, *self.document.section("define"), *self.document.section("outputs")]
+                inputs = [(x.file, x.column) for x in self.scope.inputs if x.file is not None]
+                data.append(read_data(entry, self.document.path.parent, names, self._named, inputs))
                 data[-1].on(models[-1])
         if all(entry is model for entry in models):
             return model, data
         return (models[0] if len(models) == 1 else models), data
 
-    def _measured(self, names: Sequence[str], t: Node, x: Any, p: Any) -> dict[str, Node]:
-        nodes = self.scope.placed([self.scope.look_up(normalised(name)) for name in names], self._by_name(x, p, t))
+    def _named(self, names: Sequence[str], t: Node, x: Any, p: Any) -> dict[str, Node]:
+        nodes = self.scope.placed([self.scope.expression(name) for name in names], self._by_name(x, p, t))
         return dict(zip(names, nodes, strict=True))
 
     def problem(self) -> Problem:

@@ -40,14 +40,16 @@ def read_table(
     columns: Mapping[str, str] = MappingProxyType({}),
     ignore: Sequence[str] = (),
     sheet: str | None = None,
+    skip_others: bool = False,
 ) -> Measurements:
     """Read delimited text or an xlsx workbook with a column of times, and columns headed by some of the `names`.
 
     `columns` maps other headers to names, to "t", or to a deviation such as "sd(x)". `ignore` lists the headers
-    to leave out. Anything wrong raises `InputError`, which names the file and the row.
+    to leave out, and `skip_others` leaves out all that are unknown. Anything wrong raises `InputError`, which names
+    the file and the row.
     """
     try:
-        vocabulary, raw = Vocabulary(names, columns, ignore), read_bytes(path, MOST_BYTES)
+        vocabulary, raw = Vocabulary(names, columns, ignore, skip_others), read_bytes(path, MOST_BYTES)
         if is_workbook(raw):
             return _from_workbook(workbook_rows(raw), sheet, vocabulary)
         if sheet is not None:
@@ -193,12 +195,16 @@ class _Table:
         self.vocabulary.check_columns(self.headers)
         found = {index: self.vocabulary.meanings(header) for index, header in enumerate(self.headers) if header}
         first = min(found)
+        if self.vocabulary.skips_others:
+            found = {k: x if self._is_wanted(x, k, first) else [] for k, x in found.items()}
         if not any(meaning.kind is Kind.TIME for meanings in found.values() for meaning in meanings):
             first = min((k for k, x in found.items() if not x or x[0].kind is not Kind.IGNORED), default=first)
             if found[first]:
                 raise InputError("no column holds the time; head one with t, or map its header to t under `columns`.")
             found[first] = [Meaning(Kind.TIME, "t")]
             self.notes.append(f"The column {quoted(self.headers[first])} was taken for the time.")
+        if self.vocabulary.skips_others:
+            found = self._without_others(found)
         columns: dict[tuple[Kind, str], int] = {}
         units = []
         for index, header in enumerate(self.headers):
@@ -223,6 +229,19 @@ class _Table:
             if kind is Kind.DEVIATION and (Kind.VALUE, name) not in columns:
                 raise InputError(f"there are deviations of {name}, but no values; add them, or ignore that column.")
         return columns
+
+    def _is_wanted(self, meanings: list[Meaning], index: int, first: int) -> bool:
+        """Among columns that are skipped unseen, a later one that is headed T is as likely a temperature."""
+        kinds = {meaning.kind for meaning in meanings}
+        doubtful = Kind.TIME in kinds and index != first and re.match(r"T\b", self.headers[index])
+        return Kind.DEVIATION not in kinds and not (doubtful and not self.vocabulary.is_stated(self.headers[index]))
+
+    def _without_others(self, found: dict[int, list[Meaning]]) -> dict[int, list[Meaning]]:
+        present = {meaning.name for meanings in found.values() for meaning in meanings if meaning.kind is Kind.VALUE}
+        for name in self.vocabulary.names:
+            if name not in present:
+                raise InputError(f"there is no column {quoted(name)}; {suggest(name, filter(None, self.headers))}")
+        return {index: meanings or [Meaning(Kind.IGNORED)] for index, meanings in found.items()}
 
     def _check_unheaded(self, index: int) -> None:
         cells = self.cells[index :: len(self.headers)]

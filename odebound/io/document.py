@@ -81,6 +81,8 @@ class Document:
         except CaseError:
             raise
         except InputError as error:
+            if isinstance(error.__cause__, CaseError):  # raised in a function that a model was tracing
+                raise error.__cause__ from None
             raise CaseError(": ".join(filter(None, [str(self.path), key, str(error)]))) from None
 
     def section(self, name: str) -> dict[str, Any]:

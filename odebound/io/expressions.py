@@ -3,35 +3,40 @@
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
-from functools import reduce
+from collections.abc import Callable, Container, Iterator
 from typing import NamedTuple
 
 from odebound.errors import InputError, suggest
-from odebound.graph.elementary import ELEMENTARY
-from odebound.graph.node import Node, as_node, build
-from odebound.graph.relation import Relation
+from odebound.graph.node import as_node
+from odebound.io.terms import FUNCTIONS, SIGNS, STEP_FUNCTIONS, Term, called, closed, operated
 
 MOST_NESTING = 1000
 
-_FUNCTIONS = {name: name for name in (*ELEMENTARY, "min", "max")}
-_FUNCTIONS |= {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan"}
-_BINARY = {"+": ("add", 1), "-": ("subtract", 1), "*": ("multiply", 2), "/": ("divide", 2), "^": ("power", 4)}
-_NEGATION = ("negative", 3)
-_RELATIONS = {"<=": "<=", "<": "<=", ">=": ">=", ">": ">=", "=": "=", "==": "="}
+# Each operator's operation and precedence.
+_BINARY = {"or": ("or", 1), "and": ("and", 2), "=": ("==", 4)} | {sign: (sign, 4) for sign in SIGNS}
+_BINARY |= {"+": ("add", 5), "-": ("subtract", 5), "*": ("multiply", 6), "/": ("divide", 6), "^": ("power", 8)}
+_NOT, _NEGATION = ("not", 3), ("negative", 7)
+_ADVICE = {
+    ",": "write decimals with a point, and commas only between the arguments of a function.",
+    "%": "for a remainder, write mod(a, b).",
+    "?": "for a choice, write where(condition, a, b).",
+    **dict.fromkeys("[]{}", "group with round parentheses."),
+    **dict.fromkeys("&|!~", "join conditions with the words and, or and not."),
+}
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("−–—‐‑", "-")
     | dict.fromkeys("·×⋅∙∗", "*")
     | dict.fromkeys("÷∕⁄", "/")
     | dict.fromkeys("≤⩽", "<=")
     | dict.fromkeys("≥⩾", ">=")
+    | {"≠": "!="}
     | dict.fromkeys("\u200b\ufeff", "")
 )
 _SUPERSCRIPT = re.compile("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
     r"|(?P<name>[^\W\d]\w*)(?P<call>\s*\()?"
-    r"|(?P<symbol>\*\*|[<>=]=|\S)"
+    r"|(?P<symbol>\*\*|[<>=!]=|\S)"
 )
 
 
@@ -66,12 +71,11 @@ class _Group(NamedTuple):
 class _Parser:
     """Dijkstra's shunting yard."""
 
-    def __init__(self, look_up: Callable[[str], Node]):
-        self.look_up = look_up
-        self.operands: list[Node] = []
+    def __init__(self, look_up: Callable[[str], Term], declared: Container[str]):
+        self.look_up, self.declared = look_up, declared
+        self.operands: list[Term] = []
         self.operators: list[tuple[str, int]] = []
         self.groups: list[_Group] = []
-        self.relations: list[str] = []
 
     def read(self, text: str) -> None:
         expecting, previous = True, ""
@@ -86,6 +90,9 @@ class _Parser:
 
     def _operand(self, kind: str, token: str) -> bool:
         """Each of these two takes a token, and says whether an operand must come next."""
+        if token == "not" and token not in self.declared:
+            self.operators.append(_NOT)
+            return self._word(kind)
         if kind == "number":
             if math.isinf(float(token)):
                 raise InputError(f"{token[:30]} is too large for a double; rescale it.")
@@ -101,72 +108,60 @@ class _Parser:
         return kind not in ("number", "name")
 
     def _operator(self, kind: str, token: str, previous: str) -> bool:
-        if kind != "symbol" or token == "(":
-            raise InputError(f"an operator is missing between {previous!r} and {token!r}; write {previous}*{token}.")
         if token in _BINARY:
             self._reduce(_BINARY[token][1] + (token == "^"))
             self.operators.append(_BINARY[token])
-            return True
+            return self._word(kind)
+        if token == "if" and token not in self.declared:
+            raise InputError(f"'if' is out of place after {previous!r}; {_advice('?')}")
+        if kind != "symbol" or token == "(":
+            raise InputError(f"an operator is missing between {previous!r} and {token!r}; write {previous}*{token}.")
         self._reduce(0)
         if token == ")" and self.groups:
             self._close(self.groups.pop())
             return False
-        if token in _RELATIONS and not self.groups:
-            self.relations.append(_RELATIONS[token])
-        elif not (token == "," and self.groups and self.groups[-1].function):
+        if not (token == "," and self.groups and self.groups[-1].function):
             raise InputError(f"{token!r} is out of place after {previous!r}; {_advice(token)}")
+        return True
+
+    def _word(self, kind: str) -> bool:
+        """The token of a word such as `and` holds the parenthesis that follows it."""
+        if kind == "call":
+            self._open(None)
         return True
 
     def _reduce(self, precedence: int) -> None:
         base = self.groups[-1].operators if self.groups else 0
         while len(self.operators) > base and self.operators[-1][1] >= precedence:
             operation = self.operators.pop()[0]
-            count = 1 if operation == "negative" else 2
-            self.operands[-count:] = [build(operation, *self.operands[-count:])]
+            count = 1 if operation in ("negative", "not") else 2
+            self.operands[-count:] = [operated(operation, self.operands[-count:])]
 
     def _open(self, function: str | None) -> None:
-        if function is not None and function not in _FUNCTIONS:
+        if function in STEP_FUNCTIONS and function in self.declared:
+            raise InputError(f"this file's name {function} hides the function; rename it, or write {function}*(...).")
+        if function is not None and function not in FUNCTIONS:
             try:
                 self.look_up(function)
             except InputError:
-                raise InputError(f"there is no function {function!r}; {suggest(function, _FUNCTIONS)}") from None
+                advice = _advice("?") if function in ("if", "ifelse") else suggest(function, FUNCTIONS)
+                raise InputError(f"there is no function {function!r}; {advice}") from None
             raise InputError(f"{function} is no function; for a product, write {function}*(...).")
         if len(self.groups) >= MOST_NESTING:
             raise InputError(f"parentheses are nested more than {MOST_NESTING} deep; name the parts under [define].")
-        self.groups.append(_Group(function and _FUNCTIONS[function], len(self.operands), len(self.operators)))
+        self.groups.append(_Group(function and FUNCTIONS[function], len(self.operands), len(self.operators)))
 
     def _close(self, group: _Group) -> None:
-        function, arguments = group.function, self.operands[group.operands :]
-        if function is None:
-            return
-        if (len(arguments) > 1) != (function in ("min", "max")):
-            wanted = "one argument" if len(arguments) > 1 else "two or more arguments"
-            raise InputError(f"{function} takes {wanted}, not {len(arguments)}.")
-        combined = reduce(lambda a, b: build(function, a, b), arguments)
-        self.operands[group.operands :] = [combined if len(arguments) > 1 else build(function, combined)]
+        inside = self.operands[group.operands :]
+        self.operands[group.operands :] = [called(group.function, inside) if group.function else closed(inside[0])]
 
 
 def _advice(token: str) -> str:
-    if token == ",":
-        return "write decimals with a point, and commas only inside min and max."
-    if token in "[]{}":
-        return "group with round parentheses."
-    return "check the parentheses and the operators + - * / ^."
+    return _ADVICE.get(token, "check the parentheses and the operators + - * / ^.")
 
 
-def parse_expression(text: str, look_up: Callable[[str], Node]) -> Node:
-    parser = _Parser(look_up)
+def parse(text: str, look_up: Callable[[str], Term], declared: Container[str]) -> Term:
+    """A number or a condition. The `declared` names win over `not`, and over the functions that jump."""
+    parser = _Parser(look_up, declared)
     parser.read(text)
-    if parser.relations:
-        raise InputError(f"this is a relation; give an expression without {parser.relations[0]}.")
-    return parser.operands[0]
-
-
-def parse_relations(text: str, look_up: Callable[[str], Node]) -> list[Relation]:
-    """Each link of a chain such as `0 <= x <= 1`. A strict inequality is read as a weak one."""
-    parser = _Parser(look_up)
-    parser.read(text)
-    if not parser.relations:
-        raise InputError("this is no relation; compare two sides with <=, >= or =.")
-    links = zip(parser.relations, parser.operands, parser.operands[1:], strict=False)
-    return [Relation(right - left if sign == ">=" else left - right, sign == "=", text) for sign, left, right in links]
+    return closed(parser.operands[0])

@@ -59,8 +59,8 @@ class _Spellings:
 class Vocabulary:
     """`columns` maps headers to names, to "t" for the time, or to a deviation such as "sd(x)"."""
 
-    def __init__(self, names: Sequence[str], columns: Mapping[str, str], ignore: Sequence[str]):
-        self.names, self._spellings = names, _Spellings(names)
+    def __init__(self, names: Sequence[str], columns: Mapping[str, str], ignore: Sequence[str], skips_others: bool):
+        self.names, self._spellings, self.skips_others = names, _Spellings(names), skips_others
         self._stated = dict.fromkeys(ignore, Meaning(Kind.IGNORED))
         for header, name in columns.items():
             if header in self._stated:
@@ -76,6 +76,9 @@ class Vocabulary:
         if len(header) > _LONGEST:
             return []
         return [self._stated[key]._replace(unit=unit) for key, unit in self._keys(header)] or self._implied(header)
+
+    def is_stated(self, header: str) -> bool:
+        return bool(self._keys(header))
 
     def _keys(self, header: str) -> list[tuple[str, str]]:
         """The entries of `columns` and `ignore` that a header matches, each with the header's unit."""

@@ -2,18 +2,22 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from odebound.errors import InputError, suggest
 from odebound.graph.evaluate import evaluate, ordered
 from odebound.graph.node import Node, as_node, variable
+from odebound.graph.relation import Relation
 from odebound.io.document import Document
-from odebound.io.expressions import is_name, names_in, normalised, parse_expression
+from odebound.io.expressions import is_name, names_in, normalised, parse
+from odebound.io.inputs_section import Input, read_input
+from odebound.io.terms import Conjunction, Term
 from odebound.models.quantities import as_number, as_range
 
 MOST_NAMES = 10_000
-DECLARING = ("parameters", "controls", "uncertain", "disturbances", "unknowns", "states", "define")
+DECLARING = ("parameters", "controls", "uncertain", "disturbances", "unknowns", "states", "inputs", "define", "outputs")
 _CONSTANTS = {"pi": math.pi, "π": math.pi}
 
 
@@ -21,6 +25,8 @@ class Scope:
     def __init__(self, document: Document, timed: bool):
         self.document, self.at = document, document.at
         self._nodes: dict[str, Node] = {"t": variable("t")} if timed else {}
+        self._conditions: dict[str, Conjunction] = {}
+        self.inputs: list[Input] = []
         self._sections = dict.fromkeys(self._nodes, "time")
         for section in DECLARING:
             for name in document.section(section):
@@ -36,7 +42,9 @@ class Scope:
             raise InputError(f"a case file may hold at most {MOST_NAMES} names.")
         self._sections[key], self._nodes[key] = section, variable(name)
 
-    def look_up(self, name: str) -> Node:
+    def look_up(self, name: str) -> Term:
+        if name in self._conditions:
+            return self._conditions[name]
         if name in self._nodes:
             return self._nodes[name]
         if name in _CONSTANTS:
@@ -44,12 +52,24 @@ class Scope:
         advice = "for the exponential, write exp(...)." if name == "e" else suggest(name, self._nodes)
         raise InputError(f"the name {name!r} is not declared; {advice}")
 
-    def expression(self, given: Any) -> Node:
+    def _term(self, given: Any) -> Term:
         if isinstance(given, str):
-            return parse_expression(given, self.look_up)
+            return parse(given, self.look_up, self._nodes)
         if isinstance(given, list | dict):
             raise InputError(f"expected a number or an expression in quotes, not {given!r}.")
         return as_node(as_number(given, "it"))
+
+    def expression(self, given: Any) -> Node:
+        if isinstance(term := self._term(given), Conjunction):
+            raise InputError("this is a relation, and a number is needed; for a choice, write where(condition, a, b).")
+        return term
+
+    def condition(self, given: Any) -> Conjunction:
+        if not isinstance(given, str):
+            raise InputError(f'expected a relation in quotes, such as "x <= 3", not {given!r}.')
+        if not isinstance(term := self._term(given), Conjunction):
+            raise InputError("this is no relation; compare two sides with <=, >= or =.")
+        return term
 
     def number(self, given: Any) -> Any:
         """A number may be written as a constant expression, such as "2*pi"."""
@@ -65,20 +85,29 @@ class Scope:
         return as_range([*map(self.number, given)] if isinstance(given, list) else given, "the range", finite)
 
     def define(self) -> None:
-        """Put each expression of [define] in place of its stand-in."""
-        given = {normalised(name): text for name, text in self.document.section("define").items()}
+        """Put each input, definition and output in place of its stand-in."""
+        for name, entry in self.document.section("inputs").items():
+            with self.at(f"inputs.{name}"):
+                self.inputs.append(read_input(name, entry, self.document.path.parent, self.number))
+            self._nodes[normalised(name)] = self.inputs[-1].at(self._nodes["t"])
+        texts = self.document.section("define") | self.document.section("outputs")
+        given = {normalised(name): text for name, text in texts.items()}
         uses = {name: [x for x in names_in(str(text)) if x in given] for name, text in given.items()}
         try:
             order = list(TopologicalSorter(uses).static_order())
         except CycleError as error:
             cycle = error.args[1][::-1]
-            with self.at(f"define.{cycle[0]}"):
+            with self.at(f"{self._sections[cycle[0]]}.{cycle[0]}"):
                 raise InputError(
                     f"the definition is circular ({' uses '.join(cycle[:12])}); break the circle."
                 ) from None
         for name in order:
-            with self.at(f"define.{name}"):
-                self._nodes[name] = self.expression(given[name])
+            with self.at(f"{self._sections[name]}.{name}"):
+                term = self._term(given[name]) if self._sections[name] == "define" else self.expression(given[name])
+            if isinstance(term, Conjunction):
+                self._conditions[name] = term
+            else:
+                self._nodes[name] = term
 
     def placed(self, nodes: Sequence[Node], values: Mapping[str, Any]) -> list[Node]:
         """Expressions with the model's nodes, by name, in place of the stand-ins."""
@@ -87,3 +116,7 @@ class Scope:
             if part.operation == "variable":
                 raise InputError(f"it cannot depend on {part.name}; use parameters and numbers.")
         return evaluate(nodes, bindings, as_node)
+
+    def placed_relations(self, relations: Sequence[Relation], values: Mapping[str, Any]) -> list[Relation]:
+        nodes = iter(self.placed([node for x in relations for node in (x.residual, x.condition)], values))
+        return [replace(relation, residual=next(nodes), literal=next(nodes)) for relation in relations]

@@ -33,6 +33,7 @@ class Problem:
     """
 
     files: tuple[Path, ...] = ()  # that it was read from, and that no output may replace
+    notes: tuple[str, ...] = ()  # on how the tables of its inputs were read
 
     @in_standard_arithmetic
     def __init__(
