@@ -27,6 +27,7 @@ from odebound.models.quantities import as_times
 from odebound.results.enclosure import Enclosure
 from odebound.results.paving import PavedSet
 from odebound.results.relaxation import LowerBound, Relaxation
+from odebound.results.reported import reported
 from odebound.results.tube import Tube, sampled_ends
 from odebound.search.progress import Refinement
 from odebound.solvers.ends import spread_points
@@ -76,7 +77,9 @@ def bound(
         messages = found.message, loose, "" if stopped or not call.cut_short else _UNSAMPLED, _unused(call.problem)
         shared = call.answer(chosen, "complete" if found.complete else "stopped", found.guarantee, *messages)
         shared["method"] = found.method or chosen.name
-        return Tube.of(found, shared | {"_samples": (np.nan * found.lower,) * 2 if call.cut_short else sampled})
+        if call.cut_short:
+            sampled = (np.full((len(found.t), len(reported(call.workspace.ode))), np.nan),) * 2
+        return Tube.of(found, shared | {"_samples": sampled})
     status = "stopped" if stopped else "infeasible" if np.any(found.lower > found.upper) else "complete"
     if isinstance(found, Paved):
         parts = {name: getattr(found, name) for name in ("names", "lower", "upper", "inner", "boundary")}
@@ -116,13 +119,14 @@ def relax(
     tolerance: float = DEFAULT_TOLERANCE,
     **options: Any,
 ) -> Relaxation:
-    """Convex and concave relaxations of the states and the objective, as a function of the point.
+    """Convex and concave relaxations of the states, the outputs and the objective, as a function of the point.
 
     The time limit is for each call of that function.
     """
     call = Call(model, engine, tolerance, time_limit)
     chosen = resolve(Relaxing, call.problem, method, options)
-    relaxation = Relaxation(call.workspace, chosen, time_limit, _unused(call.problem))
+    note = " ".join([_unused(call.problem), *call.problem.notes]).strip()
+    relaxation = Relaxation(call.workspace, chosen, time_limit, note)
     with call.working():
         relaxation.prepare()
     return relaxation

@@ -17,8 +17,8 @@ from odebound.errors import InputError
 from odebound.io.outputs import check_writable
 from odebound.io.zips import check_unpacked_size
 
-# A result of version 1 differs only in that a verdict has no `constraint` and `time`, which then stay None.
-VERSIONS = {"checkpoint": 1, "result": 2}
+# `results/migration.py` says what each version of a result changed. A checkpoint holds only its problem's fingerprint.
+VERSIONS = {"checkpoint": 1, "result": 3}
 # odebound does not compress, so its own files never unpack to more than their size. These allow for one packed again.
 _MOST_COMPRESSION = 4
 _ALWAYS_UNPACKED = 8_000_000  # bytes

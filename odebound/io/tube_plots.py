@@ -10,6 +10,7 @@ from odebound.io.plots import BLUE, GREY, ORANGE, RED, Figure, panels, plain, po
 
 _PALE_BLUE = "#d7e3f1"
 _SAMPLE: dict[str, Any] = {"color": GREY, "linewidth": 0.6, "alpha": 0.6}
+_STEEPER, _VISIBLE = 8.0, 1e-3  # a jump is so much steeper than its neighbours, and this part of the curve's extent
 
 
 class Limit(NamedTuple):
@@ -32,6 +33,7 @@ class Drawing(NamedTuple):
     samples: Array  # [time, state, sample]
     limits: Sequence[Limit]
     counterexample: Counterexample | None
+    jumping: bool  # whether the model lets a column jump
 
     def view(self, state: int) -> tuple[float, float] | None:
         """Bounds that diverge would flatten everything else, so the view then stays near the trajectories."""
@@ -41,10 +43,22 @@ class Drawing(NamedTuple):
             return None
         return max(ends.min(), inner.min() - 3 * np.ptp(inner)), min(ends.max(), inner.max() + 3 * np.ptp(inner))
 
+    @np.errstate(all="ignore")
+    def jumps(self, t: Array, curves: Array) -> Array:
+        """Whether any of some curves [time, curve] jumps between one time and the next."""
+        rises, extent = abs(np.diff(curves, axis=0)), np.fmax.reduce(curves) - np.fmin.reduce(curves)
+        slopes = np.pad(rises / np.diff(t)[:, None], ((1, 1), (0, 0)), constant_values=np.nan)
+        steep = slopes[1:-1] > _STEEPER * np.fmax(slopes[:-2], slopes[2:])
+        return np.asarray((steep & (rises > _VISIBLE * extent)).any(axis=1) & self.jumping)
 
-def _draw_counterexample(panel: Any, x: Array, y: Array, worst: int) -> None:
-    panel.plot(x, y, color=ORANGE, linewidth=1.8, label="counterexample")
-    panel.plot(x[worst], y[worst], "o", color=RED, fillstyle="none", markersize=10, label="where it fails most")
+    def broken(self, t: Array, path: Array) -> Array:
+        """A path [time, 2] in a plane as its two coordinates, with a gap at each jump."""
+        return np.insert(path, 1 + np.flatnonzero(self.jumps(t, path)), np.nan, axis=0).T
+
+
+def _draw_counterexample(panel: Any, line: Array, worst: Array) -> None:
+    panel.plot(*line, color=ORANGE, linewidth=1.8, label="counterexample")
+    panel.plot(*worst, "o", color=RED, fillstyle="none", markersize=10, label="where it fails most")
 
 
 def _finished(figure: Figure) -> Figure:
@@ -65,7 +79,8 @@ def over_time(title: str, drawing: Drawing) -> Figure:
                 [start, end], [value, value], "--" if start < end else "_", color=RED, markersize=14, label="limit"
             )
         if (marked := drawing.counterexample) is not None:
-            _draw_counterexample(panel, marked.t, marked.states[:, state], marked.worst)
+            line = np.array([marked.t, marked.states[:, state]])
+            _draw_counterexample(panel, line, line[:, marked.worst])
         panel.set(xlabel="t", ylabel=plain(drawing.names[state]))
         if view := drawing.view(state):
             panel.set_ylim(view)
@@ -73,17 +88,20 @@ def over_time(title: str, drawing: Drawing) -> Figure:
 
 
 def in_plane(title: str, drawing: Drawing, across: int, up: int) -> Figure:
-    """The box at each time, swept to the next."""
+    """The box at each time, swept to the next unless a jump lies between them."""
     from scipy.spatial import ConvexHull
 
     figure, (panel,) = panels(1, title, height=4.2)
     ends = drawing.lower, drawing.upper
     corners = np.stack([np.column_stack([a[:, across], b[:, up]]) for a in ends for b in ends], axis=1)
-    sweeps = [pair for pair in np.concatenate([corners[:-1], corners[1:]], axis=1) if np.isfinite(pair).all()]
+    jumps = drawing.jumps(drawing.t, corners.reshape(len(corners), -1))
+    pairs = np.concatenate([corners[:-1], corners[1:]], axis=1)
+    sweeps = [x for x in (*pairs[~jumps], *corners[:-1][jumps], *corners[1:][jumps]) if np.isfinite(x).all()]
     scaled = [(pair - pair.min(axis=0)) / np.maximum(np.ptp(pair, axis=0), 1e-300) for pair in sweeps]
     hulls = [pair[ConvexHull(unit, qhull_options="QJ").vertices] for pair, unit in zip(sweeps, scaled, strict=True)]
     panel.add_collection(polygons(hulls, color=_PALE_BLUE, label="bounds"))
-    panel.plot(drawing.samples[:, across], drawing.samples[:, up], **_SAMPLE)[0].set_label("sample trajectories")
+    for index, path in enumerate(np.moveaxis(drawing.samples[:, [across, up]], 2, 0)):
+        panel.plot(*drawing.broken(drawing.t, path), **_SAMPLE, label=None if index else "sample trajectories")
     panel.fill(*corners[0, [0, 1, 3, 2, 0]].T, fill=False, color=BLUE, linewidth=1.3, label="at the start")
     for state, value, (start, end) in drawing.limits:
         if state in (across, up):
@@ -91,7 +109,8 @@ def in_plane(title: str, drawing: Drawing, across: int, up: int) -> Figure:
             dashes, label = ("--", "limit") if lasting else (":", "limit, at some times")
             (panel.axvline if state == across else panel.axhline)(value, linestyle=dashes, color=RED, label=label)
     if (marked := drawing.counterexample) is not None:
-        _draw_counterexample(panel, marked.states[:, across], marked.states[:, up], marked.worst)
+        path = marked.states[:, [across, up]]
+        _draw_counterexample(panel, drawing.broken(marked.t, path), path[marked.worst])
     panel.set(xlabel=plain(drawing.names[across]), ylabel=plain(drawing.names[up]))
     panel.autoscale_view()
     for state, limit in ((across, panel.set_xlim), (up, panel.set_ylim)):

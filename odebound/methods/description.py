@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -12,15 +12,18 @@ from odebound.graph.evaluate import evaluate
 from odebound.graph.listing import Listing, digests, rebuilt
 from odebound.graph.node import Node, as_node
 from odebound.graph.relation import Relation
+from odebound.graph.steps import Staircase
 from odebound.methods.roots.function import Argument, ImplicitFunction, Root
 from odebound.models.constraints import Constraint
 from odebound.models.data import Fit
+from odebound.models.events import TracedEvent
 from odebound.models.function import Function
 from odebound.models.implicit import Implicit
 from odebound.models.model import Model
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
 from odebound.models.quantities import Control, Disturbance, Uncertain
+from odebound.models.restating import restated
 
 _KINDS: dict[str, tuple[type[Model], tuple[str, ...]]] = {
     "ode": (ODE, ("states", "initial", "rates")),
@@ -28,6 +31,8 @@ _KINDS: dict[str, tuple[type[Model], tuple[str, ...]]] = {
     "function": (Function, ("outputs",)),
 }
 _MEASUREMENTS = ("columns", "times", "values", "weights", "sd", "errors")
+# A fingerprint leaves these out where they are empty, so that checkpoints from before they existed still resume.
+_ADDED = ("events", "reported", "notes")
 
 
 def _described(problem: Problem, refer: Callable[[Iterable[Node]], list[Any]], texts: bool) -> dict[str, Any]:
@@ -36,6 +41,16 @@ def _described(problem: Problem, refer: Callable[[Iterable[Node]], list[Any]], t
 
     def relations(entries: Iterable[Constraint]) -> list[Any]:
         return [[x.text * texts, *refer([x.residual]), x.equality, x.span] for x in entries]
+
+    def event(entry: TracedEvent) -> dict[str, Any]:
+        indices = sorted(entry.values)
+        return {
+            "set": [*zip(indices, refer(entry.values[index] for index in indices), strict=True)],
+            "times": refer(entry.times),
+            "cycle": refer(entry.cycle),
+            "condition": refer([] if entry.condition is None else [entry.condition]),
+            "terminal": entry.terminal,
+        }
 
     found = {
         "kind": kind,
@@ -57,14 +72,19 @@ def _described(problem: Problem, refer: Callable[[Iterable[Node]], list[Any]], t
     }
     if isinstance(model, ODE):
         found |= {"time": refer([model.time]), "span": model.span, "invariants": relations(model.invariants)}
+        found["notes"] = problem.notes * texts
+        found["events"] = [*map(event, model.events)]
+        found["reported"] = [*zip(model.outputs, refer(model.outputs.values()), strict=True)]
     if fit is not None:
         arrays = {name: getattr(fit, name).tolist() for name in _MEASUREMENTS}
         found["fit"] = {"names": fit.names, "outputs": refer(fit.outputs), "notes": fit.notes * texts} | arrays
     return found
 
 
-def _custom(operation: Argument | Root, system: Callable[[Problem], Any]) -> dict[str, Any]:
-    """A part of a call to an implicit function."""
+def _custom(operation: Staircase | Argument | Root, system: Callable[[Problem], Any]) -> dict[str, Any]:
+    """A table, or a part of a call to an implicit function."""
+    if isinstance(operation, Staircase):
+        return {"edges": (operation.edges + 0.0).tolist(), "levels": operation.levels.tolist()}
     if isinstance(operation, Argument):
         return {"argument": [operation.variable, *operation.entry.domain]}
     return {"root": operation.index, "system": system(Problem(operation.model))}
@@ -81,7 +101,21 @@ def fingerprint(problem: Problem) -> str:
     _described(problem, listing.add, False)
     known = digests(listing.entries)
     plain = _described(problem, lambda nodes: [known[position] for position in listing.add(nodes)], False)
+    plain = {key: value for key, value in plain.items() if value or key not in _ADDED}
     return hashlib.sha256(json.dumps(plain).encode()).hexdigest()
+
+
+def _rebuilt_event(given: dict[str, Any], nodes: list[Node]) -> TracedEvent:
+    times, cycle, condition = (tuple(nodes[k] for k in given[part]) for part in ("times", "cycle", "condition"))
+    values = {index: nodes[k] for index, k in given["set"]}
+    return TracedEvent(values, times, cycle, next(iter(condition), None), given["terminal"])
+
+
+def _rebuilt_table(given: dict[str, Any]) -> Staircase:
+    edges, levels = (np.array(given[part], float) for part in ("edges", "levels"))
+    if edges.ndim != 1 or levels.shape != (len(edges) + 1,) or not np.all(edges[:-1] <= edges[1:]):
+        raise ValueError("a table is malformed")
+    return Staircase.of(edges, levels)
 
 
 def _rebuilt_model(given: dict[str, Any], nodes: list[Node]) -> Model:
@@ -95,11 +129,14 @@ def _rebuilt_model(given: dict[str, Any], nodes: list[Node]) -> Model:
     p, names = {name: entries.get(k, nodes[k].value) for name, k in given["parameters"]}, given["names"]
     first_stages = {stages[0]: k for _, k, _, _, stages in given["signals"] if stages}  # initial values may use them
 
-    def graphs(positions: Iterable[int], p: Iterable[Node], *others: Node) -> list[Node]:
+    def moved(stored: Sequence[Node], p: Iterable[Node], t: Node | None = None, x: Iterable[Node] = ()) -> list[Node]:
         new = {k: node for (_, k), node in zip(given["parameters"], p, strict=True) if k in entries}
         new |= {stage: new[k] for stage, k in first_stages.items()}
-        new |= dict(zip((*given.get("states", ()), *given.get("time", ())), others, strict=False))
-        return evaluate([nodes[k] for k in positions], {nodes[k]: node for k, node in new.items()}, as_node)
+        new |= dict(zip(given.get("states", ()), x, strict=False)) | ({} if t is None else {given["time"][0]: t})
+        return evaluate(stored, {nodes[k]: node for k, node in new.items()}, as_node)
+
+    def graphs(positions: Iterable[int], *symbols: Any) -> list[Node]:
+        return moved([nodes[k] for k in positions], *symbols)
 
     if given["kind"] == "function":
         return Function((lambda p: graphs(given["outputs"], p)) if given["outputs"] else None, p)
@@ -107,7 +144,7 @@ def _rebuilt_model(given: dict[str, Any], nodes: list[Node]) -> Model:
         kinds = [True] * len(given["equations"]) + [False] * len(given["inequalities"])
         stated = given["equations"] + given["inequalities"]
         unknowns = dict(zip(names, given["ranges"], strict=True))
-        return Implicit(lambda z, p: [*map(Relation, graphs(stated, p, *z), kinds)], unknowns, p)
+        return Implicit(lambda z, p: [*map(Relation, graphs(stated, p, None, z), kinds)], unknowns, p)
     ranged = set(entries) - {k for _, k in given["parameters"]} - {k for x in given["signals"] for k in x[4]}
 
     def start(p: Iterable[Node]) -> dict[str, Any]:
@@ -115,7 +152,16 @@ def _rebuilt_model(given: dict[str, Any], nodes: list[Node]) -> Model:
             x: entries[k] if k in ranged else graphs([k], p)[0] for x, k in zip(names, given["initial"], strict=True)
         }
 
-    model = ODE(lambda t, x, p: graphs(given["rates"], p, *x, t), start, p, given["span"], ranges=given["ranges"])
+    outputs = dict(given["reported"])
+    model = ODE(
+        lambda t, x, p: graphs(given["rates"], p, t, x),
+        start,
+        p,
+        given["span"],
+        ranges=given["ranges"],
+        events=[restated(_rebuilt_event(event, nodes), moved) for event in given["events"]],
+        outputs=lambda t, x, p: dict(zip(outputs, graphs(outputs.values(), p, t, x), strict=True)),
+    )
     return model.with_chosen_start() if any(isinstance(entries[k], tuple) for k in ranged) else model
 
 
@@ -124,7 +170,9 @@ def restored(given: dict[str, Any]) -> Problem:
     def function(system: str) -> ImplicitFunction:
         return ImplicitFunction(restored(json.loads(system)))
 
-    def custom(part: dict[str, Any]) -> Argument | Root:
+    def custom(part: dict[str, Any]) -> Staircase | Argument | Root:
+        if "edges" in part:
+            return _rebuilt_table(part)
         return (
             function(json.dumps(part["system"]))._roots[part["root"]] if "root" in part else Argument(*part["argument"])
         )
@@ -145,6 +193,7 @@ def restored(given: dict[str, Any]) -> Problem:
     if isinstance(model, ODE):
         model.invariants = relations(given["invariants"])
     problem = Problem(model, maximize=given["maximize"], title=given["title"], source=given["source"])
+    problem.notes = tuple(given["notes"]) if isinstance(model, ODE) else ()
     problem.terminal = next(iter(at(given["terminal"])), None)
     problem.constraints, problem.always = relations(given["constraints"]), relations(given["always"])
     if fit := given.get("fit"):

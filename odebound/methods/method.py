@@ -40,7 +40,10 @@ class Method:
 
 @dataclass(frozen=True, eq=False)
 class Reach:
-    """Bounds of an ODE's states, indexed [time, state]. They end early if `complete` is false."""
+    """Bounds of an ODE's states, indexed [time, state]. They end early if `complete` is false.
+
+    A method that bounds the model's outputs too gives a column for each, after those of the states.
+    """
 
     t: Array
     lower: Array

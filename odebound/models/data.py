@@ -23,10 +23,10 @@ class Data:
     """Values measured at the times `t`, in any order. NaN or None is a missing value.
 
     `values` is a dictionary by name, a data frame, series or structured array with such labels, or an array
-    [time, state]. A name is a state's, or one in the dictionary that `measure(t, x, p)` returns. A long table has a
-    column of names and one of values. Squared residuals are multiplied by `weights`, or divided by the squares of
-    `sd`. `error` is the half-width of an error bar. Each of these three is one number, or shaped or named like
-    `values`. They and `t` may also be the label of a column of `values`.
+    [time, state]. A name is a state's, an output's, or one in the dictionary that `measure(t, x, p)` returns. A long
+    table has a column of names and one of values. Squared residuals are multiplied by `weights`, or divided by the
+    squares of `sd`. `error` is the half-width of an error bar. Each of these three is one number, or shaped or named
+    like `values`. They and `t` may also be the label of a column of `values`.
     """
 
     def __init__(
@@ -46,7 +46,7 @@ class Data:
         self.notes: list[str] = []
 
     def on(self, model: ODE) -> "Fit":
-        known = dict(zip(model.names, model.states, strict=True))
+        known = dict(zip(model.names, model.states, strict=True)) | model.outputs
         if self.measure is not None:
             measured = call(self.measure, "measure", {"t": model.time, "x": model.x, "p": model.p})
             if not isinstance(measured, Mapping):

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import accumulate
 from typing import Any
 
 from odebound.errors import InputError
@@ -10,6 +12,7 @@ from odebound.graph.node import Node, as_node
 from odebound.models.data import Data, Fit
 from odebound.models.ode import ODE
 from odebound.models.quantities import Control, Role, Uncertain
+from odebound.models.restating import restated
 
 
 def _label(name: str, index: int) -> str:
@@ -17,19 +20,21 @@ def _label(name: str, index: int) -> str:
 
 
 def stacked(models: Sequence[ODE], data: Sequence[Data]) -> tuple[ODE, Fit]:
-    """States, initial ranges and measured names get the number of their experiment: x@1, x@2."""
+    """States, initial ranges, outputs and measured names get the number of their experiment: x@1, x@2."""
     if not models or not all(isinstance(model, ODE) for model in models) or len(models) != len(data):
         raise InputError("several experiments need a list of ODEs, and a list of data with one entry for each.")
     spans = {model.span for model in models}
     if len({start for start, _ in spans}) > 1 or (len(spans) > 1 and any(model.controls for model in models)):
         raise InputError("the experiments must start at the same time, and with controls end at the same time too.")
+    if len(models) > 1 and any(event.terminal for model in models for event in model.events):
+        raise InputError("a terminal event would end all the experiments; let it set a mode that stops the rates.")
     p: dict[str, Any] = {}
     for index, model in enumerate(models):
         for name, entry in _ranges(model, index).items():
             if p.setdefault(name, entry) != entry:
                 raise InputError(f"{name} has different ranges in two experiments; make them equal, or rename one.")
 
-    def moved(nodes: Sequence[Node], index: int, shared: Any, t: Any = None, x: Any = None) -> list[Node]:
+    def moved(index: int, nodes: Sequence[Node], shared: Any, t: Any = None, x: Any = None) -> list[Node]:
         model = models[index]
         given: dict[Node, Any] = {
             node: shared[name] for name, node in model.parameters.items() if name in p and node.value is None
@@ -44,16 +49,30 @@ def stacked(models: Sequence[ODE], data: Sequence[Data]) -> tuple[ODE, Fit]:
         return {
             _label(name, index): node
             for index, model in enumerate(models)
-            for name, node in zip(model.names, moved(model.initial, index, shared), strict=True)
+            for name, node in zip(model.names, moved(index, model.initial, shared), strict=True)
         }
 
     def rate(t: Node, x: Any, shared: Any) -> list[Node]:
-        return [node for index, model in enumerate(models) for node in moved(model.rates, index, shared, t, x)]
+        return [node for index, model in enumerate(models) for node in moved(index, model.rates, shared, t, x)]
 
-    whole = ODE(rate, start, p, max(spans), ranges=[known for model in models for known in model.ranges])
+    def outputs(t: Node, x: Any, shared: Any) -> dict[str, Node]:
+        return {
+            _label(name, index): node
+            for index, model in enumerate(models)
+            for name, node in zip(model.outputs, moved(index, [*model.outputs.values()], shared, t, x), strict=True)
+        }
+
+    first_states = [0, *accumulate(len(model.states) for model in models)]
+    events = [
+        restated(event, partial(moved, index), first_states[index])
+        for index, model in enumerate(models)
+        for event in model.events
+    ]
+    ranges = [known for model in models for known in model.ranges]
+    whole = ODE(rate, start, p, max(spans), ranges=ranges, events=events, outputs=outputs)
     # A shorter experiment is solved past its end, where nothing was claimed of it.
     whole.invariants = tuple(
-        replace(entry, residual=moved([entry.residual], index, whole.p, whole.time, whole.x)[0])
+        replace(entry, residual=moved(index, [entry.residual], whole.p, whole.time, whole.x)[0])
         for index, model in enumerate(models)
         if model.span == whole.span
         for entry in model.invariants
@@ -62,7 +81,7 @@ def stacked(models: Sequence[ODE], data: Sequence[Data]) -> tuple[ODE, Fit]:
         replace(
             fit := entry.on(model),
             names=tuple(_label(name, index) for name in fit.names),
-            outputs=tuple(moved(fit.outputs, index, whole.p, whole.time, whole.x)),
+            outputs=tuple(moved(index, fit.outputs, whole.p, whole.time, whole.x)),
         )
         for index, (model, entry) in enumerate(zip(models, data, strict=True))
     ]

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from odebound.arithmetic.environment import in_standard_arithmetic
+from odebound.arithmetic.smoothness import variables_of
 from odebound.engines.interface import Array
 from odebound.errors import InputError
 from odebound.graph.derivatives import gradient
 from odebound.graph.evaluate import evaluate, ordered
-from odebound.graph.node import Node, as_node, variables
+from odebound.graph.node import Node, as_node, variable, variables
+from odebound.graph.steps import has_steps, settled
 from odebound.graph.trace import call
 from odebound.models.constraints import Constraint, constraints
 from odebound.models.data import Data, Fit
@@ -116,14 +118,20 @@ class Problem:
         return cost
 
     def state_limits(self) -> list[tuple[int, float, tuple[float, float]]]:
-        """The constraints that compare one state with a number: its index, the number, and when."""
-        model, found = self.model, []
-        for entry in (*self.constraints, *self.always) if isinstance(model, ODE) else ():
-            used = [node for node in ordered([entry.residual]) if node.operation == "variable"]
-            if len(used) == 1 and used[0] in set(model.states) and (slope := gradient(entry.residual, used)[0].value):
-                value = -float(evaluate([entry.residual], {used[0]: 0.0})[0]) / slope
-                index = next(k for k, state in enumerate(model.states) if state is used[0])
-                found.append((index, value, entry.span or (self.end, self.end)))
+        """The constraints that compare one state or output with a number: its column, the number, and when."""
+        model, symbol, found = self.model, variable("limited"), []
+        if not isinstance(model, ODE):
+            return []
+        for entry in (*self.constraints, *self.always):
+            parts = set(ordered([entry.residual]))
+            for index, node in enumerate((*model.states, *model.outputs.values())):
+                if node not in parts or node.value is not None:
+                    continue
+                (residual,) = settled([entry.residual], {node: symbol})
+                alone = variables_of(residual) == {symbol} and not has_steps([residual])
+                if alone and (slope := gradient(residual, [symbol])[0].value):
+                    value = -float(evaluate([residual], {symbol: 0.0})[0]) / slope
+                    found.append((index, value, entry.span or (self.end, self.end)))
         return found
 
     @property

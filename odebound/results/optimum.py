@@ -10,6 +10,7 @@ from odebound.engines.interface import Array
 from odebound.io import fit_plots, plots
 from odebound.io.plots import Figure
 from odebound.io.tables import Above, Below, Table
+from odebound.results.reported import drawing_times
 from odebound.results.result import Path, Result
 from odebound.search.progress import Progress
 
@@ -71,6 +72,8 @@ class Optimum(Result):
         if (fit := self._workspace.problem.fit) is None or self.p is None:
             return gap_figure(self._caption, self.history)
         times = np.union1d(np.linspace(self._workspace.ode.span[0], fit.times.max(), _CURVE_POINTS), fit.times)
+        model = self._workspace.ode
+        times = drawing_times(model, [node for node in fit.outputs if node not in set(model.states)], times)
         curves = self._measured(times)
         residuals = fit.values - curves[fit.columns, np.searchsorted(times, fit.times)]
         return fit_plots.against_data(self._caption, fit, times, curves, residuals)

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterable
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,17 +13,19 @@ from odebound import deadline
 from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.engines.interface import Array
 from odebound.errors import InputError, UnsupportedError, suggest
+from odebound.graph.node import Node
 from odebound.io import plots
 from odebound.io.outputs import check_spares
 from odebound.io.plots import Figure
 from odebound.io.tables import Above, Below, Table
 from odebound.methods.bounder import Request
-from odebound.methods.evaluation import values_at
-from odebound.methods.lower_bounds.composition import Composition
-from odebound.methods.method import PARTS, TOLERANCE, Relaxer, Relaxing, weakest
+from odebound.methods.evaluation import PLOTTING_TOLERANCE, evaluated, values_at
+from odebound.methods.lower_bounds.composition import Composed, Composition
+from odebound.methods.method import PARTS, TOLERANCE, Relaxed, Relaxer, Relaxing, weakest
 from odebound.methods.ranges.domain_notes import domain_note
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
+from odebound.models.problem import Problem
 from odebound.models.quantities import as_number, as_times
 from odebound.results.result import Path, Result
 from odebound.strategies.relaxations import with_bounds_where_failed
@@ -41,7 +43,10 @@ class Relaxation:
         self._workspace, self._method, self.time_limit, self._note = workspace, method, time_limit, note
         problem = workspace.problem
         self.method, self.guarantee = method.name, TOLERANCE
-        self.names, self.variables = problem.model.names, problem.model.variable_names
+        self._outputs = problem.model.outputs if isinstance(problem.model, ODE) else {}
+        self._output_compositions: dict[tuple[int, ...], Composition] = {}
+        self.names = self._timed_names = (*problem.model.names, *self._outputs)
+        self.variables = problem.model.variable_names
         if problem.terminal is not None or problem.fit is not None or not self.names:
             self.names = (*self.names, "objective")
 
@@ -52,13 +57,13 @@ class Relaxation:
     @cached_property
     def _composition(self) -> Composition | None:
         problem = self._workspace.problem
-        composed = len(self.names) > len(problem.model.names)
+        composed = len(self.names) > len(self._timed_names)
         return Composition(self._workspace, [problem.sign * problem.cost]) if composed else None
 
     def prepare(self) -> None:
         """Do what all points share, and refuse what the method does not cover."""
         guarantee = self._relaxer.guarantee
-        self.guarantee = guarantee if self._composition is None else weakest(guarantee, TOLERANCE)
+        self.guarantee = weakest(guarantee, TOLERANCE) if self._outputs or self._composition else guarantee
 
     @in_standard_arithmetic
     def __call__(self, point: Any = None, t: float | None = None) -> "RelaxedValues":
@@ -82,7 +87,8 @@ class Relaxation:
                 if status == "stopped":
                     message = f"{message} {domain_note(problem)}".strip()
             except deadline.Expired:
-                shape = len(self.names if t is None else model.names), len(self.variables), len(np.atleast_2d(points))
+                names = self.names if t is None else self._timed_names
+                shape = len(names), len(self.variables), len(np.atleast_2d(points))
                 found = {name: np.full(shape if "slopes" in name else shape[::2], np.nan) for name in PARTS}
                 status, message, note = self._settled(found, np.zeros(shape[2], bool))[0], limit.reason, ""
         arrays: dict[str, Any] = {
@@ -117,12 +123,28 @@ class Relaxation:
             states = with_bounds_where_failed(self._workspace, self._relaxer, states, columns, times)
         padded = states.padded()
         found = {name: getattr(padded, name)[-1] for name in PARTS}
+        compositions = [self._composed_outputs(lower, upper, columns, padded, times[-1])] if self._outputs else []
         if self._composition is not None and final:
-            composed = self._composition(lower, upper, columns, padded)
+            compositions.append(self._composition(lower, upper, columns, padded))
+        for composed in compositions:
             found = {name: np.concatenate([part, getattr(composed, name)]) for name, part in found.items()}
         for end, nothing in (("lower", np.inf), ("upper", -np.inf)):
             found[end] = np.where(states.empty, nothing, found[end])
         return found, states.empty | states.rootless, states.note
+
+    def _outputs_at(self, t: float) -> list[Node]:
+        model = self._workspace.ode
+        return model.at_time(list(self._outputs.values()), t, model.states)
+
+    def _composed_outputs(self, lower: Array, upper: Array, points: Array, states: Relaxed, t: float) -> Composed:
+        """From the states at the last of their times, `t`. Outputs that do not read the time are compiled once."""
+        nodes = self._outputs_at(t)
+        if (key := tuple(node.serial for node in nodes)) not in self._output_compositions:
+            # Without its data, a problem reads the states at one time.
+            workspace = replace(self._workspace, problem=Problem(self._workspace.ode))
+            self._output_compositions = {key: Composition(workspace, nodes)}
+        last = replace(states, **{name: getattr(states, name)[-1:] for name in PARTS})
+        return self._output_compositions[key](lower, upper, points, last)
 
     @staticmethod
     def _settled(found: dict[str, Array], empty: Array) -> tuple[str, str]:
@@ -183,7 +205,12 @@ class Relaxation:
         points[:, index] = np.linspace(
             problem.model.variables[index].low, problem.model.variables[index].high, len(points)
         )
-        found, truth = self(points, t), values_at(self._workspace, points.T, t, self._relaxer.trajectories)
+        found, trajectories = self(points, t), self._relaxer.trajectories
+        truth = values_at(self._workspace, points.T, t, trajectories)
+        if self._outputs:
+            nodes = self._outputs_at(problem.end if t is None else t)
+            values = evaluated(self._workspace, nodes, points.T, PLOTTING_TOLERANCE, time=t, trajectories=trajectories)
+            truth |= dict(zip(self._outputs, values, strict=True))
         sides = ("concave" if problem.maximize else "convex",) if bounds else _SIDES
         curves = {
             name: {"value": truth[name]} | {side: getattr(found, side)[:, row] for side in sides}

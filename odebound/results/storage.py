@@ -16,9 +16,11 @@ from odebound.methods.description import restored
 from odebound.methods.method import Enclosing, Reach, Relaxing
 from odebound.methods.workspace import Workspace
 from odebound.results.enclosure import Enclosure
+from odebound.results.migration import migrated
 from odebound.results.optimum import Optimum
 from odebound.results.paving import PavedSet
 from odebound.results.relaxation import LowerBound, Relaxation, RelaxedValues
+from odebound.results.reported import with_outputs
 from odebound.results.tube import Tube
 from odebound.results.verdict import Verdict
 from odebound.search.progress import Progress
@@ -30,7 +32,8 @@ _KINDS = {kind._kind: kind for kind in (Tube, Enclosure, PavedSet, RelaxedValues
 def load_result(path: str | os.PathLike[str]) -> Any:
     """A result that `save` wrote. A tube answers at new times by solving again, with the same method."""
 
-    with read_archive(Path(path), "result") as (header, arrays):
+    with read_archive(Path(path), "result") as (stored, arrays):
+        header = migrated(stored)
         kind, problem = _KINDS[header["kind"]], restored(header["problem"])
         workspace = Workspace(problem, engine_named(header["engine"]), header["tolerance"])
         values: dict[str, Any] = {
@@ -40,7 +43,8 @@ def load_result(path: str | os.PathLike[str]) -> Any:
             values["history"] = tuple(Progress(*moment) for moment in values["history"])
         if kind is Tube:
             values["_method"] = method = resolve(Enclosing, problem, *header["method"])
-            values["_reach"] = _solving_again(cache(lambda: method.enclose(workspace, values["t"])), values)
+            solved = cache(lambda: with_outputs(workspace, method.enclose(workspace, values["t"])))
+            values["_reach"] = _solving_again(solved, values)
         elif kind is RelaxedValues:
             values["_method"] = relaxing = resolve(Relaxing, problem, *header["method"])
             values |= {"_relaxation": Relaxation(workspace, relaxing), "_time": header["time"]}

@@ -20,19 +20,28 @@ from odebound.methods.interval_outputs import IntervalOutputs
 from odebound.methods.method import Reach
 from odebound.methods.workspace import Workspace
 from odebound.models.quantities import as_range, as_times
+from odebound.results.reported import (
+    Ends,
+    drawing_times,
+    may_jump,
+    on_bounds,
+    reported,
+    simulated,
+    unbounded_output,
+    with_outputs,
+)
 from odebound.results.result import Path, Result
 from odebound.solvers.ends import spread_points
 
 _SAMPLES, _STIFF_SAMPLES, _DRAWN = 256, 8, 16
 _SIDES = ("lower", "upper", "sampled_lower", "sampled_upper")
-Ends = tuple[Array, Array]
 
 
 def _trajectories(workspace: Workspace, times: Array, count: int) -> Array:
     with deadline.interruptible():
         simulator = workspace.simulator
         points = spread_points(*simulator.box, min(count, _STIFF_SAMPLES) if simulator.stiff else count)
-        return simulator(points if len(points) else points[:, :1], times, PLOTTING_TOLERANCE / 100).states
+        return simulated(simulator, points if len(points) else points[:, :1], times, PLOTTING_TOLERANCE / 100)
 
 
 def sampled_ends(workspace: Workspace, times: Array) -> Ends:
@@ -42,8 +51,9 @@ def sampled_ends(workspace: Workspace, times: Array) -> Ends:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Tube(Result):
-    """Bounds of every trajectory at the times `t`, indexed [time, state]. Call it for any other time.
+    """Bounds of every trajectory at the times `t`, indexed [time, name]. Call it for any other time.
 
+    The `names` are the states, and then the outputs.
     `sampled_lower` and `sampled_upper` are the range of some simulated trajectories: the truth lies between the two.
     """
 
@@ -57,14 +67,17 @@ class Tube(Result):
 
     @classmethod
     def of(cls, reach: Reach, shared: dict[str, Any]) -> "Tube":
-        names = shared["_workspace"].ode.names
-        return cls(names=names, t=reach.t, lower=reach.lower, upper=reach.upper, _reach=reach, **shared)
+        workspace = shared["_workspace"]
+        reach, names = with_outputs(workspace, reach), tuple(reported(workspace.ode))
+        message = f"{shared['message']} {unbounded_output(workspace.ode, reach)}".strip()
+        arrays = {"t": reach.t, "lower": reach.lower, "upper": reach.upper}
+        return cls(names=names, _reach=reach, **arrays, **shared | {"message": message})
 
     @in_standard_arithmetic
     def __call__(self, t: Any, expression: Callable[..., Any] | None = None) -> Ends:
-        """The lower and the upper bounds at one time, [state], or at many, [time, state].
+        """The lower and the upper bounds at one time, [name], or at many, [time, name].
 
-        With `expression(t, x, p)`, the bounds of what that returns in place of the states.
+        With `expression(t, x, p)`, the bounds of what that returns in their place.
         """
         times = as_times(t, self._workspace.ode.span[0], self.t[-1])
         increasing, places = np.unique(times, return_inverse=True)
@@ -77,23 +90,21 @@ class Tube(Result):
 
     @in_standard_arithmetic
     def during(self, start: float, end: float, expression: Callable[..., Any] | None = None) -> Ends:
-        """Bounds of the states, or of an expression, that hold at all times from `start` to `end`."""
+        """Bounds of the states and the outputs, or of an expression, that hold at all times from `start` to `end`."""
         window = as_times(as_range((start, end), "the span"), self._workspace.ode.span[0], self.t[-1])
         with deadline.interruptible():
-            lower, upper = self._expression(expression or (lambda t, x, p: x), window[None])
+            columns = list(reported(self._workspace.ode).values())
+            lower, upper = self._expression(expression or (lambda t, x, p: columns), window[None])
         return lower[0], upper[0]
 
     def _expression(self, expression: Callable[..., Any], windows: Array) -> Ends:
-
         model = self._workspace.ode
         nodes = model.traced(expression, "expression", t=model.time, x=model.x, p=model.p)
         if self._reach.during is not None:
             return self._reach.during(nodes, windows)
         if np.any(windows[:, 0] < windows[:, 1]):
             raise UnsupportedError(f"a tube from {self.method} answers at single times; use taylor-model for a span.")
-        states = (end[..., None] for end in self._reach.at(windows[:, 0]))
-        lower, upper = IntervalOutputs(self._workspace, nodes)(model.box, windows[:, 0], *states)
-        return np.fmax(lower[..., 0], -np.inf), np.fmin(upper[..., 0], np.inf)
+        return on_bounds(IntervalOutputs(self._workspace, nodes), model, windows[:, 0], self._reach.at(windows[:, 0]))
 
     @cached_property
     def _sampled(self) -> Ends:
@@ -121,7 +132,7 @@ class Tube(Result):
         return Table((f"at t = {self.t[-1]:g}", "lower", "upper", "sampled from", "to"), rows)
 
     def plot(self, path: Path | None = None, *, phase: Sequence[str | int] | None = None) -> Figure:
-        """Each state over time; or, with two states as `phase`, the tube in their plane."""
+        """Each state and output over time; or, with two of them as `phase`, the tube in their plane."""
         return self._saved(self._drawn(self._caption, phase), path)
 
     def _figure(self) -> Figure:
@@ -130,11 +141,14 @@ class Tube(Result):
     def _drawn(
         self, caption: str, phase: Sequence[str | int] | None = None, marked: Counterexample | None = None
     ) -> Figure:
-        """With the problem's limits on single states, and perhaps a counterexample."""
+        """With the problem's limits on single states and outputs, and perhaps a counterexample."""
         limits = [tube_plots.Limit(*entry) for entry in self._workspace.problem.state_limits()]
-        drawing = tube_plots.Drawing(
-            self.names, self.t, self.lower, self.upper, _trajectories(self._workspace, self.t, _DRAWN), limits, marked
-        )
+        model = self._workspace.ode
+        outputs = list(model.outputs.values())
+        t = drawing_times(model, outputs, self.t)
+        lower, upper = (self.lower, self.upper) if len(t) == len(self.t) else self(t)
+        samples = _trajectories(self._workspace, t, _DRAWN)
+        drawing = tube_plots.Drawing(self.names, t, lower, upper, samples, limits, marked, may_jump(model, outputs))
         if phase is None:
             return tube_plots.over_time(caption, drawing)
         if isinstance(phase, str) or len(phase) != 2:

@@ -13,6 +13,7 @@ from odebound.methods.evaluation import PLOTTING_TOLERANCE
 from odebound.models.ode import ODE
 from odebound.models.problem import inequalities
 from odebound.results.optimum import gap_figure, point_rows
+from odebound.results.reported import drawing_times, simulated
 from odebound.results.result import Path, Result
 from odebound.results.tube import Tube
 from odebound.search.progress import Progress
@@ -65,6 +66,7 @@ class Verdict(Result):
         simulator = Simulator(model.with_staged_disturbances(max(stages, default=1)), self._workspace.native)
         point, constraints = simulator.model.points(values)[:, None], inequalities(self._workspace.problem)
         times = np.union1d(np.linspace(*model.span, _DRAWN_TIMES), dense_times(simulator, constraints))
+        times = drawing_times(model, list(model.outputs.values()), times)
         excess = residuals(simulator, constraints, point, times, PLOTTING_TOLERANCE)[..., 0]
         worst = int(np.where(np.isnan(excess), -np.inf, excess).max(axis=0).argmax())
-        return Counterexample(times, simulator(point, times, PLOTTING_TOLERANCE).states[..., 0], worst)
+        return Counterexample(times, simulated(simulator, point, times, PLOTTING_TOLERANCE)[..., 0], worst)

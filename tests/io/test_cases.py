@@ -10,8 +10,9 @@ from random_odes import CASES
 import odebound as ob
 from odebound.graph.evaluate import evaluate
 from odebound.graph.node import variable
-from odebound.io.expressions import parse_expression, parse_relations
+from odebound.io.expressions import parse
 from odebound.io.tables import Above, Below, Table, shown
+from odebound.io.terms import Conjunction
 
 DECAY = """title = "Décroissance"
 [parameters]
@@ -44,7 +45,8 @@ def look_up(name):
 
 
 def value(text):
-    return evaluate([parse_expression(text, look_up)], VALUES)[0]
+    term = parse(text, look_up, NAMES)
+    return evaluate([term.whole.mask if isinstance(term, Conjunction) else term], VALUES)[0]
 
 
 def first_rate(problem):
@@ -66,7 +68,9 @@ def test_encodings_and_line_ends(load, encoding, line_end):
     assert (problem.title, first_rate(problem)) == ("Décroissance", -4)
 
 
-@pytest.mark.parametrize("name", ["lambda", "in", "E", "e", "pi", "exp", "μ", "µ", "k₁", "Δ_H"])
+@pytest.mark.parametrize(
+    "name", ["lambda", "in", "E", "e", "pi", "exp", "μ", "µ", "k₁", "Δ_H", "floor", "mod", "where", "not", "and", "or"]
+)
 @pytest.mark.parametrize("quote", ["", '"'])
 def test_names(load, name, quote):
     problem = load(DECAY.replace("k =", f"{quote}{name}{quote} =").replace("-k", f"-{name}"))
@@ -108,6 +112,12 @@ def test_text_in_quotes_is_kept_as_it_is(load):
         ("1e−3", 1e-3),
         ("ln(x) + log10(100) + arctan (y)", math.log(2) + 2 + math.atan(3)),
         ("max(x, y, 1) - min(x, -y) + abs(-x)", 8),
+        ("mod(7.5, x) + mod(-1, y) + mod(1, -y)", 1.5),
+        ("floor(-x/y) + 10*ceil(x/y) + 100*ceil(x)", 209),
+        ("sign(-x) + 10*sign(x - 2)", -1),
+        ("where(x < 2, 1, where(x <= 2 and(y ≠ x), 2, 3))", 2),
+        ("where(not(x > 1) or 1 < x < y, 1, 2)", 1),
+        ("(x > 1)*(y > 1)*5 + (x > y)", 5),
         ("(" * 1000 + "x" + ")" * 1000, 2),
         ("-" * 5000 + "x", 2),
         (" + ".join(f"{k}*x" for k in range(5000)), 4999 * 5000),
@@ -125,10 +135,13 @@ def test_expressions(text, expected):
         ("x == y", [(-1, True)]),
         ("0 < x <= y", [(-2, False), (-1, False)]),
         ("y > x", [(-1, False)]),
+        ("(0 < x and y = 1) and x < 1", [(-2, False), (2, True), (1, False)]),
+        ("x <= 1 or y <= 1", [(1, False)]),
+        ("not x <= 1", [(-1, False)]),
     ],
 )
 def test_relations(text, expected):
-    assert [(evaluate([x.residual], VALUES)[0], x.equality) for x in parse_relations(text, look_up)] == expected
+    assert [(evaluate([x.residual], VALUES)[0], x.equality) for x in parse(text, look_up, NAMES).parts] == expected
 
 
 def test_random_text_is_refused_or_means_what_it_means_in_python():
@@ -146,6 +159,20 @@ def test_random_text_is_refused_or_means_what_it_means_in_python():
     assert compared > 500
 
 
+def test_random_conditions_mean_what_they_mean_in_python():
+    rng = np.random.default_rng(0)
+
+    def condition(depth):
+        if depth == 0:
+            sides, signs = rng.choice(["x", "y", "2", "y - 1", "-x"], 3), rng.choice([*"<>", "<=", ">=", "==", "!="], 2)
+            return " ".join([sides[0], signs[0], sides[1], signs[1], sides[2]][: rng.choice([3, 3, 5])])
+        form = rng.choice(["{} and {}", "{} or {}", "not {}", "({})", "not({})", "{} and({})"])
+        return form.format(condition(rng.integers(depth)), condition(depth - 1))
+
+    for text in (condition(4) for _ in range(500)):
+        assert value(text) == eval(text, {"x": 2.0, "y": 3.0}), text
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -160,6 +187,13 @@ def test_random_text_is_refused_or_means_what_it_means_in_python():
         ("-k*x", "1e999", "too large"),
         ("-k*x", "min(x)", "two or more"),
         ("-k*x", "x <= 1", "this is a relation"),
+        ("-k*x", "where(x, 1, 2)", "where needs a condition"),
+        ("-k*x", "where(x > 1, 2)", "a condition and two values"),
+        ("-k*x", "where(x > 1 and k, 1, 2)", "`and` needs a condition"),
+        ("-k*x", "where((x > 1) < 2, 1, 2)", "compares numbers"),
+        ("-k*x", "where(x > 1 && k > 1, 1, 2)", "the words and, or and not"),
+        ("-k*x", "1 if t > 1 else 0", r"write where\("),
+        ("-k*x", "t % 2", r"write mod\("),
         ("-k*x", "__import__('os')", "no function"),
         ("-k*x", "(" * 1001 + "x", "nested more than 1000"),
         ("rate", "rat", "states.x: there is no key 'rat'; did you mean 'rate'"),
