@@ -196,7 +196,7 @@ class _Table:
         found = {index: self.vocabulary.meanings(header) for index, header in enumerate(self.headers) if header}
         first = min(found)
         if self.vocabulary.skips_others:
-            found = {k: x if self._is_wanted(x, k, first) else [] for k, x in found.items()}
+            found |= {index: [] for index in self._temperatures(found)}
         if not any(meaning.kind is Kind.TIME for meanings in found.values() for meaning in meanings):
             first = min((k for k, x in found.items() if not x or x[0].kind is not Kind.IGNORED), default=first)
             if found[first]:
@@ -230,18 +230,23 @@ class _Table:
                 raise InputError(f"there are deviations of {name}, but no values; add them, or ignore that column.")
         return columns
 
-    def _is_wanted(self, meanings: list[Meaning], index: int, first: int) -> bool:
-        """Among columns that are skipped unseen, a later one that is headed T is as likely a temperature."""
-        kinds = {meaning.kind for meaning in meanings}
-        doubtful = Kind.TIME in kinds and index != first and re.match(r"T\b", self.headers[index])
-        return Kind.DEVIATION not in kinds and not (doubtful and not self.vocabulary.is_stated(self.headers[index]))
+    def _temperatures(self, found: dict[int, list[Meaning]]) -> list[int]:
+        """Where any column may be there, one that is headed T, and is not the first, need not hold the time."""
+        timing = [index for index, meanings in found.items() if any(x.kind is Kind.TIME for x in meanings)]
+        headed = [index for index in timing if re.match(r"T\b", self.headers[index]) and index != min(found)]
+        doubtful = [index for index in headed if not self.vocabulary.is_stated(self.headers[index])]
+        if doubtful and doubtful == timing:
+            header = quoted(self.headers[doubtful[0]])
+            raise InputError(f"{header} may not be the time; map the time's header to t under `columns`.")
+        return doubtful
 
     def _without_others(self, found: dict[int, list[Meaning]]) -> dict[int, list[Meaning]]:
         present = {meaning.name for meanings in found.values() for meaning in meanings if meaning.kind is Kind.VALUE}
         for name in self.vocabulary.names:
             if name not in present:
                 raise InputError(f"there is no column {quoted(name)}; {suggest(name, filter(None, self.headers))}")
-        return {index: meanings or [Meaning(Kind.IGNORED)] for index, meanings in found.items()}
+        wanted = {index: [x for x in meanings if x.kind is not Kind.DEVIATION] for index, meanings in found.items()}
+        return {index: meanings or [Meaning(Kind.IGNORED)] for index, meanings in wanted.items()}
 
     def _check_unheaded(self, index: int) -> None:
         cells = self.cells[index :: len(self.headers)]

@@ -22,7 +22,9 @@ def read_events(scope: Scope, by_name: Callable[..., Mapping[str, Any]]) -> list
 def _event(scope: Scope, place: str, entry: Any, by_name: Callable[..., Mapping[str, Any]]) -> Event:
     with scope.at(place):
         table(entry, ["set"], [*_TIMING, "when"])
-    stated = {name: _times(scope, f"{place}.{key}", entry[key]) for key, name in _TIMING.items() if key in entry}
+    stated: dict[str, Any] = {
+        name: _times(scope, f"{place}.{key}", entry[key]) for key, name in _TIMING.items() if key in entry
+    }
     if "when" in entry:
         with scope.at(f"{place}.when"):
             condition = scope.condition(entry["when"]).whole

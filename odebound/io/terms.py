@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import TypeAlias
 
 from odebound.errors import InputError
@@ -59,7 +59,7 @@ def operated(operation: str, operands: Sequence[Term]) -> Term:
         return build(operation, *map(_number, operands))
     first, last = (_condition(operands[index], f"`{operation}`") for index in (0, -1))
     if operation == "and":
-        return Conjunction(first.parts + last.parts)
+        return Conjunction(tuple(dict.fromkeys(first.parts + last.parts)))
     return Conjunction((first.whole | last.whole if operation == "or" else ~first.whole,))
 
 
@@ -81,7 +81,7 @@ def called(function: str, arguments: Sequence[Term]) -> Node:
         if len(nodes) < 2:
             raise InputError(f"{function} takes two or more arguments, not {len(nodes)}.")
         return reduce(lambda a, b: build(function, a, b), nodes)
-    count, rule = STEP_FUNCTIONS.get(function, (1, lambda x: build(function, x)))
+    count, rule = STEP_FUNCTIONS.get(function) or (1, partial(build, function))
     if len(nodes) != count:
         wanted = ("one argument", "two arguments", "a condition and two values")[count - 1]
         raise InputError(f"{function} takes {wanted}, not {len(nodes)}.")

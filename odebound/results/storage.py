@@ -1,7 +1,6 @@
 """Loading results. A file holds the result's fields and its problem, so a loaded result can do all that it could."""
 
 import os
-from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -43,8 +42,7 @@ def load_result(path: str | os.PathLike[str]) -> Any:
             values["history"] = tuple(Progress(*moment) for moment in values["history"])
         if kind is Tube:
             values["_method"] = method = resolve(Enclosing, problem, *header["method"])
-            solved = cache(lambda: with_outputs(workspace, method.enclose(workspace, values["t"])))
-            values["_reach"] = _solving_again(solved, values)
+            values["_reach"] = _solving_again(workspace, method, values)
         elif kind is RelaxedValues:
             values["_method"] = relaxing = resolve(Relaxing, problem, *header["method"])
             values |= {"_relaxation": Relaxation(workspace, relaxing), "_time": header["time"]}
@@ -53,11 +51,17 @@ def load_result(path: str | os.PathLike[str]) -> Any:
         return kind(**values, _workspace=workspace, _file=Path(path).absolute())
 
 
-def _solving_again(solved: Callable[[], Any], values: dict[str, Any]) -> Reach:
+def _solving_again(workspace: Workspace, method: Enclosing, values: dict[str, Any]) -> Reach:
     t, lower, upper = values["t"], values["lower"], values["upper"]
 
+    @cache
+    def solved() -> Reach:
+        reach = method.enclose(workspace, t)
+        assert isinstance(reach, Reach)
+        return with_outputs(workspace, reach)
+
     def again(times: Array) -> Reach:
-        reach: Reach = solved()
+        reach = solved()
         if times.max() > reach.t[-1]:
             raise InputError(f"solving again reaches only t = {reach.t[-1]:.6g}; ask for one of the stored times.")
         return reach

@@ -69,9 +69,8 @@ class Tube(Result):
     def of(cls, reach: Reach, shared: dict[str, Any]) -> "Tube":
         workspace = shared["_workspace"]
         reach, names = with_outputs(workspace, reach), tuple(reported(workspace.ode))
-        message = f"{shared['message']} {unbounded_output(workspace.ode, reach)}".strip()
-        arrays = {"t": reach.t, "lower": reach.lower, "upper": reach.upper}
-        return cls(names=names, _reach=reach, **arrays, **shared | {"message": message})
+        shared = shared | {"message": f"{shared['message']} {unbounded_output(workspace.ode, reach)}".strip()}
+        return cls(names=names, t=reach.t, lower=reach.lower, upper=reach.upper, _reach=reach, **shared)
 
     @in_standard_arithmetic
     def __call__(self, t: Any, expression: Callable[..., Any] | None = None) -> Ends:

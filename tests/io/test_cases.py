@@ -155,7 +155,7 @@ def test_random_text_is_refused_or_means_what_it_means_in_python():
             continue
         if np.isfinite(found):
             compared += 1
-            assert found == pytest.approx(eval(text, {"x": 2.0, "y": 3.0, "sin": math.sin, "max": max})), text
+            assert found == pytest.approx(float(eval(text, {"x": 2.0, "y": 3.0, "sin": math.sin, "max": max}))), text
     assert compared > 500
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import odebound as ob
+from odebound.models.events import Event
 
 K = np.linspace(1, 2, 41)
 
@@ -41,6 +42,13 @@ def test_a_tube_without_time_to_solve_still_has_them():
     tube = ob.bound(model(), time_limit=0)
     assert tube.lower.shape[1] == tube.sampled_lower.shape[1] == 2
     assert_holds(tube(0), truth(0))
+
+
+def test_a_tube_without_time_to_solve_holds_the_value_after_a_dose_at_the_start():
+    dosed = ob.ODE(lambda t, x: -x, [0, 1], t_span=(0, 1), events=[Event(every=0.5, set={0: 5})])
+    tube = ob.bound(dosed, time_limit=0)
+    assert_holds(tube(0), np.array([5, 1]))
+    assert tube.upper[0, 1] == 1
 
 
 def test_an_output_that_may_be_undefined_has_no_bound_there():

@@ -58,8 +58,9 @@ def test_one_log_holds_inputs_and_data_among_other_columns(load, tmp_path):
 
 
 def test_a_temperature_is_not_taken_for_the_time(load):
-    problem = load(DRIVEN + '[inputs]\nu = { file = "log.csv" }', log="hours,T,u\n0,5,1\n2,6,7\n")
-    assert signal(problem, [3]) == 7
+    with pytest.raises(ob.CaseError, match="'T' may not be the time"):
+        load(DRIVEN + '[inputs]\nu = { file = "log.csv" }', log="hours,T,u\n0,5,1\n2,6,7\n")
+    assert signal(load(DRIVEN + '[inputs]\nu = { file = "log.csv", columns = { hours = "t" } }'), [3]) == 7
 
 
 def test_events_keep_their_times_and_their_order(load):
