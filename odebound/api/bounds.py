@@ -27,6 +27,7 @@ from odebound.models.quantities import as_times
 from odebound.results.enclosure import Enclosure
 from odebound.results.paving import PavedSet
 from odebound.results.relaxation import LowerBound, Relaxation
+from odebound.results.reported import reported
 from odebound.results.tube import Tube, sampled_ends
 from odebound.search.progress import Refinement
 from odebound.solvers.ends import spread_points
@@ -76,7 +77,9 @@ def bound(
         messages = found.message, loose, "" if stopped or not call.cut_short else _UNSAMPLED, _unused(call.problem)
         shared = call.answer(chosen, "complete" if found.complete else "stopped", found.guarantee, *messages)
         shared["method"] = found.method or chosen.name
-        return Tube.of(found, shared | {"_samples": (np.nan * found.lower,) * 2 if call.cut_short else sampled})
+        if call.cut_short:
+            sampled = (np.full((len(found.t), len(reported(call.workspace.ode))), np.nan),) * 2
+        return Tube.of(found, shared | {"_samples": sampled})
     status = "stopped" if stopped else "infeasible" if np.any(found.lower > found.upper) else "complete"
     if isinstance(found, Paved):
         parts = {name: getattr(found, name) for name in ("names", "lower", "upper", "inner", "boundary")}
@@ -94,7 +97,7 @@ def _unsolved(call: Call, method: Method) -> Reach | Extent:
             model.variable_names, box[:, 0], box[:, 1], RIGOROUS, message, inner=box[None][:0], boundary=box[None]
         )
     if isinstance(model, ODE):
-        lower, upper = (end[None] for end in initial_ranges(model))
+        lower, upper = (end[None] for end in _at_start(model))
 
         def at(times: Array) -> tuple[Array, Array]:
             return lower + 0 * times[:, None], upper + 0 * times[:, None]
@@ -104,6 +107,17 @@ def _unsolved(call: Call, method: Method) -> Reach | Extent:
     ranges |= {} if call.problem.terminal is None else {"objective": (-np.inf, np.inf)}
     lower, upper = np.array([*ranges.values()]).T
     return Extent(tuple(ranges), lower, upper, RIGOROUS, message)
+
+
+def _at_start(model: ODE) -> tuple[Array, Array]:
+    """The initial ranges, without a bound for a state that an event may change at the start."""
+    phases = model.phases
+    due = [jump.values for jump in phases.jumps if jump.times[0] == model.span[0]]
+    if due or any(trigger.eager for trigger in phases.crossings.triggers):
+        due += [trigger.values for trigger in phases.crossings.triggers]
+    changed = np.isin(range(len(model.states)), [index for values in due for index in values])
+    lower, upper = initial_ranges(model)
+    return np.where(changed, -np.inf, lower), np.where(changed, np.inf, upper)
 
 
 @in_standard_arithmetic
@@ -116,13 +130,14 @@ def relax(
     tolerance: float = DEFAULT_TOLERANCE,
     **options: Any,
 ) -> Relaxation:
-    """Convex and concave relaxations of the states and the objective, as a function of the point.
+    """Convex and concave relaxations of the states, the outputs and the objective, as a function of the point.
 
     The time limit is for each call of that function.
     """
     call = Call(model, engine, tolerance, time_limit)
     chosen = resolve(Relaxing, call.problem, method, options)
-    relaxation = Relaxation(call.workspace, chosen, time_limit, _unused(call.problem))
+    note = " ".join([_unused(call.problem), *call.problem.notes]).strip()
+    relaxation = Relaxation(call.workspace, chosen, time_limit, note)
     with call.working():
         relaxation.prepare()
     return relaxation
