@@ -1,7 +1,6 @@
 """Loading results. A file holds the result's fields and its problem, so a loaded result can do all that it could."""
 
 import os
-from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -16,9 +15,11 @@ from odebound.methods.description import restored
 from odebound.methods.method import Enclosing, Reach, Relaxing
 from odebound.methods.workspace import Workspace
 from odebound.results.enclosure import Enclosure
+from odebound.results.migration import migrated
 from odebound.results.optimum import Optimum
 from odebound.results.paving import PavedSet
 from odebound.results.relaxation import LowerBound, Relaxation, RelaxedValues
+from odebound.results.reported import with_outputs
 from odebound.results.tube import Tube
 from odebound.results.verdict import Verdict
 from odebound.search.progress import Progress
@@ -30,7 +31,8 @@ _KINDS = {kind._kind: kind for kind in (Tube, Enclosure, PavedSet, RelaxedValues
 def load_result(path: str | os.PathLike[str]) -> Any:
     """A result that `save` wrote. A tube answers at new times by solving again, with the same method."""
 
-    with read_archive(Path(path), "result") as (header, arrays):
+    with read_archive(Path(path), "result") as (stored, arrays):
+        header = migrated(stored)
         kind, problem = _KINDS[header["kind"]], restored(header["problem"])
         workspace = Workspace(problem, engine_named(header["engine"]), header["tolerance"])
         values: dict[str, Any] = {
@@ -40,7 +42,7 @@ def load_result(path: str | os.PathLike[str]) -> Any:
             values["history"] = tuple(Progress(*moment) for moment in values["history"])
         if kind is Tube:
             values["_method"] = method = resolve(Enclosing, problem, *header["method"])
-            values["_reach"] = _solving_again(cache(lambda: method.enclose(workspace, values["t"])), values)
+            values["_reach"] = _solving_again(workspace, method, values)
         elif kind is RelaxedValues:
             values["_method"] = relaxing = resolve(Relaxing, problem, *header["method"])
             values |= {"_relaxation": Relaxation(workspace, relaxing), "_time": header["time"]}
@@ -49,11 +51,17 @@ def load_result(path: str | os.PathLike[str]) -> Any:
         return kind(**values, _workspace=workspace, _file=Path(path).absolute())
 
 
-def _solving_again(solved: Callable[[], Any], values: dict[str, Any]) -> Reach:
+def _solving_again(workspace: Workspace, method: Enclosing, values: dict[str, Any]) -> Reach:
     t, lower, upper = values["t"], values["lower"], values["upper"]
 
+    @cache
+    def solved() -> Reach:
+        reach = method.enclose(workspace, t)
+        assert isinstance(reach, Reach)
+        return with_outputs(workspace, reach)
+
     def again(times: Array) -> Reach:
-        reach: Reach = solved()
+        reach = solved()
         if times.max() > reach.t[-1]:
             raise InputError(f"solving again reaches only t = {reach.t[-1]:.6g}; ask for one of the stored times.")
         return reach
