@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import odebound as ob
+from odebound import deadline
 from odebound.models.events import Event
 
 K = np.linspace(1, 2, 41)
@@ -38,15 +39,26 @@ def test_a_tube_has_a_column_for_each_output(method, tmp_path):
         assert_holds(tube.during(0.2, 0.4), np.concatenate([truth(0.2), truth(0.4)]))
 
 
-def test_a_tube_without_time_to_solve_still_has_them():
-    tube = ob.bound(model(), time_limit=0)
+@pytest.fixture
+def unsolved(monkeypatch):
+    """A tube whose method runs out of time before it has any bound."""
+
+    def expire(*_):
+        raise deadline.Expired
+
+    monkeypatch.setattr(ob.Harrison, "enclose", expire)
+    return lambda given: ob.bound(given, "harrison", time_limit=0)
+
+
+def test_a_tube_without_time_to_solve_still_has_them(unsolved):
+    tube = unsolved(model())
     assert tube.lower.shape[1] == tube.sampled_lower.shape[1] == 2
     assert_holds(tube(0), truth(0))
 
 
-def test_a_tube_without_time_to_solve_holds_the_value_after_a_dose_at_the_start():
+def test_a_tube_without_time_to_solve_holds_the_value_after_a_dose_at_the_start(unsolved):
     dosed = ob.ODE(lambda t, x: -x, [0, 1], t_span=(0, 1), events=[Event(every=0.5, set={0: 5})])
-    tube = ob.bound(dosed, time_limit=0)
+    tube = unsolved(dosed)
     assert_holds(tube(0), np.array([5, 1]))
     assert tube.upper[0, 1] == 1
 
