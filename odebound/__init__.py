@@ -19,7 +19,7 @@ from odebound.methods.roots.residuals import Subtangents
 from odebound.methods.sampling import sample
 from odebound.methods.semi_infinite.method import Paving
 from odebound.methods.taylor.method import TaylorModel
-from odebound.models.adapters import from_casadi, from_odeint, from_scipy, from_sympy
+from odebound.models.adapters import from_odeint, from_scipy
 from odebound.models.data import Data
 from odebound.models.events import Event
 from odebound.models.function import Function
@@ -27,6 +27,7 @@ from odebound.models.implicit import Implicit
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
 from odebound.models.quantities import Control, Disturbance, Uncertain
+from odebound.models.symbolic import from_casadi, from_sympy
 from odebound.results.storage import load_result
 
 __version__ = "0.1.0"

@@ -354,7 +354,7 @@ class Interval(Number):
             report_undefined(
                 nowhere,
                 f"{name} is undefined on the whole range [{low[where][0]:.6g}, {high[where][0]:.6g}]; "
-                "check the expression and the ranges."
+                "check the expression and the ranges.",
             )
 
     def misses_domain(self, function: Elementary) -> Condition:

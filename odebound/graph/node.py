@@ -17,8 +17,9 @@ from odebound import deadline
 from odebound.errors import TracingError
 from odebound.graph.custom import Custom
 from odebound.graph.elementary import ELEMENTARY
-from odebound.graph.number import NUMPY, Number, array_function
-from odebound.graph.relation import Relation
+from odebound.graph.number import NUMPY, Number, Vector, array_function
+from odebound.graph.questions import respondent, whole_value
+from odebound.graph.relation import Relation, by_ufunc
 
 CONDITIONS = frozenset({"less", "less_equal", "and", "or", "not"})
 COMMUTATIVE = frozenset({"add", "multiply", "min", "max", "and", "or"})
@@ -88,6 +89,30 @@ class Node(Number):
 
     __hash__ = object.__hash__
 
+    __mod__, __rmod__ = by_ufunc(np.remainder), by_ufunc(np.remainder, True)
+    __floordiv__, __rfloordiv__ = by_ufunc(np.floor_divide), by_ufunc(np.floor_divide, True)
+    __divmod__, __rdivmod__ = by_ufunc(np.divmod), by_ufunc(np.divmod, True)
+    __floor__, __ceil__, __trunc__ = by_ufunc(np.floor), by_ufunc(np.ceil), by_ufunc(np.trunc)
+
+    def __round__(self, digits: int | None = None) -> Any:
+        return np.round(self, digits or 0)  # type: ignore[call-overload]
+
+    def astype(self, dtype: Any) -> Any:
+        kind = np.dtype(dtype).kind
+        return as_relation(self) if kind == "b" else self.__trunc__() if kind in "iu" else self
+
+    # Python needs plain values from these, so each value is a branch.
+    def __bool__(self) -> bool:
+        return bool(as_relation(self))
+
+    def __int__(self) -> int:
+        return whole_value(self.__trunc__())
+
+    def __index__(self) -> int:
+        if not is_whole(self):
+            raise TracingError("an index must be a whole number; write int(...) around it.")
+        return whole_value(self)
+
     def __copy__(self) -> "Node":
         return self
 
@@ -106,8 +131,43 @@ class Node(Number):
 
 def _compared(node: Node, sign: str, other: Any) -> Any:
     if isinstance(other, list | tuple) or (isinstance(other, np.ndarray) and other.ndim):
-        return [_compared(node, sign, entry) for entry in other]
-    return Relation.between(node, sign, as_node(other[()] if isinstance(other, np.ndarray) else other))
+        return np.array([_compared(node, sign, entry) for entry in other], object).view(Vector)
+    tracer = respondent.get()
+    known = tracer.comparisons if tracer is not None and isinstance(other, float | int) else {}
+    key = (node.serial, sign, other if isinstance(other, float | int) else None)
+    if key not in known:
+        right = as_node(other[()] if isinstance(other, np.ndarray) else other)
+        if right.value in (math.inf, -math.inf):
+            node, right = as_node(0.0), as_node(np.sign(right.value))
+        known[key] = Relation.between(node, sign, right)
+    return known[key]
+
+
+def as_relation(value: Any) -> Relation:
+    """A condition as it is, and a number as whether it is not zero."""
+    if isinstance(value, Relation):
+        return value
+    node = as_node(value)
+    if node.value is not None:
+        return Relation(as_node(-1.0 if node.value else 1.0))
+    if node.operation == "select" and [x.value for x in node.operands[1:]] in ([1, 0], [0, 1]):
+        holds = Relation(0.5 - build("select", node.operands[0], 1.0, 0.0), literal=node.operands[0])
+        return holds if node.operands[1].value else ~holds
+    return Relation.between(node, "!=", as_node(0.0))
+
+
+def is_whole(node: Node) -> bool:
+    """Whether the form of an expression shows that its value is a whole number."""
+    stack, seen = [node], set()
+    while stack:
+        if (part := stack.pop()).serial in seen or part.operation in ("floor", "sign"):
+            continue
+        seen.add(part.serial)
+        if part.operation in ("add", "subtract", "multiply", "negative", "abs", "min", "max", "select"):
+            stack += part.operands[part.operation == "select" :]
+        elif not (getattr(part.operation, "whole", False) if part.value is None else part.value.is_integer()):
+            return False
+    return True
 
 
 def _is_total(operation: str, operands: tuple[Node, ...]) -> bool:
@@ -133,9 +193,11 @@ def variables(name: str, count: int) -> tuple[Node, ...]:
 
 
 def as_node(value: Any) -> Node:
-    """A node as it is, or a real number as a constant."""
+    """A node as it is, a real number as a constant, or a condition as its mask."""
     if isinstance(value, Node):
         return value
+    if isinstance(value, Relation):
+        return as_node(value.mask)
     if isinstance(value, str | bytes | complex | np.complexfloating) or not hasattr(value, "__float__"):
         raise TracingError(f"expected a real number or a traced value, not {value!r}.")
     number = float(value) + 0.0  # one zero, without a sign

@@ -9,8 +9,9 @@ import numpy as np
 from odebound.errors import TracingError, suggest
 from odebound.graph.custom import Custom
 from odebound.graph.elementary import ELEMENTARY
-from odebound.graph.relation import refuse_comparison
-from odebound.graph.routines import ROUTINES
+from odebound.graph.questions import refuse_comparison
+from odebound.graph.relation import Relation
+from odebound.graph.routines import ROUTINES, STEPPING, WITH_CONDITIONS
 
 # Every operation of the graph, as NumPy computes it. The second group occurs in kernels alone.
 NUMPY: dict[str, Callable[..., Any]] = {
@@ -73,6 +74,22 @@ def _lifted(x: Any, other: Any) -> Any:
     return x if isinstance(x, Number) else other.constant(x)
 
 
+def as_mask(x: Any) -> Any:
+    return x.mask if isinstance(x, Relation) else x
+
+
+def _is_mask(key: Any) -> bool:
+    objects = isinstance(key, np.ndarray) and key.dtype == object
+    return objects and all(isinstance(x, Relation | bool | np.bool_) for x in key.flat)
+
+
+def plain_key(key: Any) -> Any:
+    """An index in which an array of conditions has become plain truths. Each of them is a branch."""
+    if isinstance(key, tuple):
+        return tuple(map(plain_key, key))
+    return np.asarray(key).astype(bool) if _is_mask(key) else key
+
+
 def _custom(operation: Custom, richest: Any, operands: Sequence[Any]) -> Any:
     if richest is not None and richest.rank == 0:
         return richest.apply(operation, *operands)
@@ -112,10 +129,12 @@ def _elementwise(ufunc: np.ufunc, method: str, inputs: Sequence[Any], options: d
         if out[0].dtype != object:
             raise TracingError("an array of floats cannot hold a traced value; create it with np.zeros_like(x).")
         options = options | {"out": np.asarray(out[0])}
+    if ufunc is np.matmul or (ufunc is np.add and method != "__call__"):  # a sum counts conditions
+        arrays = [np.asarray(np.frompyfunc(as_mask, 1, 1)(x), object) for x in arrays]
     if ufunc is np.matmul:
         result = np.matmul(*arrays, **options)
     else:
-        each = np.frompyfunc(lambda *x: ufunc(*x), ufunc.nin, 1, identity=ufunc.identity)
+        each = np.frompyfunc(lambda *x: ufunc(*x), ufunc.nin, ufunc.nout, identity=ufunc.identity)
         result = getattr(each, method)(*arrays, **options)
     return result.view(Vector) if isinstance(result, np.ndarray) else result
 
@@ -163,15 +182,20 @@ class Number:
         )
 
     def _refuse_jump(self, *_: object) -> NoReturn:
-        raise TracingError("// and % jump, and a model must be continuous; use np.sin or a control for periodic input.")
+        raise TracingError("// and % are for the functions of a model; on intervals, compute with .lower and .upper.")
 
     __lt__: Callable[..., Any] = _refuse_comparison
     __le__: Callable[..., Any] = _refuse_comparison
     __gt__: Callable[..., Any] = _refuse_comparison
     __ge__: Callable[..., Any] = _refuse_comparison
-    __bool__ = _refuse_comparison
-    __float__ = __int__ = __round__ = _refuse_conversion
-    __mod__ = __rmod__ = __floordiv__ = __rfloordiv__ = _refuse_jump
+    __bool__: Callable[..., Any] = _refuse_comparison
+    __float__ = _refuse_conversion
+    __int__: Callable[..., Any] = _refuse_conversion
+    __round__: Callable[..., Any] = _refuse_conversion
+    __mod__: Callable[..., Any] = _refuse_jump
+    __rmod__: Callable[..., Any] = _refuse_jump
+    __floordiv__: Callable[..., Any] = _refuse_jump
+    __rfloordiv__: Callable[..., Any] = _refuse_jump
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         operands = [x[()] if isinstance(x, np.ndarray) and x.ndim == 0 else x for x in inputs]
@@ -179,6 +203,10 @@ class Number:
         if method != "__call__" or options or any(not self.batched or x.dtype == object for x in arrays):
             return _elementwise(ufunc, method, operands, options)
         name = ufunc.__name__
+        if self.rank == 0 and name in STEPPING:
+            return STEPPING[name](*operands)
+        if any(isinstance(x, Relation) for x in operands):
+            return WITH_CONDITIONS[name](*operands) if name in WITH_CONDITIONS else ufunc(*map(as_mask, operands))
         if name in _OPERATION_OF_UFUNC:
             operation = _OPERATION_OF_UFUNC[name]
             # An infinite limit, as in np.clip(x, 0, np.inf), is no number of any arithmetic.
@@ -200,7 +228,7 @@ def _add_method(ufunc: np.ufunc) -> None:
 
 
 # On a plain array of objects, np.exp(array) calls each element's `exp` method.
-for _name in [function.value.__name__ for function in ELEMENTARY.values()] + ["fabs", *_COMPOSED]:
+for _name in [function.value.__name__ for function in ELEMENTARY.values()] + ["fabs", "rint", *_COMPOSED]:
     if _name not in ("clip", "expit"):
         _add_method(getattr(np, _name))
 
@@ -223,7 +251,18 @@ class Vector(np.ndarray[Any, np.dtype[Any]]):
             if key not in self.names:
                 raise TracingError(f"there is no entry named {key!r}; {suggest(key, self.names)}")
             key = self.names.index(key)
-        return super().__getitem__(key)
+        return super().__getitem__(plain_key(key))
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        if _is_mask(key) and key.shape == self.shape and not np.ndim(value):
+            key, value = ..., np.where(key, value, self)
+        super().__setitem__(plain_key(key), value)
+
+    def any(self, axis: Any = None) -> Any:  # type: ignore[override]
+        return np.any(self, axis)
+
+    def all(self, axis: Any = None) -> Any:  # type: ignore[override]
+        return np.all(self, axis)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         return _elementwise(ufunc, method, inputs, options)
@@ -233,8 +272,13 @@ class Vector(np.ndarray[Any, np.dtype[Any]]):
 
     def astype(self, dtype: Any, *arguments: Any, **options: Any) -> Any:
         """Traced values stand for floats already."""
-        traced = np.dtype(dtype) == float and any(isinstance(entry, Number) for entry in self.flat)
-        return self.copy() if traced else super().astype(dtype, *arguments, **options)
+        if np.dtype(dtype).kind not in "biuf" or not any(isinstance(entry, Number | Relation) for entry in self.flat):
+            return super().astype(dtype, *arguments, **options)
+        converted = self.copy()
+        for place, entry in np.ndenumerate(self):
+            if isinstance(entry, Relation) or not isinstance(entry, Number) or entry.rank == 0:
+                converted[place] = (entry if hasattr(entry, "astype") else np.float64(entry)).astype(dtype)
+        return converted
 
 
 def array_function(function: Any, arguments: Any, options: Any) -> Any:
@@ -243,4 +287,5 @@ def array_function(function: Any, arguments: Any, options: Any) -> Any:
         result = ROUTINES[function](*arguments, **options)
     else:
         result = np.empty(0).__array_function__(function, (np.ndarray,), arguments, options)
-    return result.view(Vector) if type(result) is np.ndarray and result.dtype == object else result
+    objects = isinstance(result, np.ndarray) and result.dtype == object
+    return result.view(Vector) if objects and not isinstance(result, Vector) else result

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from typing import Any
-from weakref import WeakSet, WeakValueDictionary
+from weakref import WeakValueDictionary, finalize
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from odebound.graph.number import operate
 from odebound.graph.scalar import Scalar, either, less, less_equal, maximum, minimum, select
 
 COMPARISONS = ("less", "less_equal")
-_times: "WeakSet[Node]" = WeakSet()
+_spans: dict[int, tuple[float, float]] = {}  # by the serial number of each variable that is a time
 _staircases: "WeakValueDictionary[tuple[bytes, bytes], Staircase]" = WeakValueDictionary()
 
 
@@ -26,11 +26,14 @@ class Staircase(Custom):
 
     def __init__(self, edges: Any, levels: Any):
         self.edges, self.levels = edges, levels
+        self.whole = bool(np.all(levels == np.floor(levels)))
 
     @classmethod
     def of(cls, edges: Any, levels: Any) -> "Staircase":
         """Edges without a jump are left out, and equal tables are one object."""
         edges, levels = np.asarray(edges, float), np.asarray(levels, float) + 0.0
+        last = np.append(edges[1:] != edges[:-1], True)[: len(edges)]  # of equal edges
+        edges, levels = edges[last], levels[np.append(True, last)]
         jumps = levels[1:] != levels[:-1]
         edges, levels = edges[jumps], levels[np.append(True, jumps)]
         return _staircases.setdefault((edges.tobytes(), levels.tobytes()), cls(edges, levels))
@@ -85,15 +88,22 @@ class Staircase(Custom):
         return Staircase.of, (self.edges, self.levels)
 
 
-def time_variable() -> Node:
+def time_variable(span: tuple[float, float] = (-np.inf, np.inf)) -> Node:
     """A variable that stands for the time, so that tracing can tell a known signal from a function of a state."""
-    _times.add(node := variable("t"))
+    node = variable("t")
+    _spans[node.serial] = span
+    finalize(node, _spans.pop, node.serial)
     return node
+
+
+def span_of(node: Node) -> tuple[float, float] | None:
+    """If the node is a time."""
+    return _spans.get(node.serial)
 
 
 def is_timed(node: Node) -> bool:
     """Whether a node depends on nothing but the time."""
-    return all(part in _times for part in ordered([node]) if part.operation == "variable")
+    return all(part.serial in _spans for part in ordered([node]) if part.operation == "variable")
 
 
 def interpolated(x: Node, knots: Any, values: Any) -> Node:

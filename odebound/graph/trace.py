@@ -3,15 +3,23 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from odebound.errors import TracingError
+from odebound.errors import InputError, TracingError
 from odebound.graph.argument_order import check_order, positional_names
+from odebound.graph.branching import Explorer, Interruption, Straight
 from odebound.graph.evaluate import evaluate, ordered
+from odebound.graph.memory import Memory
 from odebound.graph.node import Node, as_node, build
+from odebound.graph.number import Vector
+from odebound.graph.patches import patched
+from odebound.graph.questions import respondent
 from odebound.graph.scalar import less, select
+from odebound.graph.stand_ins import with_stand_ins
 from odebound.graph.steps import is_step, settled
 
 
@@ -31,7 +39,7 @@ def call(function: Callable[..., Any], role: str, arguments: Mapping[str, Any], 
         pass  # a built-in without a signature
     check_order(positional_names(function), role, list(arguments), advice)
     try:
-        return function(*arguments.values())
+        return _result(function, role, arguments)
     except TracingError:
         raise
     except (IndexError, TypeError, ValueError) as error:
@@ -41,6 +49,44 @@ def call(function: Callable[..., Any], role: str, arguments: Mapping[str, Any], 
         compiled = "object arrays" in str(error) or "dtype('O')" in str(error)
         advice = "; that routine takes plain floats, so write it out, with np.interp for a table" if compiled else ""
         raise TracingError(f"{role} failed on traced values ({sizes}): {str(error).rstrip('.')}{advice}.") from error
+
+
+def _result(function: Callable[..., Any], role: str, arguments: Mapping[str, Any]) -> Any:
+    """One plain call, if that does. Else the function has its stand-ins, and is called for each of its branches."""
+    token = respondent.set(straight := Straight())
+    try:
+        with suppress(Interruption), patched():
+            result = _run(function, arguments)
+            if not straight.asked:
+                return result
+    except Exception as error:
+        needs_floats = isinstance(error, TypeError | ValueError | LookupError | AttributeError)
+        if not straight.asked and (
+            not needs_floats or isinstance(error, InputError) != isinstance(error, TracingError)
+        ):
+            raise
+    finally:
+        respondent.reset(token)
+    copy = with_stand_ins(function)
+    if role.endswith(".set"):  # an event leaves alone what a branch does not name
+        states = arguments["x"]
+        explorer = Explorer(lambda: _by_state(_run(copy, arguments), states), role, states.__getitem__)
+    else:
+        explorer = Explorer(partial(_run, copy, arguments), role, None)
+    with patched():
+        return explorer.result(Memory(copy))
+
+
+def _run(function: Callable[..., Any], arguments: Mapping[str, Any]) -> Any:
+    """The function may write to its arguments, so each call gets its own."""
+    fresh = [Vector.of(list(x), x.names) if isinstance(x, Vector) else x for x in arguments.values()]
+    return function(*fresh)
+
+
+def _by_state(values: Any, states: Vector) -> Any:
+    if isinstance(values, list | tuple | np.ndarray) and len(values) == len(states):
+        return dict(zip(states.names, values, strict=True))
+    return {} if values is None else values
 
 
 def expressions(result: Any, role: str, allowed: Sequence[Node]) -> tuple[Node, ...]:

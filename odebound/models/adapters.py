@@ -1,4 +1,4 @@
-"""ODEs from the forms in which SciPy, SymPy and CasADi hold them."""
+"""ODEs from the forms in which SciPy holds them."""
 
 import operator
 import warnings
@@ -10,9 +10,10 @@ import numpy as np
 from odebound.arithmetic.interval import Interval
 from odebound.errors import InputError, TracingError
 from odebound.graph.argument_order import check_order, positional_names
-from odebound.graph.elementary import ELEMENTARY
 from odebound.graph.evaluate import evaluate
-from odebound.graph.stand_ins import with_stand_ins
+from odebound.graph.memory import Memory
+from odebound.graph.stand_ins import Copier
+from odebound.models.events import Event
 from odebound.models.ode import ODE, ODEINT_ADVICE
 from odebound.models.quantities import Control, Disturbance, Uncertain, is_range
 
@@ -20,8 +21,8 @@ from odebound.models.quantities import Control, Disturbance, Uncertain, is_range
 def from_scipy(fun: Callable[..., Any], t_span: Any, y0: Any, args: Sequence[Any] = (), **options: Any) -> ODE:
     """The arguments of `solve_ivp`, in which any number of `y0` or `args` may be a `(low, high)` tuple instead.
 
-    `fun` may use the `math` module, `np.zeros(n)` and the built-in `min`, `max` and `float`. An argument that is no
-    range is passed on as it is, and the ranges are named after `fun`'s parameters.
+    An argument that is no range is passed on as it is, and the ranges are named after `fun`'s parameters. `events`
+    holds SciPy's event functions, of which a terminal one freezes the states, and any `Event`.
     """
     return _from_function(fun, t_span, y0, args, options, time_first=True, advice=ODEINT_ADVICE)
 
@@ -111,142 +112,85 @@ def _from_function(
         return lambda _: entry
 
     fillers = [filler(*pair) for pair in zip(names, args, strict=True)]
+    copier = Copier()
+    kept: list[Any] = []  # the same arguments for every call, so that one that is written to shows
 
-    def as_rate(function: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda t, x, values: function(*((t, x) if time_first else (x, t)), *(fill(values) for fill in fillers))
+    def traced(function: Callable[..., Any]) -> Callable[..., Any]:
+        copy = copier.function(function)
 
-    model = ODE(as_rate(with_stand_ins(fun)), y0, p, t_span, **options)
-    _check_trace(model, as_rate(fun))
+        def with_arguments(t: Any, x: Any, values: Any) -> Any:
+            kept[:] = kept or [copier.replaced(fill(values)) for fill in fillers]
+            return copy(*((t, x) if time_first else (x, t)), *kept)
+
+        return with_arguments
+
+    if time_first and "events" in options:
+        options = {**options, "events": _events(options["events"], traced)}
+    model = ODE(traced(fun), y0, p, t_span, **options)
+    memory = Memory(fun, args)
+    try:
+        _check_trace(model, lambda t, x, p: fun(*((t, x) if time_first else (x, t)), *(fill(p) for fill in fillers)))
+    finally:
+        memory.restore()
     return model
+
+
+def _events(given: Any, traced: Callable[..., Any]) -> list[Any]:
+    """SciPy's event functions as events. Anything else is left for `ODE` to use or refuse."""
+    found = []
+    for index, event in enumerate(given if isinstance(given, list | tuple) else [] if given is None else [given]):
+        if not callable(event):
+            found.append(event)
+            continue
+        name = f"events[{index}]"
+        check_order(positional_names(event), name, ("t", "y"))
+        terminal, direction = getattr(event, "terminal", None) or 0, getattr(event, "direction", 0)
+        if terminal not in (0, 1):
+            raise InputError(
+                f"{name} has terminal = {terminal!r}, and only True is supported; "
+                "count its zeros in a state with an Event, and end on that count with a terminal one."
+            )
+        if not terminal:
+            warnings.warn(f"from_scipy does not use {name}: it is not terminal, so it changes nothing.", stacklevel=4)
+            continue
+        signs = (1, -1) if direction == 0 else (1 if direction > 0 else -1,)
+        found += [Event(when=_reaches_zero(traced(event), sign, name), terminal=True) for sign in signs]
+    return found
+
+
+def _reaches_zero(function: Callable[..., Any], sign: int, name: str) -> Callable[..., Any]:
+    def when(t: Any, x: Any, p: Any) -> Any:
+        values = np.ravel(np.asarray(function(t, x, p), object))
+        if len(values) != 1 or values[0] is None:
+            raise TracingError(f"{name} must return one number, whose zero is the event.")
+        return values[0] >= 0 if sign > 0 else values[0] <= 0
+
+    return when
+
+
+# Parts of the span, and shifts of the first states. They avoid round numbers, at which rates jump.
+_PROBES = ((0.4142, 0.0), (0.0318, 0.1373), (0.2361, -0.3183), (0.6931, 0.7071), (0.9549, -1.4427))
 
 
 def _check_trace(model: ODE, rate: Callable[..., Any]) -> None:
     """Refuse a function that does something else with floats than it did with traced values."""
-    time = 0.6 * model.span[0] + 0.4 * model.span[1]
     given = {entry.node: 0.5 * entry.low + 0.5 * entry.high for entry in model.ranged}
-    x = np.array(evaluate(model.initial, given), float)
+    start = np.array(evaluate(model.initial, given), float)
     values = dict(zip(model.parameters, evaluate([*model.parameters.values()], given), strict=True))
-    given |= {model.time: time} | dict(zip(model.states, x, strict=True))
-    try:
-        traced = evaluate(model.rates, {node: Interval(at, at) for node, at in given.items()}, Interval.lift)
-        with np.errstate(all="ignore"):
-            plain = np.ravel(np.asarray(rate(time, x, values), float))
-    except (ArithmeticError, LookupError, TypeError, ValueError):
-        return  # it is not defined there, or not for plain arrays
-    for name, found, expected in zip(model.names, traced, plain, strict=False):
-        room = 1e6 * found.width + 1e-6 * abs(expected) + 1e-12 * abs(plain).max()
-        if abs(expected - found.lower) > room:
-            raise TracingError(
-                f"the rate of {name} is {expected:.6g} for floats and {found.lower:.6g} when traced; "
-                "fun must not use random numbers, remember earlier calls or test the type of its arguments."
-            )
-
-
-def from_sympy(
-    rates: Mapping[Any, Any], x0: Mapping[Any, Any], p: Mapping[Any, Any], t_span: Any, *, t: Any = None, **options: Any
-) -> ODE:
-    """Dictionaries by SymPy symbol. A state may also be a function such as x(t), and its start depend on `p`."""
-    import sympy
-
-    def name(symbol: Any) -> str:
-        if not isinstance(symbol, sympy.Symbol | sympy.core.function.AppliedUndef):
-            raise InputError(f"the keys must be SymPy symbols, not {symbol!r}.")
-        return str(symbol.name)
-
-    for state in rates.keys() ^ x0.keys():
-        raise InputError(f"{state} needs both a rate and an initial value.")
-    try:
-        expressions = [sympy.sympify(rate, strict=True) for rate in rates.values()]
-    except sympy.SympifyError as error:
-        raise InputError(f"a rate must be a SymPy expression or a number, not {error.expr!r}.") from None
-    for part in sympy.Tuple(*expressions).atoms(sympy.Derivative, sympy.core.function.AppliedUndef) - {*rates, *p}:
-        raise InputError(f"the rates use {part}, which is neither a state nor in p; substitute an expression for it.")
-    for part in sympy.Tuple(*expressions).atoms(sympy.Piecewise, sympy.Heaviside):
-        raise TracingError(f"{part} may jump; write it with Max, Min or Abs, and a switch as a short ramp.")
-    for part in sympy.Tuple(*expressions).atoms(sympy.Function):
-        if not (part in rates or part in p or type(part).__module__.startswith("sympy.functions.elementary")):
-            raise TracingError(f"SymPy's {part.func} is not supported; build it from {', '.join(ELEMENTARY)}.")
-    free = set().union(*(x.free_symbols for x in (*expressions, *rates))) - {*rates, *p}
-    time = next((symbol for symbol in free if symbol.name == "t"), sympy.Dummy()) if t is None else t
-    for symbol in sorted(free - {time}, key=str):
-        raise InputError(f"the rates use {symbol}, which is neither a state nor in p; give it a value or a range.")
-
-    def plain(entry: Any) -> Any:
-        if isinstance(entry, list | tuple):
-            return [*map(plain, entry)]
-        return float(entry) if isinstance(entry, sympy.Expr) and entry.is_number and entry.is_real else entry
-
-    parameters = {name(symbol): plain(x) for symbol, x in p.items()}
-
-    def compiled(symbols: Sequence[Any], expression: Any) -> Callable[..., Any]:
-        return with_stand_ins(sympy.lambdify(symbols, expression, "numpy", dummify=True))
-
-    def start(values: Any) -> dict[str, Any]:
-        entries = {name(state): x0[state] for state in rates}
-        return {
-            key: compiled([*p], x)(*values) if isinstance(x, sympy.Expr) else plain(x) for key, x in entries.items()
-        }
-
-    rate = compiled([*rates, *p, time], expressions)
-    return ODE(lambda now, x, values: rate(*x, *values, now), start, parameters, t_span, **options)
-
-
-def from_casadi(function: Any, x0: Any, p: Any, t_span: Any, **options: Any) -> ODE:
-    """A CasADi function of (t, x, p), (x, p) or (x) for the rates. Inputs with these names may be in any order."""
-    import casadi
-
-    if not isinstance(function, casadi.Function) or function.n_in() not in (1, 2, 3) or function.n_out() != 1:
-        raise InputError("expected a casadi.Function of (t, x, p), (x, p) or (x), with the rates as its one output.")
-    function = function if function.is_a("SXFunction") else function.expand()
-    order = function.name_in()
-    if not set(order) <= {"t", "x", "p"}:
-        order = (["x"], ["x", "p"], ["t", "x", "p"])[function.n_in() - 1]
-        check_order(function.name_in(), "the function", order)
-    rules = {
-        getattr(casadi, f"OP_{name.upper()}"): rule
-        for name, rule in _CASADI.items()
-        if hasattr(casadi, f"OP_{name.upper()}")
-    }
-
-    def rate(t: Any, x: Any, values: Any) -> list[Any]:
-        inputs = [{"t": [t], "x": x, "p": values}[name] for name in order]
-        for index, name in enumerate(order):
-            if function.nnz_in(index) != len(inputs[index]):
-                raise InputError(
-                    f"the function's {name} has {function.nnz_in(index)} entries, not {len(inputs[index])}."
+    for part, shift in _PROBES:
+        time = (1 - part) * model.span[0] + part * model.span[1]
+        x = start + shift * np.where(start, abs(start), 1.0) * np.cos(np.arange(len(start)))
+        given |= {model.time: time} | dict(zip(model.states, x, strict=True))
+        try:
+            traced = evaluate(model.rates, {node: Interval(at, at) for node, at in given.items()}, Interval.lift)
+            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+                plain = np.ravel(np.asarray(rate(time, x, values), float))
+        except (ArithmeticError, LookupError, NameError, TypeError, ValueError):
+            continue  # it is not defined there, or not for plain arrays
+        for name, found, expected in zip(model.names, traced, plain, strict=False):
+            room = 1e6 * found.width + 1e-6 * abs(expected) + 1e-12 * abs(plain).max()
+            if abs(expected - found.lower) > room:
+                raise TracingError(
+                    f"the rate of {name} is {expected:.6g} for floats and {found.lower:.6g} when traced; "
+                    "fun must not use random numbers, remember earlier calls or test the type of its arguments."
                 )
-        rates, places = [0.0] * function.numel_out(0), function.sparsity_out(0).find()
-        work: dict[int, Any] = {}
-        for step in range(function.n_instructions()):
-            code, sources, targets = (
-                getattr(function, f"instruction_{part}")(step) for part in ("id", "input", "output")
-            )
-            if code == casadi.OP_OUTPUT:
-                rates[places[targets[1]]] = work[sources[0]]
-            elif code == casadi.OP_INPUT:
-                work[targets[0]] = inputs[sources[0]][sources[1]]
-            elif code == casadi.OP_CONST:
-                work[targets[0]] = t.constant(function.instruction_constant(step))
-            elif code in rules:
-                work[targets[0]] = rules[code](*(work[source] for source in sources))
-            else:
-                found = next(
-                    (name for name in dir(casadi) if name.startswith("OP_") and getattr(casadi, name) == code), code
-                )
-                raise TracingError(f"CasADi's {found} is not supported; build it from arithmetic, fmin, fmax and fabs.")
-        return rates
-
-    return ODE(rate, x0, p, t_span, **options)
-
-
-_CASADI: dict[str, Callable[..., Any]] = {
-    **{name: function.value for name, function in ELEMENTARY.items()},
-    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "pow")},
-    **{name: getattr(np, name) for name in ("fabs", "fmin", "fmax", "log1p", "expm1", "hypot")},
-    "div": operator.truediv,
-    "constpow": operator.pow,
-    "assign": operator.pos,
-    "sq": np.square,
-    "inv": np.reciprocal,
-    "twice": lambda x: 2 * x,
-}

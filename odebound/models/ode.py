@@ -55,7 +55,7 @@ class ODE(Model):
         self.span = as_range(t_span, "the time span")
         if self.span[0] == self.span[1]:
             raise InputError("the time span is empty; let it end after it starts.")
-        self.time = time_variable()
+        self.time = time_variable(self.span)
 
         starts = named_entries(call(x0, "x0", {"p": self.p}) if callable(x0) else x0, "x")
         if not starts:

@@ -1,0 +1,24 @@
+"""Tell the user's own code from that of Python, of installed libraries and of odebound."""
+
+import os
+import sys
+from functools import lru_cache
+from types import FunctionType, ModuleType
+from typing import Any
+
+_LIBRARIES = tuple(path + os.sep for path in (os.path.dirname(os.__file__), os.path.dirname(os.path.dirname(__file__))))
+
+
+@lru_cache(maxsize=1024)
+def is_users_file(path: str) -> bool:
+    return not (path.startswith((*_LIBRARIES, "<frozen")) or "site-packages" in path or "dist-packages" in path)
+
+
+def is_users(value: Any) -> bool:
+    """Of a function, a module or a class."""
+    if isinstance(value, FunctionType):
+        return is_users_file(value.__code__.co_filename)
+    module = value if isinstance(value, ModuleType) else sys.modules.get(value.__module__)
+    if module is None or module.__name__ == "__main__":
+        return True
+    return isinstance(path := vars(module).get("__file__"), str) and is_users_file(path)
