@@ -33,6 +33,11 @@ def shortened(model: ODE, times: Array, reached: float) -> Array:
     return np.append(times[times < end], end)
 
 
+def piling_up(time: float) -> Cause:
+    advice = "end the span before that, or add an event that brings the model to rest"
+    return Cause(f"at t = {time:.6g} events may pile up without end", advice)
+
+
 def explanation(simulator: Simulator, time: float, states: Sequence[NearestInterval], exhausted: bool = False) -> Cause:
     """Why an enclosure on the whole box ended, from the intervals of the states at that time."""
     model = simulator.model
@@ -63,7 +68,9 @@ def looseness(simulator: Simulator, reach: Reach) -> str:
     points = spread_points(*simulator.box, _STIFF_SAMPLES if simulator.stiff else _SAMPLES)
     states = simulator(points, reach.t, _TOLERANCE).states
     spread = np.fmax.reduce(np.fmax.reduce(states, axis=2) - np.fmin.reduce(states, axis=2), axis=0)
-    ratios = np.nan_to_num((reach.upper - reach.lower) / np.fmax(spread, _LEAST_SPREAD * simulator.peaks))
+    ratios = np.nan_to_num(
+        (reach.upper - reach.lower)[:, : len(spread)] / np.fmax(spread, _LEAST_SPREAD * simulator.peaks)
+    )
     if (worst := ratios.max()) <= _LOOSE:
         return ""
     state = int(ratios.max(axis=0).argmax())

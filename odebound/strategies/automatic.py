@@ -43,6 +43,8 @@ class Automatic(TaylorModel):
         try:
             tube = self.tube(workspace)
         except UncoveredError as error:
+            if workspace.ode.phases.crossings:
+                raise
             return _standing_in(Harrison().enclose(workspace, times), error.cause.what)
         own = replace(tube.reach(times, report), method=TaylorModel.name)
         if tube.excess < _LOOSE:
@@ -50,7 +52,7 @@ class Automatic(TaylorModel):
         try:
             with deadline.share(_FOR_FALLING_BACK):
                 other = Harrison().enclose(workspace, times)
-        except deadline.Expired:
+        except (deadline.Expired, UncoveredError):
             return own
         start, peaks = workspace.ode.span[0], workspace.simulator.peaks
         useful = np.all(other.upper - other.lower < _USELESS * peaks, axis=1)
@@ -58,19 +60,20 @@ class Automatic(TaylorModel):
         further = (other.complete and useful.all()) or end - start > _FURTHER * (own.t[-1] - start)
         if not own.complete and (further or own.t[-1] == start):
             return _standing_in(other, "Taylor models stopped" + (f" ({tube.cause.what})" if tube.cause else ""))
-        if not (own.complete and other.complete) or np.all(_widths(other) >= _NARROWER * _widths(own) - 1e-6 * peaks):
+        widths = _widths(own)[: len(peaks)]
+        if not (own.complete and other.complete) or np.all(_widths(other) >= _NARROWER * widths - 1e-6 * peaks):
             return own
 
         def at(times: Array) -> tuple[Array, Array]:
-            first, second = own.at(times), other.at(times)
-            return np.maximum(first[0], second[0]), np.minimum(first[1], second[1])
+            return _common(own.at(times), other.at(times))
 
-        both = replace(own, lower=np.maximum(own.lower, other.lower), upper=np.minimum(own.upper, other.upper), at=at)
+        lower, upper = _common((own.lower, own.upper), (other.lower, other.upper))
+        both = replace(own, lower=lower, upper=upper, at=at)
         message = "Taylor models alone are loose here, so Harrison's bounds narrow them."
         return replace(both, guarantee=TOLERANCE, message=message, method=_BOTH)
 
     def bounder(self, workspace: Workspace, request: Request) -> Bounder:
-        if request.rigorous:
+        if request.rigorous or workspace.ode.phases.crossings:
             return super().bounder(workspace, request)
         others: list[Callable[[], Bounder]] = [partial(HarrisonBounder, workspace, request)]
         small = not too_large(workspace.ode, len(workspace.ode.variables))
@@ -98,6 +101,13 @@ class Automatic(TaylorModel):
 def prover(request: Request) -> TaylorModel:
     """The method that confirms the best point of a search, whichever bounds its boxes."""
     return TaylorModel() if request.rigorous else Automatic()
+
+
+def _common(own: tuple[Array, Array], other: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Harrison's bounds have no columns for the outputs."""
+    lower, upper, states = own[0].copy(), own[1].copy(), slice(other[0].shape[1])
+    lower[:, states], upper[:, states] = np.maximum(lower[:, states], other[0]), np.minimum(upper[:, states], other[1])
+    return lower, upper
 
 
 def _widths(reach: Reach) -> Array:

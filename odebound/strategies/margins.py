@@ -46,6 +46,8 @@ class FallbackMargins(TaylorMargins):
         try:
             return super().validated(on_boxes)
         except UncoveredError:
+            if self.workspace.ode.phases.crossings:
+                raise
             return self._validated.setdefault(on_boxes, _Absent())
 
     @cached_property
@@ -62,6 +64,9 @@ class FallbackMargins(TaylorMargins):
 
     def _bounded(self, boxes: Boxes, cutoff: float) -> Boxes:
         validated = self.validated(True)
+        if self.workspace.ode.phases.crossings:  # Harrison's bounds do not cover them
+            self._blunt |= bool(boxes.depth.max() >= _DEEP)
+            return super()._bounded(boxes, cutoff)
         boxes = boxes if validated.exhausted else super()._bounded(boxes, cutoff)
         # Splitting helps Taylor models, unless disturbances, stiffness or the edge of a domain are in their way.
         stuck = validated.exhausted or bool(self.workspace.ode.disturbances) or not self.workspace.ode.wide

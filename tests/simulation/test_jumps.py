@@ -146,7 +146,7 @@ def test_a_brief_excursion_is_not_stepped_over():
 def test_a_tank_runs_dry_and_a_counter_counts():
     rate = lambda t, x, p: [where(x[0] > 0, -p[0] - np.sqrt(x[0]), 0.0), 1, floor(x[1])]  # noqa: E731
     found = simulated(ob.ODE(rate, [1, 0, 0], [(0.1, 1)], (0, 10.5)), [10.5])[2]
-    assert found.states[0].T == pytest.approx(np.tile([0, 10.5, 50], (9, 1)), abs=1e-8)
+    assert pytest.approx(np.tile([0, 10.5, 50], (9, 1)), abs=1e-8) == found.states[0].T
 
 
 def test_a_table_of_a_state_is_crossed_knot_by_knot():

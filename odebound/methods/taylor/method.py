@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from odebound.methods.taylor.hybrid.flow import HybridFlow, is_hybrid
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,6 +14,7 @@ from odebound.methods.bounder import Bounder, Margins, Request
 from odebound.methods.method import Bounding, Enclosing, Reach, Report, Verifying
 from odebound.methods.taylor.costs.bounder import ModelBounder
 from odebound.methods.taylor.flow import Flow, TimedFlow
+from odebound.methods.taylor.hybrid.flow import HybridFlow, is_hybrid
 from odebound.methods.taylor.margins import TaylorMargins
 from odebound.methods.taylor.ring import degree_within, product_terms
 from odebound.methods.taylor.tube import TaylorTube
@@ -69,7 +69,9 @@ class TaylorModel(Enclosing, Bounding, Verifying):
                     Cause(f"{len(active)} ranges are too many for Taylor models", "leave the method out")
                 )
             raise InputError(f"degree {degree} is too costly with {len(active)} ranges; choose {most} or less.")
-        return (HybridFlow if is_hybrid(workspace.ode) else TimedFlow)(workspace, active, degree, self.order, outputs, watched)
+        return (HybridFlow if is_hybrid(workspace.ode) else TimedFlow)(
+            workspace, active, degree, self.order, outputs, watched
+        )
 
     def tube(self, workspace: Workspace) -> TaylorTube:
 

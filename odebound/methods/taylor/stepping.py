@@ -100,7 +100,9 @@ class _Stepper:
             self._arrive(point)
             end = given["times"][(point + 1).at_most(frame.plan(Plan.POINTS) - 1)]
             if self.resumption:
-                routine.go_on_while_any(both(less(0, frame[Lane.ALIVE]), less(given["times"][point], frame[Lane.UNTIL])))
+                routine.go_on_while_any(
+                    both(less(0, frame[Lane.ALIVE]), less(given["times"][point], frame[Lane.UNTIL]))
+                )
                 end = minimum(end, frame[Lane.UNTIL])
             with routine.loop():
                 active = both(less(0, frame[Lane.ALIVE]), less(frame[Lane.TIME], end))

@@ -29,12 +29,14 @@ class Parts(NamedTuple):
     reached: Array
     exhausted: Array
     last: Array
+    causes: Array
 
 
 class Subdivision:
     def __init__(self, flow: Flow, times: Array, effort: Effort, root: tuple[Array, Array]):
         self._flow, self._times, self._effort, self._scale = flow, times, effort, 0.5 * root[1] - 0.5 * root[0]
-        self._inner_low = np.full((len(times), len(flow.model.states)), np.inf)
+        self._inner_low = np.full((len(times), len(flow.outputs)), np.inf)
+        self._undefined = np.zeros(self._inner_low.shape, bool)
         self._inner_high, self.work = -self._inner_low, 0.0
         self.parts = self._solved(*root, partial=True)
 
@@ -43,19 +45,26 @@ class Subdivision:
         self.work += found.steps.sum() * self._flow.work
         self._inner_low = np.fmin(self._inner_low, np.fmin.reduce(found.inner_lower, axis=2))
         self._inner_high = np.fmax(self._inner_high, np.fmax.reduce(found.inner_upper, axis=2))
-        return Parts(
-            lower, upper, found.lower, found.upper, found.influence, found.reached, found.exhausted, found.last
-        )
+        ending = found.reached, found.exhausted, found.last, found.causes
+        return Parts(lower, upper, found.lower, found.upper, found.influence, *ending)
+
+    def include(self, samples: Array) -> None:
+        """Values [time, output, point] that are reached. No splitting bounds an output where one is undefined."""
+        self._inner_low = np.fmin(self._inner_low, np.fmin.reduce(samples, axis=2))
+        self._inner_high = np.fmax(self._inner_high, np.fmax.reduce(samples, axis=2))
+        outputs = slice(len(self._flow.model.states), None)
+        self._undefined[:, outputs] = ~np.isfinite(samples[:, outputs]).all(axis=2)
 
     def excess(self, noise: Array) -> Array:
         """For each part, how far it reaches beyond the inner range, as a part of that range; inf if it failed."""
         with np.errstate(all="ignore"):
-            width = np.nan_to_num(self._inner_high - self._inner_low, neginf=0.0).clip(min=0)
+            width = np.nan_to_num(self._inner_high - self._inner_low, neginf=0.0, posinf=0.0).clip(min=0)
             width = np.maximum(width, _NARROWEST * width.max(axis=0)) + noise
             beyond = np.maximum(
                 self._inner_low[..., None] - self.parts.low, self.parts.high - self._inner_high[..., None]
             )
-            excess: Array = np.nan_to_num(2 * beyond / width[..., None], nan=np.inf, posinf=np.inf).max(axis=(0, 1))
+            ratios = np.where(self._undefined[..., None], 0.0, 2 * beyond / width[..., None])
+            excess: Array = np.nan_to_num(ratios, nan=np.inf, posinf=np.inf).max(axis=(0, 1))
         return excess
 
     def refine(

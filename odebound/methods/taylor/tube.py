@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,9 +12,10 @@ from odebound.arithmetic.interval import NearestInterval
 from odebound.engines.interface import Array
 from odebound.errors import Cause
 from odebound.graph.node import Node
+from odebound.graph.steps import has_steps
 from odebound.methods.interval_outputs import IntervalOutputs
 from odebound.methods.method import RIGOROUS, Reach, Report
-from odebound.methods.stopping import default_times, explanation, shortened
+from odebound.methods.stopping import default_times, explanation, piling_up, shortened
 from odebound.methods.taylor.flow import Flow
 from odebound.methods.taylor.integrator import Effort
 from odebound.methods.taylor.subdivision import Parts, Subdivision
@@ -37,7 +39,8 @@ class TaylorTube:
     def __init__(self, workspace: Workspace, new_flow: FlowMaker, tightness: float, boxes: int | None):
         self._workspace, self._new_flow, self._tightness, self._boxes = workspace, new_flow, tightness, boxes
         self._model = workspace.ode
-        self._flow = new_flow(self._model.states, ())
+        self._flow = new_flow((*self._model.states, *self._model.outputs.values()), ())
+        self._states = len(self._model.states)
         self._effort = Effort(workspace.tolerance, steps=min(1e6, max(_WORK / 8 / self._flow.work, 1e4)))
         self.excess = np.inf  # how much wider than the true range the tube may be, as a part of that
         self.cause: Cause | None = None  # why it ends early
@@ -46,31 +49,41 @@ class TaylorTube:
         model, simulator = self._model, self._workspace.simulator
         times = asked = default_times(model) if times is None else times
         # Where a trajectory ends, no tube can go on, and splitting toward that time would never finish.
-        sampled = simulator(spread_points(*simulator.box, 4 if simulator.stiff else 32), times[-1:], 1e-8)
+        points = spread_points(*simulator.box, 4 if simulator.stiff else 32)
+        sampled = simulator(points, times[-1:], 1e-8)
         first = int(np.argmin(sampled.reached))
         if (end := float(sampled.reached[first])) < times[-1]:
             times = shortened(model, asked, model.span[0] + _SHORT_OF_THE_END * (end - model.span[0]))
-            self.cause = self._why(end, np.repeat(sampled.last[:, first, None], 2, axis=1))
-        subdivision, noise = Subdivision(self._flow, times, self._effort, model.box), _NOISE * self._effort.tolerance
+            last = np.repeat(sampled.last[:, first, None], 2, axis=1)
+            self.cause = piling_up(end) if sampled.piled_up[first] else self._why(end, last)
+        subdivision, sizes = Subdivision(self._flow, times, self._effort, model.box), simulator.peaks
         if deadline.current().expired.value:
             return self._cut_short(subdivision.parts, times)
+        if model.outputs or model.phases.crossings:
+            states = simulator(points, times, 1e-8).states
+            samples = np.moveaxis(
+                simulator.values((*model.states, *model.outputs.values()), points, times, states), 0, 1
+            )
+            subdivision.include(samples)
+            sizes = np.append(sizes, np.nan_to_num(abs(samples), posinf=0.0).max(axis=(0, 2))[self._states :] + 1e-290)
+        noise = _NOISE * self._effort.tolerance * sizes
         budget = (_MOST_PARTS, _WORK) if self._boxes is None else (self._boxes, np.inf)
         with deadline.share(_FOR_SPLITTING) as limit, suppress(deadline.Expired):
-            subdivision.refine(self._tightness, noise * simulator.peaks, *budget, report)
+            subdivision.refine(self._tightness, noise, *budget, report)
         self._parts = parts = subdivision.parts
-        self.excess = float(subdivision.excess(noise * simulator.peaks).max())
+        self.excess = float(subdivision.excess(noise).max())
         lower, upper = parts.low.min(axis=2), parts.high.max(axis=2)
-        if np.isnan(lower + upper).any():
+        if np.isnan(lower + upper)[:, : self._states].any():
             self.cause = self._why_stopped(parts, self.cause, times[-1])
             times = shortened(model, asked, float(parts.reached.min()))
             lower, upper = self._hull(self._flow, times, times)
         message = str(self.cause or "")
         if not message and self.excess > self._tightness:
             message = self._why_loose(len(parts.reached), out_of_time=not limit.remaining)
-        kept = max(1, int(np.cumprod(~np.isnan(lower + upper).any(axis=1)).sum()))
+        kept = max(1, int(np.cumprod(~np.isnan(lower + upper)[:, : self._states].any(axis=1)).sum()))
         self._times = times[:kept]
-        lower, upper = self._workspace.invariants.narrow_tube(self._times, lower[:kept], upper[:kept])
-        complete = bool(self._times[-1] == asked[-1] and np.isfinite(upper - lower).all())
+        lower, upper = self._narrowed(self._times, lower[:kept], upper[:kept])
+        complete = bool(self._times[-1] == asked[-1] and np.isfinite(upper - lower)[:, : self._states].all())
         cause = _BY_DISTURBANCES if model.disturbances else _BY_REMAINDERS
         why = cause if self.excess > self._tightness else ""
         return Reach(self._times, lower, upper, self.at, RIGOROUS, complete, message, "", why, self.during)
@@ -78,11 +91,27 @@ class TaylorTube:
     def _cut_short(self, root: Parts, times: Array) -> Reach:
         """The times that the first solve had passed when the deadline expired."""
         lower, upper = root.low[..., 0], root.high[..., 0]
-        if not (kept := int(np.cumprod((times < root.reached[0]) & np.isfinite(upper - lower).all(axis=1)).sum())):
+        bounded = np.isfinite(upper - lower)[:, : self._states].all(axis=1)
+        if not (kept := int(np.cumprod((times < root.reached[0]) & bounded).sum())):
             raise deadline.Expired
         self._parts, self._times = root, times[:kept]
         message = f"{deadline.current().reason} The tube had come to t = {root.reached[0]:.6g}."
-        return Reach(self._times, lower[:kept], upper[:kept], self.at, RIGOROUS, False, message, during=self.during)
+        ends = np.fmax(lower[:kept], -np.inf), np.fmin(upper[:kept], np.inf)
+        return Reach(self._times, *ends, self.at, RIGOROUS, False, message, during=self.during)
+
+    def _narrowed(self, times: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """By the invariants; and an output without a Taylor model gets its bounds from intervals."""
+        model, count = self._model, self._states
+        states = self._workspace.invariants.narrow_tube(times, lower[:, :count], upper[:, :count])
+        low, high = lower[:, count:], upper[:, count:]
+        if np.isnan(low + high).any() or has_steps([*model.outputs.values()]):
+            found = self._outputs(model.box, times, *(end[..., None] for end in states))
+            low, high = np.fmax(low, found[0][..., 0]), np.fmin(high, found[1][..., 0])
+        return np.hstack([states[0], np.fmax(low, -np.inf)]), np.hstack([states[1], np.fmin(high, np.inf)])
+
+    @cached_property
+    def _outputs(self) -> IntervalOutputs:
+        return IntervalOutputs(self._workspace, [*self._model.outputs.values()])
 
     def _why(self, time: float, ends: Array) -> Cause:
         return explanation(self._workspace.simulator, time, [NearestInterval.of(*pair) for pair in ends])
@@ -102,6 +131,8 @@ class TaylorTube:
         time = float(parts.reached[first])
         if expected and time - start > 0.9 * (target - start):
             return expected
+        if isinstance(cause := parts.causes[first], Cause):
+            return cause
         if parts.exhausted[first]:
             what = f"at t = {time:.6g} Taylor models ran out of steps, as on a very stiff model"
             return Cause(what, "try the method harrison")
@@ -120,7 +151,7 @@ class TaylorTube:
         return lower, np.max([x.upper[rows].max(axis=2) for x in found], axis=0)
 
     def at(self, times: Array) -> tuple[Array, Array]:
-        return self._workspace.invariants.narrow_tube(times, *self._hull(self._flow, times, self._times))
+        return self._narrowed(times, *self._hull(self._flow, times, self._times))
 
     def during(self, expressions: Sequence[Node], windows: Array) -> tuple[Array, Array]:
         """The parts were chosen for the states, and may be too wide for a model of an expression. Intervals help."""

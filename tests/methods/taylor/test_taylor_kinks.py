@@ -16,8 +16,7 @@ from odebound.engines.native.program import Program
 from odebound.engines.native.routine import Index, Indices, Input, Output, Table
 from odebound.graph.node import variables
 from odebound.methods.taylor.flow import TimedFlow
-from odebound.methods.taylor.integrator import extension
-from odebound.methods.taylor.integrator import Effort
+from odebound.methods.taylor.integrator import Effort, extension
 from odebound.methods.taylor.memory import Memory
 from odebound.methods.taylor.narrowing import greatest_distance
 from odebound.methods.taylor.remainders import Arithmetic

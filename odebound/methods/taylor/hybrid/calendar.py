@@ -47,7 +47,9 @@ class Calendar:
         """The flags and the levels that are zero. They change the form of the equations."""
         row = self._plain[stretch]
         if (key := row.tobytes()) not in self._patterns:
-            self._patterns[key] = {x: value for x, value in zip(self._flow.tables, row.tolist(), strict=True) if value >= 0}
+            self._patterns[key] = {
+                x: value for x, value in zip(self._flow.tables, row.tolist(), strict=True) if value >= 0
+            }
         return self._patterns[key]
 
     def changed(self, stretch: int) -> set[Node]:

@@ -141,7 +141,9 @@ class Encounters:
         for _ in range(_LINGERS):
             ending = piece.times[1] + length >= limit
             watched = without(guards, contested)
-            move = yield from (moves.to_time(piece, limit, watched) if ending else moves.for_duration(piece, length, watched))
+            move = yield from (
+                moves.to_time(piece, limit, watched) if ending else moves.for_duration(piece, length, watched)
+            )
             if ending and not (move.arrived or move.blocked):
                 move = yield from self._swept_to(piece, limit, watched)
             if not (move.arrived or move.blocked):
@@ -161,10 +163,15 @@ class Encounters:
                 pieces.append(piece)
                 break
         else:
-            raise self._setting.stop(start, "a solution may stay on the surface of an event", "move the threshold a little")
+            raise self._setting.stop(
+                start, "a solution may stay on the surface of an event", "move the threshold a little"
+            )
         if not contested:
             return pieces
-        if len(contested) > _MOST_TOGETHER or (anywhere := (yield from moves.anywhere(start, duration * (1 + 1e-12)))) is None:
+        if (
+            len(contested) > _MOST_TOGETHER
+            or (anywhere := (yield from moves.anywhere(start, duration * (1 + 1e-12)))) is None
+        ):
             raise self._setting.stop(start, "a solution may graze the surface of a jump", NARROW)
         readings = yield from self.read(anywhere := replace(anywhere, vague=True))
         for guard in (x for x in contested if not readings[x.key][0].lower > 0):

@@ -35,7 +35,12 @@ class HybridFlow(Flow):
         self._kernels, self._patterns = Kernels(self, self._rules), dict[bytes, Numbers]()
         self._calendars: dict[bytes, Calendar] = {}
         # These tapes refuse any operation that Taylor models do not cover, before a search relies on them.
-        read = (*model.expressions[: len(model.states)], *self.outputs, *self.residuals, *model.expressions[2 * len(model.states) :])
+        read = (
+            *model.expressions[: len(model.states)],
+            *self.outputs,
+            *self.residuals,
+            *model.expressions[2 * len(model.states) :],
+        )
         equations = Equations(model.time, model.states, phases.rates, outputs=read)
         self.work = Integrator(equations, self.precision).work
 
@@ -45,7 +50,9 @@ class HybridFlow(Flow):
         if (key := times.tobytes()) not in self._calendars:
             self._calendars = dict([*self._calendars.items()][-7:]) | {key: Calendar(self, times, self._patterns)}
         calendar = self._calendars[key]
-        settings = [Setting(self, self._rules, self._kernels, calendar, box) for box in zip(lower.T, upper.T, strict=True)]
+        settings = [
+            Setting(self, self._rules, self._kernels, calendar, box) for box in zip(lower.T, upper.T, strict=True)
+        ]
         records = [Records(self.ring, len(times), len(self.outputs), keep) for _ in settings]
         passages = [Passage(*pair, effort) for pair in zip(settings, records, strict=True)]
         batches = Batches(self, self._rules, calendar, self.parameters(lower, upper), effort)

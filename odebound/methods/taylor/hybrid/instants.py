@@ -10,6 +10,7 @@ from odebound.arithmetic.smoothness import variables_of
 from odebound.graph.evaluate import evaluate
 from odebound.graph.node import Node
 from odebound.graph.steps import settled
+from odebound.methods.stopping import piling_up
 from odebound.methods.taylor.hybrid.legs import Leg, Task
 from odebound.methods.taylor.hybrid.pieces import Enclosure, Piece, Stop
 from odebound.methods.taylor.hybrid.regimes import Guard, Kind, Numbers, unread
@@ -65,7 +66,9 @@ class Instants:
                 moments += yield from self.surfaces.classified(moment)
                 continue
             pairs = zip(moment.piece.regime.truths, rules.crossings.triggers, strict=True)
-            rounds.append(_Round(moment, tuple(x and not trigger.eager for x, trigger in pairs), calendar.due.get(0, ())))
+            rounds.append(
+                _Round(moment, tuple(x and not trigger.eager for x, trigger in pairs), calendar.due.get(0, ()))
+            )
         return [outcome.piece for outcome in (yield from self._played(rounds))]
 
     def moment(self, piece: Piece) -> Moment:
@@ -91,12 +94,13 @@ class Instants:
             stretch, regime = piece.stretch + 1, moment.piece.regime
             regime = self._rules.regime(regime.modes, regime.cells, calendar.pattern(stretch))
             due, changed = calendar.due.get(stretch, ()), calendar.changed(stretch)
-            moment = self._forgetting(replace(moment, piece=replace(moment.piece, stretch=stretch, regime=regime)), changed)
+            moment = self._forgetting(
+                replace(moment, piece=replace(moment.piece, stretch=stretch, regime=regime)), changed
+            )
         return (yield from self._played([_Round(moment, truths, due, frozenset(changed))]))
 
     def piled(self, piece: Piece) -> Stop:
-        advice = "end the span before that, or add an event that brings the model to rest"
-        return self._setting.stop(piece, "events may pile up without end", advice)
+        return Stop(piling_up(piece.times[0] + self._setting.flow.model.phases.origin))
 
     def _limit(self, piece: Piece, count: int) -> None:
         if count > MOST_PIECES:
@@ -144,7 +148,9 @@ class Instants:
             for _, values in sorted(fired, key=lambda reset: reset[0]):
                 cases = []
                 for case in moments:
-                    cases += yield from self._reset(case, self._rules.of_resets(list(values.values())), list(values), {})
+                    cases += yield from self._reset(
+                        case, self._rules.of_resets(list(values.values())), list(values), {}
+                    )
                 self._limit(moment.piece, len(moments := cases))
             rounds += [_Round(x, regime.truths, (), changed, now.fired + len(fired), now.number + 1) for x in moments]
         raise self.piled(moment.piece)
@@ -181,7 +187,9 @@ class Instants:
             if states[index] in modes:
                 modes[states[index]] = float(evaluate([node], self._calendar.levels(piece.stretch))[0])
                 if not abs(modes[states[index]]) < 2**53 and node.operands:
-                    raise self._setting.stop(piece, "a counter has grown beyond the whole numbers of a double", "cap it")
+                    raise self._setting.stop(
+                        piece, "a counter has grown beyond the whole numbers of a double", "cap it"
+                    )
         moved = {states[k]: x for k, x, now in zip(indices, nodes, plain, strict=True) if now is not states[k]}
         moved = {state: node for state, node in moved.items() if state not in modes}
         if moved:

@@ -108,9 +108,13 @@ class Kernels:
 
     def _level(self, rates: Nodes, outputs: Nodes, residuals: Nodes, guards: Nodes) -> Kernel:
         states, rates = (self._rules.states, rates) if rates else ((self._clock,), self._zeros[:1])
-        return self._built(Equations(self._rules.time, states, rates, (), (), outputs, residuals, guards, self._origin), True)
+        return self._built(
+            Equations(self._rules.time, states, rates, (), (), outputs, residuals, guards, self._origin), True
+        )
 
-    def aimed(self, rates: Nodes, value: Node, slope: Node, residuals: Nodes = (), guards: Sequence[Node] = ()) -> Kernel:
+    def aimed(
+        self, rates: Nodes, value: Node, slope: Node, residuals: Nodes = (), guards: Sequence[Node] = ()
+    ) -> Kernel:
         """Follows each solution until the value is zero, with that value as the independent variable (Hénon, 1982).
 
         The value at the start is kept in a row of its own, so it ends exactly at zero whatever the error is. The

@@ -28,9 +28,16 @@ class Move(NamedTuple):
 
 class Moves:
     def __init__(self, setting: Setting, records: Records):
-        self._setting, self._records, self._kernels, self._calendar = setting, records, setting.kernels, setting.calendar
+        self._setting, self._records, self._kernels, self._calendar = (
+            setting,
+            records,
+            setting.kernels,
+            setting.calendar,
+        )
         self._flow, self._rules, self._count = setting.flow, setting.rules, len(setting.rules.states)
-        self._limit, self._target, self._duration = (self._rules.symbol(name) for name in ("limit", "target", "duration"))
+        self._limit, self._target, self._duration = (
+            self._rules.symbol(name) for name in ("limit", "target", "duration")
+        )
         self.known_time = Guard(self._limit - self._kernels.elapsed, _FALLING)
         self.path_upper = np.full(len(self._flow.watched), -np.inf)
 
@@ -59,7 +66,10 @@ class Moves:
         numbers, start = regime.numbers | read | watched, piece.times[0]
         landing = yield Leg(kernel, piece.enclosure, numbers, piece.stretch, start, until, piece.step, True)
         time = landing.reached
-        first, last = np.searchsorted(calendar.times, start), np.searchsorted(calendar.times, min(time, observed), "right")
+        first, last = (
+            np.searchsorted(calendar.times, start),
+            np.searchsorted(calendar.times, min(time, observed), "right"),
+        )
         rows = slice(first - landing.first_row, last - landing.first_row)
         if first < last:
             self._records.add(int(first), landing.ranges[rows], landing.models[rows], piece.conditions, piece.vague)
@@ -99,7 +109,9 @@ class Moves:
         return (yield from self._aimed(piece, guard.value, guard.slope, {}, guards))
 
     def to_time(self, piece: Piece, time: float, guards: Sequence[Guard] | None) -> Task[Move]:
-        move = yield from self._aimed(piece, self._target - self._kernels.elapsed, _FALLING, {self._target: time}, guards)
+        move = yield from self._aimed(
+            piece, self._target - self._kernels.elapsed, _FALLING, {self._target: time}, guards
+        )
         return move._replace(end=self.levelled(move.end, time)) if move.arrived else move
 
     def levelled(self, piece: Piece, time: float) -> Piece:
@@ -115,7 +127,11 @@ class Moves:
         if move.arrived:
             return move.end
         move = yield from self.for_duration(piece, duration, None)
-        return replace(move.end, enclosure=self.hull(move), times=(piece.times[0], move.end.times[1])) if move.arrived else None
+        return (
+            replace(move.end, enclosure=self.hull(move), times=(piece.times[0], move.end.times[1]))
+            if move.arrived
+            else None
+        )
 
     def hull(self, move: Move) -> Enclosure:
         return Enclosure.of_ranges(move.landing.hull[:, 0], move.landing.hull[:, 1], self._flow.ring.size)
@@ -137,7 +153,9 @@ class Moves:
 
         def observed(piece: Piece, rates: tuple[Node, ...]) -> Task[tuple[np.ndarray, np.ndarray]]:
             kernel, numbers = self._kernels.level(rates, outputs), regime.numbers | read
-            landing = yield Leg(kernel, piece.enclosure, numbers, start.stretch, piece.times[0], times[-1], 16 * piece.step)
+            landing = yield Leg(
+                kernel, piece.enclosure, numbers, start.stretch, piece.times[0], times[-1], 16 * piece.step
+            )
             rows = slice(first - landing.first_row, last - landing.first_row)
             return landing.ranges[rows], landing.models[rows]
 
@@ -149,6 +167,8 @@ class Moves:
             ranges, models = yield from observed(level, regime.rates)
         ranges = ranges.copy()
         ranges[..., 0], ranges[..., 1] = np.fmax(ranges[..., 0], hull[..., 0]), np.fmin(ranges[..., 1], hull[..., 1])
-        limits = [(piece.enclosure.model(TIME), sign) for piece, sign in ((start, -1), (move.end, 1)) if not piece.level]
+        limits = [
+            (piece.enclosure.model(TIME), sign) for piece, sign in ((start, -1), (move.end, 1)) if not piece.level
+        ]
         present = [np.array([condition(model, sign, time) for time in times]) for model, sign in limits]
         self._records.add(first, ranges, models, [*start.conditions, *present], start.vague)

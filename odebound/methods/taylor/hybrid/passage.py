@@ -1,6 +1,5 @@
 """One box from the start to the end: which piece goes next, and how far."""
 
-from odebound.models.crossings import Switch
 from dataclasses import replace
 from itertools import combinations
 
@@ -14,11 +13,12 @@ from odebound.methods.taylor.hybrid.legs import Task
 from odebound.methods.taylor.hybrid.moves import Move, Moves
 from odebound.methods.taylor.hybrid.pieces import Piece, Stop
 from odebound.methods.taylor.hybrid.records import Records
-from odebound.methods.taylor.hybrid.regimes import Cell, Guard, Kind
+from odebound.methods.taylor.hybrid.regimes import Guard, Kind
 from odebound.methods.taylor.hybrid.setting import Setting
 from odebound.methods.taylor.hybrid.surfaces import NARROW
 from odebound.methods.taylor.integrator import Effort
 from odebound.methods.taylor.stepping import EARLY_STEPS
+from odebound.models.crossings import Switch
 
 _FEW_PIECES = 8  # beyond these, pieces are merged however far apart they are
 _LOOKS = 16  # over the span, at whether pieces have come together
@@ -139,10 +139,12 @@ class Passage:
             clear = instants.surfaces.certain(found)
             for reading in found.values():
                 self._setting.doubt(reading)
-            moment = replace(moment, piece=replace(piece, blur=2 * max(piece.blur, piece.times[0] - move.start.times[1])))
+            moment = replace(
+                moment, piece=replace(piece, blur=2 * max(piece.blur, piece.times[0] - move.start.times[1]))
+            )
         if not (at_break or clear):
             return [moment.piece]
-        outcomes = yield from instants.passed(moment.with_cells(clear), [self.moves.known_time] * at_break)
+        outcomes = yield from instants.passed(moment.with_cells(clear), [self.moves.known_time] if at_break else [])
         return [outcome.piece for outcome in outcomes]
 
     def _recertified(self, piece: Piece, blocked: list[Guard]) -> Task[Piece | None]:

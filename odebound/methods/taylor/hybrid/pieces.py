@@ -46,7 +46,12 @@ class Enclosure(NamedTuple):
 
     def packed(self, rows: int) -> Array:
         """The first rows, as the integrator takes them."""
-        parts = self.polynomials[:rows].ravel(), self.box[:rows], self.ellipsoid[:rows, :rows].ravel(), self.added[:rows]
+        parts = (
+            self.polynomials[:rows].ravel(),
+            self.box[:rows],
+            self.ellipsoid[:rows, :rows].ravel(),
+            self.added[:rows],
+        )
         return np.concatenate(parts)
 
     def at(self, time: float, states: int) -> "Enclosure":
@@ -122,7 +127,9 @@ class Piece:
         added = (np.maximum(a.added, b.added) + distance) * (1 + EPSILON)
         return replace(
             self,
-            enclosure=Enclosure(polynomials, np.maximum(a.box, b.box), ellipsoid, added).at(self.times[0], len(added) - 2),
+            enclosure=Enclosure(polynomials, np.maximum(a.box, b.box), ellipsoid, added).at(
+                self.times[0], len(added) - 2
+            ),
             path_lower=np.minimum(self.path_lower, other.path_lower),
             conditions=tuple(x for x in self.conditions if any(x is y for y in other.conditions)),
             rising={key: speed for key, speed in self.rising.items() if other.rising.get(key) is speed},

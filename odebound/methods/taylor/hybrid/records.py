@@ -33,7 +33,10 @@ class Records:
     def __init__(self, ring: Ring, times: int, outputs: int, keep: bool):
         self._ring, self._counts = ring, np.zeros(times, int)
         # All four ends are kept as lower ones: the upper ones with the other sign.
-        self._ends, self._models = np.full((times, outputs, 4), np.inf), np.zeros((times, outputs, keep * (ring.size + 1)))
+        self._ends, self._models = (
+            np.full((times, outputs, 4), np.inf),
+            np.zeros((times, outputs, keep * (ring.size + 1))),
+        )
         self._lone = self._ends[..., 2:].copy()  # the inner ends of vague pieces, which count only if they are alone
 
     def add(self, first: int, ranges: Array, models: Array, conditions: Sequence[Array], vague: bool) -> None:

@@ -168,7 +168,9 @@ class Regime:
             weight = 0.0 if b.value == 0 else 1.0 if a.value == 0 else b / (b - a)
             moving = variables_of(self.operand(switch)) & {self.rules.time, *self.rules.states}
             normal = moving.pop() if len(moving) == 1 else None
-        means = (low if low is high else as_node(low + weight * (high - low)) for low, high in zip(below, above, strict=True))
+        means = (
+            low if low is high else as_node(low + weight * (high - low)) for low, high in zip(below, above, strict=True)
+        )
         return tuple(as_node(0.0) if x is normal else mean for x, mean in zip(self.rules.states, means, strict=True))
 
     def sides(self, switch: Switch, edge: int | None = None) -> tuple["Regime", "Regime"]:
@@ -236,7 +238,12 @@ class Regime:
                 for side, number in ((1, np.floor(cell.value)), (-1, np.ceil(cell.value) + 1)):
                     if np.isfinite(level := float(switch.edge(number))):
                         numbers |= {rules.symbol((switch, side)): level} if level else {}
-                        add(side * (operand - (rules.symbol((switch, side)) if level else 0.0)), switch, int(number), side)
+                        add(
+                            side * (operand - (rules.symbol((switch, side)) if level else 0.0)),
+                            switch,
+                            int(number),
+                            side,
+                        )
         return rates, guards, numbers
 
     @property
@@ -255,4 +262,6 @@ class Regime:
     @cached_property
     def reads_held(self) -> bool:
         """Whether a guard jumps where a held value does."""
-        return not self.rules.held.isdisjoint(variables_of(*map(self.operand, self.cells), *(x.value for x in self.guards)))
+        return not self.rules.held.isdisjoint(
+            variables_of(*map(self.operand, self.cells), *(x.value for x in self.guards))
+        )

@@ -49,7 +49,9 @@ class Setting:
     def sharpened(self, piece: Piece, node: Node, reading: Reading, initial: dict[Node, Node]) -> Reading:
         """Intervals are exact at the ends of a range, where Taylor models are not. `initial` may give the states."""
         flow, (node,) = self.flow, substituted([node], initial)
-        if not (piece.level and variables_of(node).isdisjoint({*self.rules.states, *self.rules.rough})) or has_steps([node]):
+        if not (piece.level and variables_of(node).isdisjoint({*self.rules.states, *self.rules.rough})) or has_steps(
+            [node]
+        ):
             return reading
         ranges = [Interval.of(*ends) for ends in zip(*self._box, strict=True)]
         given = dict(zip(flow.model.variable_nodes, ranges, strict=True))

@@ -41,7 +41,9 @@ class Moment:
         operands = {x: self.operands[x] if x in self.operands else regime.operand(x) for x in regime.cells}
         touching = {x: edge for x, edge in self.touching.items() if x in operands}
         placed = {x: speeds for x, speeds in self.placed.items() if x in operands}
-        return replace(self, piece=replace(self.piece, regime=regime), operands=operands, touching=touching, placed=placed)
+        return replace(
+            self, piece=replace(self.piece, regime=regime), operands=operands, touching=touching, placed=placed
+        )
 
     def on_edge(self, switch: Switch, edge: int) -> "Moment":
         """Until it is placed, the rates must be ready for both sides."""
@@ -55,7 +57,9 @@ class Moment:
 
 def spanned(switch: Switch, reading: Reading) -> tuple[range, range]:
     """The cells whose inside an operand may lie in, and the edges that it may lie on."""
-    ends = np.array([np.nextafter(reading.lower, -np.inf), reading.lower, np.nextafter(reading.upper, -np.inf), reading.upper])
+    ends = np.array(
+        [np.nextafter(reading.lower, -np.inf), reading.lower, np.nextafter(reading.upper, -np.inf), reading.upper]
+    )
     under, first, last, over = map(int, np.clip(cells_of(ends, switch.edges), -(2.0**53), 2.0**53))
     return range(first, last + 1), range(under + 1, over + 1)
 
@@ -89,7 +93,9 @@ class Surfaces:
         found = []
         for value in values:
             limits = ((1, np.ceil(value)), (-1, np.floor(value) + 1))
-            kept = (condition(reading.model, sign, switch.edge(number)) for sign, number in limits if int(number) in edges)
+            kept = (
+                condition(reading.model, sign, switch.edge(number)) for sign, number in limits if int(number) in edges
+            )
             found.append((value, moment.only_where(*kept, vague=bool(value % 1))))
         return found
 
@@ -121,7 +127,9 @@ class Surfaces:
         regime, setting = moment.piece.regime, self._setting
         if len(regime.loose) > _MOST_LOOSE:
             raise setting.stop(moment.piece, "too many switches may be on their edges at once", NARROW)
-        inside = {x: regime.operand(x) for x, cell in regime.cells.items() if cell.edge is None and x not in moment.touching}
+        inside = {
+            x: regime.operand(x) for x, cell in regime.cells.items() if cell.edge is None and x not in moment.touching
+        }
         found = yield from self.operands(moment, inside)
         near = {x: edge for x, cell in regime.cells.items() if (edge := moment.touching.get(x, cell.edge)) is not None}
         for switch, reading in found.items():
@@ -138,7 +146,9 @@ class Surfaces:
             wanted = {switch: blurred.operand(switch) for switch in blurred.unread}
             ((switch, reading), *_) = (yield from self.operands(moment, wanted)).items()
             cases = self.cases(moment, switch, reading, lambda _: None)
-            return [x.on_edge(switch, int(k + 0.5)) if k % 1 else x.with_cells({switch: Cell(k)}) for k, x in cases], None
+            return [
+                x.on_edge(switch, int(k + 0.5)) if k % 1 else x.with_cells({switch: Cell(k)}) for k, x in cases
+            ], None
         waiting = [x for x, edge in near.items() if not self._is_placed(moment, x, edge)]
         if not waiting:
             return [moment], list(near)
@@ -187,7 +197,9 @@ class Surfaces:
             raise self._setting.stop(moment.piece, what, "give the event a surface of its own")
         return replace(moment, touching={x: k for x, k in moment.touching.items() if x is not switch})
 
-    def _from_edge(self, moment: Moment, switch: Switch, speeds: tuple[Reading, Reading], resting: list[bool]) -> list[Moment]:
+    def _from_edge(
+        self, moment: Moment, switch: Switch, speeds: tuple[Reading, Reading], resting: list[bool]
+    ) -> list[Moment]:
         edge, regime, barred = moment.touching[switch], moment.piece.regime, moment.barred.get(switch)
         moment = replace(moment, barred={x: way for x, way in moment.barred.items() if x is not switch})
         if all(resting):
@@ -199,14 +211,18 @@ class Surfaces:
                 if node is not None and not (speed.lower > 0 or speed.upper < 0):
                     self._setting.doubt(speed)
                     rising = {**case.piece.rising, Guard(node, None, switch, edge, side).key: node}
-                    case = replace(case, piece=replace(case.piece, rising=rising)).only_where(condition(speed.model, side))
+                    case = replace(case, piece=replace(case.piece, rising=rising)).only_where(
+                        condition(speed.model, side)
+                    )
                 found.append(case)
         if barred != 0 and regime.moved_by(switch, edge) and not (above.lower > 0 or below.upper < 0):
             kept = [condition(below.model), condition(above.model, -1)] if found else []
             found.append(moment.with_cells({switch: Cell(edge - 0.5, Kind.SLIDING)}).only_where(*kept))
         return found
 
-    def _beside_edge(self, moment: Moment, switch: Switch, edge: int, reading: Reading, resting: list[bool]) -> list[Moment]:
+    def _beside_edge(
+        self, moment: Moment, switch: Switch, edge: int, reading: Reading, resting: list[bool]
+    ) -> list[Moment]:
         """Where the operand rests, no guard sends the points that are on the edge elsewhere. They need a piece."""
         regime = moment.piece.regime
         if not resting[regime.cells[switch].value == edge]:
