@@ -35,7 +35,8 @@ class Validated:
     ):
         windows, span = spans(constraints), workspace.ode.span
         # Long steps would cost more in boxes than they save.
-        self._times = np.union1d(windows, np.linspace(span[0], windows.max(), _LEAST_STEPS if len(active) else 1))
+        even = len(active) and not workspace.ode.phases.crossings  # between crossings, steps do not end at these times
+        self._times = np.union1d(windows, np.linspace(span[0], windows.max(), _LEAST_STEPS if even else 1))
         self._in_force = in_force(constraints, self._times).T[..., None]
         self._lasting = np.flatnonzero(windows[:, 0] < windows[:, 1]).tolist()
         lasting = [constraints[index] for index in self._lasting]

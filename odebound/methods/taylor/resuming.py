@@ -25,6 +25,32 @@ End = IntEnum("End", "STEP ALIVE", start=0)
 _DOUBTS = 3  # refused steps, each shorter than the last, that bring a lane close to a guard
 
 
+class StiffVariation(Variation):
+    """With the mean of |Y| from its Bernstein coefficients. The sizes of its powers add up to growth where it decays.
+
+    That mean multiplies the Jacobian's spread over the box, which is large on a leg whose length differs from point
+    to point.
+    """
+
+    def _expand(self, step: Scalar) -> None:
+        super()._expand(step)
+        frame, routine, count, orders = self.frame, self.routine, self.count, self.frame.orders
+        triangle, weight = routine.local(orders + 1), routine.local(2)
+        with routine.count(count) as row:
+            weight[1] = 0.0
+            with routine.count(count) as column:
+                weight[0] = frame.box[column]
+                with routine.count(orders + 1) as order:
+                    triangle[order] = weight[0] * self.fundamental[order * self.square + row * count + column]
+                    weight[0] = weight[0] * (order + 1).as_scalar() / (orders - order).at_least(1).as_scalar()
+                with routine.count(orders + 1) as done:
+                    weight[1] = weight[1] + abs(triangle[0])
+                    with routine.count(orders - done) as k:
+                        triangle[k] = triangle[k] + triangle[k + 1]
+            mean = weight[1] / (orders + 1).as_scalar() + 2 * self.rounding * self.tails[row] + frame.jacobian.tiny
+            self.mean[row] = minimum(self.mean[row], mean)
+
+
 class Resumption:
     def __init__(self, frame: Frame, variation: Variation, observer: Observer):
         self.frame, self.routine, self.variation, self.observer = frame, frame.routine, variation, observer

@@ -33,7 +33,7 @@ from odebound.methods.taylor.jumping import jump
 from odebound.methods.taylor.observing import Observer
 from odebound.methods.taylor.ranges import write_lowest
 from odebound.methods.taylor.remainders import FROM_TIME, NORM, REMAINDER, Arithmetic
-from odebound.methods.taylor.resuming import Resumption
+from odebound.methods.taylor.resuming import Resumption, StiffVariation
 from odebound.methods.taylor.tape import TINIEST, Flag, Header
 from odebound.methods.taylor.variation import Variation
 
@@ -68,7 +68,8 @@ def integrator(threads: int | None, variant: Variant = Variant.SMOOTH) -> Entry:
 class _Stepper:
     def __init__(self, frame: Frame, variant: Variant):
         self.frame, self.routine, self.given, self.main = frame, frame.routine, frame.given, frame.main
-        self.variation, self.observer, self.jumping = Variation(frame), Observer(frame), variant >= Variant.JUMPING
+        self.variation = (StiffVariation if variant is Variant.RESUMING else Variation)(frame)
+        self.observer, self.jumping = Observer(frame), variant >= Variant.JUMPING
         self.resumption = Resumption(frame, self.variation, self.observer) if variant is Variant.RESUMING else None
         self.peaks = self.routine.local(frame.count)  # the given ones come from samples, which may miss a pulse
         self.variables = self.main.header(Header.VARIABLES)

@@ -15,6 +15,7 @@ from odebound.solvers.bisection import best_sides, halves, relative_widths, repl
 _NARROWEST = 0.01  # of a state's greatest width; where trajectories meet, no relative tightness can be reached
 _LEAST_BATCH = 4  # parts to split in a round, since fewer leave lanes idle
 _PROGRESS, _FURTHER = 0.9, 1.15  # splitting still helps if the excess shrinks, or the time reached grows, by this
+_LEAST_VOLUME = 1e-9  # of the box: failing parts that are smaller have met something that no splitting resolves
 _NUMBERS_PER_BATCH = 2_000_000  # limits memory to 16 MB for each array
 
 
@@ -78,7 +79,7 @@ class Subdivision:
         """Stop when every part is tight, a budget is spent, or splitting has stopped helping."""
         best, idle, patience = np.inf, 0, 2 * len(self._flow.active) + 2
         span, largest = self._times[-1] - self._flow.model.span[0], max(_NUMBERS_PER_BATCH // self._inner_low.size, 2)
-        shortfall = 1.0
+        shortfall, failed = 1.0, 1.0
         while True:
             parts, excess = self.parts, self.excess(noise)
             if report:
@@ -88,6 +89,11 @@ class Subdivision:
             further = missing.max() < max(_PROGRESS * shortfall, 1 - (1 - shortfall) * _FURTHER)
             if further or excess.max() < _PROGRESS * best:
                 shortfall, best, idle = min(shortfall, missing.max()), min(best, excess.max()), 0
+            # Near a tangent, only a very narrow part gets through. Its wider neighbours do so one after the other.
+            shares = relative_widths(parts.lower, parts.upper, self._scale)[self._flow.active]
+            volume = np.prod(shares, axis=0) @ (missing > 0)
+            if self._flow.model.phases.crossings and _LEAST_VOLUME < volume < _PROGRESS * failed:
+                failed, idle = volume, 0
             idle += 1
             divisible = relative_widths(parts.lower, parts.upper, self._scale).any(axis=0)
             wanted = np.flatnonzero((excess > tightness) & divisible)

@@ -17,6 +17,7 @@ from odebound.methods.taylor.hybrid.surfaces import NARROW
 
 Readings = dict[object, tuple[Reading, Reading]]  # by the key of a guard: its value and its slope
 _MOST_TOGETHER = 4  # guards whose order is in doubt
+_FLATTER = 0.5  # a landing has met a tangent if the slope has come this much closer to zero
 _LINGERS, _LONGER = 80, 1.5  # the legs of one linger, and how their lengths grow
 
 
@@ -39,29 +40,36 @@ class Encounters:
         found = yield from self._setting.read(piece, nodes, self._moves.numbers(piece))
         return {guard.key: (found[2 * k], found[2 * k + 1]) for k, guard in enumerate(guards)}
 
-    def crossed(self, piece: Piece, guard: Guard, readings: Readings) -> Task[list[Piece]]:
-        """Each point meets one of the contested guards first. The others cannot stop it, so they are not watched."""
+    def crossed(self, piece: Piece, guard: Guard, readings: Readings) -> Task[list[Piece] | None]:
+        """Each point meets one of the contested guards first. The others cannot stop it, so they are not watched.
+
+        None if a solution may graze the one guard, and the piece can still come closer to it.
+        """
         contested, moves, guards = [guard], list[Move](), self._moves.guards(piece)
         while len(moves) < len(contested):
             guard = contested[len(moves)]
             if len(contested) > _MOST_TOGETHER:
                 raise self._setting.stop(piece, "the order of too many jumps is in doubt", NARROW)
-            if not readings[guard.key][1].upper < 0:
+            if not (slope := readings[guard.key][1]).upper < 0:
                 return (yield from self.grazed(piece, contested, readings))
             move = yield from self._moves.to_guard(piece, guard, without(guards, contested))
             if move.arrived:
                 moves.append(move)
                 continue
             if not move.blocked:
-                return (yield from self.grazed(piece, contested, readings))
+                if len(contested) > 1:
+                    return (yield from self.grazed(piece, contested, readings))
+                (last,) = yield from self._setting.read(move.end, [guard.slope], self._moves.numbers(piece))
+                if last.upper - last.model[-1] < _FLATTER * slope.upper or last.model[-1] > abs(slope.lower):
+                    self._setting.doubt(readings[guard.key][0])
+                    raise Stop  # it is no tangent, so the box is too wide
+                return None
             if len(contested) == 1 and move.landing.reached > 0:
                 piece = yield from self._moves.taken(move)
                 readings = yield from self.read(piece)
             if any(x.key in piece.rising for x in move.blocked):
-                piece = replace(piece, rising={})
-            else:
-                contested += move.blocked
-            moves = []
+                return [replace(piece, rising={})]
+            contested, moves = contested + move.blocked, []
         if len(contested) == 1:
             return [x.piece for x in (yield from self._passed((yield from self._moves.taken(moves[0])), contested))]
         return (yield from self._in_any_order(contested, moves))
@@ -133,7 +141,7 @@ class Encounters:
         return (yield from self.lingered(piece, contested))
 
     def lingered(self, start: Piece, contested: list[Guard]) -> Task[list[Piece]]:
-        """The piece goes on as if nothing were crossed, until it is clear or empty. Others cross at any time meanwhile."""
+        """The piece goes on uncrossed until it is clear or empty. Others cross at any time meanwhile."""
         moves, calendar, known = self._moves, self._setting.calendar, self._moves.known_time
         limit, guards, contested = calendar.breaks[start.stretch + 1], start.regime.guards, without(contested, [known])
         piece = start = replace(start, rising={})
@@ -159,7 +167,8 @@ class Encounters:
                 landed[known.key] = piece = piece.only_where(*(condition(readings[x.key][0].model) for x in contested))
                 pieces += [outcome.piece for outcome in (yield from self._passed(piece, [known]))]
                 break
-            if all(readings[x.key][0].lower > 0 or readings[x.key][1].lower > 0 for x in contested):
+            pairs = [readings[guard.key] for guard in contested]
+            if all(slope.lower > 0 or (value.lower > 0 and not slope.upper < 0) for value, slope in pairs):
                 pieces.append(piece)
                 break
         else:

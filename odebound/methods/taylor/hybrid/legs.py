@@ -3,6 +3,7 @@
 The work on one box is written as a generator that yields each `Leg` and is sent its `Landing`.
 """
 
+from itertools import pairwise
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias, TypeVar
@@ -124,8 +125,12 @@ class Kernels:
 
     def _aimed(self, rates: Nodes, aim: Nodes, residuals: Nodes, guards: Nodes) -> Kernel:
         (value, slope), rates = self._staggered(aim), self._staggered(rates)
-        pace = -self._aim / slope
-        moves = (*(as_node(0.0 if rate.value == 0 else pace * rate) for rate in rates), pace, self._zeros[0])
+
+        def per_fall(rate: Node) -> Node:
+            """Where the rate is the slope itself, a quotient would hide that its derivatives cancel."""
+            return as_node(0.0 if rate.value == 0 else -1.0 if rate is slope else 1.0 if rate is -slope else -rate / slope)
+
+        moves = (*(self._aim * per_fall(rate) for rate in (*rates, as_node(1.0))), self._zeros[0])
         read = self._staggered(residuals), self._staggered(guards)
         equations = Equations(self._along, self._rows, moves, (), ((*self._rows[:-1], value),), (), *read)
         return self._built(equations, aim=self._size(value))
@@ -214,7 +219,7 @@ class Batches:
     def _landings(self, found: Outputs, count: int, first_row: int) -> list[Landing]:
         size, end = self._flow.ring.size, found.end.T
         cuts = np.cumsum([len(End), count * size, count, count * count, 2 * count]).tolist()
-        polynomials, box, ellipsoid, hull = (end[:, a:b] for a, b in zip(cuts, cuts[1:], strict=False))
+        polynomials, box, ellipsoid, hull = (end[:, a:b] for a, b in pairwise(cuts))
         nothing, stopped = np.zeros(count), (end[:, cuts[-1] :] > 0) & (end[:, End.ALIVE, None] == 0)
         return [
             Landing(

@@ -7,10 +7,10 @@ import numpy as np
 
 from odebound import deadline
 from odebound.arithmetic.smoothness import variables_of
-from odebound.methods.taylor.hybrid.encounters import Encounters, is_empty
+from odebound.methods.taylor.hybrid.encounters import Encounters, Readings, is_empty
 from odebound.methods.taylor.hybrid.instants import MOST_PIECES, Instants
 from odebound.methods.taylor.hybrid.legs import Task
-from odebound.methods.taylor.hybrid.moves import Move, Moves
+from odebound.methods.taylor.hybrid.moves import RUN_UP, Move, Moves, settled_time
 from odebound.methods.taylor.hybrid.pieces import Piece, Stop
 from odebound.methods.taylor.hybrid.records import Records
 from odebound.methods.taylor.hybrid.regimes import Guard, Kind
@@ -24,7 +24,7 @@ _FEW_PIECES = 8  # beyond these, pieces are merged however far apart they are
 _LOOKS = 16  # over the span, at whether pieces have come together
 _EARLY_TURNS, _TURNS = 400, 5e4  # that a box may take at once, and further ones over the whole span
 _APPROACHES = 4  # to a guard that it cannot land on, each with shorter steps
-_SETTLING = 2.0  # times the spread of a crossing's time, before the piece is level again
+_LONG_LANDING, _STEADY = 16.0, 0.5  # steps; and the factor within which the slope must stay on a longer one
 _AFTER_DOUBTS = 16.0  # steps were shortened by about this to approach a guard
 
 
@@ -70,16 +70,18 @@ class Passage:
 
     def _advanced(self, piece: Piece) -> Task[list[Piece]]:
         """Take a piece to its next instant, or as far as is useful beside the others."""
+        landing = True
         for approach in range(_APPROACHES + 1):
-            move, at_break = yield from (self._onward(piece) if piece.level else self._levelling(piece))
-            self.current, self.observed = (piece := move.end), move.end.level and move.start.level and not at_break
+            move, at_break = yield from (self._onward(piece) if piece.level else self._staggered(piece))
+            self.current = piece = move.end
+            self.observed = piece.level and move.start.level and not at_break
             effort, paths = self._effort, (self.moves.path_upper, piece.path_lower)
             if effort.give_up and np.any(paths[effort.give_up - 1] > effort.level):
                 raise Stop
             if move.arrived:
                 return (yield from self._arrived(move, at_break))
             if not move.blocked:
-                if move.start.level:
+                if piece.level or piece.times[1] < self._calendar.breaks[piece.stretch + 1]:
                     raise Stop(exhausted=move.landing.steps >= EARLY_STEPS * effort.steps - 1)
                 return (yield from self._encounters.lingered(piece, []))
             if any(guard.key in piece.rising for guard in move.blocked):
@@ -90,13 +92,33 @@ class Passage:
                 return []
             pairs = [(guard, *readings[guard.key]) for guard in move.blocked]
             waits = {k: value.lower / -slope.lower for k, (_, value, slope) in enumerate(pairs) if slope.upper < 0}
-            if len(waits) == len(pairs):
+            if landing and len(waits) == len(pairs):
                 guard = move.blocked[min(waits, key=waits.__getitem__)]
-                found = yield from self._encounters.crossed(piece, guard, readings)
-                return [replace(x, step=max(x.step, _AFTER_DOUBTS * piece.step)) for x in found]
+                start, then = yield from self._run_up(move, guard, readings)
+                if (found := (yield from self._encounters.crossed(start, guard, then))) is not None:
+                    return [replace(x, step=max(x.step, _AFTER_DOUBTS * piece.step)) for x in found]
+                landing = False
             if approach == _APPROACHES or not all(value.lower > 0 for _, value, _ in pairs):
                 break
         return (yield from self._encounters.grazed(piece, move.blocked, readings))
+
+    def _run_up(self, move: Move, guard: Guard, readings: Readings) -> Task[tuple[Piece, Readings]]:
+        """Where to land from. If that takes many steps, the model may be stiff, and it is better to start further back.
+
+        The points then have legs of similar lengths, on which they all damp their errors.
+        """
+        piece, (value, slope), calendar = move.end, readings[guard.key], self._calendar
+        duration, elapsed = value.upper / -slope.upper, piece.times[0] - move.start.times[0]
+        if not duration * move.landing.steps > _LONG_LANDING * elapsed > 0:
+            return piece, readings
+        time = max(piece.times[0] - RUN_UP * duration, move.start.times[0], calendar.breaks[piece.stretch])
+        if move.start.level:
+            again = yield from self.moves.onward(move.start, float(time), float(time), record=False)
+        else:
+            again = yield from self.moves.for_duration(move.start, float(time - move.start.times[0]), None)
+        then = yield from self._encounters.read(again.end)
+        steady = then[guard.key][1].upper < _STEADY * slope.upper and then[guard.key][1].lower > slope.lower / _STEADY
+        return (again.end, then) if again.arrived and steady else (piece, readings)
 
     def _onward(self, piece: Piece) -> Task[tuple[Move, bool]]:
         """Also says whether it has come to a break at which something may happen."""
@@ -113,16 +135,18 @@ class Passage:
         move = yield from self.moves.onward(piece, until, np.nextafter(stop, -np.inf))
         return move, move.arrived and until == stop
 
-    def _levelling(self, piece: Piece) -> Task[tuple[Move, bool]]:
-        """Far enough for a fast transient to be smooth in the ranges, but not past a time that is asked for."""
-        calendar, (earliest, latest) = self._calendar, piece.times
-        limit, asked = calendar.breaks[piece.stretch + 1], calendar.times[np.searchsorted(calendar.times, latest)]
-        time = float(min(limit, asked, latest + _SETTLING * (latest - earliest)))
-        move = yield from self.moves.to_time(piece, time, piece.regime.guards)
-        if not (move.arrived or move.blocked):
-            return move._replace(end=piece), False
+    def _staggered(self, piece: Piece) -> Task[tuple[Move, bool]]:
+        """A piece is made level only for a known time, or to be merged. Errors grow far less if it is not."""
+        limit, settled = float(self._calendar.breaks[piece.stretch + 1]), settled_time(piece)
+        if self.waiting or self._blurred(piece) or limit - settled <= settled - piece.times[0] + 1e-9 * self._calendar.span:
+            time = min(limit, settled) if self.waiting or self._blurred(piece) else limit
+            move = yield from self.moves.to_time(piece, time, piece.regime.guards)
+            if not (move.arrived or move.blocked):
+                return move._replace(end=piece), False
+        else:
+            time, move = settled, (yield from self.moves.drifted(piece, limit - settled))
         end = yield from self.moves.taken(move)
-        return move._replace(end=end if move.landing.reached > 0 else piece), move.arrived and time == limit
+        return move._replace(end=end if move.landing.reached > 0 else replace(piece, step=end.step)), move.arrived and time == limit
 
     @staticmethod
     def _blurred(piece: Piece) -> list[Switch]:

@@ -79,11 +79,11 @@ def mean(a: Array, b: Array) -> tuple[Array, Array]:
     return middle, distance + rounding_error(distance, a.shape[-1] + 2)
 
 
-def condition(model: Array, sign: float = 1.0, level: float = 0.0) -> Array:
-    """A polynomial that is not negative wherever sign * (the model's value - level) is not."""
-    polynomial = sign * model[:-1]
-    polynomial[0] += model[-1] - sign * level + rounding_error(abs(model[0]) + model[-1] + abs(level), 3)
-    return polynomial
+def condition(model: Array, sign: float = 1.0, level: float | Array = 0.0) -> Array:
+    """A polynomial that is not negative wherever sign * (the model's value - level) is not; or one for each level."""
+    polynomial = sign * model[:-1] * np.ones((*np.shape(level), 1))
+    polynomial[..., 0] += model[-1] - sign * level + rounding_error(abs(model[0]) + model[-1] + abs(level), 3)
+    return np.asarray(polynomial)
 
 
 @dataclass(frozen=True, eq=False)
