@@ -1,7 +1,6 @@
 """A piece that has come to its guards: it lands on each that may come first, or lingers where it cannot land."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from odebound.arithmetic.smoothness import variables_of
 from odebound.methods.taylor.hybrid.instants import Instants, Outcome
 from odebound.methods.taylor.hybrid.legs import Task
+from odebound.methods.taylor.hybrid.logbook import Logbook
 from odebound.methods.taylor.hybrid.moves import Move, Moves
 from odebound.methods.taylor.hybrid.pieces import Piece, Stop, condition
 from odebound.methods.taylor.hybrid.regimes import Guard
@@ -17,7 +17,7 @@ from odebound.methods.taylor.hybrid.surfaces import NARROW
 
 Readings = dict[object, tuple[Reading, Reading]]  # by the key of a guard: its value and its slope
 _MOST_TOGETHER = 4  # guards whose order is in doubt
-_FLATTER = 0.5  # a landing has met a tangent if the slope has come this much closer to zero
+_BENDING = 0.25  # a guard may be grazed if its curvature would use up this part of its slope's square
 _LINGERS, _LONGER = 80, 1.5  # the legs of one linger, and how their lengths grow
 
 
@@ -31,7 +31,8 @@ def is_empty(readings: Readings) -> bool:
 
 
 class Encounters:
-    def __init__(self, setting: Setting, moves: Moves, instants: Instants):
+    def __init__(self, setting: Setting, moves: Moves, instants: Instants, logbook: Logbook):
+        self._logbook = logbook
         self._setting, self._moves, self._instants, self._rules = setting, moves, instants, setting.rules
 
     def read(self, piece: Piece) -> Task[Readings]:
@@ -59,22 +60,23 @@ class Encounters:
             if not move.blocked:
                 if len(contested) > 1:
                     return (yield from self.grazed(piece, contested, readings))
-                (last,) = yield from self._setting.read(move.end, [guard.slope], self._moves.numbers(piece))
-                if last.upper - last.model[-1] < _FLATTER * slope.upper or last.model[-1] > abs(slope.lower):
+                bend = None if guard.slope is None else self._rules.derivative(guard.slope, piece.regime.rates)
+                (curvature,) = yield from self._setting.read(piece, [bend], self._moves.numbers(piece))
+                if 2 * curvature.upper * readings[guard.key][0].upper < _BENDING * slope.upper**2:
                     self._setting.doubt(readings[guard.key][0])
                     raise Stop  # it is no tangent, so the box is too wide
                 return None
             if len(contested) == 1 and move.landing.reached > 0:
-                piece = yield from self._moves.taken(move)
+                piece = yield from self._logbook.taken(move)
                 readings = yield from self.read(piece)
             if any(x.key in piece.rising for x in move.blocked):
-                return [replace(piece, rising={})]
+                return [piece._replace(rising={})]
             contested, moves = contested + move.blocked, []
         if len(contested) == 1:
-            return [x.piece for x in (yield from self._passed((yield from self._moves.taken(moves[0])), contested))]
+            return [x.piece for x in (yield from self.passed((yield from self._logbook.taken(moves[0])), contested))]
         return (yield from self._in_any_order(contested, moves))
 
-    def _passed(self, piece: Piece, arrivals: Sequence[Guard]) -> Task[list[Outcome]]:
+    def passed(self, piece: Piece, arrivals: Sequence[Guard]) -> Task[list[Outcome]]:
         if not piece.times[0] <= piece.times[1]:
             return []
         return (yield from self._instants.passed(self._instants.moment(piece), arrivals))
@@ -82,13 +84,13 @@ class Encounters:
     def _in_any_order(self, contested: list[Guard], moves: list[Move]) -> Task[list[Piece]]:
         pieces, landed, commute = [], {}, True
         for guard, move in zip(contested, moves, strict=True):
-            piece, others = (yield from self._moves.taken(move)), without(contested, [guard])
+            piece, others = (yield from self._logbook.taken(move)), without(contested, [guard])
             if is_empty(readings := (yield from self.read(piece))):
                 continue
             for other in others:
                 self._setting.doubt(readings[other.key][0])
             landed[guard.key] = piece = piece.only_where(*(condition(readings[x.key][0].model) for x in others))
-            for outcome in (yield from self._passed(piece, [guard])):
+            for outcome in (yield from self.passed(piece, [guard])):
                 pieces.append(outcome.piece)
                 commute = commute and (yield from self._leaves_alone(outcome, guard, others))
         if not commute:
@@ -120,8 +122,8 @@ class Encounters:
             readings = yield from self.read(piece)
             values = [readings[guard.key][0] for guard in together[1:]]
             if len({guard.switch for guard in together}) == len(together) and not any(x.lower > 0 for x in values):
-                piece = replace(piece.only_where(*(condition(x.model, -1) for x in values)), vague=True)
-                pieces += [outcome.piece for outcome in (yield from self._passed(piece, together))]
+                piece = piece.only_where(*(condition(x.model, -1) for x in values))._replace(vague=True)
+                pieces += [outcome.piece for outcome in (yield from self.passed(piece, together))]
         return pieces
 
     def grazed(self, piece: Piece, contested: list[Guard], readings: Readings) -> Task[list[Piece]]:
@@ -137,14 +139,14 @@ class Encounters:
             (speed,) = yield from self._setting.read(piece, [None if far.unread else far.speed(switch)])
             if not (speed.lower > 0 if guard.side > 0 else speed.upper < 0):
                 moment = self._instants.surfaces.blurred(self._instants.moment(piece), switch, guard.edge)
-                return [replace(x.piece, blur=piece.step) for x in (yield from self._instants.passed(moment))]
+                return [x.piece._replace(blur=piece.step) for x in (yield from self._instants.passed(moment))]
         return (yield from self.lingered(piece, contested))
 
     def lingered(self, start: Piece, contested: list[Guard]) -> Task[list[Piece]]:
         """The piece goes on uncrossed until it is clear or empty. Others cross at any time meanwhile."""
         moves, calendar, known = self._moves, self._setting.calendar, self._moves.known_time
         limit, guards, contested = calendar.breaks[start.stretch + 1], start.regime.guards, without(contested, [known])
-        piece = start = replace(start, rising={})
+        piece = start = start._replace(rising={})
         pieces, landed, duration, length = list[Piece](), dict[object, Piece](), 0.0, start.step
         for _ in range(_LINGERS):
             ending = piece.times[1] + length >= limit
@@ -160,12 +162,12 @@ class Encounters:
             if not move.arrived:
                 continue
             duration += limit - piece.times[0] if ending else length
-            piece, length = (yield from moves.taken(move)), _LONGER * length
+            piece, length = (yield from self._logbook.taken(move)), _LONGER * length
             if is_empty(readings := (yield from self.read(piece))):
                 break
             if ending:
                 landed[known.key] = piece = piece.only_where(*(condition(readings[x.key][0].model) for x in contested))
-                pieces += [outcome.piece for outcome in (yield from self._passed(piece, [known]))]
+                pieces += [outcome.piece for outcome in (yield from self.passed(piece, [known]))]
                 break
             pairs = [readings[guard.key] for guard in contested]
             if all(slope.lower > 0 or (value.lower > 0 and not slope.upper < 0) for value, slope in pairs):
@@ -182,10 +184,10 @@ class Encounters:
             or (anywhere := (yield from moves.anywhere(start, duration * (1 + 1e-12)))) is None
         ):
             raise self._setting.stop(start, "a solution may graze the surface of a jump", NARROW)
-        readings = yield from self.read(anywhere := replace(anywhere, vague=True))
+        readings = yield from self.read(anywhere := anywhere._replace(vague=True))
         for guard in (x for x in contested if not readings[x.key][0].lower > 0):
             landed[guard.key] = anywhere
-            pieces += [outcome.piece for outcome in (yield from self._passed(anywhere, [guard]))]
+            pieces += [outcome.piece for outcome in (yield from self.passed(anywhere, [guard]))]
         return pieces + (yield from self._ties([x for x in (known, *contested) if x.key in landed], landed))
 
     def _swept_to(self, piece: Piece, time: float, watched: list[Guard]) -> Task[Move]:
@@ -195,5 +197,5 @@ class Encounters:
             return move
         # The leg goes on beyond the known time, so a constraint that fails on it may not fail on any solution.
         landing = move.landing._replace(path=np.where([True, False], move.landing.path, -np.inf))
-        end = self._moves.levelled(replace(move.end, enclosure=self._moves.hull(move)), time)
+        end = self._moves.levelled(move.end._replace(enclosure=self._moves.within(move.landing.hull)), time)
         return move._replace(end=end, landing=landing)

@@ -13,7 +13,6 @@ from odebound.methods.taylor.flow import Flow, Solved
 from odebound.methods.taylor.hybrid.calendar import Calendar
 from odebound.methods.taylor.hybrid.legs import Batches, Kernels
 from odebound.methods.taylor.hybrid.passage import Passage
-from odebound.methods.taylor.hybrid.records import Records
 from odebound.methods.taylor.hybrid.regimes import Numbers, Rules
 from odebound.methods.taylor.hybrid.setting import Setting
 from odebound.methods.taylor.integrator import Effort, Equations, Integrator
@@ -53,12 +52,11 @@ class HybridFlow(Flow):
         settings = [
             Setting(self, self._rules, self._kernels, calendar, box) for box in zip(lower.T, upper.T, strict=True)
         ]
-        records = [Records(self.ring, len(times), len(self.outputs), keep) for _ in settings]
-        passages = [Passage(*pair, effort) for pair in zip(settings, records, strict=True)]
+        passages = [Passage(setting, effort, keep) for setting in settings]
         batches = Batches(self, self._rules, calendar, self.parameters(lower, upper), effort)
         with suppress(deadline.Expired) if partial else nullcontext(), np.errstate(all="ignore"):
             batches.run([passage.run() for passage in passages])
-        boxes = [self._summary(*each) for each in zip(settings, records, passages, strict=True)]
+        boxes = [self._summary(*each) for each in zip(settings, passages, strict=True)]
         ranges, models, *rest, reached = (np.stack(part, axis=-1) for part in zip(*boxes, strict=True))
         stops = [passage.stop for passage in passages]
         causes = np.full(len(stops), None)
@@ -71,7 +69,7 @@ class HybridFlow(Flow):
         )
 
     @np.errstate(all="ignore")
-    def _summary(self, setting: Setting, records: Records, passage: Passage) -> tuple[Array, ...]:
+    def _summary(self, setting: Setting, passage: Passage) -> tuple[Array, ...]:
         calendar, rules, current = setting.calendar, self._rules, passage.current
         open_pieces = [*passage.waiting, *([] if current is None else [current])]
         reached, count = float(calendar.breaks[-1]), len(calendar.times)
@@ -88,5 +86,5 @@ class HybridFlow(Flow):
             last[list(rules.crossings.modes)] = np.array(piece.regime.modes)[:, None]
         influence, own = np.zeros(len(self.model.variables)), self.ring.influence(setting.curvature[:, None])[:, 0]
         influence[self.active] = own + setting.blame / (setting.blame.sum() or 1.0) * (2 * own.sum() or 1.0)
-        ends = passage.moves.path_upper, path_lower, influence, last[: len(self.model.states)], np.array(reached)
-        return (*records.finished(count), *ends)
+        ends = passage.logbook.path_upper, path_lower, influence, last[: len(self.model.states)], np.array(reached)
+        return (*passage.logbook.records.finished(count), *ends)

@@ -1,7 +1,6 @@
 """All that happens to a piece without any time passing: cells change, and events fire in rounds."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -58,8 +57,8 @@ class Instants:
         models = np.reshape([reading.model for reading in readings], (count, flow.ring.size + 1))
         if not np.isfinite(models).all():
             raise Stop
-        piece = replace(piece, enclosure=Enclosure.of(models[:, :-1], models[:, -1]).at(start, count))
-        moments, rounds = [Moment(piece, {}, initial=values or {rules.time: rules.time})], []
+        piece = piece._replace(enclosure=Enclosure.of(models[:, :-1], models[:, -1]).at(start, count))
+        moments, rounds = [Moment(piece, {}, initial=values or {rules.time: rules.time})], list[_Round]()
         while moments:
             self._limit(piece, len(moments) + len(rounds))
             if (moment := moments.pop()).piece.regime.unread:
@@ -81,21 +80,21 @@ class Instants:
     def passed(self, moment: Moment, arrivals: Sequence[Guard] = ()) -> Task[list[Outcome]]:
         """For a piece whose points are where these guards are zero."""
         piece, calendar = moment.piece, self._calendar
-        truths, due, changed = piece.regime.truths, (), set[Node]()
+        truths, due, changed = piece.regime.truths, list[Reset](), set[Node]()
         since, count = piece.pile if piece.times[0] - piece.pile[0] < _PILE * calendar.span else (piece.times[0], 0)
         if count > _MOST_PILED:
             raise self.piled(piece)
-        moment = replace(moment, piece=replace(piece, pile=(since, count + any(x.switch for x in arrivals))))
+        moment = moment._replace(piece=piece._replace(pile=(since, count + any(x.switch for x in arrivals))))
         for guard in arrivals:
             if guard.switch is not None:
                 barred = {**moment.barred, guard.switch: 0 if guard.sliding else guard.side}
-                moment = replace(moment.on_edge(guard.switch, guard.edge), barred=barred)
+                moment = moment.on_edge(guard.switch, guard.edge)._replace(barred=barred)
         if any(guard.switch is None for guard in arrivals):
             stretch, regime = piece.stretch + 1, moment.piece.regime
             regime = self._rules.regime(regime.modes, regime.cells, calendar.pattern(stretch))
-            due, changed = calendar.due.get(stretch, ()), calendar.changed(stretch)
+            due, changed = calendar.due.get(stretch, []), calendar.changed(stretch)
             moment = self._forgetting(
-                replace(moment, piece=replace(moment.piece, stretch=stretch, regime=regime)), changed
+                moment._replace(piece=moment.piece._replace(stretch=stretch, regime=regime)), changed
             )
         return (yield from self._played([_Round(moment, truths, due, frozenset(changed))]))
 
@@ -116,7 +115,7 @@ class Instants:
         moment = moment.with_cells({switch: None for switch, operand in moment.operands.items() if not keeps(operand)})
         rising = {key: speed for key, speed in moment.piece.rising.items() if keeps(speed)}
         placed = {switch: speeds for switch, speeds in moment.placed.items() if keeps(*speeds)}
-        return replace(moment, piece=replace(moment.piece, rising=rising), placed=placed, barred={})
+        return moment._replace(piece=moment.piece._replace(rising=rising), placed=placed, barred={})
 
     def _played(self, rounds: list[_Round]) -> Task[list[Outcome]]:
         done, triggers = list[Outcome](), self._rules.crossings.triggers
@@ -157,10 +156,10 @@ class Instants:
 
     def _finished(self, moment: Moment, near: Sequence[Switch]) -> Piece:
         piece, regime = moment.piece, moment.piece.regime.needed(near)
-        for switch in (x for x in regime.loose if regime.cells[x].kind is Kind.BLURRED):
+        for switch in regime.blurred:
             self.surfaces.blurred(moment, switch, regime.cells[switch].edge or 0)  # a new mode may let an event read it
         speeds = {x.key: regime.speed(x.switch) for x in regime.guards if x.key in piece.rising and x.switch}
-        return replace(piece, regime=regime, rising={key: x for key, x in piece.rising.items() if speeds.get(key) is x})
+        return piece._replace(regime=regime, rising={key: x for key, x in piece.rising.items() if speeds.get(key) is x})
 
     def _reset(self, moment: Moment, nodes: list[Node], indices: list[int], cells: Numbers) -> Task[list[Moment]]:
         """One for each case of the choices in the new values."""
@@ -199,6 +198,6 @@ class Instants:
             if np.isnan(landing.reached):
                 raise self._setting.stop(piece, "the new values of an event have no bound", NARROW)
             level = landing.enclosure.at(piece.times[0], len(rules.states))
-            piece = replace(piece, enclosure=level if piece.level else landing.enclosure)
-        piece = replace(piece, regime=rules.regime(tuple(modes.values()), regime.cells, regime.pattern))
-        return [self._forgetting(replace(moment, piece=piece, initial={} if moved else moment.initial), set(moved))]
+            piece = piece._replace(enclosure=level if piece.level else landing.enclosure)
+        piece = piece._replace(regime=rules.regime(tuple(modes.values()), regime.cells, regime.pattern))
+        return [self._forgetting(moment._replace(piece=piece, initial={} if moved else moment.initial), set(moved))]

@@ -3,9 +3,9 @@
 The work on one box is written as a generator that yields each `Leg` and is sent its `Landing`.
 """
 
-from itertools import pairwise
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -128,7 +128,9 @@ class Kernels:
 
         def per_fall(rate: Node) -> Node:
             """Where the rate is the slope itself, a quotient would hide that its derivatives cancel."""
-            return as_node(0.0 if rate.value == 0 else -1.0 if rate is slope else 1.0 if rate is -slope else -rate / slope)
+            return as_node(
+                0.0 if rate.value == 0 else -1.0 if rate is slope else 1.0 if rate is -slope else -rate / slope
+            )
 
         moves = (*(self._aim * per_fall(rate) for rate in (*rates, as_node(1.0))), self._zeros[0])
         read = self._staggered(residuals), self._staggered(guards)

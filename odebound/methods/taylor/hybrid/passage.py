@@ -1,38 +1,38 @@
 """One box from the start to the end: which piece goes next, and how far."""
 
-from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 
 from odebound import deadline
 from odebound.arithmetic.smoothness import variables_of
-from odebound.methods.taylor.hybrid.encounters import Encounters, Readings, is_empty
+from odebound.methods.taylor.hybrid.encounters import Encounters, Readings, is_empty, without
 from odebound.methods.taylor.hybrid.instants import MOST_PIECES, Instants
 from odebound.methods.taylor.hybrid.legs import Task
+from odebound.methods.taylor.hybrid.logbook import Logbook
 from odebound.methods.taylor.hybrid.moves import RUN_UP, Move, Moves, settled_time
 from odebound.methods.taylor.hybrid.pieces import Piece, Stop
-from odebound.methods.taylor.hybrid.records import Records
-from odebound.methods.taylor.hybrid.regimes import Guard, Kind
+from odebound.methods.taylor.hybrid.regimes import Guard, Regime
 from odebound.methods.taylor.hybrid.setting import Setting
 from odebound.methods.taylor.hybrid.surfaces import NARROW
 from odebound.methods.taylor.integrator import Effort
 from odebound.methods.taylor.stepping import EARLY_STEPS
-from odebound.models.crossings import Switch
 
 _FEW_PIECES = 8  # beyond these, pieces are merged however far apart they are
 _LOOKS = 16  # over the span, at whether pieces have come together
 _EARLY_TURNS, _TURNS = 400, 5e4  # that a box may take at once, and further ones over the whole span
 _APPROACHES = 4  # to a guard that it cannot land on, each with shorter steps
 _LONG_LANDING, _STEADY = 16.0, 0.5  # steps; and the factor within which the slope must stay on a longer one
+_MOST_BACK = 0.8  # of the leg before it, whose start may hold a fast transient
 _AFTER_DOUBTS = 16.0  # steps were shortened by about this to approach a guard
 
 
 class Passage:
-    def __init__(self, setting: Setting, records: Records, effort: Effort):
+    def __init__(self, setting: Setting, effort: Effort, keep_models: bool):
         self._setting, self._calendar, self._effort = setting, setting.calendar, effort
-        self.moves, self._instants = Moves(setting, records), Instants(setting)
-        self._encounters = Encounters(setting, self.moves, self._instants)
+        self._moves, self._instants = Moves(setting), Instants(setting)
+        self.logbook = Logbook(setting, self._moves, keep_models)
+        self._encounters = Encounters(setting, self._moves, self._instants, self.logbook)
         # Between them, these three hold every point at all times: the piece in hand, and those that wait or are done.
         self.current: Piece | None = None
         self.waiting: list[Piece] = []
@@ -70,87 +70,99 @@ class Passage:
 
     def _advanced(self, piece: Piece) -> Task[list[Piece]]:
         """Take a piece to its next instant, or as far as is useful beside the others."""
-        landing = True
+        encounters, landing = self._encounters, True
         for approach in range(_APPROACHES + 1):
             move, at_break = yield from (self._onward(piece) if piece.level else self._staggered(piece))
-            self.current = piece = move.end
-            self.observed = piece.level and move.start.level and not at_break
-            effort, paths = self._effort, (self.moves.path_upper, piece.path_lower)
+            readings: Readings = {}
+            guard = other = None
+            if move.blocked and not any(x.key in piece.rising for x in move.blocked):
+                if (other := (yield from self._recertified(move.end, move.blocked))) is None:
+                    readings = yield from encounters.read(move.end)
+                guard = _next_to_cross(move.blocked, readings) if landing and readings else None
+            if guard and (found := (yield from self._crossed_at_once(move, guard, readings))) is not None:
+                return found
+            if not piece.level:
+                move = move._replace(end=(yield from self.logbook.taken(move)))
+            self.current, self.observed, piece = move.end, piece.level and not at_break, move.end
+            effort, paths = self._effort, (self.logbook.path_upper, piece.path_lower)
             if effort.give_up and np.any(paths[effort.give_up - 1] > effort.level):
                 raise Stop
             if move.arrived:
                 return (yield from self._arrived(move, at_break))
             if not move.blocked:
-                if piece.level or piece.times[1] < self._calendar.breaks[piece.stretch + 1]:
+                if piece.level or piece.times[1] < self._moves.limit(piece):
                     raise Stop(exhausted=move.landing.steps >= EARLY_STEPS * effort.steps - 1)
-                return (yield from self._encounters.lingered(piece, []))
-            if any(guard.key in piece.rising for guard in move.blocked):
-                return [replace(piece, rising={})]
-            if (other := (yield from self._recertified(piece, move.blocked))) is not None:
-                return [other]
-            if is_empty(readings := (yield from self._encounters.read(piece))):
+                return (yield from encounters.lingered(piece, []))
+            if not readings:
+                return [piece._replace(regime=other or piece.regime, rising={}, step=_AFTER_DOUBTS * piece.step)]
+            if is_empty(readings):
                 return []
-            pairs = [(guard, *readings[guard.key]) for guard in move.blocked]
-            waits = {k: value.lower / -slope.lower for k, (_, value, slope) in enumerate(pairs) if slope.upper < 0}
-            if landing and len(waits) == len(pairs):
-                guard = move.blocked[min(waits, key=waits.__getitem__)]
-                start, then = yield from self._run_up(move, guard, readings)
-                if (found := (yield from self._encounters.crossed(start, guard, then))) is not None:
-                    return [replace(x, step=max(x.step, _AFTER_DOUBTS * piece.step)) for x in found]
-                landing = False
-            if approach == _APPROACHES or not all(value.lower > 0 for _, value, _ in pairs):
+            if guard and (found := (yield from encounters.crossed(piece, guard, readings))) is not None:
+                return [x._replace(step=max(x.step, _AFTER_DOUBTS * piece.step)) for x in found]
+            landing = landing and not guard
+            if approach == _APPROACHES or not all(readings[x.key][0].lower > 0 for x in move.blocked):
                 break
-        return (yield from self._encounters.grazed(piece, move.blocked, readings))
+        return (yield from encounters.grazed(piece, move.blocked, readings))
 
-    def _run_up(self, move: Move, guard: Guard, readings: Readings) -> Task[tuple[Piece, Readings]]:
+    def _crossed_at_once(self, move: Move, guard: Guard, readings: Readings) -> Task[list[Piece] | None]:
+        """The usual case, in which one guard is met and no other is near. The two legs then share their shadows."""
+        moves, onset = self._moves, move.end
+        if len(move.blocked) > 1 or guard.switch is None:
+            return None
+        start = yield from self._run_up(move, guard, readings)
+        landed = yield from moves.to_guard(start, guard, without(moves.guards(onset), [guard]))
+        if not landed.arrived:
+            return None
+        piece = yield from self.logbook.taken(landed._replace(start=onset) if move.start.level else move.then(landed))
+        self.current, self.observed = (piece := piece._replace(step=_AFTER_DOUBTS * onset.step)), False
+        return [outcome.piece for outcome in (yield from self._encounters.passed(piece, [guard]))]
+
+    def _run_up(self, move: Move, guard: Guard, readings: Readings) -> Task[Piece]:
         """Where to land from. If that takes many steps, the model may be stiff, and it is better to start further back.
 
         The points then have legs of similar lengths, on which they all damp their errors.
         """
-        piece, (value, slope), calendar = move.end, readings[guard.key], self._calendar
-        duration, elapsed = value.upper / -slope.upper, piece.times[0] - move.start.times[0]
-        if not duration * move.landing.steps > _LONG_LANDING * elapsed > 0:
-            return piece, readings
-        time = max(piece.times[0] - RUN_UP * duration, move.start.times[0], calendar.breaks[piece.stretch])
-        if move.start.level:
-            again = yield from self.moves.onward(move.start, float(time), float(time), record=False)
+        start, onset, (value, slope) = move.start, move.end, readings[guard.key]
+        duration, elapsed = value.upper / -slope.upper, onset.times[0] - start.times[0]
+        if not move.steps_in(duration) > _LONG_LANDING:
+            return onset
+        time = max(onset.times[0] - min(RUN_UP * duration, _MOST_BACK * elapsed), self._calendar.breaks[onset.stretch])
+        if start.level:
+            again = yield from self._moves.onward(start, float(time), np.inf)
         else:
-            again = yield from self.moves.for_duration(move.start, float(time - move.start.times[0]), None)
-        then = yield from self._encounters.read(again.end)
-        steady = then[guard.key][1].upper < _STEADY * slope.upper and then[guard.key][1].lower > slope.lower / _STEADY
-        return (again.end, then) if again.arrived and steady else (piece, readings)
+            again = yield from self._moves.for_duration(start, float(time - start.times[0]), None)
+        then = (yield from self._encounters.read(again.end))[guard.key][1]
+        steady = slope.lower / _STEADY < then.lower and then.upper < _STEADY * slope.upper
+        return again.end._replace(path_lower=onset.path_lower) if again.arrived and steady else onset
 
     def _onward(self, piece: Piece) -> Task[tuple[Move, bool]]:
-        """Also says whether it has come to a break at which something may happen."""
+        """A level leg, which is taken at once. Also says whether it has come to a break where something may happen."""
         calendar, regime, time = self._calendar, piece.regime, piece.times[0]
-        if piece.stretch == calendar.last:
-            return (yield from self.moves.onward(piece, time, time)), False
-        held = not self._setting.rules.held.isdisjoint(variables_of(*piece.rising.values()))
-        stop = calendar.breaks[piece.stretch + 1 if regime.reads_held or held else calendar.next_stop(piece.stretch)]
-        later = [other.times[0] for other in self.waiting if other.times[0] > time]
-        limits = [stop, *later, *[time + calendar.span / _LOOKS] * bool(self.waiting)]
-        if self._blurred(piece):
-            limits.append(time + max(piece.blur, 1e-13 * (abs(time) + calendar.span)))
-        until = float(min(limits))
-        move = yield from self.moves.onward(piece, until, np.nextafter(stop, -np.inf))
-        return move, move.arrived and until == stop
+        until, stop = time, np.inf
+        if piece.stretch < calendar.last:
+            held = regime.reads_held or not regime.rules.held.isdisjoint(variables_of(*piece.rising.values()))
+            stop = float(calendar.breaks[piece.stretch + 1 if held else calendar.next_stop(piece.stretch)])
+            later = [other.times[0] for other in self.waiting if other.times[0] > time]
+            limits = [stop, *later, *[time + calendar.span / _LOOKS] * bool(self.waiting)]
+            until = min(limits + [time + max(piece.blur, 1e-13 * (abs(time) + calendar.span))] * bool(regime.blurred))
+        move = yield from self._moves.onward(piece, until, stop)
+        return move._replace(end=self.logbook.taken_level(move, stop)), move.arrived and until == stop
 
     def _staggered(self, piece: Piece) -> Task[tuple[Move, bool]]:
         """A piece is made level only for a known time, or to be merged. Errors grow far less if it is not."""
-        limit, settled = float(self._calendar.breaks[piece.stretch + 1]), settled_time(piece)
-        if self.waiting or self._blurred(piece) or limit - settled <= settled - piece.times[0] + 1e-9 * self._calendar.span:
-            time = min(limit, settled) if self.waiting or self._blurred(piece) else limit
-            move = yield from self.moves.to_time(piece, time, piece.regime.guards)
+        moves, guards, limit, settled = self._moves, piece.regime.guards, self._moves.limit(piece), settled_time(piece)
+        early = bool(self.waiting or piece.regime.blurred)
+        if early or limit - settled <= settled - piece.times[0] + 1e-9 * self._calendar.span:
+            move = yield from moves.to_time(piece, time := min(limit, settled) if early else limit, guards)
             if not (move.arrived or move.blocked):
-                return move._replace(end=piece), False
-        else:
-            time, move = settled, (yield from self.moves.drifted(piece, limit - settled))
-        end = yield from self.moves.taken(move)
-        return move._replace(end=end if move.landing.reached > 0 else replace(piece, step=end.step)), move.arrived and time == limit
-
-    @staticmethod
-    def _blurred(piece: Piece) -> list[Switch]:
-        return [switch for switch in piece.regime.loose if piece.regime.cells[switch].kind is Kind.BLURRED]
+                move = move._replace(
+                    end=piece, landing=move.landing._replace(path=np.full_like(move.landing.path, -np.inf))
+                )
+            return move, move.arrived and time == limit
+        move = yield from moves.drifted(piece, limit - settled)
+        if move.arrived and (last := (yield from moves.to_time(move.end, limit, guards))).arrived:
+            return move.then(last), True
+        return move, False
 
     def _arrived(self, move: Move, at_break: bool) -> Task[list[Piece]]:
         piece, instants = move.end, self._instants
@@ -158,31 +170,32 @@ class Passage:
             self.done.append(piece)
             return []
         moment, clear = instants.moment(piece), {}
-        if blurred := self._blurred(piece):
+        if blurred := piece.regime.blurred:
             found = yield from instants.surfaces.operands(moment, {x: piece.regime.operand(x) for x in blurred})
             clear = instants.surfaces.certain(found)
             for reading in found.values():
                 self._setting.doubt(reading)
-            moment = replace(
-                moment, piece=replace(piece, blur=2 * max(piece.blur, piece.times[0] - move.start.times[1]))
+            moment = moment._replace(
+                piece=piece._replace(blur=2 * max(piece.blur, piece.times[0] - move.start.times[1]))
             )
         if not (at_break or clear):
             return [moment.piece]
-        outcomes = yield from instants.passed(moment.with_cells(clear), [self.moves.known_time] if at_break else [])
+        outcomes = yield from instants.passed(moment.with_cells(clear), [self._moves.known_time] if at_break else [])
         return [outcome.piece for outcome in outcomes]
 
-    def _recertified(self, piece: Piece, blocked: list[Guard]) -> Task[Piece | None]:
-        """The piece without a guard that has stopped it, if other cells can vouch for the same rates and conditions."""
-        regime, surfaces = piece.regime, self._instants.surfaces
-        cells = {switch.cell for switch in self._setting.rules.crossings.switches}
-        others = {x: regime.operand(x) for x in self._setting.rules.crossings.switches if x not in regime.cells}
-        others = {switch: operand for switch, operand in others.items() if cells.isdisjoint(variables_of(operand))}
-        doubtful = [guard.switch for guard in blocked if guard.switch]
-        forgotten = regime.but(dict.fromkeys(doubtful))
-        if not others.keys() & set(forgotten.unread):
+    def _recertified(self, piece: Piece, blocked: list[Guard]) -> Task[Regime | None]:
+        """Its regime without a guard that has stopped it, if other cells can vouch for the same rates and conditions."""
+        regime, surfaces, doubtful = piece.regime, self._instants.surfaces, [x.switch for x in blocked if x.switch]
+        if not (others := regime.stand_ins(doubtful)):
             return None
         certain = surfaces.certain((yield from surfaces.operands(self._instants.moment(piece), others)))
         found = regime.but(certain).needed(doubtful)
-        if all(switch in found.cells for switch in doubtful):
-            return None
-        return replace(piece, regime=found, rising={}, step=_AFTER_DOUBTS * piece.step)
+        return None if all(switch in found.cells for switch in doubtful) else found
+
+
+def _next_to_cross(blocked: list[Guard], readings: Readings) -> Guard | None:
+    """The guard that is likely met first, if the piece moves toward all of them."""
+    pairs = [readings[guard.key] for guard in blocked]
+    if is_empty(readings) or not all(slope.upper < 0 for _, slope in pairs):
+        return None
+    return blocked[int(np.argmin([value.lower / -slope.lower for value, slope in pairs]))]

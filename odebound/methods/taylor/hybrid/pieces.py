@@ -1,8 +1,8 @@
 """A piece of a box's solutions, and the merging of pieces that have come together."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from odebound.methods.taylor.hybrid.regimes import Regime
 from odebound.solvers.safe_bounds import rounding_error
 
 TIME, AIM = -2, -1  # the rows after the states
+NOTHING: Mapping[Any, Any] = MappingProxyType({})
 _MOST_CONDITIONS = 4  # the latest ones; leaving one out only widens a bound
 _CLOSE = 0.02  # of a state's spread: a difference that is not worth two pieces
 
@@ -86,8 +87,7 @@ def condition(model: Array, sign: float = 1.0, level: float | Array = 0.0) -> Ar
     return np.asarray(polynomial)
 
 
-@dataclass(frozen=True, eq=False)
-class Piece:
+class Piece(NamedTuple):
     """All of it is claimed for the piece's own points alone."""
 
     enclosure: Enclosure
@@ -98,14 +98,14 @@ class Piece:
     path_lower: Array  # each constraint has exceeded this
     level: bool = True
     conditions: tuple[Array, ...] = ()  # polynomials that are not negative
-    rising: Mapping[object, Node] = field(default_factory=dict)  # by guard: a speed that is not negative
+    rising: Mapping[object, Node] = NOTHING  # by guard: a speed that is not negative
     vague: bool = False  # whether it may well have no points
     blur: float = 0.0  # for how long to go on before a blurred cell is looked at again
     pile: tuple[float, int] = (-np.inf, 0)  # a time, and the instants since at which it has hardly moved on
 
     def only_where(self, *conditions: Array) -> "Piece":
         usable = (polynomial for polynomial in conditions if np.isfinite(polynomial).all())
-        return replace(self, conditions=(*self.conditions, *usable)[-_MOST_CONDITIONS:])
+        return self._replace(conditions=(*self.conditions, *usable)[-_MOST_CONDITIONS:])
 
     def distance(self, other: "Piece") -> float:
         """In multiples of what is negligible; infinite if the two cannot be merged."""
@@ -125,8 +125,7 @@ class Piece:
         ellipsoid = a.ellipsoid + b.ellipsoid
         ellipsoid[np.diag_indices(len(ellipsoid))] *= 1 + 2 * len(ellipsoid) * EPSILON
         added = (np.maximum(a.added, b.added) + distance) * (1 + EPSILON)
-        return replace(
-            self,
+        return self._replace(
             enclosure=Enclosure(polynomials, np.maximum(a.box, b.box), ellipsoid, added).at(
                 self.times[0], len(added) - 2
             ),

@@ -41,18 +41,14 @@ class Records:
 
     def add(self, first: int, ranges: Array, models: Array, conditions: Sequence[Array], vague: bool) -> None:
         """For the times from one row on. A condition is one polynomial for all of them, or one for each."""
-        ring, rows = self._ring, np.arange(first, first + len(ranges))
-        ends, possible = ranges * (1, -1, 1, -1), np.ones(len(rows), bool)
+        rows, ends = np.arange(first, first + len(ranges)), ranges * (1, -1, 1, -1)
+        possible = np.ones(len(rows), bool)
         for polynomial in conditions:
-            polynomial = np.broadcast_to(polynomial, (len(rows), ring.size))
+            polynomial = np.broadcast_to(polynomial, (len(rows), self._ring.size))
             spread = abs(polynomial[:, 1:]).sum(axis=1)
-            possible &= ~(polynomial[:, 0] + spread + rounding_error(spread, ring.size + 2) < 0)
-            if ring.variables and np.any(polynomial[:, 0] < spread):
-                unsure = polynomial[:, 0] + 2 * abs(polynomial[:, 1 : 1 + ring.variables]).sum(axis=1) < spread
-                for side, signed in enumerate((models, np.concatenate([-models[..., :-1], models[..., -1:]], axis=-1))):
-                    bound, estimate = least_where(ring, signed, polynomial)
-                    ends[..., side] = np.maximum(ends[..., side], bound)
-                    ends[..., side + 2] = np.where(unsure[:, None], np.nan, np.maximum(ends[..., side + 2], estimate))
+            possible &= ~(polynomial[:, 0] + spread + rounding_error(spread, self._ring.size + 2) < 0)
+            if (cut := possible & (polynomial[:, 0] < spread)).any():
+                ends[cut] = np.maximum(ends[cut], self._where(models[cut], polynomial[cut]))
         rows, ends, models = rows[possible], ends[possible], models[possible]
         self._ends[rows, :, :2] = np.minimum(self._ends[rows, :, :2], ends[..., :2])
         inner = self._lone if vague else self._ends[..., 2:]
@@ -60,6 +56,19 @@ class Records:
         if self._models.size:
             self._keep(rows, models)
         self._counts[rows] += 1
+
+    def _where(self, models: Array, condition: Array) -> Array:
+        """The four ends, of which the inner ones are NaN if the condition may hold nowhere."""
+        mirrored = np.concatenate([-models[..., :-1], models[..., -1:]], axis=-1)
+        bounds, estimates = least_where(self._ring, np.concatenate([models, mirrored], axis=1), condition)
+        linear, spread = (abs(condition[:, 1:stop]).sum(axis=1) for stop in (1 + self._ring.variables, None))
+        estimates = np.where((condition[:, 0] + 2 * linear < spread)[:, None], np.nan, estimates)
+        return np.stack([*np.split(bounds, 2, axis=1), *np.split(estimates, 2, axis=1)], axis=-1)
+
+    def reach(self, first: int, models: Array, conditions: Sequence[Array]) -> None:
+        """Values that are taken where a polynomial is zero, as two conditions say."""
+        inner = self._ends[first : first + len(models), :, 2:]
+        inner[:] = np.fmin(inner, np.maximum(*(self._where(models, x)[..., 2:] for x in conditions)))
 
     def _keep(self, rows: Array, models: Array) -> None:
         earlier, again = self._models[rows], self._counts[rows] > 0

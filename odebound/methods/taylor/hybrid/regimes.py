@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from enum import Enum, auto
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -52,7 +52,7 @@ class Guard(NamedTuple):
     sliding: bool = False
 
     @property
-    def key(self) -> tuple[object, ...]:
+    def key(self) -> object:
         return self.switch, self.edge, self.side, self.sliding
 
 
@@ -115,6 +115,11 @@ class Rules:
         return self._derivatives[key][0]
 
 
+@lru_cache(maxsize=4096)
+def level_of(switch: Switch, edge: float) -> float:
+    return float(switch.edge(float(edge)))
+
+
 def unread(switches: Sequence[Switch], nodes: Sequence[Node], known: Numbers) -> list[Switch]:
     """The switches whose cells the expressions still read. One that needs an inner switch first gives way to that."""
     wanted, found = variables_of(*nodes), []
@@ -134,6 +139,7 @@ class Regime:
         self.discrete = dict(zip(rules.modes, modes, strict=True)) | pattern
         self.known = self.discrete | {switch.cell: cell.value for switch, cell in cells.items()}
         self.loose = [x for x in rules.crossings.switches if x in cells and cells[x].kind is not Kind.PLAIN]
+        self.blurred = [switch for switch in self.loose if cells[switch].kind is Kind.BLURRED]
         self._operands: dict[Switch, Node] = {}
         self._readings: dict[object, tuple[Nodes, Numbers]] = {}
 
@@ -218,6 +224,17 @@ class Regime:
                 regime = without
         return regime
 
+    def stand_ins(self, doubtful: Sequence[Switch]) -> dict[Switch, Node]:
+        """The operands of the switches that it has no cell of, if one of them may make a doubtful one needless."""
+        if self.cells.keys() >= set(self.but(dict.fromkeys(doubtful)).unread):
+            return {}
+        switches = self.rules.crossings.switches
+        cells, others = (
+            {switch.cell for switch in switches},
+            [switch for switch in switches if switch not in self.cells],
+        )
+        return {x: self.operand(x) for x in others if cells.isdisjoint(variables_of(self.operand(x)))}
+
     @cached_property
     def _equations(self) -> tuple[Nodes, list[Guard], Numbers]:
         rules, switches = self.rules, [x for x in self.rules.crossings.switches if x in self.cells]
@@ -236,7 +253,7 @@ class Regime:
                     add(as_node(-side * speed), switch, edge, side, True)  # type: ignore[operator]
             elif edge is None or cell.kind is Kind.BLURRED:
                 for side, number in ((1, np.floor(cell.value)), (-1, np.ceil(cell.value) + 1)):
-                    if np.isfinite(level := float(switch.edge(number))):
+                    if np.isfinite(level := level_of(switch, number)):
                         numbers |= {rules.symbol((switch, side)): level} if level else {}
                         add(
                             side * (operand - (rules.symbol((switch, side)) if level else 0.0)),

@@ -1,6 +1,6 @@
 """What all the work on one box shares, and the readings that it takes of a piece."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -40,13 +40,13 @@ class Setting:
         if wanted:
             landing = yield Leg(self.kernels.reading(wanted), piece.enclosure, numbers or {}, piece.stretch)
             ends = landing.ranges[0, :, :2].tolist()
-            found = {node: Reading(*ends[k], landing.models[0, k]) for k, node in enumerate(wanted)}
+            found = {node: Reading(ends[k][0], ends[k][1], landing.models[0, k]) for k, node in enumerate(wanted)}
         for node in (x for x in nodes if x not in found):
             value = np.nan if node is None else float(node.value or 0.0)
             found[node] = Reading(value, value, np.append(value, np.zeros(size)))
         return [found[node] for node in nodes]
 
-    def sharpened(self, piece: Piece, node: Node, reading: Reading, initial: dict[Node, Node]) -> Reading:
+    def sharpened(self, piece: Piece, node: Node, reading: Reading, initial: Mapping[Node, Node]) -> Reading:
         """Intervals are exact at the ends of a range, where Taylor models are not. `initial` may give the states."""
         flow, (node,) = self.flow, substituted([node], initial)
         if not (piece.level and variables_of(node).isdisjoint({*self.rules.states, *self.rules.rough})) or has_steps(

@@ -6,16 +6,16 @@ Otherwise a solution might rest on the edge and leave it at any time, and the ce
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
 from odebound.arithmetic.smoothness import variables_of
 from odebound.graph.node import Node
 from odebound.methods.taylor.hybrid.legs import Task
-from odebound.methods.taylor.hybrid.pieces import Piece, condition
-from odebound.methods.taylor.hybrid.regimes import Cell, Guard, Kind, Regime
+from odebound.methods.taylor.hybrid.pieces import NOTHING, Piece, condition
+from odebound.methods.taylor.hybrid.regimes import Cell, Guard, Kind, Regime, level_of
 from odebound.methods.taylor.hybrid.setting import Reading, Setting
 from odebound.models.crossings import Switch
 from odebound.models.known_times import cells_of
@@ -25,34 +25,33 @@ _MOST_LOOSE = 6  # the rates are written out for each combination of their sides
 NARROW = "narrow the ranges"
 
 
-@dataclass(frozen=True, eq=False)
-class Moment:
+class Moment(NamedTuple):
     """A piece within an instant."""
 
     piece: Piece
     operands: Mapping[Switch, Node]  # what each known cell is the cell of
-    touching: Mapping[Switch, int] = field(default_factory=dict)  # the edges that all its points are on
-    barred: Mapping[Switch, int] = field(default_factory=dict)  # a side, or 0 for sliding, that it has just come from
-    placed: Mapping[Switch, tuple[Node | None, ...]] = field(default_factory=dict)  # the speeds that settled a switch
-    initial: dict[Node, Node] = field(default_factory=dict)  # the states, while they have their initial values
+    touching: Mapping[Switch, int] = NOTHING  # the edges that all its points are on
+    barred: Mapping[Switch, int] = NOTHING  # a side, or 0 for sliding, that it has just come from
+    placed: Mapping[Switch, tuple[Node | None, ...]] = NOTHING  # the speeds that settled a switch
+    initial: Mapping[Node, Node] = NOTHING  # the states, while they have their initial values
 
     def with_cells(self, cells: Mapping[Switch, Cell | None]) -> "Moment":
         regime = self.piece.regime.but(cells)
         operands = {x: self.operands[x] if x in self.operands else regime.operand(x) for x in regime.cells}
         touching = {x: edge for x, edge in self.touching.items() if x in operands}
         placed = {x: speeds for x, speeds in self.placed.items() if x in operands}
-        return replace(
-            self, piece=replace(self.piece, regime=regime), operands=operands, touching=touching, placed=placed
+        return self._replace(
+            piece=self.piece._replace(regime=regime), operands=operands, touching=touching, placed=placed
         )
 
     def on_edge(self, switch: Switch, edge: int) -> "Moment":
         """Until it is placed, the rates must be ready for both sides."""
         moment = self.with_cells({switch: Cell(edge - 0.5, Kind.BLURRED)})
         placed = {x: speeds for x, speeds in self.placed.items() if x is not switch}
-        return replace(moment, touching={**self.touching, switch: edge}, placed=placed)
+        return moment._replace(touching={**self.touching, switch: edge}, placed=placed)
 
     def only_where(self, *conditions: np.ndarray, vague: bool = False) -> "Moment":
-        return replace(self, piece=replace(self.piece.only_where(*conditions), vague=self.piece.vague or vague))
+        return self._replace(piece=self.piece.only_where(*conditions)._replace(vague=self.piece.vague or vague))
 
 
 def spanned(switch: Switch, reading: Reading) -> tuple[range, range]:
@@ -80,7 +79,7 @@ class Surfaces:
     def cases(
         self, moment: Moment, switch: Switch, reading: Reading, meaning: Callable[[float], object]
     ) -> list[tuple[float, Moment]]:
-        """Each cell that the operand may be in. An edge is a case of its own unless it means the same as a neighbour."""
+        """Each cell that the operand may be in. An edge is one more, unless it means the same as a neighbour."""
         cells, edges = spanned(switch, reading)
         if len(cells) > _MOST_CELLS or reading.upper == np.inf:
             self._setting.doubt(reading)
@@ -94,7 +93,9 @@ class Surfaces:
         for value in values:
             limits = ((1, np.ceil(value)), (-1, np.floor(value) + 1))
             kept = (
-                condition(reading.model, sign, switch.edge(number)) for sign, number in limits if int(number) in edges
+                condition(reading.model, sign, level_of(switch, number))
+                for sign, number in limits
+                if int(number) in edges
             )
             found.append((value, moment.only_where(*kept, vague=bool(value % 1))))
         return found
@@ -134,7 +135,7 @@ class Surfaces:
         near = {x: edge for x, cell in regime.cells.items() if (edge := moment.touching.get(x, cell.edge)) is not None}
         for switch, reading in found.items():
             value = int(regime.cells[switch].value)
-            if reading.upper < switch.edge(float(value)) or switch.edge(value + 1.0) < reading.lower:
+            if reading.upper < level_of(switch, value) or level_of(switch, value + 1.0) < reading.lower:
                 return [], None
             edges = [k for k in (value, value + 1) if k in spanned(switch, reading)[1]]
             if len(edges) > 1:
@@ -165,7 +166,7 @@ class Surfaces:
         switch, edge = waiting[0], near[waiting[0]]
         nodes = regime.speeds(switch, edge)
         below, above = yield from setting.read(moment.piece, nodes)
-        moment = replace(moment, placed={**moment.placed, switch: nodes})
+        moment = moment._replace(placed={**moment.placed, switch: nodes})
         resting = [node is not None and node.value == 0 for node in nodes]
         if regime.moved_by(switch, edge) and not (all(resting) or below.lower > 0 or above.upper < 0):
             return [self.blurred(moment, switch, edge)], None
@@ -195,13 +196,13 @@ class Surfaces:
         if moment.piece.regime.is_read(switch):
             what = "a solution may graze a surface at which the rates jump, and an event's condition changes too"
             raise self._setting.stop(moment.piece, what, "give the event a surface of its own")
-        return replace(moment, touching={x: k for x, k in moment.touching.items() if x is not switch})
+        return moment._replace(touching={x: k for x, k in moment.touching.items() if x is not switch})
 
     def _from_edge(
         self, moment: Moment, switch: Switch, speeds: tuple[Reading, Reading], resting: list[bool]
     ) -> list[Moment]:
         edge, regime, barred = moment.touching[switch], moment.piece.regime, moment.barred.get(switch)
-        moment = replace(moment, barred={x: way for x, way in moment.barred.items() if x is not switch})
+        moment = moment._replace(barred={x: way for x, way in moment.barred.items() if x is not switch})
         if all(resting):
             return [moment.with_cells({switch: Cell(edge - 0.5)})]
         found, (below, above) = [], speeds
@@ -211,7 +212,7 @@ class Surfaces:
                 if node is not None and not (speed.lower > 0 or speed.upper < 0):
                     self._setting.doubt(speed)
                     rising = {**case.piece.rising, Guard(node, None, switch, edge, side).key: node}
-                    case = replace(case, piece=replace(case.piece, rising=rising)).only_where(
+                    case = case._replace(piece=case.piece._replace(rising=rising)).only_where(
                         condition(speed.model, side)
                     )
                 found.append(case)
@@ -237,5 +238,5 @@ class Surfaces:
             if any(meaning(edge - 0.5) == meaning(side) for side in (edge - 1.0, float(edge)) if int(side) in cells):
                 return [moment]
         self._setting.doubt(reading)
-        on_edge = (condition(reading.model, sign, switch.edge(float(edge))) for sign in (-1, 1))
+        on_edge = (condition(reading.model, sign, level_of(switch, edge)) for sign in (-1, 1))
         return [moment, moment.on_edge(switch, edge).only_where(*on_edge, vague=True)]
