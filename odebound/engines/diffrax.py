@@ -74,8 +74,8 @@ class _Tsitouras(Integrator):
         self._function = _jit(jax.vmap(_solver(system), in_axes=(1, *[None] * 6), out_axes=-1), static_argnums=6)
 
     def solve(self, inputs: Array, mesh: Mesh, accuracy: Accuracy) -> Solution:
-        found = _run_padded(self._function, inputs, *_settings(self.system, mesh, accuracy))
-        return Solution(*found, piled_up=np.zeros(inputs.shape[1], bool))
+        states, reached, last, exhausted = _run_padded(self._function, inputs, *_settings(self.system, mesh, accuracy))
+        return Solution(states, reached, last, exhausted, piled_up=np.zeros(inputs.shape[1], bool))
 
 
 class _Run(NamedTuple):

@@ -1,14 +1,17 @@
 """Linear invariants, such as mass balances, found exactly.
 
 The rates are multiplied out into polynomials. A weighting of them in which every monomial cancels is a weighting of
-the states that never changes.
+the states that never changes between events. It must also cancel in what each event adds to the states.
 """
 
+from collections.abc import Sequence
 from fractions import Fraction
 
 from odebound import deadline
 from odebound.arithmetic.exact import bits
-from odebound.graph.node import Node, as_node
+from odebound.arithmetic.smoothness import variables_of
+from odebound.graph.evaluate import evaluate, ordered
+from odebound.graph.node import Node, as_node, build, variable
 from odebound.models.ode import ODE
 from odebound.models.polynomials import Expansion, Monomial, Polynomial, combined
 
@@ -51,12 +54,38 @@ def _exactly(weight: Fraction) -> Node | None:
     return quotient
 
 
+def _without_choices(nodes: Sequence[Node]) -> list[Node]:
+    """Each condition becomes a variable that is 1 or -1, so that terms can cancel within each branch."""
+    signs = {node.operands[0]: variable("sign") for node in ordered(nodes) if node.operation == "select"}
+    if not signs:
+        return list(nodes)
+
+    def apply(operation: str, *operands: Node) -> Node:
+        if operation != "select":
+            return build(operation, *operands)
+        condition, a, b = operands
+        return as_node(0.5 * ((1 + condition) * a + (1 - condition) * b))
+
+    return evaluate(nodes, {node: node for node in variables_of(*nodes)} | signs, as_node, apply)
+
+
+def _changes(model: ODE) -> list[Polynomial]:
+    """For each state: its rate, plus what each event adds to it times a variable that stands for that event."""
+    rows = _EXPANSION(_without_choices(model.rates))
+    for values in dict.fromkeys(tuple(event.values.items()) for event in model.events):
+        marker = (variable("event").serial, 1)
+        added = _EXPANSION(_without_choices([value - model.states[index] for index, value in values]))
+        for (index, _), terms in zip(values, added, strict=True):
+            rows[index] = rows[index] | {(*monomial, marker): factor for monomial, factor in terms.items()}
+    return rows
+
+
 def balances(model: ODE) -> tuple[Node, ...]:
     """Expressions of the states and the variables that are zero along every solution."""
     if len(model.states) > _MOST_STATES:
         return ()
     found = []
-    for weights in _null_combinations(_EXPANSION(model.rates)):
+    for weights in _null_combinations(_changes(model)):
         factors = {index: _exactly(weight) for index, weight in weights.items()}
         if len(factors) > 1 and all(factor is not None for factor in factors.values()):
             now, at_first = (sum(factor * x[k] for k, factor in factors.items()) for x in (model.states, model.initial))

@@ -99,7 +99,7 @@ class Phases:
         """For a method that needs to know the time of each jump."""
         if self.crossings:
             what = f"{method} needs the time of each jump beforehand, but the model has {self.crossings.what}"
-            raise UncoveredError(Cause(what, "use the method taylor, with bound, verify or minimize"))
+            raise UncoveredError(Cause(what, "use bound, verify or minimize with the method taylor-model"))
 
     def held_at(self, clock: Scalar, values: Mapping[Node, Any]) -> dict[Node, Any]:
         """The held values in the phase of a clock, from values of the variables in any arithmetic."""
@@ -111,9 +111,10 @@ class Phases:
             found[control.node] = value
         return found
 
-    def tabled_at(self, clock: Scalar) -> dict[Node, Any]:
-        """The levels, as plain scalars, and the flags, as conditions."""
-        return {x: less(0.5, table(clock)) if x in self.flags else table(clock) for x, table in self.tables.items()}
+    def tabled_at(self, clock: Scalar, levels: Sequence[Scalar] | None = None) -> dict[Node, Any]:
+        """The levels, as plain scalars, and the flags, as conditions. A caller may have read the `levels` before."""
+        levels = [table(clock) for table in self.tables.values()] if levels is None else levels
+        return {x: less(0.5, level) if x in self.flags else level for x, level in zip(self.tables, levels, strict=True)}
 
     def sources(self, clock: Scalar) -> dict[Node, dict[Node, Condition]]:
         """For each held value, the variables that it takes in turn, each with whether it does so at the clock."""
@@ -131,12 +132,13 @@ class Phases:
         states: Sequence[Any],
         lift: Callable[[Any], Any],
         held: Mapping[Node, Any] | None = None,
+        levels: Sequence[Scalar] | None = None,
     ) -> dict[Node, Any]:
         """Enclosures of the symbols of the rates, in the arithmetic of `lift`. There may be fewer states, or none."""
         model = self._model
         values = dict(zip(model.variable_nodes, box, strict=True)) | dict(zip(model.states, states, strict=False))
         values |= self.held_at(clock, values) if held is None else held
-        values |= {x: found if x in self.flags else lift(found) for x, found in self.tabled_at(clock).items()}
+        values |= {x: found if x in self.flags else lift(found) for x, found in self.tabled_at(clock, levels).items()}
         values |= {signal.node: lift(Interval(signal.low, signal.high)) for signal in model.disturbances}
         return values | {self._time: lift(time)}
 

@@ -57,7 +57,7 @@ class Dynamics:
         return {state: state for state in self.rates}
 
     def system(self, inputs: Sequence[Node], added: Mapping[Node, int] | None = None) -> System:
-        """For `solved`. Its rows are the model's states, any that were `added` with their owners, and the hidden ones."""
+        """For `solved`. Its rows are the model's states, those `added` with their owners, and the hidden ones."""
         model, phases, added = self.model, self.model.phases, added or {}
         held = phases.held_at(self.clock, {node: node for node in model.variable_nodes})
 

@@ -211,7 +211,7 @@ class Simulator:
             self._check_claims(points, times, self(points, times, 1e-3 * _DOUBT).states)
 
     def _measure(self, points: Array, times: Array, states: Array, even: Array) -> Array:
-        """Set the scales, and say which states nearly die out and then come back. Floors are read in the `even` rows."""
+        """Set the scales, and say which states nearly die out and then come back. Floors come from the `even` rows."""
         size, phases = np.nan_to_num(abs(states), posinf=0.0).max(axis=2), self._phases
         self.peaks = size.max(axis=0)
         # The least size that a state has after the start, but no less than a small part of what it had before.

@@ -1,8 +1,8 @@
 """Crossings as an automaton for the integrator.
 
 Steps are taken with all cells fixed, and end just past an edge. An instant is then settled in turns, each of which does
-the first of these that applies: it fires the first event that is pending; it moves the first switch that is in the wrong
-cell; or it reads the conditions, and makes those events pending that have come due.
+the first of these that applies: it fires the first event that is pending; it moves the first switch that is in the
+wrong cell; or it reads the conditions, and makes those events pending that have come due.
 """
 
 import sys
@@ -187,7 +187,7 @@ class Switching:
 
 
 def _placed(switch: Switch) -> tuple[Scalar, Scalar, Scalar]:
-    """The number of the edge nearest to the operand, the distance from that edge, and the cell of the operand's value."""
+    """The number of the edge nearest to the operand, the distance from it, and the cell of the operand's value."""
     x, edges = switch.operand, switch.edges
     cell = floor(x) if edges is None else Staircase.of(edges, np.arange(len(edges) + 1))(x)
     number = select(less(switch.edge(cell + 1) - x, x - switch.edge(cell)), cell + 1, cell)

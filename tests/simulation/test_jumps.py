@@ -146,7 +146,7 @@ def test_a_brief_excursion_is_not_stepped_over():
 def test_a_tank_runs_dry_and_a_counter_counts():
     rate = lambda t, x, p: [where(x[0] > 0, -p[0] - np.sqrt(x[0]), 0.0), 1, floor(x[1])]  # noqa: E731
     found = simulated(ob.ODE(rate, [1, 0, 0], [(0.1, 1)], (0, 10.5)), [10.5])[2]
-    assert found.states[0].T == pytest.approx(np.tile([0, 10.5, 50], (9, 1)), abs=1e-8)
+    assert pytest.approx(np.tile([0, 10.5, 50], (9, 1)), abs=1e-8) == found.states[0].T
 
 
 def test_a_table_of_a_state_is_crossed_knot_by_knot():
@@ -196,17 +196,25 @@ def test_the_two_sides_of_a_jump_are_no_error():
     assert set(found.states[:, 1].ravel()) == {0, 1}
 
 
-@pytest.mark.parametrize("model", [doses, timed_doses, thermostat, friction, stick_slip, lambda: ball(6)])
-def test_sensitivities_match_differences(model, monkeypatch):
-    model = model()
-    simulator, (lower, upper), at = Simulator(model, engine_named("native")), model.box, np.array(model.span[1:])
-    sensitivities = Sensitivities(simulator, range(len(lower)), model.states)
-    points = lower + (upper - lower) * np.array([0.1, 0.5, 0.83])
+def derivatives(model, points, monkeypatch):
+    """At the end, from the sensitivity equations alone and by differences."""
+    simulator, at = Simulator(model, engine_named("native")), np.array(model.span[1:])
+    sensitivities = Sensitivities(simulator, range(len(points)), model.states)
     expected = sensitivities._by_differences(points, at)[1]
-    monkeypatch.delattr(Sensitivities, "_by_differences")
-    if len(model.events) == 2 and "first" in model.variable_names:  # equal times are a kink of each, but not of the sum
-        assert sensitivities(points, at)[1].sum(axis=2) == pytest.approx(expected.sum(axis=2), abs=1e-3)
-        points = np.array([[0.0, 0.5, 1.7], [1.0, 1.5, 0.2]])
-        monkeypatch.undo()
-        expected = sensitivities._by_differences(points, at)[1]
-    assert sensitivities(points, at)[1] == pytest.approx(expected, rel=1e-4, abs=1e-4)
+    with monkeypatch.context() as patch:
+        patch.delattr(Sensitivities, "_by_differences")
+        return sensitivities(points, at)[1], expected
+
+
+@pytest.mark.parametrize("build", [doses, thermostat, friction, stick_slip, lambda: ball(6)])
+def test_sensitivities_match_differences(build, monkeypatch):
+    lower, upper = (model := build()).box
+    found, expected = derivatives(model, lower + (upper - lower) * np.array([0.1, 0.5, 0.83]), monkeypatch)
+    assert found == pytest.approx(expected, rel=1e-4, abs=1e-4)
+
+
+def test_sensitivities_to_the_times_of_doses(monkeypatch):
+    found, expected = derivatives(timed_doses(), np.array([[0.0, 0.5, 1.7, 1.0], [1.0, 1.5, 0.2, 1.0]]), monkeypatch)
+    assert found[..., :3] == pytest.approx(expected[..., :3], rel=1e-4, abs=1e-4)
+    # Where the two times meet, the cost has a kink, but not along their sum.
+    assert found[..., 3].sum(axis=2) == pytest.approx(expected[..., 3].sum(axis=2), rel=1e-4)

@@ -66,9 +66,14 @@ class BoundSweep:
         """The context holds the implicit weight, the time, the clock, the box, and the rest of each residual."""
         return Forms(context.after(6 + 2 * self.count), self.size, self.count)
 
+    def levels(self, context: Vectors) -> Vectors:
+        """After those come the levels of the model's tables."""
+        return self.starts(context).memory.after(self.size * (4 + self.count))
+
     def _unpacked(self, context: Vectors) -> tuple[Setting, list[Form]]:
         weight, time, clock, *box = Intervals(context).read(3 + self.count)
-        setting = Setting(self.model, box, Interval.lift(time.lower), clock.lower, {self.weight: weight})
+        levels = self.levels(context).read(len(self.model.phases.tables))
+        setting = Setting(self.model, box, Interval.lift(time.lower), clock.lower, {self.weight: weight}, levels)
         return setting, self.starts(context).read()
 
     def _linearise(self, context: Vectors, memory: Vectors, out: Vectors) -> None:
@@ -87,11 +92,11 @@ class _Sweep:
         self.steps, self.table, inputs, self.outputs, self.ending = routine.parameters
         self.box, self.reason = Intervals(inputs).read(count), Cell(routine, float(FINISHED))
         self.states, self.increments = (Forms(routine.local(size * (4 + count)), size, count) for _ in range(2))
-        self.context = routine.local(6 + 2 * count + size * (4 + count))
+        self.context = routine.local(6 + 2 * count + size * (4 + count) + len(plan.model.phases.tables))
         self.unknowns, self.offsets, self.previous = (Intervals(routine.local(2 * n)) for n in (size, count, size + 1))
 
     def _setting(self, time: Interval, step: Step, weight: Interval) -> Setting:
-        return Setting(self.plan.model, self.box, time, step.clock.lower, {self.plan.weight: weight})
+        return Setting(self.plan.model, self.box, time, step.clock.lower, {self.plan.weight: weight}, step.levels)
 
     @property
     def _alive(self) -> Condition:
@@ -127,7 +132,7 @@ class _Sweep:
             # A lane that has ended goes on from a harmless state, so as not to hold up the others.
             alive, resting = self._alive, [Form.flat(within(Interval(0.0), x), plan.count) for x in plan.known]
             self.states.write([x.where(alive, rest) for x, rest in zip(self.states.read(), resting, strict=True)])
-            self._record(index + 1, self._step(Step.read(self.table, index)))
+            self._record(index + 1, self._step(Step.read(self.table, index, model)))
         self.ending[0] = self.reason.value
 
     def _errors(self, step: Step, states: Sequence[Form]) -> tuple[list[Interval], list[Interval]]:
@@ -174,6 +179,7 @@ class _Sweep:
         start = [setting.combined((1.0, x), *terms) if terms else x for x, terms in zip(start, extra, strict=True)]
         Intervals(self.context).write([step.implicit, step.end, step.clock, *self.box])
         plan.starts(self.context).write(start)
+        plan.levels(self.context).write(step.levels)
         if not plan.truncation:
             self._end(box_of_iterate(self.context, self.unknowns, [x.range for x in start], plan.known, count), NO_BOX)
         found = contracted(self.context, self.unknowns, self.offsets, (size, size, count), square=True)

@@ -48,12 +48,18 @@ class Setting:
     """A model's expressions on a box of its variables, at one time. `constants` binds any further symbols."""
 
     def __init__(
-        self, model: ODE, box: Sequence[Interval], time: Interval, clock: Scalar, constants: Mapping[Node, Interval]
+        self,
+        model: ODE,
+        box: Sequence[Interval],
+        time: Interval,
+        clock: Scalar,
+        constants: Mapping[Node, Interval],
+        levels: Sequence[Scalar] | None = None,
     ):
         self._model, self._clock = model, clock
         self.offsets = [x - centre_of(x) for x in box]
         self._box, self._centre = (
-            model.phases.bindings(time, clock, values, (), Interval.lift) | dict(constants)
+            model.phases.bindings(time, clock, values, (), Interval.lift, levels=levels) | dict(constants)
             for values in (box, [Interval.lift(centre_of(x)) for x in box])
         )
 

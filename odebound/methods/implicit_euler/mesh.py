@@ -17,7 +17,7 @@ import numpy as np
 from odebound.arithmetic.interval import Interval
 from odebound.engines.interface import Array
 from odebound.engines.native.routine import Index, Table
-from odebound.graph.scalar import select
+from odebound.graph.scalar import Scalar, select
 from odebound.models.ode import ODE
 
 _MERGED = 1e-6  # a point this close to a break, in steps, gives way to it
@@ -35,13 +35,15 @@ class Step(NamedTuple):
     second: Interval
     third: Interval
     rough: Interval
+    levels: list[Scalar]  # of the model's tables
 
     @classmethod
-    def read(cls, table: Table, index: Index) -> "Step":
-        first = index * (2 * len(cls._fields))
+    def read(cls, table: Table, index: Index, model: ODE) -> "Step":
+        count, tables = len(cls._fields) - 1, len(model.phases.tables)
+        first = index * (2 * count + tables)
         times = [Interval.lift(table[first + 2 * k]) for k in range(3)]
-        rest = (Interval.of(table[first + 2 * k], table[first + 2 * k + 1]) for k in range(3, len(cls._fields)))
-        return cls(*times, *rest)
+        rest = (Interval.of(table[first + 2 * k], table[first + 2 * k + 1]) for k in range(3, count))
+        return cls._make([*times, *rest, [table[first + (2 * count + k)] for k in range(tables)]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +57,8 @@ class Grid:
     @classmethod
     def of(cls, model: ODE, scheme: str, steps: int) -> "Grid":
         even, breaks = np.linspace(*model.span, steps + 1), model.phases.starts
-        distance = abs(even[:-1, None] - breaks).min(axis=1) if len(breaks) > 1 else np.inf
+        nearest = np.minimum(np.searchsorted(breaks, even[:-1], "right")[:, None] - [0, 1], len(breaks) - 1)
+        distance = abs(even[:-1, None] - breaks[nearest]).min(axis=1) if len(breaks) > 1 else np.inf
         kept = np.append(np.broadcast_to(distance > _MERGED * np.ptp(even) / steps, steps), True)
         times, clocks = model.phases.mesh(even[kept])
         start, end = Interval(times[:-1]), Interval(times[1:])
@@ -71,6 +74,7 @@ class Grid:
             second_order = [ratio**2 / (1 + 2 * ratio), zero, implicit, zero, third, h**2 / 2]
             weights = [select(goes_on, a, b) for a, b in zip(second_order, weights, strict=True)]
         columns = [side for x in (start, end, Interval(clocks), h, *weights) for side in (x.lower, x.upper)]
+        columns += [table.value(clocks) for table in model.phases.tables.values()]
         return cls(scheme, times, np.column_stack(columns))
 
     @property

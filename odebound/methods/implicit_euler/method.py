@@ -13,7 +13,8 @@ import numpy as np
 
 from odebound.arithmetic.interval import Interval
 from odebound.engines.interface import Array
-from odebound.errors import InputError, UnsupportedError, suggest
+from odebound.errors import Cause, InputError, UncoveredError, UnsupportedError, suggest
+from odebound.graph.steps import has_steps
 from odebound.methods.bounder import Bounder, Request
 from odebound.methods.boxes import Boxes
 from odebound.methods.evaluation import evaluated
@@ -117,6 +118,11 @@ class Stack(Relaxer):
 
     def __init__(self, workspace: Workspace, scheme: str, steps: int, truncation: bool, pieces: int):
         self._model, self._truncation, self._pieces = workspace.ode, truncation, pieces
+        phases = self._model.phases
+        phases.refuse_crossings(ImplicitEuler.name)
+        if phases.jumps or has_steps([*phases.rates, *self._model.initial]):
+            what = "events" if phases.jumps else "choices that depend on more than the time"
+            raise UncoveredError(Cause(f"{ImplicitEuler.name} does not cover {what}", "leave the method out"))
         for signal in self._model.disturbances if truncation else ():
             raise UnsupportedError(f"truncation needs smooth rates, and {signal.name} may jump; use harrison.")
         if np.isfinite(self._model.ranges).any():

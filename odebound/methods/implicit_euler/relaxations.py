@@ -62,12 +62,14 @@ class RelaxationSweep:
     def _sides(
         self, outputs: Sequence[Node], states: Sequence[McCormick], when: Sequence[Scalar], shift: int = 0
     ) -> list[Side]:
-        """Of expressions, at a time, clock and weight. The variables' slopes come after `shift` others."""
+        """Of expressions, at a time, clock, weight and levels. The variables' slopes come after `shift` others."""
         unit = np.eye(shift + self._count)[shift:, : shift + self._directions].tolist()
         seeds = [Side(x, tuple(row)) for x, row in zip(self._point, unit, strict=True)]
         box = [McCormick.of(ends, seed, seed) for ends, seed in zip(self._box, seeds, strict=True)]
-        lift, (time, clock, weight) = McCormick(0.0, 0.0, 0.0).lift, when
-        given = self._model.phases.bindings(time, clock, box, states, lift) | {self._weight: lift(weight)}
+        lift, (time, clock, weight, levels) = McCormick(0.0, 0.0, 0.0).lift, when
+        given = self._model.phases.bindings(time, clock, box, states, lift, levels=levels) | {
+            self._weight: lift(weight)
+        }
         found = evaluate(outputs, given, lift)
         return [x.under for x in found] + [x.over.scaled(-1.0) for x in found]
 
@@ -79,13 +81,13 @@ class RelaxationSweep:
         model, size, total = self._model, self._size, 2 * self._size * self._length
         routine.alias([*(end for x in self._box for end in (x.lower, x.upper)), *self._point], inputs)
         states, increments, empty = routine.local(total), routine.local(total), Cell(routine)
-        self._write(states, self._sides(model.initial, [], (model.span[0], model.span[0], 0.0)))
+        self._write(states, self._sides(model.initial, [], (model.span[0], model.span[0], 0.0, None)))
         fill(routine, increments, total, lambda _: 0.0)
         fill(routine, outputs.after(slots[0] * total), total, states.__getitem__)
         with routine.count(steps) as index:
             routine.poll()
             stride = size * (3 if self._truncation else 1)
-            step, before = Step.read(table, index), Intervals(intervals).after(index * stride)
+            step, before = Step.read(table, index, model), Intervals(intervals).after(index * stride)
             ranges, start, extra = before.after(stride).read(size), self._read(states), [Side(0.0)] * (2 * size)
             if self._truncation:
                 errors = before.after(stride + size).read(size)
@@ -94,9 +96,9 @@ class RelaxationSweep:
                 extra = _sums(extra, [x.scaled(step.memory.lower) for x in self._read(increments)])
             elif self._grid.scheme == "trapezoid":
                 moved = [x + move for x, move in zip(model.states, self._moves, strict=True)]
-                when = step.start.lower, step.clock.lower, step.explicit.lower
+                when = step.start.lower, step.clock.lower, step.explicit.lower, step.levels
                 start = self._sides(moved, self._relaxed(before.read(size), start), when)
-            when = step.end.lower, step.clock.lower, step.implicit.lower
+            when = step.end.lower, step.clock.lower, step.implicit.lower, step.levels
             self._solve(states, ranges, _sums(start, extra), when, empty)
             if self._grid.scheme == "bdf2":
                 moves = self._sides(self._moves, self._relaxed(ranges, self._read(states)), when)
@@ -113,7 +115,7 @@ class RelaxationSweep:
         seeds = [Side(x, tuple(row)) for x, row in zip(point, np.eye(size).tolist(), strict=True)]
         unknowns = [McCormick.of(ends, seed, seed) for ends, seed in zip(ranges, seeds, strict=True)]
         residuals = [x - move for x, move in zip(model.states, self._moves, strict=True)]
-        given = model.phases.bindings(when[0], when[1], self._box, ranges, Interval.lift)
+        given = model.phases.bindings(when[0], when[1], self._box, ranges, Interval.lift, levels=when[3])
         noises = rounding(residuals, given | {self._weight: Interval.lift(when[2])}) * 2
         opposite = [*start[size:], *start[:size]]
         cuts = [

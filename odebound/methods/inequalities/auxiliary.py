@@ -14,6 +14,7 @@ from odebound.graph.kernel import System
 from odebound.graph.scalar import Scalar, clamp
 from odebound.methods.bounder import Request
 from odebound.methods.workspace import Workspace
+from odebound.models.ode import ODE
 from odebound.simulation.dynamics import with_constants
 from odebound.simulation.simulator import GROWTH_TIMES, Simulator
 
@@ -25,6 +26,8 @@ _NOISY, _MOST_DIFFERENCES = 1e5, 100.0
 # Further tolerances where errors need not fall with the tolerance: as CVODES changes its order, and in a step that
 # starts a rounding error before a kink.
 ERRATIC = 90.0
+_PER_BREAK = 0.25  # tolerances: a step of order five errs by a small part of its estimate, which is of order four
+_MOST_READ = 1024  # times of the mesh at which hidden growth is looked for
 _SEED, _SEED_FROM_REST = 1e-14, 1e-9  # of an operand's size, and absolute: as small as the integrator can follow
 _BLUR = 20.0  # tolerances: no step passes over a band this wide, since monitors locate its middle more closely
 _MOST_HIDDEN_GROWTH = 30.0  # e-folds, after which an error of one tolerance swamps the state
@@ -35,6 +38,13 @@ def allowance(
 ) -> Scalar:
     difference, unit = abs(fine - coarse), tolerance * (abs(fine) + floor)
     return clamp(difference / (_NOISY * unit), _DIFFERENCES, most) * difference + _TOLERANCES * unit
+
+
+def shared_steps(model: ODE, times: Array) -> Array:
+    """Further tolerances at each time. Between close breaks both solves take the same steps, and so err alike."""
+    phases = model.phases
+    found: Array = _PER_BREAK * np.searchsorted(phases.starts, times) * bool(phases.tables or phases.jumps)
+    return found
 
 
 def most_differences(states: int, rows: int) -> Array:
@@ -75,6 +85,7 @@ class Auxiliary:
         implicit, tolerance = simulator.stiff or workspace.engine.name == "casadi", self._request.tolerance
         read = np.union1d(times, np.linspace(model.span[0], times[-1], GROWTH_TIMES)) if implicit else times
         mesh = model.phases.mesh(read, guards)
+        read = np.union1d(read, mesh.times[:: 1 + len(mesh.times) // _MOST_READ] if implicit else model.span[:1])
         # The bounds of a single trajectory drift together, or their gap would grow even where no error does.
         ends = inputs[: 2 * len(model.variables)].reshape(2, len(model.variables), inputs.shape[1])
         single = (ends[0] == ends[1]).all(axis=0) & (not model.disturbances and not simulator.fragile)
@@ -83,18 +94,21 @@ class Auxiliary:
             given = with_constants(inputs, constants(simulator, tolerance, factor > 1))
             given[-1, single] = given[-2, single]
             accuracy = simulator.accuracy(factor * tolerance, self._owners, hurried or not self._request.persistent)
-            return self._integrator(given, mesh, accuracy)
+            return self._integrator.at(given, mesh, accuracy, read)
 
         fine, coarse = solved(1.0), solved(COARSER)
-        rows = np.searchsorted(mesh.times, times)
+        rows = np.searchsorted(read, times)
         with np.errstate(all="ignore"):
-            hidden = self._hidden_growth(fine, inputs, mesh.times)[rows, None] if implicit else 0.0
+            hidden = self._hidden_growth(fine, inputs, read)[rows, None] if implicit else 0.0
             values, floors = fine.states[rows], simulator.floors[list(self._owners), None]
             most = most_differences(len(model.states), len(floors))[:, None]
             error = allowance(values, coarse.states[rows], floors, tolerance, most)
-            erratic = ERRATIC * (implicit or model.phases.kinked)
+            erratic = ERRATIC * (implicit or model.phases.kinked) + shared_steps(model, times)[:, None, None]
             error += tolerance * (abs(values) + floors) * (_TOLERANCES * np.expm1(hidden) + erratic)
-        error[rows == 0] = 0.0  # initial values are rounded outward
+        if all(jump.times[0] > model.span[0] for jump in model.phases.jumps):
+            error[rows == 0] = 0.0  # initial values are rounded outward
+        if model.phases.modes:
+            error[np.isin(self._owners, model.phases.modes)[:, None] & (values == coarse.states[rows])] = 0.0
         values[~np.isfinite(error + values)] = np.nan
         return Checked(values, error, min(fine, coarse, key=lambda solution: tuple(solution.reached[:1])))
 

@@ -23,6 +23,7 @@ from odebound.graph.scalar import Condition, Scalar, any_of, clamp, either, less
 from odebound.methods.bounder import Request
 from odebound.methods.inequalities.auxiliary import Auxiliary
 from odebound.methods.inequalities.branching import Root
+from odebound.methods.inequalities.resets import Resets
 from odebound.methods.method import TOLERANCE, Enclosing, Reach, Relaxed, Report
 from odebound.methods.stopping import default_times, explanation, shortened
 from odebound.methods.workspace import Workspace
@@ -30,6 +31,7 @@ from odebound.models.ode import ODE
 from odebound.simulation.simulator import error_scale
 
 _USELESS = 1e6  # times the largest value of any sampled trajectory
+_METHOD = "Harrison's method"
 _WHY_LOOSE = (
     "Harrison's bounds let each state take its worst value whatever the others do, which compounds where states "
     "oscillate or are traded for each other; state known ranges or invariants, narrow the ranges, or shorten the span."
@@ -71,6 +73,7 @@ class Faces:
 
     def __init__(self, workspace: Workspace):
         self.model = model = workspace.ode
+        model.phases.refuse_crossings(_METHOD)
         self.clock = variable("clock")
         self.box = variables("low", len(model.variables)), variables("high", len(model.variables))
         self.lower, self.upper = variables("lower", len(model.states)), variables("upper", len(model.states))
@@ -79,7 +82,8 @@ class Faces:
         self._blur, self._drifts = variable("blur"), variables("drift", 2)
         self.monitors: list[Monitor] = []
         self._floors, self._fragile = workspace.simulator.floors.tolist(), workspace.simulator.fragile
-        self.enclosure = enclosure(model, self.lower, self.upper)
+        self.enclosure, self.unclamped = enclosure(model, self.lower, self.upper), _sorted(self.lower, self.upper)
+        self.resets = Resets(model, self.clock, self._blur, self._floors)
         self.ranges = [NearestInterval.of(*ends) for ends in zip(*self.box, strict=True)]
         of_states = dependents(ordered(self._phases.rates), model.states)
         self._roots = [
@@ -95,9 +99,20 @@ class Faces:
         self.given = self._phases.bindings(model.time, self.clock, self.ranges, self.enclosure, NearestInterval.lift)
         self.lower_rates = [self._rate(index, upper=False) for index in range(len(model.states))]
         self.upper_rates = [self._rate(index, upper=True) for index in range(len(model.states))]
+        self._jumped = self.resets(self.given, self.unclamped)
+        # The bounds from a break on.
+        self.lower_jumps, self.upper_jumps = (
+            [
+                select(changed, clamp(getattr(x, side), *known), old)
+                for x, changed, known, old in zip(*self._jumped[:2], model.ranges, getattr(self, side), strict=True)
+            ]
+            for side in ("lower", "upper")
+        )
 
     def _rate(self, index: int, upper: bool) -> Scalar:
         model = self.model
+        if index in self._phases.modes:
+            return 0.0
         (low, high), end = model.ranges[index], (self.upper if upper else self.lower)[index]
         face = {model.states[index]: NearestInterval.lift(clamp(end, low, high))}
         others = set(ordered([self._phases.rates[index]])) - set(face)
@@ -149,28 +164,36 @@ class Faces:
         references: Sequence[int] = (),
         resets: Sequence[Scalar] = (),
         wall: Condition = False,
+        jumps: Sequence[Scalar] = (),
+        jump_wall: Condition = False,
     ) -> System:
         """The lower and the upper bounds, followed by any further states."""
-        size = 2 * len(self.lower)
-        first = select(either(self._wall, wall), np.nan, self.lower_rates[0])
+        size, bound_rates = 2 * len(self.lower), [*self.lower_rates, *self.upper_rates]
+        first = min(set(range(len(self.lower))) - set(self._phases.modes), default=0)
+        bound_rates[first] = select(either(self._wall, wall), np.nan, bound_rates[first])
+        jumps = [*self.lower_jumps, *self.upper_jumps, *jumps] if self._phases.jumps else []
         return self._phases.system(
             self.clock,
             (*self.lower, *self.upper, *states),
             (*self.box[0], *self.box[1], *inputs, *self.slacks, *self._seeds, self._blur, *self._drifts),
             [*(x.lower for x in self.start), *(x.upper for x in self.start), *initial],
-            [first, *self.lower_rates[1:], *self.upper_rates, *rates],
+            [*bound_rates, *rates],
             (*range(size), *references),
             self.monitors,
             [*[0.0] * size, *resets] if resets else [],
+            [select(either(self._jumped.wall, jump_wall), np.nan, x) for x in jumps],
         )
 
 
+def _sorted(lower: Sequence[Scalar], upper: Sequence[Scalar]) -> list[NearestInterval]:
+    """Two bounds that nearly coincide may cross within a step."""
+    return [NearestInterval.of(minimum(*ends), maximum(*ends)) for ends in zip(lower, upper, strict=True)]
+
+
 def enclosure(model: ODE, lower: Sequence[Scalar], upper: Sequence[Scalar]) -> list[NearestInterval]:
-    """The states' intervals. Two bounds that nearly coincide may cross within a step, so they are sorted."""
-    return [
-        NearestInterval.of(clamp(minimum(low, high), *known), clamp(maximum(low, high), *known))
-        for low, high, known in zip(lower, upper, model.ranges, strict=True)
-    ]
+    """The states' intervals, within their known ranges."""
+    pairs = zip(_sorted(lower, upper), model.ranges, strict=True)
+    return [NearestInterval.of(clamp(x.lower, *known), clamp(x.upper, *known)) for x, known in pairs]
 
 
 class StateBounds:
@@ -201,8 +224,12 @@ class StateBounds:
         return ending
 
     def why_stopped(self, ending: Solution) -> Cause:
-        states = enclosure(self._workspace.ode, *map(list, np.split(ending.last[:, 0], 2)))
-        return explanation(self._workspace.simulator, ending.reached[0], states, bool(ending.exhausted[0]))
+        model, time = self._workspace.ode, ending.reached[0]
+        if np.isnan(ending.last).all() and any(time in jump.times for jump in model.phases.jumps):
+            what = f"at t = {time:.6g} an operation in an event may leave its domain"
+            return Cause(what, "narrow the ranges, or keep its operand inside with max or min")
+        states = enclosure(model, *map(list, np.split(ending.last[:, 0], 2)))
+        return explanation(self._workspace.simulator, time, states, bool(ending.exhausted[0]))
 
 
 def within_ranges(model: ODE, values: Array, error: Array) -> Relaxed:

@@ -14,7 +14,14 @@ from odebound.graph.evaluate import evaluate_all
 from odebound.graph.kernel import Kernel, System
 from odebound.graph.node import Node, variables
 from odebound.graph.scalar import Condition, Scalar, any_of, both, either, less, less_equal, maximum, negation, select
-from odebound.methods.inequalities.auxiliary import COARSER, ERRATIC, allowance, constants, most_differences
+from odebound.methods.inequalities.auxiliary import (
+    COARSER,
+    ERRATIC,
+    allowance,
+    constants,
+    most_differences,
+    shared_steps,
+)
 from odebound.methods.inequalities.harrison import Faces
 from odebound.methods.inequalities.scott_barton import Equations
 from odebound.methods.workspace import Workspace
@@ -52,6 +59,7 @@ def portable(workspace: Workspace, relaxed: bool, multistep: bool) -> Portable:
         outside = either(outside, negation(both(less_equal(low, x), less_equal(x, high))))
     system, shared, mesh, accuracies = None, [], None, []
     if isinstance(model, ODE):
+        model.phases.refuse_crossings("an exported bound")
         simulator, tolerance, states = workspace.simulator, workspace.tolerance, [*range(len(model.states))]
         system = Equations(workspace, directions).system() if relaxed else Faces(workspace).system()
         band = [tolerance / (model.span[1] - model.span[0])] * relaxed
@@ -61,7 +69,7 @@ def portable(workspace: Workspace, relaxed: bool, multistep: bool) -> Portable:
         accuracies = [simulator.accuracy(x, owners, hurried=False) for x in (tolerance, COARSER * tolerance)]
         fine, coarse = variables("fine", len(owners)), variables("coarse", len(owners))
         rows = fine, coarse, accuracies[0].floors.tolist(), most_differences(len(states), len(owners)).tolist()
-        erratic = ERRATIC * tolerance * (multistep or model.phases.kinked)
+        erratic = tolerance * (ERRATIC * (multistep or model.phases.kinked) + shared_steps(model, mesh.times)[-1])
         errors = [
             allowance(a, b, floor, tolerance, most) + erratic * (abs(a) + floor)
             for a, b, floor, most in zip(*rows, strict=True)

@@ -13,7 +13,7 @@ from typing import ClassVar
 import numpy as np
 
 from odebound.arithmetic.interval import NearestInterval
-from odebound.arithmetic.mccormick import McCormick, Side
+from odebound.arithmetic.mccormick import McCormick, Side, select_side
 from odebound.engines.interface import Array
 from odebound.errors import UnsupportedError
 from odebound.graph.evaluate import evaluate, ordered
@@ -46,8 +46,10 @@ def too_large(model: ODE, directions: int) -> str:
     """Why the auxiliary system would take minutes to compile, if it would."""
     if (count := len(model.states) * (4 + 2 * directions)) > _MOST_EQUATIONS:
         return f"relaxations take at most {_MOST_EQUATIONS} equations, not {count}; use fewer states, ranges or stages."
-    if (count := sum(bool(node.operands) for node in ordered(model.phases.rates))) > _MOST_OPERATIONS:
-        return f"relaxations take rates of at most {_MOST_OPERATIONS} operations, not {count}; `bound` takes more."
+    graphs = [*model.phases.rates, *(node for jump in model.phases.jumps for node in jump.values.values())]
+    if (count := sum(bool(node.operands) for node in ordered(graphs))) > _MOST_OPERATIONS:
+        what = "rates and events" if model.phases.jumps else "rates"
+        return f"relaxations take {what} of at most {_MOST_OPERATIONS} operations, not {count}; `bound` takes more."
     return ""
 
 
@@ -68,10 +70,7 @@ class Equations:
         for index, (interval, point) in enumerate(zip(faces.ranges, self.point, strict=True)):
             seed = Side(point, tuple(0.5 * interval.width if k == index else 0.0 for k in range(directions)))
             self.box.append(McCormick.of(interval, seed, seed))
-        self.states = [
-            McCormick.of(interval, *(self._side(side, index, interval) for side in (0, 1)))
-            for index, interval in enumerate(faces.enclosure)
-        ]
+        self.states = self._within(faces.enclosure)
         self.given = model.phases.bindings(
             model.time, faces.clock, self.box, self.states, self.states[0].lift, self._held()
         )
@@ -89,6 +88,9 @@ class Equations:
             )
             found[held] = McCormick.of(intervals[held], *[Side(points[held], slopes)] * 2)
         return found
+
+    def _within(self, intervals: Sequence[NearestInterval]) -> list[McCormick]:
+        return [McCormick.of(x, *(self._side(side, index, x) for side in (0, 1))) for index, x in enumerate(intervals)]
 
     def _side(self, side: int, index: int, interval: NearestInterval) -> Side:
         return Side(clamp(self.values[side][index], interval.lower, interval.upper), self.slopes[side][index])
@@ -115,6 +117,16 @@ class Equations:
         slopes = tuple(select(pushed, 0.0, slope) for slope in self._filled(rate))
         return Side(select(pushed, bound_rate, rate.value), slopes), pushed
 
+    def _jumps(self, before: Sequence[Side]) -> tuple[list[Side], Condition]:
+        """The relaxations from a break on, none beyond its new bound; and whether one may be undefined."""
+        faces = self.faces
+        states, changed, wall = faces.resets(self.given, self._within(faces.unclamped))
+        convex = zip((x.under for x in states), faces.lower_jumps, strict=True)
+        concave = zip((x.over for x in states), faces.upper_jumps, strict=True)
+        new = [select_side(less(x.value, bound), Side(bound), x) for x, bound in convex]
+        new += [select_side(less(bound, x.value), Side(bound), x) for x, bound in concave]
+        return [select_side(*entry) for entry in zip(changed * 2, new, before, strict=True)], wall
+
     def _filled(self, side: Side) -> tuple[Scalar, ...]:
         return side.slopes + (0.0,) * (self.directions - len(side.slopes))
 
@@ -128,6 +140,7 @@ class Equations:
         def rows(sides: Sequence[Side]) -> list[Node]:
             return [side.value for side in sides] + [slope for side in sides for slope in self._filled(side)]
 
+        jumps, jump_wall = self._jumps(states)
         own = range(2 * size, 4 * size)
         resets = [0.0] * (2 * size) + [flag for flag in pushed for _ in range(self.directions)]
         return self.faces.system(
@@ -138,6 +151,8 @@ class Equations:
             [*own, *(row for row in own for _ in range(self.directions))],
             resets if self.directions else (),
             self.wall,
+            rows(jumps),
+            jump_wall,
         )
 
 
@@ -147,6 +162,7 @@ class StateRelaxer(Relaxer):
     guarantee = TOLERANCE
 
     def __init__(self, workspace: Workspace, request: Request, equations: type[Equations]):
+        workspace.ode.phases.refuse_crossings("a relaxation of an ODE")
         self._workspace, self._request, self._equations = workspace, request, equations
         self._solvers: dict[int, Auxiliary] = {}
 

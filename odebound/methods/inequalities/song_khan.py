@@ -58,7 +58,10 @@ class _Equations(Equations):
         def shifted(x: Side) -> Side:
             return Side(x.value, (0.0,) * len(point) + x.slopes)
 
-        given = {node: McCormick.of(x.interval, shifted(x.under), shifted(x.over)) for node, x in self.given.items()}
+        given = {
+            node: x if node in model.phases.flags else McCormick.of(x.interval, shifted(x.under), shifted(x.over))
+            for node, x in self.given.items()
+        }
         own = given[model.states[index]]
         given[model.states[index]] = McCormick.of(own.interval, *[own.over if side else own.under] * 2)
         cuts, box = [], [self.states[j].interval for j in free]

@@ -2,25 +2,59 @@
 
 import numpy as np
 
-from odebound.arithmetic.extended import Extended, enclosed
+from odebound.arithmetic.extended import EVERYTHING, Extended, enclosed
 from odebound.engines.interface import Array
 from odebound.graph.evaluate import ordered
 from odebound.graph.node import Node
 from odebound.models.function import Function
 from odebound.models.implicit import Implicit
+from odebound.models.known_times import cells_of
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
 
 
 def initial_ranges(model: ODE) -> tuple[Array, Array]:
-    """The lower and the upper ends [state] of the initial values."""
-    found = enclosed(model.initial, {x.node: Extended.of(x.low, x.high) for x in model.variables})
+    """The lower and the upper ends [state] at the start; infinite for a state that an event may set there."""
+    phases, start = model.phases, model.span[0]
+    given = {x.node: Extended.of(x.low, x.high) for x in model.ranged} | {model.time: Extended.lift(start)}
+    given |= dict(zip(phases.crossings.states, enclosed(phases.crossings.initial, given), strict=True))
+    due = [jump.values for jump in phases.jumps if jump.times[0] == start]
+    if due or any(trigger.eager for trigger in phases.crossings.triggers) or _on_an_edge(model, given):
+        due += [trigger.values for trigger in phases.crossings.triggers]
+    found = [EVERYTHING if any(k in values for values in due) else given[x] for k, x in enumerate(model.states)]
     return np.fmax([x.lower for x in found], -np.inf), np.fmin([x.upper for x in found], np.inf)
+
+
+def _on_an_edge(model: ODE, given: dict[Node, Extended]) -> bool:
+    """Whether a switch may start on an edge. A condition can then turn true at once."""
+    phases = model.phases
+    given = given | {symbol: Extended.lift(table.value(model.span[0])) for symbol, table in phases.tables.items()}
+    for switch in phases.crossings.switches:
+        (x,) = enclosed([switch.operand], given)
+        low, high = cells_of(np.array([np.nextafter(x.lower, -np.inf), x.upper]), switch.edges)
+        if not (low == high and x.lower <= x.upper):
+            return True
+        given[switch.cell] = Extended.lift(low)
+    return False
+
+
+def _at_end(model: ODE, given: dict[Node, Extended], used: set[Node]) -> dict[Node, Extended]:
+    """A state that no event sets is within the span times its rate of its start."""
+    phases, rows = model.phases, enumerate(zip(model.states, model.initial, model.rates, strict=True))
+    smooth = [row for index, row in rows if row[0] in used and index not in phases.assigned]
+    around = dict(given)
+    for state in model.states if phases.crossings else ():  # one may slide along the edge of its known range
+        around[state] = Extended.of(np.nextafter(given[state].lower, -np.inf), np.nextafter(given[state].upper, np.inf))
+    length = Extended.lift(model.span[1]) - model.span[0]
+    if any(event.terminal for event in model.events):
+        length = Extended.of(0.0, length.upper)
+    starts, rates = (enclosed([row[k] for row in smooth], around) for k in (1, 2))
+    return {row[0]: given[row[0]].within(x + length * f) for row, x, f in zip(smooth, starts, rates, strict=True)}
 
 
 @np.errstate(all="ignore")
 def least_cost_a_priori(problem: Problem, lower: Array, upper: Array) -> Array:
-    """For boxes [variable, box]. A state lies in its known range, and within the span times its rate of its start."""
+    """For boxes [variable, box]. A state lies in its known range."""
     model = problem.model
     assert isinstance(model, ODE | Implicit | Function)
     if problem.terminal is None:
@@ -31,9 +65,6 @@ def least_cost_a_priori(problem: Problem, lower: Array, upper: Array) -> Array:
     if not isinstance(model, Function):
         given |= {state: Extended.of(*ends) for state, ends in zip(model.states, model.ranges, strict=True)}
     if isinstance(model, ODE):
-        given[model.time], used = Extended.of(*model.span), set(ordered([cost]))
-        rows = [row for row in zip(model.states, model.initial, model.phases.rates, strict=True) if row[0] in used]
-        length = Extended.lift(model.span[1]) - model.span[0]
-        starts, rates = (enclosed([row[k] for row in rows], given) for k in (1, 2))
-        given |= {row[0]: given[row[0]].within(x + length * f) for row, x, f in zip(rows, starts, rates, strict=True)}
+        given[model.time] = Extended.of(*model.span)
+        given |= _at_end(model, given, set(ordered([cost])))
     return np.broadcast_to(np.fmax(enclosed([cost], given)[0].lower, -np.inf), lower.shape[1])
