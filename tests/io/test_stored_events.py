@@ -122,3 +122,20 @@ def test_experiments_refuse_a_terminal_event():
     model = ob.ODE(lambda t, x: -x, [1.0], t_span=(0, 1), events=[Event(at=0.5, terminal=True)])
     with pytest.raises(ob.InputError, match="terminal event"):
         ob.Problem([model, model], data=[ob.Data([1], [[1]])] * 2)
+
+
+def test_a_fit_of_dosed_experiments_resumes_and_is_stored(experiments, tmp_path):
+    ob.minimize(experiments, checkpoint=tmp_path / "search.zip", max_nodes=1)
+    found = ob.minimize(copied(experiments), checkpoint=tmp_path / "search.zip")
+    assert "Resumed" in found.message
+    assert found.p["k"] == pytest.approx(0.4, abs=1e-5)
+    found.save(tmp_path / "fit.zip")
+    assert ob.load_result(tmp_path / "fit.zip").residuals["C@2"]["residual"] == pytest.approx(np.zeros(5), abs=1e-5)
+
+
+def test_a_tube_of_format_version_3_solves_again_with_its_doses_and_its_input():
+    """q' = u - k q, with k in [0.9, 1.1], u = 1 until t = 1, a dose of 2 at t = 1.5, and the output C = q/2."""
+    tube, k = ob.load_result(STORED / "version_3_tube.zip"), np.array([1.1, 0.9])
+    q = (1 - np.exp(-k)) / k * np.exp(-0.75 * k) + 2 * np.exp(-0.25 * k)
+    assert tube.names == ("q", "C")
+    assert np.array(tube(1.75)) == pytest.approx(np.column_stack([q, q / 2]), rel=1e-6)
