@@ -97,7 +97,7 @@ def _unsolved(call: Call, method: Method) -> Reach | Extent:
             model.variable_names, box[:, 0], box[:, 1], RIGOROUS, message, inner=box[None][:0], boundary=box[None]
         )
     if isinstance(model, ODE):
-        lower, upper = (end[None] for end in _at_start(model))
+        lower, upper = (end[None] for end in initial_ranges(model))
 
         def at(times: Array) -> tuple[Array, Array]:
             return lower + 0 * times[:, None], upper + 0 * times[:, None]
@@ -107,17 +107,6 @@ def _unsolved(call: Call, method: Method) -> Reach | Extent:
     ranges |= {} if call.problem.terminal is None else {"objective": (-np.inf, np.inf)}
     lower, upper = np.array([*ranges.values()]).T
     return Extent(tuple(ranges), lower, upper, RIGOROUS, message)
-
-
-def _at_start(model: ODE) -> tuple[Array, Array]:
-    """The initial ranges, without a bound for a state that an event may change at the start."""
-    phases = model.phases
-    due = [jump.values for jump in phases.jumps if jump.times[0] == model.span[0]]
-    if due or any(trigger.eager for trigger in phases.crossings.triggers):
-        due += [trigger.values for trigger in phases.crossings.triggers]
-    changed = np.isin(range(len(model.states)), [index for values in due for index in values])
-    lower, upper = initial_ranges(model)
-    return np.where(changed, -np.inf, lower), np.where(changed, np.inf, upper)
 
 
 @in_standard_arithmetic

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from functools import partial, reduce
 from typing import TypeAlias
 
+import numpy as np
+
 from odebound.errors import InputError
 from odebound.graph.elementary import ELEMENTARY
 from odebound.graph.node import Node, build
@@ -66,10 +68,10 @@ def operated(operation: str, operands: Sequence[Term]) -> Term:
 # Each with its number of arguments. A name that the file declares hides the function of that spelling.
 STEP_FUNCTIONS: dict[str, tuple[int, Callable[..., Node]]] = {
     "where": (3, lambda condition, a, b: build("select", condition, a, b)),
-    "mod": (2, lambda a, b: a - b * build("floor", a / b)),
-    "floor": (1, lambda x: build("floor", x)),
-    "ceil": (1, lambda x: -build("floor", -x)),
-    "sign": (1, lambda x: build("sign", x)),
+    "mod": (2, np.remainder),
+    "floor": (1, np.floor),
+    "ceil": (1, np.ceil),
+    "sign": (1, partial(build, "sign")),
 }
 FUNCTIONS = {name: name for name in (*ELEMENTARY, "min", "max", *STEP_FUNCTIONS)}
 FUNCTIONS |= {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan"}
