@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from odebound.graph.custom import Custom
 from odebound.graph.evaluate import dependents, evaluate, ordered
+from odebound.graph.iteration import Iterate
 from odebound.graph.monitors import Monitor
 from odebound.graph.node import Node, as_node, build, variable
 from odebound.graph.scalar import Scalar
@@ -14,13 +15,13 @@ from odebound.graph.steps import Staircase
 def as_nodes(scalars: Iterable[Scalar], tables: bool = False) -> tuple[Node, ...]:
     """Scalars as plain graphs: each custom operation is replaced by the graph of its value.
 
-    With `tables`, a `Staircase` stays, since engines can look it up.
+    With `tables`, a `Staircase` stays, since engines can look it up; and so does an `Iterate`.
     """
-    kept = (str, Staircase) if tables else (str,)
+    kept = (str, Staircase, Iterate) if tables else (str,)
 
     def written_out(operation: str | Custom, *operands: Node) -> Node:
-        if isinstance(operation, str):
-            return build(operation, *operands)
+        if isinstance(operation, str) or (tables and isinstance(operation, Iterate)):
+            return build(operation, *operands)  # type: ignore[arg-type]
         return as_node(
             operation(*operands) if tables and isinstance(operation, Staircase) else operation.value(*operands)
         )

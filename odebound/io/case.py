@@ -117,6 +117,7 @@ class _Reader:
             return starts
 
         invariants, outputs = self._relations("invariants"), list(self.document.section("outputs"))
+        unknowns, equations = self._unknowns(), self._relations("equations")
         return ODE(
             lambda t, x, p: self.scope.placed(rates, self._by_name(x, p, t)),
             start,
@@ -126,15 +127,19 @@ class _Reader:
             invariants=lambda x, p: invariants(self._by_name(x, p)),
             events=read_events(self.scope, self._by_name),
             outputs=lambda t, x, p: self._named(outputs, t, x, p),
+            unknowns=unknowns,
+            equations=(lambda t, x, p: equations(self._by_name(x, p, t))) if self.asked.get("equations") else None,
         )
 
-    def _implicit(self) -> Implicit:
+    def _unknowns(self) -> dict[str, tuple[float, float]]:
         boxes = {}
         for name, given in self.document.section("unknowns").items():
             with self.at(f"unknowns.{name}"):
                 boxes[name] = self.scope.range(given)
-        equations = self._relations("equations")
+        return boxes
 
+    def _implicit(self) -> Implicit:
+        boxes, equations = self._unknowns(), self._relations("equations")
         if not boxes:
             raise InputError("there are equations but no [unknowns]; add those, or move the equations to subject_to.")
         with self.at("problem.equations"):
@@ -170,8 +175,6 @@ class _Reader:
 
     def _model(self) -> Model:
         algebraic = self.document.section("unknowns") or self.asked.get("equations")
-        if self.timed and algebraic:
-            raise InputError("[unknowns] and equations cannot be mixed with [time]; solve for them under [define].")
         for key in ("always", "invariants"):
             if self.asked.get(key) and not self.timed:
                 raise InputError(f"problem.{key}: there is no [time]; write subject_to in its place.")

@@ -35,6 +35,12 @@ _MEASUREMENTS = ("columns", "times", "values", "weights", "sd", "errors")
 _ADDED = ("events", "reported", "notes")
 
 
+def _stated(model: Model, part: str) -> Sequence[Node]:
+    """The initial values and the rates of a DAE's unknowns follow from its equations, so zeros stand for them."""
+    derived = model.algebraic.indices if model.algebraic and part != "states" else ()
+    return [as_node(0.0) if index in derived else node for index, node in enumerate(getattr(model, part))]
+
+
 def _described(problem: Problem, refer: Callable[[Iterable[Node]], list[Any]], texts: bool) -> dict[str, Any]:
     model, fit = problem.model, problem.fit
     kind = next(name for name, (base, _) in _KINDS.items() if isinstance(model, base))
@@ -62,7 +68,7 @@ def _described(problem: Problem, refer: Callable[[Iterable[Node]], list[Any]], t
         "parameters": [*zip(model.parameters, refer(model.parameters.values()), strict=True)],
         "names": model.names,
         "ranges": model.ranges,
-        **{part: refer(getattr(model, part)) for part in _KINDS[kind][1]},
+        **{part: refer(_stated(model, part)) for part in _KINDS[kind][1]},
         "terminal": refer([] if problem.terminal is None else [problem.terminal]),
         "maximize": problem.maximize,
         "constraints": relations(problem.constraints),
@@ -73,6 +79,8 @@ def _described(problem: Problem, refer: Callable[[Iterable[Node]], list[Any]], t
     if isinstance(model, ODE):
         found |= {"time": refer([model.time]), "span": model.span, "invariants": relations(model.invariants)}
         found["notes"] = problem.notes * texts
+        if algebraic := model.algebraic:
+            found["unknowns"] = [algebraic.indices.start, algebraic.ranges, refer(algebraic.equations)]
         found["events"] = [*map(event, model.events)]
         found["reported"] = [*zip(model.outputs, refer(model.outputs.values()), strict=True)]
     if fit is not None:

@@ -71,7 +71,8 @@ def _without_choices(nodes: Sequence[Node]) -> list[Node]:
 
 def _changes(model: ODE) -> list[Polynomial]:
     """For each state: its rate, plus what each event adds to it times a variable that stands for that event."""
-    rows = _EXPANSION(_without_choices(model.rates))
+    unknowns = model.algebraic.indices if model.algebraic else ()  # they may jump, so they take no part
+    rows = _EXPANSION(_without_choices([variable("free") if k in unknowns else x for k, x in enumerate(model.rates)]))
     for values in dict.fromkeys(tuple(event.values.items()) for event in model.events):
         marker = (variable("event").serial, 1)
         added = _EXPANSION(_without_choices([value - model.states[index] for index, value in values]))

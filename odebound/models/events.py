@@ -92,8 +92,9 @@ def traced_event(event: Event, role: str, model: Model, time: Node, span: tuple[
 
 
 def _assignments(model: Model, stated: Any, role: str) -> dict[int, Node]:
+    unknowns = model.algebraic.indices if model.algebraic else ()
     if not isinstance(stated, Mapping):
-        if not is_range(stated) or len(stated) != len(model.states):
+        if not is_range(stated) or len(stated) not in (len(model.states), len(model.states) - len(unknowns)):
             raise InputError(f"{role} must give a dictionary by state, or a value for every state, not {stated!r}.")
         stated = dict(enumerate(stated))
     found: dict[int, Node] = {}
@@ -103,6 +104,8 @@ def _assignments(model: Model, stated: Any, role: str) -> dict[int, Node]:
         index = model.names.index(key) if isinstance(key, str) else int(key)
         if index in found or len(nodes := model.checked(value, role)) != 1:
             raise InputError(f"{role} must give {model.names[index]} one value; for a range, use a parameter.")
+        if index in unknowns and nodes[0] is not model.states[index]:
+            raise InputError(f"{role} sets the unknown {model.names[index]}, which its equations decide; set a state.")
         found[index] = nodes[0]
     return {index: node for index, node in found.items() if node is not model.states[index]}
 

@@ -13,6 +13,7 @@ from odebound.graph.node import Node, as_node, variable
 from odebound.graph.number import Vector
 from odebound.graph.steps import has_steps
 from odebound.graph.trace import call, expressions
+from odebound.models.algebraic import Algebraic
 from odebound.models.conditions import Conditions
 from odebound.models.quantities import (
     Control,
@@ -37,6 +38,7 @@ class Model:
     names: tuple[str, ...] = ()  # of the states
     states: tuple[Node, ...] = ()
     ranges: tuple[tuple[float, float], ...] = ()  # that the states are known to stay in
+    algebraic: Algebraic | None = None  # the unknowns of a DAE, which are among the states
 
     def __init__(self, p: Any):
         self.variables: tuple[Variable, ...] = ()

@@ -3,17 +3,19 @@
 import copy
 import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import zip_longest
 from typing import Any
 
 from odebound.arithmetic.environment import in_standard_arithmetic
-from odebound.arithmetic.smoothness import substituted
+from odebound.arithmetic.smoothness import substituted, variables_of
 from odebound.errors import InputError
 from odebound.graph.node import Node, as_node, variable
 from odebound.graph.steps import has_steps, settled, time_variable
 from odebound.graph.trace import call, expressions
+from odebound.models.algebraic import Algebraic, residuals
 from odebound.models.conditions import Conditions
 from odebound.models.constraints import constraints
 from odebound.models.events import Event, traced_event
@@ -32,6 +34,9 @@ class ODE(Model):
     for each state that is known beforehand to stay inside it. `invariants(x, p)` returns comparisons that all
     solutions keep. `events` is a list of `Event`. `outputs(t, x, p)` returns a dictionary of further quantities
     to report beside the states.
+
+    With `unknowns`, a `(low, high)` pair for each, and as many `equations(t, x, p)`, it is a DAE of index one. `x` then
+    holds the states and after them the unknowns. Their ranges pick the branch at the start.
     """
 
     kind, may_jump = "an ODE", True
@@ -48,6 +53,8 @@ class ODE(Model):
         invariants: Callable[..., Any] | None = None,
         events: Sequence[Event] | Event = (),
         outputs: Callable[..., Any] | None = None,
+        unknowns: Any = None,
+        equations: Callable[..., Any] | None = None,
     ):
         super().__init__(p)
         if t_span is None:
@@ -60,17 +67,24 @@ class ODE(Model):
         starts = named_entries(call(x0, "x0", {"p": self.p}) if callable(x0) else x0, "x")
         if not starts:
             raise InputError("an ODE needs at least one state; add an initial value.")
-        self.names = tuple(starts)
+        boxes = _boxes(unknowns, equations, starts)
+        self.names = (*starts, *boxes)
         self.states = tuple(map(variable, self.names))
         self.initial = tuple(self._start(name, entry) for name, entry in starts.items())
-        self.ranges = self._ranges(ranges)
+        self.ranges = self._ranges(ranges, len(starts))
         arguments = {"t": self.time, "x": self.x, "p": self.p}
         if not self.parameters and _takes_two(rate):
             del arguments["p"]
         result = call(rate, "rate", arguments, ODEINT_ADVICE)
-        self.rates = self.checked(self.in_order(result, "rate"), "rate")
-        if len(self.rates) != len(self.states):
-            raise InputError(f"rate returns {len(self.rates)} values for {len(self.states)} states; return one each.")
+        if isinstance(result, Mapping):
+            for name in boxes.keys() & result.keys():
+                raise InputError(f"{name} is an unknown, which has no rate; leave it out, or make it a state.")
+            result = self.in_order({**result, **dict.fromkeys(boxes)}, "rate")[: len(starts)]
+        self.rates = self.checked(result, "rate")
+        if len(self.rates) != len(starts):
+            raise InputError(f"rate returns {len(self.rates)} values for {len(starts)} states; return one each.")
+        if equations is not None:
+            self._add_unknowns(boxes, self.checked(residuals(call(equations, "equations", arguments)), "equations"))
         listed: Sequence[Any] = events if isinstance(events, list | tuple) else [events]
         self.events = tuple(traced_event(x, f"events[{k}]", self, self.time, self.span) for k, x in enumerate(listed))
         self.outputs = {} if outputs is None else self._outputs(outputs)
@@ -79,6 +93,19 @@ class ODE(Model):
         self.invariants = tuple(constraints(self, stated, "invariants"))
         if has_steps([entry.residual for entry in self.invariants]):
             raise InputError("an invariant must be continuous; write it without choices and tables.")
+
+    def _add_unknowns(self, boxes: dict[str, tuple[float, float]], equations: Sequence[Node]) -> None:
+        count, read = len(self.rates), variables_of(*equations)
+        for signal in (signal for signal in self.disturbances if signal.node in read):
+            raise InputError(
+                f"the equations read the disturbance {signal.name}, so the unknowns could jump at any time; "
+                "make it uncertain, or pass it through a state."
+            )
+        rates = dict(zip(self.states, self.rates, strict=False))
+        first = dict(zip(rates, self.initial, strict=True)) | {x.node: x.stages[0] for x in self.controls}
+        unknowns = dict(zip(self.states[count:], boxes.values(), strict=True))
+        self.algebraic = found = Algebraic.of(unknowns, equations, first, self.time, self.span, self.variables, count)
+        self.initial, self.rates = (*self.initial, *found.initial()), (*self.rates, *found.rates(self.time, rates))
 
     def _outputs(self, function: Callable[..., Any]) -> dict[str, Node]:
         stated = call(function, "outputs", {"t": self.time, "x": self.x, "p": self.p})
@@ -101,14 +128,14 @@ class ODE(Model):
         (node,) = expressions(entry, what, (*self.variable_nodes, *first_stages))
         return substituted([node], first_stages)[0]
 
-    def _ranges(self, given: Any) -> tuple[tuple[float, float], ...]:
+    def _ranges(self, given: Any, states: int) -> tuple[tuple[float, float], ...]:
         anything = (-math.inf, math.inf)
         entries = self.in_order({} if given is None else given, "ranges", anything)
-        if not is_range(entries) or len(entries) != len(self.names):
-            raise InputError(f"ranges must hold a pair, or None, for each of the {len(self.names)} states.")
+        if not is_range(entries) or len(entries) not in (states, len(self.names)):
+            raise InputError(f"ranges must hold a pair, or None, for each of the {states} states.")
         return tuple(
             anything if entry is None else as_range(entry, f"the range of {name}", finite=False)
-            for name, entry in zip(self.names, entries, strict=True)
+            for name, entry in zip_longest(self.names, entries)
         )
 
     @property
@@ -172,6 +199,19 @@ class ODE(Model):
 
     def __repr__(self) -> str:
         return f"ODE(states={list(self.names)}, variables={list(self.variable_names)}, t_span={self.span})"
+
+
+def _boxes(unknowns: Any, equations: Any, states: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
+    entries = {} if unknowns is None else named_entries(unknowns, "y")
+    if bool(entries) == (equations is None):
+        raise InputError("a DAE needs both unknowns and equations; add those that are missing.")
+    boxes = {name: as_range(entry, f"the range of {name}") for name, entry in entries.items()}
+    for name, (low, high) in boxes.items():
+        if name in states:
+            raise InputError(f"{name} is both a state and an unknown; rename one.")
+        if low == high:
+            raise InputError(f"the range of {name} is one point; give a range that holds its value at the start.")
+    return boxes
 
 
 def _takes_two(rate: Any) -> bool:

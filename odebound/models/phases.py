@@ -27,6 +27,7 @@ from odebound.graph.scalar import Condition, Scalar, both, less, negation, selec
 from odebound.graph.steps import settled
 from odebound.models.events import TracedEvent
 from odebound.models.model import Model
+from odebound.models.resolving import Resolving
 from odebound.models.schedule import Schedule
 
 _LATE = 0.25  # a span shorter than this part of its start is counted from that start, and the subtraction is exact
@@ -58,6 +59,13 @@ class Phases:
             count: [float(start + Fraction(k, count) * (end - start)) for k in range(count)]
             for count in {1} | {len(control.stages) for control in model.controls}
         }
+        self.equations = schedule.equations  # of a DAE; they read held values, as the rates do
+        if model.algebraic:
+            changes = {x.node: np.array(self._switches[len(x.stages)][1:]) for x in model.controls}
+            resolving = Resolving(model.algebraic, self.equations, self.crossings, schedule.stopped)
+            self.jumps = resolving.jumps(self.jumps, changes | {x: table.edges for x, table in self.tables.items()})
+            self.crossings = resolving.crossings()
+            self.assigned |= {index for x in (*self.jumps, *self.crossings.triggers) for index in x.values}
         known = [*self._switches.values(), *(x.edges for x in self.tables.values()), *(x.times for x in self.jumps)]
         self.starts: Array = np.unique(np.concatenate(known))  # the start, and the timed guards
 

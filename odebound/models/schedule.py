@@ -17,6 +17,7 @@ from odebound.graph.evaluate import dependents, evaluate, ordered
 from odebound.graph.node import Node, as_node, build, variable
 from odebound.graph.scalar import less, select
 from odebound.graph.steps import COMPARISONS, has_steps, is_step, settled
+from odebound.models.algebraic import STEPS_IN_EQUATIONS
 from odebound.models.crossings import Crossings, Switches, Trigger
 from odebound.models.events import TracedEvent
 from odebound.models.jumps import Firings, Timed
@@ -52,10 +53,16 @@ class Schedule:
         initial, rates = (*initial, *zeros), (*rates, *zeros)
         resets = [x.values for x in self._timed] + [x.values for x in self._triggers]
         exact = modes(self._states, initial, rates, resets)
-        firings = Firings(self._timed, time, self._states, {k: initial[k].value or 0.0 for k in self._known(exact)})
+        known = self._known([index for index in exact if index not in self._ordered_with_unknowns()])
+        firings = Firings(self._timed, time, self._states, {k: initial[k].value or 0.0 for k in known})
         self.jumps, self.known_modes = firings.jumps(self.timetable), firings.modes
         self.rates = tuple(self._held(rates))
         switches, triggers = Switches(self._states[k] for k in exact), []
+        self.stopped = None if stopped is None else self._states[stopped]
+        self.equations = tuple(self._held(self._decided(model.algebraic.equations))) if model.algebraic else ()
+        switches(self.equations)
+        if switches.found:
+            raise InputError(STEPS_IN_EQUATIONS)
         in_cells = switches(self.rates)
         self._what += ["a rate that jumps with a state or a range"] * bool(switches.found)
         for entry in self._triggers:
@@ -138,6 +145,16 @@ class Schedule:
         start, end = (bool(evaluate([condition], {self._time: moment})[0]) for moment in self._span)
         times, truths = [self._span[0], *edges.tolist(), self._span[1]], [start, *levels, end]
         return [moment for k, moment in enumerate(times) if truths[k + 1] and not truths[k]]
+
+    def _ordered_with_unknowns(self) -> set[int]:
+        """The states of a DAE's equations that must not become tables, as those change before any event fires."""
+        if (algebraic := self._model.algebraic) is None:
+            return set()
+        read, unknowns = variables_of(*algebraic.equations), set(algebraic.unknowns)
+        values = [node for x in self._timed for node in x.values.values()]
+        early = {index for x in self._timed if x.times.min() == self._span[0] for index in x.values}
+        all_of_them = not unknowns.isdisjoint(variables_of(*values))
+        return {k for k, state in enumerate(self._states) if state in read and (all_of_them or k in early)}
 
     def _known(self, exact: Sequence[int]) -> set[int]:
         """The modes that are functions of the time."""

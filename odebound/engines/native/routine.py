@@ -15,6 +15,7 @@ from odebound import deadline
 from odebound.engines.lowering import lowered
 from odebound.engines.native.instructions import LANES, MASK, VECTOR, Instructions
 from odebound.graph.evaluate import ordered
+from odebound.graph.iteration import MOST_TURNS, Iterate, Iteration
 from odebound.graph.node import Node, as_node, variable
 from odebound.graph.scalar import Condition, Scalar
 
@@ -193,7 +194,10 @@ class Routine:
         values, root = self._values, as_node(scalar)
         with np.errstate(all="ignore"):
             for node in ordered([root], values):
-                if node.operands:
+                if type(node.operation) is Iterate:
+                    if node not in values:
+                        self._iterate(node.operation.iteration, node.operands)
+                elif node.operands:
                     deadline.check()
                     values[node] = self._apply(node.operation, *[values[operand] for operand in node.operands])
                 elif node.value is not None:
@@ -201,6 +205,20 @@ class Routine:
                 else:
                     raise LookupError(f"{node!r} was not read in this part of the routine {self.name}")
         return values[root]
+
+    def _iterate(self, iteration: Iteration, operands: Sequence[Node]) -> None:
+        """Write a loop, and give a value to each of its results."""
+        memory, size = self.local(len(iteration.states) + len(iteration.results)), len(iteration.states)
+        with self._scope():
+            self._values |= {x: self._values[y] for x, y in zip(iteration.arguments, operands, strict=True)}
+            memory.write(iteration.first)
+            with self.count(MOST_TURNS):
+                self.alias(iteration.states, memory)
+                self.go_on_while_any(iteration.going)
+                memory.write(iteration.following)
+            self.alias(iteration.states, memory)
+            memory.write(iteration.results, size)
+        self.alias(iteration(operands), memory.after(size))
 
     def local(self, size: Position) -> Vectors:
         """Uninitialised memory, until the end of the enclosing loop, branch or routine."""

@@ -15,7 +15,7 @@ from odebound.graph.custom import Custom
 from odebound.graph.elementary import Elementary, Shape
 from odebound.graph.node import Node
 from odebound.graph.number import Number, Vector, operate
-from odebound.graph.scalar import Scalar, both, clamp, is_finite, less, less_equal, select
+from odebound.graph.scalar import Scalar, both, clamp, less, less_equal, select
 from odebound.methods.roots.branch import Branch
 from odebound.methods.roots.findings import uniqueness
 from odebound.methods.roots.programs import RootPrograms
@@ -24,6 +24,7 @@ from odebound.methods.roots.tightening import Tightening
 from odebound.methods.workspace import Workspace
 from odebound.models.implicit import Implicit
 from odebound.models.problem import Problem
+from odebound.solvers.paths.intervals import higher, relaxation
 
 _MOST_ARGUMENTS = 5  # an interval tape has room for no more operands
 _CUTS = 6  # Newton steps on a relaxed equation; each gives a valid plane, and is unrolled into the kernel
@@ -72,16 +73,6 @@ class ImplicitFunction:
         return f"ImplicitFunction({self.model!r})"
 
 
-def _higher(a: Side, b: Side) -> Side:
-    return select_side(both(less(a.value, b.value), is_finite(sum(b.slopes, b.value))), b, a)
-
-
-def _relaxation(like: McCormick, interval: Interval, under: Side, negated: Side) -> McCormick:
-    """From convex underestimators of a number and of its negative."""
-    over = _higher(Side(-interval.upper), negated).scaled(-1.0)
-    return like.of(interval, _higher(Side(interval.lower), under), over)
-
-
 class Argument(Custom):
     """The identity, with the range of one of the system's variables as its domain."""
 
@@ -97,7 +88,7 @@ class Argument(Custom):
     def enclosure(self, *operands: Any) -> Any:
         (x,) = operands
         if isinstance(x, McCormick):
-            return _relaxation(x, self.enclosure(x.interval), x.under, x.over.scaled(-1.0))
+            return relaxation(x, self.enclosure(x.interval), x.under, x.over.scaled(-1.0))
         inside = x.cut_to_domain(self.entry)
         return inside.lift(inside.lower) if x.is_point else inside
 
@@ -109,8 +100,8 @@ class Root(Custom):
     """One unknown, as a function of arguments that lie in the system's box."""
 
     def __init__(self, branch: Branch, index: int, siblings: list["Root"]):
-        self._branch, self.index, self._siblings = branch, index, siblings
-        self.model = branch.model
+        self._branch, self.index, self.siblings = branch, index, siblings
+        self.model, self.equations = branch.model, tuple(branch.equations)  # these need no pivoting
         self.name = f"the implicit function {branch.model.names[index]}"
         # Nothing is known of its shape, so it passes for a function that is not defined everywhere.
         self.entry = Elementary(self.name, np.positive, np.ones_like, Shape.BRANCHES)
@@ -120,7 +111,7 @@ class Root(Custom):
         return select(settled, root[self.index], np.nan)
 
     def partial(self, index: int, *operands: Any) -> Any:
-        roots = [operate(sibling, *operands) for sibling in self._siblings]
+        roots = [operate(sibling, *operands) for sibling in self.siblings]
         return self._branch.derivatives(roots, operands)[self.index][index]
 
     def enclosure(self, *operands: Any) -> Any:
@@ -131,17 +122,17 @@ class Root(Custom):
         if not isinstance(operands[0], McCormick):
             return interval
         if not any(isinstance(x, Node) for number in operands for x in (number.lower, number.under.value)):
-            return _relaxation(operands[0], interval, *self._solved(operands, box))
+            return relaxation(operands[0], interval, *self._solved(operands, box))
         centre, middle, slopes = self._branch.expansion(box)
         terms = zip(slopes[self.index], operands, centre, strict=True)
         plain = sum((x - at) * x.lift(slope) for slope, x, at in terms) + operands[0].lift(middle[self.index])
         sides = [plain.under, plain.over.scaled(-1.0)]
         if self._branch.size == 1:
             sides = [
-                _higher(side, self._cut(operands, interval, sign))
+                higher(side, self._cut(operands, interval, sign))
                 for side, sign in zip(sides, (1.0, -1.0), strict=True)
             ]
-        return _relaxation(operands[0], interval, *sides)
+        return relaxation(operands[0], interval, *sides)
 
     def _extreme(self, box: Sequence[Interval], upper: bool) -> Interval:
         """An enclosure on the face of the box that holds the least or the greatest value."""
@@ -164,13 +155,13 @@ class Root(Custom):
             plane = Side(
                 sign * (point - cut.value / steepness) - rounding, tuple(-sign * x / steepness for x in slopes)
             )
-            best = select_side(less(0, steepness), _higher(best, plane), best)
+            best = select_side(less(0, steepness), higher(best, plane), best)
             point = clamp(sign * best.value, interval.lower, interval.upper)
         return best
 
     def _solved(self, operands: Sequence[McCormick], box: Sequence[Interval]) -> list[Side]:
         """For operands that are numbers and not nodes, solve the convex programs of Cao and Khan's theorem 3.6."""
-        ranges = [*(operate(sibling, *box) for sibling in self._siblings), *box]
+        ranges = [*(operate(sibling, *box) for sibling in self.siblings), *box]
         limits = [x.under for x in operands] + [x.over for x in operands]
         rows = np.broadcast_arrays(*(x.lower for x in ranges), *(x.upper for x in ranges), *(x.value for x in limits))
         table = np.reshape(rows, (len(rows), -1))

@@ -39,6 +39,8 @@ class _Expansion:
             self.record.hand_to(Header.EXPAND_KINK, self.order)
         with self.record.when(Operation.CHOICE, Operation.FLOOR):
             self.record.hand_to(Header.EXPAND_CHOICE, self.order)
+        with self.record.when(Operation.RECAST, Operation.SEED):
+            self.record.hand_to(Header.EXPAND_RECAST, self.order)
 
     def _linear(self) -> None:
         result, routine = self.result, self.routine

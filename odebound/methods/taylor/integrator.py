@@ -21,6 +21,7 @@ from odebound.methods.taylor.narrowing import write_narrow
 from odebound.methods.taylor.remainders import write_measure
 from odebound.methods.taylor.resuming import End
 from odebound.methods.taylor.ring import Ring, ring
+from odebound.methods.taylor.seeding import write_expand_recast
 from odebound.methods.taylor.slopes import slopes
 from odebound.methods.taylor.stepping import Variant, integrator
 from odebound.methods.taylor.tape import Header, Tape
@@ -37,6 +38,7 @@ def extension() -> MachineCode:
     write_truncate_kink(program, measure, extremes)
     write_expand_choice(program)
     write_truncate_choice(program, measure, extremes)
+    write_expand_recast(program)
     write_locate(program)
     write_blame(program)
     write_narrow(program, extremes)
@@ -143,7 +145,7 @@ class Integrator:
             jacobian.section(entries.values())
         *self._main, places = main.finished(tiny, _address)
         *self._jacobian, slope_places = jacobian.finished(tiny, _address)
-        self._code = main.ring.code, jacobian.ring.code  # the tapes hold their bare addresses
+        self._code = main.code, jacobian.code
         counts = [len(entries) for entries in matrices]
         self._plan = counts[0], *places[:5], slope_places[0], len(guards) // 2, len(jumps)
         self._jumps = np.array([places[5:], slope_places[1:], counts[1:], np.cumsum(counts)[:-1]], np.int64).T.copy()

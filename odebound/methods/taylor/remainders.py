@@ -16,6 +16,7 @@ from odebound.engines.native.routine import Index, Position, Routine, Vectors
 from odebound.graph.scalar import Condition, Scalar, both, floor, less, maximum, minimum, negation, select
 from odebound.methods.taylor.coefficients import write_expand
 from odebound.methods.taylor.memory import PARAMETERS, Memory, Model, Record
+from odebound.methods.taylor.recasting import Form
 from odebound.methods.taylor.tape import FUNCTIONS, Field, Header, Operation, Statistic
 
 REMAINDER, FROM_TIME, NORM, LOCAL, LOCAL_FROM_TIME, RESIDUAL, *_ = Statistic
@@ -189,6 +190,10 @@ def propagate_one(memory: Memory, record: Record, raised: Vectors, passes: Scala
         of_time = maximum(a[FROM_TIME], b[FROM_TIME]) + gap * minimum(truth[FROM_TIME], 1.0)
         for statistic, undecided in ((REMAINDER, both_branches), (FROM_TIME, of_time)):
             out[statistic] = select(is_decided(record), _of_branch(less(0.5, weight), a, b, statistic), undecided)
+    with record.when(Operation.RECAST):
+        form, size = record[Field.FUNCTION].as_scalar(), padded(a[NORM] + a[REMAINDER])
+        ball, check = maximum(size, padded(b[NORM] + b[REMAINDER])), select(less(size, b[REMAINDER]), 0.0, np.nan)
+        out[REMAINDER] = select(less(form, float(Form.BALL)), 0.0, select(less(form, float(Form.INSIDE)), ball, check))
     with record.when(Operation.FLOOR):
         low, high = floor(a[Statistic.LEAST] - padded(a[REMAINDER])), floor(a[Statistic.MOST] + padded(a[REMAINDER]))
         out[REMAINDER] = padded(maximum(high - out.row()[0], out.row()[0] - low))

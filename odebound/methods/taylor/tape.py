@@ -16,26 +16,29 @@ from odebound import deadline
 from odebound.arithmetic.interval import EPSILON, Interval
 from odebound.engines.interface import Array
 from odebound.errors import Cause, UncoveredError
+from odebound.graph.custom import Custom
 from odebound.graph.elementary import ELEMENTARY, LARGEST_MULTIPLIED_POWER
 from odebound.graph.evaluate import evaluate, ordered
 from odebound.graph.node import Node, as_node, variable
 from odebound.graph.steps import Staircase
 from odebound.methods.taylor.factors import MINUS_ONE, ONE, TWO, ZERO, Factor
+from odebound.methods.taylor.recasting import Recast, Seed
 from odebound.methods.taylor.ring import Ring
+from odebound.methods.taylor.rooting import rule_of
 
 # Added to every remainder, to cover underflow. The first keeps slow subnormal numbers away, since its square is
 # normal. The second is for models whose own products are that small.
 TINY, TINIEST = 1e-150, 1e-300
 FUNCTIONS = tuple(function for name, function in ELEMENTARY.items() if name != "abs")
-Operation = IntEnum("Operation", "LINEAR PRODUCT INVERSE QUOTIENT FUNCTION KINK STEP CHOICE FLOOR", start=0)
+Operation = IntEnum("Operation", "LINEAR PRODUCT INVERSE QUOTIENT FUNCTION KINK STEP CHOICE FLOOR RECAST SEED", start=0)
 # The integers of an operation, and those that the list of integers starts with. A kink's FUNCTION is 1 for the
 # greater of its operands, and -1 for the lesser. A step's is 2 if it is a comparison, whose polynomial is a half where
-# the box has both answers. A choice's is the slot of its condition.
+# the box has both answers. A choice's is the slot of its condition. A recast's is its form, and a seed's its index.
 Field = IntEnum("Field", "KIND OUT LENGTH A A_LENGTH B B_LENGTH HELPER FUNCTION", start=0)
 Header = IntEnum(
     "Header",
     "SIZE DEGREE VARIABLES ORDERS HEAD FLAGS MEMORY EXPIRED CONVOLVE EXPAND_KINK TRUNCATE_KINK EXPAND_CHOICE "
-    "TRUNCATE_CHOICE LOCATE BLAME NARROW TABLE STARTS FACTORS DEGREES EVEN SQUARES TERMS",
+    "TRUNCATE_CHOICE EXPAND_RECAST LOCATE BLAME NARROW TABLE STARTS FACTORS DEGREES EVEN SQUARES TERMS",
     start=0,
 )
 # The addresses of the routines of `integrator.extension`, or zeros on a tape that has no use for them.
@@ -82,6 +85,7 @@ class Tape:
         if origin:
             self._inputs[moving[0]][self._one] = Factor(Fraction(origin))
         self.extended = False  # whether it needs the routines of `EXTENSION`
+        self.code: list[object] = [ring.code]  # the tape holds its bare addresses, so keep this with it
         self._terms: list[tuple[Slot, Factor]] = []
         self._blocks: list[list[int]] = []
         self._operations: list[list[int]] = []
@@ -245,6 +249,27 @@ class Tape:
                 return self._values([searched], {opaque: a})[searched]
         return None
 
+    def _of_root(self, operation: object, operands: Sequence[Sum]) -> Sum | None:
+        if not isinstance(operation, Custom) or isinstance(operation, Staircase):
+            return None
+        slots = [self._linear(x) for x in operands]
+        longest = max(slots, key=lambda slot: slot.length)
+        if isinstance(operation, Recast):
+            return {self._append(Operation.RECAST, self._slot(longest.length), *slots, 0, operation.form): ONE}
+        if isinstance(operation, Seed):
+            self.code.append(code := operation.seeds.code)
+            heading = Slot(code.address("seed"), len(slots)), Slot(len(operation.seeds.operations), 0)
+            first, out = len(self._terms), self._slot(longest.length)
+            self._terms += [(slot, ONE) for slot in (*heading, *slots)]
+            return {self._append(Operation.SEED, out, longest, longest, first, operation.index): ONE}
+        if (found := rule_of(operation, longest.length == 1)) is None:
+            return None
+        (symbols, graphs), index = found
+        if (graphs[index].serial, *slots) not in self._known:
+            values = self._values(graphs, {x: {slot: ONE} for x, slot in zip(symbols, slots, strict=True)})
+            self._known |= {(graph.serial, *slots): self._linear(values[graph]) for graph in graphs}
+        return {self._known[graphs[index].serial, *slots]: ONE}
+
     def _weight(self, node: Node, values: dict[Node, Sum]) -> Sum | None:
         """1 + sign(u) and 1 - sign(u) weigh the slopes of two branches. As steps, they are exactly zero on one side."""
         if node.operation not in ("add", "subtract") or node.operands[0].value != 1:
@@ -257,9 +282,8 @@ class Tape:
         for node in ordered(outputs, values):
             deadline.check()
             operands = [values[operand] for operand in node.operands]
-            values[node] = (
-                (self._weight(node, values) or self._value(node, *operands)) if operands else self._leaf(node)
-            )
+            special = self._weight(node, values) or self._of_root(node.operation, operands)
+            values[node] = special or (self._value(node, *operands) if operands else self._leaf(node))
         return values
 
     def _leaf(self, node: Node) -> Sum:
