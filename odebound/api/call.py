@@ -54,7 +54,8 @@ class Call:
     def answer(self, method: Method, status: str, guarantee: str, *messages: str) -> dict[str, Any]:
         """The fields of every result."""
         notes = () if self.problem.fit is None else self.problem.fit.notes
-        message = re.sub(" +", " ", " ".join([*messages, *notes])).strip()
+        start = self.model.algebraic.note if self.model.algebraic else ""
+        message = re.sub(" +", " ", " ".join([*messages, *notes, start])).strip()
         fields: dict[str, Any] = {"status": status, "guarantee": guarantee, "method": method.name, "message": message}
         fields |= {"seconds": time.perf_counter() - self.start, "title": self.problem.title}
         return fields | {"_workspace": self.workspace, "_method": method}

@@ -3,7 +3,7 @@
 At a kink they go through `sign`, whose interval extension spans the generalized gradient. They do not see a jump.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,9 @@ from odebound import deadline
 from odebound.graph.custom import Custom
 from odebound.graph.elementary import ELEMENTARY
 from odebound.graph.evaluate import dependents, ordered
-from odebound.graph.node import Node, as_node
+from odebound.graph.node import CONDITIONS, Node, as_node
 from odebound.graph.reach import reaching
-from odebound.graph.scalar import select
+from odebound.graph.scalar import select, times
 
 _STEPWISE = ("select", "floor")  # in their first operand
 
@@ -68,3 +68,18 @@ def gradient(output: Node, inputs: Sequence[Node]) -> list[Node]:
 def jacobian(outputs: Sequence[Node], inputs: Sequence[Node]) -> list[list[Node]]:
     """The derivatives, indexed [output][input]."""
     return [gradient(output, inputs) for output in outputs]
+
+
+def directional(outputs: Sequence[Node], direction: Mapping[Node, Node]) -> list[Node]:
+    """The derivatives along a direction, which gives the speed of some variables, by the forward mode."""
+    speeds, zero = dict(direction), as_node(0.0)
+    for node in ordered(outputs, direction):
+        moving = [(index, speeds[x]) for index, x in enumerate(node.operands) if x in speeds]
+        if not moving or node.operation == "floor" or node.operation in CONDITIONS:
+            continue
+        if node.operation == "select":
+            speed = select(node.operands[0], *(speeds.get(x, zero) for x in node.operands[1:]))
+        else:
+            speed = sum(times(_partial(node, index), x) for index, x in moving)
+        speeds[node] = as_node(speed)
+    return [speeds.get(node, zero) for node in outputs]

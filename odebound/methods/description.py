@@ -155,21 +155,26 @@ def _rebuilt_model(given: dict[str, Any], nodes: list[Node]) -> Model:
         return Implicit(lambda z, p: [*map(Relation, graphs(stated, p, None, z), kinds)], unknowns, p)
     ranged = set(entries) - {k for _, k in given["parameters"]} - {k for x in given["signals"] for k in x[4]}
 
+    count, boxes, equations = given.get("unknowns", (len(names), (), ()))  # only an integral comes after unknowns
+
     def start(p: Iterable[Node]) -> dict[str, Any]:
-        return {
-            x: entries[k] if k in ranged else graphs([k], p)[0] for x, k in zip(names, given["initial"], strict=True)
-        }
+        pairs = zip(names[:count], given["initial"], strict=False)
+        return {x: entries[k] if k in ranged else graphs([k], p)[0] for x, k in pairs}
 
     outputs = dict(given["reported"])
     model = ODE(
-        lambda t, x, p: graphs(given["rates"], p, t, x),
+        lambda t, x, p: graphs(given["rates"][:count], p, t, x),
         start,
         p,
         given["span"],
-        ranges=given["ranges"],
+        ranges=given["ranges"][: count + len(boxes)],
         events=[restated(_rebuilt_event(event, nodes), moved) for event in given["events"]],
         outputs=lambda t, x, p: dict(zip(outputs, graphs(outputs.values(), p, t, x), strict=True)),
+        unknowns=dict(zip(names[count:], boxes, strict=False)),
+        equations=(lambda t, x, p: graphs(equations, p, t, x)) if equations else None,
     )
+    if len(model.names) < len(names):
+        model = model.with_integral(*graphs(given["rates"][-1:], model.p, model.time, model.x))
     return model.with_chosen_start() if any(isinstance(entries[k], tuple) for k in ranged) else model
 
 

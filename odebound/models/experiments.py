@@ -34,6 +34,9 @@ def stacked(models: Sequence[ODE], data: Sequence[Data]) -> tuple[ODE, Fit]:
             if p.setdefault(name, entry) != entry:
                 raise InputError(f"{name} has different ranges in two experiments; make them equal, or rename one.")
 
+    algebraic = {index: model.algebraic for index, model in enumerate(models) if model.algebraic}
+    counts = [model.algebraic.indices.start if model.algebraic else len(model.states) for model in models]
+
     def moved(index: int, nodes: Sequence[Node], shared: Any, t: Any = None, x: Any = None) -> list[Node]:
         model = models[index]
         given: dict[Node, Any] = {
@@ -49,11 +52,14 @@ def stacked(models: Sequence[ODE], data: Sequence[Data]) -> tuple[ODE, Fit]:
         return {
             _label(name, index): node
             for index, model in enumerate(models)
-            for name, node in zip(model.names, moved(index, model.initial, shared), strict=True)
+            for name, node in zip(model.names, moved(index, model.initial[: counts[index]], shared), strict=False)
         }
 
     def rate(t: Node, x: Any, shared: Any) -> list[Node]:
-        return [node for index, model in enumerate(models) for node in moved(index, model.rates, shared, t, x)]
+        return [node for k, model in enumerate(models) for node in moved(k, model.rates[: counts[k]], shared, t, x)]
+
+    def equations(t: Node, x: Any, shared: Any) -> list[Node]:
+        return [node for index, part in algebraic.items() for node in moved(index, part.equations, shared, t, x)]
 
     def outputs(t: Node, x: Any, shared: Any) -> dict[str, Node]:
         return {
@@ -62,14 +68,20 @@ def stacked(models: Sequence[ODE], data: Sequence[Data]) -> tuple[ODE, Fit]:
             for name, node in zip(model.outputs, moved(index, [*model.outputs.values()], shared, t, x), strict=True)
         }
 
-    first_states = [0, *accumulate(len(model.states) for model in models)]
+    first_states = [0, *accumulate(counts)]
     events = [
         restated(event, partial(moved, index), first_states[index])
         for index, model in enumerate(models)
         for event in model.events
     ]
-    ranges = [known for model in models for known in model.ranges]
-    whole = ODE(rate, start, p, max(spans), ranges=ranges, events=events, outputs=outputs)
+    ranges = {_label(x, k): known for k, m in enumerate(models) for x, known in zip(m.names, m.ranges, strict=True)}
+    unknowns = {
+        _label(x.name, index): box
+        for index, part in algebraic.items()
+        for x, box in zip(part.unknowns, part.ranges, strict=True)
+    }
+    stated: dict[str, Any] = {"unknowns": unknowns, "equations": equations} if unknowns else {}
+    whole = ODE(rate, start, p, max(spans), ranges=ranges, events=events, outputs=outputs, **stated)
     # A shorter experiment is solved past its end, where nothing was claimed of it.
     whole.invariants = tuple(
         replace(entry, residual=moved(index, [entry.residual], whole.p, whole.time, whole.x)[0])

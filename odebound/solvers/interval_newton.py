@@ -102,6 +102,28 @@ def _finite(x: Scalar) -> Scalar:
     return select(is_finite(x), x, 0.0)
 
 
+def invert(routine: Routine, rows: Vectors, size: Index) -> None:
+    """Turn the rows [A, I] into [I, A^-1], by Gauss-Jordan elimination with pivots for each lane."""
+    width = size * 2
+
+    def row(index: Index) -> Vectors:
+        return rows.after(index * width)
+
+    with routine.count(size) as k:
+        top = row(k)
+        with routine.count(size, k + 1) as i:
+            other = row(i)
+            swap = less(abs(top[k]), abs(other[k]))
+            with routine.when_any(swap), routine.count(width) as j:
+                top[j], other[j] = select(swap, other[j], top[j]), select(swap, top[j], other[j])
+        pivot = top[k]
+        fill(routine, top, width, lambda j: top[j] / pivot)
+        with routine.count(size) as i:
+            other = row(i)
+            factor = select(same(i.as_scalar(), k.as_scalar()), 0.0, other[k])
+            fill(routine, other, width, lambda j: other[j] - factor * top[j])
+
+
 def _dot_routine(program: Program) -> Routine:
     """A routine of its own, since an interval product is some fifty operations to compile."""
     with program.routine("dot", Index, Vectors, Vectors, Index, Vectors) as routine:
@@ -163,7 +185,7 @@ class _Krawczyk:
             target[index] = entry(index)
 
     def precondition(self) -> None:
-        """Multiply the table by C, the inverse of the midpoint of g_z by Gauss-Jordan elimination in each lane."""
+        """Multiply the table by C, the inverse of the midpoint of g_z."""
         routine, size, stride = self.routine, self.size, self.stride
         width = size * 2
 
@@ -173,19 +195,7 @@ class _Krawczyk:
         with routine.count(size) as i, routine.count(size) as j:
             row(i)[j] = self.table[i * stride + j + 1].midpoint
             row(i)[size + j] = select(same(i.as_scalar(), j.as_scalar()), 1.0, 0.0)
-        with routine.count(size) as k:
-            top = row(k)
-            with routine.count(size, k + 1) as i:
-                other = row(i)
-                swap = less(abs(top[k]), abs(other[k]))
-                with routine.when_any(swap), routine.count(width) as j:
-                    top[j], other[j] = select(swap, other[j], top[j]), select(swap, top[j], other[j])
-            pivot = top[k]
-            fill(routine, top, width, lambda j: top[j] / pivot)
-            with routine.count(size) as i:
-                other = row(i)
-                factor = select(same(i.as_scalar(), k.as_scalar()), 0.0, other[k])
-                fill(routine, other, width, lambda j: other[j] - factor * top[j])
+        invert(routine, self._work, size)
         with routine.count(size) as i:
             self.fill(self._inverse, size, lambda j: Interval.lift(_finite(row(i)[size + j])))
             self.fill(self.row(i), stride, lambda j: self.dot(size, self._inverse, self.table.after(j), stride))

@@ -148,6 +148,7 @@ class TimedFlow(Flow):
 
     def _prepare(self) -> None:
         model, phases = self.model, self.model.phases
+        self.jumps = list(phases.jumps)
         jumps = tuple(tuple(x.values.get(k, state) for k, state in enumerate(model.states)) for x in phases.jumps)
         read = tuple(self.outputs), tuple(self.residuals)
         equations = Equations(model.time, model.states, phases.rates, model.initial, jumps, *read, origin=phases.origin)
@@ -155,7 +156,7 @@ class TimedFlow(Flow):
         self.work, self._agendas = self.integrator.work, dict[bytes, tuple[Agenda, Array]]()
 
     def _agenda(self, times: Array) -> tuple[Agenda, Array]:
-        mesh, jumps = self.mesh(times), self.model.phases.jumps
+        mesh, jumps = self.mesh(times), self.jumps
         firing = np.array([np.isin(mesh, jump.times) for jump in jumps], np.int64).reshape(len(jumps), len(mesh))
         return self.agenda(self.integrator.steady, mesh, times, {})._replace(firing=firing.T.copy()), mesh
 

@@ -51,11 +51,14 @@ Lane = IntEnum("Lane", "TIME STEP ALIVE TAKEN GROWTH ERROR VALID MISFIT SLOW KIN
 class Frame:
     """The solution lies within `box` of the polynomials in `state`, and the difference also in an ellipsoid."""
 
+    names = tuple(PARAMETERS)
+
     def __init__(self, routine: Routine, arithmetic: Arithmetic, lowest: Routine):
         self.routine, self.arithmetic, self._lowest = routine, arithmetic, lowest
-        self.given: dict[str, Any] = dict(zip(PARAMETERS, routine.parameters, strict=True))
+        self.given: dict[str, Any] = dict(zip(self.names, routine.parameters, strict=True))
         self.main = Memory.allocated(routine, self.given["integers"], self.given["numbers"])
         self.jacobian = Memory.allocated(routine, self.given["jacobian_integers"], self.given["jacobian_numbers"])
+        self.memories: tuple[Memory, ...] = (self.main, self.jacobian)
         self.count, self.symbols = self.plan(Plan.STATES), self.plan(Plan.SYMBOLS)
         self.size, self.orders = self.main.size, self.main.header(Header.ORDERS)
         self.state, self.curvature = routine.local(self.count * self.size), routine.local(self.size)

@@ -2,16 +2,17 @@
 
 import ctypes
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from odebound import deadline
 from odebound.engines.interface import Array
 from odebound.engines.native.machine import MachineCode
-from odebound.engines.native.program import Program
+from odebound.engines.native.program import Entry, Program
 from odebound.graph.evaluate import ordered
 from odebound.graph.node import Node
 from odebound.methods.taylor.choices import write_expand_choice, write_truncate_choice
@@ -45,8 +46,15 @@ def extension() -> MachineCode:
     return program.compile()
 
 
-def _address(name: str) -> int:
-    return extension().address(name)
+def finished(tape: Tape, tiny: float) -> tuple[Array, Array, list[int]]:
+    return tape.finished(tiny, lambda name: extension().address(name))
+
+
+def with_deadline(integers: Array) -> Array:
+    """A copy of a tape's integers, since another thread may solve at the same time with its own deadline."""
+    integers = integers.copy()
+    integers[Header.EXPIRED] = ctypes.addressof(deadline.current().expired)
+    return integers
 
 
 @dataclass(frozen=True)
@@ -127,31 +135,44 @@ class Outputs(NamedTuple):
 
 
 class Integrator:
+    unknowns = 0  # of a DAE
+    further: tuple[Sequence[Node], Sequence[Node]] = (), ()  # inputs that move, of the main tape and of the Jacobian's
+
     def __init__(self, equations: Equations, precision: Precision):
         time, states, rates, initial, jumps, outputs, residuals, guards, origin = self.equations = equations
         sections, moving = (initial, rates, outputs, residuals, guards, *jumps), (time, *states)
-        used = ordered((node for section in sections for node in section), set(moving))
+        used = ordered((node for section in sections for node in section), {*moving, *self.further[0]})
         self.steady = [node for node in used if node.operation == "variable"]
-        self.precision, (own, orders, tiny, threads) = precision, precision
-        variant = Variant.RESUMING if not initial else Variant.JUMPING if jumps else Variant.SMOOTH
-        self._entry = integrator(threads, variant)
-        main, jacobian = (Tape(x, orders, self.steady, moving, origin) for x in (own, ring(0, 0)))
-        matrices = [slopes(values, states) for values in (rates, *jumps)]
+        self.precision, (own, orders, tiny, _) = precision, precision
+        self._entry, rings = self.entry(), zip((own, ring(0, 0)), self.further, strict=True)
+        main, jacobian = (Tape(x, orders, self.steady, (*moving, *more), origin) for x, more in rings)
+        matrices = [self.slopes_of_rates(), *(slopes(values, states) for values in jumps)]
         for index, section in enumerate(sections):
             main.section(section)
             if index == len(sections) - len(jumps) - 1:
                 products = main.products  # a jump has one power of time
         for entries in matrices:
             jacobian.section(entries.values())
-        *self._main, places = main.finished(tiny, _address)
-        *self._jacobian, slope_places = jacobian.finished(tiny, _address)
-        self._code = main.code, jacobian.code
+        *self._main, places = finished(main, tiny)
+        *self._jacobian, slope_places = finished(jacobian, tiny)
+        self._code = main.code + jacobian.code
         counts = [len(entries) for entries in matrices]
         self._plan = counts[0], *places[:5], slope_places[0], len(guards) // 2, len(jumps)
         self._jumps = np.array([places[5:], slope_places[1:], counts[1:], np.cumsum(counts)[:-1]], np.int64).T.copy()
         self._pattern = np.array([place for entries in matrices for place in entries], np.int64)
         self._bernstein = _bernstein(orders)
-        self.work = _work(own, orders, products, counts[0], len(states), main.memory)
+        self.work = work(own, orders, products, counts[0], len(states), main.memory)
+
+    def entry(self) -> Entry:
+        initial, jumps = self.equations.initial, self.equations.jumps
+        variant = Variant.RESUMING if not initial else Variant.JUMPING if jumps else Variant.SMOOTH
+        return integrator(self.precision.threads, variant)
+
+    def slopes_of_rates(self) -> dict[tuple[int, int], Node]:
+        return slopes(self.equations.rates, self.equations.states)
+
+    def further_arguments(self, agenda: Agenda) -> Sequence[Any]:
+        return ()
 
     def __call__(self, agenda: Agenda, inputs: Inputs, effort: Effort, partial: bool = False) -> Outputs:
         equations, size, count = self.equations, self.precision.ring.size, inputs.parameters.shape[1]
@@ -162,21 +183,20 @@ class Integrator:
         )
         plan = states, len(self.steady), len(agenda.times), *self._plan, inputs.keep_models
         settings = [*vars(effort).values(), _TURN if inputs.disturbed else np.inf, *inputs.span]
-        integers = self._main[0].copy()  # another thread may solve at the same time, with its own deadline
-        integers[Header.EXPIRED] = ctypes.addressof(deadline.current().expired)
-        resumed = inputs.start is not None
+        integers, resumed, rows = with_deadline(self._main[0]), inputs.start is not None, states + self.unknowns
         ranges, models, path, curvature, last, (reached, steps), end = self._entry(
             *(integers, self._main[1], *self._jacobian, plan, self._jumps, self._pattern, inputs.monomials, *agenda),
             *(inputs.scales, np.zeros((*shape, 3)) if inputs.targets is None else inputs.targets, self._bernstein),
             *(settings, inputs.parameters, inputs.start if resumed else inputs.parameters[:0]),
-            *(4 * math.prod(shape), kept * math.prod(shape), 2 * len(equations.residuals), size, 2 * states, 2),
+            *(4 * math.prod(shape), kept * math.prod(shape), 2 * len(equations.residuals), size, 2 * rows, 2),
             resumed * (len(End) + states * (size + states + 3) + len(equations.guards) // 2),
+            *self.further_arguments(agenda),
             partial=partial or resumed,  # a resumed solve writes only the rows that it comes to
         )
         if resumed:
             deadline.check()
         shaped = ranges.reshape(*shape, 4, count), models.reshape(*shape, kept, count)
-        return Outputs(*shaped, path, curvature, last.reshape(states, 2, count), reached, steps, end)
+        return Outputs(*shaped, path, curvature, last.reshape(rows, 2, count), reached, steps, end)
 
 
 @cache
@@ -184,6 +204,6 @@ def _bernstein(orders: int) -> Array:
     return np.array([[math.comb(i, j) / math.comb(orders - 1, j) for j in range(orders)] for i in range(orders)])
 
 
-def _work(ring: Ring, orders: int, products: int, entries: int, states: int, memory: int) -> float:
+def work(ring: Ring, orders: int, products: int, entries: int, states: int, memory: int) -> float:
     """About how many operations one step of one box takes."""
     return (products * sum(map(len, ring.pairs)) + 2 * entries * states) * orders**2 / 2 + 4 * states**3 + 4 * memory

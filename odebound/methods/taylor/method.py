@@ -12,6 +12,7 @@ from odebound.errors import Cause, InputError, UncoveredError
 from odebound.graph.node import Node
 from odebound.methods.bounder import Bounder, Margins, Request
 from odebound.methods.method import Bounding, Enclosing, Reach, Report, Verifying
+from odebound.methods.taylor.algebraic.flow import AlgebraicFlow
 from odebound.methods.taylor.costs.bounder import ModelBounder
 from odebound.methods.taylor.flow import Flow, TimedFlow
 from odebound.methods.taylor.hybrid.flow import HybridFlow, is_hybrid
@@ -69,9 +70,8 @@ class TaylorModel(Enclosing, Bounding, Verifying):
                     Cause(f"{len(active)} ranges are too many for Taylor models", "leave the method out")
                 )
             raise InputError(f"degree {degree} is too costly with {len(active)} ranges; choose {most} or less.")
-        return (HybridFlow if is_hybrid(workspace.ode) else TimedFlow)(
-            workspace, active, degree, self.order, outputs, watched
-        )
+        kind = HybridFlow if is_hybrid(workspace.ode) else AlgebraicFlow if workspace.ode.algebraic else TimedFlow
+        return kind(workspace, active, degree, self.order, outputs, watched)
 
     def tube(self, workspace: Workspace) -> TaylorTube:
 

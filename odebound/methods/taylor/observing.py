@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from odebound.engines.native.routine import Index
+from odebound.engines.native.routine import Index, Vectors
 from odebound.graph.scalar import Condition, Scalar, both, either, less, less_equal, maximum, minimum, negation, select
 from odebound.methods.taylor.frame import Frame, Lane, Plan, Setting
 from odebound.methods.taylor.memory import Model
@@ -31,10 +31,9 @@ class Observer:
         with self.routine.count(self.constraints * 4) as index:
             self.path[index] = -np.inf
 
-    def observe(self, row: Index, arrived: Condition) -> None:
-        """Record the outputs. Lanes end whose squared distance from the targets has passed the cutoff."""
-        frame, routine, main, given = self.frame, self.routine, self.main, self.frame.given
-        section = frame.plan(Plan.OBSERVE)
+    def hold_solution(self) -> None:
+        """Let the time and the states, which are loaded for one instant, be models of the solution."""
+        frame, routine, main = self.frame, self.routine, self.main
         with routine.count(frame.count + 1) as index:
             model = main.moving(frame.symbols, index)
             frame.measure(main, model, 1)
@@ -42,6 +41,12 @@ class Observer:
         frame.clock(main)[REMAINDER] = 0.0
         with routine.count(frame.count) as state:
             frame.series(main, state)[REMAINDER] = frame.box[state]
+
+    def observe(self, row: Index, arrived: Condition) -> None:
+        """Record the outputs. Lanes end whose squared distance from the targets has passed the cutoff."""
+        frame, routine, main, given = self.frame, self.routine, self.main, self.frame.given
+        section = frame.plan(Plan.OBSERVE)
+        self.hold_solution()
         frame.run(main, Plan.OBSERVE, 1)
         with routine.count(main.integers[section]) as index:
             model, place = main.output(section, index), row * main.integers[section] + index
@@ -134,7 +139,9 @@ class Observer:
         with self.routine.count(frame.size) as monomial:
             given["curvature"][monomial] = frame.curvature[monomial]
         with self.routine.count(frame.count) as state:
-            polynomial = frame.state.after(state * frame.size)
-            low, high = (_below(frame.lowest(polynomial, sign)[0], frame.box[state]) for sign in (1, -1))
-            given["last"].write([low, -high], 2 * state)
+            self.finish_one(state, frame.state.after(state * frame.size), frame.box[state])
         given["ending"].write([frame[Lane.TIME], frame[Lane.TAKEN]])
+
+    def finish_one(self, row: Index, polynomial: Vectors, radius: Scalar) -> None:
+        low, high = (_below(self.frame.lowest(polynomial, sign)[0], radius) for sign in (1, -1))
+        self.frame.given["last"].write([low, -high], 2 * row)

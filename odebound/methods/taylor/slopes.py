@@ -1,12 +1,12 @@
 """The Jacobian of the rates, in a form that Taylor models can bound."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from odebound.arithmetic.smoothness import variables_of
-from odebound.graph.derivatives import gradient
+from odebound.graph.derivatives import directional, gradient
 from odebound.graph.evaluate import evaluate, ordered
 from odebound.graph.node import Node, as_node, build
 
@@ -47,3 +47,8 @@ def slopes(rates: Sequence[Node], states: Sequence[Node]) -> dict[tuple[int, int
     if not any(node.operation == "select" and not node.total for node in ordered(rates)):
         return entries
     return dict(zip(entries, _rewritten(list(entries.values()), _within_choice), strict=True))
+
+
+def slopes_along(rates: Sequence[Node], direction: Mapping[Node, Node]) -> list[Node]:
+    """The derivatives in a direction. Terms that cancel in that direction do so before anything multiplies them."""
+    return directional(_rewritten(rates, _without_logistic), direction)

@@ -5,6 +5,7 @@ then checked: their defect in the ODE is bounded in Taylor-model arithmetic, and
 on the solution. Step sizes only decide how tight the result is.
 """
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from enum import IntEnum
 from functools import cache
@@ -30,6 +31,7 @@ from odebound.graph.scalar import (
 )
 from odebound.methods.taylor.frame import PARAMETERS, Frame, JumpPlan, Lane, Plan, Setting
 from odebound.methods.taylor.jumping import jump
+from odebound.methods.taylor.memory import Memory
 from odebound.methods.taylor.observing import Observer
 from odebound.methods.taylor.ranges import write_lowest
 from odebound.methods.taylor.remainders import FROM_TIME, NORM, REMAINDER, Arithmetic
@@ -61,15 +63,15 @@ def integrator(threads: int | None, variant: Variant = Variant.SMOOTH) -> Entry:
     program = Program()
     arithmetic, lowest = Arithmetic.written(program), write_lowest(program)
     with program.entry("integrate", *PARAMETERS.values()) as routine:
-        _Stepper(Frame(routine, arithmetic, lowest), variant).integrate()
+        frame, kind = Frame(routine, arithmetic, lowest), StiffVariation if variant is Variant.RESUMING else Variation
+        Stepper(frame, variant, kind(frame)).integrate()
     return program.compiled_entry("integrate", threads)
 
 
-class _Stepper:
-    def __init__(self, frame: Frame, variant: Variant):
+class Stepper:
+    def __init__(self, frame: Frame, variant: Variant, variation: Variation):
         self.frame, self.routine, self.given, self.main = frame, frame.routine, frame.given, frame.main
-        self.variation = (StiffVariation if variant is Variant.RESUMING else Variation)(frame)
-        self.observer, self.jumping = Observer(frame), variant >= Variant.JUMPING
+        self.variation, self.observer, self.jumping = variation, Observer(frame), variant >= Variant.JUMPING
         self.resumption = Resumption(frame, self.variation, self.observer) if variant is Variant.RESUMING else None
         self.peaks = self.routine.local(frame.count)  # the given ones come from samples, which may miss a pulse
         self.variables = self.main.header(Header.VARIABLES)
@@ -88,7 +90,7 @@ class _Stepper:
             self.blamed[variable] = 0.0
         with routine.count(frame.count) as state:
             self.peaks[state] = given["scales"][2 * state]
-        for memory in (self.main, frame.jacobian):
+        for memory in frame.memories:
             memory.flags.write([0.0] * len(Flag))
             with routine.count(frame.orders) as power:
                 memory.clear(frame.clock(memory).row(power))
@@ -123,20 +125,29 @@ class _Stepper:
             return both(less_equal(abs(frame[Lane.TIME] - time), 0), less_equal(0, frame[Lane.ALIVE]))
 
         if self.jumping:
-            jumps = frame.plan(Plan.JUMPS)
-            with routine.count(jumps) as which, routine.when(given["firing"][point * jumps + which].equals(1)):
-                self._load_states(time, 0.0)
-                self._blame(jump(frame, self.variation, which, arrived()), frame.jump_plan(which, JumpPlan.SECTION))
+            self.jumps(point, time, arrived)
         with routine.when((-1 - row).below(0)), routine.when_any(arrived()) if self.resumption else nullcontext():
-            self._load_states(time, 0.0)
+            self.load_states(time, 0.0)
             self.observer.observe(row, arrived())
+
+    def jumps(self, point: Index, time: Scalar, arrived: Callable[[], Condition]) -> None:
+        with self.routine.count(self.frame.plan(Plan.JUMPS)) as which:
+            self.jump_if_due(point, which, time, arrived)
+
+    def jump_if_due(self, point: Index, which: Index, time: Scalar, arrived: Callable[[], Condition]) -> None:
+        frame = self.frame
+        with self.routine.when(self.given["firing"][point * frame.plan(Plan.JUMPS) + which].equals(1)):
+            self.load_states(time, 0.0)
+            self._blame(jump(frame, self.variation, which, arrived()), frame.jump_plan(which, JumpPlan.SECTION))
+
+    def steady_sections(self) -> list[tuple[Memory, list[Index]]]:
+        frame, own = self.frame, (Plan.RATE, Plan.OBSERVE, Plan.WATCH, *[Plan.GUARD] * bool(self.resumption))
+        return [(self.main, [*map(frame.plan, own)]), (frame.jacobian, [frame.plan(Plan.JACOBIAN)])]
 
     def _load_symbols(self, point: Index) -> None:
         frame, routine, given = self.frame, self.routine, self.given
-        for memory, sections in (
-            (self.main, (Plan.RATE, Plan.OBSERVE, Plan.WATCH, *[Plan.GUARD] * bool(self.resumption))),
-            (frame.jacobian, (Plan.JACOBIAN,)),
-        ):
+        for memory, sections in self.steady_sections():
+            polynomial = memory is not frame.jacobian
             with routine.count(frame.symbols + 1) as index:
                 model = memory.steady(index)
                 memory.clear(model.row())
@@ -144,12 +155,12 @@ class _Stepper:
                 with routine.when((0 - index).below(0)):
                     source, level = (given[name][point * frame.symbols + index - 1] for name in ("sources", "levels"))
                     centre, radius, rest = given["parameters"].read(3, 3 * source)
-                    if memory is self.main:
+                    if polynomial:
                         model.row()[given["monomials"][source]] = radius
-                    model.row()[0], model[REMAINDER] = centre + level, rest if memory is self.main else rest + radius
+                    model.row()[0], model[REMAINDER] = centre + level, rest if polynomial else rest + radius
                 frame.measure(memory, model, 1)
             for section in sections:
-                frame.run(memory, section, 1, moving=False)
+                routine.call(frame.arithmetic.run, *memory.arguments, memory.part(section, False), 1)
 
     def _begin(self) -> None:
         frame, routine, main = self.frame, self.routine, self.main
@@ -163,28 +174,28 @@ class _Stepper:
             frame[Lane.ALIVE] = select(less(model[REMAINDER], np.inf), frame[Lane.ALIVE], -1.0)
         self.variation.start(self.variation.defect)
 
-    def _load_states(self, time: Scalar, step: Scalar) -> None:
+    def load_states(self, time: Scalar, step: Scalar) -> None:
         frame, main = self.frame, self.main
-        for memory in (main, frame.jacobian):
+        for memory in frame.memories:
             clock = frame.clock(memory)
             clock.row()[0], clock.row(1)[0], clock[REMAINDER], clock[FROM_TIME] = time, step, EPSILON * step, 0.0
         with self.routine.count(frame.count) as state, self.routine.count(frame.size) as monomial:
             frame.series(main, state).row()[monomial] = frame.state[state * frame.size + monomial]
 
-    def _expand(self, step: Scalar) -> None:
+    def expand(self, step: Scalar) -> None:
         """The states' series over the step, and their defect."""
         frame, routine, main, variation = self.frame, self.routine, self.main, self.variation
         section = frame.plan(Plan.RATE)
         part = main.part(section, True)
         with routine.count(frame.orders) as order:
-            routine.call(frame.arithmetic.expand, *main.arguments, part, order)
+            self.expand_rates(part, order)
             factor = step / (order + 1).as_scalar()
             routine.emit(factor)
             with routine.count(frame.count) as state:
                 rate, following = main.output(section, state).row(order), frame.series(main, state).row(order + 1)
                 with routine.count(frame.size) as monomial:
                     following[monomial] = factor * rate[monomial]
-        for memory in (main, frame.jacobian):
+        for memory in frame.memories:
             frame.measure(memory, frame.clock(memory), 2)
         with routine.count(frame.count) as state:
             # The highest power of time is beyond what the tape holds, so it goes in as a remainder.
@@ -203,6 +214,9 @@ class _Stepper:
             variation.defect[state] = defect * (1 + 4 * EPSILON) + main.tiny
             variation.from_time[state] = step * slope[FROM_TIME]
 
+    def expand_rates(self, part: Index, order: Index) -> None:
+        self.routine.call(self.frame.arithmetic.expand, *self.main.arguments, part, order)
+
     def _copy_centre_line(self, state: Position) -> None:
         frame = self.frame
         model, line = frame.series(self.main, state), frame.series(frame.jacobian, state)
@@ -219,9 +233,9 @@ class _Stepper:
         arrival = select(active, select(less(1, pieces), time + (end - time) / pieces, end), time)
         step = arrival - time  # off the exact difference by half an EPSILON at most, which the defect allows for
         routine.emit(step)
-        self._rest(negation(active))
-        self._load_states(time, step)
-        self._expand(step)
+        self.rest(negation(active))
+        self.load_states(time, step)
+        self.expand(step)
         self.variation.enclose(step)
         narrowed, in_kink = (
             either(self.main.flagged(flag), frame.jacobian.flagged(flag)) for flag in (Flag.FAILED, Flag.IN_KINK)
@@ -233,20 +247,20 @@ class _Stepper:
         # Intervals that are wide because of the box do not shrink with the step. Short steps get no allowance then,
         # or they would crawl on where the lane should end.
         least_share = select(both(narrowed, negation(at_kink)), 0.0, _LEAST_SHARE_OF_SPAN)
-        error = select(less(0, frame[Lane.VALID]), self._error(step, least_share), np.nan)
+        error = select(less(0, frame[Lane.VALID]), self.error(step, least_share), np.nan)
         unavoidable = both(either(at_kink, in_kink), less_equal(step, _WIDEST_ROUNDING * abs(time)))
         error = select(unavoidable, minimum(error, 1.0), error)
         error = select(both(narrowed, less(_TOLERATED, error)), np.nan, error)
         if self.resumption:
             error = select(self.resumption.refuses(both(active, less_equal(error, _TOLERATED))), np.nan, error)
-        self._rest(False)
+        self.rest(False)
         whole = less(routine.expiry().as_scalar(), 1)  # or the step was left half done
         accepted = both(both(active, whole), less_equal(error, _TOLERATED))
         routine.emit(accepted)
         with routine.when_any(accepted):
             if self.resumption:
                 self.resumption.sweep(accepted)
-            self._advance(accepted, either(in_kink, narrowed), step)
+            self.advance(accepted, either(in_kink, narrowed), step)
         located = self._locate(both(both(active, in_kink), negation(accepted)), time, arrival)
         frame[Lane.KINK] = select(both(accepted, at_kink), np.inf, frame[Lane.KINK])
         frame[Lane.TIME] = select(accepted, arrival, time)
@@ -279,8 +293,8 @@ class _Stepper:
         ended = either(stuck, less(allowed + point.as_scalar(), frame[Lane.TAKEN]))
         frame[Lane.ALIVE] = select(both(active, ended), 0.0, frame[Lane.ALIVE])
 
-    def _rest(self, idle: Condition) -> None:
-        for memory in (self.main, self.frame.jacobian):
+    def rest(self, idle: Condition) -> None:
+        for memory in self.frame.memories:
             memory.flags[int(Flag.IDLE)] = select(idle, 1.0, 0.0)
 
     def _locate(self, refused: Condition, time: Scalar, arrival: Scalar) -> Condition:
@@ -297,7 +311,7 @@ class _Stepper:
         frame[Lane.KINK] = select(located, kink, frame[Lane.KINK])
         return located
 
-    def _error(self, step: Scalar, least_share: Scalar) -> Scalar:
+    def error(self, step: Scalar, least_share: Scalar) -> Scalar:
         """The error from cutting off powers of time, over what is worth having beside the other errors."""
         frame, variation, share = self.frame, self.variation, self.frame.setting(Setting.SHARE)
         frame[Lane.ERROR] = 0.0
@@ -323,7 +337,7 @@ class _Stepper:
             square = main.table(Header.SQUARES)[variable].at_least(variable + 1)  # a linear ring has none
             frame.curvature[square] = frame.curvature[square] + select(accepted, self.blamed[variable], 0.0)
 
-    def _advance(self, accepted: Condition, abrupt: Condition, step: Scalar) -> None:
+    def advance(self, accepted: Condition, abrupt: Condition, step: Scalar) -> None:
         frame, routine, variation = self.frame, self.routine, self.variation
         with routine.count(frame.count) as state:
             model, polynomial = frame.series(self.main, state), frame.state.after(state * frame.size)

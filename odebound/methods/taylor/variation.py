@@ -68,7 +68,7 @@ class Variation:
         routine.call(frame.arithmetic.truncate, *jacobian.arguments, part, frame.orders)
         self._expand(step)
         self._force(step)
-        self._close(step, part)
+        self._close(step)
         with routine.count(self.count) as row:
             final = self.final.after(row * self.count)
             self.added[row] = self.added[row] + self.rounding * self.tails[row]
@@ -121,7 +121,13 @@ class Variation:
             self.forcing[row] = self.forcing[row] + dropped + rounded * step * slope[NORM] * self.tails[column]
             self.from_time[row] = self.from_time[row] + dropped
 
-    def _close(self, step: Scalar, part: Index) -> None:
+    def bound_slopes(self, step: Scalar) -> None:
+        """The Jacobian's remainders, for the assumed R. Any further forcing goes into `added`."""
+        frame, jacobian = self.frame, self.frame.jacobian
+        part = jacobian.part(frame.plan(Plan.JACOBIAN), True)
+        self.routine.call(frame.arithmetic.propagate, *jacobian.arguments, part)
+
+    def _close(self, step: Scalar) -> None:
         """Raise an assumed R until it is confirmed. The Jacobian's remainders depend on it."""
         frame, routine, count, jacobian = self.frame, self.routine, self.count, self.frame.jacobian
         with routine.count(count) as row:
@@ -132,7 +138,7 @@ class Variation:
                 around = self.spread[row] + self.tails[row] + self.assumed[row]
                 frame.series(jacobian, row)[REMAINDER] = around * (1 + self.rounding)
                 self.added[row] = self.forcing[row]
-            routine.call(frame.arithmetic.propagate, *jacobian.arguments, part)
+            self.bound_slopes(step)
             with routine.count(self._entries()[0]) as entry:
                 row, column, slope = self._entry(entry)
                 size, leading = slope[NORM] + slope[REMAINDER], slope.row()[0]
