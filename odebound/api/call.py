@@ -53,7 +53,7 @@ class Call:
 
     def answer(self, method: Method, status: str, guarantee: str, *messages: str) -> dict[str, Any]:
         """The fields of every result."""
-        notes = () if self.problem.fit is None else self.problem.fit.notes
+        notes = dict.fromkeys((*self.problem.notes, *(() if self.problem.fit is None else self.problem.fit.notes)))
         message = re.sub(" +", " ", " ".join([*messages, *notes])).strip()
         fields: dict[str, Any] = {"status": status, "guarantee": guarantee, "method": method.name, "message": message}
         fields |= {"seconds": time.perf_counter() - self.start, "title": self.problem.title}

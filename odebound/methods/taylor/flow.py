@@ -38,6 +38,7 @@ class Solved(NamedTuple):
     reached: Array
     steps: Array
     exhausted: Array  # whether it ran out of steps
+    jumping: Array  # [time, box]: whether its points are on both sides of a crossing then
     causes: Array  # why it was given up, if a crossing is to blame, and else None
 
 
@@ -175,5 +176,5 @@ class TimedFlow(Flow):
         return Solved(
             *(found.ranges[:, :, 0], found.ranges[:, :, 1], found.ranges[:, :, 2], found.ranges[:, :, 3]),
             *(found.models, found.path[0::2], found.path[1::2], influence, found.last, reached, found.steps),
-            *(exhausted & (reached < times[-1]), np.full(count, None)),
+            *(exhausted & (reached < times[-1]), np.zeros((len(times), count), bool), np.full(count, None)),
         )

@@ -10,7 +10,6 @@ import numpy as np
 
 from odebound.engines.native.routine import Index, Vectors
 from odebound.graph.scalar import Condition, Scalar, both, either, less, less_equal, maximum, minimum, negation, select
-from odebound.methods.taylor.extremes import centre_and_radius
 from odebound.methods.taylor.frame import Frame, Lane, Plan
 from odebound.methods.taylor.memory import Model
 from odebound.methods.taylor.observing import Observer
@@ -114,20 +113,18 @@ class Resumption:
         return less(0, refusal[0])
 
     def sweep(self, accepted: Condition) -> None:
-        """Take a step into the ranges. Time is in [0, 1], so each of its powers moves the value one way at most."""
-        frame, routine, main = self.frame, self.routine, self.frame.main
-        with routine.count(frame.count) as state:
-            model = frame.series(main, state)
-            for side, sign in enumerate((-1, 1)):
-
-                def term(order: Index, sign: int = sign) -> Scalar:
-                    centre, radius = centre_and_radius(main, model, order)
-                    return maximum(sign * centre + radius, select(less(0, order.as_scalar()), 0.0, -np.inf))
-
-                end = routine.total(frame.orders, 0, term) + self.observer.remainder(model)
-                self.hull[2 * state + side] = select(
-                    accepted, sign * maximum(sign * self.hull[2 * state + side], end), self.hull[2 * state + side]
+        """Take a step into the states' ranges."""
+        frame, observer = self.frame, self.observer
+        with self.routine.count(frame.count) as state:
+            model, ends = frame.series(frame.main, state), self.hull.after(2 * state)
+            with observer.bernstein(model):
+                centre = observer.blend[0]
+                radius = (
+                    frame.main.spread(observer.blend) + observer.remainder(model) + frame.main.rounding * model[NORM]
                 )
+                radius = radius * (1 + frame.main.rounding)
+                ends[0] = select(accepted, minimum(ends[0], centre - radius), ends[0])
+                ends[1] = select(accepted, maximum(ends[1], centre + radius), ends[1])
 
     def finish(self) -> None:
         frame, end = self.frame, self.frame.given["end"]

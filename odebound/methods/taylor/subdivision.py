@@ -15,6 +15,7 @@ from odebound.solvers.bisection import best_sides, halves, relative_widths, repl
 _NARROWEST = 0.01  # of a state's greatest width; where trajectories meet, no relative tightness can be reached
 _LEAST_BATCH = 4  # parts to split in a round, since fewer leave lanes idle
 _PROGRESS, _FURTHER = 0.9, 1.15  # splitting still helps if the excess shrinks, or the time reached grows, by this
+_AT_JUMPS = 10.0  # times the tightness, while some points of a part have jumped and others have not
 _LEAST_VOLUME = 1e-9  # of the box: failing parts that are smaller have met something that no splitting resolves
 _NUMBERS_PER_BATCH = 2_000_000  # limits memory to 16 MB for each array
 
@@ -30,6 +31,7 @@ class Parts(NamedTuple):
     reached: Array
     exhausted: Array
     last: Array
+    jumping: Array
     causes: Array
 
 
@@ -46,7 +48,7 @@ class Subdivision:
         self.work += found.steps.sum() * self._flow.work
         self._inner_low = np.fmin(self._inner_low, np.fmin.reduce(found.inner_lower, axis=2))
         self._inner_high = np.fmax(self._inner_high, np.fmax.reduce(found.inner_upper, axis=2))
-        ending = found.reached, found.exhausted, found.last, found.causes
+        ending = found.reached, found.exhausted, found.last, found.jumping, found.causes
         return Parts(lower, upper, found.lower, found.upper, found.influence, *ending)
 
     def include(self, samples: Array) -> None:
@@ -65,6 +67,7 @@ class Subdivision:
                 self._inner_low[..., None] - self.parts.low, self.parts.high - self._inner_high[..., None]
             )
             ratios = np.where(self._undefined[..., None], 0.0, 2 * beyond / width[..., None])
+            ratios = np.where(self.parts.jumping[:, None], ratios / _AT_JUMPS, ratios)
             excess: Array = np.nan_to_num(ratios, nan=np.inf, posinf=np.inf).max(axis=(0, 1))
         return excess
 

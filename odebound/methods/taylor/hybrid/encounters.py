@@ -18,6 +18,7 @@ from odebound.methods.taylor.hybrid.surfaces import NARROW
 Readings = dict[object, tuple[Reading, Reading]]  # by the key of a guard: its value and its slope
 _MOST_TOGETHER = 4  # guards whose order is in doubt
 _BENDING = 0.25  # a guard may be grazed if its curvature would use up this part of its slope's square
+_LONGEST = 1 / 256  # of the span, for the first leg of a linger or a blur
 _LINGERS, _LONGER = 80, 1.5  # the legs of one linger, and how their lengths grow
 
 
@@ -41,7 +42,7 @@ class Encounters:
         found = yield from self._setting.read(piece, nodes, self._moves.numbers(piece))
         return {guard.key: (found[2 * k], found[2 * k + 1]) for k, guard in enumerate(guards)}
 
-    def crossed(self, piece: Piece, guard: Guard, readings: Readings) -> Task[list[Piece] | None]:
+    def crossed(self, piece: Piece, guard: Guard, readings: Readings, tried: Move | None) -> Task[list[Piece] | None]:
         """Each point meets one of the contested guards first. The others cannot stop it, so they are not watched.
 
         None if a solution may graze the one guard, and the piece can still come closer to it.
@@ -53,7 +54,7 @@ class Encounters:
                 raise self._setting.stop(piece, "the order of too many jumps is in doubt", NARROW)
             if not (slope := readings[guard.key][1]).upper < 0:
                 return (yield from self.grazed(piece, contested, readings))
-            move = yield from self._moves.to_guard(piece, guard, without(guards, contested))
+            move, tried = tried or (yield from self._moves.to_guard(piece, guard, without(guards, contested))), None
             if move.arrived:
                 moves.append(move)
                 continue
@@ -130,7 +131,12 @@ class Encounters:
         """A switch that only moves rates is blurred, unless its far side would push a solution back."""
         for guard in contested:
             self._setting.doubt(readings[guard.key][0])
-        regime = piece.regime
+        regime, pairs = piece.regime, [readings[guard.key] for guard in contested if guard.switch]
+        # About the least time in which the doubt about a guard can pass.
+        spans = [(value.upper - value.lower) / np.maximum(abs(slope.lower), abs(slope.upper)) for value, slope in pairs]
+        length = float(
+            np.fmax(np.fmin(np.fmin.reduce([np.inf, *spans]) / 2, _LONGEST * self._setting.calendar.span), piece.step)
+        )
         for guard in contested:
             switch = guard.switch
             if switch is None or guard.sliding or switch in regime.loose or regime.is_read(switch):
@@ -139,15 +145,15 @@ class Encounters:
             (speed,) = yield from self._setting.read(piece, [None if far.unread else far.speed(switch)])
             if not (speed.lower > 0 if guard.side > 0 else speed.upper < 0):
                 moment = self._instants.surfaces.blurred(self._instants.moment(piece), switch, guard.edge)
-                return [x.piece._replace(blur=piece.step) for x in (yield from self._instants.passed(moment))]
-        return (yield from self.lingered(piece, contested))
+                return [x.piece._replace(blur=length) for x in (yield from self._instants.passed(moment))]
+        return (yield from self.lingered(piece, contested, length))
 
-    def lingered(self, start: Piece, contested: list[Guard]) -> Task[list[Piece]]:
+    def lingered(self, start: Piece, contested: list[Guard], length: float) -> Task[list[Piece]]:
         """The piece goes on uncrossed until it is clear or empty. Others cross at any time meanwhile."""
         moves, calendar, known = self._moves, self._setting.calendar, self._moves.known_time
         limit, guards, contested = calendar.breaks[start.stretch + 1], start.regime.guards, without(contested, [known])
         piece = start = start._replace(rising={})
-        pieces, landed, duration, length = list[Piece](), dict[object, Piece](), 0.0, start.step
+        pieces, landed, duration = list[Piece](), dict[object, Piece](), 0.0
         for _ in range(_LINGERS):
             ending = piece.times[1] + length >= limit
             watched = without(guards, contested)
@@ -184,7 +190,7 @@ class Encounters:
             or (anywhere := (yield from moves.anywhere(start, duration * (1 + 1e-12)))) is None
         ):
             raise self._setting.stop(start, "a solution may graze the surface of a jump", NARROW)
-        readings = yield from self.read(anywhere := anywhere._replace(vague=True))
+        readings = yield from self.read(anywhere := anywhere._replace(vague=True, twin=start.twin or start))
         for guard in (x for x in contested if not readings[x.key][0].lower > 0):
             landed[guard.key] = anywhere
             pieces += [outcome.piece for outcome in (yield from self.passed(anywhere, [guard]))]

@@ -65,7 +65,8 @@ class HybridFlow(Flow):
         return Solved(
             *(ranges[:, :, 0], ranges[:, :, 1], ranges[:, :, 2], ranges[:, :, 3], models),
             *(rest[0], rest[1], rest[2], rest[3], no_later_than(self.model.phases.origin, reached)),
-            *(batches.work / self.work, np.array([bool(stop and stop.exhausted) for stop in stops]), causes),
+            *(batches.work / self.work, np.array([bool(stop and stop.exhausted) for stop in stops])),
+            *(np.column_stack([passage.logbook.records.jumping for passage in passages]), causes),
         )
 
     @np.errstate(all="ignore")

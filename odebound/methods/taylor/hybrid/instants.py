@@ -1,6 +1,7 @@
 """All that happens to a piece without any time passing: cells change, and events fire in rounds."""
 
 from collections.abc import Sequence
+from operator import is_not
 from typing import NamedTuple
 
 import numpy as np
@@ -159,7 +160,12 @@ class Instants:
         for switch in regime.blurred:
             self.surfaces.blurred(moment, switch, regime.cells[switch].edge or 0)  # a new mode may let an event read it
         speeds = {x.key: regime.speed(x.switch) for x in regime.guards if x.key in piece.rising and x.switch}
-        return piece._replace(regime=regime, rising={key: x for key, x in piece.rising.items() if speeds.get(key) is x})
+        twin = piece.twin
+        if twin and (twin.stretch != piece.stretch or any(map(is_not, twin.regime.plain_rates, regime.plain_rates))):
+            twin = None
+        return piece._replace(
+            regime=regime, twin=twin, rising={key: x for key, x in piece.rising.items() if speeds.get(key) is x}
+        )
 
     def _reset(self, moment: Moment, nodes: list[Node], indices: list[int], cells: Numbers) -> Task[list[Moment]]:
         """One for each case of the choices in the new values."""
@@ -198,6 +204,6 @@ class Instants:
             if np.isnan(landing.reached):
                 raise self._setting.stop(piece, "the new values of an event have no bound", NARROW)
             level = landing.enclosure.at(piece.times[0], len(rules.states))
-            piece = piece._replace(enclosure=level if piece.level else landing.enclosure)
+            piece = piece._replace(enclosure=level if piece.level else landing.enclosure, twin=None)
         piece = piece._replace(regime=rules.regime(tuple(modes.values()), regime.cells, regime.pattern))
         return [self._forgetting(moment._replace(piece=piece, initial={} if moved else moment.initial), set(moved))]

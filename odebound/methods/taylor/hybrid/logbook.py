@@ -65,31 +65,36 @@ class Logbook:
             if stiff and rows[0] >= early:  # a fast transient dies out before the points go on for different times
                 level = (yield from moves.for_duration(start, min(spread, time - start.times[1]), None)).end
             level = level if level.level else (yield from moves.to_time(level, time, None)).end
-            parts.append((yield from self._followed(level, start.regime.rates, rows)))
+            ranges, models = yield from self._followed(level, start.regime.rates, rows)
+            if rows[0] < near or move.end.times[0] < times[rows[-1]] or np.isnan(ranges[..., :2]).any():
+                bounds = yield from self._swept(move, rows, short=rows[-1] < min(near, last - 1))
+                ranges[..., 0], ranges[..., 1] = (
+                    np.fmax(ranges[..., 0], bounds[..., 0]),
+                    np.fmin(ranges[..., 1], bounds[..., 1]),
+                )
+            parts.append((ranges, models))
         ranges, models = (np.concatenate(part) for part in zip(*parts, strict=True))
-        hulls = [(move.landing.hull, last)] * bool(
-            move.end.times[0] < times[last - 1] or np.isnan(ranges[near - first :]).any()
-        )
-        if first < near:
-            short = yield from moves.for_duration(start, np.nextafter(times[near - 1] - start.times[0], np.inf), None)
-            hulls += [(short.landing.hull if short.arrived else move.landing.hull, near)]
-        for hull, end in hulls:
-            swept = moves.levelled(start._replace(enclosure=moves.within(hull)), times[first])
-            (bounds, _), part = (
-                (yield from self._followed(swept, self._resting, range(first, end))),
-                ranges[: end - first],
-            )
-            part[..., 0], part[..., 1] = np.fmax(part[..., 0], bounds[..., 0]), np.fmin(part[..., 1], bounds[..., 1])
         limits = [(piece, sign) for piece, sign in ((start, -1), (move.end, 1)) if not piece.level]
         present = [condition(piece.enclosure.model(TIME), sign, times[first:last]) for piece, sign in limits]
         self.records.add(first, ranges, models, [*start.conditions, *present], start.vague)
         for piece, _ in limits if self._estimating and not (start.vague or start.conditions) else ():
             yield from self._estimate(piece, first, last)
 
+    def _swept(self, move: Move, rows: range, short: bool) -> Task[Array]:
+        """The outputs' ranges on the hull of the leg, or of as much of it as the times need."""
+        moves, start, hull = self._moves, move.start, move.landing.hull
+        if short:
+            part = yield from moves.for_duration(
+                start, np.nextafter(self._times[rows[-1]] - start.times[0], np.inf), None
+            )
+            hull = part.landing.hull if part.arrived else hull
+        swept = moves.levelled(start._replace(enclosure=moves.within(hull)), self._times[rows[0]])
+        return (yield from self._followed(swept, self._resting, rows))[0]
+
     def _estimate(self, piece: Piece, first: int, last: int) -> Task[None]:
         """An extreme often lies where a point is just at its jump, and neither samples nor shadows find that."""
         times = self._times
-        rows = range(max(first, times.searchsorted(piece.times[0])), min(last, times.searchsorted(piece.times[1])))
+        rows = range(*np.clip(times.searchsorted(piece.times), first, last))
         if rows:
             _, models = yield from self._followed(self._moves.levelled(piece, times[rows[0]]), self._resting, rows)
             time = piece.enclosure.model(TIME)

@@ -74,13 +74,17 @@ class Passage:
         for approach in range(_APPROACHES + 1):
             move, at_break = yield from (self._onward(piece) if piece.level else self._staggered(piece))
             readings: Readings = {}
-            guard = other = None
+            guard = other = landed = None
             if move.blocked and not any(x.key in piece.rising for x in move.blocked):
                 if (other := (yield from self._recertified(move.end, move.blocked))) is None:
                     readings = yield from encounters.read(move.end)
                 guard = _next_to_cross(move.blocked, readings) if landing and readings else None
-            if guard and (found := (yield from self._crossed_at_once(move, guard, readings))) is not None:
-                return found
+            if guard and guard.switch and len(move.blocked) == 1:
+                start = yield from self._run_up(move, guard, readings)
+                landed = yield from self._moves.to_guard(start, guard, without(self._moves.guards(start), [guard]))
+                if landed.arrived:
+                    return (yield from self._crossed(move, landed, guard))
+                landed = landed if start is move.end else None
             if not piece.level:
                 move = move._replace(end=(yield from self.logbook.taken(move)))
             self.current, self.observed, piece = move.end, piece.level and not at_break, move.end
@@ -92,27 +96,31 @@ class Passage:
             if not move.blocked:
                 if piece.level or piece.times[1] < self._moves.limit(piece):
                     raise Stop(exhausted=move.landing.steps >= EARLY_STEPS * effort.steps - 1)
-                return (yield from encounters.lingered(piece, []))
+                return (yield from encounters.lingered(piece, [], piece.step))
             if not readings:
                 return [piece._replace(regime=other or piece.regime, rising={}, step=_AFTER_DOUBTS * piece.step)]
             if is_empty(readings):
                 return []
-            if guard and (found := (yield from encounters.crossed(piece, guard, readings))) is not None:
+            if (
+                guard
+                and (
+                    found := (
+                        yield from encounters.crossed(piece, guard, readings, landed and landed._replace(start=piece))
+                    )
+                )
+                is not None
+            ):
                 return [x._replace(step=max(x.step, _AFTER_DOUBTS * piece.step)) for x in found]
             landing = landing and not guard
-            if approach == _APPROACHES or not all(readings[x.key][0].lower > 0 for x in move.blocked):
+            if approach == _APPROACHES or not all(
+                2 * readings[x.key][0].lower > readings[x.key][0].upper for x in move.blocked
+            ):
                 break
         return (yield from encounters.grazed(piece, move.blocked, readings))
 
-    def _crossed_at_once(self, move: Move, guard: Guard, readings: Readings) -> Task[list[Piece] | None]:
+    def _crossed(self, move: Move, landed: Move, guard: Guard) -> Task[list[Piece]]:
         """The usual case, in which one guard is met and no other is near. The two legs then share their shadows."""
-        moves, onset = self._moves, move.end
-        if len(move.blocked) > 1 or guard.switch is None:
-            return None
-        start = yield from self._run_up(move, guard, readings)
-        landed = yield from moves.to_guard(start, guard, without(moves.guards(onset), [guard]))
-        if not landed.arrived:
-            return None
+        onset = move.end
         piece = yield from self.logbook.taken(landed._replace(start=onset) if move.start.level else move.then(landed))
         self.current, self.observed = (piece := piece._replace(step=_AFTER_DOUBTS * onset.step)), False
         return [outcome.piece for outcome in (yield from self._encounters.passed(piece, [guard]))]
@@ -151,7 +159,7 @@ class Passage:
     def _staggered(self, piece: Piece) -> Task[tuple[Move, bool]]:
         """A piece is made level only for a known time, or to be merged. Errors grow far less if it is not."""
         moves, guards, limit, settled = self._moves, piece.regime.guards, self._moves.limit(piece), settled_time(piece)
-        early = bool(self.waiting or piece.regime.blurred)
+        early = bool(self.waiting or piece.regime.blurred or piece.twin)
         if early or limit - settled <= settled - piece.times[0] + 1e-9 * self._calendar.span:
             move = yield from moves.to_time(piece, time := min(limit, settled) if early else limit, guards)
             if not (move.arrived or move.blocked):
@@ -169,6 +177,9 @@ class Passage:
         if move.start.level and move.start.stretch == self._calendar.last:
             self.done.append(piece)
             return []
+        if piece.twin and piece.level:
+            narrow = yield from self._moves.to_time(piece.twin, piece.times[0], None)
+            piece = piece._replace(enclosure=narrow.end.enclosure if narrow.arrived else piece.enclosure, twin=None)
         moment, clear = instants.moment(piece), {}
         if blurred := piece.regime.blurred:
             found = yield from instants.surfaces.operands(moment, {x: piece.regime.operand(x) for x in blurred})

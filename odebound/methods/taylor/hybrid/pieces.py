@@ -101,6 +101,7 @@ class Piece(NamedTuple):
     rising: Mapping[object, Node] = NOTHING  # by guard: a speed that is not negative
     vague: bool = False  # whether it may well have no points
     blur: float = 0.0  # for how long to go on before a blurred cell is looked at again
+    twin: "Piece | None" = None  # an earlier and narrower piece, from which it has followed the same equations
     pile: tuple[float, int] = (-np.inf, 0)  # a time, and the instants since at which it has hardly moved on
 
     def only_where(self, *conditions: Array) -> "Piece":

@@ -37,6 +37,7 @@ class Records:
             np.full((times, outputs, 4), np.inf),
             np.zeros((times, outputs, keep * (ring.size + 1))),
         )
+        self.jumping = np.zeros(times, bool)
         self._lone = self._ends[..., 2:].copy()  # the inner ends of vague pieces, which count only if they are alone
 
     def add(self, first: int, ranges: Array, models: Array, conditions: Sequence[Array], vague: bool) -> None:
@@ -48,6 +49,7 @@ class Records:
             spread = abs(polynomial[:, 1:]).sum(axis=1)
             possible &= ~(polynomial[:, 0] + spread + rounding_error(spread, self._ring.size + 2) < 0)
             if (cut := possible & (polynomial[:, 0] < spread)).any():
+                self.jumping[rows[cut]] = True
                 ends[cut] = np.maximum(ends[cut], self._where(models[cut], polynomial[cut]))
         rows, ends, models = rows[possible], ends[possible], models[possible]
         self._ends[rows, :, :2] = np.minimum(self._ends[rows, :, :2], ends[..., :2])
