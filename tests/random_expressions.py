@@ -11,6 +11,9 @@ from dataclasses import dataclass
 import mpmath
 import numpy as np
 
+from odebound.graph.number import operate
+from odebound.graph.steps import Staircase
+
 PRECISION = 300  # bits
 
 UNARY = {
@@ -126,6 +129,51 @@ def random_expression(rng, variables=2, depth=3, *, total=True, smooth=False):
     if name == "divide" and isinstance(b, Expression):
         b = positive(b) if rng.random() < 0.5 else _make("negative", positive(b))
     return _make(name, a, b)
+
+
+_TABLE = Staircase.of([-1.5, -0.25, 0.0, 1.0], [2.0, -1.0, 0.5, 3.0, 1.0])
+_STEPS = {
+    "less": operator.lt,
+    "less_equal": operator.le,
+    "and": lambda a, b: a and b,
+    "or": lambda a, b: a or b,
+    "not": operator.not_,
+    "floor": mpmath.floor,
+    _TABLE: lambda x: mpmath.mpf(_TABLE.levels[sum(edge <= x for edge in _TABLE.edges.tolist())]),
+}
+
+
+class Step(Expression):
+    """An operation that jumps. A branch that is not chosen may be undefined."""
+
+    def __call__(self, x):
+        return operate(self.operation, *(a(x) for a in self.operands))
+
+    def exact(self, x):
+        values = [a.exact(x) for a in self.operands]
+        if self.operation == "select":
+            return None if values[0] is None else values[1 if values[0] else 2]
+        with mpmath.workprec(PRECISION):
+            return None if None in values else _STEPS[self.operation](*values)
+
+
+def random_stepped_expression(rng, variables=2, depth=2, *, total=True):
+    """A random expression with choices, floors and tables. If not `total`, its branches may be undefined."""
+
+    def part(total=total):
+        if depth > 1 and rng.random() < 0.5:
+            return random_stepped_expression(rng, variables, depth - 1, total=total)
+        return random_expression(rng, variables, int(rng.integers(3)), total=total)
+
+    def condition():
+        name = str(rng.choice(["less", "less_equal", "and", "or", "not"], p=[0.35, 0.35, 0.1, 0.1, 0.1]))
+        if name.startswith("less"):
+            return Step(name, (part(True), part(True)))
+        return Step(name, (condition(),) if name == "not" else (condition(), condition()))
+
+    name = ["select", "select", "floor", _TABLE][rng.integers(4)]
+    step = Step(name, (condition(), part(), part()) if name == "select" else (part(),))
+    return _make(str(rng.choice(["add", "multiply"])), step, part(True))
 
 
 def random_box(rng, variables=2, reach=2.0):

@@ -1,5 +1,6 @@
 """Trace a function that branches: call it once for each way in which its questions can be answered."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from itertools import product
 from typing import Any, NoReturn
@@ -12,13 +13,12 @@ from odebound.graph.forks import Branch, Choice
 from odebound.graph.knowledge import Knowledge, short_circuit
 from odebound.graph.memory import Memory
 from odebound.graph.merging import Merger, is_same
-from odebound.graph.node import Node
+from odebound.graph.node import Node, is_whole
 from odebound.graph.questions import respondent
 from odebound.graph.relation import Relation
-from odebound.graph.steps import is_timed
+from odebound.graph.steps import COMPARISONS, is_timed
 
-MOST_BRANCHES = 2_048  # on states and ranges
-MOST_TIMED_BRANCHES = 50_000  # on the time alone, or by an index
+MOST_BRANCHES = {"on states and ranges": 2_048, "on the time": 5_000, "by an index": 50_000}
 _REPEATED, _PAIRED = 24, 5  # branches that are run again, alone and after each other
 
 
@@ -48,9 +48,9 @@ class Explorer:
         self._ahead: list[Branch] = []  # the rest of the way to the branch that is to be traced, backward
         self._waiting = [self._root]
         self._forks: list[Branch] = []
-        self._counts = [1, 1]  # of branches on states and ranges, and of the others
+        self._counts = dict.fromkeys(MOST_BRANCHES, 1)
         self._refusal = ""
-        self._repeating = False
+        self._repeating = self._met_instant = False
 
     def result(self, memory: Memory) -> Any:
         """What the function returns, as one graph. Whatever it has changed of the memory is put back."""
@@ -64,6 +64,9 @@ class Explorer:
         finally:
             respondent.reset(token)
             memory.restore()
+        if self._met_instant and self._role == "rate":
+            message = "rate tests the time with ==, and an instant changes no solution; state a dose as an Event."
+            warnings.warn(message, stacklevel=5)
         return self._merged(leaves)
 
     def _traced(self, target: Branch) -> Any:
@@ -102,14 +105,17 @@ class Explorer:
         return self._branch.knowledge
 
     def holds(self, condition: Node) -> bool | None:
-        return short_circuit(condition, self._compares)
+        answer = short_circuit(condition, self._compares)
+        if answer and condition.operation == "and":
+            self._met_instant |= _is_instant(condition)
+        return answer
 
     def _compares(self, comparison: Node) -> bool:
         if self._branch.question is not comparison:
             if (decided := (known := self._branch.knowledge).compares(comparison)) is not None:
                 return decided
             options = [(answer, known.assuming(comparison, answer)) for answer in (True, False)]
-            self._fork(comparison, options, many=is_timed(comparison))
+            self._fork(comparison, options)
         return bool(self._answer())
 
     def whole_value(self, node: Node) -> int:
@@ -117,25 +123,27 @@ class Explorer:
             low, high = (known := self._branch.knowledge).whole_range(node)
             if low == high:
                 return int(low)
-            if not high - low < MOST_TIMED_BRANCHES:
+            if not high - low < MOST_BRANCHES["by an index"]:
                 self._refuse(
                     f"{self._role} uses a traced value as an index or a count, and it may lie anywhere in "
                     f"[{float(low):g}, {float(high):g}]; keep it inside the table with np.clip, or use np.interp."
                 )
-            self._fork(node, [(k, known.assuming_value(node, k)) for k in range(int(low), int(high) + 1)], many=True)
+            self._fork(node, [(k, known.assuming_value(node, k)) for k in range(int(low), int(high) + 1)])
         return self._answer()
 
-    def _fork(self, question: Node, options: Sequence[tuple[int, Knowledge | None]], many: bool) -> None:
+    def _fork(self, question: Node, options: Sequence[tuple[int, Knowledge | None]]) -> None:
         fork = self._branch
         if fork.question is not None or self._repeating:
             self._refuse(self._remembers)
         fork.question, fork.timed = question, is_timed(question)
         fork.branches = [Branch(known, answer, fork) for answer, known in options if known is not None]
         fork.branches = fork.branches or [Branch(fork.knowledge, 0, fork)]  # this fork itself cannot be reached
-        self._counts[many] += len(fork.branches) - 1
-        if self._counts[many] > (most := MOST_TIMED_BRANCHES if many else MOST_BRANCHES):
+        on_what = "on the time" if fork.timed else "on states and ranges"
+        kind = on_what if question.operation in COMPARISONS else "by an index"
+        self._counts[kind] += len(fork.branches) - 1
+        if self._counts[kind] > (most := MOST_BRANCHES[kind]):
             self._refuse(
-                f"{self._role} has more than {most:,} branches, and each is traced by itself; write "
+                f"{self._role} has more than {most:,} branches {kind}, and each is traced by itself; write "
                 "np.where(condition, a, b) for `if`, and give a `while` loop a fixed number of rounds."
             )
         self._forks.append(fork)
@@ -192,6 +200,13 @@ class Explorer:
             f"{self._role} raises {type(error).__name__} ({str(error).rstrip('.')}) {place}; "
             "give it a value there, as np.clip does for an index, or shorten the time span."
         ) from error
+
+
+def _is_instant(condition: Node) -> bool:
+    """Whether a conjunction is an equality of something that moves with the time."""
+    first, second = (part.operands for part in condition.operands)
+    mirrored = len(first) == len(second) == 2 and first[0] is second[1] and first[1] is second[0]
+    return mirrored and is_timed(condition) and not all(map(is_whole, first))
 
 
 def _spread(leaves: Sequence[Branch], count: int) -> list[Branch]:

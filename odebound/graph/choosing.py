@@ -69,8 +69,8 @@ def _ceil(x: Any) -> Any:
     return -_floor(-as_node(x))
 
 
-def _trunc(x: Any) -> Node:
-    if is_whole(x := as_node(x)):
+def _trunc(value: Any) -> Node:
+    if is_whole(x := as_node(value)):
         return x
     negative = build("less", x, 0.0)
     decided = Knowledge().decides(negative)
@@ -126,12 +126,15 @@ def _sum(a: Any, b: Any) -> Any:
     return as_node(a) + as_node(b)
 
 
-def _on_truths(function: Callable[..., Any], a: Any, *arguments: Any, **options: Any) -> Any:
-    """A routine that finds places needs plain truths, so each condition is a branch."""
-    array = np.asarray(a)
-    return function(
-        array.astype(bool) if any(isinstance(x, Relation) for x in array.flat) else array, *arguments, **options
-    )
+def _place_of_least(sign: int, a: Any, axis: int | None = None) -> Any:
+    """The first such place, as np.argmin gives it."""
+    rows = np.ravel(np.asarray(a, object)) if axis is None else np.moveaxis(np.asarray(a, object), axis, 0)
+    values = [each(lambda x: sign * as_node(x), row) for row in rows]
+    place, least = 0, values[0]
+    for k, value in enumerate(values[1:], 1):
+        place, least = _where(value < least, k, place), np.minimum(value, least)
+    found = each(as_node, place)
+    return int(found.value) if isinstance(found, Node) and found.value is not None else found
 
 
 _LOGIC: dict[str, Callable[..., Any]] = {
@@ -157,17 +160,17 @@ STEPPING.update(
     signbit=lambda x: as_node(x) < 0,
 )
 WITH_CONDITIONS.update(multiply=_product, add=_sum)
-ROUTINES.update(
-    {
-        np.where: _where,
-        np.select: _select,
-        np.piecewise: _piecewise,
-        np.round: _round,
-        np.around: _round,
-        np.fix: np.trunc,
-        np.any: partial(_reduced, np.logical_or),
-        np.all: partial(_reduced, np.logical_and),
-        np.count_nonzero: lambda a, axis=None: np.sum(each(lambda x: as_mask(as_relation(x)), a), axis),
-        **{function: partial(_on_truths, function) for function in (np.argmax, np.argmin)},
-    }
-)
+_ROUTINES: dict[Any, Callable[..., Any]] = {
+    np.where: _where,
+    np.select: _select,
+    np.piecewise: _piecewise,
+    np.round: _round,
+    np.around: _round,
+    np.fix: np.trunc,
+    np.any: partial(_reduced, np.logical_or),
+    np.all: partial(_reduced, np.logical_and),
+    np.count_nonzero: lambda a, axis=None: np.sum(each(lambda x: as_mask(as_relation(x)), a), axis),
+    np.argmin: partial(_place_of_least, 1),
+    np.argmax: partial(_place_of_least, -1),
+}
+ROUTINES.update(_ROUTINES)

@@ -73,7 +73,7 @@ def _fitpack(tck: Any, x: Node, der: int = 0, ext: Any = 0) -> Any:
     low, high = float(knots[degree]), float(knots[-degree - 1])
     mode = {"extrapolate": 0, "zeros": 1, "raise": 2, "const": 3}.get(ext, ext)
     beyond = {1: 0.0, 2: np.nan}.get(mode)
-    return _ended(x, low, high, _b_spline(spline, np.clip(x, low, high) if mode == 3 else x, der), beyond, beyond)
+    return _ended(x, low, high, _b_spline(spline, x.clip(low, high) if mode == 3 else x, der), beyond, beyond)
 
 
 def _univariate(spline: Any, x: Node, nu: int = 0, ext: Any = None) -> Any:

@@ -61,11 +61,12 @@ def _whole(ends: Range) -> Range:
     return (-_floor((-ends[0][0], -ends[0][1]))[0], 0), _floor(ends[1])
 
 
-def _affine(node: Node) -> tuple[Node, Any, Any]:
-    """A core, a scale and an offset, of which the node is scale * core + offset."""
+def _affine(whole: Node, known: dict[Node, tuple[Node, Any, Any]]) -> tuple[Node, Any, Any]:
+    """A core, a scale and an offset, of which an expression is scale * core + offset."""
     scale: Any = 1
     offset: Any = 0
-    while node.operation in ("add", "subtract", "multiply", "divide", "negative"):
+    node = whole
+    while node not in known and node.operation in ("add", "subtract", "multiply", "divide", "negative"):
         a, b = node.operands[0], node.operands[-1]
         if node.operation == "negative":
             node, scale = a, -scale
@@ -82,7 +83,9 @@ def _affine(node: Node) -> tuple[Node, Any, Any]:
         else:
             offset -= scale * Fraction(fixed)
         node = rest
-    return node, scale, offset
+    core, inner_scale, inner_offset = known.get(node, (node, 1, 0))
+    known[whole] = core, scale * inner_scale, scale * inner_offset + offset
+    return known[whole]
 
 
 def _modulus(node: Node) -> float | None:
@@ -119,6 +122,7 @@ class Knowledge:
     def __init__(self, earlier: "Knowledge | None" = None):
         self._known: dict[Node, Range] = {} if earlier is None else dict(earlier._known)
         self._sides: dict[Node, tuple[Node, Range, Range]] = {} if earlier is None else earlier._sides
+        self._forms: dict[Node, tuple[Node, Any, Any]] = {} if earlier is None else earlier._forms
         self._ranges: dict[Node, Range] = {}
 
     def _sides_of(self, comparison: Node) -> tuple[Node, Range, Range]:
@@ -131,7 +135,7 @@ class Knowledge:
                 node, sign, edge = b, -1, -a.value
             else:
                 node, sign, edge = (a - b, 1, 0.0) if a.serial < b.serial else (b - a, -1, 0.0)
-            (core, scale, offset), strict = _affine(node), int(comparison.operation == "less")
+            (core, scale, offset), strict = _affine(node, self._forms), int(comparison.operation == "less")
             inverse = Fraction(1) / scale
             sides = ((edge, 1 - strict), _HIGHEST), (_LOWEST, (edge, -strict))
             false, true = (_mapped(side, sign * inverse, -offset * inverse) for side in sides)
@@ -150,7 +154,7 @@ class Knowledge:
 
     def range_of(self, node: Node, depth: int = _DEPTH) -> Range:
         if node not in self._ranges:
-            core, scale, offset = _affine(node)
+            core, scale, offset = _affine(node, self._forms)
             found = _meet(self._computed(core, depth - 1) if depth > 0 else _ALL, self._known.get(core, _ALL))
             self._ranges[node] = _mapped(found, scale, offset)
         return self._ranges[node]
@@ -168,9 +172,7 @@ class Knowledge:
             return (-1.0, 0), (1.0, 0)
         table = node.operation if isinstance(node.operation, Staircase) else None
         if node.operation == "select":
-            choice = self.decides(node.operands[0], depth)
-            branches = node.operands[1:] if choice is None else [node.operands[1 if choice else 2]]
-            lows, highs = zip(*(self.range_of(x, depth) for x in branches), strict=True)
+            lows, highs = zip(*(self.range_of(x, depth) for x in self._branches(node, depth)), strict=True)
             return min(lows), max(highs)
         if not table and node.operation not in ("add", "subtract", "floor", "abs", "min", "max"):
             return _ALL
@@ -193,6 +195,17 @@ class Knowledge:
         pick = min if node.operation == "min" else max
         return pick(a[0], b[0]), pick(a[1], b[1])
 
+    def _branches(self, choice: Node, depth: int) -> list[Node]:
+        """What a nest of choices may come to. Only the outer conditions are looked into."""
+        stack, found = [choice], {}
+        while stack:
+            if (node := stack.pop()) not in found:
+                found[node] = node.operation != "select"
+                if node.operation == "select":
+                    holds = self.decides(node.operands[0], depth) if len(found) <= depth else None
+                    stack += node.operands[1:] if holds is None else [node.operands[1 if holds else 2]]
+        return [node for node, is_leaf in found.items() if is_leaf]
+
     def assuming(self, comparison: Node, answer: bool) -> "Knowledge | None":
         core, *sides = self._sides_of(comparison)
         return self._with(core, sides[answer])
@@ -204,7 +217,7 @@ class Knowledge:
         result, stack = Knowledge(self), [(node, ends, _DEPTH)]
         while stack:
             node, ends, depth = stack.pop()
-            core, scale, offset = _affine(node)
+            core, scale, offset = _affine(node, self._forms)
             before = _meet(self.range_of(core), result._known.get(core, _ALL))
             ends = _meet(
                 before, ends if core is node else _mapped(ends, 1 / Fraction(scale), -offset / Fraction(scale))

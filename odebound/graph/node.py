@@ -165,6 +165,8 @@ def is_whole(node: Node) -> bool:
         seen.add(part.serial)
         if part.operation in ("add", "subtract", "multiply", "negative", "abs", "min", "max", "select"):
             stack += part.operands[part.operation == "select" :]
+        elif part.operation == "power" and (part.operands[1].value or -1) > 0:
+            stack += part.operands
         elif not (getattr(part.operation, "whole", False) if part.value is None else part.value.is_integer()):
             return False
     return True

@@ -258,6 +258,12 @@ class Vector(np.ndarray[Any, np.dtype[Any]]):
             key, value = ..., np.where(key, value, self)
         super().__setitem__(plain_key(key), value)
 
+    def argmin(self, axis: Any = None) -> Any:  # type: ignore[override]
+        return np.argmin(self, axis)
+
+    def argmax(self, axis: Any = None) -> Any:  # type: ignore[override]
+        return np.argmax(self, axis)
+
     def any(self, axis: Any = None) -> Any:  # type: ignore[override]
         return np.any(self, axis)
 

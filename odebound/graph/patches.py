@@ -9,8 +9,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from odebound.errors import TracingError
+from odebound.graph.evaluate import ordered
 from odebound.graph.interpolators import tracing_calls
 from odebound.graph.node import Node, is_whole
+from odebound.graph.steps import is_step
 from odebound.graph.user_code import is_users_file
 
 _lock = threading.Lock()
@@ -20,8 +23,12 @@ _active: list[None] = []  # an entry for each call that is being traced
 
 def _hash(node: Node) -> int:
     """In the user's code a whole number is a key by its value, or `doses.get(int(t), 0)` would always be 0."""
-    if is_users_file(sys._getframe(1).f_code.co_filename) and is_whole(node):
-        return hash(int(node))
+    if is_users_file(sys._getframe(1).f_code.co_filename):
+        if is_whole(node):
+            return hash(int(node))
+        steps = set(filter(is_step, ordered([node])))
+        if steps and all(part.operation != "variable" for part in ordered([node], steps)):
+            raise TracingError("a traced key of a dictionary or a set must be a whole number; use int(t / dt) as key.")
     return object.__hash__(node)
 
 

@@ -63,10 +63,10 @@ class Relation:
         )
 
     def __and__(self, other: Any) -> Any:
-        return self._joined(other, "and", "max") if isinstance(other, Relation) else np.bitwise_and(self, other)
+        return self._joined(other, "and", "max") if isinstance(other, Relation) else self.__rand__(other)
 
     def __or__(self, other: Any) -> Any:
-        return self._joined(other, "or", "min") if isinstance(other, Relation) else np.bitwise_or(self, other)
+        return self._joined(other, "or", "min") if isinstance(other, Relation) else self.__ror__(other)
 
     def __invert__(self) -> "Relation":
         return Relation(-self._excess, literal=self.residual.apply("not", self.condition))

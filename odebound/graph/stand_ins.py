@@ -1,14 +1,14 @@
 """Copies of users' functions in which what needs plain floats is replaced by what can be traced.
 
-Only the copy sees the stand-ins: no module and no function of the user's is changed.
+Only the copy sees the stand-ins: no module and no function of the user's is changed. It shares the user's objects.
 """
 
 import bisect
 import builtins
+import dis
 import inspect
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial, reduce
 from types import CellType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -92,6 +92,7 @@ _STAND_INS: dict[Any, Any] = {
     np.empty: _filled(np.zeros),
     np.empty_like: _filled(np.zeros_like),
     **{usual: _array(usual) for usual in (np.array, np.asarray)},
+    np.isscalar: lambda x: isinstance(x, Number) or np.isscalar(x),
     np.take: _when_traced(np.take, take),
     bisect.bisect_left: _bisect(bisect.bisect_left, "left"),
     bisect.bisect_right: _bisect(bisect.bisect_right, "right"),
@@ -148,7 +149,10 @@ class _Instance(Proxy):
     """An object as its own methods see it: the methods that they call have the stand-ins too."""
 
     def __init__(self, instance: Any, copier: "Copier"):
-        self.__instance, self.__copier = instance, copier
+        object.__getattribute__(self, "__dict__").update(_Instance__instance=instance, _Instance__copier=copier)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        setattr(self.__instance, name, value)
 
     def __getattribute__(self, name: str) -> Any:
         own = object.__getattribute__(self, "__dict__")
@@ -176,6 +180,14 @@ class _Instance(Proxy):
         return bool(self.__instance)
 
 
+def _may_be_replaced(cell: CellType) -> bool:
+    try:
+        value = cell.cell_contents
+    except ValueError:  # still empty
+        return False
+    return id(value) in _BY_IDENTITY or type(value) in (FunctionType, ModuleType) or as_table(value) is not value
+
+
 class Copier:
     """Makes each copy once, so that copies share their variables as the originals do."""
 
@@ -183,6 +195,12 @@ class Copier:
         self._copies: dict[int, tuple[Any, Any]] = {}  # by identity: the original, which is kept alive, and its copy
         self._cells: dict[int, CellType] = {}
         self._scopes: dict[int, dict[str, Any]] = {}
+
+    @property
+    def assigns_globals(self) -> bool:
+        """Code that was not copied does not see such an assignment."""
+        codes = (source.__code__ for source, _ in self._copies.values() if isinstance(source, FunctionType))
+        return any(dis.opmap["STORE_GLOBAL"] in code.co_code[::2] for code in codes)
 
     def function(self, function: Any) -> Any:
         """Anything that can be called, with the stand-ins."""
@@ -217,16 +235,15 @@ class Copier:
         if not scope:
             scope |= source.__globals__
             scope["__builtins__"] = vars(builtins) | _BUILT_INS | {"__import__": self._imported}
-        fresh = [cell for cell in source.__closure__ or () if id(cell) not in self._cells]
+        fresh = [cell for cell in source.__closure__ or () if id(cell) not in self._cells and _may_be_replaced(cell)]
         self._cells |= {id(cell): CellType() for cell in fresh}
-        cells = tuple(self._cells[id(cell)] for cell in source.__closure__ or ())
+        cells = tuple(self._cells.get(id(cell), cell) for cell in source.__closure__ or ())
         copy = FunctionType(source.__code__, scope, source.__name__, None, cells)
         self._copies[id(source)] = source, copy
         copy.__defaults__ = source.__defaults__ and tuple(map(self.replaced, source.__defaults__))
         copy.__kwdefaults__, copy.__dict__ = source.__kwdefaults__, dict(vars(source))
         for cell in fresh:
-            with suppress(ValueError):  # a cell that is still empty
-                self._cells[id(cell)].cell_contents = self.replaced(cell.cell_contents)
+            self._cells[id(cell)].cell_contents = self.replaced(cell.cell_contents)
         for name in names_in(source.__code__):
             if name in scope and scope[name] is source.__globals__.get(name):
                 scope[name] = self.replaced(scope[name])

@@ -75,11 +75,11 @@ class Staircase(Custom):
             return least, greatest
         first, last = (np.searchsorted(self.edges, x, "right") for x in (np.fmax(lower, -np.inf), upper))
         cuts, levels = np.stack(np.broadcast_arrays(first, last + 1), -1), np.append(self.levels, 0.0)
-        least, greatest = (
+        lows, highs = (
             extreme.reduceat(levels, cuts.ravel())[::2].reshape(cuts.shape[:-1])[()]
             for extreme in (np.minimum, np.maximum)
         )
-        return least, greatest
+        return lows, highs
 
     def partial(self, index: int, *operands: Any) -> Any:
         return 0.0

@@ -19,7 +19,7 @@ from odebound.graph.number import Vector
 from odebound.graph.patches import patched
 from odebound.graph.questions import respondent
 from odebound.graph.scalar import less, select
-from odebound.graph.stand_ins import with_stand_ins
+from odebound.graph.stand_ins import Copier
 from odebound.graph.steps import is_step, settled
 
 
@@ -67,7 +67,8 @@ def _result(function: Callable[..., Any], role: str, arguments: Mapping[str, Any
             raise
     finally:
         respondent.reset(token)
-    copy = with_stand_ins(function)
+    copy = (copier := Copier()).function(function)
+    copy = function if copier.assigns_globals else copy
     if role.endswith(".set"):  # an event leaves alone what a branch does not name
         states = arguments["x"]
         explorer = Explorer(lambda: _by_state(_run(copy, arguments), states), role, states.__getitem__)

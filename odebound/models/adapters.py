@@ -115,20 +115,24 @@ def _from_function(
     copier = Copier()
     kept: list[Any] = []  # the same arguments for every call, so that one that is written to shows
 
+    def stand_in(argument: Any) -> Any:
+        return {k: stand_in(x) for k, x in argument.items()} if type(argument) is dict else copier.replaced(argument)
+
     def traced(function: Callable[..., Any]) -> Callable[..., Any]:
         copy = copier.function(function)
 
         def with_arguments(t: Any, x: Any, values: Any) -> Any:
-            kept[:] = kept or [copier.replaced(fill(values)) for fill in fillers]
+            kept[:] = kept or [stand_in(fill(values)) for fill in fillers]
             return copy(*((t, x) if time_first else (x, t)), *kept)
 
         return with_arguments
 
     if time_first and "events" in options:
         options = {**options, "events": _events(options["events"], traced)}
-    model = ODE(traced(fun), y0, p, t_span, **options)
     memory = Memory(fun, args)
     try:
+        model = ODE(traced(fun), y0, p, t_span, **options)
+        memory.restore()
         _check_trace(model, lambda t, x, p: fun(*((t, x) if time_first else (x, t)), *(fill(p) for fill in fillers)))
     finally:
         memory.restore()

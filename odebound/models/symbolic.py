@@ -34,7 +34,7 @@ def from_sympy(
     for part in sympy.Tuple(*expressions).atoms(sympy.Derivative, sympy.core.function.AppliedUndef) - {*rates, *p}:
         raise InputError(f"the rates use {part}, which is neither a state nor in p; substitute an expression for it.")
     for part in sympy.Tuple(*expressions).atoms(sympy.Function):
-        elementary = type(part).__module__.startswith("sympy.functions.elementary")
+        elementary = str(type(part).__module__).startswith("sympy.functions.elementary")
         if not (part in rates or part in p or elementary or isinstance(part, sympy.Heaviside | sympy.Mod)):
             raise TracingError(f"SymPy's {part.func} is not supported; build it from {', '.join(ELEMENTARY)}.")
     free = set().union(*(x.free_symbols for x in (*expressions, *rates))) - {*rates, *p}
@@ -58,7 +58,9 @@ def from_sympy(
             key: compiled([*p], x)(*values) if isinstance(x, sympy.Expr) else plain(x) for key, x in entries.items()
         }
 
-    rate = compiled([*rates, *p, time], expressions)
+    # SymPy would print a Heaviside step with an equality, which a rate may not hold.
+    steps = [x.replace(sympy.Heaviside, sympy.Function("heaviside")) for x in expressions]
+    rate = compiled([*rates, *p, time], steps)
     return ODE(lambda now, x, values: rate(*x, *values, now), start, parameters, t_span, **options)
 
 

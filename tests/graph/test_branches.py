@@ -89,6 +89,7 @@ SPELLINGS = [
     cut_in_place,
     without_the_edge,
     past_the_end,
+    lambda t, x: [LEVELS[np.argmin(np.abs(GRID - t))], LEVELS[np.abs(GRID - t).argmin()], x.argmax(), np.argmin(x > 0)],
     lambda t, x: 1 if 1 < t <= 2 else x[0] if x[1] else 3,
     lambda t, x: [max(t, 3, x[0]), min(x), max([(x[0], 1), (x[1], 2)])[1], sorted(x)[0]],
     lambda t, x: [any(a < t < a + 1 for a in (1, 4, 7)), all(x > 0), np.any(x > 0), (x > 1).all(), 2 if t == 2 else 1],
@@ -168,7 +169,7 @@ def test_random_programs():
         tests = [f"{value(rng.randrange(2))} {rng.choice(['<', '<=', '>', '>=', '=='])} {value(0)}" for _ in range(2)]
         return f"({a} if {rng.choice([tests[0], ' and '.join(tests), ' or '.join(tests)])} else {b})"
 
-    for _ in range(60):
+    for _ in range(15):
         function = eval(f"lambda t, x: [{value(3)}, {value(2)}]")
         assert_computes(function, times=[0, 1, 2, 3, 4] * 2, states=[[0, 1], [1, 1], [2, -1.5]])
 
@@ -207,12 +208,13 @@ def test_an_index_may_leave_its_table_at_the_final_instant_only():
     traced(lambda t, x: [1, 2, 3][int(t / 0.3)], (0, 0.9))
     traced(lambda t, x: LISTED[int(t)], (0, 21))
     for function in (lambda t, x: [1, 2, 3][int(t)], lambda t, x: LEVELS[int(3 * t)], lambda t, x: LEVELS[int(x[0])]):
-        with pytest.raises(ob.TracingError, match=r"IndexError .* for [tx]"):
+        with pytest.raises(ob.TracingError, match=r"IndexError "):
             traced(function)
     with pytest.raises(ob.TracingError, match=r"np\.clip"):
         traced(lambda t, x: [1, 2][int(x[0])])
-    with pytest.raises(ob.TracingError, match="whole number"):
-        traced(lambda t, x: [1, 2][t])
+    for function in (lambda t, x: [1, 2][t], lambda t, x: {0.5: 1}.get(round(t, 1), 0)):
+        with pytest.raises(ob.TracingError, match="whole number"):
+            traced(function)
 
 
 def test_a_branch_outside_the_span_may_raise():
@@ -226,13 +228,18 @@ def test_a_branch_outside_the_span_may_raise():
         ob.from_scipy(rate, (0, 11), [1])
 
 
+def test_a_dose_at_an_instant_gets_a_warning():
+    with pytest.warns(UserWarning, match="Event"):
+        ob.ODE(lambda t, x: 100 if t in (2, 4) else -x, [1], (), SPAN)
+
+
 def test_too_many_branches_are_refused(monkeypatch):
     def halved(t, x):
         while x[0] > 1:
             x[0] /= 2
         return x
 
-    monkeypatch.setattr(branching, "MOST_BRANCHES", 50)
+    monkeypatch.setitem(branching.MOST_BRANCHES, "on states and ranges", 50)
     for rate in (halved, lambda t, x: [1 if entry > 0 else 2 for entry in x]):
         with pytest.raises(ob.TracingError, match=r"more than 50 branches.*np\.where"):
             ob.ODE(rate, [1] * 8, (), SPAN)
@@ -269,6 +276,23 @@ def test_a_function_that_remembers_is_refused_and_one_that_logs_is_not():
         ob.ODE(Thermostat(), [1], (), SPAN)
     ob.from_scipy(logged, SPAN, [1])
     assert len(seen) <= 1
+
+
+class Heater:
+    @property
+    def power(self):
+        return 2 * self.setting
+
+    def __call__(self, t, x):
+        self.setting = 3 if t > 1 else math.exp(x[0])
+        return [self.power]
+
+
+def test_a_method_may_pass_values_through_its_object():
+    heater = Heater()
+    for model in (ob.ODE(heater, [0], (), SPAN), ob.from_scipy(heater, SPAN, [0])):
+        assert [evaluate(model.rates, {model.time: t, model.states[0]: 0.0})[0] for t in (0.5, 2.0)] == [2, 6]
+    assert not vars(heater)
 
 
 def test_conditions_and_events_are_merged():

@@ -13,6 +13,7 @@ from scipy.integrate import solve_ivp
 from scipy.special import expit
 
 import odebound as ob
+from odebound.graph.evaluate import evaluate
 
 
 def friction(speed, damping):
@@ -89,6 +90,48 @@ def test_from_scipy_as_people_write(fun):
     assert np.all((tube.lower[-1] - 1e-8 <= end) & (end <= tube.upper[-1] + 1e-8))
 
 
+def value_at(model, nodes, t, x):
+    return evaluate(nodes, {model.time: t} | dict(zip(model.states, x, strict=True)))
+
+
+def test_from_scipy_takes_events():
+    def ground(t, y, level):
+        return y[0] - level
+
+    def build(events):
+        return ob.from_scipy(lambda t, y, level: [y[1], -10], (0, 3), [5, 0], args=(2.0,), events=events)
+
+    with pytest.warns(UserWarning, match=r"events\[0\].*not terminal"):
+        assert not build(ground).events
+    for direction, expected in ((-1, [[True], [False]]), (1, [[False], [True]]), (0, [[False, True], [True, False]])):
+        ground.terminal, ground.direction = True, direction
+        *events, kick = (model := build([ground, ob.Event(at=1, set={1: 0})])).events
+        assert [value_at(model, [x.condition for x in events], 0, [h, 0]) for h in (1, 3)] == expected
+        assert all(x.terminal for x in events)
+        assert not kick.terminal
+    ground.terminal = 2
+    with pytest.raises(ob.InputError, match="terminal = 2"):
+        build(ground)
+    assert not build(None).events
+
+
+def test_sympy_and_casadi_may_jump():
+    t, x = sympy.symbols("t x")
+    rate = sympy.Piecewise(
+        (x, (t > 1) & (x < 1)), (2, sympy.Eq(sympy.floor(t), 2) | (x > 2)), (sympy.Mod(t, 0.7), True)
+    )
+    rate += sympy.Heaviside(t - 2) * sympy.sign(x) + sympy.ceiling(x)
+    s, y = casadi.SX.sym("t"), casadi.SX.sym("x")
+    other = casadi.if_else(casadi.logic_and(s > 1, y <= 1), casadi.floor(y), casadi.fmod(y, 0.7)) + casadi.sign(y) * (
+        s >= 2
+    )
+    function = casadi.Function("f", [s, y], [other], ["t", "x"], ["rate"])
+    first, second = ob.from_sympy({x: rate}, {x: 1}, {}, (0, 4)), ob.from_casadi(function, [1], [], (0, 4))
+    for a, b in np.random.default_rng(0).uniform([0, -3], [4, 3], (40, 2)):
+        assert value_at(first, first.rates, a, [b]) == pytest.approx([float(rate.subs({t: a, x: b}))])
+        assert value_at(second, second.rates, a, [b]) == pytest.approx([float(function(a, b))])
+
+
 def test_a_function_that_remembers_its_calls_is_refused():
     calls = itertools.count(1)
     with pytest.raises(ob.TracingError, match="remember earlier calls"):
@@ -100,7 +143,6 @@ def test_sympy_numbers_are_ends_of_ranges_and_the_unsupported_is_named():
     assert ob.from_sympy({x: k}, {x: (0, sympy.E)}, {k: (0, sympy.pi)}, (0, 1)).box[1].tolist() == [[math.pi], [math.e]]
     for rate, words in [
         (sympy.erf(x), "erf"),
-        (sympy.Heaviside(x), "jump"),
         (sympy.Function("f")(x), "f"),
         ("x", "'x'"),
     ]:
@@ -135,7 +177,7 @@ def test_from_casadi(kind):
     function = casadi.Function("f", [x, p, t], [casadi.vertcat(x[1], force)], ["x", "p", "t"], ["rate"])
     assert_is_the_pendulum(ob.from_casadi(function, [0.5, 0], [(1, 1.001), 0.2], (0, 1)))
     with pytest.raises(ob.TracingError, match="not supported"):
-        ob.from_casadi(casadi.Function("f", [x], [casadi.floor(x)]), [0, 0], [], (0, 1))
+        ob.from_casadi(casadi.Function("f", [x], [casadi.erf(x)]), [0, 0], [], (0, 1))
 
 
 def controlled():
