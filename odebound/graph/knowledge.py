@@ -155,7 +155,7 @@ class Knowledge:
     def range_of(self, node: Node, depth: int = _DEPTH) -> Range:
         if node not in self._ranges:
             core, scale, offset = _affine(node, self._forms)
-            found = _meet(self._computed(core, depth - 1) if depth > 0 else _ALL, self._known.get(core, _ALL))
+            found = _meet(self._computed(core, depth - 1), self._known.get(core, _ALL))
             self._ranges[node] = _mapped(found, scale, offset)
         return self._ranges[node]
 
@@ -170,6 +170,8 @@ class Knowledge:
             return (span[0], 0), (span[1], 0)
         if node.operation in ("sin", "cos", "tanh", "sign"):
             return (-1.0, 0), (1.0, 0)
+        if depth < 0:
+            return _ALL
         table = node.operation if isinstance(node.operation, Staircase) else None
         if node.operation == "select":
             lows, highs = zip(*(self.range_of(x, depth) for x in self._branches(node, depth)), strict=True)
