@@ -35,6 +35,6 @@ def test_methods_and_simulations_see_an_ode_through_its_phases():
         for node in ast.walk(tree)
         if isinstance(node, ast.Attribute)
         and node.attr in ("rates", "controls", "stages")
-        and not ast.unparse(node.value).endswith("phases")
+        and not ast.unparse(node.value).endswith(("phases", "crossings"))
     ]
     assert raw == []

@@ -64,8 +64,11 @@ def no_later_than(origin: float, elapsed: Array) -> Array:
 
 def held_values(system: System, mesh: Mesh) -> Array:
     """[time, variable]: what a system holds from each time of a mesh on, which counts from the system's origin."""
-    clocks = np.append(mesh.clocks, mesh.times[-1] + system.origin)
-    return np.stack([clocks, *evaluate(list(system.levels), {system.clock: clocks})], axis=1)
+    held = np.empty((len(mesh.times), 1 + len(system.levels)))
+    held[:-1, 0], held[-1, 0] = mesh.clocks, mesh.times[-1] + system.origin
+    if system.levels:
+        held[:, 1:] = np.transpose(evaluate(list(system.levels), {system.clock: held[:, 0]}))
+    return held
 
 
 class Integrator:

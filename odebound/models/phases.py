@@ -24,7 +24,7 @@ from odebound.graph.kernel import Automaton, System
 from odebound.graph.monitors import Monitor, monitors
 from odebound.graph.node import Node
 from odebound.graph.scalar import Condition, Scalar, both, less, negation, select
-from odebound.graph.steps import settled
+from odebound.graph.steps import has_steps, settled
 from odebound.models.events import TracedEvent
 from odebound.models.model import Model
 from odebound.models.schedule import Schedule
@@ -49,8 +49,8 @@ class Phases:
         self.tables, self.flags = schedule.timetable.tables, schedule.timetable.flags  # by the symbol that they hold
         start, end = map(Fraction, span)
         self.origin = span[0] if end - start < _LATE * abs(start) else 0.0  # what integrators count time from
-        # The states that take exact values in a model with events, by index. No error or drift may move them.
-        self.modes = [k for k in self.crossings.modes if k < len(model.states)] if events else []
+        # The states that take exact values in a model that jumps, by index. No error or drift may move them.
+        self.modes = [k for k in self.crossings.modes if k < len(model.states)] if events or has_steps(rates) else []
         self.assigned = {index for event in events for index in event.values}  # the states that events set
         self.held = tuple(control.node for control in model.controls)
         # For each number of stages, the doubles nearest to the times at which they start.

@@ -38,12 +38,12 @@ class Dynamics:
             triggers = tuple(replace(x, values=changed(x.values)) for x in crossings.triggers)
             stated = replace(crossings, rates=tuple(rates), switches=switches, triggers=triggers)
             self.switching = Switching(model, self.clock, stated, jumps)
-            rates, self.firings = self.switching.sliding.rates, self.switching.firings
+            rates, self.firings = self.switching.sliding.motion, self.switching.firings
             graphs = (*crossings.rates, *(x.operand for x in crossings.switches))
             found = monitors(graphs, (model.time, *model.states), (signal.node for signal in model.disturbances))
         else:
             self.firings, found = [Firing(x.fires(self.clock), x.values, None) for x in jumps], phases.monitors
-        self.rates: dict[Node, Scalar] = dict(zip(crossings.states, rates, strict=True))
+        self.motion: dict[Node, Scalar] = dict(zip(crossings.states, rates, strict=True))
         self.initial: dict[Node, Scalar] = dict(zip(crossings.states, crossings.initial, strict=True))
         self._monitors = [entry for entries in found.values() for entry in entries]
         self._monitored = rewritten([entry.value for entry in self._monitors])
@@ -54,7 +54,7 @@ class Dynamics:
 
     def unassigned(self) -> dict[Node, Scalar]:
         """For each state, its value after a turn of an instant in which no event sets it."""
-        return {state: state for state in self.rates}
+        return {state: state for state in self.motion}
 
     def system(self, inputs: Sequence[Node], added: Mapping[Node, int] | None = None) -> System:
         """For `solved`. Its rows are the model's states, those `added` with their owners, and the hidden ones."""
@@ -74,7 +74,7 @@ class Dynamics:
             after |= {state: select(firing.now, value, after[state]) for state, value in zip(new, values, strict=True)}
         states = (*model.states, *added, *phases.crossings.states[len(model.states) :])
         references = [added.get(state, row) for row, state in enumerate(states)]
-        initial, rates, jumps = ([graphs[state] for state in states] for graphs in (self.initial, self.rates, after))
+        initial, rates, jumps = ([graphs[state] for state in states] for graphs in (self.initial, self.motion, after))
         monitored = [x._replace(value=y) for x, y in zip(self._monitors, in_phase(self._monitored), strict=True)]
         equations = initial, in_phase(rates), references, monitored
         if self.switching is None:

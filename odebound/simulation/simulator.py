@@ -161,7 +161,8 @@ class Simulator:
     def _solve(self, points: Array, times: Array, accuracy: Accuracy, drift: float = 0.0) -> Solution:
         inputs, size = with_constants(points, np.append(self.slacks, drift)), len(self.floors)
         found = solved(self.model, self._integrator(drift != 0), inputs, times, accuracy)
-        return found._replace(states=found.states[:, :size], last=found.last[:size])
+        hidden = len(found.last) > size
+        return found._replace(states=found.states[:, :size], last=found.last[:size]) if hidden else found
 
     def values(self, nodes: Sequence[Node], points: Array, times: Array, states: Array) -> Array:
         """Expressions along trajectories, [expression, time, point]."""

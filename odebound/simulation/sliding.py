@@ -10,7 +10,7 @@ from odebound.graph.scalar import Condition, Scalar, any_of, both, known_value, 
 from odebound.models.crossings import Switch
 
 _ROUNDING = 16 * sys.float_info.epsilon
-_ADDITIVE = 1e-9  # of the terms of a rate
+_CANCELLED = 1e-9  # a sum that is no larger a part of its terms counts as zero
 
 
 class Sliding:
@@ -30,7 +30,7 @@ class Sliding:
         self._changes = {x: self._change({x.cell: self._upper[x.cell]}) for x in self.flags}
         self._effects = {(a, b): self._along(a, self._changes[b]) for a in self.flags for b in self.flags}
         self._weights = self._solved()
-        self.rates = [as_node(self._mean(index)) for index in range(len(rates))]
+        self.motion = [as_node(self._mean(index)) for index in range(len(rates))]
 
     def slides(self, switch: Switch) -> Condition:
         return switch in self.flags and less(0.5, self.flags[switch])
@@ -52,7 +52,12 @@ class Sliding:
         for a in self.flags:
             row = [select(both(self.slides(a), self.slides(b)), self._effects[a, b], float(a is b)) for b in self.flags]
             rows.append([*row, select(self.slides(a), -self.speed(a, self._base), 0.0)])
-        for k, pivot in enumerate(rows):
+        for k, (switch, pivot) in enumerate(zip(self.flags, rows, strict=True)):
+            if k:
+                # A switch on the same surface as earlier ones adds no equation, and any weight will do for it.
+                spare = both(self.slides(switch), less(abs(pivot[k]), _CANCELLED * abs(self._effects[switch, switch])))
+                free = [1.0, *[0.0] * (len(rows) - k - 1), 0.5]
+                pivot[k:] = [select(spare, *pair) for pair in zip(free, pivot[k:], strict=True)]
             for row in rows:
                 if row is not pivot and known_value(row[k]) != 0:
                     factor = row[k] / pivot[k]
@@ -73,7 +78,7 @@ class Sliding:
     def speed_in(self, switch: Switch, cell: Scalar) -> Scalar:
         """The speed that its operand would have in a cell, while the other switches keep their weights."""
         if switch not in self.flags:
-            return self.speed(switch, self.rates)
+            return self.speed(switch, self.motion)
         rates = substituted(self._in_cells, self._lower | {switch.cell: as_node(cell)})
         others = (self._weighted(other, self._effects[switch, other]) for other in self.flags if other is not switch)
         return sum(others, self.speed(switch, rates))
@@ -90,7 +95,7 @@ class Sliding:
             return False
         columns = zip(self._base, self._change(self._upper), *self._changes.values(), strict=True)
         return any_of(
-            less(_ADDITIVE * sum(map(abs, parts), abs(base)), abs(whole - sum(parts)))
+            less(_CANCELLED * sum(map(abs, parts), abs(base)), abs(whole - sum(parts)))
             for base, whole, *parts in columns
         )
 

@@ -44,7 +44,7 @@ class _Varied(Dynamics):
         self._variation, self._sources, self._count = variation, model.phases.sources(self.clock), count
         self.slopes = {state: variables(f"{state.name}'", count) for state in model.states}
         for state, own in self.slopes.items():
-            self.rates |= dict(zip(own, self._total(self.rates[state], self.slopes), strict=True))
+            self.motion |= dict(zip(own, self._total(self.motion[state], self.slopes), strict=True))
             self.initial |= dict(zip(own, variation.direct(self.initial[state], {}), strict=True))
         # As they are when an event of this turn reads them.
         self._moved: Mapping[Node, Sequence[Scalar]] = self.slopes
@@ -65,7 +65,7 @@ class _Varied(Dynamics):
     def _shifted(self, delays: Sequence[Scalar]) -> dict[Node, list[Scalar]]:
         """The slopes of the states at a time that has these delays beyond the present ones."""
         return {
-            state: [x + times(self.rates[state], delay) for x, delay in zip(own, delays, strict=True)]
+            state: [x + times(self.motion[state], delay) for x, delay in zip(own, delays, strict=True)]
             for state, own in self.slopes.items()
         }
 
@@ -78,7 +78,7 @@ class _Varied(Dynamics):
         delays: list[Scalar] = _chosen(switching.busy, earlier, [0.0] * self._count)
         at_fixed_time, kept = self._shifted([-x for x in earlier]), {}
         for switch, move in switching.moves.items():
-            speed = switching.sliding.speed(switch, switching.sliding.rates)
+            speed = switching.sliding.speed(switch, switching.sliding.motion)
             own = _chosen(move.crosses, [-x / speed for x in self._total(switch.operand, at_fixed_time)], earlier)
             kept[switch], delays = self._registers(switching), _chosen(move.now, own, delays)
             switching.following |= dict(zip(kept[switch], _chosen(move.now, own, kept[switch]), strict=True))

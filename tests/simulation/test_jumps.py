@@ -138,6 +138,19 @@ def test_two_stacked_blocks_stick_together_and_to_the_ground():
     assert found.states[1] == pytest.approx(np.tile(0.025 * (9 - 10 * grip) ** 2, (2, 1)), rel=1e-7)
 
 
+def test_two_switches_on_one_surface_slide_together():
+    model = ob.ODE(lambda t, x, p: [0.3 - sign(x[0]) - 0.5 * sign(2 * x[0])], [(1, 2)], t_span=(0, 5))
+    assert np.all(abs(simulated(model, [5])[2].states) < 1e-10)
+
+
+def test_a_stiff_model_takes_doses():
+    dose = Event(every=250, set=lambda t, x, p: {0: x[0] + 1})
+    model = ob.ODE(lambda t, x, p: [-p[0] * x[0], 1e7 * (x[0] - x[1])], [0, 0], [(0.01, 0.02)], (0, 500), events=[dose])
+    simulator, (k,), found = simulated(model, [250, 500])
+    assert simulator.stiff
+    assert found.states[:, 0] == pytest.approx((1 + np.exp(-250 * k)) * np.exp(-np.outer([0, 250], k)), rel=1e-6)
+
+
 def test_a_brief_excursion_is_not_stepped_over():
     model = ob.ODE(lambda t, x, p: [1, where((x[0] - p[0]) ** 2 < 1e-10, 1.0, 0.0)], [0, 0], [(3, 7)], (0, 10))
     assert simulated(model, [10])[2].states[0, 1] == pytest.approx(2e-5, rel=1e-4)

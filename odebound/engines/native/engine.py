@@ -21,7 +21,7 @@ from odebound.graph.kernel import Automaton, Kernel, System
 from odebound.graph.node import Node, variables
 from odebound.graph.scalar import both, either, less, negation, select
 
-_BREAKS_PER_BUDGET = 40  # each jump starts a transient, and a thousand of those must not look like stiffness
+_BREAKS_PER_BUDGET = 10  # each jump starts a transient, and a thousand of those must not look like stiffness
 _BUDGETS_ALONE = 50  # for a box with crossings, which CVODES cannot take over
 
 

@@ -188,7 +188,7 @@ class _Driver:
             found = self.readings.after(self.reading * point)
             self._call("monitor", self.time, state, self.kept, self.floors, found)
         lane[_FACTOR], lane[_RESOLVED] = np.inf, 1.0
-        self._judge()
+        self._judge(error)
         instant = monitoring.instant(abs(start) + elapsed, given["times"][given["stretches"]] - start)
         # A step that met a wall or overflowed tells nothing of kinks, and is shortened as any other.
         blind = negation(is_finite(error))
@@ -197,7 +197,7 @@ class _Driver:
         lane[_BUDGET] = minimum(lane[_BUDGET] + earned, self.settings[_MOST_STEPS])
         lane[_CUT] = select(active, select(blind, np.inf, maximum(step * lane[_FACTOR], instant)), lane[_CUT])
 
-    def _judge(self) -> None:
+    def _judge(self, error: Scalar) -> None:
         with self.routine.count(self.given["monitor_count"]) as index:
             own = self.readings.after(index * monitoring.COLUMNS)
             _, size, width, reach = own.read(monitoring.COLUMNS)
@@ -241,13 +241,15 @@ class _JumpingDriver(_Driver):
             self._settle(due, self.given["times"][0] + lane[_ELAPSED])
         return accepted
 
-    def _judge(self) -> None:
-        super()._judge()
+    def _judge(self, error: Scalar) -> None:
+        """A step that fails by its error is shortened for that. Where it seems to cross means nothing."""
+        super()._judge(error)
         lane, guards = self.lane, self.readings.after(self.given["monitor_count"] * monitoring.COLUMNS)
         lane[_CROSSED] = 0.0
         with self.routine.count(self.given["guard_count"]) as index:
             values, bands = (self._over_step(guards.after(index * 2 + column)) for column in (0, 1))
-            self._heed(monitoring.guarded(values, bands[-1]))
+            passed, factor = monitoring.guarded(values, bands[-1])
+            self._heed(monitoring.Judgement(either(less(1, error), passed), select(less(1, error), np.inf, factor)))
             lane[_CROSSED] = select(less(values[-1], 0), 1.0, lane[_CROSSED])
 
     def _settle(self, due: Condition, time: Scalar) -> None:

@@ -85,7 +85,7 @@ class Auxiliary:
         implicit, tolerance = simulator.stiff or workspace.engine.name == "casadi", self._request.tolerance
         read = np.union1d(times, np.linspace(model.span[0], times[-1], GROWTH_TIMES)) if implicit else times
         mesh = model.phases.mesh(read, guards)
-        read = np.union1d(read, mesh.times[:: 1 + len(mesh.times) // _MOST_READ] if implicit else model.span[:1])
+        read = np.union1d(read, mesh.times[:: 1 + len(mesh.times) // _MOST_READ]) if implicit else times
         # The bounds of a single trajectory drift together, or their gap would grow even where no error does.
         ends = inputs[: 2 * len(model.variables)].reshape(2, len(model.variables), inputs.shape[1])
         single = (ends[0] == ends[1]).all(axis=0) & (not model.disturbances and not simulator.fragile)
@@ -97,7 +97,7 @@ class Auxiliary:
             return self._integrator.at(given, mesh, accuracy, read)
 
         fine, coarse = solved(1.0), solved(COARSER)
-        rows = np.searchsorted(read, times)
+        rows = np.searchsorted(read, times) if implicit else np.arange(len(times))
         with np.errstate(all="ignore"):
             hidden = self._hidden_growth(fine, inputs, read)[rows, None] if implicit else 0.0
             values, floors = fine.states[rows], simulator.floors[list(self._owners), None]
@@ -106,7 +106,7 @@ class Auxiliary:
             erratic = ERRATIC * (implicit or model.phases.kinked) + shared_steps(model, times)[:, None, None]
             error += tolerance * (abs(values) + floors) * (_TOLERANCES * np.expm1(hidden) + erratic)
         if all(jump.times[0] > model.span[0] for jump in model.phases.jumps):
-            error[rows == 0] = 0.0  # initial values are rounded outward
+            error[times == model.span[0]] = 0.0  # initial values are rounded outward
         if model.phases.modes:
             error[np.isin(self._owners, model.phases.modes)[:, None] & (values == coarse.states[rows])] = 0.0
         values[~np.isfinite(error + values)] = np.nan

@@ -40,14 +40,13 @@ def _on_an_edge(model: ODE, given: dict[Node, Extended]) -> bool:
 
 def _at_end(model: ODE, given: dict[Node, Extended], used: set[Node]) -> dict[Node, Extended]:
     """A state that no event sets is within the span times its rate of its start."""
-    phases, rows = model.phases, enumerate(zip(model.states, model.initial, model.rates, strict=True))
+    phases, rows = model.phases, enumerate(zip(model.states, model.initial, model.phases.rates, strict=True))
     smooth = [row for index, row in rows if row[0] in used and index not in phases.assigned]
-    around = dict(given)
+    around = dict.fromkeys(phases.crossings.states, EVERYTHING) | given  # a hidden state may stop the others
+    around |= {symbol: Extended.of(table.levels.min(), table.levels.max()) for symbol, table in phases.tables.items()}
     for state in model.states if phases.crossings else ():  # one may slide along the edge of its known range
         around[state] = Extended.of(np.nextafter(given[state].lower, -np.inf), np.nextafter(given[state].upper, np.inf))
     length = Extended.lift(model.span[1]) - model.span[0]
-    if any(event.terminal for event in model.events):
-        length = Extended.of(0.0, length.upper)
     starts, rates = (enclosed([row[k] for row in smooth], around) for k in (1, 2))
     return {row[0]: given[row[0]].within(x + length * f) for row, x, f in zip(smooth, starts, rates, strict=True)}
 
