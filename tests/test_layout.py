@@ -1,6 +1,7 @@
 """Rules of the layout that the import linter cannot state."""
 
 import ast
+from functools import cache
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "odebound"
@@ -16,6 +17,7 @@ def imported(statement):
     return [entry.name for entry in statement.names] if isinstance(statement, ast.Import) else []
 
 
+@cache
 def is_heavy(module):
     first, *rest = module.split(".")
     source = SOURCES.get(Path(*rest).with_suffix(".py")) if first == "odebound" and rest else None

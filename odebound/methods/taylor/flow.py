@@ -51,6 +51,7 @@ def scaled_box(lower: Array, upper: Array) -> tuple[Array, Array]:
 class Flow:
     """The `active` variables are those of the polynomials; any other range goes into the remainders."""
 
+    crossing = False  # whether a box may take several sequences of jumps
     work: float  # about how many operations one step of one box takes
 
     def __init__(

@@ -16,6 +16,7 @@ _NARROWEST = 0.01  # of a state's greatest width; where trajectories meet, no re
 _LEAST_BATCH = 4  # parts to split in a round, since fewer leave lanes idle
 _PROGRESS, _FURTHER = 0.9, 1.15  # splitting still helps if the excess shrinks, or the time reached grows, by this
 _AT_JUMPS = 10.0  # times the tightness, while some points of a part have jumped and others have not
+_FEW_TIMES = 1 / 3  # a tube that is somewhat loose at fewer, around its crossings, is worth only a part of the work
 _LEAST_VOLUME = 1e-9  # of the box: failing parts that are smaller have met something that no splitting resolves
 _NUMBERS_PER_BATCH = 2_000_000  # limits memory to 16 MB for each array
 
@@ -58,18 +59,15 @@ class Subdivision:
         outputs = slice(len(self._flow.model.states), None)
         self._undefined[:, outputs] = ~np.isfinite(samples[:, outputs]).all(axis=2)
 
+    @np.errstate(all="ignore")
     def excess(self, noise: Array) -> Array:
-        """For each part, how far it reaches beyond the inner range, as a part of that range; inf if it failed."""
-        with np.errstate(all="ignore"):
-            width = np.nan_to_num(self._inner_high - self._inner_low, neginf=0.0, posinf=0.0).clip(min=0)
-            width = np.maximum(width, _NARROWEST * width.max(axis=0)) + noise
-            beyond = np.maximum(
-                self._inner_low[..., None] - self.parts.low, self.parts.high - self._inner_high[..., None]
-            )
-            ratios = np.where(self._undefined[..., None], 0.0, 2 * beyond / width[..., None])
-            ratios = np.where(self.parts.jumping[:, None], ratios / _AT_JUMPS, ratios)
-            excess: Array = np.nan_to_num(ratios, nan=np.inf, posinf=np.inf).max(axis=(0, 1))
-        return excess
+        """[time, part]: how far it reaches beyond the inner range, as a part of that range; inf if it failed."""
+        width = np.nan_to_num(self._inner_high - self._inner_low, neginf=0.0, posinf=0.0).clip(min=0)
+        width = np.maximum(width, _NARROWEST * width.max(axis=0)) + noise
+        beyond = np.maximum(self._inner_low[..., None] - self.parts.low, self.parts.high - self._inner_high[..., None])
+        ratios = np.where(self._undefined[..., None], 0.0, 2 * beyond / width[..., None])
+        excess = np.nan_to_num(ratios, nan=np.inf, posinf=np.inf).max(axis=1)
+        return np.where(self.parts.jumping, excess / _AT_JUMPS, excess)
 
     def refine(
         self,
@@ -82,9 +80,10 @@ class Subdivision:
         """Stop when every part is tight, a budget is spent, or splitting has stopped helping."""
         best, idle, patience = np.inf, 0, 2 * len(self._flow.active) + 2
         span, largest = self._times[-1] - self._flow.model.span[0], max(_NUMBERS_PER_BATCH // self._inner_low.size, 2)
-        shortfall, failed = 1.0, 1.0
+        shortfall, useless = 1.0, 1.0
         while True:
-            parts, excess = self.parts, self.excess(noise)
+            parts, by_time = self.parts, self.excess(noise)
+            excess, work = by_time.max(axis=0), most_work
             if report:
                 report(len(excess), float(excess.max()))
             missing = (self._times[-1] - parts.reached) / (span or 1.0)
@@ -92,15 +91,18 @@ class Subdivision:
             further = missing.max() < max(_PROGRESS * shortfall, 1 - (1 - shortfall) * _FURTHER)
             if further or excess.max() < _PROGRESS * best:
                 shortfall, best, idle = min(shortfall, missing.max()), min(best, excess.max()), 0
-            # Near a tangent, only a very narrow part gets through. Its wider neighbours do so one after the other.
-            shares = relative_widths(parts.lower, parts.upper, self._scale)[self._flow.active]
-            volume = np.prod(shares, axis=0) @ (missing > 0)
-            if self._flow.model.phases.crossings and _LEAST_VOLUME < volume < _PROGRESS * failed:
-                failed, idle = volume, 0
+            widths = relative_widths(parts.lower, parts.upper, self._scale)
+            if self._flow.crossing:
+                # Near a tangent, only a very narrow part does well. Its wider neighbours do so one after the other.
+                volume = np.prod(widths[self._flow.active], axis=0) @ (excess > 1)
+                if _LEAST_VOLUME < volume < _PROGRESS * useless:
+                    useless, idle = volume, 0
+                if excess.max() < 1 and np.mean(by_time.max(axis=1) > tightness) < _FEW_TIMES:
+                    work = _FEW_TIMES**2 * most_work
             idle += 1
-            divisible = relative_widths(parts.lower, parts.upper, self._scale).any(axis=0)
+            divisible = widths.any(axis=0)
             wanted = np.flatnonzero((excess > tightness) & divisible)
-            affordable = (most_work - self.work) / (self.work / (2 * len(excess) - 1) + 1) / 2
+            affordable = (work - self.work) / (self.work / (2 * len(excess) - 1) + 1) / 2
             count = int(
                 min(len(wanted), most_parts - len(excess), affordable, largest, max(_LEAST_BATCH, len(excess) / 2))
             )

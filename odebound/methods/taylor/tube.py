@@ -30,6 +30,7 @@ _MOST_PARTS = 4096  # each keeps its own bounds at every time, so this limits me
 _NOISE = 1e4  # a width under this many tolerances is not worth splitting for
 _BY_DISTURBANCES = "Disturbances enter Taylor models as remainders, which compound, and no splitting narrows them."
 _BY_REMAINDERS = "The remainders of Taylor models have compounded, as they do on wide ranges over a long span."
+_BY_CROSSINGS = "Where a solution may graze a surface, or slide along several at once, every outcome is enclosed."
 _SHORT_OF_THE_END = 0.995  # of the time at which a sample ends; steps shrink without limit toward that
 _AT_ONCE = 64  # parts in one solve, which limits memory when many times are asked for
 _FOR_SPLITTING = 0.7  # of the time that is left; a tube that stops is solved once more, and then sampled
@@ -59,7 +60,7 @@ class TaylorTube:
         subdivision, sizes = Subdivision(self._flow, times, self._effort, model.box), simulator.peaks
         if deadline.current().expired.value:
             return self._cut_short(subdivision.parts, times)
-        if model.outputs or model.phases.crossings:
+        if model.outputs or self._flow.crossing:
             states = simulator(points, times, 1e-8).states
             samples = np.moveaxis(
                 simulator.values((*model.states, *model.outputs.values()), points, times, states), 0, 1
@@ -84,7 +85,7 @@ class TaylorTube:
         self._times = times[:kept]
         lower, upper = self._narrowed(self._times, lower[:kept], upper[:kept])
         complete = bool(self._times[-1] == asked[-1] and np.isfinite(upper - lower)[:, : self._states].all())
-        cause = _BY_DISTURBANCES if model.disturbances else _BY_REMAINDERS
+        cause = _BY_DISTURBANCES if model.disturbances else _BY_CROSSINGS if self._flow.crossing else _BY_REMAINDERS
         why = cause if self.excess > self._tightness else ""
         return Reach(self._times, lower, upper, self.at, RIGOROUS, complete, message, "", why, self.during)
 
@@ -119,6 +120,8 @@ class TaylorTube:
     def _why_loose(self, count: int, out_of_time: bool) -> str:
         if self._model.disturbances:
             return "How tight this is cannot be told, since disturbances may vary freely; samples hold them constant."
+        if self._flow.crossing and not self._model.wide:
+            return "The solution may branch, or graze the surface of a jump; the bounds hold for every outcome."
         if not self._model.wide:
             return "Errors of integration have grown large; lower the tolerance or raise the option order."
         amount = f"{self.excess:.0%}" if self.excess < 10 else "many times"

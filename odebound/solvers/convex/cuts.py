@@ -16,7 +16,7 @@ def domain_conditions(expressions: Iterable[Node]) -> list[Node]:
     """The domains of the functions in the expressions, as constraints g <= 0."""
     found = []
     for entry in restrictions(expressions):
-        if entry.function is not None and entry.exponent is None:
+        if entry.function is not None and entry.exponent is None and entry.reached is None:
             low, high = entry.function.domain
             found += [low - entry.operand] * (low > -np.inf) + [entry.operand - high] * (high < np.inf)
     return list(dict.fromkeys(found))

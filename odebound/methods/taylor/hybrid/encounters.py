@@ -9,7 +9,7 @@ from odebound.arithmetic.smoothness import variables_of
 from odebound.methods.taylor.hybrid.instants import Instants, Outcome
 from odebound.methods.taylor.hybrid.legs import Task
 from odebound.methods.taylor.hybrid.logbook import Logbook
-from odebound.methods.taylor.hybrid.moves import Move, Moves
+from odebound.methods.taylor.hybrid.moves import Move, Moves, joined
 from odebound.methods.taylor.hybrid.pieces import Piece, Stop, condition
 from odebound.methods.taylor.hybrid.regimes import Guard
 from odebound.methods.taylor.hybrid.setting import Reading, Setting
@@ -154,6 +154,7 @@ class Encounters:
         limit, guards, contested = calendar.breaks[start.stretch + 1], start.regime.guards, without(contested, [known])
         piece = start = start._replace(rising={})
         pieces, landed, duration = list[Piece](), dict[object, Piece](), 0.0
+        hull = np.array([[np.inf, -np.inf]])
         for _ in range(_LINGERS):
             ending = piece.times[1] + length >= limit
             watched = without(guards, contested)
@@ -167,6 +168,7 @@ class Encounters:
             contested += move.blocked
             if not move.arrived:
                 continue
+            hull = joined(hull, move.landing.hull)
             duration += limit - piece.times[0] if ending else length
             piece, length = (yield from self._logbook.taken(move)), _LONGER * length
             if is_empty(readings := (yield from self.read(piece))):
@@ -185,11 +187,9 @@ class Encounters:
             )
         if not contested:
             return pieces
-        if (
-            len(contested) > _MOST_TOGETHER
-            or (anywhere := (yield from moves.anywhere(start, duration * (1 + 1e-12)))) is None
-        ):
+        if len(contested) > _MOST_TOGETHER:
             raise self._setting.stop(start, "a solution may graze the surface of a jump", NARROW)
+        anywhere = yield from moves.anywhere(start, duration * (1 + 1e-12), hull)
         readings = yield from self.read(anywhere := anywhere._replace(vague=True, twin=start.twin or start))
         for guard in (x for x in contested if not readings[x.key][0].lower > 0):
             landed[guard.key] = anywhere

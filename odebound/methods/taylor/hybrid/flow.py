@@ -25,6 +25,8 @@ def is_hybrid(model: ODE) -> bool:
 
 
 class HybridFlow(Flow):
+    crossing = True
+
     def _with_modes(self, nodes: Sequence[Node]) -> list[Node]:
         return list(nodes)  # each piece knows its own
 

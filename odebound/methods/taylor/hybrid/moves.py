@@ -13,6 +13,7 @@ from odebound.methods.taylor.hybrid.regimes import Guard, Nodes, Numbers
 from odebound.methods.taylor.hybrid.setting import Setting
 
 RUN_UP = 2.0  # times the spread of its points' times, from which a leg to a common time or surface should start
+_WIDER, _NEGLIGIBLE = 4.0, 1e-6  # than the hull, and beside a state's size, that an enclosure with a direction may be
 _FALLING = as_node(-1.0)
 
 
@@ -28,13 +29,19 @@ class Move(NamedTuple):
     def then(self, other: "Move") -> "Move":
         """With a leg that goes on with the same equations, from its end or from some way before that."""
         a, b = self.landing, other.landing
-        hull = np.column_stack([np.minimum(a.hull[:, 0], b.hull[:, 0]), np.maximum(a.hull[:, 1], b.hull[:, 1])])
-        both = b._replace(hull=hull, path=np.maximum(a.path, b.path), curvature=a.curvature + b.curvature)
+        both = b._replace(
+            hull=joined(a.hull, b.hull), path=np.maximum(a.path, b.path), curvature=a.curvature + b.curvature
+        )
         return other._replace(start=self.start, landing=both._replace(steps=a.steps + b.steps))
 
     def steps_in(self, duration: float) -> float:
         """About how many steps a leg of that length takes."""
         return self.landing.steps * duration / (self.end.times[1] - self.start.times[0] or np.inf)
+
+
+def joined(a: Array, b: Array) -> Array:
+    """The hull of ranges [row, (lower, upper)]."""
+    return np.column_stack([np.minimum(a[:, 0], b[:, 0]), np.maximum(a[:, 1], b[:, 1])])
 
 
 def settled_time(piece: Piece) -> float:
@@ -99,7 +106,11 @@ class Moves:
         landing = yield Leg(kernel, piece.enclosure, numbers, piece.stretch, 0.0, 1.0, step, step < 1)
         earliest, latest = landing.last[TIME].tolist()
         times = max(piece.times[0], earliest), min(self.limit(piece), latest)
-        end = piece._replace(enclosure=landing.enclosure, times=times, level=False) if landing.reached > 0 else piece
+        end = (
+            piece._replace(enclosure=landing.enclosure.cut_to(times), times=times, level=False)
+            if landing.reached > 0
+            else piece
+        )
         return Move(piece, end, landing, landing.reached == 1, [(guards or ())[k] for k in landing.blocked])
 
     def to_guard(self, piece: Piece, guard: Guard, guards: Sequence[Guard]) -> Task[Move]:
@@ -126,15 +137,23 @@ class Moves:
         move = yield from self._aimed(piece, aim, {self._duration: duration}, piece.regime.guards, step)
         return move._replace(end=move.end._replace(step=move.landing.step * duration))
 
-    def anywhere(self, piece: Piece, duration: float) -> Task[Piece | None]:
-        """Where the points are after any time up to the duration. That time is an error, and keeps its direction."""
+    def anywhere(self, piece: Piece, duration: float, hull: Array) -> Task[Piece]:
+        """Where the points are after any time up to the duration, within which they stay in the hull.
+
+        That time is taken as an error, which keeps its direction. If it is long, the hull itself is narrower.
+        """
         value = self._duration * (0.5 + 0.5 * self._rules.symbol("share", noise=True))
-        move = yield from self._aimed(piece, (value, _FALLING), {self._duration: duration}, None)
-        if move.arrived:
+        move, swept = (
+            (yield from self._aimed(piece, (value, _FALLING), {self._duration: duration}, None)),
+            self.within(hull),
+        )
+        if move.arrived and np.all(
+            move.end.enclosure.box[:TIME]
+            <= _WIDER * swept.added[:TIME] + _NEGLIGIBLE * self._flow.scales[self._rules.rows, 0]
+        ):
             return move.end
-        move = yield from self.for_duration(piece, duration, None)
-        swept = move.end._replace(enclosure=self.within(move.landing.hull), times=(piece.times[0], move.end.times[1]))
-        return swept if move.arrived else None
+        times = piece.times[0], min(hull[TIME, 1], self.limit(piece))
+        return piece._replace(enclosure=swept, times=times, level=False)
 
     def within(self, hull: Array) -> Enclosure:
         return Enclosure.of_ranges(hull[:, 0], hull[:, 1], self._flow.ring.size)

@@ -63,6 +63,17 @@ class Enclosure(NamedTuple):
         found.ellipsoid[:states, :states] = self.ellipsoid[:states, :states]
         return found
 
+    def cut_to(self, times: tuple[float, float]) -> "Enclosure":
+        """With a range of the time in the place of its model, if that is far narrower than the model's error alone."""
+        if not times[1] - times[0] < self.box[TIME] + self.added[TIME]:
+            return self
+        found = Enclosure(*(part.copy() for part in self))
+        (found.polynomials[TIME],), _, _, (found.added[TIME],) = Enclosure.of_ranges(
+            *np.array(times)[:, None], self.polynomials.shape[1]
+        )
+        found.box[TIME] = found.ellipsoid[TIME] = found.ellipsoid[:, TIME] = 0.0
+        return found
+
     def model(self, row: int) -> Array:
         """The coefficients, and then the remainder."""
         return np.append(self.polynomials[row], (self.box[row] + self.added[row]) * (1 + EPSILON))

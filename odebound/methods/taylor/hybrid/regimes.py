@@ -1,5 +1,6 @@
 """The smooth equations of a piece, and the guards within which they hold."""
 
+from odebound.graph.scalar import Scalar
 from collections.abc import Mapping, Sequence
 from enum import Enum, auto
 from functools import cached_property, lru_cache
@@ -131,6 +132,10 @@ def unread(switches: Sequence[Switch], nodes: Sequence[Node], known: Numbers) ->
     return found[::-1]
 
 
+def _means(below: Nodes, above: Nodes, weight: Scalar) -> Nodes:
+    return tuple(a if a is b else as_node(a + weight * (b - a)) for a, b in zip(below, above, strict=True))
+
+
 class Regime:
     """The modes, the cells that matter and the pattern of held values, with all that follows from them."""
 
@@ -166,18 +171,22 @@ class Regime:
             return tuple(settled(self.rules.rates, self.known))
         switch = next((x for x in self.loose if self.cells[x].kind is Kind.SLIDING), self.loose[0])
         below, above = (side.plain_rates for side in self.sides(switch))
-        weight = 0.5 + 0.5 * self.rules.symbol(switch, noise=True)
-        normal = None
-        if self.cells[switch].kind is Kind.SLIDING:
-            b, a = self.speeds(switch)
-            assert a is not None and b is not None
-            weight = 0.0 if b.value == 0 else 1.0 if a.value == 0 else b / (b - a)
-            moving = variables_of(self.operand(switch)) & {self.rules.time, *self.rules.states}
-            normal = moving.pop() if len(moving) == 1 else None
-        means = (
-            low if low is high else as_node(low + weight * (high - low)) for low, high in zip(below, above, strict=True)
-        )
-        return tuple(as_node(0.0) if x is normal else mean for x, mean in zip(self.rules.states, means, strict=True))
+        if self.cells[switch].kind is Kind.BLURRED:
+            return _means(below, above, 0.5 + 0.5 * self.rules.symbol(switch, noise=True))
+        b, a = self.speeds(switch)
+        assert a is not None and b is not None
+        rates = _means(below, above, 0.0 if b.value == 0 else 1.0 if a.value == 0 else b / (b - a))
+        operand, level = self.operand(switch), level_of(switch, self.cells[switch].value + 0.5)
+        if len(moving := variables_of(operand) & {self.rules.time, *self.rules.states}) != 1:
+            return rates
+        # The one state of the operand rests. Where its value is plain, as in friction, other rates may then vanish.
+        (normal,), values = moving, dict[Node, Scalar]()
+        if operand is normal:
+            values = {normal: level}
+        elif operand.operation == "subtract" and not level and operand.operands[0] is normal:
+            values = {normal: operand.operands[1]}
+        resting = (as_node(0.0) if x is normal else rate for x, rate in zip(self.rules.states, rates, strict=True))
+        return tuple(settled(list(resting), {} if normal in variables_of(*map(as_node, values.values())) else values))
 
     def sides(self, switch: Switch, edge: int | None = None) -> tuple["Regime", "Regime"]:
         """Below and above an edge; by default, the one that the switch is on."""
