@@ -341,7 +341,7 @@ class Stepper:
         frame, routine, variation = self.frame, self.routine, self.variation
         with routine.count(frame.count) as state:
             model, polynomial = frame.series(self.main, state), frame.state.after(state * frame.size)
-            rows, scale = model.row(), 1 / self.given["scales"][2 * state]
+            rows, scale = model.row(), variation.curvature_scale(state)
             with routine.count(frame.size) as monomial:
                 value = routine.total(frame.orders + 1, 0, lambda k: rows[(frame.orders - k) * frame.size + monomial])
                 polynomial[monomial] = select(accepted, value, polynomial[monomial])

@@ -191,13 +191,17 @@ class Variation:
             product[row * (count + 1)] = product[row * (count + 1)] + 2 * count.as_scalar() * self.rounding * v * v
         self.add_box(accepted)
 
+    def unit(self, row: Index) -> Scalar:
+        """That a state's error is measured in, to compare it with the others. Any positive one is valid."""
+        return self.frame.given["scales"][2 * row]
+
+    def curvature_scale(self, row: Index) -> Scalar:
+        """What a state's coefficients count for in the choice of a variable to split."""
+        return 1 / self.frame.given["scales"][2 * row]
+
     def add_box(self, accepted: Condition) -> None:
         """A sum of ellipsoids Q_i lies in that of sum(Q_i / s_i) * sum(s_i); these s_i give the least trace."""
-        frame, routine, count, product = self.frame, self.routine, self.count, self.product
-
-        def peak(row: Index) -> Scalar:
-            return frame.given["scales"][2 * row]
-
+        frame, routine, count, product, peak = self.frame, self.routine, self.count, self.product, self.unit
         own = np.sqrt(routine.total(count, 0, lambda row: product[row * (count + 1)] / peak(row) / peak(row))) + TINY
         total = (own + routine.total(count, 0, lambda row: self.added[row] / peak(row))) * (1 + self.rounding)
         factor = total / own

@@ -22,11 +22,12 @@ from odebound.methods.taylor.algebraic.frame import AlgebraicFrame, Layout
 from odebound.methods.taylor.frame import Plan
 from odebound.methods.taylor.memory import Model
 from odebound.methods.taylor.remainders import FROM_TIME, NORM, REMAINDER
-from odebound.methods.taylor.tape import Flag, Header
+from odebound.methods.taylor.tape import TINY, Flag, Header
 from odebound.methods.taylor.variation import Variation
 
 _PASSES, _INFLATION = 8, 1.25  # for the reach of the unknowns
 _SWEEPS, _SLACK = 60, 1.03  # for r; they suffice while M shrinks it by a tenth
+_FLAT = 1e-4  # of its peak: a state that spreads less is taken to spread so much
 
 
 def _size(model: Model) -> Scalar:
@@ -48,6 +49,15 @@ class AlgebraicVariation(Variation):
         self.around, self._right, self._least, self._next = names
         self._spill = self.routine.local(count * count * 2)  # of the polynomials alone, and then M
         self._row = self.routine.local(count * frame.orders * frame.linear.size)
+
+    def unit(self, row: Index) -> Scalar:
+        """The error itself. A state's size says little where it swings about a large value, as a frequency does."""
+        return np.sqrt(self.product[row * (self.count + 1)]) + self.added[row] + TINY
+
+    def curvature_scale(self, row: Index) -> Scalar:
+        """Likewise by its spread over the box."""
+        model = self.frame.series(self.frame.main, row)
+        return 1 / (model[NORM] - model.by_degree[0] + _FLAT * self.frame.given["scales"][2 * row])
 
     def _padded(self, bound: Scalar) -> Scalar:
         return bound * (1 + self.rounding) + self.frame.main.tiny
@@ -182,7 +192,7 @@ class AlgebraicVariation(Variation):
         summed = (frame.orders + 2).as_scalar() * EPSILON
         with routine.count(frame.unknowns) as row:
             model, polynomial = frame.unknown(main, row), self.polynomials.after(row * frame.size)
-            rows, scale = model.row(), 1 / frame.given["scales"][2 * (frame.count + row)]
+            rows, scale = model.row(), self.curvature_scale(frame.count + row)
             with routine.count(frame.size) as monomial:
                 value = routine.total(frame.orders, 0, lambda k: rows[k * frame.size + monomial])
                 polynomial[monomial] = select(accepted, value, polynomial[monomial])
