@@ -1,6 +1,7 @@
 """The known times of one solve, and what is held between them. Times count from the model's origin."""
 
 from functools import cache
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from odebound.engines.interface import Array
 from odebound.graph.node import Node
 from odebound.methods.taylor.flow import Flow
 from odebound.methods.taylor.hybrid.regimes import Numbers
+from odebound.methods.taylor.integrator import Agenda
 from odebound.models.constraints import spans
 
 
@@ -38,6 +40,7 @@ class Calendar:
         # Stretches with one number can share a call of the integrator.
         shared = np.column_stack([np.zeros_like(self.clocks), self.watched, *self.stages.values()])
         self.kinds = np.unique(shared, axis=0, return_inverse=True)[1].ravel()
+        self.agendas = WeakKeyDictionary[object, Agenda]()  # for each kernel
         self.levels = cache(self._levels_of)
 
     def _levels_of(self, stretch: int) -> Numbers:

@@ -36,7 +36,6 @@ class Kernel:
     scales: Array
     further: list[Node]  # the steady symbols to which each lane gives its own number
     disturbed: bool
-    agenda: tuple[Calendar, Agenda] | None = None
 
 
 class Leg(NamedTuple):
@@ -187,11 +186,11 @@ class Batches:
         flow, calendar, steady = self._flow, self._calendar, kernel.integrator.steady
         further = {node: len(flow.monomials) + index for index, node in enumerate(kernel.further)}
         if kernel.level:
-            if kernel.agenda is None or kernel.agenda[0] is not calendar:
-                kernel.agenda = calendar, flow.agenda(steady, calendar.whole_mesh, calendar.asked, further)
+            if (whole := calendar.agendas.get(kernel)) is None:
+                whole = calendar.agendas[kernel] = flow.agenda(steady, calendar.whole_mesh, calendar.asked, further)
             first = int(np.searchsorted(calendar.mesh, min(leg.start for leg in legs), "right")) - 1
             last = int(np.searchsorted(calendar.mesh, max(leg.until for leg in legs)))
-            agenda, first_row = kernel.agenda[1].part(first, last), int(calendar.first_rows[first])
+            agenda, first_row = whole.part(first, last), int(calendar.first_rows[first])
             schedule = np.where(agenda.schedule < 0, -1, agenda.schedule - (0, first_row))
             return agenda._replace(schedule=schedule), first_row, int(schedule[:, 1].max()) + 1
         stretch, equations = legs[0].stretch, kernel.integrator.equations

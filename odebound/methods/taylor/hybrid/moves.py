@@ -25,6 +25,7 @@ class Move(NamedTuple):
     landing: Landing
     arrived: bool
     blocked: list[Guard]
+    even: bool = False  # whether all points have gone on for the same time
 
     def then(self, other: "Move") -> "Move":
         """With a leg that goes on with the same equations, from its end or from some way before that."""
@@ -87,7 +88,7 @@ class Moves:
         time = landing.reached
         stretch = self._calendar.stretch_of(time) - (time == stop)
         end = self.levelled(piece._replace(enclosure=landing.enclosure, step=landing.step, stretch=stretch), time)
-        return Move(piece, end, landing, time == until, [regime.guards[k] for k in landing.blocked])
+        return Move(piece, end, landing, time == until, [regime.guards[k] for k in landing.blocked], True)
 
     def unguarded(self, piece: Piece, rates: Nodes, until: float) -> Task[Landing]:
         """A level piece, for its outputs alone."""
@@ -135,7 +136,7 @@ class Moves:
         """All points go on for the same time. Their difference in time then feeds no error into the states."""
         aim, step = (self._duration, _FALLING), min(piece.step / duration, 0.5)
         move = yield from self._aimed(piece, aim, {self._duration: duration}, piece.regime.guards, step)
-        return move._replace(end=move.end._replace(step=move.landing.step * duration))
+        return move._replace(end=move.end._replace(step=move.landing.step * duration), even=True)
 
     def anywhere(self, piece: Piece, duration: float, hull: Array) -> Task[Piece]:
         """Where the points are after any time up to the duration, within which they stay in the hull.

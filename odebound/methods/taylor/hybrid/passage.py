@@ -132,7 +132,7 @@ class Passage:
         """
         start, onset, (value, slope) = move.start, move.end, readings[guard.key]
         duration, elapsed = value.upper / -slope.upper, onset.times[0] - start.times[0]
-        if not move.steps_in(duration) > _LONG_LANDING:
+        if not (move.even and move.steps_in(duration) > _LONG_LANDING):
             return onset
         time = max(onset.times[0] - min(RUN_UP * duration, _MOST_BACK * elapsed), self._calendar.breaks[onset.stretch])
         if start.level:
@@ -195,13 +195,13 @@ class Passage:
         return [outcome.piece for outcome in outcomes]
 
     def _recertified(self, piece: Piece, blocked: list[Guard]) -> Task[Regime | None]:
-        """Its regime without a guard that has stopped it, if other cells can vouch for the same rates and conditions."""
+        """Its regime without a guard that has stopped it, if other cells settle the same rates and conditions."""
         regime, surfaces, doubtful = piece.regime, self._instants.surfaces, [x.switch for x in blocked if x.switch]
         if not (others := regime.stand_ins(doubtful)):
             return None
         certain = surfaces.certain((yield from surfaces.operands(self._instants.moment(piece), others)))
         found = regime.but(certain).needed(doubtful)
-        return None if all(switch in found.cells for switch in doubtful) else found
+        return None if found.cells.keys() >= {*doubtful} or any(map(found.is_read, found.blurred)) else found
 
 
 def _next_to_cross(blocked: list[Guard], readings: Readings) -> Guard | None:

@@ -65,7 +65,7 @@ class Enclosure(NamedTuple):
 
     def cut_to(self, times: tuple[float, float]) -> "Enclosure":
         """With a range of the time in the place of its model, if that is far narrower than the model's error alone."""
-        if not times[1] - times[0] < self.box[TIME] + self.added[TIME]:
+        if not 0 <= times[1] - times[0] < self.box[TIME] + self.added[TIME]:
             return self
         found = Enclosure(*(part.copy() for part in self))
         (found.polynomials[TIME],), _, _, (found.added[TIME],) = Enclosure.of_ranges(

@@ -1,6 +1,5 @@
 """The smooth equations of a piece, and the guards within which they hold."""
 
-from odebound.graph.scalar import Scalar
 from collections.abc import Mapping, Sequence
 from enum import Enum, auto
 from functools import cached_property, lru_cache
@@ -12,6 +11,7 @@ from odebound.arithmetic.smoothness import variables_of
 from odebound.graph.derivatives import gradient
 from odebound.graph.evaluate import dependents, ordered
 from odebound.graph.node import CONDITIONS, Node, as_node, variable
+from odebound.graph.scalar import Scalar
 from odebound.graph.steps import is_step, settled
 from odebound.models.crossings import Switch, Switches
 from odebound.models.ode import ODE

@@ -109,9 +109,10 @@ class Surfaces:
         (switch, reading), triggers = next(iter(found.items())), self._rules.crossings.triggers
 
         def meaning(value: float) -> object:
-            """At the start an event fires or not by the literal truth of its condition."""
+            """At the start, literal truth decides. An eager event needs no case, unless others may come before it."""
+            crowded = 0 in self._setting.calendar.due
             literal = zip(regime.but({switch: Cell(value)}).conditions, triggers, strict=True)
-            return [node.serial for node, trigger in literal if moment.initial and not trigger.eager]
+            return [node.serial for node, trigger in literal if moment.initial and (crowded or not trigger.eager)]
 
         return [
             case.on_edge(switch, int(value + 0.5)) if value % 1 else case.with_cells({switch: Cell(value)})
@@ -141,7 +142,7 @@ class Surfaces:
             if len(edges) > 1:
                 setting.doubt(reading)
                 raise setting.stop(moment.piece, "the operand of a choice may be on either end of its cell", NARROW)
-            near |= dict.fromkeys([switch] * len(edges), sum(edges))
+            near |= {switch: edge for edge in edges}
         blurred = regime.but({x: Cell(edge - 0.5, Kind.BLURRED) for x, edge in near.items()})
         if blurred.unread:  # the far side of an edge reads further cells
             wanted = {switch: blurred.operand(switch) for switch in blurred.unread}
