@@ -67,7 +67,7 @@ class Subdivision:
         beyond = np.maximum(self._inner_low[..., None] - self.parts.low, self.parts.high - self._inner_high[..., None])
         ratios = np.where(self._undefined[..., None], 0.0, 2 * beyond / width[..., None])
         excess = np.nan_to_num(ratios, nan=np.inf, posinf=np.inf).max(axis=1)
-        return np.where(self.parts.jumping, excess / _AT_JUMPS, excess)
+        return np.asarray(np.where(self.parts.jumping, excess / _AT_JUMPS, excess))
 
     def refine(
         self,

@@ -68,9 +68,8 @@ class Enclosure(NamedTuple):
         if not 0 <= times[1] - times[0] < self.box[TIME] + self.added[TIME]:
             return self
         found = Enclosure(*(part.copy() for part in self))
-        (found.polynomials[TIME],), _, _, (found.added[TIME],) = Enclosure.of_ranges(
-            *np.array(times)[:, None], self.polynomials.shape[1]
-        )
+        time = Enclosure.of_ranges(np.array(times[:1]), np.array(times[1:]), self.polynomials.shape[1])
+        found.polynomials[TIME], found.added[TIME] = time.polynomials[0], time.added[0]
         found.box[TIME] = found.ellipsoid[TIME] = found.ellipsoid[:, TIME] = 0.0
         return found
 

@@ -142,7 +142,7 @@ class Surfaces:
             if len(edges) > 1:
                 setting.doubt(reading)
                 raise setting.stop(moment.piece, "the operand of a choice may be on either end of its cell", NARROW)
-            near |= {switch: edge for edge in edges}
+            near |= {switch: edges[0]} if edges else {}
         blurred = regime.but({x: Cell(edge - 0.5, Kind.BLURRED) for x, edge in near.items()})
         if blurred.unread:  # the far side of an edge reads further cells
             wanted = {switch: blurred.operand(switch) for switch in blurred.unread}
