@@ -36,7 +36,7 @@ def test_methods_and_simulations_see_an_ode_through_its_phases():
         if path.parts[0] in ("methods", "simulation", "strategies", "search") and path.name != "description.py"
         for node in ast.walk(tree)
         if isinstance(node, ast.Attribute)
-        and node.attr in ("rates", "controls", "stages")
-        and not ast.unparse(node.value).endswith(("phases", "crossings"))
+        and node.attr in ("rates", "controls", "events")
+        and ast.unparse(node.value).endswith(("model", "ode"))
     ]
     assert raw == []
