@@ -21,7 +21,7 @@ from odebound.models.constraints import constraints
 from odebound.models.events import Event, traced_event
 from odebound.models.model import Model
 from odebound.models.phases import Phases
-from odebound.models.quantities import Role, Uncertain, as_number, as_range, is_range, named_entries
+from odebound.models.quantities import Role, Uncertain, Variable, as_number, as_range, is_range, named_entries
 
 ODEINT_ADVICE = "use from_odeint if it was written for odeint, or "
 
@@ -185,6 +185,14 @@ class ODE(Model):
             )
             model.controls += (replace(signal, stages=values),)
         model.disturbances = ()
+        return model
+
+    def with_free_start(self) -> "ODE":
+        """The same equations with further variables: the initial states, and then one value for each control."""
+        model = self._copy()
+        model.initial = tuple(model._add(f"{name}.start", -1.0, 1.0, Role.UNCERTAIN) for name in self.names)
+        model.variables += tuple(Variable(x.name, x.node, x.low, x.high, Role.CHOSEN) for x in self.controls)
+        model.controls = ()
         return model
 
     def _copy(self) -> "ODE":

@@ -59,6 +59,7 @@ class Phases:
             count: [float(start + Fraction(k, count) * (end - start)) for k in range(count)]
             for count in {1} | {len(control.stages) for control in model.controls}
         }
+        self.stage_starts: list[float] = sorted({time for times in self._switches.values() for time in times})
         self.equations = schedule.equations  # of a DAE; they read held values, as the rates do
         if model.algebraic:
             changes = {x.node: np.array(self._switches[len(x.stages)][1:]) for x in model.controls}

@@ -31,6 +31,22 @@ class Intervals:
         return Intervals(self.memory.after(position * 2))
 
 
+class Counter:
+    """One whole number for all lanes, which a loop can carry from turn to turn. It starts at zero."""
+
+    def __init__(self, routine: Routine):
+        self._routine, self._memory = routine, routine.local(1)
+        self.value = 0
+
+    @property
+    def value(self) -> Index:
+        return Index(self._routine, self._routine.assign(f"load i64, ptr {self._memory}"))
+
+    @value.setter
+    def value(self, value: Index | int) -> None:
+        self._routine.write(f"store i64 {value}, ptr {self._memory}")
+
+
 class Cell:
     """One number in each lane, which a loop can carry from turn to turn."""
 

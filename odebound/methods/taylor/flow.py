@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -82,6 +82,7 @@ class Flow:
         self.monomials = np.zeros(len(ranged) + 1, np.int64)
         self.monomials[self.active] = 1 + np.arange(len(self.active))
         self.scales = np.column_stack([simulator.peaks, simulator.floors])
+        self.disturbed = bool(model.disturbances)
         self._prepare()
 
     def _with_modes(self, nodes: Sequence[Node]) -> list[Node]:
@@ -118,7 +119,7 @@ class Flow:
         count, ends = lower.shape[1], [*((x.low, x.high) for x in self.model.disturbances), (0.0, 0.0)]
         signals = np.reshape(ends, (-1, 2, 1)).repeat(count, axis=2)
         centre, radius = scaled_box(np.concatenate([lower, signals[:, 0]]), np.concatenate([upper, signals[:, 1]]))
-        linear = (self.monomials > 0)[:, None]
+        linear = (self.monomials[: len(centre)] > 0)[:, None]
         return np.stack([centre, radius * linear, radius * ~linear], axis=1).reshape(3 * len(centre), count)
 
     def mesh(self, times: Array) -> Array:
@@ -154,13 +155,23 @@ class TimedFlow(Flow):
         jumps = tuple(tuple(x.values.get(k, state) for k, state in enumerate(model.states)) for x in phases.jumps)
         read = tuple(self.outputs), tuple(self.residuals)
         equations = Equations(model.time, model.states, phases.rates, model.initial, jumps, *read, origin=phases.origin)
-        self.integrator = Integrator(equations, self.precision)
+        self.integrator = self._integrator(equations)
         self.work, self._agendas = self.integrator.work, dict[bytes, tuple[Agenda, Array]]()
 
+    def _integrator(self, equations: Equations) -> Integrator:
+        return Integrator(equations, self.precision)
+
+    def further_places(self, mesh: Array) -> Mapping[Node, Any]:
+        return {}
+
+    def firing(self, mesh: Array) -> Array:
+        """[point, jump]"""
+        return np.array([np.isin(mesh, x.times) for x in self.jumps], np.int64).reshape(len(self.jumps), len(mesh)).T.copy()
+
     def _agenda(self, times: Array) -> tuple[Agenda, Array]:
-        mesh, jumps = self.mesh(times), self.jumps
-        firing = np.array([np.isin(mesh, jump.times) for jump in jumps], np.int64).reshape(len(jumps), len(mesh))
-        return self.agenda(self.integrator.steady, mesh, times, {})._replace(firing=firing.T.copy()), mesh
+        mesh = self.mesh(times)
+        agenda = self.agenda(self.integrator.steady, mesh, times, self.further_places(mesh))
+        return agenda._replace(firing=self.firing(mesh)), mesh
 
     def _solve(
         self, lower: Array, upper: Array, times: Array, effort: Effort, keep: bool, targets: Array | None, partial: bool
@@ -169,7 +180,7 @@ class TimedFlow(Flow):
             self._agendas = dict([*self._agendas.items()][-7:]) | {key: self._agenda(times)}
         (agenda, mesh), count = self._agendas[key], lower.shape[1]
         given = self.monomials, self.parameters(lower, upper), self.scales, (agenda.times[0], agenda.times[-1])
-        inputs = Inputs(*given, bool(self.model.disturbances), len(times), keep, targets)
+        inputs = Inputs(*given, self.disturbed, len(times), keep, targets)
         found = self.integrator(agenda, inputs, effort, partial)
         reached = no_later_than(self.model.phases.origin, found.reached)
         influence = np.zeros((len(lower), count))

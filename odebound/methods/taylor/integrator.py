@@ -137,12 +137,13 @@ class Outputs(NamedTuple):
 class Integrator:
     unknowns = 0  # of a DAE
     further: tuple[Sequence[Node], Sequence[Node]] = (), ()  # inputs that move, of the main tape and of the Jacobian's
+    further_steady: Sequence[Node] = ()  # that only the Jacobian's tape may read
 
     def __init__(self, equations: Equations, precision: Precision):
         time, states, rates, initial, jumps, outputs, residuals, guards, origin = self.equations = equations
         sections, moving = (initial, rates, outputs, residuals, guards, *jumps), (time, *states)
         used = ordered((node for section in sections for node in section), {*moving, *self.further[0]})
-        self.steady = [node for node in used if node.operation == "variable"]
+        self.steady = list(dict.fromkeys([*(x for x in used if x.operation == "variable"), *self.further_steady]))
         self.precision, (own, orders, tiny, _) = precision, precision
         self._entry, rings = self.entry(), zip((own, ring(0, 0)), self.further, strict=True)
         main, jacobian = (Tape(x, orders, self.steady, (*moving, *more), origin) for x, more in rings)
@@ -153,8 +154,11 @@ class Integrator:
                 products = main.products  # a jump has one power of time
         for entries in matrices:
             jacobian.section(entries.values())
+        for nodes in self.further_slopes():
+            jacobian.section(nodes)
         *self._main, places = finished(main, tiny)
         *self._jacobian, slope_places = finished(jacobian, tiny)
+        slope_places, self.further_places = slope_places[: len(matrices)], slope_places[len(matrices) :]
         self._code = main.code + jacobian.code
         counts = [len(entries) for entries in matrices]
         self._plan = counts[0], *places[:5], slope_places[0], len(guards) // 2, len(jumps)
@@ -170,6 +174,10 @@ class Integrator:
 
     def slopes_of_rates(self) -> dict[tuple[int, int], Node]:
         return slopes(self.equations.rates, self.equations.states)
+
+    def further_slopes(self) -> list[list[Node]]:
+        """More sections for the Jacobian's tape, which then start at `further_places`."""
+        return []
 
     def further_arguments(self, agenda: Agenda) -> Sequence[Any]:
         return ()

@@ -17,15 +17,11 @@ def jump(frame: Frame, variation: Variation, which: Index, arrived: Condition) -
     """Map the lanes that have arrived, whose states are loaded, and say where that has succeeded."""
     routine, main, jacobian, count = frame.routine, frame.main, frame.jacobian, frame.count
     section, slopes, entries, first = (frame.jump_plan(which, entry) for entry in JumpPlan)
-    for memory in (main, jacobian):
-        frame.measure(memory, frame.clock(memory), 1)
+    frame.measure(main, frame.clock(main), 1)
     with routine.count(count) as state:
-        model, line = frame.series(main, state), frame.series(jacobian, state)
-        line.row()[0] = model.row()[0]
-        for memory, each in ((main, model), (jacobian, line)):
-            frame.measure(memory, each, 1)
-            each[REMAINDER] = each[FROM_TIME] = 0.0
-        line[REMAINDER] = (main.spread(model.row()) + frame.box[state]) * (1 + main.rounding)
+        frame.measure(main, model := frame.series(main, state), 1)
+        model[REMAINDER] = model[FROM_TIME] = 0.0
+    variation.load_lines()
     for memory, start in ((main, section), (jacobian, slopes)):
         for moving in (False, True):
             routine.call(frame.arithmetic.run, *memory.arguments, memory.part(start, moving), 1)
@@ -52,5 +48,5 @@ def jump(frame: Frame, variation: Variation, which: Index, arrived: Condition) -
         frame.state[place] = select(done, value, frame.state[place])
         size = abs(value) / frame.given["scales"][2 * state]
         frame.curvature[monomial] = frame.curvature[monomial] + select(done, size, 0.0)
-    variation.advance(done)
+    variation.jump(done)
     return done

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from odebound.methods.taylor.disturbed.flow import MOST_STATES, DisturbedFlow
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -52,9 +53,14 @@ class TaylorModel(Enclosing, Bounding, Verifying):
             raise InputError(f"tightness is a part of the true width, so it cannot be {self.tightness}.")
 
     def flow(
-        self, workspace: Workspace, active: Sequence[int], outputs: Sequence[Node], watched: Sequence[Constraint] = ()
+        self,
+        workspace: Workspace,
+        active: Sequence[int],
+        outputs: Sequence[Node],
+        watched: Sequence[Constraint] = (),
+        signals: bool = False,
     ) -> Flow:
-
+        """With `signals`, a control whose stages are not active may vary freely, as a disturbance does."""
         if workspace.engine.name != "native":
             raise UncoveredError(
                 Cause("Taylor models need the engine native", "leave the engine out, or choose harrison")
@@ -71,6 +77,8 @@ class TaylorModel(Enclosing, Bounding, Verifying):
                 )
             raise InputError(f"degree {degree} is too costly with {len(active)} ranges; choose {most} or less.")
         kind = HybridFlow if is_hybrid(workspace.ode) else AlgebraicFlow if workspace.ode.algebraic else TimedFlow
+        if kind is TimedFlow and (signals or workspace.ode.disturbances) and len(workspace.ode.states) <= MOST_STATES:
+            kind = DisturbedFlow
         return kind(workspace, active, degree, self.order, outputs, watched)
 
     def tube(self, workspace: Workspace) -> TaylorTube:

@@ -31,14 +31,14 @@ class StiffVariation(Variation):
     to point.
     """
 
-    def _expand(self, step: Scalar) -> None:
-        super()._expand(step)
+    def measure_tails(self, box: Vectors) -> None:
+        super().measure_tails(box)
         frame, routine, count, orders = self.frame, self.routine, self.count, self.frame.orders
         triangle, weight = routine.local(orders + 1), routine.local(2)
         with routine.count(count) as row:
             weight[1] = 0.0
             with routine.count(count) as column:
-                weight[0] = frame.box[column]
+                weight[0] = box[column]
                 with routine.count(orders + 1) as order:
                     triangle[order] = weight[0] * self.fundamental[order * self.square + row * count + column]
                     weight[0] = weight[0] * (order + 1).as_scalar() / (orders - order).at_least(1).as_scalar()

@@ -100,7 +100,7 @@ class Stepper:
                 self._load_symbols(point)
             with routine.when(point.equals(0)):
                 self.resumption.begin() if self.resumption else self._begin()
-            self._arrive(point)
+            self.arrive(point)
             end = given["times"][(point + 1).at_most(frame.plan(Plan.POINTS) - 1)]
             if self.resumption:
                 routine.go_on_while_any(
@@ -116,7 +116,7 @@ class Stepper:
         if self.resumption:
             self.resumption.finish()
 
-    def _arrive(self, point: Index) -> None:
+    def arrive(self, point: Index) -> None:
         """Jump, and then observe. Lanes that resume are at different points."""
         frame, routine, given = self.frame, self.routine, self.given
         row, time = given["schedule"][2 * point + 1], given["times"][point]

@@ -66,7 +66,8 @@ class Variation:
         with routine.count(frame.orders) as order:
             routine.call(frame.arithmetic.expand, *jacobian.arguments, part, order)
         routine.call(frame.arithmetic.truncate, *jacobian.arguments, part, frame.orders)
-        self._expand(step)
+        self.expand_fundamental(step)
+        self.measure_tails(frame.box)
         self._force(step)
         self._close(step)
         with routine.count(self.count) as row:
@@ -75,14 +76,13 @@ class Variation:
             moved = routine.total(self.count, 0, lambda column: abs(final[column]) * frame.box[column])
             self.box[row] = moved * (1 + self.rounding)
 
-    def _expand(self, step: Scalar) -> None:
-        """Y's coefficients, Y(1), and for each power of time the bound of |Y| box over it and all higher ones."""
+    def expand_fundamental(self, step: Scalar) -> None:
+        """Y's coefficients, and Y(1)."""
         frame, routine, count, fundamental = self.frame, self.routine, self.count, self.fundamental
         with routine.count(self.square * (frame.orders + 1)) as index:
             fundamental[index] = 0.0
         with routine.count(count) as row:
             fundamental[row * (count + 1)] = 1.0
-            self.mean[row] = 0.0
         with routine.count(frame.orders) as order:
             factor = step / (order + 1).as_scalar()
             routine.emit(factor)
@@ -97,12 +97,16 @@ class Variation:
                         target[index] = target[index] + weight * source[index]
         with routine.count(self.square) as index:
             self.final[index] = routine.total(frame.orders + 1, 0, lambda k: fundamental[k * self.square + index])
+
+    def measure_tails(self, box: Vectors) -> None:
+        """For each power of time, the bound of |Y| box over it and all higher ones."""
+        frame, routine, count, fundamental = self.frame, self.routine, self.count, self.fundamental
         with routine.count(count) as row:
-            self.sums[row] = 0.0
+            self.sums[row] = self.mean[row] = 0.0
             with routine.count(frame.orders + 1) as above:
                 order = frame.orders - above
                 entries = fundamental.after(order * self.square + row * count)
-                size = routine.total(count, 0, lambda column: abs(entries[column]) * frame.box[column])
+                size = routine.total(count, 0, lambda column: abs(entries[column]) * box[column])
                 self.tails[order * count + row] = self.sums[row] = self.sums[row] + size
                 self.mean[row] = self.mean[row] + size / (order + 1).as_scalar()
 
@@ -169,6 +173,20 @@ class Variation:
         with routine.count(count) as row:
             self.box[row], self.added[row] = 0.0, radii[row]
         self.add_box(True)
+
+    def load_lines(self) -> None:
+        """Let the Jacobian's inputs hold the solution at one instant, for which the states are loaded."""
+        frame, main, jacobian = self.frame, self.frame.main, self.frame.jacobian
+        frame.measure(jacobian, frame.clock(jacobian), 1)
+        with self.routine.count(self.count) as state:
+            model, line = frame.series(main, state), frame.series(jacobian, state)
+            line.row()[0], line[FROM_TIME] = model.row()[0], 0.0
+            frame.measure(jacobian, line, 1)
+            line[REMAINDER] = (main.spread(model.row()) + frame.box[state]) * (1 + main.rounding)
+
+    def jump(self, accepted: Condition) -> None:
+        """As `advance`, with the matrix of a jump."""
+        self.advance(accepted)
 
     def advance(self, accepted: Condition) -> None:
         """Map the ellipsoid {Q^(1/2) u : |u| <= 1} by Y(1), and add the box R to both sets."""

@@ -1,0 +1,56 @@
+"""Validated solutions over one stage, from any states and with any values of the controls."""
+
+from typing import NamedTuple
+from odebound.graph.node import Node
+from collections.abc import Sequence
+
+import numpy as np
+
+from odebound.engines.interface import Array
+from odebound.methods.taylor.flow import TimedFlow
+from odebound.methods.taylor.integrator import Agenda, Effort, Inputs
+from odebound.methods.workspace import Workspace
+from odebound.models.problem import Problem
+
+_DEGREE, _ORDERS, _TOLERANCE = 2, 5, 1e-6  # cells are many and small, and a stage is short
+_STEPS = 2e3  # within one stage
+
+
+def restarted(workspace: Workspace) -> Workspace:
+    """For the model whose last variables are the initial states, and then one value of each control."""
+    other = Workspace(Problem(workspace.ode.with_free_start()), workspace.native, workspace.tolerance)
+    vars(other)["simulator"] = workspace.simulator
+    return other
+
+
+class Stage(NamedTuple):
+    """Unless it is the `final` one, the events at its end are left to the next."""
+
+    times: Array
+    start: float
+    end: float
+    final: bool
+
+
+class StageFlow(TimedFlow):
+    def __init__(self, workspace: Workspace, active: Sequence[int], outputs: Sequence[Node]):
+        super().__init__(workspace, active, _DEGREE, _ORDERS, outputs)
+        self._stages: dict[tuple[bytes, float], Agenda] = {}
+
+    def _of_stage(self, stage: Stage) -> Agenda:
+        read = np.union1d(stage.times, [stage.end])
+        mesh = self.mesh(np.append(read, stage.start))
+        mesh = mesh[mesh >= stage.start]
+        firing = self.firing(mesh)
+        firing[-1] *= stage.final
+        return self.agenda(self.integrator.steady, mesh, read, {})._replace(firing=firing)
+
+    def over(self, lower: Array, upper: Array, stage: Stage) -> Array:
+        """Models [time, output, entry, box] at the stage's times, and at its end if that is not the last of them."""
+        if (key := (stage.times.tobytes(), stage.start)) not in self._stages:
+            self._stages = {key: self._of_stage(stage)}
+        agenda = self._stages[key]
+        given = self.monomials, self.parameters(lower, upper), self.scales, (agenda.times[0], agenda.times[-1])
+        inputs = Inputs(*given, False, int(agenda.schedule[-1, 1]) + 1, True)
+        models = self.integrator(agenda, inputs, Effort(_TOLERANCE, steps=_STEPS + len(agenda.times))).models
+        return np.where(np.isfinite(models[:, :, -1:]), models, np.nan)

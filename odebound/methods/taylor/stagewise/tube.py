@@ -1,0 +1,140 @@
+"""The polytopes of all stages, and the tube that they give."""
+
+from itertools import product
+
+import numpy as np
+
+from odebound import deadline
+from odebound.arithmetic.interval import Interval
+from odebound.arithmetic.smoothness import variables_of
+from odebound.engines.interface import Array
+from odebound.errors import Cause, UncoveredError
+from odebound.graph.evaluate import evaluate
+from odebound.methods.method import RIGOROUS, Reach
+from odebound.methods.stopping import default_times
+from odebound.methods.taylor.hybrid.flow import is_hybrid
+from odebound.methods.taylor.stagewise.facets import Polytope, highest
+from odebound.methods.taylor.stagewise.flow import Stage, StageFlow, restarted
+from odebound.methods.taylor.stagewise.normals import Normals
+from odebound.methods.workspace import Workspace
+
+_MOST_COORDINATES, _MOST_CONTROLS = 4, 3
+_LEVELS = (1, 17, 5, 3)  # of each control, by their number, at which samples are taken
+_CELLS, _FEWEST_CELLS = 60_000, 200  # over all stages, and for each
+_NARROWEST, _NOISE = 0.01, 1e-5  # of a column's greatest spread, and of its size: less is not worth resolving
+
+
+class StagewiseTube:
+    """Samples go along, with every level of the controls in each stage, of which the extreme ones are kept."""
+
+    def __init__(self, workspace: Workspace, tightness: float):
+        self._model, self._tightness = (model := workspace.ode), tightness
+        staged = {node for nodes in model.phases.sources(model.span[0]).values() for node in nodes}
+        read = variables_of(*model.expressions[len(model.states) :], *model.outputs.values())
+        wide = [k for k in model.wide if model.variables[k].node in read - staged]
+        states, first = _uncertain_states(workspace), len(model.variables)
+        if model.disturbances or model.algebraic or not 0 < len(states) <= _MOST_COORDINATES - len(wide):
+            raise UncoveredError(Cause("polytopes take a few states and no disturbances", "use Taylor models"))
+        if len(model.phases.held) > _MOST_CONTROLS or is_hybrid((free := restarted(workspace)).ode):
+            raise UncoveredError(Cause("polytopes take a few controls and no crossings", "use Taylor models"))
+        # Among the variables of the free model: the states, the coordinates of the polytope, and the controls.
+        self._starts = np.arange(first, first + len(model.states))
+        self._coordinates = [*self._starts[states].tolist(), *wide]
+        self._controls = list(range(first + len(model.states), len(free.ode.variables)))
+        self._box, self._normals = np.hstack(free.ode.box), Normals(len(self._coordinates))
+        self._reported = len(model.states) + len(model.outputs)
+        self._columns = [*states, *range(self._reported, self._reported + len(wide))]  # of the coordinates
+        outputs = (*model.states, *model.outputs.values(), *(model.variables[k].node for k in wide))
+        self._cells, self._points = (StageFlow(free, x, outputs) for x in (self._coordinates + self._controls, ()))
+        self.excess = np.inf  # how much wider than its samples the tube is, as a part of their spread
+
+    def reach(self, times: Array | None) -> Reach:
+        times = default_times(self._model) if times is None else times
+        lower, upper, least, most = self._solved(times)
+        beyond = (upper - lower - (most - least)) / _resolution(least, most)
+        self.excess = float(np.nan_to_num(beyond[:, : len(self._starts)], nan=np.inf).max())
+        kept = int(np.cumprod(np.isfinite(upper - lower)[:, : len(self._starts)].all(axis=1)).sum())
+        ends = np.fmax(lower[:kept], -np.inf), np.fmin(upper[:kept], np.inf)
+        return Reach(times[:kept], *ends, self._at, RIGOROUS, kept == len(times))
+
+    def _at(self, times: Array) -> tuple[Array, Array]:
+        lower, upper, *_ = self._solved(times)
+        return np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
+
+    def _solved(self, times: Array) -> Array:
+        """The lower and the upper bounds, and the least and the greatest sample: [4, time, column]."""
+        model, box, own = self._model, self._box.copy(), self._coordinates
+        found, switches = np.full((4, len(times), self._reported), np.nan), model.phases.stage_starts
+        ranges = {x.node: Interval(x.low, x.high) for x in model.variables}
+        box[self._starts] = [(x.lower, x.upper) for x in evaluate(model.initial, ranges, Interval.lift)]
+        normals, offsets = np.zeros((0, len(own))), np.zeros(0)
+        samples = _on_grid(box.mean(axis=1)[:, None], own, box[own], 3)
+        for start, end in zip(switches, [*switches[1:], model.span[1]], strict=True):
+            rows = np.flatnonzero((start <= times) & ((times < end) | (end == model.span[1])))
+            if start > times[-1] or np.isnan(box).any() or not samples.size or deadline.due():
+                break
+            stage = Stage(times[rows], start, end, end == model.span[1])
+            samples = _on_grid(samples, self._controls, box[self._controls], _LEVELS[len(self._controls)])
+            values = self._points.over(samples, samples, stage)[:, :, 0]
+            sound = np.isfinite(values[-1, self._columns]).all(axis=0)
+            if not sound.any():
+                break
+            polytope = Polytope(*box[own + self._controls].T, normals, offsets)
+            normals, extreme = self._normals(values[-1, self._columns][:, sound])
+            ends, offsets = self._bounded(stage, box, polytope, normals, values[..., sound])
+            found[:, rows] = ends[:, : len(rows), : self._reported]
+            box[self._starts], samples = ends[:2, -1, : len(self._starts)].T, samples[:, sound][:, extreme]
+            samples[self._starts] = values[-1, : len(self._starts)][:, sound][:, extreme]
+            normals, offsets = normals[np.isfinite(offsets)], offsets[np.isfinite(offsets)]
+        return found
+
+    def _bounded(self, stage: Stage, box: Array, polytope: Polytope, normals: Array, values: Array) -> tuple[Array, Array]:
+        """The four ends [4, time, column] at the stage's times and at its end, and the offsets of the next facets."""
+        shape, active, stages = values.shape[:2], self._cells.active, len(self._model.phases.stage_starts)
+        count, facets = shape[0] * shape[1], np.zeros((len(normals), *shape))
+        facets[:, -1, self._columns] = normals
+        least, most, heights = values.min(axis=2), values.max(axis=2), normals @ values[-1, self._columns]
+        # What a facet is off by is passed on to all later stages.
+        columns = np.tile(0.5 * self._tightness * _resolution(least, most).ravel(), 2)
+        sizes = abs(normals) @ _resolution(least, most)[-1, self._columns]
+        tolerances = np.append(columns, (np.ptp(heights, axis=1) + _NARROWEST * sizes) * self._tightness * 2 / stages)
+
+        def solve(lower: Array, upper: Array) -> Array:
+            ends = np.repeat(box.T[..., None], lower.shape[1], axis=2)
+            ends[:, active] = lower, upper
+            return self._cells.over(ends[0], ends[1], stage).reshape(count, -1, lower.shape[1])
+
+        directions = np.vstack([-np.eye(count), np.eye(count), facets.reshape(-1, count)])
+        reached = np.concatenate([-least.ravel(), most.ravel(), heights.max(axis=1)])
+        budget = max(_CELLS // stages, _FEWEST_CELLS)
+        bounds = highest(self._cells.ring, polytope, solve, directions, reached, tolerances, budget)
+        lower, upper = bounds[: 2 * count].reshape(2, *shape)
+        return np.array([-lower, upper, least, most]), bounds[2 * count :]
+
+
+def _resolution(least: Array, most: Array) -> Array:
+    """[time, column]: the width that an excess is a part of."""
+    spread, size = most - least, np.fmax.reduce(np.maximum(abs(least), abs(most)), axis=0)
+    return np.asarray(np.maximum(spread, _NARROWEST * np.fmax.reduce(spread, axis=0)) + _NOISE * size + 1e-290)
+
+
+def _on_grid(points: Array, rows: list[int], ranges: Array, levels: int) -> Array:
+    """Each point, with each combination of some levels in some rows."""
+    grid = np.array(list(product(*(np.linspace(*ends, levels) for ends in ranges)))).T
+    found = np.repeat(points, grid.shape[-1], axis=1)
+    found[rows] = np.tile(grid, points.shape[1])
+    return found
+
+
+def _uncertain_states(workspace: Workspace) -> list[int]:
+    """Those that some range or control has an effect on."""
+    model = workspace.ode
+    graphs = [[start, rate] for start, rate in zip(model.initial, model.phases.rates, strict=True)]
+    for jump in model.phases.jumps:
+        for index, node in jump.values.items():
+            graphs[index].append(node)
+    reads, moved = [variables_of(*nodes) for nodes in graphs], {*model.phases.held}
+    moved |= {model.variables[index].node for index in model.wide}
+    while fresh := {x for x, used in zip(model.states, reads, strict=True) if x not in moved and used & moved}:
+        moved |= fresh
+    return [index for index, state in enumerate(model.states) if state in moved]
