@@ -1,12 +1,13 @@
 """The directions of a polytope's facets, from points near its boundary. No bound rests on how well they are chosen."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
 
 from odebound.engines.interface import Array
 
-_PROBES = (0, 2, 48, 96, 64)  # by the number of coordinates; in four, each gives some six facets
+_PROBES = (0, 2, 48, 64, 48)  # by the number of coordinates; in four, each gives some six facets
 _FLAT = 1e-3  # a set is taken to be at least this thick beside its length, so that its directions stay distinct
 
 
@@ -22,23 +23,32 @@ def _spread_directions(count: int, dimensions: int) -> Array:
 
 
 class Normals:
-    def __init__(self, dimensions: int):
-        self._probes = _spread_directions(_PROBES[dimensions], dimensions)
+    """The coordinates that are `driving` get facets of their own, so that the others cannot blur them."""
+
+    def __init__(self, driving: Sequence[bool]):
+        groups = {tuple(range(len(driving))), tuple(np.flatnonzero(driving).tolist())} - {()}
+        self._groups = {rows: _spread_directions(_PROBES[len(rows)], len(rows)) for rows in sorted(groups)}
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         """From points [coordinate, point]: the normals [facet, coordinate], and the points that are extreme."""
-        from scipy.spatial import ConvexHull, QhullError
+        found = [_of_points(points[[*rows]], probes) for rows, probes in self._groups.items()]
+        normals = [own @ np.eye(len(points))[[*rows]] for rows, (own, _) in zip(self._groups, found, strict=True)]
+        return np.vstack(normals), np.unique(np.concatenate([extreme for _, extreme in found]))
 
-        widths = np.ptp(points, axis=1, keepdims=True)
-        widths = np.where(widths > 0, widths, np.inf)
-        scaled = (points - points.mean(axis=1, keepdims=True)) / widths
-        variances, axes = np.linalg.eigh(scaled @ scaled.T)
-        rounding = axes.T / np.sqrt(np.maximum(variances, _FLAT**2 * variances[-1]) + 1e-300)[:, None]
-        round_set = rounding @ scaled
-        extreme = np.unique([*(self._probes @ round_set).argmax(axis=1), *points.argmin(axis=1), *points.argmax(axis=1)])
-        normals = self._probes
-        if 1 < len(points) < len(extreme):
-            with suppress(QhullError):  # the points lie in a plane
-                normals = np.vstack([normals, ConvexHull(round_set[:, extreme].T).equations[:, :-1]])
-        normals = normals @ rounding / widths.T
-        return normals[normals.any(axis=1)], extreme
+
+def _of_points(points: Array, probes: Array) -> tuple[Array, Array]:
+    from scipy.spatial import ConvexHull, QhullError
+
+    widths = np.ptp(points, axis=1, keepdims=True)
+    widths = np.where(widths > 0, widths, np.inf)
+    scaled = (points - points.mean(axis=1, keepdims=True)) / widths
+    variances, axes = np.linalg.eigh(scaled @ scaled.T)
+    rounding = axes.T / np.sqrt(np.maximum(variances, _FLAT**2 * variances[-1]) + 1e-300)[:, None]
+    round_set = rounding @ scaled
+    extreme = np.unique([*(probes @ round_set).argmax(axis=1), *points.argmin(axis=1), *points.argmax(axis=1)])
+    normals = probes
+    if 1 < len(points) < len(extreme):
+        with suppress(QhullError):  # the points lie in a plane
+            normals = np.vstack([normals, ConvexHull(round_set[:, extreme].T).equations[:, :-1]])
+    normals = normals @ rounding / widths.T
+    return normals[normals.any(axis=1)], extreme

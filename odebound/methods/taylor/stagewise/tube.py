@@ -13,12 +13,12 @@ from odebound.graph.evaluate import evaluate
 from odebound.methods.method import RIGOROUS, Reach
 from odebound.methods.stopping import default_times
 from odebound.methods.taylor.hybrid.flow import is_hybrid
-from odebound.methods.taylor.stagewise.facets import Polytope, highest
+from odebound.methods.taylor.stagewise.facets import Functions, Polytope, highest
 from odebound.methods.taylor.stagewise.flow import Stage, StageFlow, restarted
 from odebound.methods.taylor.stagewise.normals import Normals
 from odebound.methods.workspace import Workspace
 
-_MOST_COORDINATES, _MOST_CONTROLS = 4, 3
+_MOST_COORDINATES, _MOST_FOR_ALL, _MOST_CONTROLS = 4, 3, 3
 _LEVELS = (1, 17, 5, 3)  # of each control, by their number, at which samples are taken
 _CELLS, _FEWEST_CELLS = 60_000, 200  # over all stages, and for each
 _NARROWEST, _NOISE = 0.01, 1e-5  # of a column's greatest spread, and of its size: less is not worth resolving
@@ -33,7 +33,10 @@ class StagewiseTube:
         read = variables_of(*model.expressions[len(model.states) :], *model.outputs.values())
         wide = [k for k in model.wide if model.variables[k].node in read - staged]
         states, first = _uncertain_states(workspace), len(model.variables)
-        if model.disturbances or model.algebraic or not 0 < len(states) <= _MOST_COORDINATES - len(wide):
+        # A state that no other one reads only accumulates. If there is no room for it, an interval holds it.
+        driving = [k for k in states if model.states[k] in variables_of(*model.expressions[len(model.states) :])]
+        states = states if len(states) + len(wide) <= _MOST_FOR_ALL else driving
+        if model.disturbances or model.algebraic or not 0 < len(states) + len(wide) <= _MOST_COORDINATES:
             raise UncoveredError(Cause("polytopes take a few states and no disturbances", "use Taylor models"))
         if len(model.phases.held) > _MOST_CONTROLS or is_hybrid((free := restarted(workspace)).ode):
             raise UncoveredError(Cause("polytopes take a few controls and no crossings", "use Taylor models"))
@@ -41,7 +44,7 @@ class StagewiseTube:
         self._starts = np.arange(first, first + len(model.states))
         self._coordinates = [*self._starts[states].tolist(), *wide]
         self._controls = list(range(first + len(model.states), len(free.ode.variables)))
-        self._box, self._normals = np.hstack(free.ode.box), Normals(len(self._coordinates))
+        self._box, self._normals = np.hstack(free.ode.box), Normals([k in driving for k in states] + [True] * len(wide))
         self._reported = len(model.states) + len(model.outputs)
         self._columns = [*states, *range(self._reported, self._reported + len(wide))]  # of the coordinates
         outputs = (*model.states, *model.outputs.values(), *(model.variables[k].node for k in wide))
@@ -91,8 +94,7 @@ class StagewiseTube:
     def _bounded(self, stage: Stage, box: Array, polytope: Polytope, normals: Array, values: Array) -> tuple[Array, Array]:
         """The four ends [4, time, column] at the stage's times and at its end, and the offsets of the next facets."""
         shape, active, stages = values.shape[:2], self._cells.active, len(self._model.phases.stage_starts)
-        count, facets = shape[0] * shape[1], np.zeros((len(normals), *shape))
-        facets[:, -1, self._columns] = normals
+        count, terms = shape[0] * shape[1], len(self._columns)
         least, most, heights = values.min(axis=2), values.max(axis=2), normals @ values[-1, self._columns]
         # What a facet is off by is passed on to all later stages.
         columns = np.tile(0.5 * self._tightness * _resolution(least, most).ravel(), 2)
@@ -104,10 +106,12 @@ class StagewiseTube:
             ends[:, active] = lower, upper
             return self._cells.over(ends[0], ends[1], stage).reshape(count, -1, lower.shape[1])
 
-        directions = np.vstack([-np.eye(count), np.eye(count), facets.reshape(-1, count)])
+        single, first = np.arange(count)[:, None].repeat(terms, axis=1), np.eye(1, terms).repeat(count, axis=0)
+        last = np.broadcast_to(count - shape[1] + np.array(self._columns), normals.shape)
         reached = np.concatenate([-least.ravel(), most.ravel(), heights.max(axis=1)])
         budget = max(_CELLS // stages, _FEWEST_CELLS)
-        bounds = highest(self._cells.ring, polytope, solve, directions, reached, tolerances, budget)
+        functions = Functions(np.vstack([single, single, last]), np.vstack([-first, first, normals]), reached, tolerances)
+        bounds = highest(self._cells.ring, polytope, solve, functions, budget)
         lower, upper = bounds[: 2 * count].reshape(2, *shape)
         return np.array([-lower, upper, least, most]), bounds[2 * count :]
 
