@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hunt.families import FAMILIES
+from hunt.families import FAMILIES, FIRST_SWITCHING, SWITCHING
 from hunt.judges import QUESTIONS
 from hunt.system import pick
 
@@ -26,7 +26,8 @@ class Report:
 
 
 def family_of(seed):
-    return FAMILIES[seed % len(FAMILIES)]
+    families = FAMILIES if seed < FIRST_SWITCHING else SWITCHING
+    return families[seed % len(families)]
 
 
 def draw(seed):

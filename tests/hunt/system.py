@@ -56,6 +56,7 @@ class System:
     """`truth(point, times)` gives the states and their greatest errors, each as [solution, time, state].
 
     There are several solutions where roots or trajectories are not unique. A system without time has one time, zero.
+    An error is infinite where the truth is in doubt, and nothing is judged there.
     """
 
     ranges: dict[str, Range]
@@ -63,6 +64,13 @@ class System:
     span: tuple[float, float] = (0.0, 0.0)
     marks: Callable = lambda point: ()  # times near which a solution changes too quickly for any grid
     verbs: tuple[str, ...] = VERBS[:-1]
+
+    def preamble(self):
+        """What a script needs before the model."""
+        return ""
+
+    def name(self, state):
+        return f"x[{state}]"
 
     def named(self, *kinds):
         return [name for name, entry in self.ranges.items() if entry.kind in kinds]

@@ -4,6 +4,7 @@ from hunt.families.closed_forms import kinetics, powers
 from hunt.families.driven import controls, disturbances, stiff
 from hunt.families.pulses import pulses, trains
 from hunt.families.random_rates import kinks, smooth
+from hunt.families.switching import delays, doses, grazes, resets, sampled, signals, switches, ties
 from hunt.families.timeless import equations, functions
 from hunt.families.units import units
 
@@ -21,3 +22,5 @@ FAMILIES = (
     functions,
     equations,
 )
+# These have seeds of their own, so that they can be drawn alone.
+SWITCHING, FIRST_SWITCHING = (signals, doses, sampled, delays, resets, grazes, ties, switches), 1_000_000

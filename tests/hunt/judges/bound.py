@@ -5,6 +5,7 @@ from typing import ClassVar
 import numpy as np
 
 from hunt.judges.question import Question, misses
+from hunt.switched import Switched
 from hunt.system import Dynamic, Function, pick
 
 
@@ -38,9 +39,13 @@ class Bound(Question):
         between = self.system.times(self.points[0], 4, reached)
         lower, upper = (np.vstack(ends) for ends in zip((tube.lower, tube.upper), tube(between), strict=True))
         times = [*tube.t.tolist(), *between.tolist()]
-        throughout = tube.during(*reached) if tube.method == "taylor-model" and reached[0] < reached[1] else None
+        window = reached
+        if isinstance(self.system, Switched):  # one that starts or ends at a jump
+            window = tuple(np.sort(self.rng.choice(between, 2)).tolist())
+        throughout = tube.during(*window) if tube.method == "taylor-model" and window[0] < window[1] else None
+        inside = [window[0] <= time <= window[1] for time in times]
         for point in self.points:
-            truth = self.system.truth(point, times)
+            truth = (self.system.reported if isinstance(self.system, Switched) else self.system.truth)(point, times)
             yield from misses(f"at {point} and the times {times}", lower, upper, *truth)
             if throughout:
-                yield from misses(f"during {reached} at {point}", *throughout, *truth)
+                yield from misses(f"during {window} at {point}", *throughout, *(x[:, inside] for x in truth))

@@ -5,6 +5,7 @@ from typing import ClassVar
 import numpy as np
 
 from hunt.judges.question import ALLOWANCE, Question, misses
+from hunt.switched import Switched
 from hunt.system import Dynamic
 
 _ROUNDING = 1e-12  # of the bounds' size: the values of a relaxation are rounded to nearest
@@ -20,7 +21,8 @@ class Relax(Question):
         self.after = f"result = result({self.rows.tolist()})\n"
 
     def faults(self, result):
-        truths = [self.system.truth(point, self.system.span[1:]) for point in self.points]
+        solution = self.system.reported if isinstance(self.system, Switched) else self.system.truth
+        truths = [solution(point, self.system.span[1:]) for point in self.points]
         truth, error = np.concatenate(truths, axis=2)  # [solution, point, state]
         ends = abs(np.array([result.lower, result.upper]))
         error = error + _ROUNDING * np.where(np.isfinite(ends), ends, 0).max(axis=0)

@@ -6,6 +6,7 @@ import numpy as np
 
 from hunt.judges.question import ALLOWANCE, Question
 from hunt.quantities import by_name, constraint_arguments, draw_constraint
+from hunt.switched import Switched
 from hunt.system import Dynamic, pick
 
 _TIMES = 45
@@ -51,7 +52,10 @@ class Verify(Question):
         states = self.system.truth(point, times)[0]
         slack = ALLOWANCE * constraint.quantity.size + constraint.quantity.of(states, _SIMULATED * abs(states))[1].max()
         excess, error = constraint.excess(point, [*times[times < result.time], result.time])
-        if (excess + error)[:, -1].max() < -slack:
+        # At a jump the failure may be just before, and a simulation finds the jump only to a tolerance.
+        blur = ALLOWANCE * np.ptp(self.system.span) * isinstance(self.system, Switched)
+        beside = np.clip(result.time + blur * np.array([-1, 0, 1]), *self.system.span)
+        if np.add(*constraint.excess(point, beside)).max() < -slack:
             yield f"{point} meets {name} at t = {result.time!r}, with {-excess[:, -1].max():.3g} to spare"
         # Far from zero, the time before may be too close for the answer to have told the two apart.
         earlier = times[times < result.time] < result.time - ALLOWANCE * np.ptp(self.system.span)
