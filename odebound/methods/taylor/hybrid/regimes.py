@@ -202,6 +202,11 @@ class Regime:
         below, above = self.sides(switch, edge)
         return below.speed(switch), above.speed(switch)
 
+    @property
+    def _sliding_speeds(self) -> list[Node]:
+        sliding = (switch for switch in self.loose if self.cells[switch].kind is Kind.SLIDING)
+        return [speed for switch in sliding for speed in self.speeds(switch) if speed is not None]
+
     def moved_by(self, switch: Switch, edge: int | None = None) -> set[int]:
         """The rows whose rates jump at an edge."""
         below, above = (side.plain_rates for side in self.sides(switch, edge))
@@ -287,7 +292,5 @@ class Regime:
 
     @cached_property
     def reads_held(self) -> bool:
-        """Whether a guard jumps where a held value does."""
-        return not self.rules.held.isdisjoint(
-            variables_of(*map(self.operand, self.cells), *(x.value for x in self.guards))
-        )
+        """Whether a cell may end where a held value jumps. A speed that is constant until then has no guard."""
+        return not self.rules.held.isdisjoint(variables_of(*map(self.operand, self.cells), *self._sliding_speeds))

@@ -1,0 +1,28 @@
+"""Models on which the integrator for crossings was once wrong, crashed or stopped. Each has a closed form."""
+
+import numpy as np
+import pytest
+from scipy.interpolate import interp1d
+
+import odebound as ob
+
+
+def assert_ends_within(model, lower, upper, slack):
+    tube = ob.bound(model, times=[model.span[1]], boxes=2)
+    assert tube.status == "complete"
+    assert np.all(tube.lower[-1] <= np.add(lower, 1e-14)) and np.all(np.subtract(upper, 1e-14) <= tube.upper[-1])
+    assert np.all(tube.upper[-1] - tube.lower[-1] <= np.subtract(upper, lower) + slack)
+
+
+@pytest.mark.parametrize("start", [0.0, (0.1, 0.11)])
+def test_a_slide_ends_where_a_table_changes_its_level(start):
+    push = interp1d([0, 0.5, 1, 1.5, 2], [0.5, 0.6, 1.5, 1.25, 1.25], kind="previous")
+    assert_ends_within(ob.ODE(lambda t, x, p: [push(t) - np.sign(x[0])], [start], {}, (0, 2)), 0.375, 0.375, 1e-6)
+
+
+def test_a_slide_ends_where_a_control_changes_its_stage():
+    model = ob.ODE(lambda t, x, p: [p["u"] - np.sign(x[0])], [0.0], {"u": ob.Control(0.5, 1.5, 2)}, (0, 2))
+    problem = ob.Problem(model, lambda x, p: x[0] - p["u"] / 2, maximize=True)
+    assert ob.minimize(problem, atol=1e-2, max_nodes=50).bound >= 1 - 0.75
+    weighted = ob.Problem(model, integrand=lambda t, x, p: np.where(t < 1, 9 * p["u"], -x[0]))
+    assert ob.minimize(weighted, atol=1e-2, max_nodes=50).bound <= 4.5 - 0.25
