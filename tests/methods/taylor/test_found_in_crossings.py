@@ -26,3 +26,10 @@ def test_a_slide_ends_where_a_control_changes_its_stage():
     assert ob.minimize(problem, atol=1e-2, max_nodes=50).bound >= 1 - 0.75
     weighted = ob.Problem(model, integrand=lambda t, x, p: np.where(t < 1, 9 * p["u"], -x[0]))
     assert ob.minimize(weighted, atol=1e-2, max_nodes=50).bound <= 4.5 - 0.25
+
+
+def test_a_slide_ends_where_another_switch_stops_the_push():
+    def rate(t, x, p):
+        return [np.where((x[0] > 0.5) & (x[1] < 1), -0.5, p["a"]), 1.0]
+
+    assert_ends_within(ob.ODE(rate, [0, 0], {"a": (1.0, 1.125)}, (0, 2)), [1.5, 2], [1.625, 2], 1e-3)

@@ -227,7 +227,7 @@ class Regime:
 
     @cached_property
     def unread(self) -> list[Switch]:
-        read = [*self.plain_rates, *self.conditions, *map(self.operand, self.cells)]
+        read = [*self.plain_rates, *self.conditions, *map(self.operand, self.cells), *self._sliding_speeds]
         return unread(self.rules.crossings.switches, read, self.known)
 
     def needed(self, doubtful: Sequence[Switch] = ()) -> "Regime":
