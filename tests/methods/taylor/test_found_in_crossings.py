@@ -33,3 +33,10 @@ def test_a_slide_ends_where_another_switch_stops_the_push():
         return [np.where((x[0] > 0.5) & (x[1] < 1), -0.5, p["a"]), 1.0]
 
     assert_ends_within(ob.ODE(rate, [0, 0], {"a": (1.0, 1.125)}, (0, 2)), [1.5, 2], [1.625, 2], 1e-3)
+
+
+def test_a_corner_of_a_compound_condition_is_passed():
+    """Either comparison may be the last to turn true. The event then fires at t = max(1, 1 / b)."""
+    corner = ob.Event(when=lambda t, x, p: (x[0] >= 1) & (x[1] >= 1), set={0: 0.0, 1: 0.0})
+    model = ob.ODE(lambda t, x, p: [1.0, p["b"]], [0, 0], {"b": (0.8, 1.1)}, (0, 1.5), events=[corner])
+    assert_ends_within(model, [0.25, 0.2], [0.5, 0.55], 0.1)

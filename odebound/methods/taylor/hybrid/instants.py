@@ -157,6 +157,11 @@ class Instants:
 
     def _finished(self, moment: Moment, near: Sequence[Switch]) -> Piece:
         piece, regime = moment.piece, moment.piece.regime.needed(near)
+        if not regime.cells.keys().isdisjoint(near):
+            # At a corner, a side that was forgotten would be in doubt again at the other surface, and so on for ever.
+            known = moment.piece.regime
+            inside = {x: known.cells[x] for x in near if x in known.cells and known.cells[x].edge is None}
+            regime = regime if regime.but(inside).unread else regime.but(inside)
         for switch in regime.blurred:
             self.surfaces.blurred(moment, switch, regime.cells[switch].edge or 0)  # a new mode may let an event read it
         speeds = {x.key: regime.speed(x.switch) for x in regime.guards if x.key in piece.rising and x.switch}
