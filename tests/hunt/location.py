@@ -290,7 +290,7 @@ class _Path:
         raise _Doubt
 
     def _leg(self, stop):
-        """Integrate to the stop or to a surface. Gives the surfaces that it ends on, with the sides that it came from."""
+        """Integrate to the stop or to a surface. Gives the surfaces that it ends on, and the sides it came from."""
         sides, surfaces, sliding, start = self._sides, self._functions["surfaces"], self._sliding, self._t
         if len(self.legs) > _MOST_LEGS:
             raise _Doubt
@@ -331,7 +331,7 @@ class _Path:
             self._t = start
             raise _Doubt  # it rested on a surface only for an instant
         hit = [index for index in range(len(ends)) if len(found.t_events[index])]
-        if hit and 0 < stop - self._t < _TIE or (hit and self._t < start + _TIE):
+        if hit and (0 < stop - self._t < _TIE or self._t < start + _TIE):
             raise _Doubt
         if hit and hit[0] >= len(free):
             self._leaving, sides[sliding] = sliding, (-1, 1)[hit[0] - len(free)]

@@ -108,9 +108,9 @@ class Conditional(Constraint):
     def excess(self, point, times):
         (own, error), (other, doubt) = super().excess(point, times), self.other.excess(point, times)
         least = np.minimum(own, other)
-        if self.word == "or":  # a comparison of modes is met or failed by one, whatever its sides are
-            return np.where(least < -error - doubt, np.minimum(least, -1.0), least), error + doubt
-        return np.where(other > 0, own, np.minimum(least, -1.0)), np.where(abs(other) > doubt, error, np.inf)
+        if self.word == "or":
+            return least, error + doubt
+        return np.where(other > 0, own, least), np.where(abs(other) > doubt, error, np.inf)
 
 
 def peak(values):

@@ -57,6 +57,9 @@ class Switched(Dynamic):
     def name(self, state):
         return f"x{state}"
 
+    def reads_mode(self, source):
+        return any(f"x[{k}]" in source for k, rate in enumerate(self.rates) if rate == "0")
+
     def _plain(self, text):
         moved = (self.origin, self.unit) != (0, 1)
         return re.sub(r"\bt\b", f"((t - {self.origin}) / {self.unit})", text) if moved else text

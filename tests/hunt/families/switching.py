@@ -119,8 +119,10 @@ def doses(rng):
         times = {pick(rng, (0.0, LENGTH, 1.0, 0.3 if plain else 0.5, eighth(rng))) for _ in range(3)}
         timings = {"at": tuple(sorted(times))}, {"every": pick(rng, periods), "start": pick(rng, (None, 0.5))}
         events.append(Event(values, **pick(rng, timings)))
+    if cascade := rng.random() < 0.25:
+        events.insert(pick(rng, (0, len(events))), Event(_dose(rng), when=f"{mode} > 0.5"))
     rates = [rate.replace("MODE", mode) for rate in rates]
-    return switched(rng, [*rates, "0"], [*starts, "0"], _ranges(rng), events, known=True, plain=plain)
+    return switched(rng, [*rates, "0"], [*starts, "0"], _ranges(rng), events, known=not cascade, plain=plain)
 
 
 def sampled(rng):
@@ -229,11 +231,13 @@ def ties(rng):
     ranges = {"a": Range(low, low + width), "b": Range(0.5, 0.5 + pick(rng, (1 / 64, 0.125)))}
 
     def comparison():
-        return f"{pick(rng, ('x0', 'x0', 'x1', 'x0 + x1'))} {pick(rng, ('>=', '>=', '>', '<=', '<'))} {pick(rng, (0.5, 0.5, 1.0, 'b'))}"
+        operand = pick(rng, ("x0", "x0", "x1", "x0 + x1", "x2 - 0.25"))
+        return f"{operand} {pick(rng, ('>=', '>=', '>', '<=', '<'))} {pick(rng, (0.5, 0.5, 1.0, 'b'))}"
 
     def event():
         values = ({0: "x0 - 0.5"}, {1: "0"}, {0: "0.5"}, {0: "x1", 1: "x0"}, {1: "x1 + 0.5"}, {}, {}, {})
         timings = [{"when": comparison()}] * 4 + [{"when": f"{comparison()} {pick(rng, ('and', 'or'))} {comparison()}"}]
+        timings += [{"when": f"{pick(rng, ('t > 0', 't >= 0.5', 't >= 2'))} and {comparison()}"}]
         timings += [{"at": (pick(rng, (0.0, 0.5, 1.0, 2.0, "b", "a")),)}, {"every": 0.5}]
         return Event(pick(rng, values) | {2: pick(rng, ("x2 + 1", "1 - x2", "x2 / 2 + x0"))}, **pick(rng, timings))
 
@@ -264,6 +268,7 @@ def switches(rng):
         ([f"-a * sign(x0) + {push}", "0.2 * x0 - sign(x1)"], [start, "b"]),
         ([f"where(x0 > b and x1 < 0.9, -0.5, a) + {push}", "0.7"], ["0", "0"]),
         ([f"a * sign(x0) + {push}"], [pick(rng, ("b - 0.6", "b - 0.5"))]),
+        *[([f"{push} - {pick(rng, (0.05, 0.1))} * a * sign(x0)"], [pick(rng, ("0", "0.02"))])] * 2,
         ([f"where(x0 < b * t, 2 * a, 0.1) + {push}"], [start]),
     )
     rates, starts = pick(rng, models)

@@ -26,8 +26,11 @@ class Verify(Question):
     def faults(self, result):
         margin = max(result.margin, 0.0) if result.status == "proved" else result.margin
         for name, constraint in self.constraints.items():
+            # A comparison of modes is only met or failed, so its margin says nothing of its sides.
+            discrete = isinstance(self.system, Switched) and self.system.reads_mode(str(constraint))
+            least = margin if not discrete else 0.0 if result.status == "proved" else -np.inf
             for point in self.points:
-                if not margin <= (room := -constraint.least_excess(point).max()):
+                if not least <= (room := -constraint.least_excess(point).max()):
                     yield f"{result.status} with the margin {result.margin!r}, but {name} has {room:.17g} at {point}"
         if result.status == "violated":
             yield from [*self.outside(result.counterexample)] or self._counterexample_faults(result)
