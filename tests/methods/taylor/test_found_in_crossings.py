@@ -40,3 +40,9 @@ def test_a_corner_of_a_compound_condition_is_passed():
     corner = ob.Event(when=lambda t, x, p: (x[0] >= 1) & (x[1] >= 1), set={0: 0.0, 1: 0.0})
     model = ob.ODE(lambda t, x, p: [1.0, p["b"]], [0, 0], {"b": (0.8, 1.1)}, (0, 1.5), events=[corner])
     assert_ends_within(model, [0.25, 0.2], [0.5, 0.55], 0.1)
+
+
+def test_a_point_that_rests_on_a_surface_fires_on_neither_side():
+    events = [ob.Event(when=lambda t, x, p: x[0] > 0, set={1: 1}), ob.Event(when=lambda t, x, p: x[0] < 0, set={1: 2})]
+    model = ob.ODE(lambda t, x, p: [p["a"], 0], [0, 0], {"a": (0, 1)}, (0, 2), events=events)
+    assert np.all(ob.bound(model, boxes=2).lower[:, 1] <= 0)

@@ -217,6 +217,11 @@ class Surfaces:
                         condition(speed.model, side)
                     )
                 found.append(case)
+        if barred is None and len(found) == 2:
+            # The speed may be zero for good. Such points need a piece if the edge means something else than its sides.
+            resting_case = moment.with_cells({switch: Cell(edge - 0.5)})
+            if all(x.piece.regime.truths != resting_case.piece.regime.truths for x in found):
+                found.append(resting_case.only_where(vague=True))
         if barred != 0 and regime.moved_by(switch, edge) and not (above.lower > 0 or below.upper < 0):
             kept = [condition(below.model), condition(above.model, -1)] if found else []
             found.append(moment.with_cells({switch: Cell(edge - 0.5, Kind.SLIDING)}).only_where(*kept))
