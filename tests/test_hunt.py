@@ -10,15 +10,18 @@ import mpmath
 import numpy as np
 import pytest
 from hunt.case import Report, answer, draw, family_of, judged
-from hunt.families import FAMILIES
+from hunt.families import FAMILIES, FIRST_SWITCHING, SWITCHING
+from hunt.families.switching import switched
 from hunt.judges import QUESTIONS
 from hunt.runner import hunt
+from hunt.switched import Event
 from hunt.system import Dynamic, Range
 from hunt.truths import closed_form, integrated
 
 # Two quick cases of each family. A new family changes what every seed draws; choose them again if they grow slow.
 SEEDS = (276, 312, 325, 313, 290, 266, 231, 327, 316, 268, 293, 281)
 SEEDS += (258, 210, 235, 283, 236, 296, 297, 273, 214, 286, 287, 275)
+SEEDS += tuple(FIRST_SWITCHING + k for k in (8, 9, 10, 43, 12, 37, 14, 47))  # and one of each with jumps
 DECAY = Dynamic(
     rates=["-p['k'] * x[0]"],
     starts=["1.0"],
@@ -42,7 +45,7 @@ def test_no_answer_is_wrong(seed):
 
 
 def test_the_seeds_cover_every_family_and_verb():
-    assert {family_of(seed) for seed in SEEDS} == {*FAMILIES}
+    assert {family_of(seed) for seed in SEEDS} == {*FAMILIES, *SWITCHING}
     assert {type(draw(seed)) for seed in SEEDS} == {*QUESTIONS.values()}
 
 
@@ -54,6 +57,36 @@ def test_scipy_is_within_its_stated_error():
     point, times = {"k": 1.5}, [0.0, 1.0, 0.3]
     states, errors = integrated(DECAY.rates, DECAY.starts, DECAY.span)(point, times)
     assert np.all(abs(states - DECAY.truth(point, times)[0]) < errors) and errors.max() < 1e-8
+
+
+def located(rates, starts, events=(), **more):
+    ranges = {"a": Range(0.0, 2.0)}
+    return switched(np.random.default_rng(0), rates, starts, ranges, events, plain=True, **more).truth
+
+
+BALL = ["x1", "-2"], ["a", "0"], [Event({1: "-x1 / 2"}, when="x0 <= 0")]
+THROW = ["x1", "-2", "0"], ["a", "2", "0"], [Event({2: "t"}, when="x0 > 2")]
+CASCADE = ["1", "0"], ["a", "0"], [Event({0: "2 * x0"}, when="x1 > 0.5"), Event({0: "x0 + 1", 1: "1"}, at=(1.0,))]
+# A model, the value of a, a time, and the last states then; or None if they are in doubt.
+LOCATED = {
+    "a bounce": (BALL, 1.0, 1.5, [0.25, 0.0]),
+    "the time of a bounce": (BALL, 1.0, 1.0, None),
+    "a brief visit": (THROW, 1.0001, 2.0, [0.99]),
+    "a graze": (THROW, 1.0, 2.0, None),
+    "a slide that ends": ((["t - sign(x0)"], ["a"]), 0.1, 2.0, [0.5]),
+    "a repelling surface": ((["sign(x0)"], ["a"]), 0.0, 1.0, None),
+    "a cascade": (CASCADE, 1.0, 1.0, [6.0, 1.0]),
+}
+
+
+@pytest.mark.parametrize("name", LOCATED)
+def test_located_events_are_right_or_in_doubt(name):
+    model, a, time, expected = LOCATED[name]
+    states, errors = (part[0, 0] for part in located(*model)({"a": a}, [time]))
+    if expected is None:
+        assert np.all(errors == np.inf)
+    else:
+        assert errors.max() < 1e-7 and np.all(abs(states[-len(expected) :] - expected) < errors.max())
 
 
 @cache
