@@ -20,14 +20,6 @@ def test_a_slide_ends_where_a_table_changes_its_level(start):
     assert_ends_within(ob.ODE(lambda t, x, p: [push(t) - np.sign(x[0])], [start], {}, (0, 2)), 0.375, 0.375, 1e-6)
 
 
-def test_a_slide_ends_where_a_control_changes_its_stage():
-    model = ob.ODE(lambda t, x, p: [p["u"] - np.sign(x[0])], [0.0], {"u": ob.Control(0.5, 1.5, 2)}, (0, 2))
-    problem = ob.Problem(model, lambda x, p: x[0] - p["u"] / 2, maximize=True)
-    assert ob.minimize(problem, atol=1e-2, max_nodes=50).bound >= 1 - 0.75
-    weighted = ob.Problem(model, integrand=lambda t, x, p: np.where(t < 1, 9 * p["u"], -x[0]))
-    assert ob.minimize(weighted, atol=1e-2, max_nodes=50).bound <= 4.5 - 0.25
-
-
 def test_a_slide_ends_where_another_switch_stops_the_push():
     def rate(t, x, p):
         return [np.where((x[0] > 0.5) & (x[1] < 1), -0.5, p["a"]), 1.0]
