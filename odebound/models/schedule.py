@@ -60,6 +60,7 @@ class Schedule:
         self._what += ["a rate that jumps with a state or a range"] * bool(switches.found)
         for entry in self._triggers:
             condition, *values = self._held([entry.condition, *entry.values.values()])
+            condition = entry.condition if self._turns_at_an_end(entry.condition) else condition
             assigned = dict(zip(entry.values, values, strict=True))
             triggers.append(Trigger(entry.order, switches([condition])[0], assigned, entry.eager))
         found = tuple(self._states), initial, tuple(in_cells), tuple(triggers), tuple(switches.found), tuple(exact)
@@ -69,6 +70,16 @@ class Schedule:
         if not (self.known_modes or has_steps(nodes)):
             return list(nodes)
         return self.timetable.held(settled(nodes, self.known_modes))
+
+    def _turns_at_an_end(self, condition: Node) -> bool:
+        """Tables cover the open span, so a comparison such as `t > start` or `t >= end` must stay a switch."""
+        tables = {x: self.timetable.table_of(x) for x in ordered([condition]) if is_step(x)}
+        return any(
+            evaluate([node], {self._time: moment})[0] != table.levels[place]
+            for node, table in tables.items()
+            if table is not None
+            for moment, place in zip(self._span, (0, -1), strict=True)
+        )
 
     def _range(self, node: Node) -> Interval | None:
         """Of a continuous expression of the ranges alone."""
@@ -142,6 +153,9 @@ class Schedule:
     def _known(self, exact: Sequence[int]) -> set[int]:
         """The modes that are functions of the time."""
         known = set(exact) - {index for trigger in self._triggers for index in trigger.values}
+        # Within an instant, a trigger must see a mode change in its turn, which a table cannot show.
+        read = variables_of(*(node for x in self._triggers for node in (x.condition, *x.values.values())))
+        known = {index for index in known if self._states[index] not in read}
         while True:
             allowed = {self._time, *(self._states[index] for index in known)}
             lost = {k for x in self._timed for k in known & x.values.keys() if not variables_of(x.values[k]) <= allowed}

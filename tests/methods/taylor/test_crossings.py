@@ -90,7 +90,10 @@ def test_a_dose_sets_off_an_event():
     model = ob.ODE(
         lambda t, x, p: [0], [(0, 1)], [], (0, 3), events=[Event(at=[1, 2], set=lambda t, x, p: {0: x[0] + 1}), halve]
     )
-    truth = lambda t, a: [a + 2 if a + 2 <= 2.5 else (a + 2) / 2]
+
+    def truth(t, a):
+        return [a + 2 if a + 2 <= 2.5 else (a + 2) / 2]
+
     assert_holds(tube_of(model, None, times=[2, 3]), truth, across(0, 1))
 
 
@@ -102,8 +105,12 @@ def test_a_terminal_event_freezes_every_state():
 
 
 def test_a_time_that_is_a_range_from_the_start_and_a_period_that_is_one():
-    dose = lambda t, x, p: {0: x[0] + 1}
-    left = lambda t, times: [mpmath.fsum(mpmath.exp((s - t) / 4) for s in times if s <= t)]
+    def dose(t, x, p):
+        return {0: x[0] + 1}
+
+    def left(t, times):
+        return [mpmath.fsum(mpmath.exp((s - t) / 4) for s in times if s <= t)]
+
     model = ob.ODE(lambda t, x, p: -x / 4, [0], {"s": (0, 3)}, (0, 4), events=[Event(at="s", set=dose)])
     assert_holds(tube_of(model), lambda t, s: left(t, [s]), across(0, 3))
     model = ob.ODE(lambda t, x, p: -x / 4, [0], {"s": (7, 8)}, (0, 26), events=[Event(every="s", set=dose)])
@@ -163,7 +170,10 @@ def test_the_floor_of_a_state():
 def test_a_graze_counts_or_does_not_and_costs_the_states_nothing():
     count = Event(when=lambda t, x, p: x[0] >= 1, set=lambda t, x, p: {2: x[2] + 1})
     model = ob.ODE(lambda t, x, p: [x[1], -2, 0], [(-0.01, 0.013), 2, 0], [], (0, 2), events=[count])
-    truth = lambda t, a: [a + 2 * t - t**2, 2 - 2 * t, int(a >= 0 and t >= 1 - mpmath.sqrt(a))]
+
+    def truth(t, a):
+        return [a + 2 * t - t**2, 2 - 2 * t, int(a >= 0 and t >= 1 - mpmath.sqrt(a))]
+
     assert_holds(tube_of(model), truth, [*across(-0.01, 0.013), [0], [1e-12], [-1e-12]])
 
 
@@ -217,7 +227,9 @@ def test_a_lag_is_fitted_and_its_set_is_paved():
 
 
 def test_a_design_is_robust_through_a_crossing():
-    valve = lambda t, x, p: [p["feed"] * p["gain"] - np.where(x[0] > 1, 0.5, 0)]
+    def valve(t, x, p):
+        return [p["feed"] * p["gain"] - np.where(x[0] > 1, 0.5, 0)]
+
     model = ob.ODE(valve, [0], {"feed": (0.7, 2), "gain": ob.Uncertain(0.9, 1.1)}, (0, 3))
     best = ob.minimize(ob.Problem(model, lambda x, p: p["feed"], maximize=True, always=lambda t, x, p: x[0] <= 2))
     assert (best.status, best.guarantee) == ("optimal", "rigorous")

@@ -38,3 +38,18 @@ def test_a_point_that_rests_on_a_surface_fires_on_neither_side():
     events = [ob.Event(when=lambda t, x, p: x[0] > 0, set={1: 1}), ob.Event(when=lambda t, x, p: x[0] < 0, set={1: 2})]
     model = ob.ODE(lambda t, x, p: [p["a"], 0], [0, 0], {"a": (0, 1)}, (0, 2), events=events)
     assert np.all(ob.bound(model, boxes=2).lower[:, 1] <= 0)
+
+
+@pytest.mark.parametrize("time", [0, 1])
+def test_a_condition_on_a_mode_turns_true_only_after_the_event_that_sets_it(time):
+    double = ob.Event(when=lambda t, x, p: x[1] > 0.5, set=lambda t, x, p: {0: 2 * x[0]})
+    arm = ob.Event(at=time, set=lambda t, x, p: {0: x[0] + 1, 1: 1})
+    tube = ob.bound(ob.ODE(lambda t, x, p: [0, 0], [(1, 1.01), 0], [], (0, 2), events=[double, arm]))
+    assert tube.lower[-1, 0] <= 4 <= tube.upper[-1, 0] < 4.03
+    assert tube.sampled_lower[-1, 0] == pytest.approx(4)
+
+
+@pytest.mark.parametrize("when", [lambda t, x, p: (t > 0) & (x[0] > -1), lambda t, x, p: (t >= 2) & (x[0] > 1)])
+def test_a_condition_may_turn_true_at_an_end_of_the_span(when):
+    model = ob.ODE(lambda t, x, p: [1, 0], [(0, 0.1), 0], [], (0, 2), events=[ob.Event(when=when, set={1: 1})])
+    assert ob.bound(model, times=[2]).upper[-1, 1] >= 1

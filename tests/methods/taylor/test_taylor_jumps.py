@@ -65,7 +65,10 @@ def test_a_jump_maps_the_error_too():
 
 def test_a_branch_that_is_not_chosen_may_be_undefined():
     model = ob.ODE(lambda t, x, p: [np.where(t < 1, 1, np.sqrt(x[0] - 0.5))], [0], [], (0, 2))
-    root = lambda t: [t if t < 1 else exact(0.5) + (mpmath.sqrt(0.5) + (t - 1) / 2) ** 2]
+
+    def root(t):
+        return [t if t < 1 else exact(0.5) + (mpmath.sqrt(0.5) + (t - 1) / 2) ** 2]
+
     assert_holds(tight(ob.bound(model)), root, [()])
 
 
@@ -83,7 +86,10 @@ def test_a_mode_is_compared_exactly():
     model = ob.ODE(lambda t, x, p: [x["on"] == 1, 0], {"y": 0, "on": 0}, {}, (0, 5), events=[toggle])
     assert_holds(tight(ob.bound(model, times=[5])), lambda t: [3, 1], [()])
     for limit, status in (3.01, "proved"), (2.99, "violated"):
-        always = lambda t, x, p, limit=limit: [x["on"] <= 1, {"holds": x["y"] <= limit, "while": x["on"] >= 1}]
+
+        def always(t, x, p, limit=limit):
+            return [x["on"] <= 1, {"holds": x["y"] <= limit, "while": x["on"] >= 1}]
+
         verdict = ob.verify(ob.Problem(model, always=always))
         assert (verdict.status, verdict.guarantee) == (status, "rigorous")
 
@@ -95,7 +101,9 @@ def test_a_constraint_holds_just_before_a_dose_too(level, status):
 
 
 def test_an_output_is_read_literally_at_a_switch_and_may_have_no_bound():
-    outputs = lambda t, x, p: {"open": np.where(t <= 1, 5, 7), "shut": np.where(t < 1, 5, 7), "log": np.log(x[0])}
+    def outputs(t, x, p):
+        return {"open": np.where(t <= 1, 5, 7), "shut": np.where(t < 1, 5, 7), "log": np.log(x[0])}
+
     tube = ob.bound(ob.ODE(lambda t, x, p: [1], [0], [], (0, 2), outputs=outputs), times=[0, 1, 2])
     assert tube.status == "complete" and tube.lower[0, 3] == -np.inf
     assert np.allclose([tube.lower[1], tube.upper[1]], [1, 5, 7, 0])

@@ -100,6 +100,9 @@ class Instants:
         return (yield from self._played([_Round(moment, truths, due, frozenset(changed))]))
 
     def piled(self, piece: Piece) -> Stop:
+        if piece.vague:
+            what = "events may pile up, or a solution may rest on the surface of one"
+            return self._setting.stop(piece, what, "end the span before that, or move the threshold a little")
         return Stop(piling_up(piece.times[0] + self._setting.flow.model.phases.origin))
 
     def _limit(self, piece: Piece, count: int) -> None:
