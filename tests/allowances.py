@@ -8,12 +8,13 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from importlib import import_module
 from pathlib import Path
 from xml.etree import ElementTree
 
-from allowance_table import ALLOWANCES
-
 ROOT = Path(__file__).parents[1]
+_TABLES = ["allowance_table", *sorted(path.stem for path in (ROOT / "tests").glob("allowances_of_*.py"))]
+ALLOWANCES = [entry for table in _TABLES for entry in import_module(table).ALLOWANCES]
 
 
 def place_of(edit, root):

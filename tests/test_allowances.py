@@ -1,8 +1,7 @@
 """The table of allowances keeps in step with the code. `make allowances` does the slow part."""
 
 import pytest
-from allowance_table import ALLOWANCES
-from allowances import ROOT, place_of
+from allowances import ALLOWANCES, ROOT, place_of
 
 
 @pytest.mark.parametrize("allowance", ALLOWANCES, ids=lambda entry: entry.name)

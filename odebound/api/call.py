@@ -49,7 +49,7 @@ class Call:
         """Refuse an operation on parameters that is undefined on all of their ranges."""
         fixed = self.model.fixed_restrictions(*([] if self.problem.terminal is None else [self.problem.terminal]))
         box = {entry.node: Interval(entry.low, entry.high) for entry in self.model.variables}
-        evaluate([entry.node for entry in fixed], box, Interval.lift)
+        evaluate([entry.node for entry in fixed if entry.reached is None], box, Interval.lift)
 
     def answer(self, method: Method, status: str, guarantee: str, *messages: str) -> dict[str, Any]:
         """The fields of every result."""

@@ -127,9 +127,14 @@ class Model:
         """The graphs that define the states."""
         return ()
 
+    @property
+    def unconditional(self) -> tuple[Node, ...]:
+        """Those of them that every solution evaluates."""
+        return self.expressions
+
     def fixed_restrictions(self, *others: Node) -> list[Restriction]:
         """The restricted operands of those graphs, and of any others, that depend on the box's variables alone."""
-        order = ordered(graphs := (*self.expressions, *others))
+        order = ordered(graphs := (*self.unconditional, *others))
         moving = dependents(order, {node for node in order if node.operation == "variable"} - {*self.variable_nodes})
         return [entry for entry in restrictions(graphs) if entry.node not in moving]
 

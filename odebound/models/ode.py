@@ -120,6 +120,13 @@ class ODE(Model):
         return (*self.initial, *self.rates, *(node for event in self.events for node in event.graphs))
 
     @property
+    def unconditional(self) -> tuple[Node, ...]:
+        """An event whose time is not a number may never fire."""
+        timing = (node for event in self.events for node in (*event.times, *event.cycle))
+        values = (node for jump in self.phases.jumps for node in jump.values.values()) if self.events else ()
+        return (*self.initial, *self.rates, *timing, *values)
+
+    @property
     def conditions(self) -> Conditions:
         crossings, changed = self.phases.crossings, {index for event in self.events for index in event.values}
         return Conditions(self.time, [crossings.states[index] for index in crossings.modes if index in changed])

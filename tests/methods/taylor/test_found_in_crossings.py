@@ -53,3 +53,17 @@ def test_a_condition_on_a_mode_turns_true_only_after_the_event_that_sets_it(time
 def test_a_condition_may_turn_true_at_an_end_of_the_span(when):
     model = ob.ODE(lambda t, x, p: [1, 0], [(0, 0.1), 0], [], (0, 2), events=[ob.Event(when=when, set={1: 1})])
     assert ob.bound(model, times=[2]).upper[-1, 1] >= 1
+
+
+def test_a_reset_that_is_undefined_rules_out_no_point_at_which_it_never_fires():
+    event = ob.Event(when=lambda t, x, p: x[0] >= 1, set=lambda t, x, p: {0: np.sqrt(p["k"] - 1)})
+    model = ob.ODE(lambda t, x, p: [p["k"]], [0.0], p={"k": (0.2, 1.5)}, t_span=(0, 0.9), events=[event])
+    found = ob.minimize(ob.Problem(model, lambda x, p: (p["k"] - 0.5) ** 2 + x[0] ** 2), time_limit=20)
+    assert found.bound <= 0.25 * 0.81 / 1.81 <= found.fun <= 0.113
+
+
+def test_a_branch_that_is_never_taken_may_be_undefined():
+    model = ob.ODE(lambda t, x, p: [np.log(p["k"]) if p["k"] > 0 else p["k"]], [0.0], p={"k": (-2, -1)}, t_span=(0, 1))
+    tube = ob.bound(model)
+    assert -2.001 < tube.lower[-1, 0] <= -2
+    assert -1 <= tube.upper[-1, 0] < -0.999
