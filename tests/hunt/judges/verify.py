@@ -6,6 +6,7 @@ import numpy as np
 
 from hunt.judges.question import ALLOWANCE, Question
 from hunt.quantities import by_name, constraint_arguments, draw_constraint
+from hunt.switched import Switched
 from hunt.system import Dynamic, pick
 
 _TIMES = 45
@@ -25,8 +26,11 @@ class Verify(Question):
     def faults(self, result):
         margin = max(result.margin, 0.0) if result.status == "proved" else result.margin
         for name, constraint in self.constraints.items():
+            # A comparison of modes is only met or failed, so its margin says nothing of its sides.
+            discrete = isinstance(self.system, Switched) and self.system.reads_mode(str(constraint))
+            least = margin if not discrete else 0.0 if result.status == "proved" else -np.inf
             for point in self.points:
-                if not margin <= (room := -constraint.least_excess(point).max()):
+                if not least <= (room := -constraint.least_excess(point).max()):
                     yield f"{result.status} with the margin {result.margin!r}, but {name} has {room:.17g} at {point}"
         if result.status == "violated":
             yield from [*self.outside(result.counterexample)] or self._counterexample_faults(result)
@@ -51,7 +55,10 @@ class Verify(Question):
         states = self.system.truth(point, times)[0]
         slack = ALLOWANCE * constraint.quantity.size + constraint.quantity.of(states, _SIMULATED * abs(states))[1].max()
         excess, error = constraint.excess(point, [*times[times < result.time], result.time])
-        if (excess + error)[:, -1].max() < -slack:
+        # At a jump the failure may be just before, and a simulation finds the jump only to a tolerance.
+        blur = ALLOWANCE * np.ptp(self.system.span) * isinstance(self.system, Switched)
+        beside = np.clip(result.time + blur * np.array([-1, 0, 1]), *self.system.span)
+        if np.add(*constraint.excess(point, beside)).max() < -slack:
             yield f"{point} meets {name} at t = {result.time!r}, with {-excess[:, -1].max():.3g} to spare"
         # Far from zero, the time before may be too close for the answer to have told the two apart.
         earlier = times[times < result.time] < result.time - ALLOWANCE * np.ptp(self.system.span)
