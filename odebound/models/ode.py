@@ -171,10 +171,15 @@ class ODE(Model):
         """The same model with one more state, which starts at zero."""
         if "integral" in self.names:
             raise InputError("a state is named 'integral', as results call that of the integrand; rename the state.")
+        return self.with_further_states(["integral"], [variable("integral")], [as_node(0.0)], [rate])
+
+    def with_further_states(
+        self, names: Sequence[str], states: Sequence[Node], initial: Sequence[Node], rates: Sequence[Node]
+    ) -> "ODE":
         model = self._copy()
-        model.names, model.states = (*self.names, "integral"), (*self.states, variable("integral"))
-        model.initial, model.rates = (*self.initial, as_node(0.0)), (*self.rates, rate)
-        model.ranges = (*self.ranges, (-math.inf, math.inf))
+        model.names, model.states = (*self.names, *names), (*self.states, *states)
+        model.initial, model.rates = (*self.initial, *initial), (*self.rates, *rates)
+        model.ranges = (*self.ranges, *[(-math.inf, math.inf)] * len(states))
         return model
 
     def with_chosen_start(self) -> "ODE":

@@ -183,6 +183,11 @@ class Simulator:
         fastest = abs(np.linalg.eigvals(matrices)).max(axis=2).min(axis=0)
         return times, np.append(0.0, np.cumsum(np.minimum(fastest[1:], fastest[:-1]) * np.diff(times) / _STABLE_STEP))
 
+    @property
+    def turning(self) -> float:
+        """The integral over the span of the Jacobian's largest eigenvalue, on the slowest of some samples."""
+        return float(self._stable_steps[1][-1] * _STABLE_STEP)
+
     def least_explicit_steps(self, end: float) -> float:
         """About how many steps stiffness forces on an explicit method, up to a time."""
         return float(np.interp(end, *self._stable_steps)) if self.stiff else 0.0

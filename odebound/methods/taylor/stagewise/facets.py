@@ -28,6 +28,7 @@ class Polytope(NamedTuple):
     upper: Array
     normals: Array
     offsets: Array
+    means: int  # how many of the last are means of disturbances, with whose widths the remainders shrink
 
 
 class Functions(NamedTuple):
@@ -82,7 +83,7 @@ def highest(
             break
         most_cells -= lower.shape[1]
         which, where = np.nonzero(cells.unsettled)
-        polynomials, bounds = _bounds(ring, polytope, cells, solve(lower, upper), functions, best)
+        polynomials, remainders, bounds = _bounds(ring, polytope, cells, solve(lower, upper), functions, best)
         excess, pairs = np.zeros(cells.unsettled.shape), np.zeros(cells.unsettled.shape, int)
         excess[which, where] = np.nan_to_num((bounds - best[which]) / functions.tolerances[which], nan=np.inf)
         pairs[which, where] = np.arange(len(which))
@@ -95,8 +96,10 @@ def highest(
         np.maximum.at(settled, which[done], bounds[done])
         if not split.any():
             break
-        deciding = abs(polynomials[pairs[worst[split], split]].T)
-        influence = ring.influence(deciding) * (greatest[split] < 1e300)
+        deciding = pairs[worst[split], split]
+        influence = ring.influence(abs(polynomials[deciding].T))
+        influence[len(scale) - polytope.means :] += remainders[deciding]
+        influence = np.where(greatest[split] < 1e300, influence, 0.0)
         lower, upper, unsettled = lower[:, split], upper[:, split], unsettled[:, split].repeat(2**_HALVINGS, axis=1)
         for _ in range(_HALVINGS):
             sides = best_sides(relative_widths(lower, upper, scale), influence)
@@ -107,8 +110,8 @@ def highest(
 
 def _bounds(
     ring: Ring, polytope: Polytope, cells: _Cells, models: Array, functions: Functions, best: Array
-) -> tuple[Array, Array]:
-    """For each unsettled function of each cell: its polynomial, and a bound on the cell's part of the polytope.
+) -> tuple[Array, Array, Array]:
+    """For each unsettled function of each cell: its model, and a bound on the cell's part of the polytope.
 
     `best` is raised to the values that the polytope is estimated to give.
     """
@@ -132,4 +135,4 @@ def _bounds(
         beyond = polytope.normals @ (centre + radius * found.point) - polytope.offsets[:, None]
         pairs = pairs[np.all(beyond <= _NEARLY * abs(polytope.normals) @ radius, axis=0)]
     np.maximum.at(best, which[pairs], (base + rises - abs(higher).sum(axis=1) - remainders)[pairs])
-    return polynomials, np.where(np.isfinite(bounds), base + rises + bends, np.nan)
+    return polynomials, remainders, np.where(np.isfinite(bounds), base + rises + bends, np.nan)

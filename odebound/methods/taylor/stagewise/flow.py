@@ -1,5 +1,6 @@
 """Validated solutions over one stage, from any states and with any values of the controls."""
 
+from odebound.methods.taylor.stagewise.averaging import averaged
 from typing import NamedTuple
 from odebound.graph.node import Node
 from collections.abc import Sequence
@@ -16,9 +17,12 @@ _DEGREE, _ORDERS, _TOLERANCE = 2, 5, 1e-6  # cells are many and small, and a sta
 _STEPS = 2e3  # within one stage
 
 
-def restarted(workspace: Workspace) -> Workspace:
-    """For the model whose last variables are the initial states, and then one value of each control."""
-    other = Workspace(Problem(workspace.ode.with_free_start()), workspace.native, workspace.tolerance)
+def restarted(workspace: Workspace, longest: float) -> Workspace:
+    """For the model whose last variables are the initial states, and then one value of each control and disturbance."""
+    model = workspace.ode
+    free = model.with_staged_disturbances(1).with_free_start()
+    free = averaged(free, model.disturbances, longest) if model.disturbances else free
+    other = Workspace(Problem(free), workspace.native, workspace.tolerance)
     vars(other)["simulator"] = workspace.simulator
     return other
 
@@ -35,6 +39,7 @@ class Stage(NamedTuple):
 class StageFlow(TimedFlow):
     def __init__(self, workspace: Workspace, active: Sequence[int], outputs: Sequence[Node]):
         super().__init__(workspace, active, _DEGREE, _ORDERS, outputs)
+        self.scales = np.resize(self.scales, (len(self.model.states), self.scales.shape[1]))
         self._stages: dict[tuple[bytes, float], Agenda] = {}
 
     def _of_stage(self, stage: Stage) -> Agenda:
@@ -51,6 +56,6 @@ class StageFlow(TimedFlow):
             self._stages = {key: self._of_stage(stage)}
         agenda = self._stages[key]
         given = self.monomials, self.parameters(lower, upper), self.scales, (agenda.times[0], agenda.times[-1])
-        inputs = Inputs(*given, False, int(agenda.schedule[-1, 1]) + 1, True)
+        inputs = Inputs(*given, self.disturbed, int(agenda.schedule[-1, 1]) + 1, True)
         models = self.integrator(agenda, inputs, Effort(_TOLERANCE, steps=_STEPS + len(agenda.times))).models
         return np.where(np.isfinite(models[:, :, -1:]), models, np.nan)

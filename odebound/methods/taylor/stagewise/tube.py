@@ -1,11 +1,12 @@
 """The polytopes of all stages, and the tube that they give."""
 
-from itertools import product
+from functools import reduce
+from itertools import pairwise, product
 
 import numpy as np
 
 from odebound import deadline
-from odebound.arithmetic.interval import Interval
+from odebound.arithmetic.interval import EPSILON, Interval
 from odebound.arithmetic.smoothness import variables_of
 from odebound.engines.interface import Array
 from odebound.errors import Cause, UncoveredError
@@ -18,7 +19,9 @@ from odebound.methods.taylor.stagewise.flow import Stage, StageFlow, restarted
 from odebound.methods.taylor.stagewise.normals import Normals
 from odebound.methods.workspace import Workspace
 
-_MOST_COORDINATES, _MOST_FOR_ALL, _MOST_CONTROLS = 4, 3, 3
+_MOST_COORDINATES, _MOST_FOR_ALL, _MOST_SIGNALS = 4, 3, 3
+_FEWEST_STAGES, _USUAL_STAGES, _MOST_STAGES = 20, 200, 1000
+_TURN = 0.3  # the length of a disturbance's stage, times the fastest rate of the flow
 _LEVELS = (1, 17, 5, 3)  # of each control, by their number, at which samples are taken
 _CELLS, _FEWEST_CELLS = 60_000, 200  # over all stages, and for each
 _NARROWEST, _NOISE = 0.01, 1e-5  # of a column's greatest spread, and of its size: less is not worth resolving
@@ -29,25 +32,30 @@ class StagewiseTube:
 
     def __init__(self, workspace: Workspace, tightness: float):
         self._model, self._tightness = (model := workspace.ode), tightness
-        staged = {node for nodes in model.phases.sources(model.span[0]).values() for node in nodes}
+        if model.algebraic or is_hybrid(model) or len(model.controls) + len(model.disturbances) > _MOST_SIGNALS:
+            raise UncoveredError(Cause("polytopes take a few signals, and no crossings or DAEs", "use Taylor models"))
         read = variables_of(*model.expressions[len(model.states) :], *model.outputs.values())
-        wide = [k for k in model.wide if model.variables[k].node in read - staged]
-        states, first = _uncertain_states(workspace), len(model.variables)
+        wide = [k for k in model.wide if model.variables[k].node in read]
         # A state that no other one reads only accumulates. If there is no room for it, an interval holds it.
+        states = _uncertain_states(workspace)
         driving = [k for k in states if model.states[k] in variables_of(*model.expressions[len(model.states) :])]
         states = states if len(states) + len(wide) <= _MOST_FOR_ALL else driving
-        if model.disturbances or model.algebraic or not 0 < len(states) + len(wide) <= _MOST_COORDINATES:
-            raise UncoveredError(Cause("polytopes take a few states and no disturbances", "use Taylor models"))
-        if len(model.phases.held) > _MOST_CONTROLS or is_hybrid((free := restarted(workspace)).ode):
-            raise UncoveredError(Cause("polytopes take a few controls and no crossings", "use Taylor models"))
+        self._switches = _switches(workspace)
+        if not 0 < len(states) + len(wide) <= _MOST_COORDINATES or len(self._switches) > _MOST_STAGES:
+            raise UncoveredError(Cause("polytopes take a few states and some hundred stages", "use Taylor models"))
+        longest = np.diff(self._switches).max() + 4 * EPSILON * max(map(abs, model.span))
+        if is_hybrid((free := restarted(workspace, longest)).ode):
+            raise UncoveredError(Cause("polytopes need disturbances that enter smoothly", "use Taylor models"))
         # Among the variables of the free model: the states, the coordinates of the polytope, and the controls.
-        self._starts = np.arange(first, first + len(model.states))
+        first = len(model.variables) + len(model.disturbances)
+        self._starts, self._invariants = np.arange(first, first + len(model.states)), workspace.invariants
         self._coordinates = [*self._starts[states].tolist(), *wide]
         self._controls = list(range(first + len(model.states), len(free.ode.variables)))
-        self._box, self._normals = np.hstack(free.ode.box), Normals([k in driving for k in states] + [True] * len(wide))
+        self._box = np.hstack(free.ode.box)
+        self._normals = Normals([k in driving for k in states] + [True] * len(wide))
         self._reported = len(model.states) + len(model.outputs)
         self._columns = [*states, *range(self._reported, self._reported + len(wide))]  # of the coordinates
-        outputs = (*model.states, *model.outputs.values(), *(model.variables[k].node for k in wide))
+        outputs = (*model.states, *free.ode.outputs.values(), *(model.variables[k].node for k in wide))
         self._cells, self._points = (StageFlow(free, x, outputs) for x in (self._coordinates + self._controls, ()))
         self.excess = np.inf  # how much wider than its samples the tube is, as a part of their spread
 
@@ -67,12 +75,12 @@ class StagewiseTube:
     def _solved(self, times: Array) -> Array:
         """The lower and the upper bounds, and the least and the greatest sample: [4, time, column]."""
         model, box, own = self._model, self._box.copy(), self._coordinates
-        found, switches = np.full((4, len(times), self._reported), np.nan), model.phases.stage_starts
+        found = np.full((4, len(times), self._reported), np.nan)
         ranges = {x.node: Interval(x.low, x.high) for x in model.variables}
         box[self._starts] = [(x.lower, x.upper) for x in evaluate(model.initial, ranges, Interval.lift)]
         normals, offsets = np.zeros((0, len(own))), np.zeros(0)
         samples = _on_grid(box.mean(axis=1)[:, None], own, box[own], 3)
-        for start, end in zip(switches, [*switches[1:], model.span[1]], strict=True):
+        for start, end in pairwise(self._switches):
             rows = np.flatnonzero((start <= times) & ((times < end) | (end == model.span[1])))
             if start > times[-1] or np.isnan(box).any() or not samples.size or deadline.due():
                 break
@@ -82,18 +90,20 @@ class StagewiseTube:
             sound = np.isfinite(values[-1, self._columns]).all(axis=0)
             if not sound.any():
                 break
-            polytope = Polytope(*box[own + self._controls].T, normals, offsets)
+            polytope = Polytope(*box[own + self._controls].T, normals, offsets, len(model.disturbances))
             normals, extreme = self._normals(values[-1, self._columns][:, sound])
             ends, offsets = self._bounded(stage, box, polytope, normals, values[..., sound])
             found[:, rows] = ends[:, : len(rows), : self._reported]
             box[self._starts], samples = ends[:2, -1, : len(self._starts)].T, samples[:, sound][:, extreme]
+            if not stage.final and not model.phases.jumps:  # which the invariants would count as having fired
+                box[self._starts] = np.vstack(self._invariants.narrow_tube(np.array([end]), *box[self._starts].T[:, None])).T
             samples[self._starts] = values[-1, : len(self._starts)][:, sound][:, extreme]
             normals, offsets = normals[np.isfinite(offsets)], offsets[np.isfinite(offsets)]
         return found
 
     def _bounded(self, stage: Stage, box: Array, polytope: Polytope, normals: Array, values: Array) -> tuple[Array, Array]:
         """The four ends [4, time, column] at the stage's times and at its end, and the offsets of the next facets."""
-        shape, active, stages = values.shape[:2], self._cells.active, len(self._model.phases.stage_starts)
+        shape, active, stages = values.shape[:2], self._cells.active, len(self._switches) - 1
         count, terms = shape[0] * shape[1], len(self._columns)
         least, most, heights = values.min(axis=2), values.max(axis=2), normals @ values[-1, self._columns]
         # What a facet is off by is passed on to all later stages.
@@ -114,6 +124,18 @@ class StagewiseTube:
         bounds = highest(self._cells.ring, polytope, solve, functions, budget)
         lower, upper = bounds[: 2 * count].reshape(2, *shape)
         return np.array([-lower, upper, least, most]), bounds[2 * count :]
+
+
+def _switches(workspace: Workspace) -> Array:
+    """The ends of the stages. Those of disturbances are short beside the flow's own time, and hold no jump."""
+    model, phases = workspace.ode, workspace.ode.phases
+    found = np.union1d(phases.stage_starts, model.span)
+    if not model.disturbances:
+        return found
+    count = int(np.clip(workspace.simulator.turning / _TURN, _FEWEST_STAGES, _USUAL_STAGES))
+    found, longest = reduce(np.union1d, [jump.times for jump in phases.jumps], found), np.ptp(model.span) / count
+    parts = [np.linspace(a, b, max(round((b - a) / longest), 1) + 1)[:-1] for a, b in pairwise(found)]
+    return np.union1d(np.concatenate(parts), found)
 
 
 def _resolution(least: Array, most: Array) -> Array:
@@ -137,7 +159,7 @@ def _uncertain_states(workspace: Workspace) -> list[int]:
     for jump in model.phases.jumps:
         for index, node in jump.values.items():
             graphs[index].append(node)
-    reads, moved = [variables_of(*nodes) for nodes in graphs], {*model.phases.held}
+    reads, moved = [variables_of(*nodes) for nodes in graphs], {*model.phases.held, *(signal.node for signal in model.disturbances)}
     moved |= {model.variables[index].node for index in model.wide}
     while fresh := {x for x, used in zip(model.states, reads, strict=True) if x not in moved and used & moved}:
         moved |= fresh
