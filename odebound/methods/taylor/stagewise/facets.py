@@ -98,7 +98,8 @@ def highest(
             break
         deciding = pairs[worst[split], split]
         influence = ring.influence(abs(polynomials[deciding].T))
-        influence[len(scale) - polytope.means :] += remainders[deciding]
+        if polytope.means:
+            influence += remainders[deciding] * _shares(polytope, lower[:, split], upper[:, split])
         influence = np.where(greatest[split] < 1e300, influence, 0.0)
         lower, upper, unsettled = lower[:, split], upper[:, split], unsettled[:, split].repeat(2**_HALVINGS, axis=1)
         for _ in range(_HALVINGS):
@@ -106,6 +107,13 @@ def highest(
             lower, upper = halves(lower, upper, sides)
             influence = np.where(np.arange(len(scale))[:, None] == sides, influence / 4, influence).repeat(2, axis=1)
     return np.where(settled > -np.inf, settled, np.nan)
+
+
+def _shares(polytope: Polytope, lower: Array, upper: Array) -> Array:
+    """How much of a remainder is due to each side's width. It vanishes toward either end of a mean's range."""
+    means, scale = slice(-polytope.means, None), (polytope.upper - polytope.lower)[:, None].repeat(lower.shape[1], 1)
+    scale[means] = np.minimum(upper - polytope.lower[:, None], polytope.upper[:, None] - lower)[means]
+    return np.nan_to_num((upper - lower) / scale)
 
 
 def _bounds(

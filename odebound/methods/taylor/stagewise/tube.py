@@ -21,7 +21,8 @@ from odebound.methods.workspace import Workspace
 
 _MOST_COORDINATES, _MOST_FOR_ALL, _MOST_SIGNALS = 4, 3, 3
 _FEWEST_STAGES, _USUAL_STAGES, _MOST_STAGES = 20, 200, 1000
-_TURN = 0.3  # the length of a disturbance's stage, times the fastest rate of the flow
+_THINNEST = 0.1  # of its length: a set is worth no more work for being thinner
+_TURN = 0.12  # the length of a disturbance's stage, times the fastest rate of the flow
 _LEVELS = (1, 17, 5, 3)  # of each control, by their number, at which samples are taken
 _CELLS, _FEWEST_CELLS = 60_000, 200  # over all stages, and for each
 _NARROWEST, _NOISE = 0.01, 1e-5  # of a column's greatest spread, and of its size: less is not worth resolving
@@ -39,7 +40,7 @@ class StagewiseTube:
         # A state that no other one reads only accumulates. If there is no room for it, an interval holds it.
         states = _uncertain_states(workspace)
         driving = [k for k in states if model.states[k] in variables_of(*model.expressions[len(model.states) :])]
-        states = states if len(states) + len(wide) <= _MOST_FOR_ALL else driving
+        states = states if len(states) + len(wide) + bool(model.disturbances) <= _MOST_FOR_ALL else driving
         self._switches = _switches(workspace)
         if not 0 < len(states) + len(wide) <= _MOST_COORDINATES or len(self._switches) > _MOST_STAGES:
             raise UncoveredError(Cause("polytopes take a few states and some hundred stages", "use Taylor models"))
@@ -109,7 +110,7 @@ class StagewiseTube:
         # What a facet is off by is passed on to all later stages.
         columns = np.tile(0.5 * self._tightness * _resolution(least, most).ravel(), 2)
         sizes = abs(normals) @ _resolution(least, most)[-1, self._columns]
-        tolerances = np.append(columns, (np.ptp(heights, axis=1) + _NARROWEST * sizes) * self._tightness * 2 / stages)
+        tolerances = np.append(columns, (np.ptp(heights, axis=1) + _THINNEST * sizes) * self._tightness * 2 / stages)
 
         def solve(lower: Array, upper: Array) -> Array:
             ends = np.repeat(box.T[..., None], lower.shape[1], axis=2)
