@@ -14,6 +14,7 @@ from odebound import deadline
 from odebound.engines import monitoring
 from odebound.engines.interface import Accuracy, Array, BatchFunction, Integrator, Mesh, Solution, held_values
 from odebound.engines.lowering import translate
+from odebound.graph.iteration import unrolled
 from odebound.graph.kernel import Kernel, System
 from odebound.graph.node import Node, as_node, variable, variables
 from odebound.graph.scalar import is_finite, select
@@ -60,7 +61,7 @@ def symbolic(outputs: Sequence[Node], inputs: Sequence[Node], values: Any, opera
         return (operations.get(operation) or getattr(casadi, operation))(*map(casadi.SX, operands))
 
     bindings = {node: values[row] for row, node in enumerate(inputs)}
-    return casadi.vertcat(casadi.SX(0, 1), *translate(outputs, bindings, apply))
+    return casadi.vertcat(casadi.SX(0, 1), *translate(unrolled(outputs), bindings, apply))
 
 
 @dataclass(frozen=True)

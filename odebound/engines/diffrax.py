@@ -14,6 +14,7 @@ from odebound.deadline import abandonable
 from odebound.engines import monitoring
 from odebound.engines.interface import Accuracy, Array, BatchFunction, Integrator, Mesh, Solution, held_values
 from odebound.engines.lowering import translate
+from odebound.graph.iteration import MOST_TURNS, Iterate, Iteration
 from odebound.graph.kernel import Kernel, System, as_nodes
 from odebound.graph.node import Node, variables
 from odebound.graph.number import NUMPY
@@ -23,7 +24,24 @@ from odebound.graph.steps import Staircase
 _jit = partial(jax.jit, compiler_options={"xla_disable_hlo_passes": "algsimp"})
 
 
+def _iterated(iteration: Iteration, operands: Sequence[Any]) -> list[Any]:
+    given = dict(zip(iteration.arguments, map(jax.lax.stop_gradient, operands), strict=True))
+
+    def values(nodes: Sequence[Node], states: Sequence[Any] = ()) -> list[Any]:
+        found = translate(nodes, given | dict(zip(iteration.states, states, strict=False)), _apply)
+        return [jnp.asarray(x, float) for x in found]
+
+    _, last = jax.lax.while_loop(
+        lambda now: (now[0] < MOST_TURNS) & (values([iteration.going], now[1])[0] > 0),
+        lambda now: (now[0] + 1, values(iteration.following, now[1])),
+        (0, values(iteration.first)),
+    )
+    return values(iteration.results, last)
+
+
 def _apply(operation: Any, *operands: Any) -> Any:
+    if isinstance(operation, Iterate):
+        return _iterated(operation.iteration, operands)[operation.index]
     if isinstance(operation, Staircase):
         (x,) = operands
         return jnp.where(jnp.isnan(x), x, jnp.asarray(operation.levels)[jnp.searchsorted(operation.edges, x, "right")])

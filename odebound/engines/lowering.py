@@ -5,7 +5,6 @@ from typing import Any
 
 from odebound.graph.elementary import LARGEST_MULTIPLIED_POWER
 from odebound.graph.evaluate import evaluate
-from odebound.graph.iteration import unrolled
 from odebound.graph.node import Node
 from odebound.graph.number import operate
 
@@ -41,4 +40,4 @@ def lowered(apply: Operations) -> Operations:
 
 def translate(outputs: Sequence[Node], bindings: Mapping[Node, Any], apply: Operations) -> list[Any]:
     """The outputs in an engine's own values; one that depends on nothing is a literal."""
-    return evaluate(unrolled(outputs), bindings, float, lowered(apply))
+    return evaluate(outputs, bindings, float, lowered(apply))

@@ -1,4 +1,4 @@
-"""A loop in a graph. The native engine runs it for as long as it goes on, and the others unroll it."""
+"""A loop in a graph. Engines run it for as long as it goes on, but for CasADi it is unrolled."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

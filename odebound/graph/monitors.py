@@ -81,7 +81,7 @@ def _of_operation(node: Node) -> Iterator[Monitor]:
                 yield Monitor(a, (high - low) / _PARTS_OF_DOMAIN, 0.0)
         case "select" | "floor" | "less" | "less_equal" | "and" | "or" | "not":
             pass  # a jump is located as a crossing
-        case "abs":
+        case "abs" | "sign":
             yield Monitor(a)
         case "min" | "max":
             yield Monitor(a - b)

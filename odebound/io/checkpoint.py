@@ -39,7 +39,8 @@ class Checkpoint:
                     which = "another problem" if key == "problem" else f"the {key} {header[key]}"
                     raise InputError(f"it belongs to {which}, and was left as it is; name another file.")
             for name, value in header["options"].items():
-                if _options(self._job.method).get(name, value) != value:
+                own = _options(self._job.method).get(name, value)
+                if own != value and (name, value, own) != ("order", 8, None):  # 8 was the default of earlier releases
                     raise InputError(f"it was made with the option {name}={value}, and was left as it is; use that.")
             if self._job.rigorous and header["guarantee"] != RIGOROUS:
                 raise InputError("its bounds are not rigorous, and it was left as it is; name another file.")

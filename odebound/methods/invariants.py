@@ -19,6 +19,7 @@ from odebound.graph.evaluate import evaluate_all, ordered
 from odebound.graph.kernel import Kernel
 from odebound.graph.node import Node, variables
 from odebound.graph.scalar import any_of, both, is_finite, less, maximum, minimum, negation, select
+from odebound.graph.steps import has_steps
 from odebound.models.balances import balances
 from odebound.models.ode import ODE
 
@@ -34,9 +35,12 @@ class _Solved(NamedTuple):
 class Invariants:
     """Those that the user states, and the linear ones that are found."""
 
-    def __init__(self, model: ODE):
+    def __init__(self, model: ODE, with_equations: bool = False):
         self._model = model
         relations = [(x.residual, x.equality) for x in model.invariants] + [(x, True) for x in balances(model)]
+        # A terminal event freezes the unknowns, though the time in their equations goes on.
+        if with_equations and (algebraic := model.algebraic) and not any(event.terminal for event in model.events):
+            relations += [(x, True) for x in algebraic.equations if not has_steps([x])]
         self._solved = [
             _Solved(residual, equality, state, slope, state not in set(ordered([slope])))
             for residual, equality in relations

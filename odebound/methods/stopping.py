@@ -1,21 +1,27 @@
 """The times of a tube, and what to say when it ends early or is far wider than its samples."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from odebound.arithmetic.interval import NearestInterval
 from odebound.engines.interface import Array
 from odebound.errors import Cause, DomainError
-from odebound.graph.evaluate import evaluate_all
+from odebound.graph.derivatives import jacobian
+from odebound.graph.evaluate import evaluate, evaluate_all
+from odebound.graph.node import Node
 from odebound.methods.method import Reach
 from odebound.models.ode import ODE
 from odebound.simulation.simulator import Simulator
 from odebound.solvers.ends import spread_points
+from odebound.solvers.linear_systems import solved
 
 _POINTS = 101  # a hundred equal stretches
 _DIVERGED = 1e3  # times the largest sampled value
 _NEAR = 1e-4  # an operand this close to an edge, as a part of its size, is taken to have met it
+_CLOSE, _FAR = 1e-3, 0.05  # of a state's peak: the least and the most that it is moved, to look for a singular point
+_SHRUNK = 0.5  # the part of itself by which a Jacobian must then shrink in some direction
 _SAMPLES, _STIFF_SAMPLES, _TOLERANCE = 32, 4, 1e-7  # a spread is needed only to within a factor
 _LOOSE = 10.0  # times the samples' spread: few samples can miss extremes, but hardly by this much
 _LEAST_SPREAD = 1e-3  # of a state's size, so that a state without uncertainty is not compared with zero
@@ -38,6 +44,30 @@ def piling_up(time: float) -> Cause:
     return Cause(f"at t = {time:.6g} events may pile up without end", advice)
 
 
+def _solves_unknowns(model: ODE, time: float) -> bool:
+    assert model.algebraic is not None
+    return time == model.span[0] or any(time in x.times for x in model.phases.jumps if model.algebraic.indices[0] in x.values)
+
+
+@np.errstate(all="ignore")
+def _is_nearly_singular(simulator: Simulator, given: Mapping[Node, Any]) -> bool:
+    """Whether a DAE's Jacobian changes by much of itself, as the time or one state moves a little."""
+    model = simulator.model
+    assert model.algebraic is not None
+    moving, size = (model.time, *model.states), len(model.algebraic.unknowns)
+    centre = {node: getattr(x, "midpoint", x) for node, x in given.items()}
+    for index, (node, scale) in enumerate(zip(moving, [np.ptp(model.span), *simulator.peaks], strict=True)):
+        reach = min(0.5 * given[node].width, _FAR * scale) + _CLOSE * scale
+        centre[node] = centre[node] + reach * np.repeat(np.arange(-1, len(moving)) == index, 2) * np.tile([-1, 1], len(moving) + 1)
+    slopes = [x for row in jacobian(model.phases.equations, model.algebraic.unknowns) for x in row]
+    values = np.broadcast_arrays(centre[model.time], *evaluate(slopes, centre))[1:]
+    matrices = np.reshape(values, (size, size, -1)).transpose(2, 0, 1)
+    if not np.isfinite(matrices).all():
+        return False
+    changes = solved(np.broadcast_to(matrices[0], matrices.shape), matrices - matrices[0])
+    return bool(np.linalg.eigvals(changes).real.min() < -_SHRUNK)
+
+
 def explanation(simulator: Simulator, time: float, states: Sequence[NearestInterval], exhausted: bool = False) -> Cause:
     """Why an enclosure on the whole box ended, from the intervals of the states at that time."""
     model = simulator.model
@@ -46,6 +76,9 @@ def explanation(simulator: Simulator, time: float, states: Sequence[NearestInter
     sizes = np.array([max(abs(given[x].lower), abs(given[x].upper)) for x in model.states]) / simulator.peaks
     worst = int(np.argmax(np.nan_to_num(sizes, nan=np.inf)))
     advice = "narrow the ranges, shorten the time span, or state a known range for the states"
+    if model.algebraic and _is_nearly_singular(simulator, given):
+        what = f"at t = {time:.6g} the equations may turn singular in the unknowns, where their branch ends or forks"
+        return Cause(what, "end the span before that, or narrow the ranges")
     for restriction, size in zip(model.phases.restrictions, simulator.sizes, strict=True):
         try:
             values = evaluate_all(restriction.needs, given, NearestInterval.lift)
@@ -56,6 +89,10 @@ def explanation(simulator: Simulator, time: float, states: Sequence[NearestInter
         if np.isfinite(near.width) and restriction.may_fail(values | {restriction.operand: near}):
             span = f"the operand of {restriction.name} spans [{x.lower:.3g}, {x.upper:.3g}]"
             return Cause(f"at t = {time:.6g} {span} and may leave its domain", advice)
+    if model.algebraic and _solves_unknowns(model, time):
+        when = "at the start" if time == model.span[0] else "after the jump"
+        what = f"at t = {time:.6g} the equations are not proved to have a regular root {when}"
+        return Cause(what, "narrow the ranges, or make the jump smaller")
     if exhausted and sizes[worst] < _DIVERGED:
         advice = "try the engine casadi or a looser tolerance"
         return Cause(f"at t = {time:.6g} the integrator ran out of steps", advice)

@@ -44,6 +44,11 @@ class Workspace:
         return Invariants(self.ode)
 
     @cached_property
+    def invariants_and_equations(self) -> Invariants:
+        """For methods that follow a DAE's unknowns by their rates alone."""
+        return Invariants(self.ode, with_equations=True) if self.ode.algebraic else self.invariants
+
+    @cached_property
     def goal(self) -> Goal:
         return Goal(self.problem)
 

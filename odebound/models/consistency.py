@@ -22,7 +22,7 @@ from odebound.solvers.ends import spread_points
 from odebound.solvers.linear_systems import solved
 from odebound.solvers.newton import Newton
 
-SINGULAR = 1e-7  # the least singular value of a scaled Jacobian; Newton's method gets this close to a double root
+_SINGULAR = 1e-14  # a least singular value of an equilibrated Jacobian that is no more than rounding
 _ROOM = 1e-4  # of a range's width: a root may lie on its edge
 _STARTS, _POINTS = 12, 16  # of Newton's method at one point, and points at which a failed proof is looked into
 _APART = 1e-6  # of a range's width, for two roots to count as different
@@ -38,7 +38,7 @@ class Start(NamedTuple):
     unique: bool  # whether that is proved for the whole box
 
 
-def least_singular_value(matrices: Array, scales: Array) -> Array:
+def _least_singular_value(matrices: Array, scales: Array) -> Array:
     """Of Jacobians [..., row, unknown], with columns in units of the scales and then equilibrated."""
     scaled = np.nan_to_num(matrices * scales, posinf=0.0, neginf=0.0)
     for axis in (-1, -2):
@@ -67,7 +67,7 @@ class Consistency:
         (root,) = self._only_roots(centre, self._limits.mean(axis=0)).T
         if np.isnan(root).any():
             raise self._rootless(centre, self._is_rootless(centre))
-        slopes = self._linearised(np.vstack([root[:, None], centre]))[:, 1 : 1 + self._size, 0]
+        (slopes,) = self._slopes_at(np.vstack([root[:, None], centre]))
         unique = self._covered(*self._box, self._is_harmless) and self._covered(centre, centre, self._joins(root))
         if not unique and self._variables:
             points = spread_points(*self._box, _POINTS)
@@ -97,6 +97,10 @@ class Consistency:
             row[:] = value
         return table.reshape(self._size, -1, inputs.shape[1])
 
+    def _slopes_at(self, inputs: Array) -> Array:
+        """[point, row, unknown]"""
+        return np.moveaxis(self._linearised(inputs)[:, 1 : 1 + self._size], 2, 0)
+
     def _only_roots(self, points: Array, first: Array) -> Array:
         """[unknown, point], or NaN, by Newton's method from several starts. Two roots or a singular one are refused."""
         size, count = self._size, points.shape[1]
@@ -125,15 +129,15 @@ class Consistency:
         return only
 
     def _is_regular_at(self, roots: Array, points: Array) -> Array:
-        """Whether the Jacobian is regular, and stays much the same nearby. At a multiple root it does not."""
-        nudge = SINGULAR * (abs(roots) + SINGULAR * self._widths)
-        here, near = (
-            np.moveaxis(self._linearised(np.vstack([x, points]))[:, 1 : 1 + self._size], 2, 0)
-            for x in (roots, roots + nudge)
-        )
+        """Whether the Jacobian is regular, and stays much the same within the doubt about the root."""
+        inputs, size = np.vstack([roots, points]), self._size
+        here, misses = self._slopes_at(inputs), self._enclosed(self._equations, inputs, inputs)[0]
+        inverse = solved(here, np.broadcast_to(np.eye(size), here.shape))
+        doubt = np.einsum("pij,jp->ip", abs(inverse), np.maximum(-misses.lower, misses.upper))
+        near = self._slopes_at(np.vstack([roots + 4 * doubt, points]))
         change = abs(np.linalg.eigvals(solved(here, near - here))).max(axis=1)
         kinked = any(node.operation == "sign" for node in ordered(self._slopes))
-        return np.asarray((least_singular_value(here, self._widths[:, 0]) > SINGULAR**2) & (kinked | (change < 0.5)))
+        return np.asarray((_least_singular_value(here, self._widths[:, 0]) > _SINGULAR) & (kinked | (change < 0.5)))
 
     def _enclosed(self, nodes: Sequence[Node], lower: Array, upper: Array) -> tuple[Extended, Array]:
         """Intervals [node, piece], and for each piece whether the equations may be undefined on it."""

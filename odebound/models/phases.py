@@ -29,6 +29,7 @@ from odebound.models.events import TracedEvent
 from odebound.models.model import Model
 from odebound.models.resolving import Resolving
 from odebound.models.schedule import Schedule
+from odebound.solvers.paths.roots import MOST_ENCLOSED, refuse_many_unknowns
 
 _LATE = 0.25  # a span shorter than this part of its start is counted from that start, and the subtraction is exact
 
@@ -102,6 +103,24 @@ class Phases:
         breaks = self.starts[1:]
         breaks = breaks[np.unique(np.linspace(0, len(breaks) - 1, min(most, len(breaks))).astype(int))]
         return np.union1d(breaks, np.nextafter(breaks, -np.inf))
+
+    @property
+    def beyond_intervals(self) -> bool:
+        """Whether Taylor models are the only method: with crossings, or for a large or kinked DAE."""
+        return bool(self.crossings) or len(self.equations) > MOST_ENCLOSED or self.kinked_equations
+
+    @cached_property
+    def kinked_equations(self) -> bool:
+        """The rates of the unknowns then jump, at times that are no crossings."""
+        moving = dependents(order := ordered(self.equations), (self._time, *self._model.states))
+        return any(node.operation in ("abs", "min", "max") and node in moving for node in order)
+
+    def refuse_beyond_intervals(self, method: str) -> None:
+        self.refuse_crossings(method)
+        refuse_many_unknowns(len(self.equations), method)
+        if self.kinked_equations:
+            what = f"{method} does not cover min, max and abs in the equations of a DAE"
+            raise UncoveredError(Cause(what, "leave the method out, or smooth them"))
 
     def refuse_crossings(self, method: str) -> None:
         """For a method that needs to know the time of each jump."""

@@ -47,6 +47,8 @@ class Sensitivities:
 
     def __call__(self, points: Array, at: Array) -> tuple[Array, Array]:
         """The values, and the derivatives [time, output, variable, point]."""
+        if self._model.phases.kinked_equations:  # the sensitivity equations would miss the jumps of the rates
+            return self._by_differences(points, at)
         size, owners = len(self._model.states), self._variation.owners
         accuracy = self._simulator.accuracy(ACCURATE, owners, hurried=True)
         rows = solved(self._model, self._integrator, points, at, accuracy).states

@@ -43,7 +43,7 @@ class Automatic(TaylorModel):
         try:
             tube = self.tube(workspace)
         except UncoveredError as error:
-            if workspace.ode.phases.crossings:
+            if workspace.ode.phases.beyond_intervals:
                 raise
             return _standing_in(Harrison().enclose(workspace, times), error.cause.what)
         own = replace(tube.reach(times, report), method=TaylorModel.name)
@@ -73,7 +73,7 @@ class Automatic(TaylorModel):
         return replace(both, guarantee=TOLERANCE, message=message, method=_BOTH)
 
     def bounder(self, workspace: Workspace, request: Request) -> Bounder:
-        if request.rigorous or workspace.ode.phases.crossings:
+        if request.rigorous or workspace.ode.phases.beyond_intervals:
             return super().bounder(workspace, request)
         others: list[Callable[[], Bounder]] = [partial(HarrisonBounder, workspace, request)]
         small = not too_large(workspace.ode, len(workspace.ode.variables))

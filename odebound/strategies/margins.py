@@ -46,7 +46,7 @@ class FallbackMargins(TaylorMargins):
         try:
             return super().validated(on_boxes)
         except UncoveredError:
-            if self.workspace.ode.phases.crossings:
+            if self.workspace.ode.phases.beyond_intervals:
                 raise
             return self._validated.setdefault(on_boxes, _Absent())
 
@@ -64,7 +64,7 @@ class FallbackMargins(TaylorMargins):
 
     def _bounded(self, boxes: Boxes, cutoff: float) -> Boxes:
         validated = self.validated(True)
-        if self.workspace.ode.phases.crossings:  # Harrison's bounds do not cover them
+        if self.workspace.ode.phases.beyond_intervals:
             self._blunt |= bool(boxes.depth.max() >= _DEEP)
             return super()._bounded(boxes, cutoff)
         boxes = boxes if validated.exhausted else super()._bounded(boxes, cutoff)

@@ -120,6 +120,8 @@ class Stack(Relaxer):
         self._model, self._truncation, self._pieces = workspace.ode, truncation, pieces
         phases = self._model.phases
         phases.refuse_crossings(ImplicitEuler.name)
+        if self._model.algebraic:
+            raise UncoveredError(Cause(f"{ImplicitEuler.name} does not cover DAEs", "leave the method out"))
         if phases.jumps or has_steps([*phases.rates, *self._model.initial]):
             what = "events" if phases.jumps else "choices that depend on more than the time"
             raise UncoveredError(Cause(f"{ImplicitEuler.name} does not cover {what}", "leave the method out"))

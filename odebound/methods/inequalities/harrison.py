@@ -58,7 +58,7 @@ class Harrison(Enclosing):
 
         def ends(times: Array, found: Relaxed) -> tuple[Array, Array]:
             padded = found.padded()
-            return workspace.invariants.narrow_tube(times, padded.lower[..., 0], padded.upper[..., 0])
+            return workspace.invariants_and_equations.narrow_tube(times, padded.lower[..., 0], padded.upper[..., 0])
 
         def at(times: Array) -> tuple[Array, Array]:
             return ends(times, bounds.solve(*model.box, times)[0])
@@ -73,7 +73,7 @@ class Faces:
 
     def __init__(self, workspace: Workspace):
         self.model = model = workspace.ode
-        model.phases.refuse_crossings(_METHOD)
+        model.phases.refuse_beyond_intervals(_METHOD)
         self.clock = variable("clock")
         self.box = variables("low", len(model.variables)), variables("high", len(model.variables))
         self.lower, self.upper = variables("lower", len(model.states)), variables("upper", len(model.states))
@@ -92,7 +92,7 @@ class Faces:
             if entry.operand in of_states and Root.is_steep(entry)
         ]
         self._wall: Condition = False
-        self._invariants = workspace.invariants
+        self._invariants = workspace.invariants_and_equations
 
         outward = {node: Interval.of(*ends) for node, *ends in zip(model.variable_nodes, *self.box, strict=True)}
         self.start = [Interval.lift(x) for x in evaluate(model.initial, outward, Interval.lift)]

@@ -162,7 +162,7 @@ class StateRelaxer(Relaxer):
     guarantee = TOLERANCE
 
     def __init__(self, workspace: Workspace, request: Request, equations: type[Equations]):
-        workspace.ode.phases.refuse_crossings("a relaxation of an ODE")
+        workspace.ode.phases.refuse_beyond_intervals("a relaxation of an ODE")
         self._workspace, self._request, self._equations = workspace, request, equations
         self._solvers: dict[int, Auxiliary] = {}
 

@@ -10,6 +10,7 @@ from typing import ClassVar
 from odebound.engines.interface import Array
 from odebound.errors import Cause, InputError, UncoveredError
 from odebound.graph.node import Node
+from odebound.graph.steps import has_steps
 from odebound.methods.bounder import Bounder, Margins, Request
 from odebound.methods.method import Bounding, Enclosing, Reach, Report, Verifying
 from odebound.methods.taylor.algebraic.flow import AlgebraicFlow
@@ -25,26 +26,36 @@ from odebound.models.ode import ODE
 from odebound.models.quantities import as_count, as_number
 
 _MOST_TERMS = 1_000_000  # in one product of polynomials
+# In a DAE with many ranges the low degree decides the error. Bounds by norms overestimate that far less on short steps.
+_ORDER, _LOW_ORDER, _MANY_RANGES = 8, 5, 10
 _MOST_STATES = 200  # a step costs the cube of their number, and cannot be interrupted
+
+
+def _kind_of_flow(model: ODE) -> type[Flow]:
+    """A step that is left in a DAE's equations reads a mode, whose exact value only a hybrid flow knows."""
+    if is_hybrid(model) or (has_steps(model.phases.equations) and not model.phases.beyond_intervals):
+        return HybridFlow
+    return AlgebraicFlow if model.algebraic else TimedFlow
 
 
 @dataclass(frozen=True, kw_only=True)
 class TaylorModel(Enclosing, Bounding, Verifying):
     """Polynomials in time and in the ranges, with remainders that enclose every error.
 
-    `degree` is that in the ranges; by default, the highest that is cheap. `order` is that in time. `bound` splits the
-    box until the tube is at most `tightness` wider than the true range, or there are `boxes` parts.
+    `degree` is that in the ranges; by default, the highest that is cheap. `order` is that in time; mostly 8.
+    `bound` splits the box until the tube is at most `tightness` wider than the true range, or there are `boxes` parts.
     """
 
     name: ClassVar[str] = "taylor-model"
     covers = (ODE,)
     degree: int | None = None
-    order: int = 8
+    order: int | None = None
     tightness: float = 0.02
     boxes: int | None = None
 
     def __post_init__(self) -> None:
-        as_count(self.order, "order", 2, 30)
+        if self.order is not None:
+            as_count(self.order, "order", 2, 30)
         for name, most in (("degree", 16), ("boxes", 10**6)):
             if getattr(self, name) is not None:
                 as_count(getattr(self, name), name, most=most)
@@ -70,8 +81,9 @@ class TaylorModel(Enclosing, Bounding, Verifying):
                     Cause(f"{len(active)} ranges are too many for Taylor models", "leave the method out")
                 )
             raise InputError(f"degree {degree} is too costly with {len(active)} ranges; choose {most} or less.")
-        kind = HybridFlow if is_hybrid(workspace.ode) else AlgebraicFlow if workspace.ode.algebraic else TimedFlow
-        return kind(workspace, active, degree, self.order, outputs, watched)
+        kind = _kind_of_flow(workspace.ode)
+        many = kind is AlgebraicFlow and len(active) >= _MANY_RANGES
+        return kind(workspace, active, degree, self.order or (_LOW_ORDER if many else _ORDER), outputs, watched)
 
     def tube(self, workspace: Workspace) -> TaylorTube:
 

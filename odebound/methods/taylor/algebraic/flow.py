@@ -17,6 +17,8 @@ from odebound.methods.taylor.slopes import slopes, slopes_along
 from odebound.methods.taylor.tape import Tape
 from odebound.models.algebraic import Algebraic
 
+_CACHED, _OUT_OF_CACHE = 100_000, 3  # sweeps over more numbers than the first wait for memory, and take this much longer
+
 
 class AlgebraicFlow(TimedFlow):
     """The integrator has the unknowns after all states, and solves for them by itself."""
@@ -72,6 +74,7 @@ class AlgebraicIntegrator(Integrator):
         self._fixed = layout, [place for matrix in couplings for place in matrix], self._read, starts
         sweeps = precision.ring.degree + 2
         self.work = sweeps * self.work + 3 * work(linear.ring, precision.orders, linear.products, 0, 0, linear.memory)
+        self.work *= _OUT_OF_CACHE if linear.memory > _CACHED else 1
 
     def entry(self) -> Entry:
         return integrator(self.precision.threads)
