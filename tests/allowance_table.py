@@ -206,8 +206,8 @@ _STEPS = tested_in(
      Edit("stepping.py", "varying * (1 + main.rounding)", "varying")),
     ("step: coefficients", "the_defect", cut("stepping.py", "4 * EPSILON * step + ")),
     ("step: subnormal length", "the_defect", Edit("stepping.py", "step + TINIEST)", "step)")),
-    ("step: defect", "the_defect", cut("stepping.py", " * (1 + 4 * EPSILON)")),
-    ("step: defect, underflow", "the_defect", cut("stepping.py", " + main.tiny")),
+    ("step: defect", "the_defect", cut("stepping.py", "defect * (1 + 4 * EPSILON)", " * (1 + 4 * EPSILON)")),
+    ("step: defect, underflow", "the_defect", cut("stepping.py", "EPSILON) + main.tiny", " + main.tiny")),
     ("step: around the centre line", "the_jacobian_is_bounded_on_all_that_is_assumed",
      cut("variation.py", f"around{_GROW}", _GROW)),
     ("step: fundamental matrix", "the_differential_inequality",
@@ -220,7 +220,7 @@ _STEPS = tested_in(
     ("step: watched states", "the_error_throughout_the_step",
      Edit("observing.py", "reach(state)) * _PAD", "reach(state))"), _REACH, _HIGHEST),
     ("step: Bernstein coefficients", "a_constraint_at_the_end_of_the_step",
-     cut("observing.py", " + main.rounding * model[NORM]")),
+     cut("observing.py", " + self.main.rounding * model[NORM]")),
     ("step: Y(1)", "what_is_added_at_the_end_of_the_step", cut("variation.py", " + self.rounding * self.tails[row]")),
     ("step: P(1)", "what_is_added_at_the_end_of_the_step",
      Edit("stepping.py", "rounding = EPSILON *", "rounding = 0.0 *")),
@@ -233,6 +233,22 @@ _STEPS = tested_in(
     ("step: sum of ellipsoids, underflow", "a_box_is_added_to_the_ellipsoid", cut("variation.py", " + TINY * TINY")),
     ("step: next box", "the_next_box_holds_the_old_one_or_the_ellipsoid", cut("variation.py", " * (1 + 2 * EPSILON)")),
 )
+
+_PADDED = Edit("errors.py", "return bound * (1 + self.rounding) +", "return bound +")
+_DAES = tested_in(
+    "methods/taylor/test_rounding_in_daes.py",
+    ("DAE: sums of bounds", "the_sums_of_bounds", _PADDED),
+    ("DAE: sums of bounds, underflow", "the_sums_of_bounds", cut("errors.py", " + self.frame.main.tiny")),
+    ("DAE: C g_y", "the_spill", cut("errors.py", " + self.rounding * slope[NORM]")),
+    # On the diagonal |C| |g_y| is at least about one, so the allowance for that product covers this one.
+    ("DAE: I - C g_y", "the_spill", cut("errors.py", " + select(diagonal, self.rounding, 0.0)"),
+     cut("errors.py", " + self.rounding * slope[NORM]")),
+    ("DAE: the end of a step", "the_unknowns_at_the_end_of_the_step",
+     Edit("errors.py", "summed = (frame.orders + 2)", "summed = (frame.orders * 0)")),
+    ("DAE: levels", "the_levels_of_a_path", cut("stepping.py", " + 4 * EPSILON * model[NORM]")),
+    ("DAE: spread of the unknowns", "the_spread_of_the_unknowns",
+     cut("stepping.py", "variation.radii[row]) * (1 + main.rounding)", " * (1 + main.rounding)")),
+)
 # fmt: on
 
-ALLOWANCES = _INTERVALS + _SEARCHES + _MODELS + _STEPS
+ALLOWANCES = _INTERVALS + _SEARCHES + _MODELS + _STEPS + _DAES

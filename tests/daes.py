@@ -100,7 +100,12 @@ CASES = {
         breaks=[1],
     ),
     "kinked": Case(
-        lambda t, x, p: [-p + 0.1 * x[1]], lambda t, x, p: [x[1] + 0.1 * abs(x[1]) - np.minimum(x[0], 0.5)], [1], [(-3, 3)], (1, 1.01), 2
+        lambda t, x, p: [-p + 0.1 * x[1]],
+        lambda t, x, p: [x[1] + 0.1 * abs(x[1]) - np.minimum(x[0], 0.5)],
+        [1],
+        [(-3, 3)],
+        (1, 1.01),
+        2,
     ),
     "ladder": Case(lambda t, x, p: [x[1] - x[0]], _ladder, [2], [(-1, 3)] * 12, (0.4, 0.5), 1, breaks=[0.5]),
 }

@@ -22,7 +22,7 @@ ORDERS = 8
 _ROOM = 256  # for each array: its length, and then its entries
 
 
-class _Probes:
+class Probes:
     def __init__(self):
         self.names = []
 
@@ -71,7 +71,7 @@ class _Probes:
         self.vectors(frame, count * frame.size, next_state=frame.state)
 
 
-def _followed_by(owner, name, probe):
+def followed_by(owner, name, probe):
     method = getattr(owner, name)
 
     def both(*arguments):
@@ -83,20 +83,24 @@ def _followed_by(owner, name, probe):
 
 @cache
 def _probed_integrator():
-    probes = _Probes()
+    probes = Probes()
     with (
         patch.dict(PARAMETERS, recorded=Output),
-        _followed_by(Variation, "_close", probes.close),
-        _followed_by(Observer, "watch", probes.watch),
-        _followed_by(Variation, "advance", probes.advance),
+        followed_by(Variation, "_close", probes.close),
+        followed_by(Observer, "watch", probes.watch),
+        followed_by(Variation, "advance", probes.advance),
     ):
         return integrator.__wrapped__(1), probes.names
 
 
 def last_step(problem, active, lower, upper, times):
     """What the probes saw, by name, as fractions [entry, box]. One step must lead from each time to the next."""
-    (entry, names), outputs = _probed_integrator(), []
     flow = TimedFlow(Workspace(problem, engine_named("native"), 1e-10), active, 2, ORDERS, (), problem.always)
+    return recorded(flow, *_probed_integrator(), lower, upper, times)
+
+
+def recorded(flow, entry, names, lower, upper, times):
+    outputs = []
 
     def run(*arguments, **options):
         outputs[:] = entry(*arguments, _ROOM * len(names), **options)
@@ -106,6 +110,6 @@ def last_step(problem, active, lower, upper, times):
     solved = flow(lower, upper, times, Effort(tolerance=1e300, ceiling=np.inf, level=np.inf))
     if np.any(solved.reached != times[-1]) or np.any(solved.steps != len(times) - 1):
         raise RuntimeError(f"the boxes reached {solved.reached} in {solved.steps} steps")
-    arrays = outputs[-1].reshape(len(names), _ROOM, -1)
-    seen = {name: exact(array[1 : 1 + int(array[0, 0])]) for name, array in zip(names, arrays, strict=True)}
+    last = dict(zip(names, outputs[-1].reshape(len(names), _ROOM, -1), strict=True))  # a probe may be in several places
+    seen = {name: exact(array[1 : 1 + int(array[0, 0])]) for name, array in last.items()}
     return SimpleNamespace(**seen)

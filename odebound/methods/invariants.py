@@ -39,7 +39,7 @@ class Invariants:
         self._model = model
         relations = [(x.residual, x.equality) for x in model.invariants] + [(x, True) for x in balances(model)]
         # A terminal event freezes the unknowns, though the time in their equations goes on.
-        if with_equations and (algebraic := model.algebraic) and not any(event.terminal for event in model.events):
+        if with_equations and (algebraic := model.algebraic) and not model.phases.may_stop:
             relations += [(x, True) for x in algebraic.equations if not has_steps([x])]
         self._solved = [
             _Solved(residual, equality, state, slope, state not in set(ordered([slope])))

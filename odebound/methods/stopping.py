@@ -46,7 +46,9 @@ def piling_up(time: float) -> Cause:
 
 def _solves_unknowns(model: ODE, time: float) -> bool:
     assert model.algebraic is not None
-    return time == model.span[0] or any(time in x.times for x in model.phases.jumps if model.algebraic.indices[0] in x.values)
+    return time == model.span[0] or any(
+        time in x.times for x in model.phases.jumps if model.algebraic.indices[0] in x.values
+    )
 
 
 @np.errstate(all="ignore")
@@ -58,7 +60,9 @@ def _is_nearly_singular(simulator: Simulator, given: Mapping[Node, Any]) -> bool
     centre = {node: getattr(x, "midpoint", x) for node, x in given.items()}
     for index, (node, scale) in enumerate(zip(moving, [np.ptp(model.span), *simulator.peaks], strict=True)):
         reach = min(0.5 * given[node].width, _FAR * scale) + _CLOSE * scale
-        centre[node] = centre[node] + reach * np.repeat(np.arange(-1, len(moving)) == index, 2) * np.tile([-1, 1], len(moving) + 1)
+        centre[node] = centre[node] + reach * np.repeat(np.arange(-1, len(moving)) == index, 2) * np.tile(
+            [-1, 1], len(moving) + 1
+        )
     slopes = [x for row in jacobian(model.phases.equations, model.algebraic.unknowns) for x in row]
     values = np.broadcast_arrays(centre[model.time], *evaluate(slopes, centre))[1:]
     matrices = np.reshape(values, (size, size, -1)).transpose(2, 0, 1)

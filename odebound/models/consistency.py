@@ -34,7 +34,7 @@ _MARGIN = 0.01  # of a piece's width; the equations must be regular a little bey
 class Start(NamedTuple):
     root: Array  # at the centre of the box
     slopes: Array  # in the unknowns, there
-    limits: tuple[tuple[float, float], ...]  # the ranges, with a little room
+    limits: tuple[tuple[float, float], ...]  # the ranges with a little room, well inside those of the proof
     unique: bool  # whether that is proved for the whole box
 
 
@@ -74,7 +74,8 @@ class Consistency:
             for index in np.flatnonzero(np.isnan(self._only_roots(points, root[:, None])[0]))[:2]:
                 if self._is_rootless(points[:, [index]]):
                     raise self._rootless(points[:, [index]], True)
-        return Start(root, slopes, tuple(zip(*self._limits[..., 0].tolist(), strict=True)), unique)
+        low, high = (self._limits + np.multiply.outer([0.5 * _ROOM, -0.5 * _ROOM], self._widths))[..., 0].tolist()
+        return Start(root, slopes, tuple(zip(low, high, strict=True)), unique)
 
     def _where(self, point: Array) -> str:
         return f" for {place((x.name for x in self._variables), point.ravel())}" if 0 < point.size <= 8 else ""

@@ -60,13 +60,14 @@ class Phases:
             count: [float(start + Fraction(k, count) * (end - start)) for k in range(count)]
             for count in {1} | {len(control.stages) for control in model.controls}
         }
+        self.may_stop = schedule.stopped is not None  # at a terminal event
         self.equations = schedule.equations  # of a DAE; they read held values, as the rates do
         if model.algebraic:
             changes = {x.node: np.array(self._switches[len(x.stages)][1:]) for x in model.controls}
             resolving = Resolving(model.algebraic, self.equations, self.crossings, schedule.stopped)
             self.jumps = resolving.jumps(self.jumps, changes | {x: table.edges for x, table in self.tables.items()})
             self.crossings = resolving.crossings()
-            self.assigned |= {index for x in (*self.jumps, *self.crossings.triggers) for index in x.values}
+            self.assigned |= set(model.algebraic.indices if self.jumps or self.crossings else ())
         known = [*self._switches.values(), *(x.edges for x in self.tables.values()), *(x.times for x in self.jumps)]
         self.starts: Array = np.unique(np.concatenate(known))  # the start, and the timed guards
 

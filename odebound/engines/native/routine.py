@@ -194,7 +194,7 @@ class Routine:
         values, root = self._values, as_node(scalar)
         with np.errstate(all="ignore"):
             for node in ordered([root], values):
-                if type(node.operation) is Iterate:
+                if isinstance(node.operation, Iterate):
                     if node not in values:
                         self._iterate(node.operation.iteration, node.operands)
                 elif node.operands:

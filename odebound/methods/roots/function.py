@@ -129,8 +129,7 @@ class Root(Custom):
         sides = [plain.under, plain.over.scaled(-1.0)]
         if self._branch.size == 1:
             sides = [
-                higher(side, self._cut(operands, interval, sign))
-                for side, sign in zip(sides, (1.0, -1.0), strict=True)
+                higher(side, self._cut(operands, interval, sign)) for side, sign in zip(sides, (1.0, -1.0), strict=True)
             ]
         return relaxation(operands[0], interval, *sides)
 

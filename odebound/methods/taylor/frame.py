@@ -1,5 +1,6 @@
 """What the parts of the native integrator share: its parameters and its working memory."""
 
+from collections.abc import Collection
 from enum import IntEnum
 from typing import Any
 
@@ -51,11 +52,11 @@ Lane = IntEnum("Lane", "TIME STEP ALIVE TAKEN GROWTH ERROR VALID MISFIT SLOW KIN
 class Frame:
     """The solution lies within `box` of the polynomials in `state`, and the difference also in an ellipsoid."""
 
-    names = tuple(PARAMETERS)
+    further_parameters: Collection[str] = ()
 
     def __init__(self, routine: Routine, arithmetic: Arithmetic, lowest: Routine):
         self.routine, self.arithmetic, self._lowest = routine, arithmetic, lowest
-        self.given: dict[str, Any] = dict(zip(self.names, routine.parameters, strict=True))
+        self.given: dict[str, Any] = dict(zip((*PARAMETERS, *self.further_parameters), routine.parameters, strict=True))
         self.main = Memory.allocated(routine, self.given["integers"], self.given["numbers"])
         self.jacobian = Memory.allocated(routine, self.given["jacobian_integers"], self.given["jacobian_numbers"])
         self.memories: tuple[Memory, ...] = (self.main, self.jacobian)

@@ -192,7 +192,7 @@ def propagate_one(memory: Memory, record: Record, raised: Vectors, passes: Scala
             out[statistic] = select(is_decided(record), _of_branch(less(0.5, weight), a, b, statistic), undecided)
     with record.when(Operation.RECAST):
         form, size = record[Field.FUNCTION].as_scalar(), padded(a[NORM] + a[REMAINDER])
-        ball, check = maximum(size, padded(b[NORM] + b[REMAINDER])), select(less(size, b[REMAINDER]), 0.0, np.nan)
+        ball, check = maximum(size, padded(b[REMAINDER] + b[NORM])), select(less(size, b[REMAINDER]), 0.0, np.nan)
         out[REMAINDER] = select(less(form, float(Form.BALL)), 0.0, select(less(form, float(Form.INSIDE)), ball, check))
     with record.when(Operation.FLOOR):
         low, high = floor(a[Statistic.LEAST] - padded(a[REMAINDER])), floor(a[Statistic.MOST] + padded(a[REMAINDER]))

@@ -255,7 +255,8 @@ class Tape:
         slots = [self._linear(x) for x in operands]
         longest = max(slots, key=lambda slot: slot.length)
         if isinstance(operation, Recast):
-            return {self._append(Operation.RECAST, self._slot(longest.length), *slots, 0, operation.form): ONE}
+            out = self._slot(longest.length)
+            return {self._append(Operation.RECAST, out, slots[0], slots[1], 0, operation.form): ONE}
         if isinstance(operation, Seed):
             self.code.append(code := operation.seeds.code)
             heading = Slot(code.address("seed"), len(slots)), Slot(len(operation.seeds.operations), 0)

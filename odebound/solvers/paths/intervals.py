@@ -31,7 +31,9 @@ class IntervalBalls:
 
     def values(self, nodes: Sequence[Node], unknowns: Sequence[Any]) -> list[Any]:
         given = self.given | dict(zip(self._system.unknowns, unknowns, strict=True))
-        values = evaluate_all([*nodes, *(x for entry in self._restrictions for x in entry.needs)], given, self.kind.lift)
+        values = evaluate_all(
+            [*nodes, *(x for entry in self._restrictions for x in entry.needs)], given, self.kind.lift
+        )
         for entry in self._restrictions:
             self.require(negation(entry.may_fail(values)))
         return [values[node] for node in nodes]

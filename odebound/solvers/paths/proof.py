@@ -85,7 +85,9 @@ class Proof:
         zeros = [0.0] * len(guess)
         centre = self._improved(guess, zeros, _NEWTON_STEPS)
         step = self._step(centre, inverse := self._inverse(centre), zeros)
-        return [sum(parts) for parts in zip(centre, step, self._confirmed(centre, inverse, step, zeros)[1], strict=True)]
+        return [
+            sum(parts) for parts in zip(centre, step, self._confirmed(centre, inverse, step, zeros)[1], strict=True)
+        ]
 
     def require_monotone(self, start: Any, end: Any) -> None:
         """With one unknown, a root is the end of the path if the slope never vanishes between the two."""

@@ -77,7 +77,10 @@ class Residuals:
         taken = both(both(going, less(length(new), np.inf)), either(either(fresh, noise), straight))
         done = either(close, both(stalled, less_equal(length(new), _SETTLED)))
         following = [select(taken, a, b) for a, b in zip((*trial, *new), (*base, *old), strict=True)]
-        following += [select(taken, minimum(2 * share, 1.0), 0.25 * share), select(taken, select(done, 2.0, 1.0), phase)]
+        following += [
+            select(taken, minimum(2 * share, 1.0), 0.25 * share),
+            select(taken, select(done, 2.0, 1.0), phase),
+        ]
         first = (*guess, *map(as_node, [0.0] * size + [1.0, 0.0]))
         results = tuple(select(less(1, phase), x + step, np.nan) for x, step in zip(base, old, strict=True))
         return Iteration((*guess, *self.arguments), (*base, *old, share, phase), first, (*following,), going, results)

@@ -14,7 +14,7 @@ from collections.abc import Callable
 import numpy as np
 
 from odebound.arithmetic.interval import EPSILON
-from odebound.engines.native.memory import Cell, same
+from odebound.engines.native.memory import Cell, arrays, same
 from odebound.engines.native.routine import Index
 from odebound.graph.scalar import Condition, Scalar, both, less, maximum, negation, select
 from odebound.methods.taylor.algebraic.expansion import Expansion
@@ -47,7 +47,7 @@ class AlgebraicVariation(Variation):
         # By unknown. `shift` is how far the step's polynomial starts from the old one, and `missed` is |C| d.
         self.radii, self.shift, self.missed, self.missed_in_time, self.rest = (next(names) for _ in range(5))
         self.around, self._right, self._least, self._next = names
-        self._spill = self.routine.local(count * count * 2)  # of the polynomials alone, and then M
+        self.spill, self._of_polynomials = arrays(self.routine, count * count, count * count)  # M, and a part of it
         self._row = self.routine.local(count * frame.orders * frame.linear.size)
 
     def unit(self, row: Index) -> Scalar:
@@ -100,13 +100,17 @@ class AlgebraicVariation(Variation):
                 self._row[index] = 0.0
             self._row[row * length] = 1.0
             with frame.couplings(Layout.OF_EQUATIONS) as (equation, column, slope):
-                target, source, weight = self._row.after(column * length), slope.row(), self.expansion.inverse(row)[equation]
+                target, source, weight = (
+                    self._row.after(column * length),
+                    slope.row(),
+                    self.expansion.inverse(row)[equation],
+                )
                 with routine.count(length) as index:
                     target[index] = target[index] - weight * source[index]
             with routine.count(count) as column:
                 entry, diagonal = self._row.after(column * length), same((row - column).as_scalar(), 0.0)
                 size = routine.total(length, 0, lambda k: abs(entry[k]))
-                self._spill[row * count + column] = size + select(diagonal, self.rounding, 0.0)
+                self._of_polynomials[row * count + column] = size + select(diagonal, self.rounding, 0.0)
 
     def bound_slopes(self, step: Scalar) -> None:
         frame, routine, linear, confirmed = self.frame, self.routine, self.frame.linear, Cell(self.routine)
@@ -153,9 +157,9 @@ class AlgebraicVariation(Variation):
     def _bound_rest(self, error: Callable[[Index], Scalar]) -> None:
         """Find r, as `rest`. It is NaN where g_y may be singular."""
         frame, routine, count, read = self.frame, self.routine, self.frame.unknowns, self.frame.given["read"]
-        spill, open_ = self._spill.after(count * count), Cell(routine)
+        spill, open_ = self.spill, Cell(routine)
         with routine.count(count * count) as index:
-            spill[index] = self._spill[index]
+            spill[index] = self._of_polynomials[index]
         with frame.couplings(Layout.OF_EQUATIONS) as (equation, column, slope):
             doubt = slope[REMAINDER] + self.rounding * slope[NORM]
             routine.emit(doubt)

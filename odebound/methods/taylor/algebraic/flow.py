@@ -17,7 +17,10 @@ from odebound.methods.taylor.slopes import slopes, slopes_along
 from odebound.methods.taylor.tape import Tape
 from odebound.models.algebraic import Algebraic
 
-_CACHED, _OUT_OF_CACHE = 100_000, 3  # sweeps over more numbers than the first wait for memory, and take this much longer
+_CACHED, _OUT_OF_CACHE = (
+    100_000,
+    3,
+)  # sweeps over more numbers than the first wait for memory, and take this much longer
 
 
 class AlgebraicFlow(TimedFlow):

@@ -6,7 +6,7 @@ from enum import IntEnum
 
 from odebound.arithmetic.interval import EPSILON
 from odebound.engines.native.routine import Index, Indices, Position, Routine, Table, Value
-from odebound.methods.taylor.frame import PARAMETERS, Frame, Plan
+from odebound.methods.taylor.frame import Frame, Plan
 from odebound.methods.taylor.memory import Memory, Model
 from odebound.methods.taylor.remainders import Arithmetic
 
@@ -29,7 +29,7 @@ class AlgebraicFrame(Frame):
     """After the states, the inputs of each tape are the unknowns. Then come the levels of the equations on the main
     tape, the entries of K on the linear one, and those of the rates' Jacobian on its own."""
 
-    names = (*PARAMETERS, *FURTHER)
+    further_parameters = FURTHER
 
     def __init__(self, routine: Routine, arithmetic: Arithmetic, lowest: Routine):
         super().__init__(routine, arithmetic, lowest)

@@ -33,11 +33,11 @@ def integrator(threads: int | None) -> Entry:
     arithmetic, lowest = Arithmetic.written(program), write_lowest(program)
     with program.entry("integrate", *PARAMETERS.values(), *FURTHER.values()) as routine:
         frame = AlgebraicFrame(routine, arithmetic, lowest)
-        _AlgebraicStepper(frame, Variant.JUMPING, AlgebraicVariation(frame)).integrate()
+        AlgebraicStepper(frame, Variant.JUMPING, AlgebraicVariation(frame)).integrate()
     return program.compiled_entry("integrate", threads)
 
 
-class _AlgebraicStepper(Stepper):
+class AlgebraicStepper(Stepper):
     frame: AlgebraicFrame
     variation: AlgebraicVariation
 
@@ -51,7 +51,9 @@ class _AlgebraicStepper(Stepper):
                 self.main.clear(frame.further(self.main, row).row(order))
         super().integrate()
         with routine.count(frame.unknowns) as row:
-            self.observer.finish_one(frame.count + row, variation.polynomials.after(row * frame.size), variation.radii[row])
+            self.observer.finish_one(
+                frame.count + row, variation.polynomials.after(row * frame.size), variation.radii[row]
+            )
 
     def steady_sections(self) -> list[tuple[Memory, list[Index]]]:
         sections = [self.frame.layout(entry) for entry in (Layout.SLOPES, Layout.DIRECTIONS)]
@@ -110,7 +112,7 @@ class _AlgebraicStepper(Stepper):
         with self.routine.count(frame.unknowns) as row:
             centre, starts = variation.polynomials[row * frame.size], self.given["starts"]
             room = minimum(centre - starts[3 * row + 1], starts[3 * row + 2] - centre)
-            frame[Lane.ALIVE] = select(less(variation.radii[row] * (1 + 2 * EPSILON), room), frame[Lane.ALIVE], -1.0)
+            frame[Lane.ALIVE] = select(less(variation.radii[row], room), frame[Lane.ALIVE], -1.0)
 
     def _take_residuals(self, time: Scalar, changed: Indices) -> None:
         """At the old unknowns. An equation that has not jumped still holds exactly."""
