@@ -234,11 +234,12 @@ _STEPS = tested_in(
     ("step: next box", "the_next_box_holds_the_old_one_or_the_ellipsoid", cut("variation.py", " * (1 + 2 * EPSILON)")),
 )
 
+# The `tiny` in errors.py has no entry: without it a bound that underflows fails its strict test, and the step with it.
+# Nor has the padding of a ball in remainders.py, since a ball of any radius may be assumed, and norms have their own.
 _PADDED = Edit("errors.py", "return bound * (1 + self.rounding) +", "return bound +")
 _DAES = tested_in(
     "methods/taylor/test_rounding_in_daes.py",
     ("DAE: sums of bounds", "the_sums_of_bounds", _PADDED),
-    ("DAE: sums of bounds, underflow", "the_sums_of_bounds", cut("errors.py", " + self.frame.main.tiny")),
     ("DAE: C g_y", "the_spill", cut("errors.py", " + self.rounding * slope[NORM]")),
     # On the diagonal |C| |g_y| is at least about one, so the allowance for that product covers this one.
     ("DAE: I - C g_y", "the_spill", cut("errors.py", " + select(diagonal, self.rounding, 0.0)"),

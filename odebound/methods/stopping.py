@@ -81,9 +81,11 @@ def explanation(simulator: Simulator, time: float, states: Sequence[NearestInter
     worst = int(np.argmax(np.nan_to_num(sizes, nan=np.inf)))
     advice = "narrow the ranges, shorten the time span, or state a known range for the states"
     if model.algebraic and _is_nearly_singular(simulator, given):
-        what = f"at t = {time:.6g} the equations may turn singular in the unknowns, where their branch ends or forks"
+        what = f"at t = {time:.6g} the equations may turn singular in the unknowns, so that their branch ends or forks"
         return Cause(what, "end the span before that, or narrow the ranges")
     for restriction, size in zip(model.phases.restrictions, simulator.sizes, strict=True):
+        if restriction.node not in model.phases.stated:
+            continue
         try:
             values = evaluate_all(restriction.needs, given, NearestInterval.lift)
         except DomainError:

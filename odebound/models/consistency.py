@@ -23,8 +23,8 @@ from odebound.solvers.linear_systems import solved
 from odebound.solvers.newton import Newton
 
 _SINGULAR = 1e-14  # a least singular value of an equilibrated Jacobian that is no more than rounding
-_ROOM = 1e-4  # of a range's width: a root may lie on its edge
-_STARTS, _POINTS = 12, 16  # of Newton's method at one point, and points at which a failed proof is looked into
+_ROOM = 1e-4  # of a range's width, or of its end if that is less and not zero: a root may lie on an edge
+_STARTS, _POINTS = 12, 8  # of Newton's method at one point, and points at which a failed proof is looked into
 _APART = 1e-6  # of a range's width, for two roots to count as different
 _WORK, _WORK_OF_ROUND = 3e6, 500  # operations on pieces, and the pieces that a round costs at least: under a second
 _MOST_ROUNDS = 200
@@ -59,7 +59,11 @@ class Consistency:
         self._restrictions, self._operations = restrictions(equations), len(ordered(self._slopes)) + len(used)
         low, high = ends_of(unknowns)
         self._widths, self._box = high - low, ends_of(self._variables)
-        self._limits = np.array([low - _ROOM * self._widths, high + _ROOM * self._widths])
+        self._ranges = ends = np.array([low, high])
+        self._room = np.array([-_ROOM, _ROOM])[:, None, None] * np.minimum(
+            self._widths, np.where(ends, abs(ends), np.inf)
+        )
+        self._limits = ends + self._room
 
     @np.errstate(all="ignore")
     def start(self) -> Start:
@@ -74,7 +78,7 @@ class Consistency:
             for index in np.flatnonzero(np.isnan(self._only_roots(points, root[:, None])[0]))[:2]:
                 if self._is_rootless(points[:, [index]]):
                     raise self._rootless(points[:, [index]], True)
-        low, high = (self._limits + np.multiply.outer([0.5 * _ROOM, -0.5 * _ROOM], self._widths))[..., 0].tolist()
+        low, high = (self._ranges + 0.5 * self._room)[..., 0].tolist()
         return Start(root, slopes, tuple(zip(low, high, strict=True)), unique)
 
     def _where(self, point: Array) -> str:
@@ -106,13 +110,15 @@ class Consistency:
         """[unknown, point], or NaN, by Newton's method from several starts. Two roots or a singular one are refused."""
         size, count = self._size, points.shape[1]
         levels = np.tile(np.linspace(0.03, 0.98, _STARTS - 1), (size, 1))
-        starts = np.hstack([first, self._limits[0] + self._widths * np.random.default_rng(0).permuted(levels, axis=1)])
+        starts = np.hstack([first, self._ranges[0] + self._widths * np.random.default_rng(0).permuted(levels, axis=1)])
         newton, given = Newton(self._linearised, 1e-11, 200, 6, damped=True), np.repeat(points, _STARTS, axis=1)
         roots, found = newton(np.tile(starts, count), given, self._limits, 1e-9 * np.minimum(self._widths, 1.0))
         regular = self._is_regular_at(roots, given)
+        inside = ((self._ranges[0] <= roots) & (roots <= self._ranges[1])).all(axis=0)
         only = np.full((size, count), np.nan)
         for index in range(count):
             columns = index * _STARTS + np.flatnonzero(found[index * _STARTS : (index + 1) * _STARTS])
+            columns = columns[inside[columns]] if inside[columns].any() else columns
             for column in columns[~regular[columns]][:1]:
                 raise InputError(
                     f"the equations are singular in the unknowns at the start, at {self._root(roots[:, column])}"
@@ -213,14 +219,16 @@ class Consistency:
     def _covered(self, low: Array, high: Array, test: Callable[[Array, Array], Array]) -> bool:
         """Whether all roots, for a box of the variables, lie in pieces that pass a test."""
         lower, upper, work = np.vstack([self._limits[0], low]), np.vstack([self._limits[1], high]), 0.0
-        scale = np.where(upper > lower, upper - lower, np.inf)
+        scale, is_unknown = np.where(upper > lower, upper - lower, np.inf), np.arange(len(lower))[:, None] < self._size
         for _ in range(_MOST_ROUNDS):
             lower, upper = self._contracted(lower, upper)
             if lower.size:
                 left = ~test(lower, upper)
                 lower, upper = lower[:, left], upper[:, left]
-            work += (2 * lower.shape[1] + _WORK_OF_ROUND) * (self._operations + self._size**2)
+            work += (2 * lower.shape[1] + _WORK_OF_ROUND) * (self._operations + self._size**3)
             if not lower.size or work > _WORK:
                 break
-            lower, upper = halves(lower, upper, ((upper - lower) / scale).argmax(axis=0))
+            # An unknown of one sign may span decades, so its own size counts too.
+            sizes = np.where((lower * upper > 0) & is_unknown, np.minimum(abs(lower + upper), scale), scale)
+            lower, upper = halves(lower, upper, ((upper - lower) / sizes).argmax(axis=0))
         return not lower.size

@@ -91,6 +91,12 @@ class Phases:
         return restrictions(self.rates)
 
     @cached_property
+    def stated(self) -> set[Node]:
+        """The nodes of the rates and the equations, without those that only the rates of a DAE's unknowns have."""
+        derived = self._model.algebraic.indices if self._model.algebraic else ()
+        return set(ordered([*self.equations, *(x for index, x in enumerate(self.rates) if index not in derived)]))
+
+    @cached_property
     def moving(self) -> set[Node]:
         """The nodes of the rates that change within a phase."""
         return dependents(ordered(self.rates), (self._time, *self._model.states))

@@ -50,6 +50,14 @@ def test_a_start_is_proved_unique_even_on_the_edge_of_a_range():
         assert model.algebraic.start.unique and not model.algebraic.note
 
 
+@pytest.mark.parametrize("low", [1e-14, 0])
+def test_a_tiny_root_is_told_from_one_just_outside_the_range(low):
+    model = dae(lambda t, x, p: [x[1] * (x[1] + 1e-10) - 1e-14 * p[0] * x[0]], [(low, 1)])
+    tube = ob.bound(model, times=[0])
+    assert 0 < tube.lower[0, 1] < 7.07e-8 and 1.224e-7 < tube.upper[0, 1] < 1.3e-7
+    assert model.algebraic.start.unique or not low
+
+
 def test_a_second_root_that_newtons_method_misses_is_not_called_absent():
     def equations(t, x, p):
         return [x[1] - 1 + 2 * np.exp(-(((x[1] - 0.3) * 1e4) ** 2))]

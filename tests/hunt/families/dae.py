@@ -17,7 +17,7 @@ _LAWS = (
     ("2 * np.sin({y}) - np.tanh({u})", "np.arcsin(np.tanh({u}) / 2)", (-1, 1)),
     ("{y} ** 2 - {u} * {y} - 1", "(({u} + np.sqrt({u} ** 2 + 4)) / 2)", (0.05, 9)),
 )
-_ARGUMENTS = ("p['a'] * x[0]", "x[0] + np.sin(3 * t)", "x[0] - p['a']", "np.maximum(x[0], 0.5) * p['a']")
+_ARGUMENTS = ("p['a'] * x[0]", "x[0] + np.sin(3 * t)", "x[0] - p['a']", "x[0] ** 2 * p['a']")
 _RATES = ("-{y} * p['b']", "np.sin({y}) - x[0]", "p['b'] - 0.3 * x[0] * {y} ** 2", "np.cos(t) * {y} - p['b'] * x[0]")
 _STEEPEST = 20  # no unknown moves faster than this with the state
 
@@ -25,7 +25,7 @@ _STEEPEST = 20  # no unknown moves faster than this with the state
 @dataclass(frozen=True, kw_only=True)
 class Algebraic(Dynamic):
     equations: list[str]
-    unknowns: list[tuple[float, float]]
+    unknowns: dict[str, tuple[float, float]]
 
     def source(self):
         return (
@@ -38,12 +38,12 @@ class Algebraic(Dynamic):
 def daes(rng):
     span, start, switch = (0.0, number(rng, 0.5, 1.5)), f"{number(rng, 0.3, 1)}", number(rng, 0.1, 0.45)
     argument = pick(rng, _ARGUMENTS) + pick(rng, ("", f" + np.where(t < {switch}, 0, {number(rng, -1, 1)})"))
-    equations, roots, unknowns, stated, solved = [], [], [], f"({argument})", f"({argument})"
+    equations, roots, unknowns, stated, solved = [], [], {}, f"({argument})", f"({argument})"
     for index in range(1, 1 + pick(rng, (1, 1, 2, 3))):
         residual, root, box = pick(rng, _LAWS)
         equations.append(residual.format(y=f"x[{index}]", u=stated))
         roots.append(root.format(u=solved))
-        unknowns.append(box)
+        unknowns[f"x[{index}]"] = box
         stated, solved = f"(0.5 * x[{index}])", f"(0.5 * {roots[-1]})"
     if len(equations) > 1 and rng.random() < 0.5:  # the same roots, but no longer one after the other
         equations[0] += f" + {number(rng, -0.5, 0.5)} * ({equations[-1]})"

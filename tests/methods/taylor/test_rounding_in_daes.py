@@ -14,7 +14,7 @@ import odebound as ob
 from odebound.engines import engine_named
 from odebound.engines.native.routine import Output
 from odebound.graph.node import Node
-from odebound.graph.scalar import less
+from odebound.graph.scalar import less, maximum
 from odebound.methods.taylor.algebraic.errors import AlgebraicVariation
 from odebound.methods.taylor.algebraic.flow import AlgebraicFlow
 from odebound.methods.taylor.algebraic.frame import FURTHER, Layout
@@ -55,7 +55,7 @@ class _Probes(Probes):
         if isinstance(first, Node):
             with frame.routine.when_any(less(0, first)):
                 self.models(frame, "level", frame.unknowns, 2 * SIZE, lambda i: frame.further(frame.main, i))
-                self.array(frame, "from", frame.count, 1, lambda *_: first)
+                self.array(frame, "from", frame.count, 1, lambda *_: maximum(first, 0.0))
 
     def load_states(self, stepper, *rest):
         frame, variation = stepper.frame, stepper.variation
@@ -80,6 +80,7 @@ def _probed_integrator():
 
 MODELS = {
     "nonlinear": lambda t, x, p: [x[1] ** 3 + x[1] + 0.3 * x[2] - p[0] * x[0], x[2] * p[0] - 0.2 * x[1] - x[0]],
+    "long path": lambda t, x, p: [np.exp(x[1]) + 0.01 * x[2] - (x[0] / 1.25) ** 9, x[2] - 0.1 * x[1] - x[0]],
     "steep": lambda t, x, p: [1e200 * (x[1] + 0.3 * x[2] - x[0]), 1e200 * (x[2] - 0.7 * x[1] - x[0])],
     "nearly singular": lambda t, x, p: [x[1] + x[2] - 2 * x[0], x[1] + 1.001 * x[2] - 2.001 * x[0]],
     "at rest": lambda t, x, p: [1e200 * (x[1] + 0.3 * x[2]) + 1e-200 * x[0], 1e200 * (x[2] - 0.7 * x[1])],
@@ -90,7 +91,7 @@ each_model = pytest.mark.parametrize("name", MODELS)
 @cache
 def step_of(name):
     stated = {"unknowns": [(-3, 3)] * 2, "equations": MODELS[name]}
-    model = ob.ODE(lambda t, x, p: [-x[1] - x[0]], lambda p: [p[0]], [(0.5, 2)], (0, 1), **stated)
+    model = ob.ODE(lambda t, x, p: [-x[1] - x[0]], lambda p: [p[0]], [(1, 1.5)], (0, 1), **stated)
     centres = np.random.default_rng(0).uniform(1.1, 1.4, (1, COUNT))
     flow = AlgebraicFlow(Workspace(ob.Problem(model), engine_named("native"), 1e-10), [0], 2, ORDERS, ())
     seen = recorded(flow, *_probed_integrator(), 0.99 * centres, 1.01 * centres, TIMES)
