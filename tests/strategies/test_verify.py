@@ -177,15 +177,15 @@ def test_the_plot_shows_the_limit_and_the_counterexample(phase):
 
 
 @pytest.mark.parametrize("engine", ["native", "casadi"])
-def test_the_defaults_fall_back_for_a_rate_that_calls_an_implicit_function(engine):
+def test_the_defaults_cover_a_rate_that_calls_an_implicit_function(engine):
     root = ob.ImplicitFunction(ob.Implicit(lambda z, p: z[0] ** 3 + z[0] - p[0], [(-2, 2)], [(0, 3)]))
     model = ob.ODE(lambda t, x, p: root(p[0]) - x[0], [0.0], [(0.625, 2)], (0, 1))
     problem, most = ob.Problem(model, lambda x, p: -x[0], always=lambda t, x, p: x[0] <= 0.7), 1 - np.exp(-1)
     assert ob.bound(problem, engine=engine).upper[-1, 0] >= most
-    found = ob.verify(problem, engine=engine)
-    assert (found.status, found.guarantee) == ("proved", "tolerance")
+    found, guarantee = ob.verify(problem, engine=engine), "rigorous" if engine == "native" else "tolerance"
+    assert (found.status, found.guarantee) == ("proved", guarantee)
     found = ob.minimize(problem, engine=engine)
-    assert (found.status, found.guarantee, found.fun) == ("optimal", "tolerance", pytest.approx(-most))
+    assert (found.status, found.guarantee, found.fun) == ("optimal", guarantee, pytest.approx(-most))
 
 
 def test_the_time_of_a_failure_that_falls_between_all_samples_is_one_at_which_it_fails():
