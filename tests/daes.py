@@ -1,5 +1,7 @@
 """Small DAEs, and their solutions by SciPy, with the unknowns solved for in every evaluation of the rates."""
 
+from itertools import pairwise
+
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.optimize import root
@@ -72,7 +74,7 @@ class Case:
 def _ladder(t, x, p):
     """A chain of nonlinear resistors, which is fed by a source that steps."""
     volts = [np.where(t < 0.5, 1.0, 1.5) * x[0], *x[1:], 0.0]
-    flows = [(a - b) + p * (a - b) ** 3 for a, b in zip(volts, volts[1:], strict=False)]
+    flows = [(a - b) + p * (a - b) ** 3 for a, b in pairwise(volts)]
     return [a - b - 0.05 * np.sin(v) for a, b, v in zip(flows, flows[1:], x[1:], strict=False)]
 
 

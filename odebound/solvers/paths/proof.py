@@ -69,7 +69,7 @@ class Proof:
         ]
 
     def _confirmed(self, centre: Vector, inverse: list[Vector], step: Vector, held: Vector) -> tuple[Vector, Vector]:
-        """The radii of a box that Krawczyk's map takes into itself, and that holds the `held` offsets; and its spill."""
+        """The radii of a box that Krawczyk's map takes into itself and that holds the `held` offsets; and its spill."""
         balls, image, radii = self._balls, step, held
         least = [_LEAST_RADIUS * x for x in centre], [_LEAST_WIDTH * x for x in self._system.widths]
         for factor in _INFLATIONS:
