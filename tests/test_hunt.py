@@ -21,7 +21,7 @@ from hunt.truths import closed_form, integrated
 # Two quick cases of each family. A new family changes what every seed draws; choose them again if they grow slow.
 SEEDS = (276, 312, 325, 313, 290, 266, 231, 327, 316, 268, 293, 281)
 SEEDS += (258, 210, 235, 283, 236, 296, 297, 273, 214, 286, 287, 275)
-SEEDS += tuple(FIRST_SWITCHING + k for k in (8, 9, 10, 43, 12, 37, 14, 47))  # and one of each with jumps
+SEEDS += tuple(FIRST_SWITCHING + k for k in (4, 7, 8, 9, 10, 11, 12, 14, 15))  # and one of each with jumps
 DECAY = Dynamic(
     rates=["-p['k'] * x[0]"],
     starts=["1.0"],

@@ -1,6 +1,7 @@
 """Each family is a function from a random generator to a `System`. To add one, list it here."""
 
 from hunt.families.closed_forms import kinetics, powers
+from hunt.families.dae import daes
 from hunt.families.driven import controls, disturbances, stiff
 from hunt.families.pulses import pulses, trains
 from hunt.families.random_rates import kinks, smooth
@@ -23,4 +24,4 @@ FAMILIES = (
     equations,
 )
 # These have seeds of their own, so that they can be drawn alone.
-SWITCHING, FIRST_SWITCHING = (signals, doses, sampled, delays, resets, grazes, ties, switches), 1_000_000
+SWITCHING, FIRST_SWITCHING = (signals, doses, sampled, delays, resets, grazes, ties, switches, daes), 1_000_000

@@ -22,7 +22,7 @@ class Question:
         self.arguments, self.options = [], {}
         # A short limit tests what is returned when the work is cut off.
         self.time_limit = magnitude(rng, -3, -1) if rng.random() < 0.1 else 0.5
-        named = self.methods.get(Dynamic if isinstance(system, Switched) else type(system))
+        named = self.methods.get(Dynamic if isinstance(system, Dynamic) else type(system))
         crossing = isinstance(system, Switched) and not system.known  # only Taylor models cover these
         if crossing:
             named = [method for method in named or () if method in ("auto", "taylor-model")]
