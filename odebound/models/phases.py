@@ -29,6 +29,7 @@ from odebound.models.events import TracedEvent
 from odebound.models.model import Model
 from odebound.models.resolving import Resolving
 from odebound.models.schedule import Schedule
+from odebound.solvers.paths.roots import MOST_ENCLOSED, refuse_many_unknowns
 
 _LATE = 0.25  # a span shorter than this part of its start is counted from that start, and the subtraction is exact
 
@@ -60,13 +61,14 @@ class Phases:
             for count in {1} | {len(control.stages) for control in model.controls}
         }
         self.stage_starts: list[float] = sorted({time for times in self._switches.values() for time in times})
+        self.may_stop = schedule.stopped is not None  # at a terminal event
         self.equations = schedule.equations  # of a DAE; they read held values, as the rates do
         if model.algebraic:
             changes = {x.node: np.array(self._switches[len(x.stages)][1:]) for x in model.controls}
             resolving = Resolving(model.algebraic, self.equations, self.crossings, schedule.stopped)
             self.jumps = resolving.jumps(self.jumps, changes | {x: table.edges for x, table in self.tables.items()})
             self.crossings = resolving.crossings()
-            self.assigned |= {index for x in (*self.jumps, *self.crossings.triggers) for index in x.values}
+            self.assigned |= set(model.algebraic.indices if self.jumps or self.crossings else ())
         known = [*self._switches.values(), *(x.edges for x in self.tables.values()), *(x.times for x in self.jumps)]
         self.starts: Array = np.unique(np.concatenate(known))  # the start, and the timed guards
 
@@ -90,6 +92,12 @@ class Phases:
         return restrictions(self.rates)
 
     @cached_property
+    def stated(self) -> set[Node]:
+        """The nodes of the rates and the equations, without those that only the rates of a DAE's unknowns have."""
+        derived = self._model.algebraic.indices if self._model.algebraic else ()
+        return set(ordered([*self.equations, *(x for index, x in enumerate(self.rates) if index not in derived)]))
+
+    @cached_property
     def moving(self) -> set[Node]:
         """The nodes of the rates that change within a phase."""
         return dependents(ordered(self.rates), (self._time, *self._model.states))
@@ -103,6 +111,24 @@ class Phases:
         breaks = self.starts[1:]
         breaks = breaks[np.unique(np.linspace(0, len(breaks) - 1, min(most, len(breaks))).astype(int))]
         return np.union1d(breaks, np.nextafter(breaks, -np.inf))
+
+    @property
+    def beyond_intervals(self) -> bool:
+        """Whether Taylor models are the only method: with crossings, or for a large or kinked DAE."""
+        return bool(self.crossings) or len(self.equations) > MOST_ENCLOSED or self.kinked_equations
+
+    @cached_property
+    def kinked_equations(self) -> bool:
+        """The rates of the unknowns then jump, at times that are no crossings."""
+        moving = dependents(order := ordered(self.equations), (self._time, *self._model.states))
+        return any(node.operation in ("abs", "min", "max") and node in moving for node in order)
+
+    def refuse_beyond_intervals(self, method: str) -> None:
+        self.refuse_crossings(method)
+        refuse_many_unknowns(len(self.equations), method)
+        if self.kinked_equations:
+            what = f"{method} does not cover min, max and abs in the equations of a DAE"
+            raise UncoveredError(Cause(what, "leave the method out, or smooth them"))
 
     def refuse_crossings(self, method: str) -> None:
         """For a method that needs to know the time of each jump."""

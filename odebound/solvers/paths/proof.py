@@ -69,7 +69,7 @@ class Proof:
         ]
 
     def _confirmed(self, centre: Vector, inverse: list[Vector], step: Vector, held: Vector) -> tuple[Vector, Vector]:
-        """The radii of a box that Krawczyk's map takes into itself, and that holds the `held` offsets; and its spill."""
+        """The radii of a box that Krawczyk's map takes into itself and that holds the `held` offsets; and its spill."""
         balls, image, radii = self._balls, step, held
         least = [_LEAST_RADIUS * x for x in centre], [_LEAST_WIDTH * x for x in self._system.widths]
         for factor in _INFLATIONS:
@@ -85,7 +85,9 @@ class Proof:
         zeros = [0.0] * len(guess)
         centre = self._improved(guess, zeros, _NEWTON_STEPS)
         step = self._step(centre, inverse := self._inverse(centre), zeros)
-        return [sum(parts) for parts in zip(centre, step, self._confirmed(centre, inverse, step, zeros)[1], strict=True)]
+        return [
+            sum(parts) for parts in zip(centre, step, self._confirmed(centre, inverse, step, zeros)[1], strict=True)
+        ]
 
     def require_monotone(self, start: Any, end: Any) -> None:
         """With one unknown, a root is the end of the path if the slope never vanishes between the two."""
