@@ -56,6 +56,10 @@ class Reach:
     loose_because: str = ""  # what to tell if the tube is far wider than its samples; empty if it is known to be tight
     # Bounds [window, expression] of expressions during windows of time [window, (start, end)], if the method has them.
     during: Callable[[Sequence[Node], Array], tuple[Array, Array]] | None = None
+    # Proved, like `lower` [time, column]: some trajectory is at or under the first, and some at or over the second.
+    # NaN where nothing is proved.
+    reached_lower: Array | None = None
+    reached_upper: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
