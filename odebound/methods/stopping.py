@@ -9,6 +9,7 @@ from odebound.engines.interface import Array
 from odebound.errors import Cause, DomainError
 from odebound.graph.evaluate import evaluate_all
 from odebound.methods.method import Reach
+from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
 from odebound.simulation.simulator import Simulator
 from odebound.solvers.ends import spread_points
@@ -18,6 +19,8 @@ _DIVERGED = 1e3  # times the largest sampled value
 _NEAR = 1e-4  # an operand this close to an edge, as a part of its size, is taken to have met it
 _SAMPLES, _STIFF_SAMPLES, _TOLERANCE = 32, 4, 1e-7  # a spread is needed only to within a factor
 _LOOSE = 10.0  # times the samples' spread: few samples can miss extremes, but hardly by this much
+_SOMEWHAT_LOOSE = 1.25  # under disturbances, where no splitting tells how tight a tube is
+_NARROWEST = 0.1  # of a state's greatest spread: the least that such a tube is compared with
 _LEAST_SPREAD = 1e-3  # of a state's size, so that a state without uncertainty is not compared with zero
 
 
@@ -63,19 +66,39 @@ def explanation(simulator: Simulator, time: float, states: Sequence[NearestInter
 
 
 @np.errstate(all="ignore")
-def looseness(simulator: Simulator, reach: Reach) -> str:
-    """How loose the worst state is, from when, and why; nothing if the tube is close to its samples."""
+def looseness(workspace: Workspace, reach: Reach) -> str:
+    """How loose the worst state is, from when, and why; nothing if the tube is close to its samples.
+
+    A few plain samples can show that it is close. Only samples that have searched can show that it is not.
+    """
+    simulator, count = workspace.simulator, len(workspace.ode.states)
+    limit, narrowest = (_SOMEWHAT_LOOSE, _NARROWEST) if workspace.ode.disturbances else (_LOOSE, 1.0)
+
+    def over(lower: Array, upper: Array) -> Array:
+        if reach.reached_lower is not None and reach.reached_upper is not None:
+            lower, upper = (
+                np.fmin(lower, reach.reached_lower[:, :count]),
+                np.fmax(upper, reach.reached_upper[:, :count]),
+            )
+        least = np.fmax(narrowest * np.fmax.reduce(upper - lower, axis=0), _LEAST_SPREAD * simulator.peaks)
+        return np.asarray(np.nan_to_num((reach.upper - reach.lower)[:, :count] / np.fmax(upper - lower, least)))
+
     points = spread_points(*simulator.box, _STIFF_SAMPLES if simulator.stiff else _SAMPLES)
     states = simulator(points, reach.t, _TOLERANCE).states
-    spread = np.fmax.reduce(np.fmax.reduce(states, axis=2) - np.fmin.reduce(states, axis=2), axis=0)
-    ratios = np.nan_to_num(
-        (reach.upper - reach.lower)[:, : len(spread)] / np.fmax(spread, _LEAST_SPREAD * simulator.peaks)
-    )
-    if (worst := ratios.max()) <= _LOOSE:
+    if over(np.fmin.reduce(states, axis=2), np.fmax.reduce(states, axis=2)).max() <= limit:
         return ""
+    found = workspace.extremes(reach.t, (reach.lower, reach.upper))
+    if (worst := (ratios := over(found.lower[:, :count], found.upper[:, :count])).max()) <= limit:
+        return ""
+    if found.staged.coarse:
+        return "How tight this is cannot be told, since a search for the worst disturbances would take too long."
     state = int(ratios.max(axis=0).argmax())
-    time = reach.t[np.argmax(ratios[:, state] > _LOOSE)]
+    name, time = workspace.ode.names[state], reach.t[np.argmax(ratios[:, state] > _LOOSE)]
+    if worst <= _LOOSE:
+        return (
+            f"By the worst disturbances found, the bounds of {name} may be {worst - 1:.0%} wider than the true range."
+        )
     return (
-        f"The tube is loose: from t = {time:.6g} the bounds of {simulator.model.names[state]} are up to "
+        f"The tube is loose: from t = {time:.6g} the bounds of {name} are up to "
         f"{float(f'{worst:.2g}'):g} times as wide as sampled trajectories spread. {reach.loose_because}"
     )

@@ -1,15 +1,18 @@
 """What the methods at work on one problem share."""
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
-from odebound.engines.interface import Engine
+from odebound.engines.interface import Array, Engine
 from odebound.engines.native.engine import Native
 from odebound.methods.bounder import Request
 from odebound.methods.goal import Goal
 from odebound.methods.invariants import Invariants
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
+from odebound.simulation.extremes import Extremes, extremes
+from odebound.simulation.signals import Staged
 from odebound.simulation.simulator import Simulator
 
 
@@ -38,6 +41,25 @@ class Workspace:
         other = Workspace(self.problem, self.native, tolerance)
         vars(other)["simulator"] = self.simulator
         return other
+
+    def staged(self, staged: Staged) -> "Workspace":
+        """For the same problem on the native engine, with stages for its disturbances."""
+        problem = copy.copy(self.problem)
+        problem.model = staged.model
+        other = Workspace(problem, self.native, self.tolerance)
+        vars(other)["simulator"] = staged.simulator
+        return other
+
+    def extremes(self, times: Array, outer: tuple[Array, Array] | None = None) -> Extremes:
+        """Samples that have searched for the range of each state and output. The last search is not repeated."""
+        if (key := times.tobytes()) not in self._searched:
+            self._searched.clear()
+            self._searched[key] = extremes(self.simulator, times, outer)
+        return self._searched[key]
+
+    @cached_property
+    def _searched(self) -> dict[bytes, Extremes]:
+        return {}
 
     @cached_property
     def invariants(self) -> Invariants:

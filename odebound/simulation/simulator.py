@@ -29,6 +29,7 @@ _PARTING_TOLERANCE, _APART = 1e-11, 0.1  # such solves have parted once they dif
 _LEAST_GAP = 1e-4  # and by this part of its size, which is fifty times what the drifts alone would make
 _SHIFT = 1.1e-4  # of the span: a hundred times as far as those drifts move a crossing, and no round number
 _MOST_JUMPS, _TIMES_FOR_CROSSINGS = 256, 257  # at which the pilot run looks for peaks that pass quickly
+_STIFF_COST, _CHEAP_STATES = 30_000, 10  # in explicit steps; beyond so many states, linear systems dominate
 GROWTH_TIMES = 33  # at which `hidden_growth` should be read, at least
 
 
@@ -50,7 +51,7 @@ class Simulator:
         self._integrators: dict[bool, Integrator] = {}
         self.floors, self.peaks = np.full(len(model.states), 1e-6), np.ones(len(model.states))
         self.sizes = np.ones(len(self._phases.restrictions))  # of the restricted operands
-        self.stiff = False
+        self.stiff, self._steps = False, dict[float, float]()
         self._pilot()
 
     def _integrator(self, drifting: bool) -> Integrator:
@@ -186,6 +187,21 @@ class Simulator:
     def least_explicit_steps(self, end: float) -> float:
         """About how many steps stiffness forces on an explicit method, up to a time."""
         return float(np.interp(end, *self._stable_steps)) if self.stiff else 0.0
+
+    def steps(self, tolerance: float) -> float:
+        """About how many explicit steps a trajectory takes, or what a stiff one costs in such steps."""
+        if self.stiff:
+            return _STIFF_COST * max(1.0, len(self.floors) / _CHEAP_STATES)
+        if tolerance not in self._steps:
+            points, (start, end), steps = spread_points(*self.box, 4), self.model.span, 128
+            while True:
+                found = self._solve(points, np.array([end]), Accuracy(tolerance, self.floors, steps, persistent=False))
+                part = float(np.mean(np.where(found.exhausted, (found.reached - start) / (end - start), 1.0)))
+                if part > 0.5 or steps > _STIFF_COST:
+                    break
+                steps *= 2
+            self._steps[tolerance] = steps / max(part, 0.5)
+        return self._steps[tolerance]
 
     @cached_property
     def _brief_times(self) -> Array:

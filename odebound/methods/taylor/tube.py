@@ -119,7 +119,7 @@ class TaylorTube:
 
     def _why_loose(self, count: int, out_of_time: bool) -> str:
         if self._model.disturbances:
-            return "How tight this is cannot be told, since disturbances may vary freely; samples hold them constant."
+            return ""  # `looseness` tells, from a search for the worst ones
         if self._flow.crossing and not self._model.wide:
             return "The solution may branch, or graze the surface of a jump; the bounds hold for every outcome."
         if not self._model.wide:
