@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from odebound import deadline
 from odebound.api.call import DEFAULT_TOLERANCE, Call
 from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.engines.interface import Array
@@ -25,10 +26,10 @@ from odebound.models.ode import ODE
 from odebound.models.problem import Problem
 from odebound.models.quantities import as_times
 from odebound.results.enclosure import Enclosure
+from odebound.results.inner import Inner
 from odebound.results.paving import PavedSet
 from odebound.results.relaxation import LowerBound, Relaxation
-from odebound.results.reported import reported
-from odebound.results.tube import Tube, sampled_ends
+from odebound.results.tube import Tube
 from odebound.search.progress import Refinement
 from odebound.solvers.ends import spread_points
 from odebound.strategies.registry import resolve
@@ -65,21 +66,25 @@ def bound(
             raise InputError(f"{call.model.kind} has no time; leave times out.")
         times = np.unique(as_times(times, *call.model.span))
     report = (lambda *now: progress(Refinement(time.perf_counter() - call.start, *now))) if progress else None
-    found, loose, sampled = None, "", None
+    found, loose, inner, left = None, "", None, 0.0
     with call.working():
         found = chosen.enclose(call.workspace, times, report)
         if isinstance(found, Reach):
-            loose = looseness(call.workspace.simulator, found) if found.loose_because else ""
-            sampled = None if time_limit is None else sampled_ends(call.workspace, found.t)
+            inner = Inner(call.workspace, found)
+            loose = looseness(call.workspace, found) if found.loose_because else ""
+            if time_limit is not None:
+                _, left = inner.sampled, deadline.current().remaining
     stopped = found is None
     found = _unsolved(call, chosen) if found is None else found
     if isinstance(found, Reach):
         messages = found.message, loose, "" if stopped or not call.cut_short else _UNSAMPLED, _unused(call.problem)
         shared = call.answer(chosen, "complete" if found.complete else "stopped", found.guarantee, *messages)
         shared["method"] = found.method or chosen.name
+        inner = inner or Inner(call.workspace, found)
+        inner.seconds = None if time_limit is None else left
         if call.cut_short:
-            sampled = (np.full((len(found.t), len(reported(call.workspace.ode))), np.nan),) * 2
-        return Tube.of(found, shared | {"_samples": sampled})
+            inner.give_up()
+        return Tube.of(found, shared, inner)
     status = "stopped" if stopped else "infeasible" if np.any(found.lower > found.upper) else "complete"
     if isinstance(found, Paved):
         parts = {name: getattr(found, name) for name in ("names", "lower", "upper", "inner", "boundary")}

@@ -8,7 +8,7 @@ import numpy as np
 from odebound.engines.interface import Array
 from odebound.io.plots import BLUE, GREY, ORANGE, RED, Figure, panels, plain, polygons, with_legend
 
-_PALE_BLUE = "#d7e3f1"
+_PALE_BLUE, _MIDDLE_BLUE = "#d7e3f1", "#a9c3e2"
 _SAMPLE: dict[str, Any] = {"color": GREY, "linewidth": 0.6, "alpha": 0.6}
 _STEEPER, _VISIBLE = 8.0, 1e-3  # a jump is so much steeper than its neighbours, and this part of the curve's extent
 
@@ -25,6 +25,12 @@ class Counterexample(NamedTuple):
     worst: int  # the row at which a constraint fails most
 
 
+class Reached(NamedTuple):
+    t: Array
+    lower: Array  # [time, state]
+    upper: Array
+
+
 class Drawing(NamedTuple):
     names: Sequence[str]
     t: Array
@@ -34,10 +40,13 @@ class Drawing(NamedTuple):
     limits: Sequence[Limit]
     counterexample: Counterexample | None
     jumping: bool  # whether the model lets a column jump
+    reached: Reached | None = None
 
     def view(self, state: int) -> tuple[float, float] | None:
         """Bounds that diverge would flatten everything else, so the view then stays near the trajectories."""
         inner, ends = self.samples[:, state], np.array([self.lower[:, state], self.upper[:, state]])
+        if self.reached is not None:
+            inner = np.append(inner, [self.reached.lower[:, state], self.reached.upper[:, state]])
         inner, ends = inner[np.isfinite(inner)], ends[np.isfinite(ends)]
         if not (inner.size and ends.size and np.ptp(ends) > 10 * np.ptp(inner) > 0):
             return None
@@ -61,6 +70,17 @@ def _draw_counterexample(panel: Any, line: Array, worst: Array) -> None:
     panel.plot(*worst, "o", color=RED, fillstyle="none", markersize=10, label="where it fails most")
 
 
+def _draw_reached(panel: Any, t: Array, lower: Array, upper: Array, jumping: bool) -> None:
+    """It is known at these times alone, so nothing joins them where a jump may lie between."""
+    if not (known := lower < upper).any():
+        return
+    style = {"color": _MIDDLE_BLUE, "label": "certainly reached"}
+    if jumping or len(t) == 1:
+        panel.vlines(t[known], lower[known], upper[known], linewidth=1.5, zorder=1.5, **style)
+    else:
+        panel.fill_between(t, lower, upper, where=known, linewidth=0, **style)
+
+
 def _finished(figure: Figure) -> Figure:
     figure.set_figwidth(max(figure.get_figwidth(), 8.0))  # room for the legend
     return with_legend(figure)
@@ -72,6 +92,8 @@ def over_time(title: str, drawing: Drawing) -> Figure:
     for state, panel in enumerate(axes):
         lower, upper = drawing.lower[:, state], drawing.upper[:, state]
         panel.fill_between(t, lower, upper, color=_PALE_BLUE, linewidth=0, label="bounds")
+        if (inner := drawing.reached) is not None:
+            _draw_reached(panel, inner.t, inner.lower[:, state], inner.upper[:, state], drawing.jumping)
         panel.plot(t, drawing.samples[:, state], **_SAMPLE)[0].set_label("sample trajectories")
         panel.plot(t, lower, t, upper, color=BLUE, linewidth=1.3)
         for _, value, (start, end) in (limit for limit in drawing.limits if limit.state == state):

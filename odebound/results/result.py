@@ -58,6 +58,10 @@ class Result:
     def _figure(self) -> Figure:
         raise NotImplementedError
 
+    def _arrays(self) -> dict[str, Any]:
+        """Those that are stored beside the fields."""
+        return {}
+
     def to_dict(self) -> dict[str, Any]:
         """The fields of the command's `--json`."""
         shared = {name: getattr(self, name) for name in ("status", "guarantee", "method", "message", "seconds")}
@@ -85,7 +89,7 @@ class Result:
             "method": [self.method, {}] if method is None else [method.name, method.plain_options()],
             "time": self._time,
         }
-        write_archive(path, "result", header, arrays)
+        write_archive(path, "result", header, arrays | self._arrays())
 
     def plot(self, path: Path | None = None) -> Figure:
         """Draw the result, and save it if a path is given."""

@@ -15,12 +15,13 @@ from odebound.methods.description import restored
 from odebound.methods.method import Enclosing, Reach, Relaxing
 from odebound.methods.workspace import Workspace
 from odebound.results.enclosure import Enclosure
+from odebound.results.inner import Inner
 from odebound.results.migration import migrated
 from odebound.results.optimum import Optimum
 from odebound.results.paving import PavedSet
 from odebound.results.relaxation import LowerBound, Relaxation, RelaxedValues
 from odebound.results.reported import with_outputs
-from odebound.results.tube import Tube
+from odebound.results.tube import INNER, Tube
 from odebound.results.verdict import Verdict
 from odebound.search.progress import Progress
 from odebound.strategies.registry import resolve
@@ -43,6 +44,10 @@ def load_result(path: str | os.PathLike[str]) -> Any:
         if kind is Tube:
             values["_method"] = method = resolve(Enclosing, problem, *header["method"])
             values["_reach"] = _solving_again(workspace, method, values)
+            values["_inner"] = inner = Inner(workspace, values["_reach"])
+            if INNER[0] in values:  # before version 3 they were not stored
+                ends = [values.pop(name) for name in INNER]
+                inner.restore((ends[0], ends[1]), (ends[2], ends[3]))
         elif kind is RelaxedValues:
             values["_method"] = relaxing = resolve(Relaxing, problem, *header["method"])
             values |= {"_relaxation": Relaxation(workspace, relaxing), "_time": header["time"]}

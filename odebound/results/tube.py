@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,9 +16,10 @@ from odebound.io.tables import Above, Below, Table
 from odebound.io.tube_plots import Counterexample
 from odebound.methods.evaluation import PLOTTING_TOLERANCE
 from odebound.methods.interval_outputs import IntervalOutputs
-from odebound.methods.method import Reach
+from odebound.methods.method import DISCRETIZED, Reach
 from odebound.methods.workspace import Workspace
 from odebound.models.quantities import as_range, as_times
+from odebound.results.inner import Inner, share
 from odebound.results.reported import (
     Ends,
     drawing_times,
@@ -33,20 +33,17 @@ from odebound.results.reported import (
 from odebound.results.result import Path, Result
 from odebound.solvers.ends import spread_points
 
-_SAMPLES, _STIFF_SAMPLES, _DRAWN = 256, 8, 16
+_STIFF_DRAWN, _DRAWN = 8, 16
 _SIDES = ("lower", "upper", "sampled_lower", "sampled_upper")
+_REACHED = ("reached_lower", "reached_upper")
+INNER = (*_SIDES[2:], *_REACHED)  # the arrays that are stored beside the fields
 
 
-def _trajectories(workspace: Workspace, times: Array, count: int) -> Array:
+def _trajectories(workspace: Workspace, times: Array) -> Array:
     with deadline.interruptible():
         simulator = workspace.simulator
-        points = spread_points(*simulator.box, min(count, _STIFF_SAMPLES) if simulator.stiff else count)
+        points = spread_points(*simulator.box, _STIFF_DRAWN if simulator.stiff else _DRAWN)
         return simulated(simulator, points if len(points) else points[:, :1], times, PLOTTING_TOLERANCE / 100)
-
-
-def sampled_ends(workspace: Workspace, times: Array) -> Ends:
-    states = _trajectories(workspace, times, _SAMPLES)
-    return np.fmin.reduce(states, axis=2), np.fmax.reduce(states, axis=2)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -54,7 +51,8 @@ class Tube(Result):
     """Bounds of every trajectory at the times `t`, indexed [time, name]. Call it for any other time.
 
     The `names` are the states, and then the outputs.
-    `sampled_lower` and `sampled_upper` are the range of some simulated trajectories: the truth lies between the two.
+    `sampled_lower` and `sampled_upper` are the range of simulated trajectories that search for the extremes.
+    Some trajectory is proved to be at or under `reached_lower`, and some at or over `reached_upper`; NaN is no proof.
     """
 
     _kind = "tube"
@@ -63,14 +61,15 @@ class Tube(Result):
     lower: Array
     upper: Array
     _reach: Reach
-    _samples: Ends | None = None  # if they were taken within a time limit; otherwise, when they are asked for
+    _inner: Inner
 
     @classmethod
-    def of(cls, reach: Reach, shared: dict[str, Any]) -> "Tube":
+    def of(cls, reach: Reach, shared: dict[str, Any], inner: Inner | None = None) -> "Tube":
         workspace = shared["_workspace"]
         reach, names = with_outputs(workspace, reach), tuple(reported(workspace.ode))
         shared = shared | {"message": f"{shared['message']} {unbounded_output(workspace.ode, reach)}".strip()}
-        return cls(names=names, t=reach.t, lower=reach.lower, upper=reach.upper, _reach=reach, **shared)
+        shared |= {"_reach": reach, "_inner": inner or Inner(workspace, reach)}
+        return cls(names=names, t=reach.t, lower=reach.lower, upper=reach.upper, **shared)
 
     @in_standard_arithmetic
     def __call__(self, t: Any, expression: Callable[..., Any] | None = None) -> Ends:
@@ -105,40 +104,64 @@ class Tube(Result):
             raise UnsupportedError(f"a tube from {self.method} answers at single times; use taylor-model for a span.")
         return on_bounds(IntervalOutputs(self._workspace, nodes), model, windows[:, 0], self._reach.at(windows[:, 0]))
 
-    @cached_property
-    def _sampled(self) -> Ends:
-        return self._samples or sampled_ends(self._workspace, self.t)
-
     @property
     def sampled_lower(self) -> Array:
-        return self._sampled[0]
+        return self._inner.sampled[0]
 
     @property
     def sampled_upper(self) -> Array:
-        return self._sampled[1]
+        return self._inner.sampled[1]
+
+    @property
+    def reached_lower(self) -> Array:
+        return self._inner.reached[0]
+
+    @property
+    def reached_upper(self) -> Array:
+        return self._inner.reached[1]
+
+    @property
+    def reached_share(self) -> Array:
+        """No valid bounds can be narrower than this part of the width. NaN if that is not known, or has no meaning."""
+        shares = share((self.lower, self.upper), self._inner.reached)
+        return np.nan * shares if self.guarantee == DISCRETIZED else shares
+
+    def _arrays(self) -> dict[str, Array]:
+        return {name: getattr(self, name) for name in INNER}
 
     def _fields(self) -> dict[str, Any]:
-        return {"t": self.t} | {side: dict(zip(self.names, getattr(self, side).T, strict=True)) for side in _SIDES}
+        sides = (*_SIDES, *_REACHED)
+        return {"t": self.t} | {side: dict(zip(self.names, getattr(self, side).T, strict=True)) for side in sides}
 
     def _table(self) -> Table:
-        header = ["t", *(f"{name}.{side}" for name in self.names for side in _SIDES)]
-        cells = np.stack([getattr(self, side) for side in _SIDES], axis=2).reshape(len(self.t), -1)
-        return Table(header, np.column_stack([self.t, cells]).tolist())
+        """What is reached comes after all other columns, whose places programs rely on."""
+        header, cells = ["t"], [self.t]
+        for sides in (_SIDES, _REACHED):
+            header += [f"{name}.{side}" for name in self.names for side in sides]
+            cells.append(np.stack([getattr(self, side) for side in sides], axis=2).reshape(len(self.t), -1))
+        return Table(header, np.column_stack(cells).tolist())
 
     def _summary(self) -> Table:
-        ends = zip(self.names, *(getattr(self, side)[-1] for side in _SIDES), strict=True)
-        rows = [(name, Below(low), Above(high), *inner) for name, low, high, *inner in ends]
-        return Table((f"at t = {self.t[-1]:g}", "lower", "upper", "sampled from", "to"), rows)
+        ends = zip(self.names, *(getattr(self, side)[-1] for side in (*_SIDES, "reached_share")), strict=True)
+        rows = [
+            (name, Below(low), Above(high), *sampled, None if np.isnan(part) else f"{int(1000 * part) / 10}%")
+            for name, low, high, *sampled, part in ends
+        ]
+        return Table((f"at t = {self.t[-1]:g}", "lower", "upper", "sampled from", "to", "certainly reached"), rows)
 
     def plot(self, path: Path | None = None, *, phase: Sequence[str | int] | None = None) -> Figure:
         """Each state and output over time; or, with two of them as `phase`, the tube in their plane."""
-        return self._saved(self._drawn(self._caption, phase), path)
+        return self._saved(self._drawn(self._caption, phase, reached=phase is None), path)
 
     def _figure(self) -> Figure:
-        return self._drawn(self._caption)
+        return self._drawn(self._caption, reached=True)
 
     def _drawn(
-        self, caption: str, phase: Sequence[str | int] | None = None, marked: Counterexample | None = None
+        self,
+        caption: str,
+        phase: Sequence[str | int] | None = None,
+        marked: Counterexample | None = None,
+        reached: bool = False,
     ) -> Figure:
         """With the problem's limits on single states and outputs, and perhaps a counterexample."""
         limits = [tube_plots.Limit(*entry) for entry in self._workspace.problem.state_limits()]
@@ -146,10 +169,11 @@ class Tube(Result):
         outputs = list(model.outputs.values())
         t = drawing_times(model, outputs, self.t)
         lower, upper = (self.lower, self.upper) if len(t) == len(self.t) else self(t)
-        samples = _trajectories(self._workspace, t, _DRAWN)
+        samples = _trajectories(self._workspace, t)
         drawing = tube_plots.Drawing(self.names, t, lower, upper, samples, limits, marked, may_jump(model, outputs))
         if phase is None:
-            return tube_plots.over_time(caption, drawing)
+            inner = tube_plots.Reached(self.t, *self._inner.reached) if reached else None
+            return tube_plots.over_time(caption, drawing._replace(reached=inner))
         if isinstance(phase, str) or len(phase) != 2:
             raise InputError(f"phase takes two states, not {phase!r}.")
         return tube_plots.in_plane(caption, drawing, *map(self._column, phase))

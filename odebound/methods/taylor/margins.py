@@ -1,8 +1,8 @@
 """Rigorous bounds of how much room an ODE's constraints leave, at every time at which they must hold."""
 
-import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,10 +18,11 @@ from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint, in_force, spans
 from odebound.models.problem import inequalities
 from odebound.simulation.margins import dense_times, residuals
+from odebound.simulation.worst_signals import WorstSignals
+from odebound.solvers.ends import finite
 
 FlowFactory = Callable[[Workspace, Sequence[int], Sequence[Node], Sequence[Constraint]], Flow]
 
-_COARSE_STAGES, _FINER, _MOST_PATTERNS, _ROUNDS = 4, 8, 64, 4  # few stages are enumerated, and then refined
 _LEAST_STEPS = 32  # over the span: a constraint is bounded on whole steps, so long ones are loose
 _ZOOMS, _ACCURATE = 3, 1e-11  # each zoom locates the time of a failure 32 times more closely
 _FAIR_DEPTH = 4  # splits, before a box is judged by its centre
@@ -62,17 +63,8 @@ class Validated:
         return next(((self._lasting[k], float(found.reached[0])) for k in np.flatnonzero(found.path_lower > 0)), None)
 
 
-def _bit_patterns(count: int) -> Array:
-    """[bit, pattern]: all of them, or a sample with the two constant ones."""
-    if 2**count <= _MOST_PATTERNS:
-        return (np.arange(2**count) >> np.arange(count)[:, None] & 1).astype(bool)
-    patterns = np.random.default_rng(0).random((count, _MOST_PATTERNS)) < 0.5
-    patterns[:, :2] = False, True
-    return patterns
-
-
 class TaylorMargins(Margins):
-    """A counterexample takes each disturbance at an end of its range on each of some equal stages."""
+    """A counterexample holds each disturbance constant on each of some equal stages."""
 
     guarantee = confirmed = RIGOROUS
 
@@ -86,17 +78,15 @@ class TaylorMargins(Margins):
         self.constraints = inequalities(workspace.problem) if constraints is None else constraints
         self.workspace, self._new_flow, model = workspace, new_flow, workspace.ode
         self._active = model.wide if active is None else active
-        self._staged = workspace
-        if model.disturbances:
-            problem = copy.copy(workspace.problem)
-            problem.model = model.with_staged_disturbances(_COARSE_STAGES * _FINER)
-            self._staged = replace(workspace, problem=problem)
-        self._ends = [end[len(model.variables) :] for end in self._staged.ode.box]
-        self._patterns = np.repeat(_bit_patterns(_COARSE_STAGES * len(model.disturbances)), _FINER, axis=0)
+        self._signals = WorstSignals(workspace.simulator, self.constraints) if model.disturbances else None
         self._futile, self._blunt = False, bool(model.disturbances)  # whether bounds keep an excess at single points
-        self._times = dense_times(self._staged.simulator, self.constraints)
+        self._times = dense_times(workspace.simulator, self.constraints)
         self._validated: dict[bool, Validated] = {}
         self._failing: tuple[Boxes, float] | None = None  # a box whose every point has this margin at most
+
+    @cached_property
+    def _staged(self) -> Workspace:
+        return self.workspace if self._signals is None else self.workspace.staged(self._signals.staged)
 
     def validated(self, on_boxes: bool) -> Validated:
         if on_boxes not in self._validated:
@@ -105,7 +95,16 @@ class TaylorMargins(Margins):
         return self._validated[on_boxes]
 
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
+        before, guarantee = boxes, self.guarantee
         boxes = self._bounded(boxes, cutoff)
+        if self._signals is not None and np.any(boxes.bound < cutoff) and not self._signals.searched:
+            # The worst signals are searched for only now, since a proof has no use for them.
+            points = self._signals.worst()[: len(boxes.lower)]
+            worst = points[:, [np.argmin(finite(self.estimate(points), np.inf))]]
+            if self.estimate(worst)[0] < cutoff and self.confirm(worst)[0] < cutoff:
+                # A counterexample needs no bound, and so no weaker guarantee.
+                boxes, self.guarantee = boxes if self.guarantee == guarantee else before, guarantee
+            boxes = replace(boxes, promising=np.repeat(worst, len(boxes), axis=1))
         if not self._blunt:
             return boxes
         # No splitting narrows a disturbance, or helps where no bound starts. Once a single point cannot be settled, the
@@ -136,46 +135,30 @@ class TaylorMargins(Margins):
         box, margin = self._failing
         return np.where(((box.lower <= points) & (points <= box.upper)).all(axis=0), margin, np.nan)
 
-    def _staged_at(self, points: Array, patterns: Array) -> Array:
-        return np.vstack([points, np.where(patterns, self._ends[1], self._ends[0])])
-
-    def _sampled(self, points: Array, patterns: Array) -> Array:
-        """The margins [point, pattern], for patterns [stage, point or 1, pattern]."""
-        count, each = points.shape[1], patterns.shape[2]
-        patterns = np.broadcast_to(patterns, (len(patterns), count, each)).reshape(len(patterns), count * each)
-        whole = self._staged_at(np.repeat(points, each, axis=1), patterns)
-        tolerance = min(10 * self.workspace.tolerance, 1e-9)  # or its error would refute what can be proved
-        values = residuals(self._staged.simulator, self.constraints, whole, self._times, tolerance)
-        margins: Array = -np.fmax.reduce(values, axis=(0, 1)).reshape(count, each)
-        return margins
-
     def estimate(self, points: Array) -> Array:
-        sampled = np.fmin.reduce(self._sampled(points, self._patterns[:, None]), axis=1)
+        if self._signals is not None:
+            sampled = self._signals.margins(points, self._times)
+        else:
+            tolerance = min(10 * self.workspace.tolerance, 1e-9)  # or its error would refute what can be proved
+            values = residuals(self.workspace.simulator, self.constraints, points, self._times, tolerance)
+            sampled = -np.fmax.reduce(values, axis=(0, 1))
         margins: Array = np.fmin(sampled, self._known_margin(points))
         return margins
 
     def completed(self, points: Array) -> Array:
-        """Points with bad values of the disturbances' stages below them.
-
-        From the worst coarse pattern, all stages are flipped that do harm when flipped alone, as long as that pays.
-        """
-        if not (stages := len(self._patterns)):
+        """Points with bad values of the disturbances' stages below them."""
+        if self._signals is None:
             return points
-        margins = np.nan_to_num(self._sampled(points, self._patterns[:, None]), nan=np.inf)
-        pattern, least = self._patterns[:, margins.argmin(axis=1)], margins.min(axis=1)
-        for _ in range(_ROUNDS):
-            harmful = least > self._sampled(points, pattern[..., None] ^ np.eye(stages, dtype=bool)[:, None]).T
-            found = self._sampled(points, (pattern ^ harmful)[..., None])[:, 0]
-            if not np.any(found < least):
-                break
-            pattern, least = pattern ^ (harmful & (found < least)), np.fmin(found, least)
-        return self._staged_at(points, pattern)
+        self._times = np.union1d(self._times, self._signals.times)
+        return self._signals.completed(points)
 
     def confirm(self, points: Array) -> Array:
         return self._confirmed(points)[1]
 
     def _confirmed(self, points: Array) -> tuple[Array, Array]:
         """A lower and an upper bound of the margin at each point, with its worst stages. NaN is no bound."""
+        if not (self._signals is None or self._signals.searched or self._signals.fails_under_constants(points).all()):
+            return np.full(points.shape[1], -np.inf), self._known_margin(points)
         whole = self.completed(points)
         least, greatest, _ = self.validated(False)(whole, whole)
         return -greatest, np.fmin(-least, self._known_margin(points))
@@ -199,4 +182,5 @@ class TaylorMargins(Margins):
         return self.constraints[index].text, time
 
     def named(self, point: Array) -> dict[str, Any]:
-        return self._staged.ode.named(self.completed(point[:, None])[:, 0])
+        whole = self.completed(point[:, None])[:, 0]
+        return self.workspace.ode.named(whole) if self._signals is None else self._signals.named(whole)
