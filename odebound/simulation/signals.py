@@ -63,7 +63,7 @@ class Staged:
     def values(self, nodes: Sequence[Node], points: Array, times: Array) -> Array:
         """[time, expression, point]; NaN after a trajectory has ended."""
         states, count = self.simulator(points, times, TOLERANCE).states, len(self.model.states)
-        leading = count if tuple(nodes[:count]) == self.model.states else 0
+        leading = count if [*map(id, nodes[:count])] == [*map(id, self.model.states)] else 0
         if leading == len(nodes):
             return states
         others = self.simulator.values(nodes[leading:], points, times, states)

@@ -26,8 +26,8 @@ class WorstSignals:
     def __init__(self, simulator: Simulator, constraints: list[Constraint]):
         self._plain, self._constraints = simulator, constraints
         self._nodes, self._dense = [entry.residual for entry in constraints], dense_times(simulator, constraints)
-        ends = [end[len(simulator.model.variables) :] for end in simulator.box]
-        self._constants = spread_points(*ends, min(2 ** (len(ends[0]) + 1), _CONSTANTS))
+        lower, upper = (end[len(simulator.model.variables) :] for end in simulator.box)
+        self._constants = spread_points(lower, upper, min(2 ** (len(lower) + 1), _CONSTANTS))
         self._found: Array | None = None
 
     @cached_property
@@ -110,7 +110,7 @@ class WorstSignals:
         """Such points, with the stages of the disturbances below them."""
         greatest, failing = self._under(self._constants, points, False)
         signals = np.repeat(self._constants, self.staged.stages, axis=0)
-        if not (simple := failing.any(axis=1)).all():
+        if not (simple := np.asarray(failing.any(axis=1))).all():
             found = self.worst()[len(points) :]
             signals, others = np.hstack([signals, found]), self._under(found, points, True)[0]
             greatest = np.hstack([greatest, np.where(simple[:, None], -np.inf, others)])

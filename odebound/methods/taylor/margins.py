@@ -97,14 +97,14 @@ class TaylorMargins(Margins):
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
         before, guarantee = boxes, self.guarantee
         boxes = self._bounded(boxes, cutoff)
+        # The worst signals are searched for only now, since a proof has no use for them.
         if self._signals is not None and np.any(boxes.bound < cutoff) and not self._signals.searched:
-            # The worst signals are searched for only now, since a proof has no use for them.
             points = self._signals.worst()[: len(boxes.lower)]
-            worst = points[:, [np.argmin(finite(self.estimate(points), np.inf))]]
-            if self.estimate(worst)[0] < cutoff and self.confirm(worst)[0] < cutoff:
-                # A counterexample needs no bound, and so no weaker guarantee.
-                boxes, self.guarantee = boxes if self.guarantee == guarantee else before, guarantee
-            boxes = replace(boxes, promising=np.repeat(worst, len(boxes), axis=1))
+            margins = finite(self.estimate(points), np.inf)
+            point = points[:, [margins.argmin()]]
+            if self.guarantee != guarantee and margins.min() < cutoff and self.confirm(point)[0] < cutoff:
+                boxes, self.guarantee = before, guarantee  # a counterexample needs no bound from a weaker method
+            boxes = replace(boxes, promising=np.repeat(point, len(boxes), axis=1))
         if not self._blunt:
             return boxes
         # No splitting narrows a disturbance, or helps where no bound starts. Once a single point cannot be settled, the
