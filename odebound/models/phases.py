@@ -111,6 +111,14 @@ class Phases:
             found[control.node] = value
         return found
 
+    def held_along(self, times: Array, values: Mapping[Node, Array]) -> dict[Node, Any]:
+        """The same [time, point] for numbers [point], at a cost that does not grow with the stages."""
+        found = self.tabled_at(times[:, None])
+        for control in self._model.controls:
+            stages = np.searchsorted(self._switches[len(control.stages)][1:], times, side="right")
+            found[control.node] = np.array([values[stage] for stage in control.stages])[stages]
+        return found
+
     def tabled_at(self, clock: Scalar, levels: Sequence[Scalar] | None = None) -> dict[Node, Any]:
         """The levels, as plain scalars, and the flags, as conditions. A caller may have read the `levels` before."""
         levels = [table(clock) for table in self.tables.values()] if levels is None else levels

@@ -171,7 +171,7 @@ class Simulator:
         bindings = dict(zip(self.inputs, points, strict=True)) | {model.time: times[:, None]}
         bindings |= dict.fromkeys(self._phases.crossings.states, 0.0)  # hidden ones count as at the start
         bindings |= dict(zip(model.states, np.moveaxis(states, 1, 0), strict=True))
-        bindings |= self._phases.held_at(times[:, None], bindings)
+        bindings |= self._phases.held_along(times, bindings)
         return np.array([np.broadcast_to(x, shape) for x in evaluate(nodes, bindings)]).reshape(len(nodes), *shape)
 
     @cached_property
