@@ -22,6 +22,15 @@ _FIRST_VALUES = 200  # of all disturbances together, until more are seen to be n
 _STENCILS = 2.0  # that the work must pay for
 
 
+def _work(plain: Simulator, stages: int, nodes: Sequence[Node], times: Array) -> float:
+    """About how many operations one trajectory takes."""
+    model, breaks = plain.model, len(plain.model.phases.starts) + stages
+    steps = plain.steps(TOLERANCE) + len(times) + breaks
+    stepping = steps * (6 * len(ordered(model.phases.rates)) + 60 * len(model.states) + 100)
+    choosing = (len(model.variables) + stages * len(model.disturbances)) * (breaks + 20)  # a stage, at each break
+    return stepping + choosing + 100 * len(ordered(nodes)) * len(times)
+
+
 class Staged:
     """Points are the model's variables, and then the stages of each disturbance. `units` map them to [0, 1]."""
 
@@ -81,12 +90,7 @@ class Staged:
         return np.asarray(np.append(np.zeros(self.variables), own)[self.wide] > 0)
 
     def work(self, nodes: Sequence[Node], times: Array) -> float:
-        """About how many operations one trajectory takes."""
-        phases, states = self.model.phases, len(self.model.states)
-        rates, read = len(ordered(phases.rates)), len(ordered(nodes))
-        steps = self._plain.steps(TOLERANCE) + len(np.union1d(times, phases.starts))
-        choosing = len(self.lower) * (len(phases.starts) + 20)  # at each break, a stage is picked out of them all
-        return steps * (6 * rates + 60 * states + 100) + choosing + 100 * read * len(times)
+        return _work(self._plain, self.stages, nodes, times)
 
     def loss(self, nodes: Sequence[Node], times: Array) -> float:
         """The part of an extent that these stages miss, to first order. Half as many would miss four times that."""
@@ -111,7 +115,7 @@ def resolving(
 
     def affordable(stages: int) -> bool:
         stencil = 2 * len(plain.model.variables) + signals * stages
-        return stages <= _MOST_STAGES and _STENCILS * stencil * Staged(plain, stages).work(nodes, times) <= work
+        return stages <= _MOST_STAGES and _STENCILS * stencil * _work(plain, stages, nodes, times) <= work
 
     def refined(stages: int, needed: float) -> int:
         while stages < needed and affordable(2 * stages):

@@ -18,6 +18,7 @@ _CONSTANTS, _SAMPLES, _BASES = 16, 64, 4  # constant disturbances; points before
 _LEAPING, _CLIMBERS = 16, 2  # the times of each constraint that are worked on
 _CLEAR = 1e-6  # of a residual's size: a lesser violation may be the error of the simulation
 _ROUNDS = 4
+_FEW_STEPS = 1000  # where trajectories take no more, one that takes far more is not waited for
 
 
 class WorstSignals:
@@ -84,8 +85,9 @@ class WorstSignals:
 
     def _greatest(self, points: Array, staged: bool, times: Array | None = None) -> tuple[Array, Array]:
         """The greatest residual at each point, and whether a constraint clearly fails there."""
+        hurried = self._plain.steps(TOLERANCE) < _FEW_STEPS
         simulator, own = (self.staged.simulator, self.times) if staged else (self._plain, self._dense)
-        values = residuals(simulator, self._constraints, points, own if times is None else times, TOLERANCE)
+        values = residuals(simulator, self._constraints, points, own if times is None else times, TOLERANCE, hurried)
         greatest = np.fmax.reduce(values, axis=1)
         return np.fmax.reduce(greatest), (greatest > _CLEAR * abs(finite(values)).max(axis=1)).any(axis=0)
 
