@@ -129,7 +129,8 @@ class _Cvodes(Integrator):
         last, count = self._start(inputs), inputs.shape[1]
         states = np.full((len(mesh.times), *last.shape), np.nan)
         states[0] = last
-        solution = Solution(states, np.full(count, mesh.times[0]), last, *np.zeros((2, count), bool))
+        flags = (*np.zeros((2, count), bool), np.ones(count, bool))
+        solution = Solution(states, np.full(count, mesh.times[0]), last, *flags)
         held = held_values(self.system, mesh)
 
         def follow_all() -> None:

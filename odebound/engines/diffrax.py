@@ -75,7 +75,7 @@ class _Tsitouras(Integrator):
 
     def solve(self, inputs: Array, mesh: Mesh, accuracy: Accuracy) -> Solution:
         states, reached, last, exhausted = _run_padded(self._function, inputs, *_settings(self.system, mesh, accuracy))
-        return Solution(states, reached, last, exhausted, piled_up=np.zeros(inputs.shape[1], bool))
+        return Solution(states, reached, last, exhausted, *np.zeros((2, inputs.shape[1]), bool))
 
 
 class _Run(NamedTuple):

@@ -54,6 +54,7 @@ class Solution(NamedTuple):
     last: Array  # [state, box]: the state at that time
     exhausted: Array  # [box]: whether it ran out of steps, as opposed to meeting a wall or diverging
     piled_up: Array  # [box]: whether it ended at an instant whose events could not be settled
+    implicit: Array  # [box]: whether its steps were implicit, and so may have damped an error that grows
 
 
 def no_later_than(origin: float, elapsed: Array) -> Array:

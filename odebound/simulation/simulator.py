@@ -50,7 +50,7 @@ class Simulator:
         self._integrators: dict[bool, Integrator] = {}
         self.floors, self.peaks = np.full(len(model.states), 1e-6), np.ones(len(model.states))
         self.sizes = np.ones(len(self._phases.restrictions))  # of the restricted operands
-        self.stiff = False
+        self.stiff = False  # whether explicit steps fail on it, or take too long
         self._pilot()
 
     def _integrator(self, drifting: bool) -> Integrator:
@@ -62,6 +62,11 @@ class Simulator:
             dynamics = Dynamics(model, self._forgiving(slacks), drifts)
             self._integrators[drifting] = self.engine.integrator(dynamics.system((*self.inputs, *slacks, drift)))
         return self._integrators[drifting]
+
+    @property
+    def serial(self) -> bool:
+        """Whether its trajectories are slow to solve, so that few should be sampled."""
+        return self.stiff and self.engine.name != "native"
 
     @property
     def slacks(self) -> Array:
@@ -125,16 +130,16 @@ class Simulator:
     @cached_property
     def fragile(self) -> bool:
         """Whether that happens to any of a few samples."""
-        return bool(self.parting(spread_points(*self.box, 2 if self.stiff else 8), np.array(self.model.span)).any())
+        return bool(self.parting(spread_points(*self.box, 2 if self.serial else 8), np.array(self.model.span)).any())
 
     @np.errstate(all="ignore")
     def perturbed(self, points: Array, times: Array, tolerance: float) -> Array:
         """States that differ from the usual ones by at least about their error; NaN where that cannot be told."""
         read = np.union1d(times, np.linspace(self.model.span[0], times[-1], GROWTH_TIMES))
         accuracy = self.accuracy(tolerance, range(len(self.floors)), False)
-        states = self._solve(points, read, accuracy, self.drift(tolerance)).states
-        if self.stiff and not self._phases.crossings:  # with crossings, no step is implicit
-            factors = 1 + tolerance * np.expm1(self.hidden_growth(points, read, states))
+        states = (found := self._solve(points, read, accuracy, self.drift(tolerance))).states
+        if found.implicit.any():
+            factors = 1 + tolerance * np.expm1(np.where(found.implicit, self.hidden_growth(points, read, states), 0.0))
             states[:, np.setdiff1d(range(len(self.floors)), self._phases.modes)] *= factors[:, None]
         return np.where(self.parting(points, times), np.nan, states[np.searchsorted(read, times)])
 
@@ -200,14 +205,14 @@ class Simulator:
         for _ in range(8):
             used = self.floors
             solution = self._solve(points, times, Accuracy(_PILOT_TOLERANCE, used, _STIFF_STEPS, persistent=False))
-            self.stiff = bool(solution.exhausted.any())
-            if self.stiff:
+            self.stiff = bool(np.any(solution.exhausted | (solution.implicit & (self.engine.name == "native"))))
+            if solution.exhausted.any():
                 solution = self(points, times, _PILOT_TOLERANCE)
             revived = self._measure(points, times, solution.states, np.searchsorted(times, even))
             if np.all(used <= 10 * np.where(revived, self.floors, self.peaks)):
                 break
         if self.model.invariants or np.isfinite(self.model.ranges).any():
-            points, times = spread_points(*self.box, 8 if self.stiff else 64), np.linspace(*self.model.span, 201)
+            points, times = spread_points(*self.box, 8 if self.serial else 64), np.linspace(*self.model.span, 201)
             times = np.union1d(times, self._brief_times)
             self._check_claims(points, times, self(points, times, 1e-3 * _DOUBT).states)
 

@@ -69,8 +69,7 @@ def test_a_stiff_box_is_handed_over():
 
     integrator = Native().integrator(system_of(lambda t, clock, x, p: rate(t, x, p), 3))
     hurried = integrate(integrator, [1, 1e6], [40], size=3, persistent=False)
-    assert hurried.exhausted.tolist() == [False, True]
-    assert np.isnan(hurried.states[-1, :, 1]).all()
+    assert hurried.implicit.tolist() == [False, True] and not hurried.exhausted.any()
     solution = integrate(integrator, [1, 1e6], [40], size=3)
     expected = [solved(rate, [1.0] * 3, p, (0, 40), method="LSODA", rtol=1e-11)[0] for p in (1, 1e6)]
     np.testing.assert_allclose(solution.states[-1].T, expected, rtol=1e-6, atol=1e-9)

@@ -11,11 +11,14 @@ import numpy as np
 from odebound.engines import engine_named
 from odebound.engines.interface import Accuracy, Array, BatchFunction, Integrator, Mesh, Solution, held_values
 from odebound.engines.monitoring import MOST_BUDGETS, readings
+from odebound.engines.native.driver import ROUTINES, Scheme, driver
+from odebound.engines.native.jacobian import Jacobian
 from odebound.engines.native.lookup import Lookups
 from odebound.engines.native.memory import Cell
 from odebound.engines.native.program import Program
+from odebound.engines.native.rosenbrock import Rodas
 from odebound.engines.native.routine import Input, Output, Routine, Table, Vectors
-from odebound.engines.native.runge_kutta import ROUTINES, driver
+from odebound.engines.native.runge_kutta import DormandPrince
 from odebound.graph.evaluate import invariant_parts
 from odebound.graph.kernel import Automaton, Kernel, System
 from odebound.graph.node import Node, variables
@@ -23,11 +26,13 @@ from odebound.graph.scalar import both, either, less, negation, select
 
 _BREAKS_PER_BUDGET = 10  # each jump starts a transient, and a thousand of those must not look like stiffness
 _BUDGETS_ALONE = 50  # for a box with crossings, which CVODES cannot take over
+# Explicit steps that cost about as much as an implicit solve: at least, for each state, and for each transient.
+_PATIENCE, _PATIENCE_PER_STATE, _PATIENCE_PER_BREAK = 4000, 40, 400
 
 
 @dataclass(frozen=True)
 class Native:
-    """Adaptive explicit Runge-Kutta steps in SIMD lanes. A box that runs out of steps goes to CVODES."""
+    """Adaptive steps in SIMD lanes: explicit ones, and implicit ones for stiff boxes. CVODES is the last resort."""
 
     name: ClassVar[str] = "native"
     threads: int | None = None  # every core by default
@@ -50,21 +55,25 @@ class Native:
 class RungeKutta(Integrator):
     """`prelude` writes code that runs before each evaluation of the rates, and gives values to their other variables.
 
-    No other engine can run that code, so with it a box that runs out of steps is not handed over.
+    That code has no Jacobian and no other engine can run it, so with it all steps are explicit.
     """
 
     def __init__(self, system: System, threads: int | None, prelude: Callable[[Program, Routine], None] | None = None):
         super().__init__(system)
         routines = _Routines(system, prelude)
         self._code, self._tables = routines.program.compile(), routines.lookups.data
-        self._portable, guards = prelude is None and system.automaton is None, len(routines.guards) // 2
-        self._driver = driver(threads, bool(system.monitors or guards), bool(system.jumps or system.automaton))
+        self._explicit_only, guards = prelude is not None, len(routines.guards) // 2
+        self._kind = threads, bool(system.monitors or guards), bool(system.jumps or system.automaton)
         self._model = [self._code.address(name) for name in ROUTINES]
         self._model += map(len, (system.inputs, system.states, system.held, routines.memory))
         self._model += [len(system.resets), len(system.monitors), guards]
 
     @cached_property
-    def _stiff(self) -> Integrator:
+    def _jacobian(self) -> Jacobian:
+        return Jacobian(self.system)
+
+    @cached_property
+    def _cvodes(self) -> Integrator:
         return engine_named("casadi").integrator(self.system)
 
     def _budgets(self, mesh: Mesh, accuracy: Accuracy) -> tuple[float, float]:
@@ -77,24 +86,48 @@ class RungeKutta(Integrator):
             steps += _BUDGETS_ALONE * accuracy.steps
         return steps, max(most, 2 * steps)
 
-    def solve(self, inputs: Array, mesh: Mesh, accuracy: Accuracy) -> Solution:
-        times, size = mesh.times, len(self.system.states)
+    def _patience(self, mesh: Mesh, accuracy: Accuracy) -> float:
+        """A stiff box that needs more explicit steps than this is better solved implicitly."""
+        steps = _PATIENCE + _PATIENCE_PER_STATE * len(self.system.states) + len(mesh.times)
+        steps += _PATIENCE_PER_BREAK * np.count_nonzero(np.diff(mesh.clocks))
+        return np.inf if self._explicit_only else min(steps, self._budgets(mesh, accuracy)[0])
+
+    def _run(
+        self, scheme: type[Scheme], inputs: Array, mesh: Mesh, accuracy: Accuracy, patience: float = np.inf
+    ) -> tuple[Solution, Array]:
+        """Also says which boxes gave up as stiff."""
+        times, size, implicit = mesh.times, len(self.system.states), scheme is Rodas
         span, budgets = times[-1] - times[0], self._budgets(mesh, accuracy)
         shortest = accuracy.shortest_step(1.0, 0.0), accuracy.shortest_step(0.0, span)
-        settings = np.array([accuracy.tolerance, *budgets, *shortest, 0.1 * span * accuracy.tolerance**0.2])
+        settings = np.array([accuracy.tolerance, *budgets, *shortest, 0.1 * span * accuracy.tolerance**0.2, patience])
         tables = self._tables, times, held_values(self.system, mesh), accuracy.floors, settings, self.system.references
-        states, last, (elapsed, left, piled_up) = self._driver(
-            *self._model, len(times) - 1, *tables, inputs, len(times) * size, size, 3
+        more = self._jacobian.arguments if implicit else ()
+        states, last, (elapsed, left, piled_up, stiff) = driver(scheme, *self._kind)(
+            *self._model, len(times) - 1, *tables, inputs, len(times) * size, size, 4, *more
         )
         early = elapsed < span
         reached = np.where(early, times[0] + elapsed, times[-1])
-        solution = Solution(states.reshape(len(times), size, -1), reached, last, early & (left <= 0), piled_up > 0)
-        if self._portable and accuracy.persistent and solution.exhausted.any():
-            boxes = np.flatnonzero(solution.exhausted)
-            second = self._stiff.solve(inputs[:, boxes], mesh, accuracy)
-            further = second.reached > reached[boxes]
-            for whole, part in zip(solution, second, strict=True):
-                whole[..., boxes[further]] = part[..., further]
+        flags = early & (left <= 0), piled_up > 0, np.full(len(early), implicit)
+        return Solution(states.reshape(len(times), size, -1), reached, last, *flags), stiff > 0
+
+    def solve(self, inputs: Array, mesh: Mesh, accuracy: Accuracy) -> Solution:
+        solution, stiff = self._run(DormandPrince, inputs, mesh, accuracy, self._patience(mesh, accuracy))
+        if self._explicit_only or not (stiff.any() or solution.exhausted.any()):
+            return solution
+
+        def retry(wanted: Array, solve: Callable[[Array], Solution]) -> None:
+            if (boxes := np.flatnonzero(wanted)).size:
+                second = solve(inputs[:, boxes])
+                further = second.reached > solution.reached[boxes]
+                for whole, part in zip(solution, second, strict=True):
+                    whole[..., boxes[further]] = part[..., further]
+
+        solution.exhausted[stiff] = True
+        retry(stiff | (solution.exhausted & accuracy.persistent), lambda x: self._run(Rodas, x, mesh, accuracy)[0])
+        # A rate that chatters for a while looks stiff too, and explicit steps may get through that.
+        retry(stiff & (solution.reached < mesh.times[-1]), lambda x: self._run(DormandPrince, x, mesh, accuracy)[0])
+        if self.system.automaton is None and accuracy.persistent:
+            retry(solution.exhausted, lambda x: self._cvodes.solve(x, mesh, accuracy))
         return solution
 
 

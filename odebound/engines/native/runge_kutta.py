@@ -1,33 +1,12 @@
-"""The pair of Dormand and Prince (1980), with a step size for each lane.
+"""The explicit pair of Dormand and Prince (1980), with Hairer and Wanner's test for stiffness."""
 
-The driver does not depend on the model, so it is compiled once for each kind: with or without monitors, and with or
-without jumps of the states. It calls these routines of the model, each with the data of its tables first:
-start(inputs, state, kept), prepare(inputs, held, kept), rate(time, state, kept, slope, resets),
-monitor(time, state, kept, floors, readings) and settle(time, state, kept, due). The last changes the state in the lanes
-that are due, and leaves those due in which the solution ends.
-"""
-
-from functools import cache
-
-import numpy as np
+from collections.abc import Callable
 
 from odebound.engines import monitoring
-from odebound.engines.native.program import Entry, Program
-from odebound.engines.native.routine import Callee, Index, Indices, Input, Output, Routine, Table, Vectors
-from odebound.graph.scalar import (
-    Condition,
-    Scalar,
-    both,
-    clamp,
-    either,
-    is_finite,
-    less,
-    less_equal,
-    maximum,
-    minimum,
-    negation,
-    select,
-)
+from odebound.engines.native.driver import Driver, Scheme
+from odebound.engines.native.memory import Cell
+from odebound.engines.native.routine import Index
+from odebound.graph.scalar import Condition, Scalar, both, less, less_equal, select
 
 _NODES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0)
 _WEIGHTS = (
@@ -39,226 +18,45 @@ _WEIGHTS = (
     (35 / 384, 0.0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
 )
 _ERROR_WEIGHTS = (71 / 57600, 0.0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
-_SHORTEST_AT_WALL = 1e-10
-
-# Positions in the table of settings, and in the memory that carries a lane from step to step.
-_TOLERANCE, _STEPS, _MOST_STEPS, _SHORTEST, _SHORTEST_AT_START, _FIRST_STEP = range(6)
-_ELAPSED, _STEP, _ALIVE, _TAKEN, _ERROR, _GROWTH, _BUDGET, _CUT, _FACTOR, _RESOLVED = range(10)
-_CROSSED, _DUE, _PILED_UP = range(10, 13)
-
-ROUTINES = ("start", "prepare", "rate", "monitor", "settle")
-_PARAMETERS = {
-    **dict.fromkeys(ROUTINES, Callee),
-    **dict.fromkeys(["input_count", "size", "held_count", "kept_count"], Index),
-    **dict.fromkeys(["reset_count", "monitor_count", "guard_count", "stretches"], Index),
-    **dict.fromkeys(["tables", "times", "held", "floors", "settings"], Table),
-    "references": Indices,
-    "inputs": Input,
-    **dict.fromkeys(["states", "last", "ending"], Output),
-}
+_BETWEEN_LAST_STAGES = tuple(a - b for a, b in zip(_WEIGHTS[-1], (*_WEIGHTS[-2], 0.0), strict=True))
+# A lane is stiff if its step is longer than its fastest time constant at so many tests in a row, so many steps apart.
+_TESTS, _STEPS_APART = 4, 32
 
 
-@cache
-def driver(threads: int | None, monitored: bool, jumping: bool) -> Entry:
-    """Takes `_PARAMETERS`. `ending` has the time elapsed, the steps that were left, and whether events piled up."""
-    program = Program()
-    with program.entry("integrate", *_PARAMETERS.values()) as routine:
-        (_JumpingDriver if jumping else _Driver)(routine, monitored).integrate()
-    return program.compiled_entry("integrate", threads)
+class DormandPrince(Scheme):
+    arrays = 7
 
+    def __init__(self, driver: Driver):
+        super().__init__(driver)
+        self._next_test, self._signs = Cell(driver.routine, float(_STEPS_APART)), Cell(driver.routine)
 
-class _Driver:
-    def __init__(self, routine: Routine, monitored: bool):
-        self.routine, self.monitored = routine, monitored
-        self.given = given = dict(zip(_PARAMETERS, routine.parameters, strict=True))
-        self.size: Index = given["size"]
-        self.settings: Table = given["settings"]
-        memory = routine.local(self.size * 10 + given["input_count"] + given["held_count"] + given["kept_count"])
-        self.state, self.trial, self.resets, *self.slopes, self.inputs = (
-            memory.after(self.size * k) for k in range(11)
-        )
-        self.held = self.inputs.after(given["input_count"])
-        self.kept = self.held.after(given["held_count"])
-        self.lane, self.time = routine.local(_PILED_UP + 1), routine.local(1)
-        self.reading: Index = given["monitor_count"] * monitoring.COLUMNS + given["guard_count"] * 2
-        self.between = routine.local(self.size * 2 + self.reading * len(monitoring.TIMES))
-        self.floors, self.readings = self.between.after(self.size), self.between.after(self.size * 2)
+    def attempt(self, elapsed: Scalar, step: Scalar, arrival: Scalar) -> Scalar:
+        driver = self.driver
+        for node, weights, slope in zip(_NODES, _WEIGHTS, driver.slopes[1:], strict=True):
+            with driver.routine.count(driver.size) as row:
+                driver.trial[row] = driver.state[row] + step * self.combined(weights, row)
+            driver.evaluate(elapsed + node * step, driver.trial, slope)
+        return driver.error(lambda row: self.combined(_ERROR_WEIGHTS, row), step)
 
-    def integrate(self) -> None:
-        routine, given, lane = self.routine, self.given, self.lane
-        with routine.count(given["input_count"]) as row:
-            self.inputs[row] = given["inputs"][row]
-        self._call("start", self.inputs, self.state, self.kept)
-        lane[_ELAPSED], lane[_TAKEN], lane[_ALIVE], lane[_RESOLVED] = 0.0, 0.0, 1.0, 1.0
-        lane[_STEP], lane[_GROWTH], lane[_CUT] = self.settings[_FIRST_STEP], 10.0, np.inf
-        lane[_BUDGET], lane[_PILED_UP], self.held[0] = self.settings[_STEPS], 0.0, -np.inf
-        with routine.count(self.size) as row:
-            self.floors[row] = given["floors"][row]
-        with routine.count(given["stretches"] + 1) as point:
-            routine.poll()
-            end = given["times"][point] - given["times"][0]
-            with routine.loop():
-                active = both(less(0, lane[_ALIVE]), less(lane[_ELAPSED], end))
-                routine.go_on_while_any(active)
-                routine.poll()
-                self._step(active, end)
-            self._arrive(point, less_equal(end, lane[_ELAPSED]))
-        with routine.count(self.size) as row:
-            given["last"][row] = self.state[row]
-        given["ending"].write([lane[_ELAPSED], lane[_BUDGET] - lane[_TAKEN], lane[_PILED_UP]])
+    def combined(self, weights: tuple[float, ...], row: Index) -> Scalar:
+        return sum(weight * slope[row] for weight, slope in zip(weights, self.driver.slopes, strict=False) if weight)
 
-    def _call(self, name: str, *arguments: Vectors) -> None:
-        self.routine.call(self.given[name], self.given["tables"], *arguments)
+    def between(self, part: float, step: Scalar, row: Index) -> Scalar:
+        driver = self.driver
+        ends = (x[row] for x in (driver.state, driver.trial, driver.slopes[0], driver.slopes[-1]))
+        return monitoring.interpolated(part, step, *ends)
 
-    def _arrive(self, point: Index, arrived: Condition) -> None:
-        with self.routine.when_any(self._is_break(point)):
-            self._prepare(point)
-            self._evaluate(self.lane[_ELAPSED], self.state, self.slopes[0])
-        self._record(point, arrived)
+    def conclude(self, accepted: Condition, step: Scalar) -> None:
+        """The last two stages have the same time, so their differences show the fastest time constant."""
+        driver = self.driver
+        due = both(accepted, less_equal(self._next_test.value, driver.taken))
+        with driver.routine.when_any(due):
+            states = self._squares(lambda row: self.combined(_BETWEEN_LAST_STAGES, row))  # divided by the step
+            fast = less(states, self._squares(lambda row: driver.slopes[-1][row] - driver.slopes[-2][row]))
+            self._signs.change(due, select(fast, self._signs.value + 1, 0.0))
+            self._next_test.change(due, driver.taken + _STEPS_APART)
+            driver.give_up_as_stiff(both(due, less_equal(_TESTS, self._signs.value)), step)
 
-    def _is_break(self, point: Index) -> Condition:
-        return less(self.held[0], self.given["held"][self.given["held_count"] * point])
-
-    def _prepare(self, point: Index) -> None:
-        with self.routine.count(count := self.given["held_count"]) as row:
-            self.held[row] = self.given["held"][count * point + row]
-        self._call("prepare", self.inputs, self.held, self.kept)
-
-    def _record(self, point: Index, arrived: Condition) -> None:
-        with self.routine.count(self.size) as row:
-            self.given["states"][self.size * point + row] = select(arrived, self.state[row], np.nan)
-
-    def _evaluate(self, elapsed: Scalar, state: Vectors, slope: Vectors) -> None:
-        self.time[0] = self.given["times"][0] + elapsed
-        self._call("rate", self.time, state, self.kept, slope, self.resets)
-
-    def _combined(self, weights: tuple[float, ...], row: Index) -> Scalar:
-        return sum(weight * slope[row] for weight, slope in zip(weights, self.slopes, strict=False) if weight)
-
-    def _step(self, active: Condition, end: Scalar) -> Condition:
-        """Try one, and say whether it was accepted."""
-        routine, lane = self.routine, self.lane
-        elapsed, proposed, cut = lane[_ELAPSED], lane[_STEP], lane[_CUT]
-        final = less_equal(end - elapsed, minimum(1.01 * proposed, cut))
-        step = select(active, select(final, end - elapsed, minimum(proposed, cut)), 0.0)
-        routine.emit(step)
-        for node, weights, slope in zip(_NODES, _WEIGHTS, self.slopes[1:], strict=True):
-            with routine.count(self.size) as row:
-                self.trial[row] = self.state[row] + step * self._combined(weights, row)
-            self._evaluate(elapsed + node * step, self.trial, slope)
-        error = self._error(step)
-        if self.monitored:
-            self._monitor(active, elapsed, step, error)
-        resolved = less(0, lane[_RESOLVED]) if self.monitored else True
-        accepted = both(both(active, resolved), less_equal(error, 1.0))
-        routine.emit(accepted)
-        with routine.count(self.given["reset_count"]) as row:
-            self.trial[row] = select(less(0, self.resets[row]), 0.0, self.trial[row])
-        with routine.count(self.size) as row:
-            self.state[row] = select(accepted, self.trial[row], self.state[row])
-            self.slopes[0][row] = select(accepted, self.slopes[6][row], self.slopes[0][row])
-        lane[_ELAPSED] = select(accepted, select(final, end, elapsed + step), elapsed)
-        lane[_TAKEN] = lane[_TAKEN] + select(active, 1.0, 0.0)
-
-        # error ** (3/16) stands in for the fifth root, which has no vector instruction.
-        eighth = np.sqrt(np.sqrt(np.sqrt(error)))
-        factor = select(is_finite(error), clamp(0.85 / (eighth * np.sqrt(eighth)), 0.1, lane[_GROWTH]), 0.25)
-        # A step that ends early, at a time of the mesh or at a kink, says nothing against the longer one.
-        early = both(accepted, either(final, less(cut, proposed)))
-        following = select(early, maximum(proposed, step * factor), step * factor)
-        lane[_STEP] = following = select(both(active, resolved), following, proposed)
-        lane[_GROWTH] = select(active, select(accepted, minimum(3 * lane[_GROWTH], 10.0), 1.0), lane[_GROWTH])
-        relative = select(is_finite(error), self.settings[_SHORTEST], _SHORTEST_AT_WALL)
-        stuck = less(following, relative * elapsed + self.settings[_SHORTEST_AT_START])
-        ended = both(active, either(stuck, negation(less(lane[_TAKEN], lane[_BUDGET]))))
-        lane[_ALIVE] = select(ended, 0.0, lane[_ALIVE])
-        return accepted
-
-    def _monitor(self, active: Condition, elapsed: Scalar, step: Scalar, error: Scalar) -> None:
-        """Say whether the step resolves the rates, and how long the next one may be."""
-        routine, lane, given = self.routine, self.lane, self.given
-        start = given["times"][0]
-        for point, part in enumerate(monitoring.TIMES):
-            state = {0: self.state, len(monitoring.TIMES) - 1: self.trial}.get(point, self.between)
-            if state is self.between:
-                with routine.count(self.size) as row:
-                    ends = (x[row] for x in (self.state, self.trial, self.slopes[0], self.slopes[6]))
-                    state[row] = monitoring.interpolated(part, step, *ends)
-            self.time[0] = start + (elapsed + part * step)
-            found = self.readings.after(self.reading * point)
-            self._call("monitor", self.time, state, self.kept, self.floors, found)
-        lane[_FACTOR], lane[_RESOLVED] = np.inf, 1.0
-        self._judge(error)
-        instant = monitoring.instant(abs(start) + elapsed, given["times"][given["stretches"]] - start)
-        # A step that met a wall or overflowed tells nothing of kinks, and is shortened as any other.
-        blind = negation(is_finite(error))
-        lane[_RESOLVED] = select(either(less_equal(step, instant), blind), 1.0, lane[_RESOLVED])
-        earned = select(both(active, less_equal(lane[_CUT], step)), monitoring.EARNED_STEPS, 0.0)
-        lane[_BUDGET] = minimum(lane[_BUDGET] + earned, self.settings[_MOST_STEPS])
-        lane[_CUT] = select(active, select(blind, np.inf, maximum(step * lane[_FACTOR], instant)), lane[_CUT])
-
-    def _judge(self, error: Scalar) -> None:
-        with self.routine.count(self.given["monitor_count"]) as index:
-            own = self.readings.after(index * monitoring.COLUMNS)
-            _, size, width, reach = own.read(monitoring.COLUMNS)
-            self._heed(monitoring.judged(self._over_step(own), size, width, reach, self.settings[_TOLERANCE]))
-
-    def _over_step(self, own: Vectors) -> list[Scalar]:
-        return [own[self.reading * k] for k in range(len(monitoring.TIMES))]
-
-    def _heed(self, judgement: monitoring.Judgement) -> None:
-        lane = self.lane
-        lane[_FACTOR] = minimum(lane[_FACTOR], judgement.factor)
-        lane[_RESOLVED] = select(judgement.passed, lane[_RESOLVED], 0.0)
-
-    def _error(self, step: Scalar) -> Scalar:
-        """The largest error of a state, as a multiple of what it is allowed; NaN if any state is not finite."""
-        lane, trial = self.lane, self.trial
-        lane[_ERROR] = 0.0
-        with self.routine.count(self.size) as row:
-            value = abs(trial[row])
-            size = maximum(maximum(abs(self.state[row]), value), abs(trial[self.given["references"][row]]))
-            error = abs(self._combined(_ERROR_WEIGHTS, row)) / (self.given["floors"][row] + size)
-            lane[_ERROR] = maximum(lane[_ERROR], select(less(value, np.inf), error, np.nan))
-        return lane[_ERROR] * step / self.settings[_TOLERANCE]
-
-
-class _JumpingDriver(_Driver):
-    """The states may jump: at breaks, and at the end of a step that has passed a guard."""
-
-    def _arrive(self, point: Index, arrived: Condition) -> None:
-        routine, given, is_break = self.routine, self.given, self._is_break(point)
-        with routine.when_any(is_break):
-            self._prepare(point)
-        self._settle(both(arrived, either(is_break, less(0, given["guard_count"].as_scalar()))), given["times"][point])
-        self._record(point, both(arrived, less_equal(self.lane[_PILED_UP], 0)))
-
-    def _step(self, active: Condition, end: Scalar) -> Condition:
-        accepted, lane = super()._step(active, end), self.lane
-        if self.monitored:
-            # At the end of a stretch, a crossing shares its instant with the jumps that are due there.
-            due = both(both(accepted, less(0, lane[_CROSSED])), less(lane[_ELAPSED], end))
-            self._settle(due, self.given["times"][0] + lane[_ELAPSED])
-        return accepted
-
-    def _judge(self, error: Scalar) -> None:
-        """A step that fails by its error is shortened for that. Where it seems to cross means nothing."""
-        super()._judge(error)
-        lane, guards = self.lane, self.readings.after(self.given["monitor_count"] * monitoring.COLUMNS)
-        lane[_CROSSED] = 0.0
-        with self.routine.count(self.given["guard_count"]) as index:
-            values, bands = (self._over_step(guards.after(index * 2 + column)) for column in (0, 1))
-            passed, factor = monitoring.guarded(values, bands[-1])
-            self._heed(monitoring.Judgement(either(less(1, error), passed), select(less(1, error), np.inf, factor)))
-            lane[_CROSSED] = select(less(values[-1], 0), 1.0, lane[_CROSSED])
-
-    def _settle(self, due: Condition, time: Scalar) -> None:
-        routine, lane = self.routine, self.lane
-        with routine.when_any(due):
-            lane[_DUE], self.time[0] = select(due, 1.0, 0.0), time
-            self._call("settle", self.time, self.state, self.kept, lane.after(_DUE))
-            lane[_PILED_UP] = maximum(lane[_PILED_UP], lane[_DUE])
-            lane[_ALIVE] = select(less(0, lane[_DUE]), 0.0, lane[_ALIVE])
-            self._evaluate(lane[_ELAPSED], self.state, self.slopes[1])
-            with routine.count(self.size) as row:
-                self.slopes[0][row] = select(due, self.slopes[1][row], self.slopes[0][row])
+    def _squares(self, entry: Callable[[Index], Scalar]) -> Scalar:
+        driver = self.driver
+        return driver.routine.total(driver.size, 0, lambda row: (entry(row) / driver.scale(row)) ** 2)

@@ -23,8 +23,8 @@ _DIFFERENCES, _TOLERANCES = 2.0, 10.0  # the allowance, in multiples of each
 # Solves that differ by more tolerances than the first are mostly amplified noise, and may agree by chance. Their
 # difference then counts up to as many times as the second.
 _NOISY, _MOST_DIFFERENCES = 1e5, 100.0
-# Further tolerances where errors need not fall with the tolerance: as CVODES changes its order, and in a step that
-# starts a rounding error before a kink.
+# Further tolerances where errors need not fall with the tolerance: in implicit steps, whose order varies, and in a
+# step that starts a rounding error before a kink.
 ERRATIC = 90.0
 _PER_BREAK = 0.25  # tolerances: a step of order five errs by a small part of its estimate, which is of order four
 _MOST_READ = 1024  # times of the mesh at which hidden growth is looked for
@@ -81,11 +81,23 @@ class Auxiliary:
 
     def __call__(self, inputs: Array, times: Array, hurried: bool = False, guards: Iterable[float] = ()) -> Checked:
         """The system's clock also follows any further timed `guards`."""
-        workspace, simulator, model = self._workspace, self._workspace.simulator, self._workspace.ode
-        implicit, tolerance = simulator.stiff or workspace.engine.name == "casadi", self._request.tolerance
-        read = np.union1d(times, np.linspace(model.span[0], times[-1], GROWTH_TIMES)) if implicit else times
+        expected = self._workspace.simulator.stiff or self._workspace.engine.name == "casadi"
+        found, implicit = self._checked(inputs, times, hurried, guards := tuple(guards), expected)
+        if not expected and implicit.any():
+            again = self._checked(inputs[:, implicit], times, hurried, guards, watched=True)[0]
+            found.values[..., implicit], found.error[..., implicit] = again.values, again.error
+            for whole, part in zip(found.shorter[1:], again.shorter[1:], strict=True):
+                whole[..., implicit] = part
+        return found
+
+    def _checked(
+        self, inputs: Array, times: Array, hurried: bool, guards: Sequence[float], watched: bool
+    ) -> tuple[Checked, Array]:
+        """Also says which boxes took implicit steps. Those must be `watched` for hidden growth, at further times."""
+        simulator, model, tolerance = self._workspace.simulator, self._workspace.ode, self._request.tolerance
+        read = np.union1d(times, np.linspace(model.span[0], times[-1], GROWTH_TIMES)) if watched else times
         mesh = model.phases.mesh(read, guards)
-        read = np.union1d(read, mesh.times[:: 1 + len(mesh.times) // _MOST_READ]) if implicit else times
+        read = np.union1d(read, mesh.times[:: 1 + len(mesh.times) // _MOST_READ]) if watched else times
         # The bounds of a single trajectory drift together, or their gap would grow even where no error does.
         ends = inputs[: 2 * len(model.variables)].reshape(2, len(model.variables), inputs.shape[1])
         single = (ends[0] == ends[1]).all(axis=0) & (not model.disturbances and not simulator.fragile)
@@ -97,29 +109,30 @@ class Auxiliary:
             return self._integrator.at(given, mesh, accuracy, read)
 
         fine, coarse = solved(1.0), solved(COARSER)
-        rows = np.searchsorted(read, times) if implicit else np.arange(len(times))
+        rows = np.searchsorted(read, times) if watched else np.arange(len(times))
+        implicit = fine.implicit | coarse.implicit
         with np.errstate(all="ignore"):
-            hidden = self._hidden_growth(fine, inputs, read)[rows, None] if implicit else 0.0
+            hidden = self._hidden_growth(fine, inputs, read, implicit)[rows, None] if watched else 0.0
             values, floors = fine.states[rows], simulator.floors[list(self._owners), None]
             most = most_differences(len(model.states), len(floors))[:, None]
             error = allowance(values, coarse.states[rows], floors, tolerance, most)
-            erratic = ERRATIC * (implicit or model.phases.kinked) + shared_steps(model, times)[:, None, None]
+            erratic = ERRATIC * (implicit | bool(model.phases.kinked)) + shared_steps(model, times)[:, None, None]
             error += tolerance * (abs(values) + floors) * (_TOLERANCES * np.expm1(hidden) + erratic)
         if all(jump.times[0] > model.span[0] for jump in model.phases.jumps):
             error[times == model.span[0]] = 0.0  # initial values are rounded outward
         if model.phases.modes:
             error[np.isin(self._owners, model.phases.modes)[:, None] & (values == coarse.states[rows])] = 0.0
         values[~np.isfinite(error + values)] = np.nan
-        return Checked(values, error, min(fine, coarse, key=lambda solution: tuple(solution.reached[:1])))
+        return Checked(values, error, min(fine, coarse, key=lambda solution: tuple(solution.reached[:1]))), implicit
 
-    def _hidden_growth(self, solution: Solution, inputs: Array, times: Array) -> Array:
+    def _hidden_growth(self, solution: Solution, inputs: Array, times: Array, implicit: Array) -> Array:
         """At the lower or the upper bounds, [time, box]. A solution with too much is ended."""
         simulator, model = self._workspace.simulator, self._workspace.ode
         size, count, hidden = len(model.states), len(model.variables), np.zeros((len(times), inputs.shape[1]))
         for side, ends in enumerate(simulator.box):
             points = with_constants(inputs[side * count : (side + 1) * count], ends[count:, 0])
             states = solution.states[:, side * size : (side + 1) * size]
-            hidden = np.maximum(hidden, simulator.hidden_growth(points, times, states))
+            hidden = np.maximum(hidden, np.where(implicit, simulator.hidden_growth(points, times, states), 0.0))
         for box in np.flatnonzero((hidden > _MOST_HIDDEN_GROWTH).any(axis=0)):
             last = int(np.argmax(hidden[:, box] > _MOST_HIDDEN_GROWTH)) - 1
             solution.reached[box], solution.last[:, box] = times[last], solution.states[last, :, box]
