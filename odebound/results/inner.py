@@ -1,6 +1,5 @@
 """What is known of a tube from inside: the range of simulated trajectories, and what is certainly reached."""
 
-from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -44,9 +43,19 @@ class Inner:
                 side[:, : ends.shape[1]] = ends[: len(side)]
         self._given: Ends = given[0], given[1]
 
+    @property
+    def _suffices(self) -> bool:
+        """Whether the method has shown enough."""
+        outer, given = (self._reach.lower, self._reach.upper), self._given
+        if outer[0].shape != given[0].shape or np.isnan(given).any():
+            return False
+        return not np.any(share(outer, given)[-1] < _ENOUGH)
+
     @cached_property
     def _extremes(self) -> Extremes | None:
-        if len(self._workspace.ode.states) > _FEW_STATES and not np.isnan(self._given).all():
+        model = self._workspace.ode
+        large = len(model.states) > _FEW_STATES and not np.isnan(self._given).all()
+        if large or (model.disturbances and self._suffices):
             return None
         with deadline.interruptible():
             return self._workspace.extremes(self._reach.t, (self._reach.lower, self._reach.upper))
@@ -67,13 +76,7 @@ class Inner:
     @cached_property
     @in_standard_arithmetic
     def reached(self) -> Ends:
-        reach, given = self._reach, self._given
-        if reach.lower.shape == given[0].shape and not np.isnan(given).any():
-            shares = share((reach.lower, reach.upper), given)
-            if not np.any(shares[-1] < _ENOUGH):
-                return given
-        if self._extremes is None or self.seconds == 0:
-            return given
-        with deadline.limited(self.seconds, grace=False), suppress(deadline.Expired):
-            given = _hull(given, certainly_reached(self._workspace, reach.t, self._extremes))
-        return given
+        if self._suffices or self.seconds == 0 or self._extremes is None:
+            return self._given
+        with deadline.limited(self.seconds, grace=False):
+            return _hull(self._given, certainly_reached(self._workspace, self._reach.t, self._extremes))

@@ -19,13 +19,14 @@ _LOSS, _MOST_STAGES = 0.007, 2048  # the part of an extent that stages may miss
 _NEGLIGIBLE = 1e-7  # of a value: a smaller response may be the error of integration
 _BRIEF = 16  # with so many stages, the response to one is about linear
 _FIRST_VALUES = 200  # of all disturbances together, until more are seen to be needed; each has to be compiled
+_TRANSIENT = 20  # steps after each break of a stiff model
 _STENCILS = 2.0  # that the work must pay for
 
 
 def _work(plain: Simulator, stages: int, nodes: Sequence[Node], times: Array) -> float:
     """About how many operations one trajectory takes."""
     model, breaks = plain.model, len(plain.model.phases.starts) + stages
-    steps = plain.steps(TOLERANCE) + len(times) + breaks
+    steps = plain.steps(TOLERANCE) + len(times) + breaks * (_TRANSIENT if plain.stiff else 1)
     stepping = steps * (6 * len(ordered(model.phases.rates)) + 60 * len(model.states) + 100)
     choosing = (len(model.variables) + stages * len(model.disturbances)) * (breaks + 20)  # a stage, at each break
     return stepping + choosing + 100 * len(ordered(nodes)) * len(times)
@@ -92,6 +93,13 @@ class Staged:
     def work(self, nodes: Sequence[Node], times: Array) -> float:
         return _work(self._plain, self.stages, nodes, times)
 
+    def refined(self, needed: float, nodes: Sequence[Node], times: Array, work: float) -> "Staged":
+        """With the stages doubled until there are so many, or the work allows no more."""
+        stages = self.stages
+        while stages < needed and _affordable(self._plain, 2 * stages, nodes, times, work):
+            stages *= 2
+        return self if stages == self.stages else Staged(self._plain, stages)
+
     def loss(self, nodes: Sequence[Node], times: Array) -> float:
         """The part of an extent that these stages miss, to first order. Half as many would miss four times that."""
         rows, points = np.arange(self.variables, len(self.lower)), 0.5 * self.lower + 0.5 * self.upper
@@ -107,29 +115,23 @@ class Staged:
         return float(np.max((fine - coarse) / (3 * fine + noise * self.stages + 1e-300)))
 
 
+def _affordable(plain: Simulator, stages: int, nodes: Sequence[Node], times: Array, work: float) -> bool:
+    stencil = 2 * len(plain.model.variables) + len(plain.model.disturbances) * stages
+    return stages <= _MOST_STAGES and _STENCILS * stencil * _work(plain, stages, nodes, times) <= work
+
+
 def resolving(
     plain: Simulator, nodes: Sequence[Node], times: Array, usual: int, work: float, fewest: int = 1
 ) -> Staged:
     """With the `usual` stages times a power of two, as the expressions need them and as far as the work allows."""
-    signals = len(plain.model.disturbances)
-
-    def affordable(stages: int) -> bool:
-        stencil = 2 * len(plain.model.variables) + signals * stages
-        return stages <= _MOST_STAGES and _STENCILS * stencil * _work(plain, stages, nodes, times) <= work
-
-    def refined(stages: int, needed: float) -> int:
-        while stages < needed and affordable(2 * stages):
-            stages *= 2
-        return stages
-
-    if not signals:
+    if not (signals := len(plain.model.disturbances)):
         return Staged(plain, 1)
     while usual % 2 == 0 and usual >= 2 * _BRIEF and usual * signals > _FIRST_VALUES:
         usual //= 2
-    if not affordable(usual):
-        return Staged(plain, next((x for x in (16, 8, 4) if affordable(x)), fewest))
-    staged = Staged(plain, refined(usual, 0 if plain.stiff else plain.steps(TOLERANCE) / _STEPS_PER_STAGE))
-    read = times[:: -max(len(times) // 8, 1)][::-1]
-    while affordable(2 * staged.stages) and (loss := staged.loss(nodes, read)) > _LOSS:
-        staged = Staged(plain, refined(staged.stages, staged.stages * np.sqrt(loss / _LOSS)))
+    if not _affordable(plain, usual, nodes, times, work):
+        return Staged(plain, next((x for x in (16, 8, 4) if _affordable(plain, x, nodes, times, work)), fewest))
+    needed = 0 if plain.stiff else plain.steps(TOLERANCE) / _STEPS_PER_STAGE
+    staged, read = Staged(plain, usual).refined(needed, nodes, times, work), times[:: -max(len(times) // 8, 1)][::-1]
+    while _affordable(plain, 2 * staged.stages, nodes, times, work) and (loss := staged.loss(nodes, read)) > _LOSS:
+        staged = staged.refined(staged.stages * np.sqrt(loss / _LOSS), nodes, times, work)
     return staged

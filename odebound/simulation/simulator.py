@@ -29,7 +29,7 @@ _PARTING_TOLERANCE, _APART = 1e-11, 0.1  # such solves have parted once they dif
 _LEAST_GAP = 1e-4  # and by this part of its size, which is fifty times what the drifts alone would make
 _SHIFT = 1.1e-4  # of the span: a hundred times as far as those drifts move a crossing, and no round number
 _MOST_JUMPS, _TIMES_FOR_CROSSINGS = 256, 257  # at which the pilot run looks for peaks that pass quickly
-_STIFF_COST, _CHEAP_STATES = 30_000, 10  # in explicit steps; beyond so many states, linear systems dominate
+_STIFF_COST, _CHEAP_STATES = 3_000, 10  # in explicit steps; beyond so many states, linear systems dominate
 GROWTH_TIMES = 33  # at which `hidden_growth` should be read, at least
 
 
@@ -197,13 +197,13 @@ class Simulator:
     def steps(self, tolerance: float) -> float:
         """About how many explicit steps a trajectory takes, or what a stiff one costs in such steps."""
         if self.stiff:
-            return _STIFF_COST * max(1.0, len(self.floors) / _CHEAP_STATES)
+            return _STIFF_COST * max(1.0, len(self.floors) / _CHEAP_STATES) ** 2
         if tolerance not in self._steps:
             points, (start, end), steps = spread_points(*self.box, 4), self.model.span, 128
             while True:
                 found = self._solve(points, np.array([end]), Accuracy(tolerance, self.floors, steps, persistent=False))
                 part = float(np.mean(np.where(found.exhausted, (found.reached - start) / (end - start), 1.0)))
-                if part > 0.5 or steps > _STIFF_COST:
+                if part > 0.5 or steps > 10 * _STIFF_STEPS:
                     break
                 steps *= 2
             self._steps[tolerance] = steps / max(part, 0.5)

@@ -17,7 +17,8 @@ _FEW_STAGES, _STAGES = 4, 32
 _CONSTANTS, _SAMPLES, _BASES = 16, 64, 4  # constant disturbances; points before a search; points that it leaps from
 _LEAPING, _CLIMBERS = 16, 2  # the times of each constraint that are worked on
 _CLEAR = 1e-6  # of a residual's size: a lesser violation may be the error of the simulation
-_ROUNDS = 4
+_NEAR, _FINER = 0.05, 4  # after a miss by this part of a residual's spread, the stages are multiplied by this
+_ROUNDS = 4  # that a search can afford, at least
 _FEW_STEPS = 1000  # where trajectories take no more, one that takes far more is not waited for
 
 
@@ -49,12 +50,21 @@ class WorstSignals:
     def worst(self) -> Array:
         """Points of the staged model, the worst in the whole box that are found for each constraint."""
         if self._found is None:
-            self._found = self._search(min(_FEW_STAGES, self.staged.stages))
-            if self.staged.stages > _FEW_STAGES and not self._greatest(self._found, True)[1].any():
-                self._found = np.hstack([self._found, self._search(self.staged.stages)])
+            found, nearest = self._search(min(_FEW_STAGES, self.staged.stages))
+            if self.staged.stages > _FEW_STAGES and nearest < np.inf:
+                fine, nearest = self._search(self.staged.stages)
+                found = np.hstack([found, fine])
+            # A switch of the signal that falls inside a stage may be all that is missing.
+            staged, wanted = self.staged, _FINER * self.staged.stages if -_NEAR < nearest < np.inf else 0
+            if (finer := staged.refined(wanted, self._nodes, self.times, _CLIMBING)) is not staged:
+                self.staged = finer
+                del self.times
+                found = np.hstack([finer.held(found, staged.stages), self._search(finer.stages)[0]])
+            self._found = found
         return self._found
 
-    def _search(self, stages: int) -> Array:
+    def _search(self, stages: int) -> tuple[Array, float]:
+        """Also how near a constraint comes to failing, as a part of its spread: infinite if one does fail."""
         staged, count = self.staged, len(self._constraints)
         # The wide coordinates, of which those within one of the coarser stages move as one.
         places, ratio = staged.wide - staged.variables, staged.stages // stages
@@ -81,7 +91,9 @@ class WorstSignals:
             if not failing() and ascent.left > work / each / 2:
                 ascent.leap(np.where(places[kept] < 0, base, 0.5), lambda values: foremost(values, _LEAPING))
         ascent.climb(lambda values: foremost(values, _CLIMBERS), failing)
-        return staged.points(ascent.points[:, np.unique(ascent.owners[foremost(ascent.best, 1)])][spread])
+        worst = foremost(ascent.best, 1)
+        nearest = np.inf if failing() else np.max(ascent.best[worst] / np.maximum(ascent.spread[worst], 1e-100))
+        return staged.points(ascent.points[:, np.unique(ascent.owners[worst])][spread]), float(nearest)
 
     def _greatest(self, points: Array, staged: bool, times: Array | None = None) -> tuple[Array, Array]:
         """The greatest residual at each point, and whether a constraint clearly fails there."""
@@ -111,9 +123,10 @@ class WorstSignals:
     def completed(self, points: Array) -> Array:
         """Such points, with the stages of the disturbances below them."""
         greatest, failing = self._under(self._constants, points, False)
+        simple = np.asarray(failing.any(axis=1))
+        found = None if simple.all() else self.worst()[len(points) :]
         signals = np.repeat(self._constants, self.staged.stages, axis=0)
-        if not (simple := np.asarray(failing.any(axis=1))).all():
-            found = self.worst()[len(points) :]
+        if found is not None:
             signals, others = np.hstack([signals, found]), self._under(found, points, True)[0]
             greatest = np.hstack([greatest, np.where(simple[:, None], -np.inf, others)])
         return np.vstack([points, signals[:, np.where(np.isnan(greatest), -np.inf, greatest).argmax(axis=1)]])

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -81,14 +80,18 @@ class TaylorMargins(Margins):
         self._signals = WorstSignals(workspace.simulator, self.constraints) if model.disturbances else None
         self._futile, self._blunt = False, bool(model.disturbances)  # whether bounds keep an excess at single points
         self._times = dense_times(workspace.simulator, self.constraints)
+        self._confirming = model  # whose points are validated
         self._validated: dict[bool, Validated] = {}
         self._failing: tuple[Boxes, float] | None = None  # a box whose every point has this margin at most
 
-    @cached_property
+    @property
     def _staged(self) -> Workspace:
         return self.workspace if self._signals is None else self.workspace.staged(self._signals.staged)
 
     def validated(self, on_boxes: bool) -> Validated:
+        if not on_boxes and self._staged.ode is not self._confirming:  # the search has refined the stages
+            self._confirming = self._staged.ode
+            self._validated.pop(False, None)
         if on_boxes not in self._validated:
             where = (self.workspace, self._new_flow, self._active) if on_boxes else (self._staged, self._new_flow, ())
             self._validated[on_boxes] = Validated(*where, self.constraints)
@@ -149,8 +152,9 @@ class TaylorMargins(Margins):
         """Points with bad values of the disturbances' stages below them."""
         if self._signals is None:
             return points
+        whole = self._signals.completed(points)
         self._times = np.union1d(self._times, self._signals.times)
-        return self._signals.completed(points)
+        return whole
 
     def confirm(self, points: Array) -> Array:
         return self._confirmed(points)[1]
