@@ -39,6 +39,7 @@ _UNCONSTRAINED = (
     "The constraints are not used: this holds for all values in the ranges. `verify` and `minimize` use them."
 )
 
+_FOR_REACHED = 0.2  # seconds: a part of the grace that a time limit leaves for reporting
 _MOST_SAMPLED_MEASUREMENTS = 1000  # each is a term of the cost's graph
 
 
@@ -73,7 +74,7 @@ def bound(
             inner = Inner(call.workspace, found)
             loose = looseness(call.workspace, found) if found.loose_because else ""
             if time_limit is not None:
-                _, left = inner.sampled, deadline.current().remaining
+                _, left = inner.sampled, max(deadline.current().remaining, _FOR_REACHED)
     stopped = found is None
     found = _unsolved(call, chosen) if found is None else found
     if isinstance(found, Reach):

@@ -83,7 +83,6 @@ class Ascent:
         points[np.concatenate([straight, curved, curved]), 1 + np.arange(len(moved))] = moved
         return straight, moved, points
 
-    @np.errstate(all="ignore")
     def _proposed(self, base: Array, straight: Array, moved: Array, values: Array) -> tuple[Array, Array]:
         """Points [coordinate, target] and their predicted values, from the values [target, point] on a stencil."""
         curved, count = np.flatnonzero(~self._straight), len(straight)
@@ -107,6 +106,7 @@ class Ascent:
     def _stencil_size(self, with_straight: bool) -> int:
         return int(1 + 2 * np.sum(~self._straight) + with_straight * np.sum(self._straight))
 
+    @np.errstate(all="ignore")
     def leap(self, base: Array, ranking: Ranking) -> None:
         """Serve all targets from one stencil, which is all that a linear model needs."""
         if self._stencil_size(True) >= self.left:
@@ -120,6 +120,7 @@ class Ascent:
         for first in range(0, len(wanted), step):
             self._try(self._proposed(base, straight, moved, values[wanted[first : first + step]])[0])
 
+    @np.errstate(all="ignore")
     def climb(self, ranking: Ranking, stop: Callable[[], bool]) -> None:
         for _ in range(_MOST_ROUNDS):
             wanted = ranking(self.best)
@@ -159,8 +160,7 @@ class Ascent:
             ends = self.points[:, self.owners[gaining]]
             ways = ends - np.column_stack([self._trails[target][0] for target in gaining])
             self._try(np.hstack([ends + factor * ways for factor in _ONWARD]).clip(0.0, 1.0))
-        with np.errstate(invalid="ignore"):
-            gained, notable = (self.best - before > part * self.spread for part in (_GAIN, _SETTLED))
+        gained, notable = (self.best - before > part * self.spread for part in (_GAIN, _SETTLED))
         self._moved[targets] = False
         self._moved = (self._moved | gained) & notable[targets].any()
         self._length[targets[~gained[targets]]] /= _CLOSER

@@ -13,8 +13,9 @@ from odebound.simulation.simulator import Simulator
 from odebound.solvers.ends import spread_points
 
 _SAMPLES, _FEWEST_SAMPLES = 256, 8  # that are spread over the box, before the search
-_WORK, _DISTURBED_WORK, _SPREAD_WORK = 4e8, 1.2e9, 4e8  # operations; a billion take some tenths of a second
+_WORK, _STAGED_WORK, _SPREAD_WORK = 4e8, 1.2e9, 4e8  # operations; a billion take some tenths of a second
 _STAGES = 100  # so that they end at the usual times of a tube
+_SPARED = 0.5  # of the time that is left, for what the caller does with the samples
 _CLOSE = 0.004  # of the width: a sample this near to a bound leaves nothing to search for
 
 
@@ -35,14 +36,18 @@ def _coarse_to_fine(count: int) -> Array:
     return np.asarray((back[:, None] >> bits & 1) @ (1 << bits[::-1]))
 
 
+@np.errstate(all="ignore")
 def extremes(simulator: Simulator, times: Array, outer: tuple[Array, Array] | None = None) -> Extremes:
     """Of the states and then the outputs. The work is limited, and goes first to the last time and a spread of others.
 
-    Known `outer` bounds, with all columns or the first ones, save work where samples come close to them. Once the
-    deadline is due, what has been found is returned.
+    Known `outer` bounds, with all columns or the first ones, save work where samples come close to them. Under a
+    deadline, the search ends early with what it has found.
     """
-    model = simulator.model
-    nodes, work = (*model.states, *model.outputs.values()), _DISTURBED_WORK if model.disturbances else _WORK
+    model, spared = simulator.model, _SPARED * deadline.current().remaining
+    nodes, work = (
+        (*model.states, *model.outputs.values()),
+        _STAGED_WORK if model.disturbances or model.phases.held else _WORK,
+    )
     staged, shape = resolving(simulator, nodes, times, _STAGES, work), (2, len(times), len(nodes))
     each = staged.work(nodes, times)
 
@@ -55,8 +60,7 @@ def extremes(simulator: Simulator, times: Array, outer: tuple[Array, Array] | No
     ascent = Ascent(measure, staged.straight(nodes), first, work, each)
     enough = np.full(shape, np.inf)
     if outer is not None:
-        with np.errstate(invalid="ignore"):
-            enough[..., : outer[0].shape[1]] = np.array([-outer[0], outer[1]]) - _CLOSE * (outer[1] - outer[0])
+        enough[..., : outer[0].shape[1]] = np.array([-outer[0], outer[1]]) - _CLOSE * (outer[1] - outer[0])
     order = np.argsort(np.broadcast_to(_coarse_to_fine(len(times))[:, None], shape).ravel(), kind="stable")
 
     def ranking(_: Array) -> Array:
@@ -66,6 +70,6 @@ def extremes(simulator: Simulator, times: Array, outer: tuple[Array, Array] | No
         if len(staged.wide) and len(ranking(ascent.best)) and not deadline.due():
             if staged.stages > 1 or model.phases.held or count < 2 ** (len(staged.wide) + 1):
                 ascent.leap(first[:, 0], ranking)
-            ascent.climb(ranking, deadline.due)
+            ascent.climb(ranking, lambda: deadline.due() or deadline.current().remaining < spared)
     best = np.where(np.isfinite(ascent.best), ascent.best, np.nan).reshape(shape)
     return Extremes(-best[0], best[1], staged, staged.points(ascent.points), ascent.owners.reshape(shape), order)

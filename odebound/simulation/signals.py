@@ -100,6 +100,7 @@ class Staged:
             stages *= 2
         return self if stages == self.stages else Staged(self._plain, stages)
 
+    @np.errstate(all="ignore")
     def loss(self, nodes: Sequence[Node], times: Array) -> float:
         """The part of an extent that these stages miss, to first order. Half as many would miss four times that."""
         rows, points = np.arange(self.variables, len(self.lower)), 0.5 * self.lower + 0.5 * self.upper

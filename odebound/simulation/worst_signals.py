@@ -47,6 +47,7 @@ class WorstSignals:
     def searched(self) -> bool:
         return self._found is not None
 
+    @np.errstate(all="ignore")
     def worst(self) -> Array:
         """Points of the staged model, the worst in the whole box that are found for each constraint."""
         if self._found is None:

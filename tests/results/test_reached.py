@@ -6,6 +6,7 @@ from pathlib import Path
 import mpmath
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import odebound as ob
 
@@ -43,6 +44,23 @@ def test_they_do_under_a_disturbance():
     tube = ob.bound(model, "harrison")
     assert_reached(tube, truth, 0.02)
     assert tube.reached_share[-1, 0] < 0.01 and "loose" in tube.message
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_scipy_reaches_as_far_on_random_models(seed):
+    random = np.random.default_rng(seed)
+    (a, b), start = random.normal(size=(2, 2, 2)), random.normal(size=2)
+
+    def rate(t, x, p):
+        return [a[k, 0] * np.sin(x[1 - k]) + a[k, 1] * p[0] * np.cos(x[k]) + b[k, 0] * p[1] - x[k] for k in (0, 1)]
+
+    tube = ob.bound(ob.ODE(rate, list(start), [ob.Disturbance(-0.3, 0.3), (0, 0.2)], (0, 2)), "harrison")
+    found = tube._workspace.extremes(tube.t)
+    for side, reached in enumerate((tube.reached_lower, tube.reached_upper)):
+        (value, *signal), state = found.points[:, found.owners[side, -1, 0]], start
+        for push in signal:
+            state = solve_ivp(rate, (0, 2 / len(signal)), state, args=([push, value],), rtol=1e-12, atol=1e-13).y[:, -1]
+        assert max(map(abs, signal)) <= 0.3 and 0 <= (2 * side - 1) * (state[0] - reached[-1, 0]) < 1e-6
 
 
 def test_a_wide_tube_is_not_called_loose():

@@ -142,7 +142,7 @@ def test_a_disturbance_may_drive_an_oscillator_in_resonance(options):
         reach = 6 + 1 - mp.cos(10 - 3 * mp.pi)  # the integral of |sin|
         assert_inside([tube.lower[-1, 0]] * 2, [-reach, reach], [tube.upper[-1, 0]] * 2)
     assert tube.upper[-1, 0] < 1.6 * reach
-    assert "%" not in tube.message
+    assert 0.99 * reach < tube.reached_upper[-1, 0] <= reach
 
 
 @pytest.mark.parametrize("options", [{}, {"times": [3.0], **LONG_STEPS}])
