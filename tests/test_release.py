@@ -24,7 +24,10 @@ def test_the_code_of_its_manual_runs(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", EXPECTED)
 def test_a_stored_result_opens_with_its_whole_problem(name):
     result = ob.load_result(RELEASE / "results" / f"{name}.zip")
-    assert repr(result) == EXPECTED[name]["text"]
+    lines, expected = repr(result).splitlines(), EXPECTED[name]["text"].splitlines()
+    if hasattr(result, "reached_share"):  # its table has gained a last column
+        lines = [line[: len(old)] for line, old in zip(lines, expected, strict=True)]
+    assert lines == expected
     assert fingerprint(result._workspace.problem) == EXPECTED[name]["fingerprint"]
 
 

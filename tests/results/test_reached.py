@@ -59,7 +59,8 @@ def test_scipy_reaches_as_far_on_random_models(seed):
     for side, reached in enumerate((tube.reached_lower, tube.reached_upper)):
         (value, *signal), state = found.points[:, found.owners[side, -1, 0]], start
         for push in signal:
-            state = solve_ivp(rate, (0, 2 / len(signal)), state, args=([push, value],), rtol=1e-12, atol=1e-13).y[:, -1]
+            span, accurate = (0, 2 / len(signal)), {"method": "DOP853", "rtol": 1e-13, "atol": 1e-15}
+            state = solve_ivp(rate, span, state, args=([push, value],), **accurate).y[:, -1]
         assert max(map(abs, signal)) <= 0.3 and 0 <= (2 * side - 1) * (state[0] - reached[-1, 0]) < 1e-6
 
 
@@ -93,9 +94,9 @@ def test_there_is_no_share_without_uncertainty_or_of_a_discretisation():
     assert np.isnan(ob.bound(decay(), "implicit-euler").reached_share).all()
 
 
-def test_a_spent_time_limit_leaves_no_proof():
+def test_a_spent_time_limit_leaves_what_holds():
     tube = ob.bound(decay(), time_limit=0)
-    assert np.isnan(tube.reached_lower).all() and repr(tube)
+    assert not np.any(tube.reached_upper[:, 0] > 1 / (1 + tube.t)) and repr(tube)
 
 
 def test_files_keep_it_after_the_columns_that_they_had(tmp_path):
