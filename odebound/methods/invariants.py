@@ -4,7 +4,7 @@ Each relation is solved for each of its states: directly where it is linear in t
 Newton's method. An end only ever moves inside its old interval, so the result is continuous and never empty.
 """
 
-from collections.abc import Container, Mapping
+from collections.abc import Container, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,7 +20,11 @@ from odebound.graph.kernel import Kernel
 from odebound.graph.node import Node, variables
 from odebound.graph.scalar import any_of, both, is_finite, less, maximum, minimum, negation, select
 from odebound.models.balances import balances
+from odebound.models.limits import known_ranges
 from odebound.models.ode import ODE
+from odebound.models.totals import Total, totals
+
+_MOST_TOTALS = 4  # each is solved for each of its states, on each face
 
 
 class _Solved(NamedTuple):
@@ -31,12 +35,27 @@ class _Solved(NamedTuple):
     linear: bool
 
 
+def _widest(found: Sequence[Total]) -> list[Total]:
+    """A part of a total says little more than the whole does, and one that never changes is a balance."""
+    widest = [x for x in found if not any(x.weights.keys() < other.weights.keys() for other in found)]
+    return [x for x in widest if not x.constant][:_MOST_TOTALS]
+
+
+@np.errstate(all="ignore")
+def _cuts(total: Total, lower: Array, upper: Array) -> bool:
+    """Whether it would narrow a tube. If not, nothing need be compiled."""
+    low, high = (end[:, [*total.weights]] * [*total.weights.values()] for end in (lower, upper))
+    return bool(np.any(low.sum(axis=1) + (high - low).max(axis=1) > total.most + 1e-9 * abs(total.most)))
+
+
 class Invariants:
-    """Those that the user states, and the linear ones that are found."""
+    """Those that the user states, and the linear ones that are proved."""
 
     def __init__(self, model: ODE):
         self._model = model
         relations = [(x.residual, x.equality) for x in model.invariants] + [(x, True) for x in balances(model)]
+        self._only_totals, self._totals = not relations, _widest(totals(model))
+        relations += [(total.residual(model), False) for total in self._totals]
         self._solved = [
             _Solved(residual, equality, state, slope, state not in set(ordered([slope])))
             for residual, equality in relations
@@ -77,9 +96,9 @@ class Invariants:
 
     def narrow_tube(self, times: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
         """Bounds [time, state] for the model's whole box, within the known ranges and narrowed. NaN is no bound."""
-        known = np.array(self._model.ranges).T
+        known = np.array(known_ranges(self._model)).T
         lower, upper = np.fmax(lower, known[0]), np.fmin(upper, known[1])
-        if not self._solved:
+        if not self._solved or (self._only_totals and not any(_cuts(x, lower, upper) for x in self._totals)):
             return lower, upper
         low, high = np.split(self._on_whole_box(np.vstack([times, lower.T, upper.T])).T, 2, axis=1)
         return np.fmax(lower, low), np.fmin(upper, high)

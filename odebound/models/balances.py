@@ -16,7 +16,7 @@ from odebound.models.ode import ODE
 from odebound.models.polynomials import Expansion, Monomial, Polynomial, combined
 
 # Exact, since a balance narrows rigorous bounds. Mass action has powers up to four; 256 terms take a millisecond.
-_EXPANSION = Expansion(Fraction, highest_power=4, product_terms=256, operand_terms=256)
+EXPANSION = Expansion(Fraction, highest_power=4, product_terms=256, operand_terms=256)
 _MOST_STATES = 200  # the rates of a dense model have the square of this many terms
 _MOST_WORK = 200_000  # operations on short fractions in the elimination: about a second
 _SHORT_BITS = 256  # up to here, the cost of an operation is that of the interpreter
@@ -71,10 +71,10 @@ def _without_choices(nodes: Sequence[Node]) -> list[Node]:
 
 def _changes(model: ODE) -> list[Polynomial]:
     """For each state: its rate, plus what each event adds to it times a variable that stands for that event."""
-    rows = _EXPANSION(_without_choices(model.rates))
+    rows = EXPANSION(_without_choices(model.rates))
     for values in dict.fromkeys(tuple(event.values.items()) for event in model.events):
         marker = (variable("event").serial, 1)
-        added = _EXPANSION(_without_choices([value - model.states[index] for index, value in values]))
+        added = EXPANSION(_without_choices([value - model.states[index] for index, value in values]))
         for (index, _), terms in zip(values, added, strict=True):
             rows[index] = rows[index] | {(*monomial, marker): factor for monomial, factor in terms.items()}
     return rows

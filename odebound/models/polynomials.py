@@ -30,7 +30,7 @@ def combined(a: Polynomial, b: Polynomial, factor: Fraction | int) -> Polynomial
     return result
 
 
-def _product(a: Polynomial, b: Polynomial) -> Polynomial:
+def product(a: Polynomial, b: Polynomial) -> Polynomial:
     result: Polynomial = {}
     for left, first in a.items():
         for right, second in b.items():
@@ -83,10 +83,10 @@ class Expansion(NamedTuple):
             case "negative":
                 return combined({}, a, -1)
             case "multiply" if len(a) * len(b) <= max(self.product_terms, len(a), len(b)):
-                return _product(a, b)
+                return product(a, b)
             case "divide":
                 ((monomial, coefficient),) = (b if len(b) == 1 else self._whole(node.operands[1])).items()
-                return _product(a, {tuple((serial, -power) for serial, power in monomial): 1 / coefficient})
+                return product(a, {tuple((serial, -power) for serial, power in monomial): 1 / coefficient})
             case "power" if exponent in range(2, self.highest_power + 1) and len(a) ** exponent <= self.product_terms:
-                return reduce(_product, [a] * int(exponent))
+                return reduce(product, [a] * int(exponent))
         return self._whole(node)

@@ -12,6 +12,7 @@ from odebound.methods.inequalities.harrison import StateBounds
 from odebound.methods.interval_outputs import IntervalOutputs
 from odebound.methods.method import TOLERANCE
 from odebound.methods.workspace import Workspace
+from odebound.models.limits import known_ranges
 
 
 class HarrisonOutputs:
@@ -19,7 +20,7 @@ class HarrisonOutputs:
 
     def __init__(self, workspace: Workspace, request: Request, expressions: Sequence[Node]):
         self._bounds, self._outputs = StateBounds(workspace, request), IntervalOutputs(workspace, expressions)
-        self._known = np.array(workspace.ode.ranges).T[..., None]
+        self._known = np.array(known_ranges(workspace.ode)).T[..., None]
 
     def __call__(self, lower: Array, upper: Array, times: Array) -> tuple[Array, Array]:
         """From boxes [variable, box] to ranges [time, expression, box]."""

@@ -35,6 +35,7 @@ from odebound.methods.interval_outputs import IntervalOutputs
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint, in_force, spans
 from odebound.models.known_times import Timetable, edges_of
+from odebound.models.limits import known_ranges
 
 _TIMES = 65  # at which the error of the bounds is read
 
@@ -62,7 +63,7 @@ class Ceiling:
         for symbol, table in self._timetable.tables.items():
             held = table(faces.clock)
             given[symbol] = less(0.5, held) if symbol in self._timetable.flags else NearestInterval.lift(held)
-        for state, error, (low, high) in zip(model.states, errors, model.ranges, strict=True):
+        for state, error, (low, high) in zip(model.states, errors, known_ranges(model), strict=True):
             given[state] = NearestInterval.of(
                 maximum(given[state].lower - error, low), minimum(given[state].upper + error, high)
             )

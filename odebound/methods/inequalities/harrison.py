@@ -27,6 +27,7 @@ from odebound.methods.inequalities.resets import Resets
 from odebound.methods.method import TOLERANCE, Enclosing, Reach, Relaxed, Report
 from odebound.methods.stopping import default_times, explanation, shortened
 from odebound.methods.workspace import Workspace
+from odebound.models.limits import known_ranges
 from odebound.models.ode import ODE
 from odebound.simulation.simulator import error_scale
 
@@ -92,7 +93,7 @@ class Faces:
             if entry.operand in of_states and Root.is_steep(entry)
         ]
         self._wall: Condition = False
-        self._invariants = workspace.invariants
+        self._invariants, self._known = workspace.invariants, known_ranges(model)
 
         outward = {node: Interval.of(*ends) for node, *ends in zip(model.variable_nodes, *self.box, strict=True)}
         self.start = [Interval.lift(x) for x in evaluate(model.initial, outward, Interval.lift)]
@@ -104,7 +105,7 @@ class Faces:
         self.lower_jumps, self.upper_jumps = (
             [
                 select(changed, clamp(getattr(x, side), *known), old)
-                for x, changed, known, old in zip(*self._jumped[:2], model.ranges, getattr(self, side), strict=True)
+                for x, changed, known, old in zip(*self._jumped[:2], self._known, getattr(self, side), strict=True)
             ]
             for side in ("lower", "upper")
         )
@@ -113,7 +114,7 @@ class Faces:
         model = self.model
         if index in self._phases.modes:
             return 0.0
-        (low, high), end = model.ranges[index], (self.upper if upper else self.lower)[index]
+        (low, high), end = self._known[index], (self.upper if upper else self.lower)[index]
         face = {model.states[index]: NearestInterval.lift(clamp(end, low, high))}
         others = set(ordered([self._phases.rates[index]])) - set(face)
         given = self._invariants.narrowed(self.given | face, others)
@@ -192,7 +193,7 @@ def _sorted(lower: Sequence[Scalar], upper: Sequence[Scalar]) -> list[NearestInt
 
 def enclosure(model: ODE, lower: Sequence[Scalar], upper: Sequence[Scalar]) -> list[NearestInterval]:
     """The states' intervals, within their known ranges."""
-    pairs = zip(_sorted(lower, upper), model.ranges, strict=True)
+    pairs = zip(_sorted(lower, upper), known_ranges(model), strict=True)
     return [NearestInterval.of(clamp(x.lower, *known), clamp(x.upper, *known)) for x, known in pairs]
 
 
@@ -234,7 +235,7 @@ class StateBounds:
 
 def within_ranges(model: ODE, values: Array, error: Array) -> Relaxed:
     """The bounds in the first rows of a solution."""
-    size, known = len(model.states), np.array(model.ranges).T[..., None]
+    size, known = len(model.states), np.array(known_ranges(model)).T[..., None]
     lower, upper = values[:, :size], values[:, size : 2 * size]
     lower, upper = np.clip(np.minimum(lower, upper), *known), np.clip(np.maximum(lower, upper), *known)
     return Relaxed.flat(lower, upper, np.maximum(error[:, :size], error[:, size : 2 * size]))

@@ -9,6 +9,7 @@ from odebound.graph.node import Node
 from odebound.models.function import Function
 from odebound.models.implicit import Implicit
 from odebound.models.known_times import cells_of
+from odebound.models.limits import known_ranges
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
 
@@ -62,7 +63,8 @@ def least_cost_a_priori(problem: Problem, lower: Array, upper: Array) -> Array:
     given = {x.node: Extended.of(x.low, x.high) for x in model.ranged}
     given |= {node: Extended.of(*ends) for node, *ends in zip(model.variable_nodes, lower, upper, strict=True)}
     if not isinstance(model, Function):
-        given |= {state: Extended.of(*ends) for state, ends in zip(model.states, model.ranges, strict=True)}
+        known = known_ranges(model) if isinstance(model, ODE) else model.ranges
+        given |= {state: Extended.of(*ends) for state, ends in zip(model.states, known, strict=True)}
     if isinstance(model, ODE):
         given[model.time] = Extended.of(*model.span)
         given |= _at_end(model, given, set(ordered([cost])))
