@@ -66,3 +66,14 @@ class IntervalOutputs:
         found = self._function(np.reshape([np.broadcast_to(row, shape) for row in rows], (len(rows), -1)))
         found = np.where(np.isnan(lower + upper).any(axis=1), np.nan, found.reshape(2, self._count, *shape))
         return np.moveaxis(found[0], 0, 1), np.moveaxis(found[1], 0, 1)
+
+    def during(self, windows: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """On the model's box, from the states' bounds [window, state] to [window, expression]. Infinite is no bound."""
+        model, found = self._model, np.empty((2, len(windows), self._count))
+        guards = model.phases.starts
+        for row, (start, end) in enumerate(windows):
+            starts = np.append(start, guards[(start < guards) & (guards <= end)])
+            low, high = (np.tile(side[row, :, None], (len(starts), 1, 1)) for side in (lower, upper))
+            low, high = self(model.box, starts, low, high, np.append(starts[1:], end))
+            found[:, row] = low.min(axis=(0, 2)), high.max(axis=(0, 2))
+        return np.fmax(found[0], -np.inf), np.fmin(found[1], np.inf)

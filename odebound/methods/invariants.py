@@ -56,6 +56,7 @@ class Invariants:
         relations = [(x.residual, x.equality) for x in model.invariants] + [(x, True) for x in balances(model)]
         self._only_totals, self._totals = not relations, _widest(totals(model))
         relations += [(total.residual(model), False) for total in self._totals]
+        self.graphs = [residual for residual, _ in relations]
         self._solved = [
             _Solved(residual, equality, state, slope, state not in set(ordered([slope])))
             for residual, equality in relations

@@ -18,6 +18,7 @@ _DIVERGED = 1e3  # times the largest sampled value
 _NEAR = 1e-4  # an operand this close to an edge, as a part of its size, is taken to have met it
 _SAMPLES, _STIFF_SAMPLES, _TOLERANCE = 32, 4, 1e-7  # a spread is needed only to within a factor
 _LOOSE = 10.0  # times the samples' spread: few samples can miss extremes, but hardly by this much
+_NARROWEST = 0.01  # of a state's greatest width; where trajectories meet, no relative tightness can be reached
 _LEAST_SPREAD = 1e-3  # of a state's size, so that a state without uncertainty is not compared with zero
 
 
@@ -36,6 +37,17 @@ def shortened(model: ODE, times: Array, reached: float) -> Array:
 def piling_up(time: float) -> Cause:
     advice = "end the span before that, or add an event that brings the model to rest"
     return Cause(f"at t = {time:.6g} events may pile up without end", advice)
+
+
+def event_leaves_domain(time: float) -> Cause:
+    what = f"at t = {time:.6g} an operation in an event may leave its domain"
+    return Cause(what, "narrow the ranges, or keep its operand inside with max or min")
+
+
+def true_widths(low: Array, high: Array, noise: Array) -> Array:
+    """[time, state]: what a tube's excess is a part of, from values that are reached."""
+    width = np.nan_to_num(high - low, neginf=0.0, posinf=0.0).clip(min=0)
+    return np.asarray(np.maximum(width, _NARROWEST * width.max(axis=0)) + noise)
 
 
 def explanation(simulator: Simulator, time: float, states: Sequence[NearestInterval], exhausted: bool = False) -> Cause:

@@ -1,7 +1,7 @@
 """Graphs multiplied out into polynomials. What cannot be multiplied out counts as a variable of its own."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from functools import reduce
 from typing import Any, NamedTuple, TypeAlias
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 from odebound import deadline
 from odebound.arithmetic.exact import bits
 from odebound.graph.evaluate import ordered
-from odebound.graph.node import Node
+from odebound.graph.node import Node, as_node
 
 _MOST_FACTORS = 64  # of a monomial, since each multiplication copies them
 _MOST_BITS = 4096  # of an exact coefficient, whose length doubles with each squaring; a double has 1100 at most
@@ -90,3 +90,27 @@ class Expansion(NamedTuple):
             case "power" if exponent in range(2, self.highest_power + 1) and len(a) ** exponent <= self.product_terms:
                 return reduce(product, [a] * int(exponent))
         return self._whole(node)
+
+
+def _sum_of_doubles(value: Fraction) -> Node | None:
+    found = as_node(0.0)
+    while value:
+        if not 2**-1000 < abs(value) < 2**1000:
+            return None
+        found, value = found + float(value), value - Fraction(float(value))
+    return found
+
+
+def as_graph(polynomial: Polynomial, factors: Mapping[int, Node]) -> Node | None:
+    """Exactly, from the factors by their serial numbers; None if a coefficient is too long for that."""
+    found = as_node(0.0)
+    for monomial, coefficient in polynomial.items():
+        odd = coefficient.denominator // (coefficient.denominator & -coefficient.denominator)
+        top, bottom = _sum_of_doubles(coefficient * odd), _sum_of_doubles(Fraction(odd))
+        if top is None or bottom is None:
+            return None
+        term = top / bottom
+        for serial, power in monomial:
+            term = term * factors[serial] ** power if power > 0 else term / factors[serial] ** -power
+        found = found + term
+    return found

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 from odebound.errors import InputError, UnsupportedError, suggest
 from odebound.methods.consistent_set import ConsistentSet
 from odebound.methods.implicit_euler.method import ImplicitEuler
+from odebound.methods.inequalities.fences.tube import Fenced
 from odebound.methods.inequalities.harrison import Harrison
 from odebound.methods.inequalities.scott_barton import ScottBarton
 from odebound.methods.inequalities.song_khan import SongKhan
@@ -23,7 +24,7 @@ from odebound.strategies.automatic import Automatic
 
 # For each verb and kind of model, the first that covers it is the default.
 METHODS: tuple[type[Method], ...] = (
-    *(Automatic, TaylorModel, Harrison, ConsistentSet, ScottBarton, ImplicitEuler, SongKhan),
+    *(Automatic, TaylorModel, Harrison, Fenced, ConsistentSet, ScottBarton, ImplicitEuler, SongKhan),
     *(Paving, CaoKhan, AllForms, LPForm, Natural, MeanValue, SecondOrder, McCormickRelaxation),
     *(Subtangent, Sampling, Convex, Affine, AffineSampling, IntervalBound),
 )

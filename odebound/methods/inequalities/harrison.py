@@ -25,7 +25,7 @@ from odebound.methods.inequalities.auxiliary import Auxiliary
 from odebound.methods.inequalities.branching import Root
 from odebound.methods.inequalities.resets import Resets
 from odebound.methods.method import TOLERANCE, Enclosing, Reach, Relaxed, Report
-from odebound.methods.stopping import default_times, explanation, shortened
+from odebound.methods.stopping import default_times, event_leaves_domain, explanation, shortened
 from odebound.methods.workspace import Workspace
 from odebound.models.limits import known_ranges
 from odebound.models.ode import ODE
@@ -227,8 +227,7 @@ class StateBounds:
     def why_stopped(self, ending: Solution) -> Cause:
         model, time = self._workspace.ode, ending.reached[0]
         if np.isnan(ending.last).all() and any(time in jump.times for jump in model.phases.jumps):
-            what = f"at t = {time:.6g} an operation in an event may leave its domain"
-            return Cause(what, "narrow the ranges, or keep its operand inside with max or min")
+            return event_leaves_domain(time)
         states = enclosure(model, *map(list, np.split(ending.last[:, 0], 2)))
         return explanation(self._workspace.simulator, time, states, bool(ending.exhausted[0]))
 

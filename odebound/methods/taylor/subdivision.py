@@ -8,11 +8,11 @@ import numpy as np
 from odebound import deadline
 from odebound.engines.interface import Array
 from odebound.engines.native.instructions import LANES
+from odebound.methods.stopping import true_widths
 from odebound.methods.taylor.flow import Flow, Solved
 from odebound.methods.taylor.integrator import Effort
 from odebound.solvers.bisection import best_sides, halves, relative_widths, replaced, selected
 
-_NARROWEST = 0.01  # of a state's greatest width; where trajectories meet, no relative tightness can be reached
 _LEAST_BATCH = 4  # parts to split in a round, since fewer leave lanes idle
 _PROGRESS, _FURTHER = 0.9, 1.15  # splitting still helps if the excess shrinks, or the time reached grows, by this
 _AT_JUMPS = 10.0  # times the tightness, while some points of a part have jumped and others have not
@@ -62,8 +62,7 @@ class Subdivision:
     @np.errstate(all="ignore")
     def excess(self, noise: Array) -> Array:
         """[time, part]: how far it reaches beyond the inner range, as a part of that range; inf if it failed."""
-        width = np.nan_to_num(self._inner_high - self._inner_low, neginf=0.0, posinf=0.0).clip(min=0)
-        width = np.maximum(width, _NARROWEST * width.max(axis=0)) + noise
+        width = true_widths(self._inner_low, self._inner_high, noise)
         beyond = np.maximum(self._inner_low[..., None] - self.parts.low, self.parts.high - self._inner_high[..., None])
         ratios = np.where(self._undefined[..., None], 0.0, 2 * beyond / width[..., None])
         excess = np.nan_to_num(ratios, nan=np.inf, posinf=np.inf).max(axis=1)

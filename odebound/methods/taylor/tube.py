@@ -21,6 +21,7 @@ from odebound.methods.taylor.integrator import Effort
 from odebound.methods.taylor.subdivision import Parts, Subdivision
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint
+from odebound.models.limits import known_ranges
 from odebound.solvers.ends import spread_points
 
 FlowMaker = Callable[[Sequence[Node], Sequence[Constraint]], Flow]
@@ -160,16 +161,11 @@ class TaylorTube:
         """The parts were chosen for the states, and may be too wide for a model of an expression. Intervals help."""
         model, (lower, upper) = self._model, self._during(expressions, windows)
         if set(expressions) <= set(model.states):
-            return lower, upper
-        states, outputs = self._during(model.states, windows), IntervalOutputs(self._workspace, expressions)
-        guards = model.phases.starts
-        for row, (start, end) in enumerate(windows):
-            starts = np.append(start, guards[(start < guards) & (guards <= end)])
-            low, high = (np.tile(side[row, :, None], (len(starts), 1, 1)) for side in states)
-            low, high = outputs(model.box, starts, low, high, np.append(starts[1:], end))
-            lower[row] = np.fmax(lower[row], low.min(axis=(0, 2)))
-            upper[row] = np.fmin(upper[row], high.max(axis=(0, 2)))
-        return lower, upper
+            known = np.array(known_ranges(model))[[{x: k for k, x in enumerate(model.states)}[x] for x in expressions]]
+            return np.maximum(lower, known[:, 0]), np.minimum(upper, known[:, 1])
+        states = self._workspace.invariants.narrow_tube(windows[:, 0], *self._during(model.states, windows))
+        low, high = IntervalOutputs(self._workspace, expressions).during(windows, *states)
+        return np.fmax(lower, low), np.fmin(upper, high)
 
     def _during(self, expressions: Sequence[Node], windows: Array) -> tuple[Array, Array]:
         ends, places = np.unique(windows, return_inverse=True)
