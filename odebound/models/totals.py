@@ -59,7 +59,7 @@ def greatest_value(model: ODE, expression: Node) -> float:
     given = ranges_of_inputs(model) | dict(zip(model.states, proved_ranges(model), strict=True))
     best = ranges(ordered([expression]), given)[expression][1]
     for total in totals(model) if best > 0 else ():
-        terms = _Terms(graphs := [expression, total.residual(model)], given)
+        terms = Terms(graphs := [expression, total.residual(model)], given)
         own, residual = EXPANSION(graphs)
         shares = [own.get(((model.states[k].serial, 1),), 0) / Fraction(w) for k, w in total.weights.items()]
         for share in {x for x in shares if x > 0 or total.constant}:
@@ -67,7 +67,7 @@ def greatest_value(model: ODE, expression: Node) -> float:
     return best
 
 
-class _Terms:
+class Terms:
     """The ranges of the monomials of some graphs."""
 
     def __init__(self, graphs: Iterable[Node], given: dict[Node, Ends]):
@@ -88,7 +88,7 @@ class _Terms:
         return found
 
 
-class _Changes(_Terms):
+class _Changes(Terms):
     """For each member: its rate, plus what each event adds to it times a factor that stands for that event."""
 
     def __init__(self, model: ODE, members: list[int]):

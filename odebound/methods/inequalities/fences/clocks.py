@@ -1,141 +1,109 @@
-"""Fences in a time that runs with the process itself (Sundman's transformation).
+"""Fences in a time that runs with the process itself.
 
 In an epidemic or a batch culture, the solutions of a box take nearly the same path at very different times. Fences at
-equal times pair the early ones with the late ones, and fail. So the time is replaced by u with du = g dt, where g > 0 is
-what depletes some state, such as the number of infectious people. At equal u the solutions are close.
-
-The times at which they pass each u follow from the bounds of g. Once those part, as when the process dies down,
-ordinary fences take over. The bound at a time is the hull over every u, and every time after that, that it may mean.
+equal times pair the early ones with the late ones, and fail. At equal u (see `warping.py`) the solutions are close.
+Once the bounds of the speed g part, as when the process dies down, ordinary fences take over. The bound at a time is the
+hull over every u, and every time after that turn, at which a solution may then be.
 """
 
-from collections.abc import Iterator
-from dataclasses import replace
-from fractions import Fraction
+from functools import reduce
+from itertools import islice
 from typing import Literal
 
 import numpy as np
 
 from odebound.arithmetic.extended import Extended, enclosed
-from odebound.arithmetic.interval import EPSILON
 from odebound.engines.interface import Array
-from odebound.graph.evaluate import dependents, evaluate_all, ordered
+from odebound.graph.evaluate import evaluate_all, ordered
 from odebound.graph.node import Node
 from odebound.graph.scalar import any_of
 from odebound.methods.inequalities.fences.solver import Effort, Fences
-from odebound.models.balances import EXPANSION
-from odebound.models.polynomials import Polynomial, as_graph, combined, product
+from odebound.methods.inequalities.fences.warping import Warp, warps
+from odebound.models.limits import ranges_of_inputs
 from odebound.solvers.ends import spread_points
 
 _MOST_CLOCKS = 2
-_GROWTH, _MOST_POINTS, _LATER_POINTS = 1.05, 200, 64  # of the mesh in u, and of that in time after it
-_PARTED = 2.0  # the ratio of the bounds of g up to which u is followed
-_TRIES, _EARNED = 60, 4  # steps shrink without limit where g may vanish, and the clock is of no use by then
+_GROWTH, _MOST_POINTS, _LATER_POINTS = 1.07, 200, 48  # of the mesh in u, and of that in time after the turn
+_PARTED = 4.0  # the ratio of the bounds of g up to which u is followed
+_SLOWED = 0.98  # and the part of its peak to which g must have fallen
+_TRIES, _EARNED = 80, 12  # steps shrink without limit where g may vanish, and the clock is of no use by then
 
 
 def clocks(fences: Fences) -> list["Clock"]:
-    """Those that the rates suggest. The rates must not depend on the time."""
+    """Those that the rates suggest, if they do not depend on the time."""
     model, phases = fences.model, fences.model.phases
-    if len(phases.starts) > 1 or phases.jumps or model.time in set(ordered(phases.rates)):
+    if len(phases.starts) > 1 or phases.jumps or phases.tables or model.time in set(ordered(phases.rates)):
         return []
-    found = (Clock(fences, speed, rates) for speed, rates in [*dict(_candidates(fences)).items()][:_MOST_CLOCKS])
+    found = (Clock(fences, warp) for warp in islice(warps(fences.equations, ranges_of_inputs(model), 2 * np.ptp(model.span)), _MOST_CLOCKS))
     return [clock for clock in found if len(clock.mesh)]
 
 
-def _candidates(fences: Fences) -> Iterator[tuple[Node, tuple[Node, ...]]]:
-    """Each g with the rates divided by it. A state that is lost at the rate g times itself gives one."""
-    model, rates = fences.model, fences.model.phases.rates
-    order, rows = ordered(rates), EXPANSION(rates)
-    factors, moving = {x.serial: x for x in order}, {x.serial for x in dependents(order, model.states)}
-    for state, row, (low, _) in zip(model.states, rows, fences.equations.known, strict=True):
-        own = (state.serial, 1)
-        flux = {x: -y for x, y in row.items() if y < 0 and own in x and sum(k in moving for k, _ in x) > 1}
-        if low < 0 or not flux:
-            continue
-        first, speed = next(iter(flux)), product(flux, {((state.serial, -1),): 1})
-        if len(flux) == 1:  # then g needs no parameters, and cancels in every term
-            varying = tuple(x for x in first if x != own and x[0] in moving)
-            speed, inverse = {varying: Fraction(1)}, {tuple((k, -power) for k, power in varying): 1}
-            graphs = [as_graph(x, factors) for x in (speed, *(product(x, inverse) for x in rows))]
-        else:
-            graphs = [g := as_graph(speed, factors), *(_divided(x, flux, state, g, factors) for x in rows)]
-        if len(whole := [x for x in graphs if x is not None]) == len(graphs):
-            yield whole[0], tuple(whole[1:])
-
-
-def _divided(row: Polynomial, flux: Polynomial, state: Node, g: Node | None, factors: dict[int, Node]) -> Node | None:
-    """A rate over g, where the flux is g times the state."""
-    first = next(iter(flux))
-    share = row.get(first, 0) / flux[first]
-    part = as_graph({((state.serial, 1),): share}, factors)
-    rest = as_graph(combined(row, flux, -share) if share else row, factors)
-    return None if g is None or part is None or rest is None else part + (rest if rest.value == 0 else rest / g)
-
-
 class Clock:
-    def __init__(self, fences: Fences, speed: Node, rates: tuple[Node, ...]):
-        self._fences, self._speed, self._model = fences, speed, fences.model
-        self._equations, self.mesh = replace(fences.equations, rates=rates), self._mesh()
-
-    @np.errstate(all="ignore")
-    def _mesh(self) -> Array:
-        """Geometric, over the values that u takes on samples. Empty if g is not positive on them."""
-        simulator, (start, end) = self._fences.workspace.simulator, self._model.span
+    def __init__(self, fences: Fences, warp: Warp):
+        self._fences, self._warp, self._model = fences, warp, fences.model
+        simulator, (start, end) = fences.workspace.simulator, self._model.span
         points, times = spread_points(*simulator.box, 4 if simulator.stiff else 32), np.linspace(start, end, 201)
-        (speeds,) = simulator.values([self._speed], points, times, simulator(points, times, 1e-6).states)
-        passed = np.cumsum(0.5 * (speeds[1:] + speeds[:-1]) * np.diff(times)[:, None], axis=0)
-        if not (np.isfinite(passed).all() and passed[0].min() > 0):
-            return np.empty(0)
-        first, last = np.median(passed[0]), 1.2 * passed[-1].max()
-        count = min(np.log(last / first) / np.log(_GROWTH), _MOST_POINTS)
-        return np.append(0.0, np.geomspace(first, last, 2 + int(count)))
+        with np.errstate(all="ignore"):
+            speeds, *sums = simulator.values([warp.speed, *warp.sums], points, times, simulator(points, times, 1e-6).states)
+            self.mesh = _mesh(times, speeds)
+        if len(self.mesh):
+            sizes = [*(abs(x).max() for x in sums), end - start]
+            self._runner = fences.runner(warp.equations, np.array(sizes))
 
-    @np.errstate(all="ignore")
-    def _speeds(self, boxes: Array, states: Array) -> Extended:
-        """The range of g on boxes of states [end, row, state, box]; NaN where a rate may be undefined."""
+    def _given(self, boxes: Array, states: Array) -> dict[Node, Extended]:
+        """For states [end, ..., state, box]."""
         model = self._model
-        given = {x: Extended.of(*states[:, :, k]) for k, x in enumerate(model.states)}
+        given = {x: Extended.of(*states[..., k, :]) for k, x in enumerate(model.states)}
         given |= {x: Extended.of(*boxes[:, k]) for k, x in enumerate(self._fences.ranged)}
-        given |= {x: Extended.lift(table.value(model.span[0])) for x, table in model.phases.tables.items()}
-        given |= {x: given[stage] for x, stage in model.phases.held_at(model.span[0], {x: x for x in given}).items() if x in model.phases.held}
-        (speed,), entries = enclosed([self._speed], given), model.phases.restrictions
+        return given | model.phases.held_at(model.span[0], given)
+
+    def _turns(self, boxes: Array, path: Array) -> Array:
+        """For each box, the point of the mesh up to which u is followed. Until then g > 0, and the rates are defined."""
+        given, entries = self._given(boxes, path), self._model.phases.restrictions
+        speed, *cofactors = enclosed([self._warp.speed, *self._warp.cofactors], given)
         values = evaluate_all([x for entry in entries for x in entry.needs], given, Extended.lift)
-        failing = any_of(entry.may_fail(values) for entry in entries) | np.isnan(states).any(axis=(0, 2))
-        return Extended.of(*(np.where(failing, np.nan, end) for end in (speed.lower, speed.upper)))
+        failing = any_of(entry.may_fail(values) for entry in entries) | np.isnan(path).any(axis=(0, 2))
+        positive = reduce(np.logical_and, (x.lower > 0 for x in cofactors), speed.lower[:1] > 0)
+        sound = np.logical_and.accumulate(positive & ~failing, axis=0)
+        ratios = np.where(sound, speed.upper / speed.lower, np.inf)
+        close = np.isfinite(ratios) & (ratios <= np.maximum(_PARTED, 1.1 * ratios.min(axis=0)))
+        # Ordinary fences would let a process that still speeds up run away.
+        usable = sound & (close | (speed.upper >= _SLOWED * np.fmax.accumulate(speed.upper)))
+        return np.asarray(np.where(usable, np.arange(1, len(self.mesh))[:, None], 0).max(axis=0))
 
     @np.errstate(all="ignore")
     def __call__(self, lower: Array, upper: Array, windows: Array, effort: Effort) -> tuple[Array, Array]:
         """Bounds [end, window, state, box] during windows [window, (start, end)], and the tries that they took."""
         fences, (start, end), every = self._fences, self._model.span, np.arange(lower.shape[1])
-        boxes, initial = fences.boxes(lower, upper), fences.initial(lower, upper)
-        hurried = effort._replace(tries=_TRIES, earned=_EARNED * max(1.0, 0.2 * effort.tolerance**-0.33))
-        path = fences.runner(self._equations)(self.mesh, fences.agenda(0 * self.mesh + start), boxes, initial, hurried)
-        speeds = self._speeds(boxes, path.before[:, 1:])
-        early, late = _passing_times(start, self.mesh, speeds)
-        ratios = np.nan_to_num(speeds.upper / speeds.lower, nan=np.inf, posinf=np.inf)
-        ratios = np.where(np.isfinite(late[1:]), ratios, np.inf)
-        usable = np.isfinite(ratios) & (ratios <= np.maximum(_PARTED, 1.1 * ratios.min(axis=0)))
-        turn = np.where(usable, np.arange(1, len(self.mesh))[:, None], 0).max(axis=0)
-        elapsed = (end - start) * (1 + 1e-9) * np.linspace(0, 1, _LATER_POINTS + 1) ** 1.5
-        states = np.moveaxis(path.at[:, turn, :, every], 0, -1)
-        rest = fences.runner(fences.equations)(elapsed, fences.agenda(0 * elapsed + start), boxes, states, effort)
+        boxes, initial, size = fences.boxes(lower, upper), fences.initial(lower, upper), len(self._model.states)
+        sums = [[[x.lower], [x.upper]] for x in enclosed(self._warp.sums, self._given(boxes, initial))]
+        initial = np.concatenate([initial, *sums, np.zeros((2, 1, len(every)))], axis=1)
+        hurried = effort._replace(tries=_TRIES, earned=_EARNED)
+        path = self._runner(self.mesh, fences.agenda(np.full_like(self.mesh, start)), boxes, initial, hurried)
+        turn = self._turns(boxes, path.before[:, 1:])
+        early, late = (np.nextafter(start + x, side) for x, side in zip(path.at[:, :, -1], (-np.inf, np.inf), strict=True))
+        # The times of passing increase, so a bound at one point of the mesh also holds on one side of it.
+        early, late = np.fmax.accumulate(early), np.fmin.accumulate(np.where(path.at[1, :, -1] < end - start, late, np.inf)[::-1])[::-1]
+        elapsed = np.nextafter(end - start, np.inf) * np.linspace(0, 1, _LATER_POINTS + 1) ** 1.5
+        states = np.moveaxis(path.at[:, turn, :size, every], 0, -1)
+        rest = fences.plain(elapsed, fences.agenda(np.full_like(elapsed, start)), boxes, states, effort)
 
-        opening, closing = windows[:, :1], windows[:, 1:]
         first = _counts(late[1:], windows[:, 0], "right")
         last = np.minimum(_counts(early[:-1], windows[:, 1], "left"), turn)
-        least = np.nextafter(opening - late[turn, every], -np.inf)
-        most = np.nextafter(closing - early[turn, every], np.inf)
+        least = np.nextafter(windows[:, :1] - late[turn, every], -np.inf)
+        most = np.nextafter(windows[:, 1:] - early[turn, every], np.inf)
         ends = np.searchsorted(elapsed[1:], least), np.searchsorted(elapsed[:-1], most, side="right")
-        a, b = _hulls(path.before[:, 1:], first, last), _hulls(rest.before[:, 1:], *ends)
+        a, b = _hulls(path.before[:, 1:, :size], first, last), _hulls(rest.before[:, 1:], *ends)
         return np.array([np.minimum(a[0], b[0]), np.maximum(a[1], b[1])]), path.tries + rest.tries
 
 
-def _passing_times(start: float, mesh: Array, speeds: Extended) -> tuple[Array, Array]:
-    """The earliest and the latest times [point, box] at which solutions pass the mesh; infinite if they may never."""
-    lengths, doubt = np.diff(mesh)[:, None], (len(mesh) + 4) * EPSILON
-    known = speeds.lower > 0
-    shortest, longest = np.where(known, lengths / speeds.upper, 0.0), np.where(known, lengths / speeds.lower, np.inf)
-    early, late = (np.concatenate([np.zeros_like(x[:1]), x.cumsum(axis=0)]) for x in (shortest, longest))
-    return np.nextafter(start + early * (1 - doubt), -np.inf), np.nextafter(start + late * (1 + doubt), np.inf)
+def _mesh(times: Array, speeds: Array) -> Array:
+    """Even at first and then geometric, over the values that u takes on samples. Empty if g is not positive there."""
+    passed = np.cumsum(0.5 * (speeds[1:] + speeds[:-1]) * np.diff(times)[:, None], axis=0)
+    if not (np.isfinite(passed).all() and speeds[0].min() > 0 and (first := passed[0].max()) > 0):
+        return np.empty(0)
+    reach = np.log1p(1.2 * passed.max() / first)
+    return np.asarray(first * np.expm1(np.linspace(0, reach, 2 + int(min(reach / np.log(_GROWTH), _MOST_POINTS)))))
 
 
 def _counts(values: Array, times: Array, side: Literal["left", "right"]) -> Array:

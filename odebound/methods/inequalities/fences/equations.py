@@ -3,15 +3,15 @@
 from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from odebound.arithmetic.directed import Ends
-from odebound.arithmetic.interval import Interval
 from odebound.graph.derivatives import gradient
 from odebound.graph.evaluate import dependents, ordered
 from odebound.graph.node import Node
 from odebound.models.limits import jumps
 
-Narrowing = Callable[[Mapping[Node, Interval], Container[Node]], dict[Node, Interval]]
+Narrowing = Callable[[Mapping[Node, Any], Container[Node]], dict[Node, Any]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +26,8 @@ class Equations:
     narrowed: Narrowing  # by the relations that they keep
     jumps: tuple[dict[int, Node], ...] = ()
     tables: tuple[Node, ...] = ()  # the inputs that follow the time
+    # States that solutions keep above zero, and that the rates divide by. With these, the caller checks the domains.
+    positive: tuple[Node, ...] = ()
 
     @cached_property
     def slopes(self) -> list[dict[Node, Node]]:

@@ -8,11 +8,9 @@ along the fences. It is enclosed by its range in the middle of the step and the 
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from odebound.arithmetic.interval import Interval
 from odebound.engines.native.memory import Cell, Intervals
 from odebound.engines.native.routine import Routine
 from odebound.graph.evaluate import evaluate
-from odebound.graph.kernel import as_nodes
 from odebound.graph.node import Node
 from odebound.graph.scalar import (
     Condition,
@@ -28,35 +26,23 @@ from odebound.graph.scalar import (
     select,
 )
 from odebound.methods.inequalities.fences.equations import Equations
+from odebound.methods.inequalities.fences.ranges import Span, chosen, hull, plain, read
 
 
 class Curve(NamedTuple):
     """Enclosures of a function of the time on one step."""
 
-    whole: Interval
-    middle: Interval
-    velocity: Interval
+    whole: Span
+    middle: Span
+    velocity: Span
 
     @classmethod
-    def constant(cls, value: Interval) -> "Curve":
-        return cls(value, value, Interval.lift(0.0))
-
-
-def hull(a: Interval, b: Interval) -> Interval:
-    return Interval.of(minimum(a.lower, b.lower), maximum(a.upper, b.upper))
-
-
-def chosen(condition: Condition, a: Interval, b: Interval) -> Interval:
-    return Interval.of(select(condition, a.lower, b.lower), select(condition, a.upper, b.upper))
+    def constant(cls, value: Span) -> "Curve":
+        return cls(value, value, Span.lift(0.0))
 
 
 def _chosen_curve(condition: Condition, a: Curve, b: Curve) -> Curve:
     return Curve(*(chosen(condition, *pair) for pair in zip(a, b, strict=True)))
-
-
-def plain(x: Interval) -> Interval:
-    """With tables and other custom operations written out."""
-    return Interval.of(*as_nodes([x.lower, x.upper]))
 
 
 class Rate(NamedTuple):
@@ -64,7 +50,7 @@ class Rate(NamedTuple):
 
     least: Scalar  # over the whole step
     middle: Scalar  # the least in the middle of the step
-    change: Interval  # the derivative in time
+    change: Span  # the derivative in time
     damping: Scalar  # about how fast the state returns to its fence; it only steers
 
 
@@ -91,8 +77,8 @@ def write_face(
             found[x] = _chosen_curve(less(end, 0), fences[x][0], _chosen_curve(less(0, end), fences[x][1], found[x]))
         return found
 
-    def signed(graphs: list[Node], given: Mapping[Node, Interval]) -> list[Interval]:
-        return [chosen(upper, -x, x) for x in map(plain, evaluate(graphs, given, Interval.lift))]
+    def signed(graphs: list[Node], given: Mapping[Node, Span]) -> list[Span]:
+        return [chosen(upper, -x, x) for x in map(plain, evaluate(graphs, given, Span.lift))]
 
     memory = Intervals(routine.local(2 * len(slopes) + 2))
     with routine.count(2):  # the second turn has the derivatives on what the first has left
@@ -102,21 +88,21 @@ def write_face(
             if x in ends:
                 end = select(less_equal(0, slope.lower), -1.0, select(less_equal(slope.upper, 0), 1.0, 0.0))
                 ends[x].change(both(reducible[x], less(abs(ends[x].value), 0.5)), end)
-    whole, *rest = memory.read(len(slopes) + 1)
+    whole, *rest = read(memory, len(slopes) + 1)
     steepness, left = dict(zip(slopes, rest, strict=True)), curves()
     middle = {x: curve.middle for x, curve in left.items()}
     least = Cell(routine, signed([rate], middle)[0].lower)
     undecided = {x: both(both(reducible[x], less(abs(ends[x].value), 0.5)), is_finite(middle[x].width)) for x in free}
     with routine.when_any(any_of(undecided.values())):  # the mean value form
-        centres = {x: chosen(undecided[x], Interval.lift(_centre(middle[x])), middle[x]) for x in free}
-        terms = (chosen(undecided[x], steepness[x] * (middle[x] - centres[x]), Interval.lift(0.0)) for x in free)
+        centres = {x: chosen(undecided[x], Span.lift(_centre(middle[x])), middle[x]) for x in free}
+        terms = (chosen(undecided[x], steepness[x] * (middle[x] - centres[x]), Span.lift(0.0)) for x in free)
         least.value = maximum(least.value, sum(terms, signed([rate], middle | centres)[0]).lower)
-    change = sum((steepness[x] * left[x].velocity for x in slopes if x in equations.moving), Interval.lift(0.0))
+    change = sum((steepness[x] * left[x].velocity for x in slopes if x in equations.moving), Span.lift(0.0))
     damping = maximum(-steepness[state].midpoint, 0.0) if state in steepness else 0.0
     return Rate(whole.lower, least.value, change, select(is_finite(damping), damping, 0.0))
 
 
-def _centre(x: Interval) -> Scalar:
+def _centre(x: Span) -> Scalar:
     return minimum(maximum(x.midpoint, x.lower), x.upper)
 
 
@@ -131,8 +117,8 @@ def _narrowed(
     found = equations.narrowed(given, wanted)
 
     def replaced(curve: Curve, end: Scalar, better: Condition) -> Curve:
-        speed, point = 0.25 * abs(curve.velocity).upper, Interval.lift(end)
-        return _chosen_curve(negation(better), curve, Curve(point, point, Interval.of(-speed, speed)))
+        speed, point = 0.25 * abs(curve.velocity).upper, Span.lift(end)
+        return _chosen_curve(negation(better), curve, Curve(point, point, Span.of(-speed, speed)))
 
     for x in (x for x in given if found[x] is not given[x]):
         (low, high), ends = fences[x], plain(found[x])

@@ -11,7 +11,6 @@ from enum import IntEnum
 import numpy as np
 
 from odebound.arithmetic.domains import restrictions
-from odebound.arithmetic.interval import Interval
 from odebound.engines.native.memory import Cell, Intervals, arrays, fill
 from odebound.engines.native.program import Entry, Program
 from odebound.engines.native.routine import Index, Indices, Input, Output, Position, Routine, Table
@@ -34,11 +33,15 @@ from odebound.graph.scalar import (
     select,
 )
 from odebound.methods.inequalities.fences.equations import Equations
-from odebound.methods.inequalities.fences.faces import Curve, Rate, chosen, hull, plain, write_face
+from odebound.methods.inequalities.fences.faces import Curve, Rate, write_face
+from odebound.methods.inequalities.fences.ranges import Span, chosen, hull, plain, read
 
-_LEAST_SLACK, _SLACK, _MOST_SLACK = 2e-3, 0.03, 0.7  # of the error that a step may make: the room that a proposal leaves
+_LEAST_SLACK, _SLACK, _MOST_SLACK = 2e-3, 0.01, 0.6  # of the error that a step may make: the room that a proposal leaves
 _LEAST_WIDTH, _LEAST_AMOUNT = 1e-3, 1e-7  # of a state's swing: errors are relative to no less than these
 _STIFF = 0.7  # damping times half a step. Beyond it a fence is straight, since parabolas would ring.
+_FALLEN, _PAST_PEAK = 0.3, 0.9  # of the greatest values of a lower and an upper fence
+_DOUBTS, _FADING = 2.5, 0.85
+_NEARLY_GONE, _SLIVER = 0.08, 1e-60  # of the upper fence, and absolute
 _MOST_TRIES, _SHORTEST = 5, 1e-14
 
 
@@ -71,26 +74,26 @@ def compiled(equations: Equations, threads: int | None) -> Entry:
     return program.compiled_entry("fence", threads)
 
 
-def along(start: Scalar, slope: Scalar, bend: Scalar, half: Interval) -> tuple[Curve, Scalar]:
+def along(start: Scalar, slope: Scalar, bend: Scalar, half: Span) -> tuple[Curve, Scalar]:
     """The parabola with this slope in the middle of a step and this second derivative, and a lower bound of its end."""
-    first, rise, turn = Interval.lift(start), Interval.lift(slope) * half, Interval.lift(bend) * half
+    first, rise, turn = Span.lift(start), Span.lift(slope) * half, Span.lift(bend) * half
     sag, middle = -0.5 * (turn * half), first + rise
     end, speed = middle + rise, abs(turn).upper
-    whole = hull(first, end) + hull(sag, Interval.lift(0.0))
-    return Curve(whole, middle + sag, Interval.lift(slope) + Interval.of(-speed, speed)), end.lower
+    whole = hull(first, end) + hull(sag, Span.lift(0.0))
+    return Curve(whole, middle + sag, Span.lift(slope) + Span.of(-speed, speed)), end.lower
 
 
 def no_lower_than(curve: Curve, limit: Scalar) -> Curve:
-    whole, middle = (Interval.of(maximum(x.lower, limit), maximum(x.upper, limit)) for x in curve[:2])
-    velocity = chosen(less(curve.whole.lower, limit), hull(curve.velocity, Interval.lift(0.0)), curve.velocity)
+    whole, middle = (Span.of(maximum(x.lower, limit), maximum(x.upper, limit)) for x in curve[:2])
+    velocity = chosen(less(curve.whole.lower, limit), hull(curve.velocity, Span.lift(0.0)), curve.velocity)
     return Curve(whole, middle, velocity)
 
 
-def is_fence(rate: Rate, slope: Scalar, bend: Scalar, half: Interval) -> Condition:
+def is_fence(rate: Rate, slope: Scalar, bend: Scalar, half: Span) -> Condition:
     """Whether the parabola rises strictly more slowly than the rate, throughout the step."""
-    parting = Interval.lift(abs(rate.change - Interval.lift(bend)).upper) * half
-    turn = Interval.lift(abs(bend)) * half
-    return either(*(less((Interval.lift(slope) + x).upper, y) for x, y in ((parting, rate.middle), (turn, rate.least))))
+    parting = Span.lift(abs(rate.change - Span.lift(bend)).upper) * half
+    turn = Span.lift(abs(bend)) * half
+    return either(*(less((Span.lift(slope) + x).upper, y) for x, y in ((parting, rate.middle), (turn, rate.least))))
 
 
 class _Kernel:
@@ -100,6 +103,9 @@ class _Kernel:
         # `slope` is that at the start of the step, without slack; `tried` is that of the proposal, in the middle.
         self.value, self.slope, self.bend, self.tried, self.tried_bend, self.end, self.least = arrays(routine, *[self.size] * 7)
         self.unit, self.doubt = arrays(routine, self.size, self.size)  # the error allowed, and the last correction
+        self.still = routine.local(self.size)  # whether it stays where it is: it has no rate, or is given up at its limit
+        self.peaks = {k: (Cell(routine), Cell(routine)) for k, x in enumerate(equations.states) if x in set(equations.positive)}
+        self.spent = Cell(routine)  # whether the lower fence of a positive state is given up
         curves, rates, inputs = arrays(routine, 6 * self.size, 5 * self.size, 2 * len(equations.inputs) + 1)
         self.curves, self.rates, self.inputs = Intervals(curves), rates, Intervals(inputs)
         times, settings = self.given["times"], self.given["settings"]
@@ -116,6 +122,7 @@ class _Kernel:
         with routine.count(size) as fence:
             self.value[fence] = self.least[fence] = given["start"][fence]
             self.slope[fence] = self.bend[fence] = self.doubt[fence] = 0.0
+            self.still[fence] = 1 - self._scale(fence, 3)
         with routine.count(given["count"]) as point:
             routine.poll()
             with routine.loop():
@@ -124,7 +131,8 @@ class _Kernel:
                 routine.poll()
                 self._try(active, given["times"][point])
             self.alive.change(less(self.time.value, given["times"][point]), 0.0)
-            self.budget.value = self.budget.value + given["settings"][Setting.EARNED]
+            most, earned = (given["settings"][k] for k in (Setting.TRIES, Setting.EARNED))
+            self.budget.value = minimum(self.budget.value + earned, self.tries.value + most)
             with routine.count(size) as fence:
                 given["before"][point * size + fence] = select(self.alive.true, self.least[fence], np.nan)
             self._enter(point)
@@ -141,14 +149,14 @@ class _Kernel:
         routine, given, equations = self.routine, self.given, self.equations
         with routine.count(count := len(equations.inputs)) as k:
             row, level = given["sources"][point * count + k], given["levels"][point * count + k]
-            self.inputs[k] = Interval.of(given["boxes"][row * 2] + level, given["boxes"][row * 2 + 1] + level)
+            self.inputs[k] = Span.of(given["boxes"][row * 2] + level, given["boxes"][row * 2 + 1] + level)
         for number, jump in enumerate(equations.jumps):
             with routine.when(given["firing"][point * len(equations.jumps) + number].equals(1)):
                 ends = self.value.read(self.size)
-                values = dict(zip(equations.inputs, self.inputs.read(count), strict=True))
-                values |= {x: Interval.of(ends[2 * k], -ends[2 * k + 1]) for k, x in enumerate(equations.states)}
-                values[equations.time] = Interval.lift(given["times"][point])
-                values = evaluate_all(jump.values(), values, Interval.lift)
+                values = dict(zip(equations.inputs, read(self.inputs, count), strict=True))
+                values |= {x: Span.of(ends[2 * k], -ends[2 * k + 1]) for k, x in enumerate(equations.states)}
+                values[equations.time] = Span.lift(given["times"][point])
+                values = evaluate_all(jump.values(), values, Span.lift)
                 failing = self._failing([*jump.values()], values)[0]
                 for index, node in jump.items():
                     new = plain(values[node])
@@ -156,10 +164,10 @@ class _Kernel:
                     self.value.write([select(self.alive.true, *x) for x in pair], 2 * index)
                 self.alive.change(failing, 0.0)
 
-    def _failing(self, graphs: Sequence[Node], values: dict[Node, Interval]) -> Sequence[Condition]:
+    def _failing(self, graphs: Sequence[Node], values: dict[Node, Span]) -> Sequence[Condition]:
         """Whether an operand that changes may leave its domain, and whether one of the inputs is cut to it."""
         entries = restrictions(graphs)
-        values = evaluate_all([x for entry in entries for x in entry.needs], values, Interval.lift)
+        values = evaluate_all([x for entry in entries for x in entry.needs], values, Span.lift)
         moving = dependents(ordered(graphs), (self.equations.time, *self.equations.states, *self.equations.tables))
         found = [any_of(x.may_fail(values) for x in entries if (x.node in moving) == wanted) for wanted in (True, False)]
         return [as_nodes([x])[0] if isinstance(x, Node) else x for x in found]
@@ -167,7 +175,7 @@ class _Kernel:
     def _try(self, active: Condition, stop: Scalar) -> None:
         routine, now, proposed = self.routine, self.time.value, self.step.value
         then = select(active, select(less(stop - now, 1.05 * proposed), stop, now + proposed), now)
-        half = 0.5 * (Interval.lift(then) - Interval.lift(now))
+        half = 0.5 * (Span.lift(then) - Span.lift(now))
         routine.emit(half.lower), routine.emit(half.upper)
         with routine.count(self.size // 2) as state:
             self._propose(state, half)
@@ -191,6 +199,7 @@ class _Kernel:
             self.value[fence] = select(accepted, self.end[fence], self.value[fence])
             self.slope[fence] = self.slope[fence] + select(accepted, self.bend[fence] * length, 0.0)
             self.alive.change(less(self.value[fence], -self._scale(fence, 2)), 0.0)
+        self._give_up_fences()
         self.time.change(accepted, then)
         self.step.change(active, step)
         self.failures.change(active, select(either(accepted, shrinking), 0.0, failures + 1))
@@ -198,7 +207,29 @@ class _Kernel:
         shortest = _SHORTEST * (abs(now) + _SHORTEST * abs(stop))
         self.alive.change(both(active, either(negation(less(shortest, step)), less(self.budget.value, self.tries.value))), 0.0)
 
-    def _propose(self, state: Index, half: Interval) -> None:
+    def _give_up_fences(self) -> None:
+        """Steps would shrink without limit as a divisor's lower fence nears zero. So it drops to zero, and stays there.
+
+        The fences that have no finite rate from then on drop to their limits too. The others go on.
+        """
+        equations, past = self.equations, True
+        for k, peaks in self.peaks.items():
+            low, high = self.value[2 * k], -self.value[2 * k + 1]
+            for peak, value in zip(peaks, (low, high), strict=True):
+                peak.value = maximum(peak.value, value)
+            falling = both(less(low, _NEARLY_GONE * high), less(low, _FALLEN * peaks[0].value))
+            self._drop(2 * k, falling)
+            self.spent.change(falling, 1.0)
+            past = both(past, less(high, _PAST_PEAK * peaks[1].value))  # then nothing more is to be gained
+        if equations.positive:
+            self.alive.change(both(self.spent.true, past), 0.0)
+
+    def _drop(self, fence: Position, due: Condition) -> None:
+        due = both(due, is_finite(limit := self._scale(fence, 0)))
+        self.routine.emit(due)
+        self.value[fence], self.still[fence] = select(due, limit, self.value[fence]), select(due, 1.0, self.still[fence])
+
+    def _propose(self, state: Index, half: Span) -> None:
         lower, width = self.value[state * 2], -self.value[state * 2 + 1] - self.value[state * 2]
         floor, swing = self._scale(state * 2, 0), self._scale(state * 2, 1)
         with self.routine.count(2) as side:
@@ -209,46 +240,49 @@ class _Kernel:
             scale = minimum(abs(width) + _LEAST_WIDTH * swing, abs(amount) + _LEAST_AMOUNT * swing)
             self.unit[fence] = unit = self.given["settings"][Setting.TOLERANCE] * scale + 1e-15 * abs(value)
             failures = self.failures.value
-            slack = unit * (_LEAST_SLACK + _SLACK * failures**2) + minimum(1.5 * self.doubt[fence], _MOST_SLACK * unit)
+            slack = unit * (_LEAST_SLACK + _SLACK * failures**2) + minimum(_DOUBTS * self.doubt[fence], _MOST_SLACK * unit)
             slope = self.slope[fence] + bend * half.upper - slack / (2 * half.upper)
-            still = less(self._scale(fence, 3), 0.5)
+            still = less(0, self.still[fence])
             resting = either(still, both(less_equal(value, limit), negation(less(0, slope))))
             slope, bend = (select(both(negation(resting), is_finite(x)), x, 0.0) for x in (slope, bend))
             self.tried[fence], self.tried_bend[fence] = slope, bend
             curve, end = along(value, slope, bend, half)
             self.end[fence] = select(resting, value, maximum(end, limit))
-            parts = zip(Curve.constant(Interval.lift(value)), no_lower_than(curve, limit), strict=True)
+            parts = zip(Curve.constant(Span.lift(value)), no_lower_than(curve, limit), strict=True)
             self.curves.after(fence * 3).write(chosen(resting, *pair) for pair in parts)
 
-    def _write_rates(self, now: Scalar, then: Scalar, half: Interval) -> Condition:
+    def _write_rates(self, now: Scalar, then: Scalar, half: Span) -> Condition:
         """Of all faces. Returns whether the rates are defined everywhere between the fences."""
         routine, equations = self.routine, self.equations
-        clock = Curve(Interval.of(now, then), Interval.lift(now) + half, Interval.lift(1.0))
+        clock = Curve(Span.of(now, then), Span.lift(now) + half, Span.lift(1.0))
         fences = {equations.time: (clock, clock)}
-        for x, ends in zip(equations.inputs, self.inputs.read(len(equations.inputs)), strict=True):
-            fences[x] = Curve.constant(Interval.lift(ends.lower)), Curve.constant(Interval.lift(ends.upper))
+        for x, ends in zip(equations.inputs, read(self.inputs, len(equations.inputs)), strict=True):
+            fences[x] = Curve.constant(Span.lift(ends.lower)), Curve.constant(Span.lift(ends.upper))
         for k, x in enumerate(equations.states):
-            found = self.curves.after(6 * k).read(6)
+            found = read(self.curves, 6, 6 * k)
             fences[x] = Curve(*found[:3]), Curve(*(-part for part in found[3:]))
+        for x in equations.positive:  # at zero itself a rate has no value, so the lower fence stands for a sliver above
+            low, high = fences[x]
+            fences[x] = Curve(*(Span.of(y.lower, maximum(y.upper, _SLIVER)) for y in low[:2]), low.velocity), high
         between = {x: hull(low.whole, high.whole) for x, (low, high) in fences.items()}
         failing, cut = self._failing(equations.rates, between)
         for index, graph in enumerate(equations.rates):
             with routine.count(2) as side:
-                upper, rate = less(0, side.as_scalar()), Rate(0.0, 0.0, Interval.lift(0.0), 0.0)
+                upper, rate = less(0, side.as_scalar()), Rate(0.0, 0.0, Span.lift(0.0), 0.0)
                 if graph.value != 0:
                     rate = write_face(routine, equations, index, upper, fences, negation(cut))
                 found = [rate.least, rate.middle, rate.change.lower, rate.change.upper, rate.damping]
                 self.rates.write(found, (side + 2 * index) * 5)
-        return negation(failing)
+        return True if equations.positive else negation(failing)
 
-    def _judge(self, fence: Index, half: Interval, valid: Cell, error: Cell, waste: Cell) -> None:
+    def _judge(self, fence: Index, half: Span, valid: Cell, error: Cell, waste: Cell) -> None:
         """Verify one fence, measure its errors in units of what is allowed, and correct its proposal."""
         least, middle, slowest, fastest, damping = self.rates.read(5, fence * 5)
-        rate = Rate(least, middle, Interval.of(slowest, fastest), damping)
+        rate = Rate(least, middle, Span.of(slowest, fastest), damping)
         slope, bend, reach = self.tried[fence], self.tried_bend[fence], half.upper
         flat = less_equal(abs(slope) + abs(bend), 0)
-        resting = both(flat, either(less(self._scale(fence, 3), 0.5), less_equal(self.value[fence], self._scale(fence, 0))))
-        valid.change(negation(either(resting, is_fence(rate, slope, bend, half))), 0.0)
+        resting = both(flat, either(less(0, self.still[fence]), less_equal(self.value[fence], self._scale(fence, 0))))
+        valid.change(negation(passed := either(resting, is_fence(rate, slope, bend, half))), 0.0)
 
         z = damping * reach
         loss, turning = 0.5 * (fastest - slowest) * reach, 0.5 * (fastest + slowest) - bend
@@ -261,11 +295,13 @@ class _Kernel:
         lost = select(stiff, maximum(abs(fastest), abs(slowest)) * reach, loss)
         following, lost = select(crude, slope + (least - slope) / (1 + 2 * z), following), select(crude, middle - least, lost)
         bend = select(either(either(stiff, crude), negation(is_finite(curved[1]))), 0.0, curved[1])
-        correction = abs(following - self.slope[fence] - self.bend[fence] * reach) + reach * abs(bend - self.bend[fence])
-        doubt = select(is_finite(correction), 2 * reach * correction, 0.0)
-        self.doubt[fence] = select(less(0, self.failures.value), maximum(doubt, self.doubt[fence]), maximum(doubt, 0.7 * self.doubt[fence]))
+        correction = self.slope[fence] + self.bend[fence] * reach - following + reach * abs(bend - self.bend[fence])
+        doubt = select(is_finite(correction), maximum(2 * reach * correction, 0.0), 0.0)
+        self.doubt[fence] = select(less(0, self.failures.value), maximum(doubt, self.doubt[fence]), maximum(doubt, _FADING * self.doubt[fence]))
         self.slope[fence], self.bend[fence] = select(is_finite(following), following - bend * reach, 0.0), bend
         weight = 2 * reach / (1 + 2 * z) / self.unit[fence]
-        held = both(resting, less_equal(middle, 0))
+        if self.equations.positive:
+            self._drop(fence, both(self.spent.true, both(negation(is_finite(middle)), negation(passed))))
+        held = either(less(0, self.still[fence]), both(resting, less_equal(middle, 0)))
         error.value = maximum(error.value, select(held, 0.0, lost * weight))
         waste.value = maximum(waste.value, select(held, 0.0, (middle - slope) * weight))

@@ -16,11 +16,12 @@ Solver = Callable[[Array, Array], tuple[Array, float]]
 Sampler = Callable[[Array], Array]  # from points to states [time, state, point]
 
 _MOST_VARIABLES = 10  # among more, a few thousand parts gain nothing
-_CUTS = 3  # of a part in one round, since its probes cost as much as its pieces
-_LEAST_BATCH, _MOST_NUMBERS = 4, 12_000_000  # parts to split in a round, and bounds to keep: 100 MB
+_CUTS, _ROUNDS = 2, 2  # of a part in one round, and the rounds that one probe of its variables serves
+_LEAST_BATCH, _MOST_NUMBERS = 8, 12_000_000  # parts to split in a round, and bounds to keep: 100 MB
 _TRIALS, _TRIAL_PARTS = 16, 100_000  # small boxes, as of a grid of this many, show what splitting could gain
 _FAILED = 1e3  # the excess of a bound that is missing
-_PROGRESS, _PATIENCE = 0.95, 4
+_PROGRESS, _PATIENCE = 0.95, 6
+_BY_WIDTH = 0.02
 _RATIO = 2.0  # a positive range whose ends differ by more is cut in logarithms
 
 
@@ -30,6 +31,8 @@ class Parts(NamedTuple):
     lower: Array
     upper: Array
     bounds: Array  # [end, time, state, part]
+    influence: Array  # [variable, part]
+    depth: Array  # in rounds
 
 
 def common(a: Array, b: Array) -> Array:
@@ -46,7 +49,8 @@ def between(lower: Array, upper: Array, share: Array | float) -> Array:
 
 
 class Refinement:
-    def __init__(self, root: Parts, sample: Sampler, noise: Array):
+    def __init__(self, box: tuple[Array, Array], bounds: Array, sample: Sampler, noise: Array):
+        root = Parts(*box, bounds, np.zeros_like(box[0]), np.zeros(1, int))
         self.parts, self._root, self._sample, self._noise = root, root, sample, noise
         self._wide = np.flatnonzero(root.lower[:, 0] < root.upper[:, 0])
         self._inner = np.full(root.bounds.shape[:3], np.nan)
@@ -133,22 +137,25 @@ class Refinement:
         """[variable, part]: how far the bounds that are too wide move when that variable alone has its range."""
         influence, count = np.zeros(parts.lower.shape), len(self._wide)
         middle = between(parts.lower, parts.upper, 0.5)
+        unexplained = np.minimum((excess := self.excess(parts.bounds)).max(axis=(0, 1, 2)), 3.0)
         if count > 1:
             alone = (np.arange(len(middle))[:, None] == np.append(self._wide, -1))[..., None]
             ends = (np.where(alone, x[:, None], middle[:, None]).reshape(len(middle), -1) for x in parts[:2])
-            excess = self.excess(parts.bounds)
             found = self._solved(solve, *ends).reshape(*excess.shape[:3], count + 1, -1)
             moves = abs(found[..., :-1, :] - found[..., -1:, :]) / true_widths(*self._inner, self._noise)[..., None, None]
             weights = (excess / excess.max(axis=(0, 1, 2))) ** 2
-            influence[self._wide] = np.einsum("etsvp,etsp->vp", np.fmin(moves, _FAILED), weights)
+            influence[self._wide] = np.einsum("etsvp,etsp->vp", np.fmin(moves, _FAILED), weights / weights.sum(axis=(0, 1, 2)))
         # Where the probes tell nothing, the side that has been cut least is cut.
         widths = np.nan_to_num((parts.upper - parts.lower) / (self._root.upper - self._root.lower))
-        return np.asarray(np.nan_to_num(influence / influence.max(axis=0)) + 0.02 * widths / widths.max(axis=0))
+        return np.asarray(np.nan_to_num(influence) + _BY_WIDTH * unexplained * widths / widths.max(axis=0))
 
     def _pieces(self, solve: Solver, parts: Parts) -> Parts:
-        lower, upper, influence = parts.lower, parts.upper, self._influence(solve, parts)
+        lower, upper, influence = parts.lower, parts.upper, parts.influence.copy()
+        if (due := parts.depth % _ROUNDS == 0).any():
+            influence[:, due] = self._influence(solve, selected(parts, due))
         for _ in range(_CUTS):
             cut, middle = np.arange(len(lower))[:, None] == influence.argmax(axis=0), between(lower, upper, 0.5)
             lower, upper = np.hstack([lower, np.where(cut, middle, lower)]), np.hstack([np.where(cut, middle, upper), upper])
             influence = np.tile(np.where(cut, influence / 2, influence), 2)
-        return Parts(lower, upper, common(self._solved(solve, lower, upper), np.tile(parts.bounds, 2**_CUTS)))
+        bounds = common(self._solved(solve, lower, upper), np.tile(parts.bounds, 2**_CUTS))
+        return Parts(lower, upper, bounds, influence, np.tile(parts.depth + 1, 2**_CUTS))

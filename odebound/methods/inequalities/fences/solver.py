@@ -25,7 +25,7 @@ class Effort(NamedTuple):
     """None of it bears on validity."""
 
     tolerance: float = 1e-4  # of one step, as a part of the distance between the fences
-    tries: float = 20_000  # of steps
+    tries: float = 20_000  # of steps, which is also the most that can be saved up
     earned: float = 20  # further tries, for each time of the mesh
 
 
@@ -84,7 +84,6 @@ class Fences:
             raise UncoveredError(Cause(f"the model is too large for {_METHOD}", "choose harrison"))
         if not self.equations.continuous:
             raise UncoveredError(Cause(f"{_METHOD} needs continuous rates", "choose taylor-model"))
-        self._runners: dict[Equations, Runner] = {}
         self.work = size  # of one try, in operations on intervals
 
     def _size(self) -> int:
@@ -103,11 +102,14 @@ class Fences:
         swings = np.fmax.reduce(states, axis=(0, 2)) - np.fmin.reduce(states, axis=(0, 2))
         return np.asarray(np.fmax(swings, _LEAST_SWING * simulator.peaks))
 
-    def runner(self, equations: Equations) -> Runner:
-        if equations not in self._runners:
-            scales = self.swings, self.workspace.simulator.peaks
-            self._runners[equations] = Runner(equations, *scales, self.workspace.native.threads)
-        return self._runners[equations]
+    def runner(self, equations: Equations, sizes: Array) -> Runner:
+        """For equations with further states of these sizes."""
+        scales = (np.append(x, sizes) for x in (self.swings, self.workspace.simulator.peaks))
+        return Runner(equations, *scales, threads=self.workspace.native.threads)
+
+    @cached_property
+    def plain(self) -> Runner:
+        return self.runner(self.equations, np.empty(0))
 
     def boxes(self, lower: Array, upper: Array) -> Array:
         """[end, row, box]: the variables, and then the disturbances."""
@@ -146,7 +148,7 @@ class Fences:
         first, states = (self.model.span[0], self.initial(lower, upper)) if start is None else start
         mesh = self.model.phases.mesh(times).times
         mesh = np.append(first, mesh[mesh > first])
-        found = self.runner(self.equations)(mesh, self.agenda(mesh, start is None), self.boxes(lower, upper), states, effort)
+        found = self.plain(mesh, self.agenda(mesh, start is None), self.boxes(lower, upper), states, effort)
         if np.array_equal(mesh, times):
             return found
         rows = np.searchsorted(mesh, times)

@@ -14,7 +14,7 @@ from odebound.engines.interface import Array
 from odebound.errors import Cause, InputError
 from odebound.graph.node import Node
 from odebound.methods.inequalities.fences.clocks import clocks
-from odebound.methods.inequalities.fences.parts import Parts, Refinement, common
+from odebound.methods.inequalities.fences.parts import Refinement, common
 from odebound.methods.inequalities.fences.solver import Effort, Fences
 from odebound.methods.interval_outputs import IntervalOutputs
 from odebound.methods.method import RIGOROUS, Enclosing, Reach, Report
@@ -29,7 +29,7 @@ Member = Callable[[Array, Array, Array, Effort], tuple[Array, Array]]
 
 _WORK = 3.5e8  # tries of steps, times the size of the equations: some seconds
 _OF_THE_WHOLE = 3e6  # of that, for the whole box alone
-_COARSE, _FINEST = 3e-3, 1e-7  # tolerances
+_COARSE, _FINEST = 5e-3, 1e-7  # tolerances
 _AT_ONCE = 256  # boxes, which limits memory
 _NOISE = 1e-4  # of a state's swing: a narrower tube is not worth splitting for
 _FOR_SPLITTING = 0.7  # of the time that is left
@@ -83,7 +83,7 @@ class FencedTube:
             same = np.array_equal(given.t, times)
             other = np.array((given.lower, given.upper) if same else given.at(times[:shared]))
             root[:, :shared] = common(root[:, :shared], other[..., : len(model.states), None])
-        refinement = Refinement(Parts(*model.box, root), partial(self._sampled, times), _NOISE * fences.swings)
+        refinement = Refinement(model.box, root, partial(self._sampled, times), _NOISE * fences.swings)
         refinement.include(points[: len(model.variables)])
         if refinement.excess(root).max() > self._tightness and not self.exhausted and (self._boxes or 8) >= 8:
             with deadline.share(_FOR_SPLITTING), suppress(deadline.Expired):
@@ -108,7 +108,7 @@ class FencedTube:
         most = max(_OF_THE_WHOLE / self._fences.work, 5000)
         self._coarse = self._fine = Effort(_COARSE, 4 * most)
         first = self._fences(*self._model.box, times, self._coarse)
-        self.exhausted, tries = bool(first.tries[0] > 4 * most), first.tries[0]
+        self.exhausted, tries = bool(first.tries[0] > 4 * most and first.reached[0] < times[-1]), first.tries[0]
         while self._fine.tolerance > _FINEST and 4 * tries < most:
             finer = Effort(0.05 * self._fine.tolerance, 4 * most)
             found = self._fences(*self._model.box, times, finer)
