@@ -20,11 +20,11 @@ from odebound.graph.scalar import any_of
 from odebound.methods.inequalities.fences.solver import Effort, Fences
 from odebound.methods.inequalities.fences.warping import Warp, warps
 from odebound.models.limits import ranges_of_inputs
-from odebound.solvers.ends import spread_points
+from odebound.solvers.ends import intersected, spread_points
 
 _MOST_CLOCKS = 2
-_GROWTH, _MOST_POINTS, _LATER_POINTS = 1.07, 200, 48  # of the mesh in u, and of that in time after the turn
-_PARTED = 4.0  # the ratio of the bounds of g up to which u is followed
+_GROWTH, _MOST_POINTS, _LATER_POINTS = 1.07, 200, 32  # of the mesh in u, and of that in time after the turn
+_PARTED = 1.3  # the early turn comes when the ratio of the bounds of g has grown by this
 _SLOWED = 0.98  # and the part of its peak to which g must have fallen
 _TRIES, _EARNED = 80, 12  # steps shrink without limit where g may vanish, and the clock is of no use by then
 
@@ -58,18 +58,18 @@ class Clock:
         return given | model.phases.held_at(model.span[0], given)
 
     def _turns(self, boxes: Array, path: Array) -> Array:
-        """For each box, the point of the mesh up to which u is followed. Until then g > 0, and the rates are defined."""
+        """An early and a late point of the mesh, [turn, box]. Until then g > 0, and the rates are defined."""
         given, entries = self._given(boxes, path), self._model.phases.restrictions
         speed, *cofactors = enclosed([self._warp.speed, *self._warp.cofactors], given)
         values = evaluate_all([x for entry in entries for x in entry.needs], given, Extended.lift)
         failing = any_of(entry.may_fail(values) for entry in entries) | np.isnan(path).any(axis=(0, 2))
         positive = reduce(np.logical_and, (x.lower > 0 for x in cofactors), speed.lower[:1] > 0)
         sound = np.logical_and.accumulate(positive & ~failing, axis=0)
-        ratios = np.where(sound, speed.upper / speed.lower, np.inf)
-        close = np.isfinite(ratios) & (ratios <= np.maximum(_PARTED, 1.1 * ratios.min(axis=0)))
+        ratios, points = np.where(sound, speed.upper / speed.lower, np.inf), np.arange(1, len(self.mesh))[:, None]
+        close = np.isfinite(ratios) & (ratios <= _PARTED * ratios.min(axis=0))
         # Ordinary fences would let a process that still speeds up run away.
-        usable = sound & (close | (speed.upper >= _SLOWED * np.fmax.accumulate(speed.upper)))
-        return np.asarray(np.where(usable, np.arange(1, len(self.mesh))[:, None], 0).max(axis=0))
+        speeding = speed.upper >= _SLOWED * np.fmax.accumulate(speed.upper)
+        return np.array([np.where(x, points, 0).max(axis=0) for x in (sound & (close | speeding), sound)])
 
     @np.errstate(all="ignore")
     def __call__(self, lower: Array, upper: Array, windows: Array, effort: Effort) -> tuple[Array, Array]:
@@ -78,23 +78,24 @@ class Clock:
         boxes, initial, size = fences.boxes(lower, upper), fences.initial(lower, upper), len(self._model.states)
         sums = [[[x.lower], [x.upper]] for x in enclosed(self._warp.sums, self._given(boxes, initial))]
         initial = np.concatenate([initial, *sums, np.zeros((2, 1, len(every)))], axis=1)
+        afterwards = Effort(4 * effort.tolerance, 4 * _TRIES, _EARNED)
         hurried = effort._replace(tries=_TRIES, earned=_EARNED)
         path = self._runner(self.mesh, fences.agenda(np.full_like(self.mesh, start)), boxes, initial, hurried)
-        turn = self._turns(boxes, path.before[:, 1:])
         early, late = (np.nextafter(start + x, side) for x, side in zip(path.at[:, :, -1], (-np.inf, np.inf), strict=True))
         # The times of passing increase, so a bound at one point of the mesh also holds on one side of it.
         early, late = np.fmax.accumulate(early), np.fmin.accumulate(np.where(path.at[1, :, -1] < end - start, late, np.inf)[::-1])[::-1]
         elapsed = np.nextafter(end - start, np.inf) * np.linspace(0, 1, _LATER_POINTS + 1) ** 1.5
-        states = np.moveaxis(path.at[:, turn, :size, every], 0, -1)
-        rest = fences.plain(elapsed, fences.agenda(np.full_like(elapsed, start)), boxes, states, effort)
-
-        first = _counts(late[1:], windows[:, 0], "right")
-        last = np.minimum(_counts(early[:-1], windows[:, 1], "left"), turn)
-        least = np.nextafter(windows[:, :1] - late[turn, every], -np.inf)
-        most = np.nextafter(windows[:, 1:] - early[turn, every], np.inf)
-        ends = np.searchsorted(elapsed[1:], least), np.searchsorted(elapsed[:-1], most, side="right")
-        a, b = _hulls(path.before[:, 1:, :size], first, last), _hulls(rest.before[:, 1:], *ends)
-        return np.array([np.minimum(a[0], b[0]), np.maximum(a[1], b[1])]), path.tries + rest.tries
+        first, last = _counts(late[1:], windows[:, 0], "right"), _counts(early[:-1], windows[:, 1], "left")
+        found, tries = np.full((2, len(windows), size, len(every)), np.nan), path.tries
+        for turn in self._turns(boxes, path.before[:, 1:]):
+            states = np.moveaxis(path.at[:, turn, :size, every], 0, -1)
+            rest = fences.lean(elapsed, fences.agenda(np.full_like(elapsed, start)), boxes, states, afterwards)
+            least = np.nextafter(windows[:, :1] - late[turn, every], -np.inf)
+            most = np.nextafter(windows[:, 1:] - early[turn, every], np.inf)
+            rows = np.searchsorted(elapsed[1:], least), np.searchsorted(elapsed[:-1], most, side="right")
+            a, b = _hulls(path.before[:, 1:, :size], first, np.minimum(last, turn)), _hulls(rest.before[:, 1:], *rows)
+            found, tries = intersected(found, np.array([np.minimum(a[0], b[0]), np.maximum(a[1], b[1])])), tries + rest.tries
+        return found, tries
 
 
 def _mesh(times: Array, speeds: Array) -> Array:

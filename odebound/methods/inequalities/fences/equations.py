@@ -23,7 +23,7 @@ class Equations:
     rates: tuple[Node, ...]
     inputs: tuple[Node, ...]
     known: tuple[Ends, ...]  # ranges that all solutions keep
-    narrowed: Narrowing  # by the relations that they keep
+    narrowed: Narrowing | None = None  # by the relations that they keep
     jumps: tuple[dict[int, Node], ...] = ()
     tables: tuple[Node, ...] = ()  # the inputs that follow the time
     # States that solutions keep above zero, and that the rates divide by. With these, the caller checks the domains.

@@ -6,7 +6,6 @@ along the fences. It is enclosed by its range in the middle of the step and the 
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
 from odebound.engines.native.memory import Cell, Intervals
 from odebound.engines.native.routine import Routine
@@ -25,33 +24,9 @@ from odebound.graph.scalar import (
     negation,
     select,
 )
+from odebound.methods.inequalities.fences.curves import Curve, Rate, chosen_curve
 from odebound.methods.inequalities.fences.equations import Equations
 from odebound.methods.inequalities.fences.ranges import Span, chosen, hull, plain, read
-
-
-class Curve(NamedTuple):
-    """Enclosures of a function of the time on one step."""
-
-    whole: Span
-    middle: Span
-    velocity: Span
-
-    @classmethod
-    def constant(cls, value: Span) -> "Curve":
-        return cls(value, value, Span.lift(0.0))
-
-
-def _chosen_curve(condition: Condition, a: Curve, b: Curve) -> Curve:
-    return Curve(*(chosen(condition, *pair) for pair in zip(a, b, strict=True)))
-
-
-class Rate(NamedTuple):
-    """As seen from a lower fence. For an upper one, the state and its rate change sign."""
-
-    least: Scalar  # over the whole step
-    middle: Scalar  # the least in the middle of the step
-    change: Span  # the derivative in time
-    damping: Scalar  # about how fast the state returns to its fence; it only steers
 
 
 def write_face(
@@ -64,7 +39,7 @@ def write_face(
 ) -> Rate:
     """`fences` has both curves of every symbol. `smooth` says that no operand of the inputs is cut to its domain."""
     state, rate, slopes = equations.states[index], equations.rates[index], equations.slopes[index]
-    own = _chosen_curve(upper, *fences[state][::-1])
+    own = chosen_curve(upper, *fences[state][::-1])
     fences = _narrowed(equations, {**fences, state: (own, own)}, set(slopes) - {state})
     free = [x for x in slopes if x is not state and x is not equations.time]
     reducible = {x: x in equations.moving or smooth for x in free}
@@ -74,14 +49,14 @@ def write_face(
         found = {x: Curve(*map(hull, low, high)) for x, (low, high) in fences.items()}
         for x, cell in ends.items():
             end = cell.value
-            found[x] = _chosen_curve(less(end, 0), fences[x][0], _chosen_curve(less(0, end), fences[x][1], found[x]))
+            found[x] = chosen_curve(less(end, 0), fences[x][0], chosen_curve(less(0, end), fences[x][1], found[x]))
         return found
 
     def signed(graphs: list[Node], given: Mapping[Node, Span]) -> list[Span]:
         return [chosen(upper, -x, x) for x in map(plain, evaluate(graphs, given, Span.lift))]
 
     memory = Intervals(routine.local(2 * len(slopes) + 2))
-    with routine.count(2):  # the second turn has the derivatives on what the first has left
+    with routine.count(2 if free else 1):  # the second turn has the derivatives on what the first has left
         found = signed([rate, *slopes.values()], {x: curve.whole for x, curve in curves().items()})
         memory.write(found)
         for x, slope in zip(slopes, found[1:], strict=True):
@@ -113,12 +88,14 @@ def _narrowed(
 
     Its velocity is widened to that of the fence, so that the steps stay short enough for a constant.
     """
+    if equations.narrowed is None:
+        return fences
     given = {x: hull(low.whole, high.whole) for x, (low, high) in fences.items()}
     found = equations.narrowed(given, wanted)
 
     def replaced(curve: Curve, end: Scalar, better: Condition) -> Curve:
         speed, point = 0.25 * abs(curve.velocity).upper, Span.lift(end)
-        return _chosen_curve(negation(better), curve, Curve(point, point, Span.of(-speed, speed)))
+        return chosen_curve(negation(better), curve, Curve(point, point, Span.of(-speed, speed)))
 
     for x in (x for x in given if found[x] is not given[x]):
         (low, high), ends = fences[x], plain(found[x])

@@ -32,14 +32,15 @@ from odebound.graph.scalar import (
     negation,
     select,
 )
+from odebound.methods.inequalities.fences.curves import Curve, Rate, along, chosen_curve, is_fence, no_lower_than
 from odebound.methods.inequalities.fences.equations import Equations
-from odebound.methods.inequalities.fences.faces import Curve, Rate, write_face
-from odebound.methods.inequalities.fences.ranges import Span, chosen, hull, plain, read
+from odebound.methods.inequalities.fences.faces import write_face
+from odebound.methods.inequalities.fences.ranges import Span, hull, plain, read
 
 _LEAST_SLACK, _SLACK, _MOST_SLACK = 2e-3, 0.01, 0.6  # of the error that a step may make: the room that a proposal leaves
 _LEAST_WIDTH, _LEAST_AMOUNT = 1e-3, 1e-7  # of a state's swing: errors are relative to no less than these
 _STIFF = 0.7  # damping times half a step. Beyond it a fence is straight, since parabolas would ring.
-_FALLEN, _PAST_PEAK = 0.3, 0.9  # of the greatest values of a lower and an upper fence
+_FALLEN, _PAST_PEAK = 0.3, 0.5  # of the greatest values of a lower and an upper fence
 _DOUBTS, _FADING = 2.5, 0.85
 _NEARLY_GONE, _SLIVER = 0.08, 1e-60  # of the upper fence, and absolute
 _MOST_TRIES, _SHORTEST = 5, 1e-14
@@ -72,28 +73,6 @@ def compiled(equations: Equations, threads: int | None) -> Entry:
     with program.entry("fence", *_PARAMETERS.values()) as routine:
         _Kernel(routine, equations).write()
     return program.compiled_entry("fence", threads)
-
-
-def along(start: Scalar, slope: Scalar, bend: Scalar, half: Span) -> tuple[Curve, Scalar]:
-    """The parabola with this slope in the middle of a step and this second derivative, and a lower bound of its end."""
-    first, rise, turn = Span.lift(start), Span.lift(slope) * half, Span.lift(bend) * half
-    sag, middle = -0.5 * (turn * half), first + rise
-    end, speed = middle + rise, abs(turn).upper
-    whole = hull(first, end) + hull(sag, Span.lift(0.0))
-    return Curve(whole, middle + sag, Span.lift(slope) + Span.of(-speed, speed)), end.lower
-
-
-def no_lower_than(curve: Curve, limit: Scalar) -> Curve:
-    whole, middle = (Span.of(maximum(x.lower, limit), maximum(x.upper, limit)) for x in curve[:2])
-    velocity = chosen(less(curve.whole.lower, limit), hull(curve.velocity, Span.lift(0.0)), curve.velocity)
-    return Curve(whole, middle, velocity)
-
-
-def is_fence(rate: Rate, slope: Scalar, bend: Scalar, half: Span) -> Condition:
-    """Whether the parabola rises strictly more slowly than the rate, throughout the step."""
-    parting = Span.lift(abs(rate.change - Span.lift(bend)).upper) * half
-    turn = Span.lift(abs(bend)) * half
-    return either(*(less((Span.lift(slope) + x).upper, y) for x, y in ((parting, rate.middle), (turn, rate.least))))
 
 
 class _Kernel:
@@ -138,7 +117,7 @@ class _Kernel:
             self._enter(point)
             with routine.count(size) as fence:
                 self.value[fence] = self.least[fence] = maximum(self.value[fence], self._scale(fence, 0))
-                self.alive.change(negation(is_finite(self.value[fence])), 0.0)
+                self.alive.change(negation(less(abs(self.value[fence]), 1e290)), 0.0)
             with routine.count(size) as fence:
                 given["at"][point * size + fence] = select(self.alive.true, self.value[fence], np.nan)
         fill(routine, given["last"], size, lambda fence: self.value[fence])
@@ -175,11 +154,10 @@ class _Kernel:
     def _try(self, active: Condition, stop: Scalar) -> None:
         routine, now, proposed = self.routine, self.time.value, self.step.value
         then = select(active, select(less(stop - now, 1.05 * proposed), stop, now + proposed), now)
-        half = 0.5 * (Span.lift(then) - Span.lift(now))
-        routine.emit(half.lower), routine.emit(half.upper)
+        routine.emit(half := 0.5 * (then - now))
         with routine.count(self.size // 2) as state:
             self._propose(state, half)
-        valid = Cell(routine, select(self._write_rates(now, then, half), 1.0, 0.0))
+        valid = Cell(routine, select(self._write_rates(now, then), 1.0, 0.0))
         error, waste = Cell(routine), Cell(routine)
         with routine.count(self.size) as fence:
             self._judge(fence, half, valid, error, waste)
@@ -198,7 +176,7 @@ class _Kernel:
             self.least[fence] = select(accepted, minimum(self.least[fence], self.curves[fence * 3].lower), self.least[fence])
             self.value[fence] = select(accepted, self.end[fence], self.value[fence])
             self.slope[fence] = self.slope[fence] + select(accepted, self.bend[fence] * length, 0.0)
-            self.alive.change(less(self.value[fence], -self._scale(fence, 2)), 0.0)
+            self.alive.change(negation(less(abs(self.value[fence]), self._scale(fence, 2))), 0.0)
         self._give_up_fences()
         self.time.change(accepted, then)
         self.step.change(active, step)
@@ -229,7 +207,7 @@ class _Kernel:
         self.routine.emit(due)
         self.value[fence], self.still[fence] = select(due, limit, self.value[fence]), select(due, 1.0, self.still[fence])
 
-    def _propose(self, state: Index, half: Span) -> None:
+    def _propose(self, state: Index, half: Scalar) -> None:
         lower, width = self.value[state * 2], -self.value[state * 2 + 1] - self.value[state * 2]
         floor, swing = self._scale(state * 2, 0), self._scale(state * 2, 1)
         with self.routine.count(2) as side:
@@ -241,20 +219,21 @@ class _Kernel:
             self.unit[fence] = unit = self.given["settings"][Setting.TOLERANCE] * scale + 1e-15 * abs(value)
             failures = self.failures.value
             slack = unit * (_LEAST_SLACK + _SLACK * failures**2) + minimum(_DOUBTS * self.doubt[fence], _MOST_SLACK * unit)
-            slope = self.slope[fence] + bend * half.upper - slack / (2 * half.upper)
+            slope = self.slope[fence] + bend * half - slack / (2 * half)
             still = less(0, self.still[fence])
             resting = either(still, both(less_equal(value, limit), negation(less(0, slope))))
-            slope, bend = (select(both(negation(resting), is_finite(x)), x, 0.0) for x in (slope, bend))
+            usable = both(negation(resting), less((abs(slope) + abs(bend) * half) * (1 + half), 1e290))
+            slope, bend = select(usable, slope, 0.0), select(usable, bend, 0.0)
             self.tried[fence], self.tried_bend[fence] = slope, bend
             curve, end = along(value, slope, bend, half)
             self.end[fence] = select(resting, value, maximum(end, limit))
-            parts = zip(Curve.constant(Span.lift(value)), no_lower_than(curve, limit), strict=True)
-            self.curves.after(fence * 3).write(chosen(resting, *pair) for pair in parts)
+            curve = chosen_curve(resting, Curve.constant(Span.lift(value)), no_lower_than(curve, limit))
+            self.curves.after(fence * 3).write(curve)
 
-    def _write_rates(self, now: Scalar, then: Scalar, half: Span) -> Condition:
+    def _write_rates(self, now: Scalar, then: Scalar) -> Condition:
         """Of all faces. Returns whether the rates are defined everywhere between the fences."""
         routine, equations = self.routine, self.equations
-        clock = Curve(Span.of(now, then), Span.lift(now) + half, Span.lift(1.0))
+        clock = Curve(Span.of(now, then), 0.5 * Span.lift(now) + 0.5 * Span.lift(then), Span.lift(1.0))
         fences = {equations.time: (clock, clock)}
         for x, ends in zip(equations.inputs, read(self.inputs, len(equations.inputs)), strict=True):
             fences[x] = Curve.constant(Span.lift(ends.lower)), Curve.constant(Span.lift(ends.upper))
@@ -275,11 +254,11 @@ class _Kernel:
                 self.rates.write(found, (side + 2 * index) * 5)
         return True if equations.positive else negation(failing)
 
-    def _judge(self, fence: Index, half: Span, valid: Cell, error: Cell, waste: Cell) -> None:
+    def _judge(self, fence: Index, half: Scalar, valid: Cell, error: Cell, waste: Cell) -> None:
         """Verify one fence, measure its errors in units of what is allowed, and correct its proposal."""
         least, middle, slowest, fastest, damping = self.rates.read(5, fence * 5)
         rate = Rate(least, middle, Span.of(slowest, fastest), damping)
-        slope, bend, reach = self.tried[fence], self.tried_bend[fence], half.upper
+        slope, bend, reach = self.tried[fence], self.tried_bend[fence], half
         flat = less_equal(abs(slope) + abs(bend), 0)
         resting = both(flat, either(less(0, self.still[fence]), less_equal(self.value[fence], self._scale(fence, 0))))
         valid.change(negation(passed := either(resting, is_fence(rate, slope, bend, half))), 0.0)

@@ -10,6 +10,7 @@ from odebound.engines.interface import Array
 from odebound.methods.method import Report
 from odebound.methods.stopping import true_widths
 from odebound.solvers.bisection import replaced, selected
+from odebound.solvers.ends import intersected
 
 # From boxes [variable, box] to their bounds [end, time, state, box] and the work that those took.
 Solver = Callable[[Array, Array], tuple[Array, float]]
@@ -21,7 +22,7 @@ _LEAST_BATCH, _MOST_NUMBERS = 8, 12_000_000  # parts to split in a round, and bo
 _TRIALS, _TRIAL_PARTS = 16, 100_000  # small boxes, as of a grid of this many, show what splitting could gain
 _FAILED = 1e3  # the excess of a bound that is missing
 _PROGRESS, _PATIENCE = 0.95, 6
-_BY_WIDTH = 0.02
+_BY_WIDTH, _TINY_WIDTH = 0.03, 0.1  # in e-folds of a width, and as a part of the true width
 _RATIO = 2.0  # a positive range whose ends differ by more is cut in logarithms
 
 
@@ -33,11 +34,6 @@ class Parts(NamedTuple):
     bounds: Array  # [end, time, state, part]
     influence: Array  # [variable, part]
     depth: Array  # in rounds
-
-
-def common(a: Array, b: Array) -> Array:
-    """Of bounds with their ends first. NaN is no bound."""
-    return np.array([np.fmax(a[0], b[0]), np.fmin(a[1], b[1])])
 
 
 @np.errstate(all="ignore")
@@ -85,7 +81,7 @@ class Refinement:
         self.include(np.hstack(boxes))
         scores = []
         for solve in solvers:
-            bounds = common(solve(*boxes)[0], self._root.bounds)
+            bounds = intersected(solve(*boxes)[0], self._root.bounds)
             # The widths count a little too, since a box far inside the tube has no excess with any solver.
             widths = np.nan_to_num(bounds[1] - bounds[0], nan=np.inf) / true_widths(*self._inner, self._noise)[..., None]
             scores.append((self._score(bounds), float(np.log1p(widths.clip(0, _FAILED)).mean())))
@@ -134,20 +130,21 @@ class Refinement:
 
     @np.errstate(all="ignore")
     def _influence(self, solve: Solver, parts: Parts) -> Array:
-        """[variable, part]: how far the bounds that are too wide move when that variable alone has its range."""
+        """[variable, part]: how much narrower the bounds that are too wide become if that variable is a point."""
         influence, count = np.zeros(parts.lower.shape), len(self._wide)
-        middle = between(parts.lower, parts.upper, 0.5)
-        unexplained = np.minimum((excess := self.excess(parts.bounds)).max(axis=(0, 1, 2)), 3.0)
         if count > 1:
-            alone = (np.arange(len(middle))[:, None] == np.append(self._wide, -1))[..., None]
-            ends = (np.where(alone, x[:, None], middle[:, None]).reshape(len(middle), -1) for x in parts[:2])
-            found = self._solved(solve, *ends).reshape(*excess.shape[:3], count + 1, -1)
-            moves = abs(found[..., :-1, :] - found[..., -1:, :]) / true_widths(*self._inner, self._noise)[..., None, None]
-            weights = (excess / excess.max(axis=(0, 1, 2))) ** 2
-            influence[self._wide] = np.einsum("etsvp,etsp->vp", np.fmin(moves, _FAILED), weights / weights.sum(axis=(0, 1, 2)))
+            middle = between(parts.lower, parts.upper, 0.5)
+            fixed = (np.arange(len(middle))[:, None] == self._wide)[..., None]
+            ends = (np.where(fixed, middle[:, None], x[:, None]).reshape(len(middle), -1) for x in parts[:2])
+            found = self._solved(solve, *ends).reshape(*parts.bounds.shape[:3], count, -1)
+            unit = true_widths(self._inner[0], self._inner[1], self._noise)[..., None, None]
+            after, before = (np.fmin((x[1] - x[0]) / unit, _FAILED) for x in (found, parts.bounds[..., None, :]))
+            weights = self.excess(parts.bounds).max(axis=0) ** 2
+            gains = np.log((before + _TINY_WIDTH) / (after + _TINY_WIDTH)).clip(min=0)
+            influence[self._wide] = np.einsum("tsvp,tsp->vp", gains, weights / weights.sum(axis=(0, 1)))
         # Where the probes tell nothing, the side that has been cut least is cut.
         widths = np.nan_to_num((parts.upper - parts.lower) / (self._root.upper - self._root.lower))
-        return np.asarray(np.nan_to_num(influence) + _BY_WIDTH * unexplained * widths / widths.max(axis=0))
+        return np.asarray(np.nan_to_num(influence) + _BY_WIDTH * widths / widths.max(axis=0))
 
     def _pieces(self, solve: Solver, parts: Parts) -> Parts:
         lower, upper, influence = parts.lower, parts.upper, parts.influence.copy()
@@ -157,5 +154,5 @@ class Refinement:
             cut, middle = np.arange(len(lower))[:, None] == influence.argmax(axis=0), between(lower, upper, 0.5)
             lower, upper = np.hstack([lower, np.where(cut, middle, lower)]), np.hstack([np.where(cut, middle, upper), upper])
             influence = np.tile(np.where(cut, influence / 2, influence), 2)
-        bounds = common(self._solved(solve, lower, upper), np.tile(parts.bounds, 2**_CUTS))
+        bounds = intersected(self._solved(solve, lower, upper), np.tile(parts.bounds, 2**_CUTS))
         return Parts(lower, upper, bounds, influence, np.tile(parts.depth + 1, 2**_CUTS))

@@ -1,5 +1,6 @@
 """Rigorous bounds of an ODE's states on batches of boxes, from any time and any box of states."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from odebound.arithmetic.extended import Extended, enclosed
 from odebound.engines.interface import Array
 from odebound.errors import Cause, UncoveredError
 from odebound.graph.evaluate import ordered
+from odebound.graph.steps import Staircase
 from odebound.methods.inequalities.fences.equations import Equations
 from odebound.methods.inequalities.fences.kernel import compiled
 from odebound.methods.workspace import Workspace
@@ -46,7 +48,7 @@ class Runner:
         self.equations, self._entry = equations, compiled(equations, threads)
         limits = np.multiply(equations.known, [1, -1]).ravel()
         moves = [rate.value != 0 for rate in equations.rates]
-        self._scales = np.column_stack([limits, *(np.repeat(x, 2) for x in (swings, _USELESS * peaks, moves))])
+        self._scales = np.column_stack([limits, *(np.repeat(x, 2) for x in (swings, np.minimum(_USELESS * peaks, 1e290), moves))])
 
     def __call__(
         self, times: Array, agenda: tuple[Array, Array, Array], boxes: Array, start: Array, effort: Effort
@@ -82,8 +84,8 @@ class Fences:
         self.equations = Equations(model.time, model.states, phases.rates, inputs, known, narrowed, jumps, tables)
         if len(read) > _MOST_NODES or (size := self._size()) > _MOST_NODES:
             raise UncoveredError(Cause(f"the model is too large for {_METHOD}", "choose harrison"))
-        if not self.equations.continuous:
-            raise UncoveredError(Cause(f"{_METHOD} needs continuous rates", "choose taylor-model"))
+        if not (self.equations.continuous and all(isinstance(x.operation, str | Staircase) for x in read)):
+            raise UncoveredError(Cause(f"{_METHOD} needs rates that are continuous and explicit", "choose taylor-model"))
         self.work = size  # of one try, in operations on intervals
 
     def _size(self) -> int:
@@ -110,6 +112,12 @@ class Fences:
     @cached_property
     def plain(self) -> Runner:
         return self.runner(self.equations, np.empty(0))
+
+    @cached_property
+    def lean(self) -> Runner:
+        """Without the invariants, which are dear."""
+        plain = not self.workspace.invariants.graphs
+        return self.plain if plain else self.runner(replace(self.equations, narrowed=None), np.empty(0))
 
     def boxes(self, lower: Array, upper: Array) -> Array:
         """[end, row, box]: the variables, and then the disturbances."""

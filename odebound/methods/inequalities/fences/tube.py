@@ -14,7 +14,7 @@ from odebound.engines.interface import Array
 from odebound.errors import Cause, InputError
 from odebound.graph.node import Node
 from odebound.methods.inequalities.fences.clocks import clocks
-from odebound.methods.inequalities.fences.parts import Refinement, common
+from odebound.methods.inequalities.fences.parts import Refinement
 from odebound.methods.inequalities.fences.solver import Effort, Fences
 from odebound.methods.interval_outputs import IntervalOutputs
 from odebound.methods.method import RIGOROUS, Enclosing, Reach, Report
@@ -22,12 +22,12 @@ from odebound.methods.stopping import default_times, event_leaves_domain, explan
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
 from odebound.models.quantities import as_count, as_number
-from odebound.solvers.ends import spread_points
+from odebound.solvers.ends import intersected, spread_points
 
 # From boxes and windows of time [window, (start, end)], to bounds [end, window, state, box] and the tries of steps.
 Member = Callable[[Array, Array, Array, Effort], tuple[Array, Array]]
 
-_WORK = 3.5e8  # tries of steps, times the size of the equations: some seconds
+_WORK = 7e8  # tries of steps, times the size of the equations: some seconds
 _OF_THE_WHOLE = 3e6  # of that, for the whole box alone
 _COARSE, _FINEST = 5e-3, 1e-7  # tolerances
 _AT_ONCE = 256  # boxes, which limits memory
@@ -82,7 +82,7 @@ class FencedTube:
         if given is not None and (shared := int(np.sum(times <= given.t[-1]))):
             same = np.array_equal(given.t, times)
             other = np.array((given.lower, given.upper) if same else given.at(times[:shared]))
-            root[:, :shared] = common(root[:, :shared], other[..., : len(model.states), None])
+            root[:, :shared] = intersected(root[:, :shared], other[..., : len(model.states), None])
         refinement = Refinement(model.box, root, partial(self._sampled, times), _NOISE * fences.swings)
         refinement.include(points[: len(model.variables)])
         if refinement.excess(root).max() > self._tightness and not self.exhausted and (self._boxes or 8) >= 8:
@@ -147,7 +147,7 @@ class FencedTube:
         for k in range(0, self.count, _AT_ONCE):
             low, high = self._solved(self._member, windows, *(x[:, k : k + _AT_ONCE] for x in self._parts))[0]
             hull = np.array([np.minimum(hull[0], low.min(axis=2)), np.maximum(hull[1], high.max(axis=2))])
-        return common(found, hull)
+        return intersected(found, hull)
 
     def at(self, times: Array) -> tuple[Array, Array]:
         return self._workspace.invariants.narrow_tube(times, *self._hull(np.column_stack([times, times])))

@@ -55,7 +55,6 @@ def warps(plain: Equations, inputs: dict[Node, Ends], longest: float) -> Iterato
                 (*found[: len(rates)], 1 / speed),
                 plain.inputs,
                 (*plain.known, *[REALS] * len(sums), (0.0, longest)),
-                lambda given, wanted: dict(given),
                 positive=tuple(factors[k] for k in sorted(lasting & {k for term in force for k, _ in term})),
             )
             yield Warp(speed, tuple(found[len(rates) :]), tuple(sums.values()), equations)
