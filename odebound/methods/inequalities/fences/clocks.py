@@ -17,16 +17,17 @@ from odebound.engines.interface import Array
 from odebound.graph.evaluate import evaluate_all, ordered
 from odebound.graph.node import Node
 from odebound.graph.scalar import any_of
+from odebound.methods.inequalities.fences.scaling import Scaling
 from odebound.methods.inequalities.fences.solver import Effort, Fences
 from odebound.methods.inequalities.fences.warping import Warp, warps
 from odebound.models.limits import ranges_of_inputs
 from odebound.solvers.ends import intersected, spread_points
 
 _MOST_CLOCKS = 2
-_GROWTH, _MOST_POINTS, _LATER_POINTS = 1.07, 200, 32  # of the mesh in u, and of that in time after the turn
+_GROWTH, _MOST_POINTS, _LATER_POINTS = 1.07, 200, 48  # of the mesh in u, and of that in time after the turn
 _PARTED = 1.3  # the early turn comes when the ratio of the bounds of g has grown by this
 _SLOWED = 0.98  # and the part of its peak to which g must have fallen
-_TRIES, _EARNED = 80, 12  # steps shrink without limit where g may vanish, and the clock is of no use by then
+_TRIES, _EARNED = 100, 16  # steps shrink without limit where g may vanish, and the clock is of no use by then
 
 
 def clocks(fences: Fences) -> list["Clock"]:
@@ -34,17 +35,23 @@ def clocks(fences: Fences) -> list["Clock"]:
     model, phases = fences.model, fences.model.phases
     if len(phases.starts) > 1 or phases.jumps or phases.tables or model.time in set(ordered(phases.rates)):
         return []
-    found = (Clock(fences, warp) for warp in islice(warps(fences.equations, ranges_of_inputs(model), 2 * np.ptp(model.span)), _MOST_CLOCKS))
+    found = (
+        Clock(fences, warp)
+        for warp in islice(warps(fences.equations, ranges_of_inputs(model), 2 * np.ptp(model.span)), _MOST_CLOCKS)
+    )
     return [clock for clock in found if len(clock.mesh)]
 
 
 class Clock:
     def __init__(self, fences: Fences, warp: Warp):
         self._fences, self._warp, self._model = fences, warp, fences.model
+        self.scaling = Scaling.led_by(self._model, warp.speed)
         simulator, (start, end) = fences.workspace.simulator, self._model.span
         points, times = spread_points(*simulator.box, 4 if simulator.stiff else 32), np.linspace(start, end, 201)
         with np.errstate(all="ignore"):
-            speeds, *sums = simulator.values([warp.speed, *warp.sums], points, times, simulator(points, times, 1e-6).states)
+            speeds, *sums = simulator.values(
+                [warp.speed, *warp.sums], points, times, simulator(points, times, 1e-6).states
+            )
             self.mesh = _mesh(times, speeds)
         if len(self.mesh):
             sizes = [*(abs(x).max() for x in sums), end - start]
@@ -73,28 +80,45 @@ class Clock:
 
     @np.errstate(all="ignore")
     def __call__(self, lower: Array, upper: Array, windows: Array, effort: Effort) -> tuple[Array, Array]:
-        """Bounds [end, window, state, box] during windows [window, (start, end)], and the tries that they took."""
+        """Bounds [end, window, state, box] during windows [window, (start, end)], and the tries that they took.
+
+        The boxes are in the coordinates of `scaling`. One that holds no point of the model's box has empty bounds.
+        """
+        ends, fastest = self.scaling.at_least_pace(lower, upper)
+        found, tries = np.empty((2, len(windows), len(self._model.states), len(fastest))), np.zeros(len(fastest))
+        found[0], found[1], start = np.inf, -np.inf, self._model.span[0]
+        if (real := fastest >= 1).any():
+            passed = np.nextafter(windows - start, [-np.inf, np.inf])
+            found[..., real], tries[real] = self._bounds(*ends[..., real], fastest[real], passed, effort)
+        return found, tries
+
+    def _bounds(
+        self, lower: Array, upper: Array, fastest: Array, windows: Array, effort: Effort
+    ) -> tuple[Array, Array]:
+        """The windows count from the start. Each stands for the times up to `fastest` times its end."""
         fences, (start, end), every = self._fences, self._model.span, np.arange(lower.shape[1])
         boxes, initial, size = fences.boxes(lower, upper), fences.initial(lower, upper), len(self._model.states)
         sums = [[[x.lower], [x.upper]] for x in enclosed(self._warp.sums, self._given(boxes, initial))]
         initial = np.concatenate([initial, *sums, np.zeros((2, 1, len(every)))], axis=1)
-        afterwards = Effort(4 * effort.tolerance, 4 * _TRIES, _EARNED)
-        hurried = effort._replace(tries=_TRIES, earned=_EARNED)
-        path = self._runner(self.mesh, fences.agenda(np.full_like(self.mesh, start)), boxes, initial, hurried)
-        early, late = (np.nextafter(start + x, side) for x, side in zip(path.at[:, :, -1], (-np.inf, np.inf), strict=True))
-        # The times of passing increase, so a bound at one point of the mesh also holds on one side of it.
-        early, late = np.fmax.accumulate(early), np.fmin.accumulate(np.where(path.at[1, :, -1] < end - start, late, np.inf)[::-1])[::-1]
-        elapsed = np.nextafter(end - start, np.inf) * np.linspace(0, 1, _LATER_POINTS + 1) ** 1.5
-        first, last = _counts(late[1:], windows[:, 0], "right"), _counts(early[:-1], windows[:, 1], "left")
+        agenda = fences.agenda(np.full(max(len(self.mesh), 2 * _LATER_POINTS), start))
+        path = self._runner(self.mesh, agenda, boxes, initial, effort._replace(tries=_TRIES, earned=_EARNED))
+        early, late = path.at[0, :, -1], np.where(path.at[1, :, -1] < end - start, path.at[1, :, -1], np.inf)
+        early, late = np.fmax.accumulate(early), np.maximum.accumulate(late)  # as the true times of passing increase
+        first = _counts(late[1:], windows[:, 0], "right")
+        last = _counts(np.nextafter(early[:-1] / fastest, -np.inf), windows[:, 1], "left")
+        closing = np.nextafter(windows[:, 1:] * fastest, np.inf)
+        elapsed = 1.001 * (end - start) * self.scaling.fastest * np.linspace(0, 1, _LATER_POINTS + 1) ** 2
         found, tries = np.full((2, len(windows), size, len(every)), np.nan), path.tries
         for turn in self._turns(boxes, path.before[:, 1:]):
             states = np.moveaxis(path.at[:, turn, :size, every], 0, -1)
-            rest = fences.lean(elapsed, fences.agenda(np.full_like(elapsed, start)), boxes, states, afterwards)
             least = np.nextafter(windows[:, :1] - late[turn, every], -np.inf)
-            most = np.nextafter(windows[:, 1:] - early[turn, every], np.inf)
+            most = np.nextafter(closing - early[turn, every], np.inf)
             rows = np.searchsorted(elapsed[1:], least), np.searchsorted(elapsed[:-1], most, side="right")
+            needed = elapsed[: max(rows[1].max(), 1) + 1]
+            rest = fences.lean(needed, agenda, boxes, states, effort._replace(tries=4 * _TRIES, earned=2 * _EARNED))
             a, b = _hulls(path.before[:, 1:, :size], first, np.minimum(last, turn)), _hulls(rest.before[:, 1:], *rows)
-            found, tries = intersected(found, np.array([np.minimum(a[0], b[0]), np.maximum(a[1], b[1])])), tries + rest.tries
+            hull = np.array([np.minimum(a[0], b[0]), np.maximum(a[1], b[1])])
+            found, tries = intersected(found, hull), tries + rest.tries
         return found, tries
 
 
@@ -119,7 +143,7 @@ def _hulls(bounds: Array, first: Array, last: Array) -> Array:
     """Of bounds [end, row, state, box], over the rows from `first` up to, and without, `last`: both [window, box]."""
     _, rows, states, count = bounds.shape
     flat = np.concatenate([bounds[0], -bounds[1]], axis=1).transpose(2, 0, 1).reshape(count * rows, 2 * states)
-    pairs = np.stack([first.T, np.maximum(first, last).T], axis=2) + rows * np.arange(count)[:, None, None]
+    pairs = np.stack([np.minimum(first, last).T, last.T], axis=2) + rows * np.arange(count)[:, None, None]
     found = np.minimum.reduceat(np.vstack([flat, flat[:1]]), pairs.ravel())[::2].reshape(count, len(first), -1)
     found = np.where((first < last)[:, None], found.transpose(1, 2, 0), np.inf)
     return np.array([found[:, :states], -found[:, states:]])

@@ -35,7 +35,9 @@ class Equations:
         found = []
         for rate in self.rates:
             order = ordered([rate])
-            chosen = [x.operands[0] if x.operation == "select" else x for x in order if x.operation == "select" or jumps(x)]
+            chosen = [
+                x.operands[0] if x.operation == "select" else x for x in order if x.operation == "select" or jumps(x)
+            ]
             stepped = set(ordered(chosen))
             symbols = [x for x in order if x.operation == "variable" and x not in stepped]
             found.append(dict(zip(symbols, gradient(rate, symbols), strict=True)))

@@ -37,7 +37,11 @@ from odebound.methods.inequalities.fences.equations import Equations
 from odebound.methods.inequalities.fences.faces import write_face
 from odebound.methods.inequalities.fences.ranges import Span, hull, plain, read
 
-_LEAST_SLACK, _SLACK, _MOST_SLACK = 2e-3, 0.01, 0.6  # of the error that a step may make: the room that a proposal leaves
+_LEAST_SLACK, _SLACK, _MOST_SLACK = (
+    2e-3,
+    0.01,
+    0.6,
+)  # of the error that a step may make: the room that a proposal leaves
 _LEAST_WIDTH, _LEAST_AMOUNT = 1e-3, 1e-7  # of a state's swing: errors are relative to no less than these
 _STIFF = 0.7  # damping times half a step. Beyond it a fence is straight, since parabolas would ring.
 _FALLEN, _PAST_PEAK = 0.3, 0.5  # of the greatest values of a lower and an upper fence
@@ -80,10 +84,16 @@ class _Kernel:
         self.routine, self.equations, self.size = routine, equations, 2 * len(equations.states)
         self.given = dict(zip(_PARAMETERS, routine.parameters, strict=True))
         # `slope` is that at the start of the step, without slack; `tried` is that of the proposal, in the middle.
-        self.value, self.slope, self.bend, self.tried, self.tried_bend, self.end, self.least = arrays(routine, *[self.size] * 7)
+        self.value, self.slope, self.bend, self.tried, self.tried_bend, self.end, self.least = arrays(
+            routine, *[self.size] * 7
+        )
         self.unit, self.doubt = arrays(routine, self.size, self.size)  # the error allowed, and the last correction
-        self.still = routine.local(self.size)  # whether it stays where it is: it has no rate, or is given up at its limit
-        self.peaks = {k: (Cell(routine), Cell(routine)) for k, x in enumerate(equations.states) if x in set(equations.positive)}
+        self.still = routine.local(
+            self.size
+        )  # whether it stays where it is: it has no rate, or is given up at its limit
+        self.peaks = {
+            k: (Cell(routine), Cell(routine)) for k, x in enumerate(equations.states) if x in set(equations.positive)
+        }
         self.spent = Cell(routine)  # whether the lower fence of a positive state is given up
         curves, rates, inputs = arrays(routine, 6 * self.size, 5 * self.size, 2 * len(equations.inputs) + 1)
         self.curves, self.rates, self.inputs = Intervals(curves), rates, Intervals(inputs)
@@ -148,7 +158,9 @@ class _Kernel:
         entries = restrictions(graphs)
         values = evaluate_all([x for entry in entries for x in entry.needs], values, Span.lift)
         moving = dependents(ordered(graphs), (self.equations.time, *self.equations.states, *self.equations.tables))
-        found = [any_of(x.may_fail(values) for x in entries if (x.node in moving) == wanted) for wanted in (True, False)]
+        found = [
+            any_of(x.may_fail(values) for x in entries if (x.node in moving) == wanted) for wanted in (True, False)
+        ]
         return [as_nodes([x])[0] if isinstance(x, Node) else x for x in found]
 
     def _try(self, active: Condition, stop: Scalar) -> None:
@@ -173,7 +185,9 @@ class _Kernel:
         step = select(accepted, grown, select(shrinking, length * minimum(factor, 0.5), proposed))
         routine.emit(accepted)
         with routine.count(self.size) as fence:
-            self.least[fence] = select(accepted, minimum(self.least[fence], self.curves[fence * 3].lower), self.least[fence])
+            self.least[fence] = select(
+                accepted, minimum(self.least[fence], self.curves[fence * 3].lower), self.least[fence]
+            )
             self.value[fence] = select(accepted, self.end[fence], self.value[fence])
             self.slope[fence] = self.slope[fence] + select(accepted, self.bend[fence] * length, 0.0)
             self.alive.change(negation(less(abs(self.value[fence]), self._scale(fence, 2))), 0.0)
@@ -183,7 +197,9 @@ class _Kernel:
         self.failures.change(active, select(either(accepted, shrinking), 0.0, failures + 1))
         self.tries.change(active, self.tries.value + 1)
         shortest = _SHORTEST * (abs(now) + _SHORTEST * abs(stop))
-        self.alive.change(both(active, either(negation(less(shortest, step)), less(self.budget.value, self.tries.value))), 0.0)
+        self.alive.change(
+            both(active, either(negation(less(shortest, step)), less(self.budget.value, self.tries.value))), 0.0
+        )
 
     def _give_up_fences(self) -> None:
         """Steps would shrink without limit as a divisor's lower fence nears zero. So it drops to zero, and stays there.
@@ -205,7 +221,10 @@ class _Kernel:
     def _drop(self, fence: Position, due: Condition) -> None:
         due = both(due, is_finite(limit := self._scale(fence, 0)))
         self.routine.emit(due)
-        self.value[fence], self.still[fence] = select(due, limit, self.value[fence]), select(due, 1.0, self.still[fence])
+        self.value[fence], self.still[fence] = (
+            select(due, limit, self.value[fence]),
+            select(due, 1.0, self.still[fence]),
+        )
 
     def _propose(self, state: Index, half: Scalar) -> None:
         lower, width = self.value[state * 2], -self.value[state * 2 + 1] - self.value[state * 2]
@@ -218,7 +237,9 @@ class _Kernel:
             scale = minimum(abs(width) + _LEAST_WIDTH * swing, abs(amount) + _LEAST_AMOUNT * swing)
             self.unit[fence] = unit = self.given["settings"][Setting.TOLERANCE] * scale + 1e-15 * abs(value)
             failures = self.failures.value
-            slack = unit * (_LEAST_SLACK + _SLACK * failures**2) + minimum(_DOUBTS * self.doubt[fence], _MOST_SLACK * unit)
+            slack = unit * (_LEAST_SLACK + _SLACK * failures**2) + minimum(
+                _DOUBTS * self.doubt[fence], _MOST_SLACK * unit
+            )
             slope = self.slope[fence] + bend * half - slack / (2 * half)
             still = less(0, self.still[fence])
             resting = either(still, both(less_equal(value, limit), negation(less(0, slope))))
@@ -272,11 +293,16 @@ class _Kernel:
         stiff, crude = less(_STIFF, z), negation(less(loss, middle - least))
         following = select(stiff, straight, curved[0])
         lost = select(stiff, maximum(abs(fastest), abs(slowest)) * reach, loss)
-        following, lost = select(crude, slope + (least - slope) / (1 + 2 * z), following), select(crude, middle - least, lost)
+        following, lost = (
+            select(crude, slope + (least - slope) / (1 + 2 * z), following),
+            select(crude, middle - least, lost),
+        )
         bend = select(either(either(stiff, crude), negation(is_finite(curved[1]))), 0.0, curved[1])
         correction = self.slope[fence] + self.bend[fence] * reach - following + reach * abs(bend - self.bend[fence])
         doubt = select(is_finite(correction), maximum(2 * reach * correction, 0.0), 0.0)
-        self.doubt[fence] = select(less(0, self.failures.value), maximum(doubt, self.doubt[fence]), maximum(doubt, _FADING * self.doubt[fence]))
+        self.doubt[fence] = select(
+            less(0, self.failures.value), maximum(doubt, self.doubt[fence]), maximum(doubt, _FADING * self.doubt[fence])
+        )
         self.slope[fence], self.bend[fence] = select(is_finite(following), following - bend * reach, 0.0), bend
         weight = 2 * reach / (1 + 2 * z) / self.unit[fence]
         if self.equations.positive:

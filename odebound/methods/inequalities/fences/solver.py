@@ -48,7 +48,9 @@ class Runner:
         self.equations, self._entry = equations, compiled(equations, threads)
         limits = np.multiply(equations.known, [1, -1]).ravel()
         moves = [rate.value != 0 for rate in equations.rates]
-        self._scales = np.column_stack([limits, *(np.repeat(x, 2) for x in (swings, np.minimum(_USELESS * peaks, 1e290), moves))])
+        self._scales = np.column_stack(
+            [limits, *(np.repeat(x, 2) for x in (swings, np.minimum(_USELESS * peaks, 1e290), moves))]
+        )
 
     def __call__(
         self, times: Array, agenda: tuple[Array, Array, Array], boxes: Array, start: Array, effort: Effort
@@ -75,24 +77,32 @@ class Fences:
         model, phases = self.model, self.model.phases
         phases.refuse_crossings(_METHOD)
         if workspace.engine.name != "native":
-            raise UncoveredError(Cause(f"{_METHOD} needs the engine native", "leave the engine out, or choose harrison"))
+            raise UncoveredError(
+                Cause(f"{_METHOD} needs the engine native", "leave the engine out, or choose harrison")
+            )
         self.ranged = (*model.variable_nodes, *(signal.node for signal in model.disturbances))
         jumps, narrowed = tuple(jump.values for jump in phases.jumps), workspace.invariants.narrowed
-        read = set(ordered([*phases.rates, *(x for jump in jumps for x in jump.values()), *workspace.invariants.graphs]))
+        read = set(
+            ordered([*phases.rates, *(x for jump in jumps for x in jump.values()), *workspace.invariants.graphs])
+        )
         inputs = tuple(x for x in (*self.ranged, *phases.held, *phases.tables) if x in read)
         known, tables = known_ranges(model), tuple(phases.tables)
         self.equations = Equations(model.time, model.states, phases.rates, inputs, known, narrowed, jumps, tables)
         if len(read) > _MOST_NODES or (size := self._size()) > _MOST_NODES:
             raise UncoveredError(Cause(f"the model is too large for {_METHOD}", "choose harrison"))
         if not (self.equations.continuous and all(isinstance(x.operation, str | Staircase) for x in read)):
-            raise UncoveredError(Cause(f"{_METHOD} needs rates that are continuous and explicit", "choose taylor-model"))
+            raise UncoveredError(
+                Cause(f"{_METHOD} needs rates that are continuous and explicit", "choose taylor-model")
+            )
         self.work = size  # of one try, in operations on intervals
 
     def _size(self) -> int:
         """Each state counts for the code that its faces need whatever its rate."""
         equations, invariants = self.equations, len(ordered(self.workspace.invariants.graphs))
         rows = zip(equations.rates, equations.slopes, strict=True)
-        return sum(len(ordered([rate, *slopes.values()])) + len(slopes) * (1 + invariants // 4) for rate, slopes in rows)
+        return sum(
+            len(ordered([rate, *slopes.values()])) + len(slopes) * (1 + invariants // 4) for rate, slopes in rows
+        )
 
     @cached_property
     def swings(self) -> Array:
@@ -129,7 +139,9 @@ class Fences:
         """[end, state, box], before any event at the start."""
         given = {x: Extended.of(*ends) for x, *ends in zip(self.model.variable_nodes, lower, upper, strict=True)}
         found = enclosed(self.model.initial, given)
-        return np.array([[np.broadcast_to(getattr(x, end), lower.shape[1]) for x in found] for end in ("lower", "upper")])
+        return np.array(
+            [[np.broadcast_to(getattr(x, end), lower.shape[1]) for x in found] for end in ("lower", "upper")]
+        )
 
     def agenda(self, mesh: Array, first_jumps: bool = False) -> tuple[Array, Array, Array]:
         """What the kernel reads at each time of a mesh."""
@@ -161,7 +173,9 @@ class Fences:
             return found
         rows = np.searchsorted(mesh, times)
         starts = np.minimum(np.append(0, rows[:-1] + 1), rows)
-        before = [x.reduceat(end, starts, axis=0) for x, end in zip((np.minimum, np.maximum), found.before, strict=True)]
+        before = [
+            x.reduceat(end, starts, axis=0) for x, end in zip((np.minimum, np.maximum), found.before, strict=True)
+        ]
         return found._replace(at=found.at[:, rows], before=np.array(before))
 
     def during(self, lower: Array, upper: Array, windows: Array, effort: Effort) -> tuple[Array, Array]:

@@ -14,7 +14,8 @@ from odebound.engines.interface import Array
 from odebound.errors import Cause, InputError
 from odebound.graph.node import Node
 from odebound.methods.inequalities.fences.clocks import clocks
-from odebound.methods.inequalities.fences.parts import Refinement
+from odebound.methods.inequalities.fences.parts import Refinement, Samples
+from odebound.methods.inequalities.fences.scaling import Scaling
 from odebound.methods.inequalities.fences.solver import Effort, Fences
 from odebound.methods.interval_outputs import IntervalOutputs
 from odebound.methods.method import RIGOROUS, Enclosing, Reach, Report
@@ -27,9 +28,9 @@ from odebound.solvers.ends import intersected, spread_points
 # From boxes and windows of time [window, (start, end)], to bounds [end, window, state, box] and the tries of steps.
 Member = Callable[[Array, Array, Array, Effort], tuple[Array, Array]]
 
-_WORK = 7e8  # tries of steps, times the size of the equations: some seconds
+_WORK = 4.5e8  # tries of steps, times the size of the equations: some seconds
 _OF_THE_WHOLE = 3e6  # of that, for the whole box alone
-_COARSE, _FINEST = 5e-3, 1e-7  # tolerances
+_COARSE, _FINEST = 1.5e-3, 1e-7  # tolerances
 _AT_ONCE = 256  # boxes, which limits memory
 _NOISE = 1e-4  # of a state's swing: a narrower tube is not worth splitting for
 _FOR_SPLITTING = 0.7  # of the time that is left
@@ -83,13 +84,14 @@ class FencedTube:
             same = np.array_equal(given.t, times)
             other = np.array((given.lower, given.upper) if same else given.at(times[:shared]))
             root[:, :shared] = intersected(root[:, :shared], other[..., : len(model.states), None])
-        refinement = Refinement(model.box, root, partial(self._sampled, times), _NOISE * fences.swings)
-        refinement.include(points[: len(model.variables)])
-        if refinement.excess(root).max() > self._tightness and not self.exhausted and (self._boxes or 8) >= 8:
+        samples = Samples(partial(self._sampled, times), points[: len(model.variables)], _NOISE * fences.swings)
+        self._refinement: Refinement | None = None
+        if samples.excess(root).max() > self._tightness and not self.exhausted and (self._boxes or 4) >= 4:
             with deadline.share(_FOR_SPLITTING), suppress(deadline.Expired):
-                self._refine(refinement, times, report)
-        self._parts, bounds = refinement.parts[:2], refinement.hull
-        self.excess, self.count = float(refinement.excess(bounds[..., None]).max()), self._parts[0].shape[1]
+                self._refine(root, samples, times, report)
+        bounds = root[..., 0] if self._refinement is None else self._refinement.hull
+        self.count = 1 if self._refinement is None else self._refinement.parts.lower.shape[1]
+        self.excess = float(samples.excess(bounds[..., None]).max())
         kept, message = max(1, int(np.cumprod(np.isfinite(bounds).all(axis=(0, 2))).sum())), ""
         if complete := kept == len(asked) and bool(np.isfinite(bounds).all()):
             message = self._why_loose() if self.excess > self._tightness else ""
@@ -125,13 +127,17 @@ class FencedTube:
             points = np.vstack([np.tile(points, 2), np.where(np.hstack([picks, ~picks]), high, low)])
         return simulator(points, times, 1e-7, hurried=True).states
 
-    def _refine(self, refinement: Refinement, times: Array, report: Report | None) -> None:
-        members: list[Member] = [self._fences.during, *clocks(self._fences)]
-        solvers = [partial(self._solved, x, np.column_stack([times, times])) for x in members]
-        if (best := refinement.best_of(solvers)) is not None:
-            self._member = members[best]
+    def _refine(self, root: Array, samples: Samples, times: Array, report: Report | None) -> None:
+        """With plain fences or with a clock, whichever does best on small boxes."""
+        model, windows = self._model, np.column_stack([times, times])
+        members: list[tuple[Member, Scaling]] = [(self._fences.during, Scaling(model))]
+        members += [(clock, clock.scaling) for clock in clocks(self._fences)]
+        ways = [Refinement(partial(self._solved, x, windows), scaling, root, samples) for x, scaling in members]
+        points = spread_points(*model.box, 64)[:, ::2]
+        if min(promises := [way.promise(points) for way in ways]) < np.inf:
+            self._refinement, self._member = ways[best := int(np.argmin(promises))], members[best][0]
             budget = (np.inf, _WORK) if self._boxes is None else (self._boxes, np.inf)
-            refinement.refine(solvers[best], self._tightness, *budget, report)
+            self._refinement.refine(self._tightness, *budget, report)
 
     def _solved(self, member: Member, windows: Array, lower: Array, upper: Array) -> tuple[Array, float]:
         starts = range(0, lower.shape[1], _AT_ONCE)
@@ -141,11 +147,12 @@ class FencedTube:
     def _hull(self, windows: Array) -> Array:
         """[end, window, state]"""
         found = self._fences.during(*self._model.box, windows, self._fine)[0][..., 0]
-        if self.count == 1:
+        if self._refinement is None or self.count == 1:
             return found
+        boxes = self._refinement.boxes(*self._refinement.parts[:2])
         hull = np.full(found.shape, np.inf) * [[[1]], [[-1]]]
         for k in range(0, self.count, _AT_ONCE):
-            low, high = self._solved(self._member, windows, *(x[:, k : k + _AT_ONCE] for x in self._parts))[0]
+            low, high = self._solved(self._member, windows, *(x[:, k : k + _AT_ONCE] for x in boxes))[0]
             hull = np.array([np.minimum(hull[0], low.min(axis=2)), np.maximum(hull[1], high.max(axis=2))])
         return intersected(found, hull)
 
@@ -165,7 +172,9 @@ class FencedTube:
 
     def _why_stopped(self, time: float, ends: Array) -> Cause:
         if self.exhausted:
-            return Cause(f"at t = {time:.6g} the fences ran out of steps, as on a stiff model", "try the method harrison")
+            return Cause(
+                f"at t = {time:.6g} the fences ran out of steps, as on a stiff model", "try the method harrison"
+            )
         if any(time in jump.times for jump in self._model.phases.jumps):
             return event_leaves_domain(time)
         return explanation(self._workspace.simulator, time, [NearestInterval.of(*pair) for pair in ends.T])

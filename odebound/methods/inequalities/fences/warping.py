@@ -66,7 +66,9 @@ def _lasts(state: Node, row: Polynomial, terms: Terms) -> bool:
     return terms.range_of(others)[0] >= 0
 
 
-def _pooled(plain: Equations, rows: list[Polynomial], read: set[Node], source: Node) -> tuple[dict[Node, Node], list[Node]]:
+def _pooled(
+    plain: Equations, rows: list[Polynomial], read: set[Node], source: Node
+) -> tuple[dict[Node, Node], list[Node]]:
     """New states for the sums along one chain, and the rates of all states. Each link reads the sum before it."""
     states, rates, sums = plain.states, list(plain.rates), dict[Node, Node]()
     link = next((k for k, x in enumerate(states) if x in read and x is not source), None)
@@ -86,7 +88,9 @@ def _pooled(plain: Equations, rows: list[Polynomial], read: set[Node], source: N
     return sums, rates
 
 
-def _feeders(states: tuple[Node, ...], rows: list[Polynomial], link: int, left: set[int]) -> Iterator[tuple[int, float]]:
+def _feeders(
+    states: tuple[Node, ...], rows: list[Polynomial], link: int, left: set[int]
+) -> Iterator[tuple[int, float]]:
     """The states that lose to this one at a rate in proportion to themselves, each with what a unit of it becomes."""
     for monomial, gain in rows[link].items():
         for index in sorted(left):
