@@ -19,6 +19,7 @@ from odebound.graph.evaluate import evaluate_all, ordered
 from odebound.graph.kernel import Kernel
 from odebound.graph.node import Node, variables
 from odebound.graph.scalar import any_of, both, is_finite, less, maximum, minimum, negation, select
+from odebound.graph.steps import has_steps
 from odebound.models.balances import balances
 from odebound.models.limits import known_ranges
 from odebound.models.ode import ODE
@@ -51,9 +52,12 @@ def _cuts(total: Total, lower: Array, upper: Array) -> bool:
 class Invariants:
     """Those that the user states, and the linear ones that are proved."""
 
-    def __init__(self, model: ODE):
+    def __init__(self, model: ODE, with_equations: bool = False):
         self._model = model
         relations = [(x.residual, x.equality) for x in model.invariants] + [(x, True) for x in balances(model)]
+        # A terminal event freezes the unknowns, though the time in their equations goes on.
+        if with_equations and (algebraic := model.algebraic) and not model.phases.may_stop:
+            relations += [(x, True) for x in algebraic.equations if not has_steps([x])]
         self._only_totals, self._totals = not relations, _widest(totals(model))
         relations += [(total.residual(model), False) for total in self._totals]
         self.graphs = [residual for residual, _ in relations]

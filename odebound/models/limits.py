@@ -85,9 +85,11 @@ class _Proof:
         return self._orders[node]
 
     def ranges(self) -> tuple[Ends, ...]:
-        model, starts = self._model, ranges(ordered(self._model.initial), self._inputs)
+        model = self._model
+        count = model.algebraic.indices[0] if model.algebraic else len(model.states)  # unknowns may have any value
+        starts = ranges(ordered(model.initial[:count]), self._inputs)
         candidates = {
-            (index, side): self._candidates(index, side, starts[start][side])
+            (index, side): self._candidates(index, side, starts[start][side]) if index < count else [REALS[side]]
             for index, start in enumerate(model.initial)
             for side in (0, 1)
         }

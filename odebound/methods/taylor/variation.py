@@ -68,7 +68,7 @@ class Variation:
         routine.call(frame.arithmetic.truncate, *jacobian.arguments, part, frame.orders)
         self._expand(step)
         self._force(step)
-        self._close(step, part)
+        self._close(step)
         with routine.count(self.count) as row:
             final = self.final.after(row * self.count)
             self.added[row] = self.added[row] + self.rounding * self.tails[row]
@@ -121,7 +121,13 @@ class Variation:
             self.forcing[row] = self.forcing[row] + dropped + rounded * step * slope[NORM] * self.tails[column]
             self.from_time[row] = self.from_time[row] + dropped
 
-    def _close(self, step: Scalar, part: Index) -> None:
+    def bound_slopes(self, step: Scalar) -> None:
+        """The Jacobian's remainders, for the assumed R. Any further forcing goes into `added`."""
+        frame, jacobian = self.frame, self.frame.jacobian
+        part = jacobian.part(frame.plan(Plan.JACOBIAN), True)
+        self.routine.call(frame.arithmetic.propagate, *jacobian.arguments, part)
+
+    def _close(self, step: Scalar) -> None:
         """Raise an assumed R until it is confirmed. The Jacobian's remainders depend on it."""
         frame, routine, count, jacobian = self.frame, self.routine, self.count, self.frame.jacobian
         with routine.count(count) as row:
@@ -132,7 +138,7 @@ class Variation:
                 around = self.spread[row] + self.tails[row] + self.assumed[row]
                 frame.series(jacobian, row)[REMAINDER] = around * (1 + self.rounding)
                 self.added[row] = self.forcing[row]
-            routine.call(frame.arithmetic.propagate, *jacobian.arguments, part)
+            self.bound_slopes(step)
             with routine.count(self._entries()[0]) as entry:
                 row, column, slope = self._entry(entry)
                 size, leading = slope[NORM] + slope[REMAINDER], slope.row()[0]
@@ -185,13 +191,17 @@ class Variation:
             product[row * (count + 1)] = product[row * (count + 1)] + 2 * count.as_scalar() * self.rounding * v * v
         self.add_box(accepted)
 
+    def unit(self, row: Index) -> Scalar:
+        """That a state's error is measured in, to compare it with the others. Any positive one is valid."""
+        return self.frame.given["scales"][2 * row]
+
+    def curvature_scale(self, row: Index) -> Scalar:
+        """What a state's coefficients count for in the choice of a variable to split."""
+        return 1 / self.frame.given["scales"][2 * row]
+
     def add_box(self, accepted: Condition) -> None:
         """A sum of ellipsoids Q_i lies in that of sum(Q_i / s_i) * sum(s_i); these s_i give the least trace."""
-        frame, routine, count, product = self.frame, self.routine, self.count, self.product
-
-        def peak(row: Index) -> Scalar:
-            return frame.given["scales"][2 * row]
-
+        frame, routine, count, product, peak = self.frame, self.routine, self.count, self.product, self.unit
         own = np.sqrt(routine.total(count, 0, lambda row: product[row * (count + 1)] / peak(row) / peak(row))) + TINY
         total = (own + routine.total(count, 0, lambda row: self.added[row] / peak(row))) * (1 + self.rounding)
         factor = total / own

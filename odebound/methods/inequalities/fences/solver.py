@@ -76,6 +76,8 @@ class Fences:
         self.workspace, self.model = workspace, workspace.ode
         model, phases = self.model, self.model.phases
         phases.refuse_crossings(_METHOD)
+        if model.algebraic:
+            raise UncoveredError(Cause(f"{_METHOD} does not cover the unknowns of a DAE", "choose taylor-model"))
         if workspace.engine.name != "native":
             raise UncoveredError(
                 Cause(f"{_METHOD} needs the engine native", "leave the engine out, or choose harrison")
