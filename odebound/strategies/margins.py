@@ -1,10 +1,11 @@
-"""Margins from Harrison's bounds, for boxes that Taylor models do not settle."""
+"""Margins from fences, or else from Harrison's bounds, for boxes that Taylor models do not settle."""
 
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from odebound.arithmetic.smoothness import variables_of
 from odebound.engines.interface import Array
 from odebound.errors import UncoveredError
 from odebound.graph.derivatives import gradient
@@ -12,6 +13,7 @@ from odebound.methods.bounder import Request
 from odebound.methods.boxes import Boxes
 from odebound.methods.inequalities.bounder import HarrisonOutputs
 from odebound.methods.inequalities.ceiling import Ceiling
+from odebound.methods.inequalities.fences.residuals import FencedResiduals
 from odebound.methods.method import TOLERANCE
 from odebound.methods.taylor.margins import TaylorMargins, Validated
 from odebound.models.constraints import Constraint, in_force
@@ -51,6 +53,20 @@ class FallbackMargins(TaylorMargins):
             return self._validated.setdefault(on_boxes, _Absent())
 
     @cached_property
+    def _fenced(self) -> FencedResiduals | None:
+        try:
+            return FencedResiduals(self.workspace, self.constraints)
+        except UncoveredError:
+            return None
+
+    @cached_property
+    def _reads_several(self) -> bool:
+        """Whether a residual reads more than one thing that moves, so that a box over a stretch of time overstates it."""
+        model = self.workspace.ode
+        read = [variables_of(entry.residual) for entry in self.constraints]
+        return any(len(x & {model.time, *model.states}) > 1 for x in read)
+
+    @cached_property
     def _request(self) -> Request:
         return Request.of_search(self.workspace.tolerance)
 
@@ -61,6 +77,11 @@ class FallbackMargins(TaylorMargins):
     @cached_property
     def _mesh(self) -> Array:
         return dense_times(self.workspace.simulator, self.constraints, _TIMES)
+
+    def _forget(self) -> None:
+        super()._forget()
+        for name in ("_fenced", "_reads_several", "_outputs", "_ceiling", "_clear"):
+            vars(self).pop(name, None)
 
     def _bounded(self, boxes: Boxes, cutoff: float) -> Boxes:
         validated = self.validated(True)
@@ -76,9 +97,16 @@ class FallbackMargins(TaylorMargins):
             return boxes
         self._blunt = True
         bound, level = np.full(len(boxes), np.nan), -cutoff if cutoff < np.inf else 0.0
+        if self._fenced is not None:
+            bound[unsettled] = -self._fenced(boxes.lower[:, unsettled], boxes.upper[:, unsettled], level)
+            boxes, fenced = boxes.raised(bound), np.isfinite(bound[unsettled]).all()
+            # Harrison's bounds are hardly narrower, but they follow a residual more closely in time.
+            if not (unsettled := unsettled & (boxes.bound < cutoff)).any() or (fenced and not self._reads_several):
+                return boxes
+            stuck &= not fenced
         bound[unsettled] = -self._greatest(boxes.lower[:, unsettled], boxes.upper[:, unsettled], level)
         # A bound that settles nothing is not worth the guarantee while splitting may still help Taylor models.
-        if not (stuck or np.any(bound >= cutoff) or boxes.depth.max() >= _DEEP * (len(boxes.lower) + 1)):
+        if not (stuck or np.any(bound[unsettled] >= cutoff) or boxes.depth.max() >= _DEEP * (len(boxes.lower) + 1)):
             return boxes
         if np.any(bound > boxes.bound):
             self.guarantee = TOLERANCE

@@ -30,22 +30,22 @@ _SLOWED = 0.98  # and the part of its peak to which g must have fallen
 _TRIES, _EARNED = 100, 16  # steps shrink without limit where g may vanish, and the clock is of no use by then
 
 
-def clocks(fences: Fences) -> list["Clock"]:
+def clocks(fences: Fences, scaled: bool = True) -> list["Clock"]:
     """Those that the rates suggest, if they do not depend on the time."""
     model, phases = fences.model, fences.model.phases
     if len(phases.starts) > 1 or phases.jumps or phases.tables or model.time in set(ordered(phases.rates)):
         return []
     found = (
-        Clock(fences, warp)
+        Clock(fences, warp, scaled)
         for warp in islice(warps(fences.equations, ranges_of_inputs(model), 2 * np.ptp(model.span)), _MOST_CLOCKS)
     )
     return [clock for clock in found if len(clock.mesh)]
 
 
 class Clock:
-    def __init__(self, fences: Fences, warp: Warp):
+    def __init__(self, fences: Fences, warp: Warp, scaled: bool):
         self._fences, self._warp, self._model = fences, warp, fences.model
-        self.scaling = Scaling.led_by(self._model, warp.speed)
+        self.scaling = Scaling.led_by(self._model, warp.speed) if scaled else Scaling(self._model)
         simulator, (start, end) = fences.workspace.simulator, self._model.span
         points, times = spread_points(*simulator.box, 4 if simulator.stiff else 32), np.linspace(start, end, 201)
         with np.errstate(all="ignore"):

@@ -1,0 +1,67 @@
+"""Fences stand in where Taylor models stop or stay loose. The tube stays rigorous."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from odebound import deadline
+from odebound.engines.interface import Array
+from odebound.errors import UncoveredError
+from odebound.graph.node import Node
+from odebound.methods.inequalities.fences.tube import Fenced, FencedTube
+from odebound.methods.method import Reach, Report
+from odebound.methods.taylor.method import TaylorModel
+from odebound.methods.workspace import Workspace
+
+_NARROWER = 0.97  # what the fences must gain in some mean width, to be worth solving again for each question
+_USELESS = 1e3  # a width, in multiples of the largest sampled value
+_SHARE = 0.9  # of the time that is left
+
+
+def with_fences(
+    workspace: Workspace, method: TaylorModel, times: Array | None, report: Report | None, own: Reach | None = None
+) -> Reach | None:
+    """A better tube than `own`, the one so far. None if fences may do worse than a numerical solve of Harrison's."""
+    model = workspace.ode
+    # Splitting does not narrow disturbances, so it is left for a tube that would otherwise stop.
+    boxes = 1 if model.disturbances and own is not None and own.complete else method.boxes
+    try:
+        with deadline.share(_SHARE):
+            tube = FencedTube(workspace, method.tightness, boxes)
+            found = replace(tube.reach(times, report, own), method=Fenced.name)
+    except (deadline.Expired, UncoveredError):
+        return None
+    if tube.exhausted:
+        return None
+    if own is not None and own.complete:
+        return _narrowed(own, found) if found.complete else own
+    useful = np.all(found.upper - found.lower < _USELESS * workspace.simulator.peaks, axis=1)
+    if own is None or found.t[np.logical_and.accumulate(useful)].max(initial=model.span[0]) > own.t[-1]:
+        return found
+    return own if own.t[-1] > model.span[0] else None
+
+
+def common(own: tuple[Array, Array], other: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The other bounds may have no columns for the outputs."""
+    lower, upper, states = own[0].copy(), own[1].copy(), slice(other[0].shape[1])
+    lower[:, states], upper[:, states] = np.fmax(lower[:, states], other[0]), np.fmin(upper[:, states], other[1])
+    return lower, upper
+
+
+def _narrowed(own: Reach, fenced: Reach) -> Reach:
+    before, after = ((x.upper - x.lower).mean(axis=0)[: fenced.lower.shape[1]] for x in (own, fenced))
+    if np.all(after >= _NARROWER * before):
+        return own
+
+    def at(times: Array) -> tuple[Array, Array]:
+        return common(own.at(times), fenced.at(times))
+
+    def during(expressions: Sequence[Node], windows: Array) -> tuple[Array, Array]:
+        assert fenced.during is not None
+        found = fenced.during(expressions, windows)
+        return found if own.during is None else common(own.during(expressions, windows), found)
+
+    lower, upper = common((own.lower, own.upper), (fenced.lower, fenced.upper))
+    both = replace(own, lower=lower, upper=upper, at=at, during=during, method=f"{own.method}+{Fenced.name}")
+    return replace(both, message=fenced.message, loose_because=fenced.loose_because and own.loose_because)
