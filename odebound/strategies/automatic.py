@@ -19,6 +19,7 @@ from odebound.methods.method import RIGOROUS, TOLERANCE, Reach, Report
 from odebound.methods.taylor.method import TaylorModel
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint
+from odebound.strategies.fenced import common, with_fences
 from odebound.strategies.margins import FallbackMargins
 from odebound.strategies.portfolio import Portfolio
 
@@ -45,10 +46,13 @@ class Automatic(TaylorModel):
         except UncoveredError as error:
             if workspace.ode.phases.beyond_intervals:
                 raise
-            return _standing_in(Harrison().enclose(workspace, times), error.cause.what)
+            fenced = with_fences(workspace, self, times, report)
+            return fenced or _standing_in(Harrison().enclose(workspace, times), error.cause.what)
         own = replace(tube.reach(times, report), method=TaylorModel.name)
         if tube.excess < _LOOSE:
             return own
+        if fenced := with_fences(workspace, self, times, report, own):
+            return fenced
         try:
             with deadline.share(_FOR_FALLING_BACK):
                 other = Harrison().enclose(workspace, times)
@@ -65,9 +69,9 @@ class Automatic(TaylorModel):
             return own
 
         def at(times: Array) -> tuple[Array, Array]:
-            return _common(own.at(times), other.at(times))
+            return common(own.at(times), other.at(times))
 
-        lower, upper = _common((own.lower, own.upper), (other.lower, other.upper))
+        lower, upper = common((own.lower, own.upper), (other.lower, other.upper))
         both = replace(own, lower=lower, upper=upper, at=at)
         message = "Taylor models alone are loose here, so Harrison's bounds narrow them."
         return replace(both, guarantee=TOLERANCE, message=message, method=_BOTH)
@@ -101,13 +105,6 @@ class Automatic(TaylorModel):
 def prover(request: Request) -> TaylorModel:
     """The method that confirms the best point of a search, whichever bounds its boxes."""
     return TaylorModel() if request.rigorous else Automatic()
-
-
-def _common(own: tuple[Array, Array], other: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Harrison's bounds have no columns for the outputs."""
-    lower, upper, states = own[0].copy(), own[1].copy(), slice(other[0].shape[1])
-    lower[:, states], upper[:, states] = np.maximum(lower[:, states], other[0]), np.minimum(upper[:, states], other[1])
-    return lower, upper
 
 
 def _widths(reach: Reach) -> Array:

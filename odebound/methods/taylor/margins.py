@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from odebound.engines.interface import Array
-from odebound.graph.node import Node
+from odebound.graph.node import Node, as_node
 from odebound.methods.bounder import Margins
 from odebound.methods.boxes import Boxes
 from odebound.methods.method import RIGOROUS
@@ -17,6 +17,7 @@ from odebound.methods.taylor.integrator import Effort
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint, in_force, spans
 from odebound.models.problem import inequalities
+from odebound.models.totals import greatest_value
 from odebound.simulation.margins import dense_times, residuals
 
 FlowFactory = Callable[[Workspace, Sequence[int], Sequence[Node], Sequence[Constraint]], Flow]
@@ -24,6 +25,7 @@ FlowFactory = Callable[[Workspace, Sequence[int], Sequence[Node], Sequence[Const
 _COARSE_STAGES, _FINER, _MOST_PATTERNS, _ROUNDS = 4, 8, 64, 4  # few stages are enumerated, and then refined
 _LEAST_STEPS = 32  # over the span: a constraint is bounded on whole steps, so long ones are loose
 _ZOOMS, _ACCURATE = 3, 1e-11  # each zoom locates the time of a failure 32 times more closely
+_ASIDE = -1e30  # a residual that never decides
 _FAIR_DEPTH = 4  # splits, before a box is judged by its centre
 
 
@@ -96,6 +98,7 @@ class TaylorMargins(Margins):
         self._futile, self._blunt = False, bool(model.disturbances)  # whether bounds keep an excess at single points
         self._times = dense_times(self._staged.simulator, self.constraints)
         self._validated: dict[bool, Validated] = {}
+        self._room: float | None = None  # the least that is proved of the constraints that are set aside
         self._failing: tuple[Boxes, float] | None = None  # a box whose every point has this margin at most
 
     def validated(self, on_boxes: bool) -> Validated:
@@ -105,7 +108,7 @@ class TaylorMargins(Margins):
         return self._validated[on_boxes]
 
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
-        boxes = self._bounded(boxes, cutoff)
+        boxes = self._with_implied(boxes, cutoff)
         if not self._blunt:
             return boxes
         # No splitting narrows a disturbance, or helps where no bound starts. Once a single point cannot be settled, the
@@ -115,9 +118,31 @@ class TaylorMargins(Margins):
         if not self._futile and unsettled[worst] and boxes.depth[worst] >= _FAIR_DEPTH:
             centre = boxes.centre[:, worst, None]
             alone = replace(Boxes.of(centre, centre), depth=np.full(1, np.inf))
-            self._futile = bool(self._bounded(alone, cutoff).bound[0] < cutoff < np.inf)
+            self._futile = bool(self._with_implied(alone, cutoff).bound[0] < cutoff < np.inf)
         lower, upper = (np.where(unsettled & self._futile, boxes.centre, end) for end in (boxes.lower, boxes.upper))
         return replace(boxes, lower=lower, upper=upper)
+
+    def _with_implied(self, boxes: Boxes, cutoff: float) -> Boxes:
+        """A constraint that follows from the proved signs and totals is set aside once it is in the way.
+
+        The solve remains, since it shows that the solutions exist.
+        """
+        found = self._bounded(boxes, cutoff)
+        if self._room is None and np.any(found.bound < cutoff):
+            rooms = [0.0 - greatest_value(self.workspace.ode, entry.residual) for entry in self.constraints]
+            self._room = min((room for room in rooms if room >= 0), default=np.inf)
+            if self._room < np.inf:
+                pairs = zip(self.constraints, rooms, strict=True)
+                self.constraints = [replace(x, residual=as_node(_ASIDE)) if room >= 0 else x for x, room in pairs]
+                self._forget()
+                boxes, found = found, self._bounded(found, cutoff)
+        if self._room is None:
+            return found
+        return replace(found, bound=np.maximum(boxes.bound, np.minimum(found.bound, self._room)))
+
+    def _forget(self) -> None:
+        """What was built for the constraints."""
+        self._validated.clear()
 
     def _bounded(self, boxes: Boxes, cutoff: float) -> Boxes:
         self.solves += len(boxes)
