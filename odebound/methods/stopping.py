@@ -26,7 +26,8 @@ _SHRUNK = 0.5  # the part of itself by which a Jacobian must then shrink in some
 _SAMPLES, _STIFF_SAMPLES, _TOLERANCE = 32, 4, 1e-7  # a spread is needed only to within a factor
 _LOOSE = 10.0  # times the samples' spread: few samples can miss extremes, but hardly by this much
 _SOMEWHAT_LOOSE = 1.25  # under disturbances, where no splitting tells how tight a tube is
-_NARROWEST = 0.1  # of a state's greatest spread: the least that such a tube is compared with
+_LEAST_PART = 0.1  # of a state's greatest spread: the least that such a tube is compared with
+_NARROWEST = 0.01  # of a state's greatest width; where trajectories meet, no relative tightness can be reached
 _LEAST_SPREAD = 1e-3  # of a state's size, so that a state without uncertainty is not compared with zero
 
 
@@ -45,6 +46,17 @@ def shortened(model: ODE, times: Array, reached: float) -> Array:
 def piling_up(time: float) -> Cause:
     advice = "end the span before that, or add an event that brings the model to rest"
     return Cause(f"at t = {time:.6g} events may pile up without end", advice)
+
+
+def event_leaves_domain(time: float) -> Cause:
+    what = f"at t = {time:.6g} an operation in an event may leave its domain"
+    return Cause(what, "narrow the ranges, or keep its operand inside with max or min")
+
+
+def true_widths(low: Array, high: Array, noise: Array) -> Array:
+    """[time, state]: what a tube's excess is a part of, from values that are reached."""
+    width = np.nan_to_num(high - low, neginf=0.0, posinf=0.0).clip(min=0)
+    return np.asarray(np.maximum(width, _NARROWEST * width.max(axis=0)) + noise)
 
 
 def _solves_unknowns(model: ODE, time: float) -> bool:
@@ -84,9 +96,11 @@ def explanation(simulator: Simulator, time: float, states: Sequence[NearestInter
     worst = int(np.argmax(np.nan_to_num(sizes, nan=np.inf)))
     advice = "narrow the ranges, shorten the time span, or state a known range for the states"
     if model.algebraic and _is_nearly_singular(simulator, given):
-        what = f"at t = {time:.6g} the equations may turn singular in the unknowns, where their branch ends or forks"
+        what = f"at t = {time:.6g} the equations may turn singular in the unknowns, so that their branch ends or forks"
         return Cause(what, "end the span before that, or narrow the ranges")
     for restriction, size in zip(model.phases.restrictions, simulator.sizes, strict=True):
+        if restriction.node not in model.phases.stated:
+            continue
         try:
             values = evaluate_all(restriction.needs, given, NearestInterval.lift)
         except DomainError:
@@ -113,7 +127,7 @@ def looseness(workspace: Workspace, reach: Reach) -> str:
     A few plain samples can show that it is close. Only samples that have searched can show that it is not.
     """
     simulator, count = workspace.simulator, len(workspace.ode.states)
-    limit, narrowest = (_SOMEWHAT_LOOSE, _NARROWEST) if workspace.ode.disturbances else (_LOOSE, 1.0)
+    limit, narrowest = (_SOMEWHAT_LOOSE, _LEAST_PART) if workspace.ode.disturbances else (_LOOSE, 1.0)
 
     def over(lower: Array, upper: Array) -> Array:
         if reach.reached_lower is not None and reach.reached_upper is not None:
