@@ -12,6 +12,7 @@ from odebound.graph.derivatives import jacobian
 from odebound.graph.evaluate import evaluate, evaluate_all
 from odebound.graph.node import Node
 from odebound.methods.method import Reach
+from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
 from odebound.simulation.simulator import Simulator
 from odebound.solvers.ends import spread_points
@@ -24,6 +25,9 @@ _CLOSE, _FAR = 1e-3, 0.05  # of a state's peak: the least and the most that it i
 _SHRUNK = 0.5  # the part of itself by which a Jacobian must then shrink in some direction
 _SAMPLES, _STIFF_SAMPLES, _TOLERANCE = 32, 4, 1e-7  # a spread is needed only to within a factor
 _LOOSE = 10.0  # times the samples' spread: few samples can miss extremes, but hardly by this much
+_SOMEWHAT_LOOSE = 1.25  # under disturbances, where no splitting tells how tight a tube is
+_LEAST_PART = 0.1  # of a state's greatest spread: the least that such a tube is compared with
+_NARROWEST = 0.01  # of a state's greatest width; where trajectories meet, no relative tightness can be reached
 _LEAST_SPREAD = 1e-3  # of a state's size, so that a state without uncertainty is not compared with zero
 
 
@@ -42,6 +46,17 @@ def shortened(model: ODE, times: Array, reached: float) -> Array:
 def piling_up(time: float) -> Cause:
     advice = "end the span before that, or add an event that brings the model to rest"
     return Cause(f"at t = {time:.6g} events may pile up without end", advice)
+
+
+def event_leaves_domain(time: float) -> Cause:
+    what = f"at t = {time:.6g} an operation in an event may leave its domain"
+    return Cause(what, "narrow the ranges, or keep its operand inside with max or min")
+
+
+def true_widths(low: Array, high: Array, noise: Array) -> Array:
+    """[time, state]: what a tube's excess is a part of, from values that are reached."""
+    width = np.nan_to_num(high - low, neginf=0.0, posinf=0.0).clip(min=0)
+    return np.asarray(np.maximum(width, _NARROWEST * width.max(axis=0)) + noise)
 
 
 def _solves_unknowns(model: ODE, time: float) -> bool:
@@ -106,19 +121,39 @@ def explanation(simulator: Simulator, time: float, states: Sequence[NearestInter
 
 
 @np.errstate(all="ignore")
-def looseness(simulator: Simulator, reach: Reach) -> str:
-    """How loose the worst state is, from when, and why; nothing if the tube is close to its samples."""
+def looseness(workspace: Workspace, reach: Reach) -> str:
+    """How loose the worst state is, from when, and why; nothing if the tube is close to its samples.
+
+    A few plain samples can show that it is close. Only samples that have searched can show that it is not.
+    """
+    simulator, count = workspace.simulator, len(workspace.ode.states)
+    limit, narrowest = (_SOMEWHAT_LOOSE, _LEAST_PART) if workspace.ode.disturbances else (_LOOSE, 1.0)
+
+    def over(lower: Array, upper: Array) -> Array:
+        if reach.reached_lower is not None and reach.reached_upper is not None:
+            lower, upper = (
+                np.fmin(lower, reach.reached_lower[:, :count]),
+                np.fmax(upper, reach.reached_upper[:, :count]),
+            )
+        least = np.fmax(narrowest * np.fmax.reduce(upper - lower, axis=0), _LEAST_SPREAD * simulator.peaks)
+        return np.asarray(np.nan_to_num((reach.upper - reach.lower)[:, :count] / np.fmax(upper - lower, least)))
+
     points = spread_points(*simulator.box, _STIFF_SAMPLES if simulator.stiff else _SAMPLES)
     states = simulator(points, reach.t, _TOLERANCE).states
-    spread = np.fmax.reduce(np.fmax.reduce(states, axis=2) - np.fmin.reduce(states, axis=2), axis=0)
-    ratios = np.nan_to_num(
-        (reach.upper - reach.lower)[:, : len(spread)] / np.fmax(spread, _LEAST_SPREAD * simulator.peaks)
-    )
-    if (worst := ratios.max()) <= _LOOSE:
+    if over(np.fmin.reduce(states, axis=2), np.fmax.reduce(states, axis=2)).max() <= limit:
         return ""
+    found = workspace.extremes(reach.t, (reach.lower, reach.upper))
+    if (worst := (ratios := over(found.lower[:, :count], found.upper[:, :count])).max()) <= limit:
+        return ""
+    if found.staged.coarse:
+        return "How tight this is cannot be told, since a search for the worst disturbances would take too long."
     state = int(ratios.max(axis=0).argmax())
-    time = reach.t[np.argmax(ratios[:, state] > _LOOSE)]
+    name, time = workspace.ode.names[state], reach.t[np.argmax(ratios[:, state] > _LOOSE)]
+    if worst <= _LOOSE:
+        return (
+            f"By the worst disturbances found, the bounds of {name} may be {worst - 1:.0%} wider than the true range."
+        )
     return (
-        f"The tube is loose: from t = {time:.6g} the bounds of {simulator.model.names[state]} are up to "
+        f"The tube is loose: from t = {time:.6g} the bounds of {name} are up to "
         f"{float(f'{worst:.2g}'):g} times as wide as sampled trajectories spread. {reach.loose_because}"
     )
