@@ -166,7 +166,11 @@ class TimedFlow(Flow):
 
     def firing(self, mesh: Array) -> Array:
         """[point, jump]"""
-        return np.array([np.isin(mesh, x.times) for x in self.jumps], np.int64).reshape(len(self.jumps), len(mesh)).T.copy()
+        return (
+            np.array([np.isin(mesh, x.times) for x in self.jumps], np.int64)
+            .reshape(len(self.jumps), len(mesh))
+            .T.copy()
+        )
 
     def _agenda(self, times: Array) -> tuple[Agenda, Array]:
         mesh = self.mesh(times)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from odebound.methods.taylor.disturbed.flow import MOST_STATES, DisturbedFlow
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,6 +15,7 @@ from odebound.methods.bounder import Bounder, Margins, Request
 from odebound.methods.method import Bounding, Enclosing, Reach, Report, Verifying
 from odebound.methods.taylor.algebraic.flow import AlgebraicFlow
 from odebound.methods.taylor.costs.bounder import ModelBounder
+from odebound.methods.taylor.disturbed.flow import MOST_STATES, DisturbedFlow
 from odebound.methods.taylor.flow import Flow, TimedFlow
 from odebound.methods.taylor.hybrid.flow import HybridFlow, is_hybrid
 from odebound.methods.taylor.margins import TaylorMargins

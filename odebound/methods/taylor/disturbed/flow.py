@@ -26,7 +26,9 @@ Entries = list[tuple[int, Node]]  # by state
 
 
 class DisturbedIntegrator(Integrator):
-    def __init__(self, equations: Equations, precision: Precision, centres: Mapping[Node, Node], ranged: Sequence[Node]):
+    def __init__(
+        self, equations: Equations, precision: Precision, centres: Mapping[Node, Node], ranged: Sequence[Node]
+    ):
         """Each signal has a symbol for its centre. `ranged` are the other symbols that may have a range."""
         self._rates, self._signals, self._ranged = equations.rates, list(centres), ranged
         self.further_steady = self._signals
@@ -94,7 +96,9 @@ class DisturbedFlow(TimedFlow):
         self._centres = {node: variable("centre") for node in (*(x.node for x in model.disturbances), *held)}
         ranged = [*(model.variables[index].node for index in model.wide), *model.phases.held]
         self.monomials = np.append(self.monomials, np.zeros_like(self.monomials))
-        return DisturbedIntegrator(equations, self.precision, self._centres, [x for x in ranged if x not in self._centres])
+        return DisturbedIntegrator(
+            equations, self.precision, self._centres, [x for x in ranged if x not in self._centres]
+        )
 
     def parameters(self, lower: Array, upper: Array) -> Array:
         """Followed by their centres."""
@@ -108,4 +112,6 @@ class DisturbedFlow(TimedFlow):
     def _solve(
         self, lower: Array, upper: Array, times: Array, effort: Effort, keep: bool, targets: Array | None, partial: bool
     ) -> Solved:
-        return super()._solve(lower, upper, times, replace(effort, share=min(effort.share, _SHARE)), keep, targets, partial)
+        return super()._solve(
+            lower, upper, times, replace(effort, share=min(effort.share, _SHARE)), keep, targets, partial
+        )

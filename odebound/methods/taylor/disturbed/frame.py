@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from enum import IntEnum
 
 from odebound.engines.native.routine import Index, Indices, Position, Value
-from odebound.methods.taylor.frame import PARAMETERS, Frame, Plan
+from odebound.methods.taylor.frame import Frame, Plan
 from odebound.methods.taylor.memory import Memory, Model
 
 FURTHER: dict[str, type[Value]] = {
@@ -20,13 +20,13 @@ FURTHER: dict[str, type[Value]] = {
     "derivatives": Indices,  # [entry, (state, section, output of the section)]
 }
 # Sources are listed as the signals, the products of two different states, and the other products; the first three
-# entries say where each kind ends. Then come the blocks of generators that are kept, and sections of the Jacobian's tape.
-# SECOND_ORDER is zero if the products were too many to be listed.
+# entries say where each kind ends. Then come the blocks of generators that are kept, and sections of the Jacobian's
+# tape. SECOND_ORDER is zero if the products were too many to be listed.
 Layout = IntEnum("Layout", "SIGNALS PAIRS SOURCES BLOCKS INPUTS CURVATURES OUTPUTS RESIDUALS SECOND_ORDER", start=0)
 
 
 class DisturbedFrame(Frame):
-    names = (*PARAMETERS, *FURTHER)
+    further_parameters = tuple(FURTHER)
     sharpen: Callable[[Plan], None]  # follows each reading of the outputs or the constraints
 
     def layout(self, entry: Layout) -> Index:

@@ -1,16 +1,16 @@
 """What drives the error within one step, with time scaled to [0, 1].
 
-Let s be how far the polynomials and the parameters lie from the centre line, and v how far the states and the signals lie
-from those. By Taylor's theorem, v changes the rates by their Jacobian on the centre line times v, and by the sum of
-H_ab (s_a v_b + s_b v_a + v_a v_b) over pairs of coordinates, where H_ab is a mean of second derivatives; it is halved where
-a = b. Each bracket is taken as one more signal. It then keeps its direction H_ab, and what it adds to one state and takes
-from another still cancels in their sum. A rate that may have a kink in the step has only its mean Jacobian.
+Let s be how far the polynomials and the parameters lie from the centre line, and v how far the states and the signals
+lie from those. By Taylor's theorem, v changes the rates by their Jacobian on the centre line times v, and by the sum of
+H_ab (s_a v_b + s_b v_a + v_a v_b) over pairs of coordinates. H_ab is a mean of second derivatives, halved where a = b.
+Each bracket is taken as one more signal. It then keeps its direction H_ab, and what it adds to one state and takes from
+another still cancels in their sum. A rate that may have a kink in the step has only its mean Jacobian.
 """
 
 import numpy as np
 
 from odebound.engines.native.routine import Index, Position, Vectors
-from odebound.graph.scalar import Scalar, both, less, less_equal, maximum, minimum, select
+from odebound.graph.scalar import Scalar, both, less, less_equal, maximum, select
 from odebound.methods.taylor.disturbed.frame import DisturbedFrame, Layout
 from odebound.methods.taylor.disturbed.zonotope import Zonotope
 from odebound.methods.taylor.remainders import REMAINDER
@@ -36,7 +36,9 @@ class Sources:
         self.centres, self.radii, self.sizes = (local(self.total) for _ in range(3))
         self.extents = local(self.total * 4)  # of the sum and the difference of a pair, at both ends of the step
         self.series = local(self.count * (frame.orders + 3))
-        self.at_centre = local(frame.given["lists"][self.signals] + 1)  # the remainders of the signals' directions there
+        self.at_centre = local(
+            frame.given["lists"][self.signals] + 1
+        )  # the remainders of the signals' directions there
 
     def aim(self, start: Position, stop: Index, fundamental: Vectors, final: Vectors) -> None:
         """For some sources with direction b, find a line c such that Y c is close to b."""
@@ -48,7 +50,9 @@ class Sources:
                 series[index] = 0.0
             linear = less((source - self.signals).as_scalar(), 0)
             with frame.derivatives(source) as (_, row, model), routine.count(frame.orders) as order:
-                series[order * count + row] = select(linear, model.row()[order], select(less(0, self.smooth[row]), model.row()[order], 0.0))
+                series[order * count + row] = select(
+                    linear, model.row()[order], select(less(0, self.smooth[row]), model.row()[order], 0.0)
+                )
             with routine.count(count) as row:
                 first[row] = series[row]
                 last[row] = ends[row] = routine.total(frame.orders, 0, lambda order: series[order * count + row])

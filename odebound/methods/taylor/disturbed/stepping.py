@@ -1,10 +1,9 @@
 """The integrator for a model with signals. It bounds each output in that output's own direction."""
 
-from odebound.engines.native.routine import Vectors
 from functools import cache
 
 from odebound.engines.native.program import Entry, Program
-from odebound.engines.native.routine import Index
+from odebound.engines.native.routine import Index, Vectors
 from odebound.graph.scalar import Scalar, less, maximum, select
 from odebound.methods.taylor.disturbed.frame import FURTHER, DisturbedFrame, Layout
 from odebound.methods.taylor.disturbed.variation import DisturbedVariation
@@ -63,7 +62,9 @@ class _DisturbedStepper(Stepper):
         with routine.when(lists[first].below(lists[first + count])):
             if not stepping:
                 self.variation.load_lines()
-            frame.run_slopes(frame.layout(Layout.RESIDUALS if stepping else Layout.OUTPUTS), frame.orders if stepping else 1)
+            frame.run_slopes(
+                frame.layout(Layout.RESIDUALS if stepping else Layout.OUTPUTS), frame.orders if stepping else 1
+            )
             remainders, direction = routine.local(count), routine.local(frame.count)
             with routine.count(count) as index:
                 remainders[index] = main.output(section, index)[REMAINDER]
@@ -74,7 +75,9 @@ class _DisturbedStepper(Stepper):
                 found, linear = self._along(first + index, direction, stepping)
                 if not stepping:
                     self._linear[index] = linear
-                found = (found + main.output(section, index)[REMAINDER]) * (1 + self.variation.zonotope.rounding + self.variation.rounding)
+                found = (found + main.output(section, index)[REMAINDER]) * (
+                    1 + self.variation.zonotope.rounding + self.variation.rounding
+                )
                 remainders[index] = select(less(found, remainders[index]), found, remainders[index])
             with routine.count(count) as index:
                 main.output(section, index)[REMAINDER] = remainders[index]

@@ -1,8 +1,8 @@
 """How far a solution with varying signals can stray from the polynomials of one step.
 
-Write the error as e = Y (e(0) + the integrals of h c u) + r, with a straight line c for each source u. The bracket lies in
-the old zonotope, with two more generators for each source: h c(0) / 2 and h c(1) / 2, times its radius. The rest r is
-bounded as for an ordinary step, with that larger set in the place of the old errors.
+Write the error as e = Y (e(0) + the integrals of h c u) + r, with a straight line c for each source u. The bracket lies
+in the old zonotope, with two more generators for each source: h c(0) / 2 and h c(1) / 2, times its radius. The rest r
+is bounded as for an ordinary step, with that larger set in the place of the old errors.
 """
 
 import numpy as np
@@ -28,12 +28,15 @@ class DisturbedVariation(Variation):
         super().__init__(frame)
         self.zonotope = Zonotope(frame)
         self.sources, local = Sources(frame, self.zonotope, self.rounding), frame.routine.local
-        vectors = local(self.count * 9)
-        # By state. Within the step, the old errors reach `old`, and what comes on top of them reaches `fresh`. `entered`
-        # bounds the integrals of the sources. `mapped` is the old errors' box at the end.
-        self.old, self.fresh, self.entered, self.mapped, self.bent, self.enlarged, self.truncated, self.missed, self.squared = (
-            vectors.after(self.count * k) for k in range(9)
-        )
+        # By state. Within the step, the old errors reach `old`, and what comes on top of them reaches `fresh`.
+        self.old, self.fresh = local(self.count), local(self.count)
+        self.mapped = local(self.count)  # the box of the old errors at the step's end
+        self.bent = local(self.count)  # how far they stray from the straight line to there
+        self.entered = local(self.count)  # bounds the integrals of the sources
+        self.squared = local(self.count)  # the part of that which the products bring
+        self.missed = local(self.count)  # what the sources' straight lines leave out
+        self.enlarged = local(self.count)  # the box of the bracket
+        self.truncated = local(self.count)  # the part of the defect that is due to cutting off powers of time
         self.at_centre, self.length = local(frame.plan(Plan.ENTRIES)), local(1)
         self.directions = local(self.sources.total * self.count)
 
@@ -47,7 +50,11 @@ class DisturbedVariation(Variation):
             return self.routine.total(self.count, 0, lambda row: values[row] / self.reach(row))
 
         def slack(row: Index) -> Scalar:
-            return self.squared[row] / self.reach(row) * (1 - minimum(self.frame.box[row], self.mapped[row]) / self.reach(row))
+            return (
+                self.squared[row]
+                / self.reach(row)
+                * (1 - minimum(self.frame.box[row], self.mapped[row]) / self.reach(row))
+            )
 
         loss = (relative(self.missed) + self.routine.total(self.count, 0, slack)) / (relative(self.entered) + EPSILON)
         return self.frame.setting(Setting.TURN) * np.sqrt(loss / _LOSS)
@@ -69,7 +76,9 @@ class DisturbedVariation(Variation):
                 sources.signals, 0, lambda k: abs(sources.first[k * count + row]) * sources.moved[frame.factors(k)[0]]
             )
         with routine.count(count) as row:
-            self.fresh[row] = 2 * (self.zonotope.product(self.product, self.entered, row) + self.bent[row] + self.assumed[row])
+            self.fresh[row] = 2 * (
+                self.zonotope.product(self.product, self.entered, row) + self.bent[row] + self.assumed[row]
+            )
         self._widen()
         frame.run_slopes(frame.layout(Layout.CURVATURES), frame.orders)
         sources.judge_smoothness()
@@ -96,12 +105,14 @@ class DisturbedVariation(Variation):
         with routine.count(sources.signals) as source, frame.derivatives(source) as (entry, _, model):
             sources.at_centre[entry] = model[REMAINDER]
         with routine.count(frame.symbols) as symbol:
-            jacobian.steady(symbol + 1)[REMAINDER] = sources.apart[self.count + symbol] + sources.moved[self.count + symbol]
+            jacobian.steady(symbol + 1)[REMAINDER] = (
+                sources.apart[self.count + symbol] + sources.moved[self.count + symbol]
+            )
         for section in sections:
             frame.propagate(jacobian, section, moving=False)
 
     def _sizes(self) -> None:
-        """A bound of |Y| in `product`; and of how far Y takes the old errors from the straight line between its ends."""
+        """A bound of |Y| in `product`, and `bent`."""
         routine, count, orders = self.routine, self.count, self.frame.orders
         with routine.count(self.square) as index:
             self.product[index] = routine.total(orders + 1, 0, lambda k: abs(self.fundamental[k * self.square + index]))
@@ -109,7 +120,9 @@ class DisturbedVariation(Variation):
 
             def of_power(order: Index) -> Scalar:
                 entries = self.fundamental.after(order * self.square + row * count)
-                return bulge(order) * routine.total(count, 0, lambda column: abs(entries[column]) * self.frame.box[column])
+                return bulge(order) * routine.total(
+                    count, 0, lambda column: abs(entries[column]) * self.frame.box[column]
+                )
 
             self.bent[row] = routine.total(orders + 1, 2, of_power)
 
@@ -134,7 +147,9 @@ class DisturbedVariation(Variation):
             self._grow(step)
             frame[Lane.VALID], self.sums[0] = 1.0, 0.0
             with routine.count(count) as row:
-                rest = self.added[row] = (self.added[row] + self.forcing[row]) * (1 + self.rounding) + frame.jacobian.tiny
+                rest = self.added[row] = (self.added[row] + self.forcing[row]) * (
+                    1 + self.rounding
+                ) + frame.jacobian.tiny
                 whole = self.zonotope.product(self.product, self.entered, row) + self.bent[row] + rest
                 whole = (whole + self.rounding * self.tails[row]) * (1 + self.rounding)
                 for assumed, found, inflation in ((self.assumed, rest, 1.5), (self.fresh, whole, _INFLATION)):
@@ -152,14 +167,22 @@ class DisturbedVariation(Variation):
             self.entered[row] = self.missed[row] = self.squared[row] = self.added[row] = 0.0
             self.from_time[row] = self.truncated[row]
         with routine.count(sources.total) as source:
-            size, product = step * (abs(sources.centres[source]) + sources.radii[source]), less_equal(sources.signals.as_scalar(), source.as_scalar())
+            size, product = (
+                step * (abs(sources.centres[source]) + sources.radii[source]),
+                less_equal(sources.signals.as_scalar(), source.as_scalar()),
+            )
             with routine.count(count) as row:
                 place = source * count + row
                 entered = 0.5 * size * (abs(sources.first[place]) + abs(sources.last[place]))
-                self.entered[row], self.missed[row] = self.entered[row] + entered, self.missed[row] + size * sources.misses[place]
+                self.entered[row], self.missed[row] = (
+                    self.entered[row] + entered,
+                    self.missed[row] + size * sources.misses[place],
+                )
                 self.squared[row] = self.squared[row] + select(product, entered, 0.0)
             with frame.derivatives(source) as (entry, row, model):
-                on_line = select(product, model[REMAINDER], sources.at_centre[entry.at_most(frame.given["lists"][sources.signals])])
+                on_line = select(
+                    product, model[REMAINDER], sources.at_centre[entry.at_most(frame.given["lists"][sources.signals])]
+                )
                 remainder = select(less(0, sources.smooth[row]), on_line, select(product, 0.0, model[REMAINDER]))
                 self.added[row] = self.added[row] + step * remainder * sources.sizes[source]
         with routine.count(count) as row:
@@ -175,7 +198,9 @@ class DisturbedVariation(Variation):
             size, leading = slope[NORM], slope.row()[0]
             signed = maximum(size * (1 + self.rounding) - abs(leading) + leading, 0.0)
             size = select(less_equal(abs((row - column).as_scalar()), 0), signed, size)
-            self.added[row] = self.added[row] + step * (remainder * self.reach(column) + 0.5 * size * self.assumed[column])
+            self.added[row] = self.added[row] + step * (
+                remainder * self.reach(column) + 0.5 * size * self.assumed[column]
+            )
             self.from_time[row] = self.from_time[row] + step * minimum(slope[FROM_TIME], remainder) * self.reach(column)
 
     def start(self, radii: Vectors) -> None:
@@ -204,7 +229,9 @@ class DisturbedVariation(Variation):
             shift[row] = 0.0
         with routine.count(sources.total) as source:
             with routine.count(count) as row:
-                first, last = (zonotope.product(self.final, x.after(source * count), row) for x in (sources.first, sources.last))
+                first, last = (
+                    zonotope.product(self.final, x.after(source * count), row) for x in (sources.first, sources.last)
+                )
                 radius = half * sources.radii[source]
                 early[row], self.directions[source * count + row] = radius * first, radius * last
                 shift[row] = shift[row] + half * sources.centres[source] * (first + last)

@@ -1,17 +1,15 @@
 """Over a short stage, a disturbance acts nearly as its mean does. The mean can be split, as a control can.
 
-Let x' = f(x, c) + g(x) (w - c), where c is the mean of w up to the time of interest, and let z be the integral of w - c.
-With the solution u for the constant c, the states y = x - g(u) z obey
+Let x' = f(x, c) + g(x) (w - c), where c is the mean of w up to the time of interest, and let z be the integral of
+w - c. With the solution u for the constant c, the states y = x - g(u) z obey
 
     y' = f(x, c) + (g(x) - g(u)) (w - c) - z d/dt g(u).
 
-They equal x at both ends, where z is zero. In between, |z| <= h (high - c) (c - low) / (high - low) on a stage of length
-h. That vanishes for the extreme means, and those decide most bounds.
+They equal x at both ends, where z is zero. In between, |z| <= h (high - c) (c - low) / (high - low) on a stage of
+length h. That vanishes for the extreme means, and those decide most bounds.
 """
 
-from collections.abc import Mapping
-from odebound.models.events import TracedEvent
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from odebound.arithmetic.smoothness import substituted, variables_of
@@ -19,6 +17,7 @@ from odebound.errors import Cause, UncoveredError
 from odebound.graph.derivatives import directional, gradient
 from odebound.graph.node import Node, as_node, variable
 from odebound.graph.steps import has_steps
+from odebound.models.events import TracedEvent
 from odebound.models.ode import ODE
 from odebound.models.quantities import Signal
 
@@ -48,7 +47,9 @@ def averaged(free: ODE, signals: Sequence[Signal], longest: float) -> ODE:
         if has_steps(factors := [slope[k] for slope in slopes]):  # at a kink
             factors, at = [as_node(0.0)] * len(signals), {x: x + offset for x, offset in offsets.items()}
         else:
-            inside = {x: x + (0.5 + 0.5 * between[k].node) * offset for x, offset in offsets.items() if offset.value != 0}
+            inside = {
+                x: x + (0.5 + 0.5 * between[k].node) * offset for x, offset in offsets.items() if offset.value != 0
+            }
             factors, at = substituted(factors, inside), {}
         rate, *moved = substituted([rate, *(gain[k] for gain in gains)], at)
         apart = [as_node(0.0) if a is gain[k] else a - gain[k] for a, gain in zip(moved, along, strict=True)]

@@ -1,15 +1,15 @@
 """Validated solutions over one stage, from any states and with any values of the controls."""
 
-from odebound.methods.taylor.stagewise.averaging import averaged
-from typing import NamedTuple
-from odebound.graph.node import Node
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from odebound.engines.interface import Array
+from odebound.graph.node import Node
 from odebound.methods.taylor.flow import TimedFlow
 from odebound.methods.taylor.integrator import Agenda, Effort, Inputs
+from odebound.methods.taylor.stagewise.averaging import averaged
 from odebound.methods.workspace import Workspace
 from odebound.models.problem import Problem
 

@@ -97,12 +97,16 @@ class StagewiseTube:
             found[:, rows] = ends[:, : len(rows), : self._reported]
             box[self._starts], samples = ends[:2, -1, : len(self._starts)].T, samples[:, sound][:, extreme]
             if not stage.final and not model.phases.jumps:  # which the invariants would count as having fired
-                box[self._starts] = np.vstack(self._invariants.narrow_tube(np.array([end]), *box[self._starts].T[:, None])).T
+                box[self._starts] = np.vstack(
+                    self._invariants.narrow_tube(np.array([end]), *box[self._starts].T[:, None])
+                ).T
             samples[self._starts] = values[-1, : len(self._starts)][:, sound][:, extreme]
             normals, offsets = normals[np.isfinite(offsets)], offsets[np.isfinite(offsets)]
         return found
 
-    def _bounded(self, stage: Stage, box: Array, polytope: Polytope, normals: Array, values: Array) -> tuple[Array, Array]:
+    def _bounded(
+        self, stage: Stage, box: Array, polytope: Polytope, normals: Array, values: Array
+    ) -> tuple[Array, Array]:
         """The four ends [4, time, column] at the stage's times and at its end, and the offsets of the next facets."""
         shape, active, stages = values.shape[:2], self._cells.active, len(self._switches) - 1
         count, terms = shape[0] * shape[1], len(self._columns)
@@ -121,7 +125,9 @@ class StagewiseTube:
         last = np.broadcast_to(count - shape[1] + np.array(self._columns), normals.shape)
         reached = np.concatenate([-least.ravel(), most.ravel(), heights.max(axis=1)])
         budget = max(_CELLS // stages, _FEWEST_CELLS)
-        functions = Functions(np.vstack([single, single, last]), np.vstack([-first, first, normals]), reached, tolerances)
+        functions = Functions(
+            np.vstack([single, single, last]), np.vstack([-first, first, normals]), reached, tolerances
+        )
         bounds = highest(self._cells.ring, polytope, solve, functions, budget)
         lower, upper = bounds[: 2 * count].reshape(2, *shape)
         return np.array([-lower, upper, least, most]), bounds[2 * count :]
@@ -160,7 +166,10 @@ def _uncertain_states(workspace: Workspace) -> list[int]:
     for jump in model.phases.jumps:
         for index, node in jump.values.items():
             graphs[index].append(node)
-    reads, moved = [variables_of(*nodes) for nodes in graphs], {*model.phases.held, *(signal.node for signal in model.disturbances)}
+    reads, moved = (
+        [variables_of(*nodes) for nodes in graphs],
+        {*model.phases.held, *(signal.node for signal in model.disturbances)},
+    )
     moved |= {model.variables[index].node for index in model.wide}
     while fresh := {x for x, used in zip(model.states, reads, strict=True) if x not in moved and used & moved}:
         moved |= fresh
