@@ -1,6 +1,6 @@
 """Methods that classes have only while a user's function is traced. On plain values they do what they always do.
 
-An interpolator can sit anywhere that the function reaches, so its class is the one place at which to catch its call.
+An interpolator or a sparse matrix can sit anywhere that the function reaches, so its class is the place to catch it.
 """
 
 import sys
@@ -13,6 +13,7 @@ from odebound.errors import TracingError
 from odebound.graph.evaluate import ordered
 from odebound.graph.interpolators import tracing_calls
 from odebound.graph.node import Node, is_whole
+from odebound.graph.sparse import tracing_products
 from odebound.graph.steps import is_step
 from odebound.graph.user_code import is_users_file
 
@@ -37,7 +38,7 @@ def patched() -> Iterator[None]:
     with _lock:
         _active.append(None)
         methods = {(Node, "__hash__"): _hash, **{(kind, "__call__"): call for kind, call in tracing_calls().items()}}
-        for (kind, name), method in methods.items():
+        for (kind, name), method in (methods | tracing_products()).items():
             if (kind, name) not in _originals:
                 _originals[kind, name] = vars(kind).get(name)
                 setattr(kind, name, method)
