@@ -120,7 +120,9 @@ def verify(
     running = Running(progress, checkpoint, checkpoint_every, workers, scheduler, client, threads)
     search, no_room, counterexample, constraint, when = None, "", None, None, None
     with call.working(orderly=True):
-        atol = _NEGLIGIBLE_MARGIN * least_scale(call.workspace) if atol is None else atol
+        final = chosen.is_final(call.workspace)
+        if atol is None:
+            atol = _NEGLIGIBLE_MARGIN * (1.0 if final else least_scale(call.workspace))
         limits = Limits(atol, rtol, time_limit, max_nodes, max_open)
         search, reason, notes = running(Job("verify", call.problem, chosen, limits, engine, tolerance), call)
         assert isinstance(search, Verification)
@@ -129,13 +131,13 @@ def verify(
             with deadline.limited(deadline.current().remaining):  # a further grace, since the answer is in hand
                 counterexample, (constraint, when) = search.margins.named(point), search.margins.failure(point)
             reason = f"The constraint {constraint!r} fails{'' if when is None else f' at t = {when:.6g}'}."
-        elif search.status == "unknown" and isinstance(call.model, ODE):
+        elif search.status == "unknown" and isinstance(call.model, ODE) and not final:
             no_room = without_room(call.workspace.simulator, call.problem)
     if not isinstance(search, Verification):
         shared = call.answer(chosen, "unknown", RIGOROUS, call.cut_short)
         return Verdict(counterexample=None, margin=-math.inf, nodes=0, history=(), **shared)
-    used, note = chosen.account(search.guarantee)
-    if search.status == "unknown" and call.model.disturbances:
+    used, note = (search.margins.final, "") if search.margins.final else chosen.account(search.guarantee)
+    if search.status == "unknown" and call.model.disturbances and not search.margins.final:
         note += " Splitting does not narrow disturbances, so their bounds keep some excess."
     if search.status == "violated" and call.cut_short:
         reason = "The time limit left no time to say which constraint fails, or at which values of any disturbances."

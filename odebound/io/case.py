@@ -24,7 +24,7 @@ from odebound.models.ode import ODE
 from odebound.models.problem import Problem
 from odebound.models.quantities import Control, Disturbance, Uncertain, as_number
 
-MOST_STATES = 1000
+MOST_STATES = 10_000
 
 _PROBLEM = ("minimize", "maximize", "integrand", "equations", "subject_to", "always", "invariants")
 

@@ -45,6 +45,7 @@ class Margins(Bounder):
     """A bounder whose cost is the margin: the least, over all constraints, of how much room is left."""
 
     confirmed: str  # the guarantee of `confirm`
+    final = ""  # the name of the method, if its first bound and its promising point cannot be improved on
 
     def estimate(self, points: Array) -> Array:
         """The margin at points [variable, point], cheaply; NaN where that fails."""

@@ -165,6 +165,10 @@ class Verifying(Method):
     def margins(self, workspace: Workspace) -> Margins:
         raise NotImplementedError
 
+    def is_final(self, workspace: Workspace) -> bool:
+        """Whether its margins need no search, and so no simulation that gives them a scale."""
+        return False
+
     def account(self, guarantee: str) -> tuple[str, str]:
         """The methods that a verdict with this guarantee rests on, and a note on that."""
         return self.name, ""

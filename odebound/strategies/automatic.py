@@ -19,6 +19,7 @@ from odebound.methods.method import RIGOROUS, TOLERANCE, Reach, Report
 from odebound.methods.taylor.method import TaylorModel
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint
+from odebound.strategies.linear import linear_margins, linear_reach
 from odebound.strategies.margins import FallbackMargins
 from odebound.strategies.portfolio import Portfolio
 
@@ -40,6 +41,8 @@ class Automatic(TaylorModel):
         return TaylorModel(**vars(self))
 
     def enclose(self, workspace: Workspace, times: Array | None, report: Report | None = None) -> Reach:
+        if self == Automatic() and (linear := linear_reach(workspace, times)):  # options are for Taylor models
+            return linear
         try:
             tube = self.tube(workspace)
         except UncoveredError as error:
@@ -90,7 +93,12 @@ class Automatic(TaylorModel):
     def margins(
         self, workspace: Workspace, constraints: list[Constraint] | None = None, active: Sequence[int] | None = None
     ) -> Margins:
+        if constraints is None and active is None and self == Automatic() and (linear := linear_margins(workspace)):
+            return linear
         return FallbackMargins(workspace, self.flow, constraints, active)
+
+    def is_final(self, workspace: Workspace) -> bool:
+        return self == Automatic() and linear_margins(workspace) is not None
 
     def account(self, guarantee: str) -> tuple[str, str]:
         if guarantee == RIGOROUS:

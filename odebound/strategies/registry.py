@@ -10,6 +10,7 @@ from odebound.methods.implicit_euler.method import ImplicitEuler
 from odebound.methods.inequalities.harrison import Harrison
 from odebound.methods.inequalities.scott_barton import ScottBarton
 from odebound.methods.inequalities.song_khan import SongKhan
+from odebound.methods.linear.method import Linear
 from odebound.methods.lower_bounds.chui_khan import Affine, AffineSampling, Convex, IntervalBound, Sampling, Subtangent
 from odebound.methods.method import Bounding, Enclosing, Method, Relaxing, Verifying
 from odebound.methods.ranges.classical import McCormickRelaxation, MeanValue, Natural, SecondOrder
@@ -23,7 +24,7 @@ from odebound.strategies.automatic import Automatic
 
 # For each verb and kind of model, the first that covers it is the default.
 METHODS: tuple[type[Method], ...] = (
-    *(Automatic, TaylorModel, Harrison, ConsistentSet, ScottBarton, ImplicitEuler, SongKhan),
+    *(Automatic, TaylorModel, Harrison, ConsistentSet, ScottBarton, ImplicitEuler, SongKhan, Linear),
     *(Paving, CaoKhan, AllForms, LPForm, Natural, MeanValue, SecondOrder, McCormickRelaxation),
     *(Subtangent, Sampling, Convex, Affine, AffineSampling, IntervalBound),
 )
