@@ -116,7 +116,9 @@ class Sweep:
         self._system = system = dynamics.system
         self._stages = stage_starts(system.model.span, 1 if scenario.signal is None else len(scenario.signal))
         self.segments = dynamics.segments(scenario, np.union1d(signals.starts, self._stages))
-        self.columns = Columns(system, scenario, outputs, sum(x.fresh for x in self.segments) == 1)
+        first, *later = self.segments
+        one_epoch = all(_only_adds(reset, 0) for reset in first.resets) and not any(x.fresh for x in later)
+        self.columns = Columns(system, scenario, outputs, one_epoch)
 
     def _inputs(self, part: Affine, segment: Segment, width: int) -> Array:
         """[input, column], before the functions of the time."""
