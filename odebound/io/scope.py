@@ -16,7 +16,7 @@ from odebound.io.inputs_section import Input, read_input
 from odebound.io.terms import Conjunction, Term
 from odebound.models.quantities import as_number, as_range
 
-MOST_NAMES = 10_000
+MOST_NAMES = 20_000
 DECLARING = ("parameters", "controls", "uncertain", "disturbances", "unknowns", "states", "inputs", "define", "outputs")
 _CONSTANTS = {"pi": math.pi, "π": math.pi}
 

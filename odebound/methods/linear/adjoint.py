@@ -8,8 +8,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from odebound.engines.interface import Array
+from odebound.methods.linear.flow import Flow
 from odebound.methods.linear.generators import Kind
+from odebound.methods.linear.growth import Growth
 from odebound.methods.linear.matrices import Matrix, above, rounding
+from odebound.methods.linear.polynomials import READING
 from odebound.methods.linear.sweep import Dynamics, Stretch, Sweep
 from odebound.methods.linear.system import Affine, Scenario
 
@@ -23,7 +27,19 @@ def pays(sweep: Sweep, dynamics: Dynamics, scenario: Scenario, outputs: Affine) 
     return plain and columns > 3 * outputs.count and columns * len(system.places) > _LEAST_ENTRIES
 
 
-def _weighted(matrix: Matrix, columns: np.ndarray, weights: np.ndarray) -> Matrix:
+class _WithInputs:
+    """The adjoints of the inputs only integrate those of the states."""
+
+    def __init__(self, growth: Growth, inputs: Matrix):
+        self._growth, self._inputs, self.length = growth, inputs, growth.length
+
+    def __call__(self, elapsed: float, initial: Array, greatest: Array, integral: Array) -> Array:
+        count = self._inputs.shape[1]
+        states = self._growth(elapsed, initial[:count], greatest[:count], integral[:count])
+        return np.append(states, above(initial[count:] + integral[count:] + elapsed * (self._inputs.size @ states)))
+
+
+def _weighted(matrix: Matrix, columns: Array, weights: Array) -> Matrix:
     """Each entry times the weight of its column, which was rounded once, and moved to another column."""
     middle = matrix.middle * weights[matrix.columns]
     radius = above(matrix.radius * abs(weights[matrix.columns]) + rounding(0) * abs(middle))
@@ -54,7 +70,9 @@ def stretches(dynamics: Dynamics, scenario: Scenario, outputs: Affine, row: int)
     direction[:count, 0], error[:count] = unit @ own.value, above(unit @ own.slack)
     constant, lost = float((unit @ other.value).sum()), float((unit @ other.slack).sum())
     whole = Matrix.of_blocks((size, size), (0, 0, matrix), (0, count, inputs)).transposed()
-    flow, forcing = dynamics.flow(whole, start, end, direction, error), (np.zeros((size, 1, 1)), np.zeros(size))
+    growth = _WithInputs(dynamics.growth(matrix, end - start, transposed=True), inputs.transposed())
+    flow = Flow(dynamics.stepper(whole), growth, start, direction, error)
+    forcing = np.zeros((size, 1, 1)), np.zeros(size)
     peak, worst = np.zeros(size), np.zeros(size)
     for steps in flow.advance(start, end, lambda *_: forcing, False, starts.shape[0]):
         coefficients = np.moveaxis(starts.times(steps.coefficients), (0, 2), (2, 0))
@@ -62,6 +80,6 @@ def stretches(dynamics: Dynamics, scenario: Scenario, outputs: Affine, row: int)
         peak, worst = np.maximum(peak, steps.size), np.maximum(worst, steps.error)
         errors = starts.size @ worst + starts.slack @ peak
         total = errors[:free].sum() + (steps.edges[-1] - start) * errors[free:].sum() + lost
-        total = above(np.array([total + rounding(256) * abs(constant)]))
+        total = above(np.array([total + READING[0] * abs(constant)]))
         fresh, last = steps.edges[0] == start, steps.edges[-1] == end
         yield Stretch(steps.edges, coefficients, kinds, len(kinds) - free, total, np.zeros(1), fresh, last)

@@ -10,17 +10,18 @@ from threadpoolctl import threadpool_limits
 from odebound.arithmetic.interval import Interval
 from odebound.engines.interface import Array
 from odebound.errors import Cause, UncoveredError
-from odebound.graph.evaluate import ordered
 from odebound.graph.node import Node
 from odebound.graph.steps import has_steps
 from odebound.methods.linear import adjoint
-from odebound.methods.linear.forms import ADVICE, enclosures
+from odebound.methods.linear.forms import ADVICE, affine_operands, enclosures
 from odebound.methods.linear.signals import Signals
 from odebound.methods.linear.support import Bounds, Peaks, at_times
 from odebound.methods.linear.sweep import Dynamics, Stretch, Sweep
 from odebound.methods.linear.system import Affine, Scenario, System
 
-_MOST_ROUNDS, _ROOM = 8, 0.02  # of the search for a box that holds the states; the room is a part of its width
+_MOST_ROUNDS, _ROOM = 8, 0.02  # of the search for a box that holds the operands; the room is a part of its width
+_DIVERGING = 2.0  # times the box's width, in one round
+_WORK = 100_000  # states times columns, in each of those rounds
 
 
 class Analysis:
@@ -83,22 +84,29 @@ class Analysis:
     def scenario(self) -> Scenario:
         """The model's ranges, and ranges of the remainders.
 
-        Those are taken on a box, and the tube that results lies strictly inside it. So no solution can be the first
+        Those are taken on a box of their affine operands, whose bounds then lie strictly inside it. So no solution can be the first
         to reach its edge.
         """
         system, scenario = self.system, self.system.whole()
         if not (remainders := system.rates.remainders):
             return scenario
-        states = [x for x in ordered(remainders) if x.serial in system.places]
-        outputs, box = self.affine(states)[0], (np.full(len(states), np.inf), np.full(len(states), -np.inf))
+        watched = affine_operands(system.model, remainders)
+        outputs, box = self.affine(watched)[0], (np.full(len(watched), np.inf), np.full(len(watched), -np.inf))
         for rounds in range(_MOST_ROUNDS):
-            lower, upper = self.during(outputs, system.model.span, scenario) if states else box
+            if (
+                Sweep(self.dynamics, scenario, outputs, self.signals(outputs)).columns.count * len(system.places)
+                > _WORK
+            ):
+                raise UncoveredError(Cause("too many terms are not linear for the method linear", ADVICE))
+            lower, upper = self.during(outputs, system.model.span, scenario) if watched else box
             if rounds and np.all((box[0] < lower) & (upper < box[1])):
                 return scenario
+            if rounds > 1 and (upper - lower).sum() > _DIVERGING * (box[1] - box[0]).sum():
+                break
             lower, upper = np.minimum(lower, box[0]), np.maximum(upper, box[1])
             room = _ROOM * 1.5**rounds * (upper - lower)
             box = np.nextafter(lower - room, -np.inf), np.nextafter(upper + room, np.inf)
-            given = system.expansion.ranges() | {x: Interval.of(*ends) for x, *ends in zip(states, *box, strict=True)}
+            given = system.expansion.ranges() | {x: Interval.of(*ends) for x, *ends in zip(watched, *box, strict=True)}
             values = enclosures(remainders, given)
             ends = np.array([(np.min(values[x].lower), np.max(values[x].upper)) for x in remainders]).T
             if not np.isfinite(ends).all():

@@ -48,6 +48,7 @@ class Flow:
         self.values, self.kernels, self.usual_step = columns, 0, stepper.base
         zeros = np.zeros(len(columns))
         self._gap = self._lasting = self._greatest = self._integral = self._kernel_size = self._misread = zeros
+        self._last_bounds = np.zeros((2, len(columns), 1))
         self.error = error  # at the end of the last step
 
     def add_kernels(self, kernels: Array, error: Array) -> None:
@@ -92,14 +93,16 @@ class Flow:
         matrix, lengths, sizes = self._stepper.matrix, np.diff(edges), abs(coefficients)
         ends, bounds = mapped(coefficients, np.ones(TERMS)), mapped(sizes, np.ones(TERMS))
         previous = np.concatenate([self.values[:, None], ends[:, :-1]], axis=1)
-        # The polynomials do not join exactly. Each end is a rounded sum, and so is each start.
-        gaps = abs(mapped(coefficients, AT_START) - previous) + 2 * rounding(TERMS // 2) * bounds
+        gaps = abs(mapped(coefficients, AT_START) - previous)  # the polynomials do not join exactly
         plain = np.arange(coefficients.shape[2]) < coefficients.shape[2] - self.kernels
         both = np.column_stack([plain, ~plain]).astype(float)
         defects, gaps, bounds, misread = (
             np.moveaxis(mapped(x, both), -1, 0)
             for x in (self._defects(lengths, coefficients, sizes, powers), gaps, bounds, mapped(sizes, READING))
         )
+        # Each start is a rounded sum, and so is the end before it.
+        summed = np.concatenate([self._last_bounds, rounding(TERMS // 2) * bounds], axis=2)
+        gaps, self._last_bounds = gaps + summed[..., 1:] + summed[..., :-1], summed[..., -1:]
         defects = defects + np.stack([matrix.slack @ (x + FLOOR) for x in bounds])
         # A kernel's defect stays in the integral over it, for all later times.
         lasting = self._lasting[:, None] + np.cumsum(defects[1] * lengths + gaps[1], axis=1)

@@ -84,6 +84,20 @@ def is_bilinear(model: ODE) -> bool:
     return True
 
 
+def affine_operands(model: ODE, nodes: Sequence[Node]) -> list[Node]:
+    """The largest parts of the nodes that are sums of multiples of states, and of numbers."""
+    order, affine = ordered(nodes), set(model.states)
+    for node in order:
+        others = [x for x in node.operands if x not in affine]
+        if node.total and len(others) < len(node.operands) and all(x.value is not None for x in others):
+            scaled = bool(others) and (
+                node.operation == "multiply" or (node.operation == "divide" and others[0] is node.operands[1])
+            )
+            if scaled or node.operation in ("add", "subtract", "negative"):
+                affine.add(node)
+    return [*dict.fromkeys(x for node in order if node not in affine for x in node.operands if x in affine)]
+
+
 class Expansion:
     def __init__(self, model: ODE):
         self.model, phases = model, model.phases

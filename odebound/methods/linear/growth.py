@@ -4,6 +4,7 @@ They may be crude by a factor of thousands, since d is of the size of rounding. 
 none depends on the unit of another.
 """
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -12,9 +13,10 @@ import numpy as np
 from odebound import deadline
 from odebound.engines.interface import Array
 from odebound.errors import Cause, UncoveredError
+from odebound.methods.linear.energy import Energy
 from odebound.methods.linear.forms import ADVICE
 from odebound.methods.linear.matrices import FLOOR, Matrix, above, dense, rounding
-from odebound.methods.linear.stepping import SMALL, factored
+from odebound.methods.linear.stepping import MOST_EIGENVALUES, SMALL, factored
 
 _MOST_DENSE = 2000  # states
 _ORDER = 18  # of Taylor's series of the exponential, on a step that the rates change by at most their size
@@ -51,7 +53,7 @@ class Powers:
     def __init__(self, matrix: Matrix, length: float, fastest: float):
         self.length, count = length, matrix.shape[0]
         size = dense(matrix.size)
-        fastest = float(abs(np.linalg.eigvals(size)).max()) if count <= SMALL else fastest
+        fastest = float(abs(np.linalg.eigvals(size)).max()) if count <= MOST_EIGENVALUES else fastest
         steps = max(1.0, 2 * fastest * length)
         rounds = max(1, int(np.ceil(np.log(steps) / np.log(np.clip(_WORK / count**3, 8, _MOST_POWERS)))))
         each = int(np.ceil(steps ** (1 / rounds)))
@@ -144,12 +146,16 @@ class Comparison:
         return np.asarray(above(scale * np.exp(self._rate * elapsed) * self._bound))
 
 
-def growth_of(matrix: Matrix, length: float, span: float, fastest: float) -> Growth:
+def growth_of(matrix: Matrix, length: float, span: float, fastest: float, transposed: bool = False) -> Growth:
+    followed = matrix.transposed() if transposed else matrix
     if matrix.shape[0] > SMALL:
-        try:
-            return Comparison(matrix, span, fastest)
-        except (UncoveredError, RuntimeError):  # SciPy's word for a singular matrix
-            if matrix.shape[0] > _MOST_DENSE:
-                what = f"beyond {_MOST_DENSE} states, the method linear needs a matrix that its diagonal dominates"
-                raise UncoveredError(Cause(what, "reduce the model")) from None
-    return Powers(matrix, length, fastest)
+        with suppress(UncoveredError, RuntimeError):  # the second is SciPy's word for a singular matrix
+            return Comparison(followed, span, fastest)
+        if (energy := Energy(matrix, span, transposed)).holds:
+            return energy
+    if matrix.shape[0] > _MOST_DENSE:
+        what = (
+            f"beyond {_MOST_DENSE} states, the method linear needs a dominant diagonal, or an energy that cannot grow"
+        )
+        raise UncoveredError(Cause(what, "reduce the model"))
+    return Powers(followed, length, fastest)

@@ -37,7 +37,7 @@ TO_BERNSTEIN = np.array([[_bernstein_coefficient(k, j) for j in range(TERMS)] fo
 DERIVATIVE = np.pad(2 * chebyshev.chebder(np.eye(TERMS)).T, ((0, 0), (0, 1)))
 AT_START = (-1.0) ** np.arange(TERMS)
 # Times the magnitudes of Chebyshev's coefficients: the error of all that is done to read values off a polynomial.
-READING = rounding(256) * abs(TO_BERNSTEIN).max(axis=1)
+READING = rounding(1024) * abs(TO_BERNSTEIN).max(axis=1)
 
 
 def before(part: float) -> Array:

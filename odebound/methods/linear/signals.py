@@ -7,7 +7,7 @@ import numpy as np
 
 from odebound.arithmetic.interval import Interval
 from odebound.engines.interface import Array
-from odebound.errors import Cause, UncoveredError
+from odebound.errors import Cause, DomainError, UncoveredError
 from odebound.graph.derivatives import partial
 from odebound.graph.evaluate import dependents, evaluate_all, ordered
 from odebound.graph.node import Node, as_node
@@ -34,7 +34,10 @@ class _Series:
 
     def __call__(self, node: Node, terms: int) -> Array:
         order = ordered([node])
-        self._values = evaluate_all([node], self._values, Interval.lift)
+        try:
+            self._values = evaluate_all([node], self._values, Interval.lift)
+        except DomainError:
+            raise UncoveredError(Cause("a function of the time has no derivative on a whole phase", ADVICE)) from None
         moving = dependents(order, [self._time])
         for part in order:
             if part.operation not in ("less", "less_equal", "and", "or", "not") and self._known(part) < terms:

@@ -23,7 +23,8 @@ _POWERS = from_powers(31)  # so is Taylor's series with this many terms
 _LEAST_STEPS, _MOST_STEPS = 8, 200_000  # over the span
 _WORTH_SOLVING = 128, 4000  # explicit steps, beyond which implicit ones are tried: if small, and if not
 _GROWTH, _SMOOTH = 4.0, 1e-12
-_MOST_EIGENVALUES = 300
+MOST_EIGENVALUES = 300
+_KEPT_STATES = 20_000  # summed over the sizes of step whose factors are kept
 
 
 @cache
@@ -52,11 +53,12 @@ class Stepper:
         self.matrix, self._states = matrix, matrix.shape[0]
         self.growth, self.fastest = self._spectrum()
         self.base = min(span / _LEAST_STEPS, _REACH / self.fastest if self.fastest else np.inf)
+        self._stiff = span / self.base > _WORTH_SOLVING[self._states > SMALL]
         self._level, self._factors, self._operators = 0, dict[float, Any](), dict[float, Array]()
 
     def _spectrum(self) -> tuple[float, float]:
         """The fastest growth, where that is cheap to know, and the fastest change."""
-        if self._states <= _MOST_EIGENVALUES:
+        if self._states <= MOST_EIGENVALUES:
             values = np.linalg.eigvals(dense(self.matrix.value))
             return max(float(values.real.max()), 0.0), float(abs(values).max())
         vector, logarithms = np.ones(self._states), []
@@ -79,7 +81,7 @@ class Stepper:
     def _implicit(self, step: float, start: Array, forcing: Array) -> Array:
         nodes, triangle, basis, to_coefficients = _collocation()
         if step not in self._factors:
-            recent = dict([*self._factors.items()][-1:])
+            recent = dict([*self._factors.items()][-int(np.clip(_KEPT_STATES / self._states, 1, 32)) :])
             shifted = (self._identity - step * value * self.matrix.value for value in np.diag(triangle))
             self._factors = recent | {step: [*map(factored, shifted)]}
         rates = (self.matrix.value @ start)[..., None] + mapped(forcing, nodes ** np.arange(forcing.shape[2])[:, None])
@@ -125,7 +127,7 @@ class Stepper:
         if start == end:
             return
         count = max(1, int(np.ceil((end - start) / self.base * (1 - 1e-9))))
-        stiff, grain = count > _WORTH_SOLVING[self._states > SMALL], float(np.spacing(max(abs(start), abs(end))))
+        stiff, grain = self._stiff and count > _WORTH_SOLVING[0], float(np.spacing(max(abs(start), abs(end))))
         # Whole multiples of the grain add up exactly, so that equal steps share their matrices.
         shortest = float(np.ceil((end - start) / count / grain) * grain)
         time, level, wait, peaks = start, self._level if stiff else 0, 0, np.zeros(self._states)

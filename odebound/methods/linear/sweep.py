@@ -20,7 +20,7 @@ from odebound.methods.linear.forms import ADVICE
 from odebound.methods.linear.generators import Kind, from_kernels, reduced, thinned
 from odebound.methods.linear.growth import Growth, growth_of
 from odebound.methods.linear.matrices import FLOOR, Matrix, above, rounding
-from odebound.methods.linear.polynomials import TERMS, from_powers, mapped
+from odebound.methods.linear.polynomials import READING, TERMS, from_powers, mapped
 from odebound.methods.linear.signals import Signals
 from odebound.methods.linear.stepping import Stepper
 from odebound.methods.linear.system import Affine, Reset, Scenario, System
@@ -64,19 +64,18 @@ class Dynamics:
 
     def __init__(self, system: System):
         self.system, self.span = system, system.model.span[1] - system.model.span[0]
-        self._steppers, self._growths = dict[bytes, Stepper](), dict[bytes, Growth]()
+        self._steppers, self._growths = dict[bytes, Stepper](), dict[tuple[bytes, bool], Growth]()
 
     def stepper(self, matrix: Matrix) -> Stepper:
         if matrix.key not in self._steppers:
             self._steppers = dict([*self._steppers.items()][-_MOST_KEPT:]) | {matrix.key: Stepper(matrix, self.span)}
         return self._steppers[matrix.key]
 
-    def flow(self, matrix: Matrix, start: float, end: float, columns: Array, error: Array) -> Flow:
-        stepper, length = self.stepper(matrix), float(above(end - start))
-        if matrix.key not in self._growths or self._growths[matrix.key].length < length:
-            growth = growth_of(matrix, 1.001 * length, self.span, stepper.fastest)
-            self._growths = dict([*self._growths.items()][-_MOST_KEPT:]) | {matrix.key: growth}
-        return Flow(stepper, self._growths[matrix.key], start, columns, error)
+    def growth(self, matrix: Matrix, length: float, transposed: bool = False) -> Growth:
+        if (key := (matrix.key, transposed)) not in self._growths or self._growths[key].length < above(length):
+            growth = growth_of(matrix, above(1.001 * length), self.span, self.stepper(matrix).fastest, transposed)
+            self._growths = dict([*self._growths.items()][-_MOST_KEPT:]) | {key: growth}
+        return self._growths[key]
 
     def segments(self, scenario: Scenario, cuts: Array) -> list[Segment]:
         """Stretches between the cuts. A cut at the end of the span gives one of no length."""
@@ -115,7 +114,8 @@ class Sweep:
         self._dynamics, self._outputs, self._signals, self._scenario = dynamics, outputs, signals, scenario
         self._system = system = dynamics.system
         self._stages = stage_starts(system.model.span, 1 if scenario.signal is None else len(scenario.signal))
-        self.segments = dynamics.segments(scenario, np.union1d(signals.starts, self._stages))
+        changes = [] if scenario.signal is None else self._stages[1:][np.diff(scenario.signal, axis=0).any(axis=1)]
+        self.segments = dynamics.segments(scenario, np.union1d(signals.starts, changes))
         first, *later = self.segments
         one_epoch = all(_only_adds(reset, 0) for reset in first.resets) and not any(x.fresh for x in later)
         self.columns = Columns(system, scenario, outputs, one_epoch)
@@ -157,7 +157,7 @@ class Sweep:
                 powers, lost = self._driven(outputs, segment.phase, inputs, start, end)
                 added = mapped(powers, _POWERS[: powers.shape[2]])
                 coefficients[:, slice(step, step + 1) if outputs.timed else slice(None)] += added[:, None]
-                worst = np.maximum(worst, lost + rounding(1024) * abs(powers).sum(axis=(1, 2)))
+                worst = np.maximum(worst, lost + 2 * abs(powers).sum(axis=1) @ (_POWERS[: powers.shape[2]] @ READING))
             radii = self.columns.free_radii(outputs.sources(segment.phase))
             direct, error = abs(other.value) @ radii, error + worst + other.slack @ radii
         return Stretch(steps.edges, coefficients, kinds, kernels, above(error), direct, fresh, last)
@@ -207,7 +207,8 @@ class Sweep:
                     error[reset.rows] = reset.values.at(segment.phase)[0].size @ error
                     error = above(error + added)
                 matrix, end = system.rates.at(segment.phase)[0], next(iter(closings), system.model.span[1])
-                flow = self._dynamics.flow(matrix, segment.start, end, values, error)
+                growth = self._dynamics.growth(matrix, end - segment.start)
+                flow = Flow(self._dynamics.stepper(matrix), growth, segment.start, values, error)
                 kernels, lost, kernel_kinds = self.columns.kernels(segment.phase)
                 flow.add_kernels(kernels, lost)
                 kinds = np.append(kinds, kernel_kinds)
