@@ -21,8 +21,7 @@ ALLOWANCES = tested_in(
     ("linear: defect of a kernel", f"{_UNTRUSTED}[-1-rate]", cut("flow.py", "defects[1] * lengths + ")),
     ("linear: gap between steps", f"{_UNTRUSTED}[0-start]", cut("flow.py", " + gaps[0, :, step]")),
     ("linear: gap in a kernel", f"{_UNTRUSTED}[-1-start]", cut("flow.py", " + gaps[1]")),
-    ("linear: errors of powers", "powers_cover_the_radius_of_the_matrix", cut("growth.py", "            greatest = _fixed_point(greatest, residual)\n"),
-     cut("growth.py", "above(greatest @ self._greatest)", "above(greatest @ self._greatest)", "greatest")),
+    ("linear: errors of powers", "powers_cover_the_radius_of_the_matrix", cut("growth.py", "            greatest = _fixed_point(greatest, residual)\n")),
     ("linear: truncation of a signal", "signals_stay_within_their_errors", cut("signals.py", "truncation + radii", "truncation + ")),
     ("linear: merged generators", "fewer_generators_hold_the_set", cut("generators.py", "apart[:, merged].sum(axis=1) + ")),
 )

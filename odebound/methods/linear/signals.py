@@ -68,9 +68,16 @@ class _Series:
             return found + np.nan
         for index, operand in enumerate(node.operands):  # the chain rule
             if operand in moving:
-                slope = self(as_node(partial(node, index)), terms - 1)
+                slope = self(_slope(node, index), terms - 1)
                 found += _product(slope, self._found[operand][:, 1:terms] * orders)
         return found / orders
+
+
+def _slope(node: Node, index: int) -> Node:
+    """A quotient's is written with the quotient itself, so that higher orders need few new nodes."""
+    if node.operation != "divide":
+        return as_node(partial(node, index))
+    return as_node((-node if index else 1.0) * node.operands[1] ** -1.0)
 
 
 def _product(a: Array, b: Array) -> Array:

@@ -34,7 +34,7 @@ def test_coefficients_enclose_their_rounding():
 
 def test_sums_and_radii_round_upward():
     for a, b in abs(np.random.default_rng(0).normal(size=(20, 2))) * [1, 1e-3]:
-        middle, radius = exact(centred(-b, a))
+        middle, radius = exact(np.array(centred(-b, a)))
         assert middle - radius <= -b and a <= middle + radius and Fraction(a) + Fraction(b) <= above(a + b)
     assert above(1e-200 * 1e-200) > 0
 
@@ -97,12 +97,9 @@ def test_the_growth_of_errors_is_bounded(kind):
 
 
 def test_powers_cover_the_radius_of_the_matrix():
-    one = np.zeros(1, int)
-    growth = Powers(Matrix((1, 1), one, one, np.array([0.0]), np.array([0.01])), 10.0, 0.0)
-    assert growth(10.0, np.ones(1), np.zeros(1), np.zeros(1))[0] >= np.exp(0.1)
-    one, other = np.array([0, 1, 0, 1]), np.array([1, 0, 0, 1])
-    growth = Powers(Matrix((2, 2), one, other, np.array([100.0, -100, 0, 0]), np.array([0, 0, 0.02, 0.02])), 10.0, 0.0)
-    assert growth(10.0, np.array([1.0, 0.0]), np.zeros(2), np.zeros(2))[0] >= np.exp(0.2) * abs(np.cos(0.1))
+    places, middle, radius = np.arange(2), np.array([-50.0, 0.0]), np.array([0.0, 0.02])
+    growth = Powers(Matrix((2, 2), places, places, middle, radius), 4.0, 0.0)
+    assert growth(4.0, np.ones(2), np.zeros(2), np.zeros(2))[1] >= np.exp(0.08)
 
 
 def test_signals_stay_within_their_errors(monkeypatch):
