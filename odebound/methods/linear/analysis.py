@@ -84,8 +84,8 @@ class Analysis:
     def scenario(self) -> Scenario:
         """The model's ranges, and ranges of the remainders.
 
-        Those are taken on a box of their affine operands, whose bounds then lie strictly inside it. So no solution can be the first
-        to reach its edge.
+        Those are taken on a box of their affine operands, whose bounds then lie strictly inside it. So no solution
+        can be the first to reach its edge.
         """
         system, scenario = self.system, self.system.whole()
         if not (remainders := system.rates.remainders):

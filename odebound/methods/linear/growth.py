@@ -47,7 +47,7 @@ class Powers:
     """Bounds |exp(A t)| entry by entry, through the powers of the exponential of one short step.
 
     If P[j + 1] = E P[j] + R[j], then E^j - P[j] is a sum of lower powers of E times the R. So the greatest power
-    bounds its own error, and nothing wraps. Many powers are taken in several rounds, each on the last of the one before.
+    bounds its own error, and nothing wraps. Many powers are taken in rounds, each on the last of the round before.
     """
 
     def __init__(self, matrix: Matrix, length: float, fastest: float):

@@ -82,13 +82,15 @@ class LinearMargins(Margins):
         return np.where((points == found.point[:, None]).all(axis=0), found.margin, np.nan)
 
     def named(self, point: Array) -> dict[str, Any]:
-        assert (found := self.counterexample) is not None
+        found = self.counterexample
+        assert found is not None
         model = self._model.with_staged_disturbances(len(found.signal))
         return model.named(np.append(point, found.signal.T))
 
     def failure(self, point: Array) -> tuple[str, float | None]:
         """The constraint that the counterexample fails first, and a time at which it just has."""
-        assert (found := self.counterexample) is not None
+        found = self.counterexample
+        assert found is not None
         analysis, row, (first, time) = self._analysis, found.constraint, (self._model.span[0], found.time)
         scenario = analysis.system.at_point(analysis.scenario, found.point, found.signal)
         for _ in range(3):

@@ -17,7 +17,7 @@ from odebound.methods.linear.matrices import above, centred, rounding
 
 TERMS = 13
 _TOLERANCE, _BRIEFLY = 1e-12, 1e-14  # of a signal's size: at any time, or on average over the span
-_MOST_PIECES, _MOST_HALVINGS = 20_000, 40
+_FEW_PIECES, _MOST_PIECES, _MOST_HALVINGS = 16, 20_000, 30
 _BINOMIALS = np.array([[comb(j, i) for i in range(TERMS)] for j in range(TERMS)], float)
 _GAPS = np.maximum(np.subtract.outer(np.arange(TERMS), np.arange(TERMS)), 0)
 
@@ -111,7 +111,12 @@ class Signals:
             kept.append([x[..., done] for x in (starts, middles, units, coefficients, errors)])
             if done.all():
                 break
-            starts, ends = np.append(starts[~done], middles[~done]), np.append(middles[~done], ends[~done])
+            # The few pieces that are left after many rounds hold kinks, and a round costs the same for more of them.
+            starts, ends = starts[~done], ends[~done]
+            for _ in range(3 if halvings > 5 and len(starts) < _FEW_PIECES else 1):
+                middles = 0.5 * starts + 0.5 * ends
+                cut = (starts < middles) & (middles < ends)
+                starts, ends = np.append(starts, middles[cut]), np.append(np.where(cut, middles, ends), ends[cut])
         parts = [np.concatenate(part, axis=-1) for part in zip(*kept, strict=True)]
         order = np.argsort(parts[0])
         self.starts, self._middles, self._units, self._coefficients, self._errors = (x[..., order] for x in parts)
