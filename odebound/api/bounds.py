@@ -39,6 +39,7 @@ _UNCONSTRAINED = (
     "The constraints are not used: this holds for all values in the ranges. `verify` and `minimize` use them."
 )
 
+_FOR_REACHED = 0.2  # seconds: a part of the grace that a time limit leaves for reporting
 _MOST_SAMPLED_MEASUREMENTS = 1000  # each is a term of the cost's graph
 
 
@@ -73,7 +74,7 @@ def bound(
             inner = Inner(call.workspace, found)
             loose = looseness(call.workspace, found) if found.loose_because else ""
             if time_limit is not None:
-                _, left = inner.sampled, deadline.current().remaining
+                _, left = inner.sampled, max(deadline.current().remaining, _FOR_REACHED)
     stopped = found is None
     found = _unsolved(call, chosen) if found is None else found
     if isinstance(found, Reach):
@@ -130,7 +131,8 @@ def relax(
     """
     call = Call(model, engine, tolerance, time_limit)
     chosen = resolve(Relaxing, call.problem, method, options)
-    note = " ".join([_unused(call.problem), *call.problem.notes]).strip()
+    start = call.model.algebraic.note if call.model.algebraic else ""
+    note = " ".join([_unused(call.problem), *call.problem.notes, start]).strip()
     relaxation = Relaxation(call.workspace, chosen, time_limit, note)
     with call.working():
         relaxation.prepare()

@@ -14,6 +14,7 @@ from odebound import deadline
 from odebound.engines import monitoring
 from odebound.engines.interface import Accuracy, Array, BatchFunction, Integrator, Mesh, Solution, held_values
 from odebound.engines.lowering import translate
+from odebound.graph.iteration import unrolled
 from odebound.graph.kernel import Kernel, System
 from odebound.graph.node import Node, as_node, variable, variables
 from odebound.graph.scalar import is_finite, select
@@ -60,7 +61,7 @@ def symbolic(outputs: Sequence[Node], inputs: Sequence[Node], values: Any, opera
         return (operations.get(operation) or getattr(casadi, operation))(*map(casadi.SX, operands))
 
     bindings = {node: values[row] for row, node in enumerate(inputs)}
-    return casadi.vertcat(casadi.SX(0, 1), *translate(outputs, bindings, apply))
+    return casadi.vertcat(casadi.SX(0, 1), *translate(unrolled(outputs), bindings, apply))
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,8 @@ class _Cvodes(Integrator):
         last, count = self._start(inputs), inputs.shape[1]
         states = np.full((len(mesh.times), *last.shape), np.nan)
         states[0] = last
-        solution = Solution(states, np.full(count, mesh.times[0]), last, *np.zeros((2, count), bool))
+        flags = (*np.zeros((2, count), bool), np.ones(count, bool))
+        solution = Solution(states, np.full(count, mesh.times[0]), last, *flags)
         held = held_values(self.system, mesh)
 
         def follow_all() -> None:

@@ -29,7 +29,7 @@ _PARTING_TOLERANCE, _APART = 1e-11, 0.1  # such solves have parted once they dif
 _LEAST_GAP = 1e-4  # and by this part of its size, which is fifty times what the drifts alone would make
 _SHIFT = 1.1e-4  # of the span: a hundred times as far as those drifts move a crossing, and no round number
 _MOST_JUMPS, _TIMES_FOR_CROSSINGS = 256, 257  # at which the pilot run looks for peaks that pass quickly
-_STIFF_COST, _CHEAP_STATES = 30_000, 10  # in explicit steps; beyond so many states, linear systems dominate
+_STIFF_COST, _CHEAP_STATES = 3_000, 10  # in explicit steps; beyond so many states, linear systems dominate
 GROWTH_TIMES = 33  # at which `hidden_growth` should be read, at least
 
 
@@ -51,7 +51,8 @@ class Simulator:
         self._integrators: dict[bool, Integrator] = {}
         self.floors, self.peaks = np.full(len(model.states), 1e-6), np.ones(len(model.states))
         self.sizes = np.ones(len(self._phases.restrictions))  # of the restricted operands
-        self.stiff, self._steps = False, dict[float, float]()
+        self.stiff = False  # whether explicit steps fail on it, or take too long
+        self._steps: dict[float, float] = {}
         self._pilot()
 
     def _integrator(self, drifting: bool) -> Integrator:
@@ -63,6 +64,11 @@ class Simulator:
             dynamics = Dynamics(model, self._forgiving(slacks), drifts)
             self._integrators[drifting] = self.engine.integrator(dynamics.system((*self.inputs, *slacks, drift)))
         return self._integrators[drifting]
+
+    @property
+    def serial(self) -> bool:
+        """Whether its trajectories are slow to solve, so that few should be sampled."""
+        return self.stiff and self.engine.name != "native"
 
     @property
     def slacks(self) -> Array:
@@ -126,16 +132,16 @@ class Simulator:
     @cached_property
     def fragile(self) -> bool:
         """Whether that happens to any of a few samples."""
-        return bool(self.parting(spread_points(*self.box, 2 if self.stiff else 8), np.array(self.model.span)).any())
+        return bool(self.parting(spread_points(*self.box, 2 if self.serial else 8), np.array(self.model.span)).any())
 
     @np.errstate(all="ignore")
     def perturbed(self, points: Array, times: Array, tolerance: float) -> Array:
         """States that differ from the usual ones by at least about their error; NaN where that cannot be told."""
         read = np.union1d(times, np.linspace(self.model.span[0], times[-1], GROWTH_TIMES))
         accuracy = self.accuracy(tolerance, range(len(self.floors)), False)
-        states = self._solve(points, read, accuracy, self.drift(tolerance)).states
-        if self.stiff and not self._phases.crossings:  # with crossings, no step is implicit
-            factors = 1 + tolerance * np.expm1(self.hidden_growth(points, read, states))
+        states = (found := self._solve(points, read, accuracy, self.drift(tolerance))).states
+        if found.implicit.any():
+            factors = 1 + tolerance * np.expm1(np.where(found.implicit, self.hidden_growth(points, read, states), 0.0))
             states[:, np.setdiff1d(range(len(self.floors)), self._phases.modes)] *= factors[:, None]
         return np.where(self.parting(points, times), np.nan, states[np.searchsorted(read, times)])
 
@@ -171,7 +177,7 @@ class Simulator:
         bindings = dict(zip(self.inputs, points, strict=True)) | {model.time: times[:, None]}
         bindings |= dict.fromkeys(self._phases.crossings.states, 0.0)  # hidden ones count as at the start
         bindings |= dict(zip(model.states, np.moveaxis(states, 1, 0), strict=True))
-        bindings |= self._phases.held_at(times[:, None], bindings)
+        bindings |= self._phases.held_along(times, bindings)
         return np.array([np.broadcast_to(x, shape) for x in evaluate(nodes, bindings)]).reshape(len(nodes), *shape)
 
     @cached_property
@@ -191,13 +197,13 @@ class Simulator:
     def steps(self, tolerance: float) -> float:
         """About how many explicit steps a trajectory takes, or what a stiff one costs in such steps."""
         if self.stiff:
-            return _STIFF_COST * max(1.0, len(self.floors) / _CHEAP_STATES)
+            return _STIFF_COST * max(1.0, len(self.floors) / _CHEAP_STATES) ** 2
         if tolerance not in self._steps:
             points, (start, end), steps = spread_points(*self.box, 4), self.model.span, 128
             while True:
                 found = self._solve(points, np.array([end]), Accuracy(tolerance, self.floors, steps, persistent=False))
                 part = float(np.mean(np.where(found.exhausted, (found.reached - start) / (end - start), 1.0)))
-                if part > 0.5 or steps > _STIFF_COST:
+                if part > 0.5 or steps > 10 * _STIFF_STEPS:
                     break
                 steps *= 2
             self._steps[tolerance] = steps / max(part, 0.5)
@@ -216,14 +222,14 @@ class Simulator:
         for _ in range(8):
             used = self.floors
             solution = self._solve(points, times, Accuracy(_PILOT_TOLERANCE, used, _STIFF_STEPS, persistent=False))
-            self.stiff = bool(solution.exhausted.any())
-            if self.stiff:
+            self.stiff = bool(np.any(solution.exhausted | (solution.implicit & (self.engine.name == "native"))))
+            if solution.exhausted.any():
                 solution = self(points, times, _PILOT_TOLERANCE)
             revived = self._measure(points, times, solution.states, np.searchsorted(times, even))
             if np.all(used <= 10 * np.where(revived, self.floors, self.peaks)):
                 break
         if self.model.invariants or np.isfinite(self.model.ranges).any():
-            points, times = spread_points(*self.box, 8 if self.stiff else 64), np.linspace(*self.model.span, 201)
+            points, times = spread_points(*self.box, 8 if self.serial else 64), np.linspace(*self.model.span, 201)
             times = np.union1d(times, self._brief_times)
             self._check_claims(points, times, self(points, times, 1e-3 * _DOUBT).states)
 
