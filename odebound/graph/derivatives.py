@@ -19,7 +19,7 @@ from odebound.graph.scalar import select, times
 _STEPWISE = ("select", "floor")  # in their first operand
 
 
-def partial(node: Node, index: int) -> Any:
+def _partial(node: Node, index: int) -> Any:
     """The derivative of a node with respect to one of its operands."""
     a, b = node.operands[0], node.operands[-1]
     match node.operation:
@@ -58,7 +58,7 @@ def gradient(output: Node, inputs: Sequence[Node]) -> list[Node]:
         deadline.check()
         for index, operand in enumerate(node.operands):
             if node in adjoints and operand in active and (index or node.operation not in _STEPWISE):
-                term = adjoints[node] * partial(node, index)
+                term = adjoints[node] * _partial(node, index)
                 if node in conditions:  # zero times the NaN of a branch that is not chosen would be NaN
                     term = select(conditions[node], term, as_node(0.0))
                 adjoints[operand] = adjoints[operand] + term if operand in adjoints else term
