@@ -51,13 +51,13 @@ def linear_reach(workspace: Workspace, times: Array | None) -> Reach | None:
 
 
 def linear_margins(workspace: Workspace) -> LinearMargins | None:
-    """If they decide the problem, or are as sharp as any method could be."""
+    """If they decide the problem, or no other method would on so many states."""
     if workspace not in _margins:
         found = None
         try:
             if (analysis := _analysis(workspace)) is not None:
                 found = LinearMargins(workspace.problem, analysis)
-                if not found.decided and (_has_rival(analysis) or analysis.system.rates.remainders):
+                if not found.decided and (len(workspace.ode.states) <= _FEW or analysis.system.rates.remainders):
                     found = None
         except UncoveredError:
             found = None

@@ -20,6 +20,7 @@ from odebound.methods.linear.stepping import MOST_EIGENVALUES, SMALL, factored
 
 _MOST_DENSE = 2000  # states
 _ORDER = 18  # of Taylor's series of the exponential, on a step that the rates change by at most their size
+_LEAST_STEPS = 64.0  # a chain of integrators has no eigenvalue that would ask for more
 _MOST_POWERS, _WORK = 512, 1e9  # of one matrix: their number, and their multiplications
 _MOST_ITERATED = 4000  # the fastest rate times the span, up to which iterating beats factoring
 _UNBOUNDED = Cause("the method linear finds no bound for the growth of its rounding errors", ADVICE)
@@ -39,7 +40,8 @@ def _fixed_point(first: Array, factor: Array) -> Array:
         deadline.check()
         if np.all(found >= above(first + found @ factor) - FLOOR / 2) and np.isfinite(found).all():
             return np.asarray(found)
-        found, power = found + found @ power, power @ power + FLOOR
+        found, power = found + found @ power, power @ power
+        power[power < FLOOR**1.5] = 0.0  # subnormal numbers are slow
     raise UncoveredError(_UNBOUNDED)
 
 
@@ -54,7 +56,7 @@ class Powers:
         self.length, count = length, matrix.shape[0]
         size = dense(matrix.size)
         fastest = float(abs(np.linalg.eigvals(size)).max()) if count <= MOST_EIGENVALUES else fastest
-        steps = max(1.0, 2 * fastest * length)
+        steps = max(_LEAST_STEPS, 2 * fastest * length)
         rounds = max(1, int(np.ceil(np.log(steps) / np.log(np.clip(_WORK / count**3, 8, _MOST_POWERS)))))
         each = int(np.ceil(steps ** (1 / rounds)))
         step = above(length / each**rounds)

@@ -9,7 +9,6 @@ from odebound.engines.interface import Array
 from odebound.graph.node import Node
 from odebound.methods.interval_outputs import IntervalOutputs
 from odebound.methods.linear.analysis import Analysis
-from odebound.methods.linear.stepping import SMALL
 from odebound.methods.linear.support import Bounds
 from odebound.methods.method import RIGOROUS, Reach
 from odebound.methods.stopping import default_times
@@ -17,6 +16,7 @@ from odebound.methods.workspace import Workspace
 
 _TIGHT = 0.03
 _NOISE = 1e-5  # of a state's size, and among many states of the largest
+_FEW = 12  # further along a chain, a state may be smaller than the rounding of the first
 
 
 class LinearTube:
@@ -32,7 +32,7 @@ class LinearTube:
         found = self._bounds(times)
         lower, upper, low, high = (side[:, :count] for side in found)
         sizes = np.maximum(abs(lower), abs(upper)).max(axis=0)
-        noise = _NOISE * (sizes.max() if count > SMALL else sizes) + 1e-100
+        noise = _NOISE * (sizes.max() if count > _FEW else sizes) + 1e-100
         gap, width = ((upper - lower) - (high - low)).max(axis=0), np.maximum((high - low).max(axis=0), 0.0)
         self.excess = float((gap / (width + noise)).max())
         message = ""

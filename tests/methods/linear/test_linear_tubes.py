@@ -101,6 +101,11 @@ def test_forcing_with_an_uncertain_amplitude(forcing, integral):
         between(tube, row, 0, *sorted([integral(t), 2 * integral(t)]), 1e-6)
 
 
+def test_a_chain_of_integrators():
+    tube = ob.bound(ob.ODE(lambda t, x, p: [*x[1:], p[0]], [0] * 20, [ob.Disturbance(-1, 1)], (0, 30)), times=[30])
+    between(tube, 0, 0, -(mp.mpf(30) ** 20) / mp.factorial(20), mp.mpf(30) ** 20 / mp.factorial(20))
+
+
 def test_many_switches_do_not_wrap():
     def rate(t, x, p):
         return np.where(t % 0.5 < 0.25, 1, 3) * np.array([x[1], -x[0]]) + np.array([0, 1]) * p[0]

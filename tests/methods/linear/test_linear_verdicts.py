@@ -39,7 +39,7 @@ def test_a_peak_between_the_steps_is_not_missed():
 
 def test_a_limit_that_is_only_touched_is_left_open():
     model = ob.ODE(lambda t, x, p: -x + p[0], [0], [ob.Disturbance(0, 1)], (0, 3))
-    assert ob.verify(ob.Problem(model, always=lambda t, x, p: x[0] >= 0)).status != "violated"
+    assert ob.verify(ob.Problem(model, always=lambda t, x, p: x[0] >= 0), "linear").status == "unknown"
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3, 4, 7])
