@@ -81,4 +81,5 @@ def _solving_again(workspace: Workspace, method: Enclosing, values: dict[str, An
             raise InputError("solving again gave no bounds between times; ask for one of the stored times.")
         return found(nodes, windows)
 
-    return Reach(t, lower, upper, at, values["guarantee"], during=during if "taylor" in values["method"] else None)
+    spans = "taylor" in values["method"] or values["method"] == "linear"
+    return Reach(t, lower, upper, at, values["guarantee"], during=during if spans else None)
