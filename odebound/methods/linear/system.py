@@ -108,7 +108,7 @@ class System:
     def __init__(self, model: ODE):
         phases = model.phases
         phases.refuse_crossings("the method linear")
-        if model.unknowns:
+        if model.algebraic:
             raise UncoveredError(Cause("the method linear takes no algebraic unknowns", ADVICE))
         self.model, self.expansion = model, Expansion(model)
         self.places = {state.serial: place for place, state in enumerate(model.states)}

@@ -171,3 +171,9 @@ def test_what_is_not_covered_is_refused_by_name(rate, more, words):
 
 def test_small_systems_without_disturbances_stay_with_taylor_models():
     assert ob.bound(ob.ODE(lambda t, x, p: -x + p[0], [(1, 2)], [(0, 1)], (0, 3))).method == "taylor-model"
+
+
+def test_algebraic_unknowns_are_refused():
+    model = ob.ODE(lambda t, x, p: [-x[1]], [1], [], (0, 1), unknowns=[(0, 2)], equations=lambda t, x, p: [x[1] - x[0]])
+    with pytest.raises(UnsupportedError, match="algebraic unknowns"):
+        ob.bound(model, "linear")
