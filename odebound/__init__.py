@@ -11,6 +11,7 @@ from odebound.methods.implicit_euler.method import ImplicitEuler
 from odebound.methods.inequalities.harrison import Harrison
 from odebound.methods.inequalities.scott_barton import ScottBarton
 from odebound.methods.inequalities.song_khan import SongKhan
+from odebound.methods.linear.method import Linear
 from odebound.methods.lower_bounds.chui_khan import Affine, AffineSampling, Convex, IntervalBound, Sampling, Subtangent
 from odebound.methods.ranges.lp_form import LPForm
 from odebound.methods.roots.cao_khan import CaoKhan
@@ -53,6 +54,7 @@ __all__ = [
     "Interval",
     "IntervalBound",
     "LPForm",
+    "Linear",
     "McCormick",
     "Paving",
     "Problem",
