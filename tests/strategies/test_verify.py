@@ -125,7 +125,7 @@ def test_a_simulation_cannot_overrule_validated_integration():
     [
         (tank(0.0, (0.8, 1.2)), 1.3),
         (tank(1.0, ob.Disturbance(0.8, 1.2)), 1.38),
-        (ob.ODE(lambda t, x, p: [1e6 * (p[0] * np.cos(t) - x[0])], [0.0], [(1, 2)], (0, 5)), 2.0),
+        (ob.ODE(lambda t, x, p: [1e6 * (p[0] * np.cos(t) - x[0]) - x[0] ** 3], [0.0], [(1, 2)], (0, 5)), 2.0),
     ],
 )
 def test_the_fallback_is_named_when_it_lowers_the_guarantee(model, peak):
@@ -158,7 +158,7 @@ def test_a_counterexample_switches_its_disturbance():
 
 def test_the_search_ends_when_a_disturbance_is_in_its_way():
     assert outcome(shaken(), subject_to=lambda x, p: x[0] <= 10) == PROVED
-    found = verdict(shaken(), subject_to=lambda x, p: x[0] <= 6.2)
+    found = verdict(shaken(), subject_to=lambda x, p: x[0] <= 6.2, degree=2)  # an option asks for Taylor models
     assert found.status == "unknown" and found.nodes < 200 and "disturbances" in found.message
 
 
