@@ -238,7 +238,10 @@ def test_ordinary_models_need_no_options(name):
 
 @pytest.mark.parametrize(
     ("rate", "cause"),
-    [(lambda t, x, p: [p[0] - np.sqrt(x[0])], "sqrt"), (lambda t, x, p: [1e8 * (p[0] * np.cos(t) - x[0])], "stiff")],
+    [
+        (lambda t, x, p: [p[0] - np.sqrt(x[0])], "sqrt"),
+        (lambda t, x, p: [1e8 * (p[0] * np.cos(t) - x[0]) - x[0] ** 3], "stiff"),
+    ],
 )
 def test_the_default_says_when_and_why_it_falls_back(rate, cause):
     tube = ob.bound(ob.ODE(rate, [0.0], [(0.8, 1.2)], (0, 5)), Automatic())
