@@ -36,6 +36,11 @@ class Swept(NamedTuple):
     reason: Array  # [box]
 
 
+def solved_rows(intervals: Array) -> int:
+    """How many mesh points have bounds in all boxes."""
+    return int(np.isfinite(intervals).all(axis=(1, 2, 3, 4)).sum())
+
+
 class BoundSweep:
     def __init__(self, model: ODE, grid: Grid, truncation: bool):
         self.model, self.grid, self.truncation = model, grid, truncation

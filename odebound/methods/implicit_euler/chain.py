@@ -43,6 +43,7 @@ class Chain:
             arrays(routine, *[self._count] * 7)
         )
         self._band, self._border = arrays(routine, self.length * shape.window, shape.free * self.unknowns)
+        fill(routine, self.duals, self._count, lambda _: 0.0)
         self.violation, self._largest = Cell(routine), Cell(routine)
 
     @property
@@ -78,10 +79,12 @@ class Chain:
             fill(routine, result.after(start), window, lambda j: result[start + j] + factor * slopes[j])
             fill(routine, tail, shared, lambda j: tail[j] + factor * slopes[window + j])
 
-    def start(self) -> None:
-        fill(self.routine, self.point, self.columns, lambda _: 0.0)
+    def start(self, room: Scalar) -> None:
+        """From the last solution, with no slack or multiplier under `room`."""
+        self.routine.emit(room)
+        self._multiply(self.point, self._residuals, constants=True)
         with self.routine.count(self._count) as k:
-            self._slacks[k], self.duals[k] = 1.0, 1.0
+            self._slacks[k], self.duals[k] = maximum(-self._residuals[k], room), maximum(self.duals[k], room)
 
     def assess(self) -> tuple[Scalar, Scalar]:
         """A lower bound of the least cost, and the sum of the multipliers. Sets `violation` and `reduced`.

@@ -16,8 +16,9 @@ from odebound.graph.scalar import Condition, Scalar, both, clamp, either, is_fin
 from odebound.methods.implicit_euler.chain import Chain, Shape
 
 _ROUNDS, _ITERATIONS = 60, 50  # at most: of cuts, and of the interior point method in each
-_FIRST_ACCURACY, _OF_VIOLATION = 1e-3, 0.03  # a linear program is solved only as far as its cuts deserve
-_LEAST_LAYERS = 3
+_FIRST_ACCURACY, _OF_VIOLATION = 1e-3, 0.005  # a linear program is solved only as far as its cuts deserve
+_LEAST_ROOM = 1e-6  # each starts from the last solution, moved inside by as much as that violates the new cuts
+_SPARE_LAYERS = 2  # cuts of a constraint, beyond one for each state
 
 
 @cache
@@ -37,12 +38,10 @@ def solver() -> Entry:
 
 class _Cutting:
     def __init__(self, routine: Routine):
-        self.routine, (self.oracle, self.table, *shape, given, ends, scales, context, goal, self.answer) = (
-            routine,
-            routine.parameters,
-        )
+        self.routine = routine
+        self.oracle, self.table, *shape, given, ends, scales, context, goal, self.answer = routine.parameters
         self.shape = Shape(*shape)
-        self.most_layers = self.shape.size + _LEAST_LAYERS
+        self.most_layers = self.shape.size + _SPARE_LAYERS
         self.chain = chain = Chain(routine, self.shape, self.most_layers)
         self.ends, self.context, self.centres, self.radii, self.place, self.cuts = arrays(
             routine, chain.columns * 2, given, *[chain.columns] * 3, chain.layer * chain.stride
@@ -74,7 +73,7 @@ class _Cutting:
             active.change(either(solved, less(1.0, self.bound.value)), 0.0)
             routine.go_on_while_any(active.true)
             accuracy.value = clamp(_OF_VIOLATION * violation, 0.3 * self.accuracy, _FIRST_ACCURACY)
-            self._minimise(active.true, accuracy.value)
+            self._minimise(active.true, accuracy.value, clamp(violation, _LEAST_ROOM, 1.0))
         self.answer[0] = self.bound.value
 
     def _gap(self) -> Scalar:
@@ -83,10 +82,10 @@ class _Cutting:
         cost = self.routine.total(chain.length, 0, lambda j: chain.cost[j] * chain.point[j])
         return cost - self.bound.value - 2 * chain.rounding(self.weight.value)
 
-    def _minimise(self, active: Condition, accuracy: Scalar) -> None:
+    def _minimise(self, active: Condition, accuracy: Scalar, room: Scalar) -> None:
         routine, chain = self.routine, self.chain
         going = Cell(routine, select(active, 1.0, 0.0))
-        chain.start()
+        chain.start(room)
         with routine.count(_ITERATIONS):
             routine.poll()
             least, weight = chain.assess()

@@ -18,10 +18,10 @@ from odebound.graph.steps import has_steps
 from odebound.methods.bounder import Bounder, Request
 from odebound.methods.boxes import Boxes
 from odebound.methods.evaluation import evaluated
-from odebound.methods.implicit_euler.bounds import OUT_OF_RANGE, RESTRICTION, UNDEFINED, BoundSweep, Swept
+from odebound.methods.implicit_euler.bounds import OUT_OF_RANGE, RESTRICTION, UNDEFINED, BoundSweep, Swept, solved_rows
 from odebound.methods.implicit_euler.mesh import Grid
 from odebound.methods.implicit_euler.relaxations import RelaxationSweep
-from odebound.methods.implicit_euler.stacked import StackedPrograms
+from odebound.methods.implicit_euler.tightening import Tightening
 from odebound.methods.lower_bounds.chui_khan import Convex, Subtangent
 from odebound.methods.method import (
     DISCRETIZED,
@@ -40,15 +40,11 @@ from odebound.methods.roots.programs import Planes, with_planes
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
 from odebound.models.quantities import Role, as_count
-from odebound.solvers.ends import spread_points
 
 SCHEMES = ("euler", "bdf2", "trapezoid")
 _PROBES = 4  # boxes in each batch
 _NEAR = 0.25  # as a part of the distance between a point's bound and the cutoff
 _NUMBERS_AT_ONCE = 2**21  # 16 MB of intervals for a batch
-# Equation 19 takes programs for each mesh point. On a long mesh it gets this product over the steps, or at least so many.
-_POINTS_TIMES_STEPS, _FEWEST_POINTS = 128**2, 8
-_SAMPLES, _ATTAINED = 64, 1e-4  # a bound needs no program if an iterate comes within this part of its range's width
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,7 +118,7 @@ class Stack(Relaxer):
     """The sweeps of a scheme, for batches of boxes and at any times. If `thorough`, the whole stack tightens them."""
 
     def __init__(self, workspace: Workspace, scheme: str, steps: int, truncation: bool, pieces: int, thorough: bool):
-        self._model, self._truncation, self._pieces, self._thorough = workspace.ode, truncation, pieces, thorough
+        self._model, self._truncation, self._pieces = workspace.ode, truncation, pieces
         phases = self._model.phases
         phases.refuse_crossings(ImplicitEuler.name)
         if phases.jumps or has_steps([*phases.rates, *self._model.initial]):
@@ -137,35 +133,16 @@ class Stack(Relaxer):
         self.grid = Grid.of(self._model, scheme, steps)
         self._sweep = BoundSweep(self._model, self.grid, truncation)
         self._relaxations: dict[int, RelaxationSweep] = {}
-        self._tightened = np.zeros(0, int)  # mesh points
         self._batch = max(8, _NUMBERS_AT_ONCE // (len(self.grid.times) * 2 * self._sweep.kinds * self._sweep.size))
-
-    @cached_property
-    def _programs(self) -> StackedPrograms:
-        return StackedPrograms(self._model, self.grid, self._truncation)
+        self._tightening = Tightening(self._sweep, self._batch) if thorough else None
 
     @cached_property
     def whole(self) -> Swept:
         """On the model's own box."""
-        swept, count = self._over_pieces(), max(_POINTS_TIMES_STEPS // self.grid.steps, _FEWEST_POINTS)
-        last = _solved_rows(swept.intervals) - 1
-        self._tighten(swept.intervals, np.linspace(0, last, count + 1).round().astype(int))
+        swept = self._over_pieces()
+        if self._tightening:
+            self._tightening.bounds(swept.intervals)
         return swept
-
-    def _tighten(self, intervals: Array, rows: Array) -> None:
-        """By equation 19, at some mesh points. Its cuts are rounded to nearest, so it leaves rigorous bounds alone."""
-        intervals = intervals[: _solved_rows(intervals)]
-        rows = np.setdiff1d(rows[(rows > 0) & (rows < len(intervals))], self._tightened)
-        if self._truncation or not self._thorough or not rows.size:
-            return
-        self._tightened = np.union1d(self._tightened, rows)
-        points = spread_points(*self._model.box, _SAMPLES)
-        sampled, ends = self._sweep(points, points).intervals[rows, 0], intervals[rows, 0, :, :, 0]
-        attained = np.stack([np.fmin.reduce(sampled[:, :, 0], axis=-1), np.fmax.reduce(sampled[:, :, 1], axis=-1)], -1)
-        places, states, sides = np.nonzero(~(abs(attained - ends) <= _ATTAINED * np.diff(ends)))
-        if places.size:
-            old, new = ends[places, states, sides], self._programs.ends(intervals, rows[places], states, sides)
-            intervals[rows[places], 0, states, sides, 0] = np.where(sides, np.fmin(old, new), np.fmax(old, new))
 
     def _over_pieces(self) -> Swept:
         """The hull over the pieces of the model's box, and why the first of them to end did so."""
@@ -184,9 +161,9 @@ class Stack(Relaxer):
 
     def reach(self, times: Array | None) -> Reach:
         intervals, mesh = self.whole.intervals, self.grid.times
-        solved = _solved_rows(intervals)
-        if times is not None:
-            self._tighten(intervals, np.union1d(*self.grid.neighbours(times)))
+        solved = solved_rows(intervals)
+        if self._tightening and times is not None:
+            self._tightening.bounds(intervals, np.union1d(*self.grid.neighbours(times)))
         reached, times = mesh[max(solved, 1) - 1], mesh if times is None else times
         if not (complete := bool(solved and times[-1] <= reached)):
             times = np.append(times[times < reached], reached)
@@ -259,8 +236,8 @@ class Stack(Relaxer):
             for part in (slice(k, k + self._batch) for k in range(0, max(len(places), 1), self._batch))
         ]
         planes = Planes(*(np.concatenate(x, axis=-1) for x in zip(*parts, strict=True)))
-        if self._thorough and len(self._model.states) > 1:
-            self._improve(planes, lower, upper, points, intervals, places, wanted)
+        if self._tightening:
+            self._tightening.planes(planes, lower, upper, points, intervals, places, wanted)
         *arrays, rootless = planes
         left, right = (np.searchsorted(wanted, rows) for rows in neighbours)
         weight = np.clip(self.grid.interpolation(times)[0].midpoint, 0.0, 1.0)
@@ -276,30 +253,6 @@ class Stack(Relaxer):
         return with_planes(
             bounds, Planes(values, gradients, errors, rootless & np.isfinite(values).all(axis=(0, 1, 2))), slopes
         )
-
-    def _improve(
-        self, planes: Planes, lower: Array, upper: Array, points: Array, intervals: Array, places: Array, wanted: Array
-    ) -> None:
-        """Take the plane of equation 18 wherever it is higher than the sweep's."""
-        for slot, row in enumerate(wanted):
-            usable = np.flatnonzero(np.isfinite(intervals[: row + 1]).all(axis=(0, 1, 2, 3))[places])
-            for first in range(0, len(usable) if row else 0, self._batch):
-                boxes = usable[first : first + self._batch]
-                given = intervals[: row + 1].take(places[boxes], axis=-1)
-                found = self._programs.planes(lower[:, boxes], upper[:, boxes], points[:, boxes], given)
-                values, slopes, errors = (x[:, slot] for x in planes[:3])
-                old, higher = values[..., boxes], found.values > values[..., boxes]
-                most = np.maximum(old + errors[..., boxes], found.values + found.errors)
-                values[..., boxes] = np.where(higher, found.values, old)
-                slopes[..., boxes] = np.where(
-                    higher[:, :, None], found.slopes[:, :, : slopes.shape[2]], slopes[..., boxes]
-                )
-                errors[..., boxes] = most - values[..., boxes]
-                planes.rootless[boxes] |= found.rootless
-
-
-def _solved_rows(intervals: Array) -> int:
-    return int(np.isfinite(intervals).all(axis=(1, 2, 3, 4)).sum())
 
 
 def _ends(intervals: Array) -> Interval:
