@@ -1,4 +1,4 @@
-"""Scott and Barton's equations on 1,024 boxes: the native engine against CVODES through CasADi.
+"""Scott and Barton's equations on 1,024 boxes, and stiff trajectories: the native engine against CVODES through CasADi.
 
 CVODES gets the same equations and tolerances, a `map` over all cores, and the fastest of its methods.
 """
@@ -12,19 +12,44 @@ from timing import CASES, error, fastest, random_boxes, report
 import odebound as ob
 from odebound.engines import engine_named
 from odebound.engines.casadi import OPERATIONS, symbolic
-from odebound.engines.interface import Accuracy
+from odebound.engines.interface import Accuracy, Array, Mesh
 from odebound.engines.native.program import available_cores
-from odebound.graph.kernel import Kernel
+from odebound.graph.kernel import Kernel, System
 from odebound.methods.inequalities.auxiliary import constants
 from odebound.methods.inequalities.scott_barton import Equations
 from odebound.methods.workspace import Workspace
-from odebound.simulation.simulator import with_constants
+from odebound.simulation.dynamics import Dynamics, with_constants
 
 BOXES, TOLERANCE = 1024, 1e-8
 METHODS = {
     "BDF": {},
     "Adams": {"linear_multistep_method": "adams", "nonlinear_solver_iteration": "functional"},
 }
+ROBERTSON = ob.ODE(
+    lambda t, x, p: [
+        -p[0] * x[0] + 1e4 * x[1] * x[2],
+        p[0] * x[0] - 1e4 * x[1] * x[2] - p[1] * x[1] ** 2,
+        p[1] * x[1] ** 2,
+    ],
+    [1, 0, 0],
+    [(0.03, 0.05), (2e7, 4e7)],
+    (0, 40),
+)
+
+
+def binding(t, x, p):
+    bound = p[0] * x[0] * (0.1 - x[1]) - 2e4 * x[1]
+    return [-bound, bound - p[1] * x[1], p[1] * x[1]]
+
+
+BINDING = ob.ODE(binding, [1, 0, 0], [(5e4, 2e5), (0.5, 2)], (0, 20))
+
+
+def trajectories(name: str, model: ob.ODE) -> list[object]:
+    """Errors are in each state's own scale."""
+    floors = Workspace(ob.Problem.of(model), engine_named("native"), TOLERANCE).simulator.floors
+    system, mesh = Dynamics(model).system(model.variable_nodes), model.phases.mesh(np.array(model.span[1:]))
+    return [name, *timed(system, random_boxes(model, BOXES)[2], mesh, floors, ["BDF"])]
 
 
 def compare(case: str, end: float) -> list[object]:
@@ -33,8 +58,13 @@ def compare(case: str, end: float) -> list[object]:
     system = Equations(workspace, 0).system()
     inputs = np.concatenate([*random_boxes(workspace.ode, BOXES), np.full((1, BOXES), TOLERANCE)])
     inputs, size = with_constants(inputs, constants(workspace.simulator, TOLERANCE)), len(system.states)
-    ours = partial(native.integrator(system), inputs, workspace.ode.phases.mesh(np.array([end])))
-    exact, accuracy = ours(Accuracy(1e-13, np.ones(size))).last, Accuracy(TOLERANCE, np.ones(size))
+    return [case, *timed(system, inputs, workspace.ode.phases.mesh(np.array([end])), np.ones(size), list(METHODS))]
+
+
+def timed(system: System, inputs: Array, mesh: Mesh, floors: Array, methods: list[str]) -> list[object]:
+    native, size, end = engine_named("native"), len(floors), mesh.times[-1]
+    ours, accuracy = partial(native.integrator(system), inputs, mesh), Accuracy(TOLERANCE, floors)
+    exact = ours(Accuracy(1e-12, floors)).last / floors[:, None]
 
     t, x, p = casadi.SX.sym("t"), casadi.SX.sym("x", size), casadi.SX.sym("p", len(inputs))
     nodes = (system.time, system.clock, *system.states, *system.inputs)
@@ -43,13 +73,20 @@ def compare(case: str, end: float) -> list[object]:
     equations = {"t": t, "x": x, "p": p, "ode": symbolic(system.rates, nodes, casadi.vertcat(t, 0, x, p), operations)}
     start = native.function(Kernel(system.inputs, system.initial))(inputs)
     runs = []
-    for name, options in METHODS.items():
-        options = options | {"reltol": TOLERANCE, "abstol": TOLERANCE}
+    for name in methods:
+        options = METHODS[name] | {"reltol": TOLERANCE, "abstol": TOLERANCE, "abstolv": TOLERANCE * floors}
         solver = casadi.integrator("solver", "cvodes", equations, 0.0, end, options)
         theirs = partial(solver.map(BOXES, "thread", available_cores()), x0=casadi.DM(start), p=casadi.DM(inputs))
-        runs.append((fastest(theirs), name, error(theirs()["xf"].full(), exact)))
+        runs.append((fastest(theirs), name, error(theirs()["xf"].full() / floors[:, None], exact)))
     (seconds, name, their_error), own = min(runs), fastest(lambda: ours(accuracy))
-    return [case, 1e3 * own, error(ours(accuracy).last, exact), name, 1e3 * seconds, their_error, seconds / own]
+    return [
+        1e3 * own,
+        error(ours(accuracy).last / floors[:, None], exact),
+        name,
+        1e3 * seconds,
+        their_error,
+        seconds / own,
+    ]
 
 
 if __name__ == "__main__":
@@ -57,4 +94,9 @@ if __name__ == "__main__":
         f"Scott-Barton relaxations of {BOXES} boxes at tolerance {TOLERANCE:g}; the aim is a ratio of 30",
         ("case", "native, ms", "error", "CVODES method", "CVODES, ms", "error", "ratio"),
         [compare("chui_khan_1", 0.1), compare("chui_khan_3", 0.1), compare("predator_prey", 2.0)],
+    )
+    report(
+        f"{BOXES} stiff trajectories at tolerance {TOLERANCE:g}",
+        ("model", "native, ms", "error", "CVODES method", "CVODES, ms", "error", "ratio"),
+        [trajectories("Robertson", ROBERTSON), trajectories("enzyme binding", BINDING)],
     )

@@ -119,6 +119,14 @@ def test_nor_does_that_of_a_root_near_zero(start):
     assert found.implicit[0] and found.last[0, 0] == pytest.approx(truth, abs=1e-8)
 
 
+def test_a_step_that_is_unstable_is_shortened_even_if_it_seems_to_cross_a_kink():
+    model = ob.ODE(lambda t, x, p: [p[0] * abs(x[1] - 0.5), FAST * (t - x[1])], [0, 0], [(1, 2)], (0, 1))
+    found = workspace_of(model).simulator._solve(
+        np.ones((1, 1)), np.ones(1), Accuracy(1e-10, np.ones(2), persistent=False)
+    )
+    assert found.implicit[0] and found.last[0, 0] == pytest.approx(0.25)
+
+
 def test_a_stiff_ball_bounces():
     floor = ob.Event(when=lambda t, x, p: (x[0] <= 0) & (x[1] < 0), set=lambda t, x, p: {"v": -0.5 * x[1]})
     g = np.linspace(1.9, 2.1, 5)

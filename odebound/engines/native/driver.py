@@ -215,8 +215,8 @@ class Driver:
         lane[_FACTOR], lane[_RESOLVED] = np.inf, 1.0
         self._judge(error)
         instant = monitoring.instant(abs(start) + elapsed, given["times"][given["stretches"]] - start)
-        # A step that met a wall or overflowed tells nothing of kinks, and is shortened as any other.
-        blind = negation(is_finite(error))
+        # A step that met a wall, or erred by more than the state, tells nothing of kinks and is shortened as any other.
+        blind = negation(less_equal(error, maximum(1 / self.settings[_TOLERANCE], 1.0)))
         lane[_RESOLVED] = select(either(less_equal(step, instant), blind), 1.0, lane[_RESOLVED])
         earned = select(both(active, less_equal(lane[_CUT], step)), monitoring.EARNED_STEPS, 0.0)
         lane[_BUDGET] = minimum(lane[_BUDGET] + earned, self.settings[_MOST_STEPS])
