@@ -70,14 +70,21 @@ def timed(system: System, inputs: Array, mesh: Mesh, floors: Array, methods: lis
     nodes = (system.time, system.clock, *system.states, *system.inputs)
     # CasADi's own fmin and fmax are faster than those of our engine, which pass NaN on.
     operations = OPERATIONS | {"min": casadi.fmin, "max": casadi.fmax}
-    equations = {"t": t, "x": x, "p": p, "ode": symbolic(system.rates, nodes, casadi.vertcat(t, 0, x, p), operations)}
+    equations = {
+        "t": t,
+        "x": x,
+        "p": p,
+        "ode": symbolic(system.rates, nodes, casadi.vertcat(t, 0, x * floors, p), operations) / floors,
+    }
     start = native.function(Kernel(system.inputs, system.initial))(inputs)
     runs = []
     for name in methods:
-        options = METHODS[name] | {"reltol": TOLERANCE, "abstol": TOLERANCE, "abstolv": TOLERANCE * floors}
+        options = METHODS[name] | {"reltol": TOLERANCE, "abstol": TOLERANCE}
         solver = casadi.integrator("solver", "cvodes", equations, 0.0, end, options)
-        theirs = partial(solver.map(BOXES, "thread", available_cores()), x0=casadi.DM(start), p=casadi.DM(inputs))
-        runs.append((fastest(theirs), name, error(theirs()["xf"].full() / floors[:, None], exact)))
+        theirs = partial(
+            solver.map(BOXES, "thread", available_cores()), x0=casadi.DM(start / floors[:, None]), p=casadi.DM(inputs)
+        )
+        runs.append((fastest(theirs), name, error(theirs()["xf"].full(), exact)))
     (seconds, name, their_error), own = min(runs), fastest(lambda: ours(accuracy))
     return [
         1e3 * own,

@@ -89,7 +89,7 @@ class RungeKutta(Integrator):
     def _patience(self, mesh: Mesh, accuracy: Accuracy) -> float:
         """A stiff box that needs more explicit steps than this is better solved implicitly."""
         steps = _PATIENCE + _PATIENCE_PER_STATE * len(self.system.states) + len(mesh.times)
-        steps += _PATIENCE_PER_BREAK * np.count_nonzero(np.diff(mesh.clocks))
+        steps += _PATIENCE_PER_BREAK * int(np.count_nonzero(np.diff(mesh.clocks)))
         return np.inf if self._explicit_only else min(steps, self._budgets(mesh, accuracy)[0])
 
     def _run(
@@ -102,7 +102,7 @@ class RungeKutta(Integrator):
         settings = np.array([accuracy.tolerance, *budgets, *shortest, 0.1 * span * accuracy.tolerance**0.2, patience])
         tables = self._tables, times, held_values(self.system, mesh), accuracy.floors, settings, self.system.references
         more = self._jacobian.arguments if implicit else ()
-        states, last, (elapsed, left, piled_up, stiff) = driver(scheme, *self._kind)(
+        states, last, (elapsed, left, piled_up, stiff) = driver(scheme, *self._kind)(  # type: ignore[arg-type]
             *self._model, len(times) - 1, *tables, inputs, len(times) * size, size, 4, *more
         )
         early = elapsed < span

@@ -46,7 +46,7 @@ class StackedPrograms:
         goals = np.full_like(boxes, len(intervals) - 1), states, sides, boxes
         values, errors, slopes, empty = self._solved(lower, upper, points, intervals, goals)
         slopes = np.moveaxis(slopes.reshape(self._count, *shape), 0, 2)
-        return Planes(values.reshape(shape), slopes, errors.reshape(shape), empty.reshape(shape).any(axis=(0, 1)))
+        return Planes(values.reshape(shape), slopes, errors.reshape(shape), empty.reshape(-1, shape[2]).max(axis=0))
 
     def ends(self, intervals: Array, rows: Array, states: Array, sides: Array) -> Array:
         """Equation 19 on the model's box, for these mesh points, states and sides. NaN if there is no iterate."""

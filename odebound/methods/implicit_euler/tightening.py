@@ -51,7 +51,7 @@ class Tightening:
     ) -> None:
         """Take the plane of equation 18 wherever it is higher. With one state, the sweep has solved that already."""
         for slot, row in enumerate(wanted if self._sweep.size > 1 else ()):
-            usable = np.flatnonzero(np.isfinite(intervals[: row + 1]).all(axis=(0, 1, 2, 3))[places])
+            usable = np.flatnonzero(np.take(np.isfinite(intervals[: row + 1]).all(axis=(0, 1, 2, 3)), places))
             for first in range(0, len(usable) if row else 0, self._batch):
                 boxes = usable[first : first + self._batch]
                 given = intervals[: row + 1].take(places[boxes], axis=-1)
