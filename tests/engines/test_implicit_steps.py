@@ -174,3 +174,16 @@ def test_hidden_growth_is_looked_for_in_boxes_that_the_pilot_run_missed():
     found = StateBounds(workspace, Request(1e-10)).solve(p, p, np.ones(1))[0].padded()
     assert not workspace.simulator.stiff
     assert not found.upper[0, 0, 0] < 1.99 and found.upper[0, 0, 1] < 1 + 3e-9
+
+
+def test_a_stiff_model_with_an_algebraic_unknown():
+    model = ob.ODE(
+        lambda t, x, p: [FAST * (p[0] * (1 + t) - x["y"]), x["y"]],
+        lambda p: {"a": p[0] ** 3 + p[0], "total": 0},
+        [(1, 2)],
+        (0, 1),
+        unknowns={"y": (0, 5)},
+        equations=lambda t, x, p: [x["y"] ** 3 + x["y"] == x["a"]],
+    )
+    p = np.array([1.0, 1.5, 2.0])
+    np.testing.assert_allclose(simulated(model, p, [1])[0, 1], 1.5 * p - (7 * p**3 + p) / FAST, rtol=1e-9)
