@@ -10,8 +10,8 @@ from odebound.methods.implicit_euler.stacked import StackedPrograms
 from odebound.methods.roots.programs import Planes
 from odebound.solvers.ends import spread_points
 
-# Equation 19 has programs for each mesh point. A long mesh gets fewer points, so that the cost stays linear.
-_POINTS_TIMES_STEPS, _FEWEST_POINTS = 128**2, 8
+# Equation 19 has programs for each mesh point. Where those are costly, fewer points get them, but always the last.
+_MOST_WORK = 2_000_000  # points times steps times the square of the slopes that a step has
 _SAMPLES, _ATTAINED = 256, 1e-4  # a bound needs no program if an iterate comes within this part of its range's width
 
 
@@ -32,7 +32,8 @@ class Tightening:
         """
         intervals = intervals[: solved_rows(intervals)]
         if rows is None:
-            count = max(_POINTS_TIMES_STEPS // self._sweep.grid.steps, _FEWEST_POINTS)
+            slopes = self._sweep.size * (2 * self._sweep.size + self._sweep.count)
+            count = max(_MOST_WORK // (self._sweep.grid.steps * slopes**2), 1)
             rows = np.linspace(0, max(len(intervals) - 1, 0), count + 1).round().astype(int)
         rows = np.setdiff1d(rows[rows < len(intervals)], self._done)
         if self._sweep.truncation or not rows.size:
