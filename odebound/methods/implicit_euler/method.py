@@ -18,9 +18,10 @@ from odebound.graph.steps import has_steps
 from odebound.methods.bounder import Bounder, Request
 from odebound.methods.boxes import Boxes
 from odebound.methods.evaluation import evaluated
-from odebound.methods.implicit_euler.bounds import OUT_OF_RANGE, RESTRICTION, UNDEFINED, BoundSweep, Swept
+from odebound.methods.implicit_euler.bounds import OUT_OF_RANGE, RESTRICTION, UNDEFINED, BoundSweep, Swept, solved_rows
 from odebound.methods.implicit_euler.mesh import Grid
 from odebound.methods.implicit_euler.relaxations import RelaxationSweep
+from odebound.methods.implicit_euler.tightening import Tightening
 from odebound.methods.lower_bounds.chui_khan import Convex, Subtangent
 from odebound.methods.method import (
     DISCRETIZED,
@@ -71,7 +72,7 @@ class ImplicitEuler(Enclosing, Relaxing, Bounding):
 
     def relaxer(self, workspace: Workspace, request: Request) -> "Stack":
         pieces = self.pieces if request.subdivides else 1
-        return Stack(workspace, self.scheme.lower(), self.steps, self.truncation, pieces)
+        return Stack(workspace, self.scheme.lower(), self.steps, self.truncation, pieces, request.subdivides)
 
     def enclose(self, workspace: Workspace, times: Array | None, report: Report | None = None) -> Reach:
         return self.relaxer(workspace, Request(workspace.tolerance)).reach(times)
@@ -114,9 +115,9 @@ class Stalling(Bounder):
 
 
 class Stack(Relaxer):
-    """The sweeps of a scheme, for batches of boxes and at any times."""
+    """The sweeps of a scheme, for batches of boxes and at any times. If `thorough`, the whole stack tightens them."""
 
-    def __init__(self, workspace: Workspace, scheme: str, steps: int, truncation: bool, pieces: int):
+    def __init__(self, workspace: Workspace, scheme: str, steps: int, truncation: bool, pieces: int, thorough: bool):
         self._model, self._truncation, self._pieces = workspace.ode, truncation, pieces
         phases = self._model.phases
         phases.refuse_crossings(ImplicitEuler.name)
@@ -135,10 +136,18 @@ class Stack(Relaxer):
         self._sweep = BoundSweep(self._model, self.grid, truncation)
         self._relaxations: dict[int, RelaxationSweep] = {}
         self._batch = max(8, _NUMBERS_AT_ONCE // (len(self.grid.times) * 2 * self._sweep.kinds * self._sweep.size))
+        self._tightening = Tightening(self._sweep, self._batch) if thorough else None
 
     @cached_property
     def whole(self) -> Swept:
-        """On the model's own box: the hull over its pieces, and why the first of them to end did so."""
+        """On the model's own box."""
+        swept = self._over_pieces()
+        if self._tightening:
+            self._tightening.bounds(swept.intervals)
+        return swept
+
+    def _over_pieces(self) -> Swept:
+        """The hull over the pieces of the model's box, and why the first of them to end did so."""
         lower, upper = grid(*self._model.box, self._pieces)
         low, high, reason, shortest = np.inf, -np.inf, np.full(1, UNDEFINED), np.inf
         for start in range(0, lower.shape[1], self._batch):
@@ -154,7 +163,9 @@ class Stack(Relaxer):
 
     def reach(self, times: Array | None) -> Reach:
         intervals, mesh = self.whole.intervals, self.grid.times
-        solved = int(np.isfinite(intervals).all(axis=(1, 2, 3, 4)).sum())
+        solved = solved_rows(intervals)
+        if self._tightening and times is not None:
+            self._tightening.bounds(intervals, np.union1d(*self.grid.neighbours(times)))
         reached, times = mesh[max(solved, 1) - 1], mesh if times is None else times
         if not (complete := bool(solved and times[-1] <= reached)):
             times = np.append(times[times < reached], reached)
@@ -226,7 +237,10 @@ class Stack(Relaxer):
             sweep(lower[:, part], upper[:, part], points[:, part], intervals.take(places[part], axis=-1), wanted)
             for part in (slice(k, k + self._batch) for k in range(0, max(len(places), 1), self._batch))
         ]
-        *arrays, rootless = (np.concatenate(x, axis=-1) for x in zip(*parts, strict=True))
+        planes = Planes(*(np.concatenate(x, axis=-1) for x in zip(*parts, strict=True)))
+        if self._tightening:
+            self._tightening.planes(planes, lower, upper, points, intervals, places, wanted)
+        *arrays, rootless = planes
         left, right = (np.searchsorted(wanted, rows) for rows in neighbours)
         weight = np.clip(self.grid.interpolation(times)[0].midpoint, 0.0, 1.0)
         with np.errstate(all="ignore"):
