@@ -16,30 +16,46 @@ from odebound.methods.workspace import Workspace
 
 _NARROWER = 0.97  # what the fences must gain in some mean width, to be worth solving again for each question
 _USELESS = 1e3  # a width, in multiples of the largest sampled value
+_TIGHT, _TOLERABLE = 0.1, 3.0  # excesses: where Taylor models may yet succeed, and where they hardly will
 _SHARE = 0.9  # of the time that is left
 
 
-def with_fences(
-    workspace: Workspace, method: TaylorModel, times: Array | None, report: Report | None, own: Reach | None = None
-) -> Reach | None:
-    """A better tube than `own`, the one so far. None if fences may do worse than a numerical solve of Harrison's."""
-    model = workspace.ode
-    # Splitting does not narrow disturbances, so it is left for a tube that would otherwise stop.
-    boxes = 1 if model.disturbances and own is not None and own.complete else method.boxes
-    try:
-        with deadline.share(_SHARE):
-            tube = FencedTube(workspace, method.tightness, boxes)
-            found = replace(tube.reach(times, report, own), method=Fenced.name)
-    except (deadline.Expired, UncoveredError):
-        return None
-    if tube.exhausted:
-        return None
-    if own is not None and own.complete:
-        return _narrowed(own, found) if found.complete else own
-    useful = np.all(found.upper - found.lower < _USELESS * workspace.simulator.peaks, axis=1)
-    if own is None or found.t[np.logical_and.accumulate(useful)].max(initial=model.span[0]) > own.t[-1]:
-        return found
-    return own if own.t[-1] > model.span[0] else None
+class Fencing:
+    """The part of fences in one call of `bound`."""
+
+    def __init__(self, workspace: Workspace, method: TaylorModel, times: Array | None, report: Report | None):
+        self._workspace, self._method, self._times, self._report = workspace, method, times, report
+        self._kept: tuple[FencedTube, Reach] | None = None
+
+    def _solved(self, split: bool, own: Reach | None = None) -> tuple[FencedTube, Reach] | None:
+        try:
+            with deadline.share(_SHARE):
+                tube = FencedTube(self._workspace, self._method.tightness, self._method.boxes if split else 1)
+                found = replace(tube.reach(self._times, self._report, own), method=Fenced.name)
+        except (deadline.Expired, UncoveredError):
+            return None
+        return None if tube.exhausted else (tube, found)
+
+    def suffices(self, hopeless: bool) -> bool:
+        """Whether Taylor models, whose parts keep failing, may leave the tube to fences."""
+        solved = self._solved(split=hopeless)
+        good = solved is not None and solved[1].complete and solved[0].excess <= (_TOLERABLE if hopeless else _TIGHT)
+        self._kept = solved if good or hopeless else None
+        return good
+
+    def better_than(self, own: Reach | None) -> Reach | None:
+        """The best rigorous tube, given the one so far. None if Harrison's bounds may still do better."""
+        model, whole = self._workspace.ode, own is not None and own.complete
+        # Splitting does not narrow disturbances, so it is left for a tube that would otherwise stop.
+        if (solved := self._kept or self._solved(not (model.disturbances and whole), own)) is None:
+            return None
+        found = solved[1]
+        if own is not None and own.complete:
+            return _narrowed(own, found) if found.complete else own
+        useful = np.all(found.upper - found.lower < _USELESS * self._workspace.simulator.peaks, axis=1)
+        if own is None or found.t[np.logical_and.accumulate(useful)].max(initial=model.span[0]) > own.t[-1]:
+            return found
+        return own if own.t[-1] > model.span[0] else None
 
 
 def common(own: tuple[Array, Array], other: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -18,7 +18,11 @@ _PROGRESS, _FURTHER = 0.9, 1.15  # splitting still helps if the excess shrinks, 
 _AT_JUMPS = 10.0  # times the tightness, while some points of a part have jumped and others have not
 _FEW_TIMES = 1 / 3  # a tube that is somewhat loose at fewer, around its crossings, is worth only a part of the work
 _LEAST_VOLUME = 1e-9  # of the box: failing parts that are smaller have met something that no splitting resolves
+_FAIR_TRY, _TRIALS, _HOPELESS = 24, 16, 0.2  # parts before a rival is asked; small boxes, and the share that fails
 _NUMBERS_PER_BATCH = 2_000_000  # limits memory to 16 MB for each array
+
+# Another method, asked once if parts keep failing. It hears whether splitting looks hopeless, and says if it will do.
+Rival = Callable[[bool], bool]
 
 
 class Parts(NamedTuple):
@@ -42,6 +46,7 @@ class Subdivision:
         self._inner_low = np.full((len(times), len(flow.outputs)), np.inf)
         self._undefined = np.zeros(self._inner_low.shape, bool)
         self._inner_high, self.work = -self._inner_low, 0.0
+        self._root = root
         self.parts = self._solved(*root, partial=True)
 
     def _solved(self, lower: Array, upper: Array, partial: bool = False) -> Parts:
@@ -75,8 +80,9 @@ class Subdivision:
         most_parts: float,
         most_work: float,
         report: Callable[[int, float], None] | None,
+        rival: Rival | None = None,
     ) -> None:
-        """Stop when every part is tight, a budget is spent, or splitting has stopped helping."""
+        """Stop when every part is tight, a budget is spent, splitting has stopped helping, or the rival does better."""
         best, idle, patience = np.inf, 0, 2 * len(self._flow.active) + 2
         span, largest = self._times[-1] - self._flow.model.span[0], max(_NUMBERS_PER_BATCH // self._inner_low.size, 2)
         shortfall, useless = 1.0, 1.0
@@ -98,6 +104,10 @@ class Subdivision:
                     useless, idle = volume, 0
                 if excess.max() < 1 and np.mean(by_time.max(axis=1) > tightness) < _FEW_TIMES:
                     work = _FEW_TIMES**2 * most_work
+            if rival and len(excess) >= _FAIR_TRY and missing.any():
+                if rival(self._is_hopeless(most_parts)):
+                    return
+                rival = None
             idle += 1
             divisible = widths.any(axis=0)
             wanted = np.flatnonzero((excess > tightness) & divisible)
@@ -110,6 +120,13 @@ class Subdivision:
             split = wanted[np.lexsort((-excess[wanted], -missing[wanted]))[:count]]
             pieces = self._pieces(selected(parts, split), most_parts - len(excess) + count)
             self.parts = replaced(parts, split, self._solved(*pieces))
+
+    def _is_hopeless(self, most_parts: float) -> bool:
+        """Whether boxes fail that are as small as those of an even grid of the most parts."""
+        (lower, upper), side = self._root, most_parts ** (-1 / len(self._flow.active))
+        shares = (1 - side) * np.random.default_rng(0).random((len(lower), _TRIALS))
+        boxes = (np.clip(lower * (1 - x) + upper * x, lower, upper) for x in (shares, shares + side))
+        return bool(np.mean(self._flow(*boxes, self._times, self._effort).reached < self._times[-1]) > _HOPELESS)
 
     def _pieces(self, parts: Parts, room: float) -> tuple[Array, Array]:
         """Their halves; and halves of those while one instruction has lanes to spare, since that costs nothing."""

@@ -18,7 +18,7 @@ from odebound.methods.method import RIGOROUS, Reach, Report
 from odebound.methods.stopping import default_times, explanation, piling_up, shortened
 from odebound.methods.taylor.flow import Flow
 from odebound.methods.taylor.integrator import Effort
-from odebound.methods.taylor.subdivision import Parts, Subdivision
+from odebound.methods.taylor.subdivision import Parts, Rival, Subdivision
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint
 from odebound.models.limits import known_ranges
@@ -46,6 +46,7 @@ class TaylorTube:
         self._effort = Effort(workspace.tolerance, steps=min(1e6, max(_WORK / 8 / self._flow.work, 1e4)))
         self.excess = np.inf  # how much wider than the true range the tube may be, as a part of that
         self.cause: Cause | None = None  # why it ends early
+        self.rival: Rival | None = None
 
     def reach(self, times: Array | None, report: Report | None) -> Reach:
         model, simulator = self._model, self._workspace.simulator
@@ -71,7 +72,9 @@ class TaylorTube:
         noise = _NOISE * self._effort.tolerance * sizes
         budget = (_MOST_PARTS, _WORK) if self._boxes is None else (self._boxes, np.inf)
         with deadline.share(_FOR_SPLITTING) as limit, suppress(deadline.Expired):
-            subdivision.refine(self._tightness, noise, *budget, report)
+            subdivision.refine(
+                self._tightness, noise, *budget, report, None if self.cause or self._flow.crossing else self.rival
+            )
         self._parts = parts = subdivision.parts
         self.excess = float(subdivision.excess(noise).max())
         lower, upper = parts.low.min(axis=2), parts.high.max(axis=2)

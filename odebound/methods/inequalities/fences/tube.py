@@ -28,7 +28,7 @@ from odebound.solvers.ends import intersected, spread_points
 # From boxes and windows of time [window, (start, end)], to bounds [end, window, state, box] and the tries of steps.
 Member = Callable[[Array, Array, Array, Effort], tuple[Array, Array]]
 
-_WORK = 4.5e8  # tries of steps, times the size of the equations: some seconds
+_WORK = 3.5e8  # tries of steps, times the size of the equations: some seconds
 _OF_THE_WHOLE = 3e6  # of that, for the whole box alone
 _COARSE, _FINEST = 1.5e-3, 1e-7  # tolerances
 _AT_ONCE = 256  # boxes, which limits memory
