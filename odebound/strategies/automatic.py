@@ -19,7 +19,7 @@ from odebound.methods.method import RIGOROUS, TOLERANCE, Reach, Report
 from odebound.methods.taylor.method import TaylorModel
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint
-from odebound.strategies.fenced import common, with_fences
+from odebound.strategies.fenced import Fencing, common
 from odebound.strategies.margins import FallbackMargins
 from odebound.strategies.portfolio import Portfolio
 
@@ -41,17 +41,18 @@ class Automatic(TaylorModel):
         return TaylorModel(**vars(self))
 
     def enclose(self, workspace: Workspace, times: Array | None, report: Report | None = None) -> Reach:
+        fencing = Fencing(workspace, self, times, report)
         try:
             tube = self.tube(workspace)
         except UncoveredError as error:
             if workspace.ode.phases.beyond_intervals:
                 raise
-            fenced = with_fences(workspace, self, times, report)
-            return fenced or _standing_in(Harrison().enclose(workspace, times), error.cause.what)
+            return fencing.better_than(None) or _standing_in(Harrison().enclose(workspace, times), error.cause.what)
+        tube.rival = fencing.suffices
         own = replace(tube.reach(times, report), method=TaylorModel.name)
         if tube.excess < _LOOSE:
             return own
-        if fenced := with_fences(workspace, self, times, report, own):
+        if fenced := fencing.better_than(own):
             return fenced
         try:
             with deadline.share(_FOR_FALLING_BACK):
