@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from odebound.arithmetic.interval import EPSILON
 from odebound.graph.scalar import Condition, Scalar, either, less, maximum
-from odebound.methods.inequalities.fences.ranges import UNDERFLOW, Span, chosen, hull, larger, smaller
+from odebound.methods.inequalities.fences.spans import UNDERFLOW, Span, chosen, hull, larger, smaller
 
 _ROUNDING = 8 * EPSILON  # of the sizes of the terms: no sum below has more than six roundings, of half an EPSILON each
 

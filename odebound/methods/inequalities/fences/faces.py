@@ -26,7 +26,7 @@ from odebound.graph.scalar import (
 )
 from odebound.methods.inequalities.fences.curves import Curve, Rate, chosen_curve
 from odebound.methods.inequalities.fences.equations import Equations
-from odebound.methods.inequalities.fences.ranges import Span, chosen, hull, plain, read
+from odebound.methods.inequalities.fences.spans import Span, chosen, hull, plain, read
 
 
 def write_face(

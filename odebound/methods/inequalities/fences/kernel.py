@@ -35,7 +35,7 @@ from odebound.graph.scalar import (
 from odebound.methods.inequalities.fences.curves import Curve, Rate, along, chosen_curve, is_fence, no_lower_than
 from odebound.methods.inequalities.fences.equations import Equations
 from odebound.methods.inequalities.fences.faces import write_face
-from odebound.methods.inequalities.fences.ranges import Span, hull, plain, read
+from odebound.methods.inequalities.fences.spans import Span, hull, plain, read
 
 _LEAST_SLACK, _SLACK, _MOST_SLACK = (
     2e-3,

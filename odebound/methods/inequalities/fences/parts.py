@@ -1,6 +1,6 @@
 """Split the box where its fences reach beyond the sampled solutions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
