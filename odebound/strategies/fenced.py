@@ -16,8 +16,8 @@ from odebound.methods.workspace import Workspace
 
 _NARROWER = 0.97  # what the fences must gain in some mean width, to be worth solving again for each question
 _USELESS = 1e3  # a width, in multiples of the largest sampled value
-_TIGHT, _TOLERABLE = 0.1, 3.0  # excesses: where Taylor models may yet succeed, and where they hardly will
-_SHARE = 0.9  # of the time that is left
+_TIGHT, _TOLERABLE = 0.1, 1.0  # excesses: where Taylor models may yet succeed, and where they hardly will
+_SHARE = 0.95  # of the time that is left
 
 
 class Fencing:

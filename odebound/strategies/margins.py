@@ -61,7 +61,7 @@ class FallbackMargins(TaylorMargins):
 
     @cached_property
     def _reads_several(self) -> bool:
-        """Whether a residual reads more than one thing that moves, so that a box over a stretch of time overstates it."""
+        """Whether a residual reads several things that move, so that a box over a stretch of time overstates it."""
         model = self.workspace.ode
         read = [variables_of(entry.residual) for entry in self.constraints]
         return any(len(x & {model.time, *model.states}) > 1 for x in read)

@@ -33,7 +33,7 @@ def epidemic(end=30):
         (lambda x, k: -np.sqrt(abs(x)), (-inf, 0.5)),  # it may rest at zero, or go on
         (lambda x, k: -(abs(x) ** 0.9), (-inf, 0.5)),
         (lambda x, k: np.where(x >= 0, -k * x, -k), (-inf, 0.5)),
-        (lambda x, k: np.where(x >= 0, -k, -x * (1 / x)), (-inf, inf)),
+        (lambda x, k: -x * (1 / x), (-inf, 0.5)),
         (lambda x, k: -x - 1e-300, (-inf, 0.5)),
     ],
 )

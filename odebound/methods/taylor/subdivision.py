@@ -18,10 +18,11 @@ _PROGRESS, _FURTHER = 0.9, 1.15  # splitting still helps if the excess shrinks, 
 _AT_JUMPS = 10.0  # times the tightness, while some points of a part have jumped and others have not
 _FEW_TIMES = 1 / 3  # a tube that is somewhat loose at fewer, around its crossings, is worth only a part of the work
 _LEAST_VOLUME = 1e-9  # of the box: failing parts that are smaller have met something that no splitting resolves
-_FAIR_TRY, _TRIALS, _HOPELESS = 24, 16, 0.2  # parts before a rival is asked; small boxes, and the share that fails
+_FAIR_TRY, _LONG_TRY = 24, 300  # parts, some of which still fail, at which a rival is asked
+_TRIALS, _HOPELESS = 16, 0.2  # small boxes, and the share of them that may fail
 _NUMBERS_PER_BATCH = 2_000_000  # limits memory to 16 MB for each array
 
-# Another method, asked once if parts keep failing. It hears whether splitting looks hopeless, and says if it will do.
+# Another method, asked if parts keep failing. It hears whether splitting looks hopeless, and says if it will do.
 Rival = Callable[[bool], bool]
 
 
@@ -85,7 +86,7 @@ class Subdivision:
         """Stop when every part is tight, a budget is spent, splitting has stopped helping, or the rival does better."""
         best, idle, patience = np.inf, 0, 2 * len(self._flow.active) + 2
         span, largest = self._times[-1] - self._flow.model.span[0], max(_NUMBERS_PER_BATCH // self._inner_low.size, 2)
-        shortfall, useless = 1.0, 1.0
+        shortfall, useless, asking = 1.0, 1.0, float(_FAIR_TRY)
         while True:
             parts, by_time = self.parts, self.excess(noise)
             excess, work = by_time.max(axis=0), most_work
@@ -104,10 +105,10 @@ class Subdivision:
                     useless, idle = volume, 0
                 if excess.max() < 1 and np.mean(by_time.max(axis=1) > tightness) < _FEW_TIMES:
                     work = _FEW_TIMES**2 * most_work
-            if rival and len(excess) >= _FAIR_TRY and missing.any():
-                if rival(self._is_hopeless(most_parts)):
+            if rival and len(excess) >= asking and missing.any():
+                if rival(hopeless := len(excess) >= _LONG_TRY or self._is_hopeless(most_parts)):
                     return
-                rival = None
+                asking = np.inf if hopeless else _LONG_TRY
             idle += 1
             divisible = widths.any(axis=0)
             wanted = np.flatnonzero((excess > tightness) & divisible)

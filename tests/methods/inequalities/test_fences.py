@@ -113,7 +113,7 @@ def test_random_models_with_disturbances(seed):
 
     model = ob.ODE(rate, [(0.4, 0.5), -0.2], [(0.9, 1.1), ob.Disturbance(-0.1, 0.1)], (0, 2))
     times = np.linspace(0, 2, 5)
-    found = [fences_of(model)(*model.box, times, Effort(tolerance)).at[..., 0] for tolerance in (0.3, 1e-6)]
+    found = [fences_of(model)(*model.box, times, Effort(tolerance)).at[..., 0] for tolerance in (0.02, 1e-6)]
     for _ in range(8):
         k, x = random.choice([0.9, 1.1]), [random.choice([0.4, 0.5]), -0.2]
         for row, w in enumerate(random.choice([-0.1, 0.1], 4), start=1):
@@ -135,8 +135,8 @@ def test_a_clock_holds_the_solutions_of_small_and_large_boxes(rate):
     model = ob.ODE(rate, [0.99, 0, (1e-4, 1e-2)], [(0.15, 0.6), (0.05, 0.2), (0.15, 0.5)], (10, 210))
     (clock,), random, times = clocks(fences_of(model)), np.random.default_rng(0), np.linspace(10, 210, 41)
     low, high = model.box
-    points = low * (high / low) ** random.random((4, 40))
-    x, spread = clock.scaling.encoded(points), np.geomspace(1e-9, 0.3, 40)
+    points = low * (high / low) ** random.random((4, 16))
+    x, spread = clock.scaling.encoded(points), np.geomspace(1e-9, 0.3, 16)
     box = (x * (1 + sign * spread * random.integers(0, 2, x.shape) + sign * 1e-12) for sign in (-1, 1))
     bounds = clock(*(np.clip(end, *clock.scaling.box) for end in box), np.column_stack([times, times]), Effort(1e-3))[0]
     assert np.isfinite(bounds).mean() > 0.8

@@ -2,8 +2,8 @@
 
 In an epidemic or a batch culture, the solutions of a box take nearly the same path at very different times. Fences at
 equal times pair the early ones with the late ones, and fail. At equal u (see `warping.py`) the solutions are close.
-Once the bounds of the speed g part, as when the process dies down, ordinary fences take over. The bound at a time is the
-hull over every u, and every time after that turn, at which a solution may then be.
+Once the bounds of the speed g part, as when the process dies down, ordinary fences take over. The bound at a time is
+the hull over every u, and every time after that turn, at which a solution may then be.
 """
 
 from functools import reduce

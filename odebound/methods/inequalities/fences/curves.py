@@ -20,6 +20,9 @@ class Curve(NamedTuple):
     def constant(cls, value: Span) -> "Curve":
         return cls(value, value, Span.lift(0.0))
 
+    def mirrored(self) -> "Curve":
+        return Curve(*(-part for part in self))
+
 
 class Rate(NamedTuple):
     """As seen from a lower fence. For an upper one, the state and its rate change sign."""

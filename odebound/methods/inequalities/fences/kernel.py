@@ -11,6 +11,7 @@ from enum import IntEnum
 import numpy as np
 
 from odebound.arithmetic.domains import restrictions
+from odebound.arithmetic.smoothness import variables_of
 from odebound.engines.native.memory import Cell, Intervals, arrays, fill
 from odebound.engines.native.program import Entry, Program
 from odebound.engines.native.routine import Index, Indices, Input, Output, Position, Routine, Table
@@ -241,6 +242,10 @@ class _Kernel:
                 _DOUBTS * self.doubt[fence], _MOST_SLACK * unit
             )
             slope = self.slope[fence] + bend * half - slack / (2 * half)
+            # An upper fence stops just short of the lower limit, where a root would make it infinitely stiff.
+            steepest = 0.45 * maximum(amount - unit, 0.0) / half
+            landing = both(less(0, side.as_scalar()), less(steepest, slope))
+            slope, bend = select(landing, steepest, slope), select(landing, 0.0, bend)
             still = less(0, self.still[fence])
             resting = either(still, both(less_equal(value, limit), negation(less(0, slope))))
             usable = both(negation(resting), less((abs(slope) + abs(bend) * half) * (1 + half), 1e290))
@@ -258,9 +263,13 @@ class _Kernel:
         fences = {equations.time: (clock, clock)}
         for x, ends in zip(equations.inputs, read(self.inputs, len(equations.inputs)), strict=True):
             fences[x] = Curve.constant(Span.lift(ends.lower)), Curve.constant(Span.lift(ends.upper))
-        for k, x in enumerate(equations.states):
+        operands = variables_of(*(entry.operand for entry in restrictions(equations.rates)))
+        for k, (x, (floor, ceiling)) in enumerate(zip(equations.states, equations.known, strict=True)):
             found = read(self.curves, 6, 6 * k)
-            fences[x] = Curve(*found[:3]), Curve(*(-part for part in found[3:]))
+            low, high = Curve(*found[:3]), Curve(*found[3:]).mirrored()
+            if x in operands:  # a fence that starts on the far limit would pass it by rounding, and leave the domain
+                low, high = no_lower_than(low.mirrored(), -ceiling).mirrored(), no_lower_than(high, floor)
+            fences[x] = low, high
         for x in equations.positive:  # at zero itself a rate has no value, so the lower fence stands for a sliver above
             low, high = fences[x]
             fences[x] = Curve(*(Span.of(y.lower, maximum(y.upper, _SLIVER)) for y in low[:2]), low.velocity), high

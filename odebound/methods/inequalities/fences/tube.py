@@ -33,7 +33,7 @@ _OF_THE_WHOLE = 3e6  # of that, for the whole box alone
 _COARSE, _FINEST = 1.5e-3, 1e-7  # tolerances
 _AT_ONCE = 256  # boxes, which limits memory
 _NOISE = 1e-4  # of a state's swing: a narrower tube is not worth splitting for
-_FOR_SPLITTING = 0.7  # of the time that is left
+_FOR_SPLITTING = 0.9  # of the time that is left
 _WHY_LOOSE = (
     "Differential inequalities let each state take its worst value whatever the others do, which compounds where "
     "states oscillate or are traded for each other; narrow the ranges, or shorten the span."
