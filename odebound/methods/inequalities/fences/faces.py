@@ -73,7 +73,8 @@ def write_face(
         terms = (chosen(undecided[x], steepness[x] * (middle[x] - centres[x]), Span.lift(0.0)) for x in free)
         least.value = maximum(least.value, sum(terms, signed([rate], middle | centres)[0]).lower)
     change = sum((steepness[x] * left[x].velocity for x in slopes if x in equations.moving), Span.lift(0.0))
-    damping = maximum(-steepness[state].midpoint, 0.0) if state in steepness else 0.0
+    own_slope = steepness[state].midpoint if state in steepness else 0.0
+    damping = maximum(select(upper, own_slope, -own_slope), 0.0)
     return Rate(whole.lower, least.value, change, select(is_finite(damping), damping, 0.0))
 
 
