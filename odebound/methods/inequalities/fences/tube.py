@@ -78,7 +78,8 @@ class FencedTube:
         whole = fences(*model.box, times, self._fine)
         points = spread_points(*simulator.box, 4 if simulator.stiff else 64)
         # Where a trajectory ends, no tube can go on.
-        times = times[: max(1, int(np.sum(times <= simulator(points, times[-1:], 1e-8).reached.min())))]
+        end = max(simulator(points, times[-1:], 1e-8).reached.min(), whole.reached[0])
+        times = times[: max(1, int(np.sum(times <= end)))]
         root = whole.at[:, : len(times)].copy()
         if given is not None and (shared := int(np.sum(times <= given.t[-1]))):
             same = np.array_equal(given.t, times)
