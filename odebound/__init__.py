@@ -8,6 +8,7 @@ from odebound.errors import CaseError, DomainError, InputError, TracingError, Un
 from odebound.io.case import load
 from odebound.methods.consistent_set import ConsistentSet
 from odebound.methods.implicit_euler.method import ImplicitEuler
+from odebound.methods.inequalities.fences.tube import Fenced
 from odebound.methods.inequalities.harrison import Harrison
 from odebound.methods.inequalities.scott_barton import ScottBarton
 from odebound.methods.inequalities.song_khan import SongKhan
@@ -44,6 +45,7 @@ __all__ = [
     "Disturbance",
     "DomainError",
     "Event",
+    "Fenced",
     "Function",
     "Harrison",
     "Implicit",
