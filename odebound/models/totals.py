@@ -120,7 +120,7 @@ class _Changes(Terms):
             for a, b in ((a, b) for a in sums if sums[a] > 0 for b in sums if sums[b] < 0):
                 if not any(key <= a | b for key in edges if key not in (a, b)):
                     x, y = edges[a], edges[b]
-                    kept[a | b] = {k: sums[a] * y.get(k, 0) - sums[b] * x.get(k, 0) for k in x | y}
+                    kept[a | b] = {k: Fraction(sums[a] * y.get(k, 0) - sums[b] * x.get(k, 0)) for k in x | y}
             draining = [key for key, x in sums.items() if (x < 0 <= low) or (high <= 0 < x)]
             edges = dict([*(kept | {key | {monomial}: edges[key] for key in draining}).items()][:_MOST_EDGES])
         return [edge for edge in edges.values() if len(edge) > 1]

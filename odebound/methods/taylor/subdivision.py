@@ -126,8 +126,8 @@ class Subdivision:
         """Whether boxes fail that are as small as those of an even grid of the most parts."""
         (lower, upper), side = self._root, most_parts ** (-1 / len(self._flow.active))
         shares = (1 - side) * np.random.default_rng(0).random((len(lower), _TRIALS))
-        boxes = (np.clip(lower * (1 - x) + upper * x, lower, upper) for x in (shares, shares + side))
-        return bool(np.mean(self._flow(*boxes, self._times, self._effort).reached < self._times[-1]) > _HOPELESS)
+        low, high = (np.clip(lower * (1 - x) + upper * x, lower, upper) for x in (shares, shares + side))
+        return bool(np.mean(self._flow(low, high, self._times, self._effort).reached < self._times[-1]) > _HOPELESS)
 
     def _pieces(self, parts: Parts, room: float) -> tuple[Array, Array]:
         """Their halves; and halves of those while one instruction has lanes to spare, since that costs nothing."""

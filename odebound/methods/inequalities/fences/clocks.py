@@ -89,7 +89,9 @@ class Clock:
         found[0], found[1], start = np.inf, -np.inf, self._model.span[0]
         if (real := fastest >= 1).any():
             passed = np.nextafter(windows - start, [-np.inf, np.inf])
-            found[..., real], tries[real] = self._bounds(*ends[..., real], fastest[real], passed, effort)
+            found[..., real], tries[real] = self._bounds(
+                ends[0][:, real], ends[1][:, real], fastest[real], passed, effort
+            )
         return found, tries
 
     def _bounds(

@@ -272,7 +272,8 @@ class _Kernel:
             fences[x] = low, high
         for x in equations.positive:  # at zero itself a rate has no value, so the lower fence stands for a sliver above
             low, high = fences[x]
-            fences[x] = Curve(*(Span.of(y.lower, maximum(y.upper, _SLIVER)) for y in low[:2]), low.velocity), high
+            whole, middle = (Span.of(y.lower, maximum(y.upper, _SLIVER)) for y in low[:2])
+            fences[x] = Curve(whole, middle, low.velocity), high
         between = {x: hull(low.whole, high.whole) for x, (low, high) in fences.items()}
         failing, cut = self._failing(equations.rates, between)
         for index, graph in enumerate(equations.rates):

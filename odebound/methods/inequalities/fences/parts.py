@@ -73,7 +73,7 @@ class Refinement:
     def points(self, shares: Array) -> Array:
         low, high = self._scaling.box
         found = np.where(self._geometric, low * (high / low) ** shares, low * (1 - shares) + high * shares)
-        return np.where(shares <= 0, low, np.where(shares >= 1, high, np.clip(found, low, high)))
+        return np.asarray(np.where(shares <= 0, low, np.where(shares >= 1, high, np.clip(found, low, high))))
 
     def boxes(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """Neighbours share an end, so they cover the whole whatever the rounding."""

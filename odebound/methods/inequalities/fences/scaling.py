@@ -54,7 +54,7 @@ class Scaling:
                 np.clip(points[self._leader], low.max(axis=0), high.min(axis=0)), *self._ends[:, self._leader]
             )
             found[self._leader], found[self._followers] = pace, points[self._followers] * pace
-        return np.clip(found, *self._ends)
+        return np.asarray(np.clip(found, *self._ends))
 
     def at_least_pace(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """Boxes [end, variable, box] with the same paths, and how many times as fast the model may take those.

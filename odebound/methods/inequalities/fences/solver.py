@@ -118,8 +118,8 @@ class Fences:
 
     def runner(self, equations: Equations, sizes: Array) -> Runner:
         """For equations with further states of these sizes."""
-        scales = (np.append(x, sizes) for x in (self.swings, self.workspace.simulator.peaks))
-        return Runner(equations, *scales, threads=self.workspace.native.threads)
+        swings, peaks = (np.append(x, sizes) for x in (self.swings, self.workspace.simulator.peaks))
+        return Runner(equations, swings, peaks, self.workspace.native.threads)
 
     @cached_property
     def plain(self) -> Runner:

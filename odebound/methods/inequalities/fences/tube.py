@@ -137,8 +137,8 @@ class FencedTube:
         points = spread_points(*model.box, 64)[:, ::2]
         if min(promises := [way.promise(points) for way in ways]) < np.inf:
             self._refinement, self._member = ways[best := int(np.argmin(promises))], members[best][0]
-            budget = (np.inf, _WORK) if self._boxes is None else (self._boxes, np.inf)
-            self._refinement.refine(self._tightness, *budget, report)
+            most, work = (np.inf, _WORK) if self._boxes is None else (self._boxes, np.inf)
+            self._refinement.refine(self._tightness, most, work, report)
 
     def _solved(self, member: Member, windows: Array, lower: Array, upper: Array) -> tuple[Array, float]:
         starts = range(0, lower.shape[1], _AT_ONCE)

@@ -100,7 +100,8 @@ def _feeders(
 
 def _divided(row: Polynomial, flux: Polynomial, state: Node, speed: Node, factors: dict[int, Node]) -> Node | None:
     """A rate over g, where the flux is g times the state. A single term cancels in all of the rate."""
-    (first, coefficient), own = next(iter(flux.items())), {((state.serial, 1),): Fraction(1)}
+    first, coefficient = next(iter(flux.items()))
+    own: Polynomial = {((state.serial, 1),): Fraction(1)}
     if len(flux) == 1:
         inverse = {tuple((serial, -power) for serial, power in first): 1 / coefficient}
         return as_graph(product(product(row, own), inverse), factors)
