@@ -10,6 +10,7 @@ from odebound.graph.node import variables
 from odebound.graph.scalar import any_of
 from odebound.methods.bounder import Bounder
 from odebound.methods.boxes import Boxes
+from odebound.methods.method import DISCRETIZED
 from odebound.methods.ranges.a_priori import least_cost_a_priori
 from odebound.methods.workspace import Workspace
 
@@ -36,9 +37,9 @@ class Domain:
         ends = map(self._goal.in_scenarios, (lower, upper), self._goal.uncertain_box)
         return np.asarray(self._function(np.vstack(list(ends)))[0] > 0)
 
-    def least_cost(self, boxes: Boxes) -> Array:
+    def least_cost(self, boxes: Boxes, discretized: bool) -> Array:
         """By interval arithmetic, if the variables enter the cost themselves; +inf outside the domain."""
-        least = least_cost_a_priori(self._problem, boxes.lower, boxes.upper) if self._direct else -np.inf
+        least = least_cost_a_priori(self._problem, boxes.lower, boxes.upper, discretized) if self._direct else -np.inf
         return np.where(self.misses(boxes.lower, boxes.upper), np.inf, least)
 
     def pulled_back(self, point: Array, start: Array) -> Array:
@@ -59,7 +60,7 @@ class WithinDomain(Bounder):
         self.guarantee = bounder.guarantee
 
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
-        least, bounder = self._domain.least_cost(boxes), self._bounder
+        least, bounder = self._domain.least_cost(boxes, self.guarantee == DISCRETIZED), self._bounder
         boxes = boxes.raised(np.where(outside := least >= cutoff, least, np.nan))
         if not outside.all():
             boxes = boxes.with_replaced(~outside, bounder(boxes[~outside], cutoff))

@@ -53,8 +53,8 @@ def _at_end(model: ODE, given: dict[Node, Extended], used: set[Node]) -> dict[No
 
 
 @np.errstate(all="ignore")
-def least_cost_a_priori(problem: Problem, lower: Array, upper: Array) -> Array:
-    """For boxes [variable, box]. A state lies in its known range."""
+def least_cost_a_priori(problem: Problem, lower: Array, upper: Array, discretized: bool = False) -> Array:
+    """For boxes [variable, box]. A state lies in its known range, but a discretisation need not keep a proved one."""
     model = problem.model
     assert isinstance(model, ODE | Implicit | Function)
     if problem.terminal is None:
@@ -63,7 +63,7 @@ def least_cost_a_priori(problem: Problem, lower: Array, upper: Array) -> Array:
     given = {x.node: Extended.of(x.low, x.high) for x in model.ranged}
     given |= {node: Extended.of(*ends) for node, *ends in zip(model.variable_nodes, lower, upper, strict=True)}
     if not isinstance(model, Function):
-        known = known_ranges(model) if isinstance(model, ODE) else model.ranges
+        known = known_ranges(model) if isinstance(model, ODE) and not discretized else model.ranges
         given |= {state: Extended.of(*ends) for state, ends in zip(model.states, known, strict=True)}
     if isinstance(model, ODE):
         given[model.time] = Extended.of(*model.span)
