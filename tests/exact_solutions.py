@@ -29,7 +29,9 @@ def assert_holds(tube, closed_form, points, times=None):
     with mpmath.workdps(DIGITS):
         for point in points:
             for t, low, high in zip(times, lower, upper, strict=True):
-                assert_inside(low, closed_form(exact(t), *map(exact, point)), high, (t, point))
+                with mpmath.workdps(DIGITS + 10):  # and then rounded, since a bound may be exact
+                    values = closed_form(exact(t), *map(exact, point))
+                assert_inside(low, [+x for x in values], high, (t, point))
 
 
 def workspace_of(model, tolerance=1e-10):

@@ -1,13 +1,14 @@
 """Fences stand in where Taylor models stop or stay loose. The tube stays rigorous."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from odebound import deadline
 from odebound.engines.interface import Array
-from odebound.errors import UncoveredError
+from odebound.errors import Cause, UncoveredError
 from odebound.graph.node import Node
 from odebound.methods.inequalities.fences.tube import Fenced, FencedTube
 from odebound.methods.method import Reach, Report
@@ -43,18 +44,20 @@ class Fencing:
         self._kept = solved if good or hopeless else None
         return good
 
-    def better_than(self, own: Reach | None) -> Reach | None:
-        """The best rigorous tube, given the one so far. None if Harrison's bounds may still do better."""
+    def better_than(self, own: Reach | None, cause: Cause | None) -> Reach | None:
+        """The best rigorous tube, given the one so far and why that ends. None if Harrison's bounds may still do better."""
         model, whole = self._workspace.ode, own is not None and own.complete
         # Splitting does not narrow disturbances, so it is left for a tube that would otherwise stop.
-        if (solved := self._kept or self._solved(not (model.disturbances and whole), own)) is None:
+        if (solved := self._kept or self._solved(not (model.disturbances and whole), own if whole else None)) is None:
             return None
         found = solved[1]
         if own is not None and own.complete:
             return _narrowed(own, found) if found.complete else own
         useful = np.all(found.upper - found.lower < _USELESS * self._workspace.simulator.peaks, axis=1)
         if own is None or found.t[np.logical_and.accumulate(useful)].max(initial=model.span[0]) > own.t[-1]:
-            return found
+            why = f"Taylor models stopped{f' ({cause.what})' if cause else ''}, so these bounds come from fences."
+            found = replace(found, message=f"{why} {found.message}")
+            return found if own is None else _continued(own, found)
         return own if own.t[-1] > model.span[0] else None
 
 
@@ -63,6 +66,22 @@ def common(own: tuple[Array, Array], other: tuple[Array, Array]) -> tuple[Array,
     lower, upper, states = own[0].copy(), own[1].copy(), slice(other[0].shape[1])
     lower[:, states], upper[:, states] = np.fmax(lower[:, states], other[0]), np.fmin(upper[:, states], other[1])
     return lower, upper
+
+
+def _continued(own: Reach, fenced: Reach) -> Reach:
+    """The fences, within the bounds of Taylor models for as long as those last."""
+
+    def within(times: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        if count := int(np.sum(times <= own.t[-1])):
+            lower, upper, states = lower.copy(), upper.copy(), slice(lower.shape[1])
+            early = common(own.at(times[:count]), (lower[:count], upper[:count]))
+            lower[:count], upper[:count] = (end[:, states] for end in early)
+        return lower, upper
+
+    lower, upper = fenced.lower, fenced.upper
+    with suppress(deadline.Expired):
+        lower, upper = within(fenced.t, lower, upper)
+    return replace(fenced, lower=lower, upper=upper, at=lambda times: within(times, *fenced.at(times)))
 
 
 def _narrowed(own: Reach, fenced: Reach) -> Reach:

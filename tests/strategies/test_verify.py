@@ -130,6 +130,8 @@ def test_a_simulation_cannot_overrule_validated_integration():
 )
 def test_the_fallback_is_named_when_it_lowers_the_guarantee(model, peak):
     found = verdict(model, lambda t, x, p: x[0] <= 1.05 * peak)
+    assert (found.status, found.guarantee) == ("proved", "rigorous")
+    found = verdict(model, lambda t, x, p: x[0] <= 1.05 * peak, engine="casadi")
     assert (found.status, found.guarantee, found.method) == ("proved", "tolerance", "taylor-model+harrison")
     assert "Harrison" in found.message
     found = verdict(model, lambda t, x, p: x[0] <= 0.9 * peak)

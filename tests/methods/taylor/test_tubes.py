@@ -242,19 +242,19 @@ def test_ordinary_models_need_no_options(name):
 )
 def test_the_default_says_when_and_why_it_falls_back(rate, cause):
     tube = ob.bound(ob.ODE(rate, [0.0], [(0.8, 1.2)], (0, 5)), Automatic())
-    assert (tube.status, tube.method, tube.guarantee) == ("complete", "harrison", "tolerance")
-    assert "Harrison" in tube.message and cause in tube.message
+    assert (tube.status, tube.method, tube.guarantee) == ("complete", "fences", "rigorous")
+    assert "fences" in tube.message and cause in tube.message
     assert_close(tube)
 
 
-def test_the_default_keeps_a_short_tube_rather_than_a_useless_one():
+def test_the_default_gives_no_useless_tube():
     tube = ob.bound(ob.ODE(reactor, [(0.8, 0.9), (340, 345)], [(290, 295)], (0, 10)), Automatic(boxes=16))
-    assert (tube.status, tube.guarantee) == ("stopped", "rigorous")
+    assert tube.guarantee == "rigorous"
     assert tube.upper.max() < 1e4
 
 
 def test_the_method_that_falls_back_is_the_default():
-    assert ob.bound(ob.load(CASES / "disturbed_tank.toml")).method == "harrison"
+    assert ob.bound(ob.load(CASES / "disturbed_tank.toml")).method == "fences"
 
 
 def test_more_boxes_tighten_a_tube_and_too_few_are_reported():

@@ -71,7 +71,7 @@ class FencedTube:
         self.exhausted = False  # whether the whole box ran out of steps
 
     def reach(self, times: Array | None, report: Report | None = None, given: Reach | None = None) -> Reach:
-        """Where another tube is `given` that is tight enough, the box is not split to better it."""
+        """Where another tube at these times is `given` that is tight enough, the box is not split to better it."""
         model, fences, simulator = self._model, self._fences, self._workspace.simulator
         times = asked = default_times(model) if times is None else times
         self._choose_efforts(times)
@@ -81,10 +81,8 @@ class FencedTube:
         end = max(simulator(points, times[-1:], 1e-8).reached.min(), whole.reached[0])
         times = times[: max(1, int(np.sum(times <= end)))]
         root = whole.at[:, : len(times)].copy()
-        if given is not None and (shared := int(np.sum(times <= given.t[-1]))):
-            same = np.array_equal(given.t, times)
-            other = np.array((given.lower, given.upper) if same else given.at(times[:shared]))
-            root[:, :shared] = intersected(root[:, :shared], other[..., : len(model.states), None])
+        if given is not None and np.array_equal(given.t, times):
+            root = intersected(root, np.array([given.lower, given.upper])[..., : len(model.states), None])
         samples = Samples(partial(self._sampled, times), points[: len(model.variables)], _NOISE * fences.swings)
         self._refinement: Refinement | None = None
         if samples.excess(root).max() > self._tightness and not self.exhausted and (self._boxes or 4) >= 4:
