@@ -47,12 +47,14 @@ class Automatic(TaylorModel):
         except UncoveredError as error:
             if workspace.ode.phases.beyond_intervals:
                 raise
-            return fencing.better_than(None) or _standing_in(Harrison().enclose(workspace, times), error.cause.what)
+            return fencing.better_than(None, error.cause) or _standing_in(
+                Harrison().enclose(workspace, times), error.cause.what
+            )
         tube.rival = fencing.suffices
         own = replace(tube.reach(times, report), method=TaylorModel.name)
         if tube.excess < _LOOSE:
             return own
-        if fenced := fencing.better_than(own):
+        if fenced := fencing.better_than(own, tube.cause):
             return fenced
         try:
             with deadline.share(_FOR_FALLING_BACK):
