@@ -45,7 +45,7 @@ class Fencing:
         return good
 
     def better_than(self, own: Reach | None, cause: Cause | None) -> Reach | None:
-        """The best rigorous tube, given the one so far and why that ends. None if Harrison's bounds may still do better."""
+        """The best rigorous tube, given the one so far and why that ends. None leaves it to Harrison's bounds."""
         model, whole = self._workspace.ode, own is not None and own.complete
         # Splitting does not narrow disturbances, so it is left for a tube that would otherwise stop.
         if (solved := self._kept or self._solved(not (model.disturbances and whole), own if whole else None)) is None:
