@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from odebound.arithmetic.interval import EPSILON
 from odebound.graph.scalar import Condition, Scalar, either, less, maximum
-from odebound.methods.inequalities.fences.ranges import UNDERFLOW, Span, chosen, hull, larger, smaller
+from odebound.methods.inequalities.fences.spans import UNDERFLOW, Span, chosen, hull, larger, smaller
 
 _ROUNDING = 8 * EPSILON  # of the sizes of the terms: no sum below has more than six roundings, of half an EPSILON each
 
@@ -19,6 +19,9 @@ class Curve(NamedTuple):
     @classmethod
     def constant(cls, value: Span) -> "Curve":
         return cls(value, value, Span.lift(0.0))
+
+    def mirrored(self) -> "Curve":
+        return Curve(*(-part for part in self))
 
 
 class Rate(NamedTuple):

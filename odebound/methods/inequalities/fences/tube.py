@@ -28,12 +28,12 @@ from odebound.solvers.ends import intersected, spread_points
 # From boxes and windows of time [window, (start, end)], to bounds [end, window, state, box] and the tries of steps.
 Member = Callable[[Array, Array, Array, Effort], tuple[Array, Array]]
 
-_WORK = 4.5e8  # tries of steps, times the size of the equations: some seconds
+_WORK = 3.5e8  # tries of steps, times the size of the equations: some seconds
 _OF_THE_WHOLE = 3e6  # of that, for the whole box alone
 _COARSE, _FINEST = 1.5e-3, 1e-7  # tolerances
 _AT_ONCE = 256  # boxes, which limits memory
 _NOISE = 1e-4  # of a state's swing: a narrower tube is not worth splitting for
-_FOR_SPLITTING = 0.7  # of the time that is left
+_FOR_SPLITTING = 0.9  # of the time that is left
 _WHY_LOOSE = (
     "Differential inequalities let each state take its worst value whatever the others do, which compounds where "
     "states oscillate or are traded for each other; narrow the ranges, or shorten the span."
@@ -71,19 +71,18 @@ class FencedTube:
         self.exhausted = False  # whether the whole box ran out of steps
 
     def reach(self, times: Array | None, report: Report | None = None, given: Reach | None = None) -> Reach:
-        """Where another tube is `given` that is tight enough, the box is not split to better it."""
+        """Where another tube at these times is `given` that is tight enough, the box is not split to better it."""
         model, fences, simulator = self._model, self._fences, self._workspace.simulator
         times = asked = default_times(model) if times is None else times
         self._choose_efforts(times)
         whole = fences(*model.box, times, self._fine)
         points = spread_points(*simulator.box, 4 if simulator.stiff else 64)
         # Where a trajectory ends, no tube can go on.
-        times = times[: max(1, int(np.sum(times <= simulator(points, times[-1:], 1e-8).reached.min())))]
+        end = max(simulator(points, times[-1:], 1e-8).reached.min(), whole.reached[0])
+        times = times[: max(1, int(np.sum(times <= end)))]
         root = whole.at[:, : len(times)].copy()
-        if given is not None and (shared := int(np.sum(times <= given.t[-1]))):
-            same = np.array_equal(given.t, times)
-            other = np.array((given.lower, given.upper) if same else given.at(times[:shared]))
-            root[:, :shared] = intersected(root[:, :shared], other[..., : len(model.states), None])
+        if given is not None and np.array_equal(given.t, times):
+            root = intersected(root, np.array([given.lower, given.upper])[..., : len(model.states), None])
         samples = Samples(partial(self._sampled, times), points[: len(model.variables)], _NOISE * fences.swings)
         self._refinement: Refinement | None = None
         if samples.excess(root).max() > self._tightness and not self.exhausted and (self._boxes or 4) >= 4:
@@ -136,8 +135,8 @@ class FencedTube:
         points = spread_points(*model.box, 64)[:, ::2]
         if min(promises := [way.promise(points) for way in ways]) < np.inf:
             self._refinement, self._member = ways[best := int(np.argmin(promises))], members[best][0]
-            budget = (np.inf, _WORK) if self._boxes is None else (self._boxes, np.inf)
-            self._refinement.refine(self._tightness, *budget, report)
+            most, work = (np.inf, _WORK) if self._boxes is None else (self._boxes, np.inf)
+            self._refinement.refine(self._tightness, most, work, report)
 
     def _solved(self, member: Member, windows: Array, lower: Array, upper: Array) -> tuple[Array, float]:
         starts = range(0, lower.shape[1], _AT_ONCE)
