@@ -1,0 +1,123 @@
+"""Validated solutions of a stiff ODE, which may jump at known times."""
+
+import numpy as np
+
+from odebound import deadline
+from odebound.engines.interface import Array, no_later_than
+from odebound.graph.evaluate import ordered
+from odebound.methods.taylor.flow import Flow, Solved
+from odebound.methods.taylor.integrator import Agenda, Effort
+from odebound.methods.taylor.stiff.equations import Map
+from odebound.methods.taylor.stiff.errors import Enclosure
+from odebound.methods.taylor.stiff.expressions import Expressions, Models, Setting, Symbols
+from odebound.methods.taylor.stiff.march import March, System, instant
+from odebound.methods.workspace import Workspace
+
+_FURTHER_ORDERS = 4  # a step costs so much that longer ones pay
+_NUMBERS_PER_BATCH = 2_000_000  # limits memory to 16 MB for each array
+_OVERHEAD = 5e5  # operations that take as long as the calls of one step do, for each box of a batch
+_WORTHWHILE = 10_000  # explicit steps that take as long as a whole solve does here
+_PER_TRANSIENT = 3_000  # and as long as the fast transient after a known time
+_MOST_STATES = 64  # a step inverts a matrix with a dozen rows for each
+
+
+def is_stiff(workspace: Workspace) -> bool:
+    """Whether stiffness forces so many steps on explicit series that implicit ones are faster."""
+    model = workspace.ode
+    if len(model.states) > _MOST_STATES:
+        return False
+    forced = workspace.simulator.least_explicit_steps(model.span[1])
+    return forced > _WORTHWHILE + _PER_TRANSIENT * (len(model.phases.starts) - 1)
+
+
+class StiffFlow(Flow):
+    def _prepare(self) -> None:
+        model, phases = self.model, self.model.phases
+        jumps = [[x.values.get(k, state) for k, state in enumerate(model.states)] for x in phases.jumps]
+        sections = model.initial, phases.rates, self.outputs, self.residuals, *jumps
+        used = ordered((node for section in sections for node in section), {model.time, *model.states})
+        self._steady = [node for node in used if node.operation == "variable"]
+        symbols = Symbols(self._steady, model.time, model.states, phases.origin)
+        orders = self.precision.orders + _FURTHER_ORDERS
+        over_steps, at_instants = (self.precision._replace(orders=count) for count in (orders, 2))
+        self._initial, self._outputs = (Expressions(x, symbols, at_instants) for x in (model.initial, self.outputs))
+        self._jumps = [Map(values, symbols, at_instants) for values in jumps]
+        rates, residuals = Map(phases.rates, symbols, over_steps), Expressions(self.residuals, symbols, over_steps)
+        self._system = System(rates, residuals, self.ring.degree, self.scales)
+        unknowns, pairs = len(model.states) * orders, sum(map(len, self.ring.pairs))
+        sweep = rates.terms.products * pairs * orders**2 / 2 + unknowns**2 * self.ring.size
+        self.work = _OVERHEAD + 4 * unknowns**3 + (self.ring.degree + 2) * sweep
+        self._footprint = 4 * unknowns**2 + rates.slopes.count * len(model.states) ** 2
+
+    def __call__(
+        self,
+        lower: Array,
+        upper: Array,
+        times: Array,
+        effort: Effort,
+        keep_models: bool = False,
+        targets: Array | None = None,
+        partial: bool = False,
+    ) -> Solved:
+        """No box ends early for its distance from the targets, since outputs are read only after the last step."""
+        observed = 2 * len(times) * (len(self.model.states) + len(self._steady) + len(self.outputs)) * self.ring.size
+        count = max(_NUMBERS_PER_BATCH // max(observed, self._footprint), 1)
+        batches = [(lower[:, k : k + count], upper[:, k : k + count]) for k in range(0, lower.shape[1], count)]
+        found = [self._solve(*box, times, effort, keep_models, targets, partial) for box in batches]
+        return Solved(*(np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True)))
+
+    def _steady_at(self, agenda: Agenda, points: Array | int, parameters: Array) -> Models:
+        """Models [..., box, symbol] at some points of the mesh."""
+        sources, levels = agenda.sources[points], agenda.levels[points]
+        centre, radius, rest = np.moveaxis(parameters.reshape(-1, 3, parameters.shape[1])[sources], (-2, -1), (0, -2))
+        monomials = self.monomials[sources][..., None, :, None] == np.arange(1 + len(self.active))
+        coefficients = radius[..., None] * monomials
+        coefficients[..., 0] = centre + levels[..., None, :]
+        return Models(coefficients[..., None, :], rest)
+
+    @np.errstate(all="ignore")
+    def _solve(
+        self, lower: Array, upper: Array, times: Array, effort: Effort, keep: bool, targets: Array | None, partial: bool
+    ) -> Solved:
+        phases, parameters, boxes = self.model.phases, self.parameters(lower, upper), lower.shape[1]
+        known = self.mesh(times[-1:])
+        agenda = self.agenda(self._steady, known, times[-1:], {})
+        nothing = Models(np.zeros((boxes, len(self.model.states), 1, 1)), np.zeros((boxes, len(self.model.states))))
+        setting = Setting(self._steady_at(agenda, 0, parameters), instant(np.full(boxes, agenda.times[0])))
+        polynomials, remainder = self._initial.forward(setting, nothing)[0]
+        start, span = Enclosure.boxed(polynomials[:, :, 0].copy(), remainder), (agenda.times[0], agenda.times[-1])
+        march = March(self._system, start, span, times - phases.origin, effort)
+        try:
+            for point, time in enumerate(known):
+                steady = self._steady_at(agenda, point, parameters)
+                for jump, function in zip(phases.jumps, self._jumps, strict=True):
+                    if time in jump.times:
+                        march.jump(function, steady)
+                march.observe(agenda.times[point])
+                if point + 1 < len(known):
+                    march.advance(agenda.times[point + 1], steady, agenda.watched[point] > 0)
+            return self._read(march, parameters, times, keep, len(lower))
+        except deadline.Expired:
+            if not partial:
+                raise
+        with deadline.limited():
+            return self._read(march, parameters, times, keep, len(lower))
+
+    def _read(self, march: March, parameters: Array, times: Array, keep: bool, variables: int) -> Solved:
+        mesh, origin, boxes = self.mesh(times), self.model.phases.origin, len(march.time)
+        steady = self._steady_at(self.agenda(self._steady, mesh, times, {}), np.searchsorted(mesh, times), parameters)
+        steady, states = (Models(*(x.reshape(len(times) * boxes, *x.shape[2:]) for x in y)) for y in (steady, march.seen))
+        found = self._outputs.forward(Setting(steady, instant(np.repeat(times - origin, boxes))), states)[0]
+        remainder = np.where(np.isnan(states.remainder[:, :1]), np.nan, found.remainder)
+        polynomials = found.coefficients[:, :, 0].reshape(len(times), boxes, len(self.outputs), self.ring.size)
+        remainder = remainder.reshape(polynomials.shape[:3])
+        ranges = self._outputs.ranges(polynomials, remainder).swapaxes(2, 3)
+        models = np.concatenate([polynomials, remainder[..., None]], axis=3) if keep else polynomials[..., :0]
+        influence = np.zeros((variables, boxes))
+        influence[self.active] = self.ring.influence(march.curvature.T)
+        last = self._outputs.ranges(march.now.polynomials, march.now.error)[:2].transpose(2, 0, 1)
+        return Solved(
+            *(ranges[0], ranges[1], ranges[2], ranges[3], np.moveaxis(models, 1, 3), march.path[0].T, march.path[1].T),
+            *(influence, last, no_later_than(origin, march.time), march.steps, march.exhausted),
+            *(np.zeros((len(times), boxes), bool), np.full(boxes, None)),
+        )
