@@ -28,7 +28,9 @@ def compared(matrices: Array, start: Array) -> tuple[Array, Array]:
     change = first + 0.5 * (first @ first) + (tail + slack * (sizes + squares))
     highest = raised(start + (sizes + squares + tail) @ start, count)
     for _ in range(halvings):
-        sizes = abs(change)
-        highest = np.maximum(highest, highest + change @ highest + (slack * (highest + sizes @ highest) + TINY))
-        change = 2 * change + change @ change + (slack * (2 * sizes + sizes @ sizes) + TINY)
+        # Each doubles the time: for the exponential E less I, and for the bound of y so far, which E carries on.
+        both = np.concatenate([change, highest], axis=-1)
+        sizes = abs(both)
+        both += change @ both + (slack * (2 * sizes + sizes[..., :count] @ sizes) + TINY)
+        change, highest = change + both[..., :count], np.maximum(highest, both[..., count:])
     return start + change @ start + (slack * (start + abs(change) @ start) + TINY), highest

@@ -11,7 +11,6 @@ from odebound.methods.taylor.ring import ring
 from odebound.methods.taylor.slopes import slopes
 from odebound.methods.taylor.stiff.balls import Ball
 from odebound.methods.taylor.stiff.expressions import Expressions, Models, Setting, Symbols
-from odebound.methods.taylor.stiff.terms import shared_terms
 
 _DEGREE_OF_SLOPES = 2  # they only multiply errors
 
@@ -19,11 +18,11 @@ _DEGREE_OF_SLOPES = 2  # they only multiply errors
 class Map:
     """A function N v of the states, with the derivatives of its terms v."""
 
-    def __init__(self, values: Sequence[Node], symbols: Symbols, precision: Precision):
-        self.matrix, terms = shared_terms(values, symbols.states)
+    def __init__(self, matrix: Ball, terms: Sequence[Node], symbols: Symbols, precision: Precision):
+        self.matrix = matrix
         entries, own = slopes(terms, symbols.states) or {(0, 0): as_node(0.0)}, precision.ring
         self._rows, self._columns = np.array(list(entries)).T
-        self._shape, derivatives = (len(values), len(symbols.states)), list(entries.values())
+        self._shape, derivatives = (len(matrix.middle), len(symbols.states)), list(entries.values())
         coarse = precision._replace(ring=ring(own.variables, min(own.degree, _DEGREE_OF_SLOPES)))
         self.terms, self.slopes = Expressions(terms, symbols, precision), Expressions(derivatives, symbols, coarse)
         self._centre = Expressions([*terms, *derivatives], symbols, precision._replace(ring=ring(0, 0)))

@@ -16,10 +16,11 @@ from odebound.engines.interface import Array
 from odebound.methods.taylor.stiff.balls import Ball, applied, enclosed_inverse, raised, total
 from odebound.methods.taylor.stiff.comparison import compared
 from odebound.methods.taylor.stiff.equations import Map
-from odebound.methods.taylor.stiff.expressions import Models, Setting, weighted
-from odebound.methods.taylor.stiff.series import Series, derivative, multiplication
+from odebound.methods.taylor.stiff.expressions import Expressions, Models, Setting, weighted
+from odebound.methods.taylor.stiff.series import DAMPED, Series, derivative, multiplication
 
 _ATTEMPTS, _ROOM = 3, 1.5  # an error is assumed, with this room, and then confirmed
+_PASSING = 0.1  # the weight of an error that dies out within a step
 _LEAST_GENERATORS, _GENERATORS_PER_STATE = 96, 24
 
 
@@ -84,10 +85,16 @@ def _drift(line: Array, fundamental: Array) -> Array:
     return np.asarray(total((product - slope).size, -2).max(axis=0))
 
 
-def _majorant(middle: Array, radius: Array) -> Array:
-    """The comparison's matrix for all matrices within a radius, on each half of the step."""
-    diagonal = np.nextafter(middle.real + radius, np.inf)
-    return np.asarray(np.where(np.eye(middle.shape[-1], dtype=bool), diagonal, raised(abs(middle) + radius)).max(axis=0))
+def _majorants(slopes: Expressions, jacobian: Models) -> Array:
+    """The comparison's matrix for a step, and what it would be if the Jacobian's centre did not move."""
+    coefficients, remainder = jacobian
+    sizes, diagonal = abs(coefficients), np.arange(remainder.shape[-1])
+    frozen = raised(total(sizes[..., 1:, 1:], (-2, -1)) + remainder)
+    rests = np.array([raised(frozen + total(sizes[..., 1:, 0])), frozen])
+    matrices = raised(total(sizes[..., 0, :]) + rests)
+    greatest = slopes.ranges(coefficients[..., diagonal, diagonal, 0, :].real, np.zeros(1))[1]
+    matrices[..., diagonal, diagonal] = np.nextafter(greatest + rests[..., diagonal, diagonal], np.inf)
+    return np.asarray(matrices.max(axis=1))
 
 
 def _responses(matrices: Array, initial: Array, forcing: Array) -> tuple[Array, Array]:
@@ -121,7 +128,7 @@ def _in_states(backward: Ball, generators: Ball, box: Array, polynomials: Array,
 
 def enclosed(rates: Map, setting: Setting, start: Enclosure, series: Series, least: Array) -> Step:
     """`least` is an error [box, state] that is too small to matter."""
-    states, modes, fundamental, _ = series
+    states, modes, fundamental, *_ = series
     forward, backward = Ball.exactly(modes.forward), enclosed_inverse(modes.forward, modes.backward)
     half = setting.clock.coefficients[:, :, 1]
     left, back = Ball(half, raised(EPSILON * half)) * (forward @ rates.matrix), backward.size
@@ -147,8 +154,7 @@ def enclosed(rates: Map, setting: Setting, start: Enclosure, series: Series, lea
         # The first two causes add up to at least the defect, however it is divided.
         of_time = np.minimum(defect_of_time, defect)
         forcing = raised(np.stack([of_time, defect - of_time, drift + varying], axis=2))
-        radii = raised(spread + total(abs(line[..., 1:]))), spread
-        end, highest = _responses(np.array([_majorant(line[..., 0], radius) for radius in radii]), initial, forcing)
+        end, highest = _responses(_majorants(rates.slopes, Models(jacobian, remainder)), initial, forcing)
         error = applied(back, followed + total(highest[0]))
         confirmed = (error < assumed).all(axis=1, keepdims=True)
         hopeful = ~confirmed & series.converged[:, None] & (error < 1e3 * assumed).all(axis=1, keepdims=True)
@@ -158,7 +164,11 @@ def enclosed(rates: Map, setting: Setting, start: Enclosure, series: Series, lea
 
     frozen = applied(back, total(end[1]))
     moving = applied(back, total(end[0]) + drift / np.maximum(0.5, -modes.rates.real)) - frozen
-    estimates = Estimates(applied(back, highest[0, ..., 0]), applied(back, highest[0, ..., 1]), frozen, moving)
+    # What a damped mode is off by does not pile up. So it may be as much as the error that the step starts with.
+    damped = modes.rates.real < DAMPED
+    lasting, passing = (applied(back, highest[0, ..., 0] * kind) for kind in (~damped, damped))
+    of_step = lasting + _PASSING * np.maximum(passing - start.error, 0.0)
+    estimates = Estimates(of_step, applied(back, highest[0, ..., 1]), frozen, moving)
     final = _in_states(backward, transition[:, :, 1] @ carried, total(end[0]), ends[:, :, 1], rounded)
     return Step(Models(states, np.where(confirmed, error, np.nan)), final, estimates)
 

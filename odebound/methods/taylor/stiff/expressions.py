@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from odebound.engines.interface import Array
-from odebound.engines.native.program import Entry, Program, available_cores
+from odebound.engines.native.machine import MachineCode
+from odebound.engines.native.program import Entry, Program
 from odebound.engines.native.routine import Index, Indices, Input, Output, Table
 from odebound.graph.node import Node
 from odebound.methods.taylor.integrator import Precision, extension
@@ -51,7 +52,7 @@ class Setting(NamedTuple):
 
 
 @cache
-def _entries(threads: int | None) -> tuple[Entry, Entry]:
+def _interpreter() -> MachineCode:
     program = Program()
     arithmetic, lowest = Arithmetic.written(program), write_lowest(program)
     with program.entry("evaluate", *_EVALUATE) as routine:
@@ -89,8 +90,7 @@ def _entries(threads: int | None) -> tuple[Entry, Entry]:
         for side, sign in enumerate((1, -1)):
             routine.call(lowest, *memory.arguments, polynomial, sign, pair)
             found[side], found[side + 2] = sign * pair[0], sign * pair[1]
-    code, most = program.compile(), threads or available_cores()
-    return Entry(code, "evaluate", _EVALUATE, most), Entry(code, "range", _RANGE, most)
+    return program.compile()
 
 
 class Expressions:
@@ -102,7 +102,8 @@ class Expressions:
         tape.section(nodes)
         *self._tape, (self._section,) = tape.finished(precision.tiny, lambda name: extension().address(name))
         self._extended, self.products = tape.extended, tape.products
-        self._evaluate, self._range = _entries(precision.threads)
+        self._evaluate = Entry(_interpreter(), "evaluate", _EVALUATE, 1)  # calls are too brief for threads
+        self._range = Entry(_interpreter(), "range", _RANGE, 1)
 
     def _rows(self, models: Models, orders: int) -> Array:
         (boxes, count, given, monomials), size = models.coefficients.shape, self._ring.size

@@ -1,16 +1,23 @@
 """Validated solutions of a stiff ODE, which may jump at known times."""
 
+from collections.abc import Mapping, Sequence
+from functools import cache
+
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from odebound import deadline
 from odebound.engines.interface import Array, no_later_than
-from odebound.graph.evaluate import ordered
+from odebound.arithmetic.smoothness import substituted
+from odebound.graph.evaluate import evaluate, ordered
+from odebound.graph.node import Node
 from odebound.methods.taylor.flow import Flow, Solved
 from odebound.methods.taylor.integrator import Agenda, Effort
 from odebound.methods.taylor.stiff.equations import Map
 from odebound.methods.taylor.stiff.errors import Enclosure
 from odebound.methods.taylor.stiff.expressions import Expressions, Models, Setting, Symbols
 from odebound.methods.taylor.stiff.march import March, System, instant
+from odebound.methods.taylor.stiff.terms import shared_terms
 from odebound.methods.workspace import Workspace
 
 _FURTHER_ORDERS = 4  # a step costs so much that longer ones pay
@@ -19,6 +26,11 @@ _OVERHEAD = 5e5  # operations that take as long as the calls of one step do, for
 _WORTHWHILE = 10_000  # explicit steps that take as long as a whole solve does here
 _PER_TRANSIENT = 3_000  # and as long as the fast transient after a known time
 _MOST_STATES = 64  # a step inverts a matrix with a dozen rows for each
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 def is_stiff(workspace: Workspace) -> bool:
@@ -31,19 +43,39 @@ def is_stiff(workspace: Workspace) -> bool:
 
 
 class StiffFlow(Flow):
+    """It follows amounts: a state whose rate is divided by a range, such as a volume, is multiplied by that.
+
+    A fast exchange then has the same direction in all of the box.
+    """
+
     def _prepare(self) -> None:
-        model, phases = self.model, self.model.phases
-        jumps = [[x.values.get(k, state) for k, state in enumerate(model.states)] for x in phases.jumps]
-        sections = model.initial, phases.rates, self.outputs, self.residuals, *jumps
-        used = ordered((node for section in sections for node in section), {model.time, *model.states})
+        model, phases, states = self.model, self.model.phases, self.model.states
+        matrix, terms, volumes = shared_terms(phases.rates, states, {model.variable_nodes[k] for k in self.active})
+        concentrations = [state / volumes[k] if k in volumes else state for k, state in enumerate(states)]
+
+        def in_amounts(nodes: Sequence[Node]) -> list[Node]:
+            return substituted(nodes, {states[k]: concentrations[k] for k in volumes}) if volumes else list(nodes)
+
+        def amounts(values: Mapping[int, Node]) -> list[Node]:
+            new = dict(zip(values, in_amounts(list(values.values())), strict=True))
+            return [new[k] * volumes.get(k, 1.0) if k in new else state for k, state in enumerate(states)]
+
+        terms, outputs, residuals = map(in_amounts, (terms, self.outputs, self.residuals))
+        initial, jumps = amounts(dict(enumerate(model.initial))), [amounts(jump.values) for jump in phases.jumps]
+        sections = initial, concentrations, terms, outputs, residuals, *jumps
+        used = ordered((node for section in sections for node in section), {model.time, *states})
         self._steady = [node for node in used if node.operation == "variable"]
-        symbols = Symbols(self._steady, model.time, model.states, phases.origin)
+        symbols = Symbols(self._steady, model.time, states, phases.origin)
         orders = self.precision.orders + _FURTHER_ORDERS
         over_steps, at_instants = (self.precision._replace(orders=count) for count in (orders, 2))
-        self._initial, self._outputs = (Expressions(x, symbols, at_instants) for x in (model.initial, self.outputs))
-        self._jumps = [Map(values, symbols, at_instants) for values in jumps]
-        rates, residuals = Map(phases.rates, symbols, over_steps), Expressions(self.residuals, symbols, over_steps)
-        self._system = System(rates, residuals, self.ring.degree, self.scales)
+        self._initial, self._states, self._outputs = (
+            Expressions(nodes, symbols, at_instants) for nodes in (initial, concentrations, outputs)
+        )
+        self._jumps = [Map(*shared_terms(values, states)[:2], symbols, at_instants) for values in jumps]
+        centre = dict(zip(model.variable_nodes, np.mean(model.box, axis=0).ravel(), strict=True))
+        scales, rates = self.scales.copy(), Map(matrix, terms, symbols, over_steps)
+        scales[list(volumes)] *= np.abs(evaluate(list(volumes.values()), centre))[:, None]
+        self._system = System(rates, Expressions(residuals, symbols, over_steps), self.ring.degree, scales)
         unknowns, pairs = len(model.states) * orders, sum(map(len, self.ring.pairs))
         sweep = rates.terms.products * pairs * orders**2 / 2 + unknowns**2 * self.ring.size
         self.work = _OVERHEAD + 4 * unknowns**3 + (self.ring.degree + 2) * sweep
@@ -63,7 +95,8 @@ class StiffFlow(Flow):
         observed = 2 * len(times) * (len(self.model.states) + len(self._steady) + len(self.outputs)) * self.ring.size
         count = max(_NUMBERS_PER_BATCH // max(observed, self._footprint), 1)
         batches = [(lower[:, k : k + count], upper[:, k : k + count]) for k in range(0, lower.shape[1], count)]
-        found = [self._solve(*box, times, effort, keep_models, targets, partial) for box in batches]
+        with _libraries().limit(limits=1, user_api="blas"):  # on small matrices, threads only wait for each other
+            found = [self._solve(*box, times, effort, keep_models, targets, partial) for box in batches]
         return Solved(*(np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True)))
 
     def _steady_at(self, agenda: Agenda, points: Array | int, parameters: Array) -> Models:
@@ -115,7 +148,8 @@ class StiffFlow(Flow):
         models = np.concatenate([polynomials, remainder[..., None]], axis=3) if keep else polynomials[..., :0]
         influence = np.zeros((variables, boxes))
         influence[self.active] = self.ring.influence(march.curvature.T)
-        last = self._outputs.ranges(march.now.polynomials, march.now.error)[:2].transpose(2, 0, 1)
+        final = self._states.forward(Setting(steady.of(np.arange(boxes)), instant(march.time)), march.now.models)[0]
+        last = self._states.ranges(final.coefficients[:, :, 0], final.remainder)[:2].transpose(2, 0, 1)
         return Solved(
             *(ranges[0], ranges[1], ranges[2], ranges[3], np.moveaxis(models, 1, 3), march.path[0].T, march.path[1].T),
             *(influence, last, no_later_than(origin, march.time), march.steps, march.exhausted),

@@ -16,9 +16,11 @@ from odebound.methods.taylor.stiff.series import expanded
 from odebound.methods.taylor.stiff.watching import watched
 
 _TOLERATED = 4.0  # a step may exceed the error that it aims at this many times
-_OF_WIDTH, _OF_ERROR = 1e-6, 1e-3  # truncation in time may add these parts of a state's width, and of its error so far
+_OF_WIDTH, _OF_ERROR = 1e-5, 1e-3  # truncation in time may add these parts of a state's width, and of its error so far
 _WRAPPING = 0.02  # and the motion of the Jacobian may add this part of that error
-_MOST_GROWTH, _AFTER_FAILURE = 5.0, 0.3
+_MOST_GROWTH, _AFTER_FAILURE = 20.0, 0.3
+_NEGLIGIBLE = 1e-7  # of what is allowed; such an error is mostly rounding, and tells nothing about longer steps
+_COLLAPSE, _LARGE = 0.03, 3e-3  # steps fail at this part of the longest, with errors of this part of the states
 _MOST_REFUSALS = 30  # in a row
 _MOST_DOUBTS = 6  # steps in a row that are refused since a shorter one may settle a constraint
 _WATCHED_STEPS = 16  # at least, over the span: a constraint is bounded on whole steps, so long ones are loose
@@ -60,6 +62,7 @@ class March:
         self.path = np.full((2, boxes, system.residuals.count), -np.inf)  # upper and lower
         self.curvature, self.alive = np.zeros((boxes, size)), np.isfinite(start.error).all(axis=1)
         self._proposed, self._growth = np.full(boxes, span[1] - span[0]), np.full(boxes, _MOST_GROWTH)
+        self._longest = np.zeros(boxes)
         self._refusals, self._peaks = np.zeros(boxes, int), np.tile(system.scales[:, 0], (boxes, 1))
 
     def jump(self, function: Map, steady: Models) -> None:
@@ -107,16 +110,20 @@ class March:
         self._move(boxes[accepted], step.end.of(accepted))
         self.time[boxes[accepted]] = arrival[accepted]
 
-        growth = self._growth[boxes]
-        following = length * np.where(np.isfinite(excess), np.clip(0.9 / excess, 0.2, growth), _AFTER_FAILURE)
+        refusals = self._refusals[boxes]
+        growth = np.where(accepted, self._growth[boxes], 0.8 ** (1 + 2 * refusals))
+        following = length * np.where(np.isfinite(excess), np.clip(0.9 / excess, 0.2, np.maximum(growth, 0.2)), _AFTER_FAILURE)
         # A known time may start a fast transient, which only a step on its own scale can follow.
-        fastest = np.fmin(length / abs(series.modes.rates).max(axis=1), following)
-        following = np.where(first & ~(excess < 2) & (self._refusals[boxes] > 0), fastest, following)
+        fastest = np.fmin(0.6 * length / series.fastest, following)
+        following = np.where(first & ~accepted & (~(excess < 2) | (refusals > 0)), fastest, following)
         self._proposed[boxes] = np.where(accepted & (length < 0.5 * proposed), np.fmax(following, proposed), following)
-        self._growth[boxes] = np.where(accepted, np.minimum(1.5 * growth, _MOST_GROWTH), 1.0)
+        self._growth[boxes] = np.where(accepted, np.minimum(2 * growth, _MOST_GROWTH), 1.0)
         self._refusals[boxes] = np.where(accepted, 0, self._refusals[boxes] + 1)
         self.steps[boxes] += 1
         stuck = (self._refusals[boxes] > _MOST_REFUSALS) | (~accepted & (following < 4 * EPSILON * abs(time)))
+        self._longest[boxes] = longest = np.maximum(self._longest[boxes] * ~first, length * accepted)
+        large = (start.error > _LARGE * self._peaks[boxes]).any(axis=1)
+        stuck |= np.isnan(step.states.remainder[:, 0]) & large & (following < _COLLAPSE * longest)
         self.alive[boxes[stuck]] = False
         if DEBUG: DEBUG(locals())
 
@@ -126,8 +133,8 @@ class March:
         sizes = np.maximum(scales, abs(step.end.polynomials[..., 0]))
         width = abs(step.end.polynomials[..., 1:]).sum(axis=2)
         allowed = effort.tolerance * sizes + effort.share * found.ranges + _OF_WIDTH * width + _OF_ERROR * error
-        of_time = (found.time / allowed).max(axis=1) ** (1 / self._system.rates.terms.orders)
-        of_motion = np.maximum(found.moving / (allowed + found.frozen + _WRAPPING * error), 0.0).max(axis=1) ** (1 / 4)
+        of_time = np.maximum((found.time / allowed).max(axis=1) - _NEGLIGIBLE, 0) ** (1 / self._system.rates.terms.orders)
+        of_motion = np.maximum(found.moving / (allowed + found.frozen + _WRAPPING * error), 0.0).max(axis=1) ** (1 / 3)
         bounded = np.isfinite(step.states.remainder + step.end.error + width).all(axis=1)
         return np.where(bounded, np.maximum(of_time, of_motion), np.nan)
 

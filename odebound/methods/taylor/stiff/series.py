@@ -16,7 +16,7 @@ from odebound.methods.taylor.stiff.expressions import Setting
 from odebound.methods.taylor.stiff.modes import Modes, inverted, modes_of, solved
 
 _MOST_ITERATIONS, _CONVERGED = 6, 3e-3  # along the centre; the sweeps over the degrees go on to refine it
-_DAMPED = -1.0  # a mode whose rate over half a step is lower forgets its errors
+DAMPED = -1.0  # a mode whose rate over half a step is lower forgets its errors
 
 
 class Series(NamedTuple):
@@ -24,6 +24,7 @@ class Series(NamedTuple):
     modes: Modes  # of the Jacobian in the middle, times half the step
     fundamental: Array  # [box, mode, power, mode]: how errors in the slow modes move; zero for the others
     converged: Array
+    fastest: Array  # the greatest size of an eigenvalue, times half the step
 
 
 @cache
@@ -49,7 +50,7 @@ class _Conditions:
 
     def __init__(self, modes: Modes, scales: Array, orders: int):
         # From this rate on, the series of a free mode is worse than that of the slow manifold.
-        self.fast = fast = abs(modes.rates) > math.factorial(orders) ** (1 / orders)
+        fast = abs(modes.rates) > math.factorial(orders) ** (1 / orders)
         forward, backward = modes.forward * scales[:, None], modes.backward / scales[..., None]
         self.initial = ((backward * ~fast[:, None]) @ forward).real
         self._highest = ((backward * np.where(fast, 1 / modes.rates, 0.0)[:, None]) @ forward).real
@@ -78,7 +79,8 @@ def expanded(rates: Map, setting: Setting, start: Array, scales: Array, degree: 
     series[:, :, 0] = start
     line, change = series[..., :1], np.full(boxes, np.inf)
     values, jacobian = rates.linearised(setting, line[..., 0])
-    conditions = _Conditions(modes_of(half[..., 0] * jacobian[..., 0], scales), scales, orders)
+    at_start = modes_of(half[..., 0] * jacobian[..., 0], scales)
+    conditions = _Conditions(at_start, scales, orders)
     for _ in range(_MOST_ITERATIONS):
         residual = conditions.residual(line, half * values[..., None], start[..., :1])
         update = units * solved(conditions.matrix(half * jacobian), residual).reshape(line.shape)
@@ -90,11 +92,12 @@ def expanded(rates: Map, setting: Setting, start: Array, scales: Array, degree: 
         if not np.any(change > _CONVERGED):
             break
     inverse = inverted(conditions.matrix(half * jacobian))
-    for _ in range(max(degree, 1) + 1):  # each sweep gets one more degree right
+    for _ in range(max(degree, 2)):  # each sweep gets one more degree right
         residual = conditions.residual(series, half * rates.polynomials(setting, series), start)
         series -= units * (inverse @ residual).reshape(series.shape)
     modes = modes_of(half[..., 0] * jacobian[..., 0], scales)
-    followed = modes.backward / scales[..., None] * (modes.rates.real > _DAMPED)[:, None]
+    followed = modes.backward / scales[..., None] * (modes.rates.real > DAMPED)[:, None]
     moved = inverse[..., orders - 1 :: orders] @ (conditions.initial @ followed)
     fundamental = (modes.forward * scales[:, None]) @ moved.reshape(boxes, count, -1)
-    return Series(series, modes, fundamental.reshape(boxes, count, orders, count), change < 1)
+    fastest = np.maximum(abs(at_start.rates), abs(modes.rates) * (change < 1)[:, None]).max(axis=1)
+    return Series(series, modes, fundamental.reshape(boxes, count, orders, count), change < 1, fastest)

@@ -5,12 +5,15 @@ both rates read it from one term, however each was written. So products are mult
 """
 
 import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence, Set
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
 from odebound import deadline
+from odebound.arithmetic.smoothness import variables_of
 from odebound.graph.evaluate import dependents, ordered
 from odebound.graph.node import Node, as_node
 from odebound.methods.taylor.factors import ONE, ZERO, Factor
@@ -25,7 +28,7 @@ Sum = dict[Term, Factor]
 class _Expansion:
     def __init__(self, rates: Sequence[Node], states: Sequence[Node]):
         nodes = list(ordered(rates))
-        self._moving, self._nodes = {*dependents(nodes, states), *states}, {node.serial: node for node in nodes}
+        self._moving, self.nodes = dependents(nodes, states), {node.serial: node for node in nodes}
         self._multiples: dict[object, tuple[Node, Factor]] = {}
         self.sums: dict[Node, Sum] = {}
         for node in nodes:
@@ -75,9 +78,9 @@ class _Expansion:
         return None
 
     def graph(self, term: Term) -> Node:
-        value = math.prod((self._nodes[serial] for divides, _, serial in term if not divides), start=as_node(1.0))
+        value = math.prod((self.nodes[serial] for divides, _, serial in term if not divides), start=as_node(1.0))
         for serial in (serial for divides, _, serial in term if divides):
-            value = value / self._nodes[serial]
+            value = value / self.nodes[serial]
         return value
 
 
@@ -99,10 +102,46 @@ def _product(a: Sum, b: Sum) -> Sum | None:
     return result
 
 
-def shared_terms(rates: Sequence[Node], states: Sequence[Node]) -> tuple[Ball, list[Node]]:
-    """The matrix [rate, term], and the terms."""
-    expansion = _Expansion(rates, states)
-    rows = [expansion.sums[rate] for rate in rates]
+def _times(terms: Sum, serial: int) -> Sum:
+    """Times a node that is steady, and not zero."""
+    result: Sum = {}
+    for term, factor in terms.items():
+        factors = list(term)
+        factors.remove((True, False, serial)) if (True, False, serial) in term else factors.append((False, False, serial))
+        result = _added(result, {tuple(sorted(factors)): factor})
+    return result
+
+
+def _volumes(rows: list[Sum], allowed: Callable[[int], bool]) -> dict[int, int]:
+    """By row, the serial of a divisor that keeps it from sharing terms with another row."""
+
+    def unshared(rows: list[Sum]) -> list[list[Term]]:
+        counts = Counter(term for row in rows for term in row)
+        return [[term for term in row if counts[term] == 1] for row in rows]
+
+    before, found = unshared(rows), {}
+    for index, terms in enumerate(before):
+        divisors = Counter(serial for term in terms for divides, _, serial in term if divides and allowed(serial))
+        found |= {index: serial for serial, _ in divisors.most_common(1)}
+    after = unshared([_times(row, found[index]) if index in found else row for index, row in enumerate(rows)])
+    return {index: serial for index, serial in found.items() if len(after[index]) < len(before[index])}
+
+
+class Terms(NamedTuple):
+    """Each value, times its volume if it has one, is its row of the matrix times the terms."""
+
+    matrix: Ball
+    terms: list[Node]
+    volumes: dict[int, Node]
+
+
+def shared_terms(values: Sequence[Node], states: Sequence[Node], constants: Set[Node] = frozenset()) -> Terms:
+    """A volume is an expression of the `constants` that a value is divided by, as the rate of a concentration is."""
+    expansion = _Expansion(values, states)
+    rows = [expansion.sums[value] for value in values]
+    serials = _volumes(rows, lambda serial: bool(read := variables_of(expansion.nodes[serial])) and read <= constants)
+    rows = [_times(row, serials[index]) if index in serials else row for index, row in enumerate(rows)]
     terms = list(dict.fromkeys(term for row in rows for term in row))
     entries = np.array([[row.get(term, ZERO).rounded() for term in terms] for row in rows])
-    return Ball(entries[..., 0], entries[..., 1]), [expansion.graph(term) for term in terms]
+    volumes = {index: expansion.nodes[serial] for index, serial in serials.items()}
+    return Terms(Ball(entries[..., 0], entries[..., 1]), [expansion.graph(term) for term in terms], volumes)
