@@ -152,7 +152,7 @@ def enclosed(rates: Map, setting: Setting, start: Enclosure, series: Series, lea
         spread = raised(total(abs(jacobian[..., 1:]), (-2, -1)) + remainder)
         drift, varying = applied(_drift(line, fundamental), sizes), applied(spread.max(axis=0), followed)
         # The first two causes add up to at least the defect, however it is divided.
-        of_time = np.minimum(defect_of_time, defect)
+        of_time = np.clip(defect_of_time, 0.0, defect)
         forcing = raised(np.stack([of_time, defect - of_time, drift + varying], axis=2))
         end, highest = _responses(_majorants(rates.slopes, Models(jacobian, remainder)), initial, forcing)
         error = applied(back, followed + total(highest[0]))

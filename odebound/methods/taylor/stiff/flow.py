@@ -22,24 +22,12 @@ from odebound.methods.workspace import Workspace
 
 _FURTHER_ORDERS = 4  # a step costs so much that longer ones pay
 _NUMBERS_PER_BATCH = 2_000_000  # limits memory to 16 MB for each array
-_OVERHEAD = 5e5  # operations that take as long as the calls of one step do, for each box of a batch
-_WORTHWHILE = 10_000  # explicit steps that take as long as a whole solve does here
-_PER_TRANSIENT = 3_000  # and as long as the fast transient after a known time
-_MOST_STATES = 64  # a step inverts a matrix with a dozen rows for each
+_OVERHEAD = 2.5e6  # operations that take as long as the calls of one step do, for each box of a batch
 
 
 @cache
 def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
-
-
-def is_stiff(workspace: Workspace) -> bool:
-    """Whether stiffness forces so many steps on explicit series that implicit ones are faster."""
-    model = workspace.ode
-    if len(model.states) > _MOST_STATES:
-        return False
-    forced = workspace.simulator.least_explicit_steps(model.span[1])
-    return forced > _WORTHWHILE + _PER_TRANSIENT * (len(model.phases.starts) - 1)
 
 
 class StiffFlow(Flow):
@@ -78,7 +66,7 @@ class StiffFlow(Flow):
         self._system = System(rates, Expressions(residuals, symbols, over_steps), self.ring.degree, scales)
         unknowns, pairs = len(model.states) * orders, sum(map(len, self.ring.pairs))
         sweep = rates.terms.products * pairs * orders**2 / 2 + unknowns**2 * self.ring.size
-        self.work = _OVERHEAD + 4 * unknowns**3 + (self.ring.degree + 2) * sweep
+        self.work = _OVERHEAD + 8 * unknowns**3 + (self.ring.degree + 2) * sweep
         self._footprint = 4 * unknowns**2 + rates.slopes.count * len(model.states) ** 2
 
     def __call__(
