@@ -13,10 +13,12 @@ from odebound.graph.node import Node
 from odebound.methods.bounder import Bounder, Margins, Request
 from odebound.methods.method import Bounding, Enclosing, Reach, Report, Verifying
 from odebound.methods.taylor.costs.bounder import ModelBounder
-from odebound.methods.taylor.flow import Flow, TimedFlow
+from odebound.methods.taylor.flow import Flow
 from odebound.methods.taylor.hybrid.flow import HybridFlow, is_hybrid
 from odebound.methods.taylor.margins import TaylorMargins
 from odebound.methods.taylor.ring import degree_within, product_terms
+from odebound.methods.taylor.stiff.choosing import ExplicitFirst, is_stiff
+from odebound.methods.taylor.stiff.flow import StiffFlow
 from odebound.methods.taylor.tube import TaylorTube
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint
@@ -69,9 +71,8 @@ class TaylorModel(Enclosing, Bounding, Verifying):
                     Cause(f"{len(active)} ranges are too many for Taylor models", "leave the method out")
                 )
             raise InputError(f"degree {degree} is too costly with {len(active)} ranges; choose {most} or less.")
-        return (HybridFlow if is_hybrid(workspace.ode) else TimedFlow)(
-            workspace, active, degree, self.order, outputs, watched
-        )
+        kind = HybridFlow if is_hybrid(workspace.ode) else StiffFlow if is_stiff(workspace) else ExplicitFirst
+        return kind(workspace, active, degree, self.order, outputs, watched)
 
     def tube(self, workspace: Workspace) -> TaylorTube:
 
