@@ -83,7 +83,9 @@ class ExplicitFirst(TimedFlow):
     ) -> Solved:
         found = super()._solve(lower, upper, times, effort, keep, targets, partial)
         # A search ends boxes on purpose, and does better to split those that fail.
-        failed = found.exhausted if keep or effort.give_up else (found.reached < times[-1]) & (found.steps > _LEAST_STEPS)
+        failed = (
+            found.exhausted if keep or effort.give_up else (found.reached < times[-1]) & (found.steps > _LEAST_STEPS)
+        )
         if not failed.any() or self._losses >= _MOST_LOSSES or deadline.due():
             return found
         try:

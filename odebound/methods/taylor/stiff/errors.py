@@ -32,7 +32,9 @@ class Enclosure(NamedTuple):
 
     @classmethod
     def boxed(cls, polynomials: Array, remainder: Array, *generators: Array) -> "Enclosure":
-        return cls(polynomials, np.concatenate([*generators, remainder[..., None] * np.eye(remainder.shape[1])], axis=2))
+        return cls(
+            polynomials, np.concatenate([*generators, remainder[..., None] * np.eye(remainder.shape[1])], axis=2)
+        )
 
     @property
     def error(self) -> Array:

@@ -7,8 +7,8 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from odebound import deadline
-from odebound.engines.interface import Array, no_later_than
 from odebound.arithmetic.smoothness import substituted
+from odebound.engines.interface import Array, no_later_than
 from odebound.graph.evaluate import evaluate, ordered
 from odebound.graph.node import Node
 from odebound.methods.taylor.flow import Flow, Solved
@@ -18,7 +18,6 @@ from odebound.methods.taylor.stiff.errors import Enclosure
 from odebound.methods.taylor.stiff.expressions import Expressions, Models, Setting, Symbols
 from odebound.methods.taylor.stiff.march import March, System, instant
 from odebound.methods.taylor.stiff.terms import shared_terms
-from odebound.methods.workspace import Workspace
 
 _FURTHER_ORDERS = 4  # a step costs so much that longer ones pay
 _NUMBERS_PER_BATCH = 2_000_000  # limits memory to 16 MB for each array
@@ -127,7 +126,9 @@ class StiffFlow(Flow):
     def _read(self, march: March, parameters: Array, times: Array, keep: bool, variables: int) -> Solved:
         mesh, origin, boxes = self.mesh(times), self.model.phases.origin, len(march.time)
         steady = self._steady_at(self.agenda(self._steady, mesh, times, {}), np.searchsorted(mesh, times), parameters)
-        steady, states = (Models(*(x.reshape(len(times) * boxes, *x.shape[2:]) for x in y)) for y in (steady, march.seen))
+        steady, states = (
+            Models(*(x.reshape(len(times) * boxes, *x.shape[2:]) for x in y)) for y in (steady, march.seen)
+        )
         found = self._outputs.forward(Setting(steady, instant(np.repeat(times - origin, boxes))), states)[0]
         remainder = np.where(np.isnan(states.remainder[:, :1]), np.nan, found.remainder)
         polynomials = found.coefficients[:, :, 0].reshape(len(times), boxes, len(self.outputs), self.ring.size)

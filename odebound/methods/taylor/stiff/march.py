@@ -112,7 +112,9 @@ class March:
 
         refusals = self._refusals[boxes]
         growth = np.where(accepted, self._growth[boxes], 0.8 ** (1 + 2 * refusals))
-        following = length * np.where(np.isfinite(excess), np.clip(0.9 / excess, 0.2, np.maximum(growth, 0.2)), _AFTER_FAILURE)
+        following = length * np.where(
+            np.isfinite(excess), np.clip(0.9 / excess, 0.2, np.maximum(growth, 0.2)), _AFTER_FAILURE
+        )
         # A known time may start a fast transient, which only a step on its own scale can follow.
         fastest = np.fmin(0.6 * length / series.fastest, following)
         following = np.where(first & ~accepted & (~(excess < 2) | (refusals > 0)), fastest, following)
@@ -125,7 +127,6 @@ class March:
         large = (start.error > _LARGE * self._peaks[boxes]).any(axis=1)
         stuck |= np.isnan(step.states.remainder[:, 0]) & large & (following < _COLLAPSE * longest)
         self.alive[boxes[stuck]] = False
-        if DEBUG: DEBUG(locals())
 
     def _excess(self, step: Step, start: Enclosure, scales: Array) -> Array:
         """About how many times too long each step is, or NaN if it has failed."""
@@ -133,7 +134,9 @@ class March:
         sizes = np.maximum(scales, abs(step.end.polynomials[..., 0]))
         width = abs(step.end.polynomials[..., 1:]).sum(axis=2)
         allowed = effort.tolerance * sizes + effort.share * found.ranges + _OF_WIDTH * width + _OF_ERROR * error
-        of_time = np.maximum((found.time / allowed).max(axis=1) - _NEGLIGIBLE, 0) ** (1 / self._system.rates.terms.orders)
+        of_time = np.maximum((found.time / allowed).max(axis=1) - _NEGLIGIBLE, 0) ** (
+            1 / self._system.rates.terms.orders
+        )
         of_motion = np.maximum(found.moving / (allowed + found.frozen + _WRAPPING * error), 0.0).max(axis=1) ** (1 / 3)
         bounded = np.isfinite(step.states.remainder + step.end.error + width).all(axis=1)
         return np.where(bounded, np.maximum(of_time, of_motion), np.nan)
@@ -163,4 +166,3 @@ class March:
         self._peaks[boxes] = peaks = np.maximum(self._peaks[boxes], abs(to.polynomials[..., 0]))
         self.curvature[boxes] += (abs(to.polynomials) / peaks[..., None]).sum(axis=1)
         self.alive[boxes] &= (to.error < self._effort.ceiling * peaks).all(axis=1)
-DEBUG = None

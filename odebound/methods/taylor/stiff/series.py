@@ -63,7 +63,9 @@ class _Conditions:
 
     def residual(self, series: Array, rates: Array, start: Array) -> Array:
         scales = self._scales[..., None]
-        return self._closed((self._derivative @ series - rates) / scales[..., None], (self._signs @ series - start) / scales)
+        return self._closed(
+            (self._derivative @ series - rates) / scales[..., None], (self._signs @ series - start) / scales
+        )
 
     def matrix(self, jacobian: Array) -> Array:
         scaled = jacobian * (self._scales[:, None] / self._scales[..., None])[..., None]

@@ -1,10 +1,10 @@
 """Rates as N v: a constant matrix times terms that the rates share.
 
 A fast reaction takes from one state what it gives to another. Its remainder cancels in the slow directions only if
-both rates read it from one term, however each was written. So products are multiplied out, in exact fractions.
+both rates read it from one term, however each was written. So products are multiplied out, in exact fractions,
+and gathered again by the direction in which they move the states.
 """
 
-import math
 from collections import Counter
 from collections.abc import Callable, Sequence, Set
 from fractions import Fraction
@@ -19,7 +19,8 @@ from odebound.graph.node import Node, as_node
 from odebound.methods.taylor.factors import ONE, ZERO, Factor
 from odebound.methods.taylor.stiff.balls import Ball
 
-_MOST_TERMS, _MOST_FACTORS = 32, 12  # of a product that is multiplied out
+_MOST_TERMS, _MOST_FACTORS = 128, 12  # of a product that is multiplied out
+_MOST_DOUBLES = 4  # in the weight of a term
 
 Term = tuple[tuple[bool, bool, int], ...]  # for each factor: whether it divides, whether it moves, and its serial
 Sum = dict[Term, Factor]
@@ -51,7 +52,7 @@ class _Expansion:
     def _as_factor(self, node: Node) -> Sum:
         """A state less a constant stays whole, since the constant may be far greater than the difference."""
         terms = self.sums[node]
-        shifted = () in terms and node in self._moving
+        shifted = sorted(map(len, terms)) == [0, 1] and node in self._moving
         return self._whole(node) if shifted or len(terms) > _MOST_TERMS else terms
 
     def _expanded(self, node: Node) -> Sum | None:
@@ -77,11 +78,20 @@ class _Expansion:
                 return _scaled(sums[0], reciprocal)
         return None
 
-    def graph(self, term: Term) -> Node:
-        value = math.prod((self.nodes[serial] for divides, _, serial in term if not divides), start=as_node(1.0))
-        for serial in (serial for divides, _, serial in term if divides):
-            value = value / self.nodes[serial]
-        return value
+    def graph(self, terms: dict[Term, Node]) -> Node:
+        """Their sum with these weights. Common factors are taken out again, so that differences come first."""
+        total = as_node(0.0)
+        while counts := Counter(factor for term in terms for factor in set(term)):
+            divides, _, serial = common = max(counts, key=lambda factor: (counts[factor], factor))
+            inner = self.graph({_without(term, common): weight for term, weight in terms.items() if common in term})
+            total += inner / self.nodes[serial] if divides else inner * self.nodes[serial]
+            terms = {term: weight for term, weight in terms.items() if common not in term}
+        return total + terms.get((), 0.0)
+
+
+def _without(term: Term, factor: tuple[bool, bool, int]) -> Term:
+    place = term.index(factor)
+    return term[:place] + term[place + 1 :]
 
 
 def _scaled(terms: Sum, factor: Factor) -> Sum:
@@ -106,8 +116,8 @@ def _times(terms: Sum, serial: int) -> Sum:
     """Times a node that is steady, and not zero."""
     result: Sum = {}
     for term, factor in terms.items():
-        factors = list(term)
-        factors.remove((True, False, serial)) if (True, False, serial) in term else factors.append((False, False, serial))
+        divisor = True, False, serial
+        factors = _without(term, divisor) if divisor in term else (*term, (False, False, serial))
         result = _added(result, {tuple(sorted(factors)): factor})
     return result
 
@@ -122,9 +132,37 @@ def _volumes(rows: list[Sum], allowed: Callable[[int], bool]) -> dict[int, int]:
     before, found = unshared(rows), {}
     for index, terms in enumerate(before):
         divisors = Counter(serial for term in terms for divides, _, serial in term if divides and allowed(serial))
-        found |= {index: serial for serial, _ in divisors.most_common(1)}
+        if divisors:
+            found[index] = divisors.most_common(1)[0][0]
     after = unshared([_times(row, found[index]) if index in found else row for index, row in enumerate(rows)])
     return {index: serial for index, serial in found.items() if len(after[index]) < len(before[index])}
+
+
+def _as_doubles(number: Fraction) -> Node | None:
+    """A graph whose exact value is a number other than zero, if a few doubles of an ordinary size give one."""
+    odd = number.denominator // (number.denominator & -number.denominator)
+    rest, parts = number * odd, []
+    while rest and len(parts) < _MOST_DOUBLES and 1e-100 < abs(rest) < 1e100:
+        parts.append(float(rest))
+        rest -= Fraction(parts[-1])
+    return None if rest or odd > 2**53 else sum(map(as_node, parts), as_node(0.0)) / as_node(odd)
+
+
+def _gathered(rows: list[Sum]) -> list[tuple[list[Factor], dict[Term, Node]]]:
+    """Terms that move the states in one direction are one reaction. Each has its column, and its terms' weights."""
+    found: dict[object, tuple[list[Factor], dict[Term, Node]]] = {}
+    for term in dict.fromkeys(term for row in rows for term in row):
+        column = [row.get(term, ZERO) for row in rows]
+        lead = next((factor.middle for factor in column if factor.middle), None)
+        key: object = term
+        weight = None
+        if lead is not None and not any(factor.radius for factor in column):
+            direction = frozenset((k, factor.middle / lead) for k, factor in enumerate(column) if factor.middle)
+            first = found.setdefault(direction, (column, {}))[0]
+            if (weight := _as_doubles(lead / first[min(direction)[0]].middle)) is not None:
+                key = direction
+        found.setdefault(key, (column, {}))[1][term] = as_node(1.0) if weight is None else weight
+    return list(found.values())
 
 
 class Terms(NamedTuple):
@@ -141,7 +179,7 @@ def shared_terms(values: Sequence[Node], states: Sequence[Node], constants: Set[
     rows = [expansion.sums[value] for value in values]
     serials = _volumes(rows, lambda serial: bool(read := variables_of(expansion.nodes[serial])) and read <= constants)
     rows = [_times(row, serials[index]) if index in serials else row for index, row in enumerate(rows)]
-    terms = list(dict.fromkeys(term for row in rows for term in row))
-    entries = np.array([[row.get(term, ZERO).rounded() for term in terms] for row in rows])
+    columns, groups = zip(*_gathered(rows), strict=True)
+    entries = np.array([[factor.rounded() for factor in column] for column in columns]).T
     volumes = {index: expansion.nodes[serial] for index, serial in serials.items()}
-    return Terms(Ball(entries[..., 0], entries[..., 1]), [expansion.graph(term) for term in terms], volumes)
+    return Terms(Ball(*entries), [expansion.graph(group) for group in groups], volumes)

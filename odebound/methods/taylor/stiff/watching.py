@@ -15,7 +15,9 @@ from odebound.methods.taylor.stiff.expressions import Expressions, Models, Setti
 @cache
 def _bernstein(orders: int) -> Ball:
     """[half, 1, 1, coefficient, power]. The first coefficient is the value at s = 0, and the last that at 1 or -1."""
-    weights = np.array([[Fraction(comb(i, j), comb(orders - 1, j)) for j in range(orders)] for i in range(orders)], float)
+    weights = np.array(
+        [[Fraction(comb(i, j), comb(orders - 1, j)) for j in range(orders)] for i in range(orders)], float
+    )
     halves = np.array([weights, weights * (-1.0) ** np.arange(orders)])[:, None, None]
     return Ball(halves, EPSILON * abs(halves))
 
