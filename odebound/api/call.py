@@ -49,12 +49,13 @@ class Call:
         """Refuse an operation on parameters that is undefined on all of their ranges."""
         fixed = self.model.fixed_restrictions(*([] if self.problem.terminal is None else [self.problem.terminal]))
         box = {entry.node: Interval(entry.low, entry.high) for entry in self.model.variables}
-        evaluate([entry.node for entry in fixed], box, Interval.lift)
+        evaluate([entry.node for entry in fixed if entry.reached is None], box, Interval.lift)
 
     def answer(self, method: Method, status: str, guarantee: str, *messages: str) -> dict[str, Any]:
         """The fields of every result."""
         notes = dict.fromkeys((*self.problem.notes, *(() if self.problem.fit is None else self.problem.fit.notes)))
-        message = re.sub(" +", " ", " ".join([*messages, *notes])).strip()
+        start = self.model.algebraic.note if self.model.algebraic else ""
+        message = re.sub(" +", " ", " ".join([*messages, *notes, start])).strip()
         fields: dict[str, Any] = {"status": status, "guarantee": guarantee, "method": method.name, "message": message}
         fields |= {"seconds": time.perf_counter() - self.start, "title": self.problem.title}
         return fields | {"_workspace": self.workspace, "_method": method}

@@ -35,6 +35,12 @@ _MEASUREMENTS = ("columns", "times", "values", "weights", "sd", "errors")
 _ADDED = ("events", "reported", "notes")
 
 
+def _stated(model: Model, part: str) -> Sequence[Node]:
+    """The initial values and the rates of a DAE's unknowns follow from its equations, so zeros stand for them."""
+    derived = model.algebraic.indices if model.algebraic and part != "states" else ()
+    return [as_node(0.0) if index in derived else node for index, node in enumerate(getattr(model, part))]
+
+
 def _described(problem: Problem, refer: Callable[[Iterable[Node]], list[Any]], texts: bool) -> dict[str, Any]:
     model, fit = problem.model, problem.fit
     kind = next(name for name, (base, _) in _KINDS.items() if isinstance(model, base))
@@ -62,7 +68,7 @@ def _described(problem: Problem, refer: Callable[[Iterable[Node]], list[Any]], t
         "parameters": [*zip(model.parameters, refer(model.parameters.values()), strict=True)],
         "names": model.names,
         "ranges": model.ranges,
-        **{part: refer(getattr(model, part)) for part in _KINDS[kind][1]},
+        **{part: refer(_stated(model, part)) for part in _KINDS[kind][1]},
         "terminal": refer([] if problem.terminal is None else [problem.terminal]),
         "maximize": problem.maximize,
         "constraints": relations(problem.constraints),
@@ -73,6 +79,8 @@ def _described(problem: Problem, refer: Callable[[Iterable[Node]], list[Any]], t
     if isinstance(model, ODE):
         found |= {"time": refer([model.time]), "span": model.span, "invariants": relations(model.invariants)}
         found["notes"] = problem.notes * texts
+        if algebraic := model.algebraic:
+            found["unknowns"] = [algebraic.indices.start, algebraic.ranges, refer(algebraic.equations)]
         found["events"] = [*map(event, model.events)]
         found["reported"] = [*zip(model.outputs, refer(model.outputs.values()), strict=True)]
     if fit is not None:
@@ -147,21 +155,26 @@ def _rebuilt_model(given: dict[str, Any], nodes: list[Node]) -> Model:
         return Implicit(lambda z, p: [*map(Relation, graphs(stated, p, None, z), kinds)], unknowns, p)
     ranged = set(entries) - {k for _, k in given["parameters"]} - {k for x in given["signals"] for k in x[4]}
 
+    count, boxes, equations = given.get("unknowns", (len(names), (), ()))  # only an integral comes after unknowns
+
     def start(p: Iterable[Node]) -> dict[str, Any]:
-        return {
-            x: entries[k] if k in ranged else graphs([k], p)[0] for x, k in zip(names, given["initial"], strict=True)
-        }
+        pairs = zip(names[:count], given["initial"], strict=False)
+        return {x: entries[k] if k in ranged else graphs([k], p)[0] for x, k in pairs}
 
     outputs = dict(given["reported"])
     model = ODE(
-        lambda t, x, p: graphs(given["rates"], p, t, x),
+        lambda t, x, p: graphs(given["rates"][:count], p, t, x),
         start,
         p,
         given["span"],
-        ranges=given["ranges"],
+        ranges=given["ranges"][: count + len(boxes)],
         events=[restated(_rebuilt_event(event, nodes), moved) for event in given["events"]],
         outputs=lambda t, x, p: dict(zip(outputs, graphs(outputs.values(), p, t, x), strict=True)),
+        unknowns=dict(zip(names[count:], boxes, strict=False)),
+        equations=(lambda t, x, p: graphs(equations, p, t, x)) if equations else None,
     )
+    if len(model.names) < len(names):
+        model = model.with_integral(*graphs(given["rates"][-1:], model.p, model.time, model.x))
     return model.with_chosen_start() if any(isinstance(entries[k], tuple) for k in ranged) else model
 
 

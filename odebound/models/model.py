@@ -13,6 +13,7 @@ from odebound.graph.node import Node, as_node, variable
 from odebound.graph.number import Vector
 from odebound.graph.steps import has_steps
 from odebound.graph.trace import call, expressions
+from odebound.models.algebraic import Algebraic
 from odebound.models.conditions import Conditions
 from odebound.models.quantities import (
     Control,
@@ -37,6 +38,7 @@ class Model:
     names: tuple[str, ...] = ()  # of the states
     states: tuple[Node, ...] = ()
     ranges: tuple[tuple[float, float], ...] = ()  # that the states are known to stay in
+    algebraic: Algebraic | None = None  # the unknowns of a DAE, which are among the states
 
     def __init__(self, p: Any):
         self.variables: tuple[Variable, ...] = ()
@@ -127,9 +129,14 @@ class Model:
         """The graphs that define the states."""
         return ()
 
+    @property
+    def unconditional(self) -> tuple[Node, ...]:
+        """Those of them that every solution evaluates."""
+        return self.expressions
+
     def fixed_restrictions(self, *others: Node) -> list[Restriction]:
         """The restricted operands of those graphs, and of any others, that depend on the box's variables alone."""
-        order = ordered(graphs := (*self.expressions, *others))
+        order = ordered(graphs := (*self.unconditional, *others))
         moving = dependents(order, {node for node in order if node.operation == "variable"} - {*self.variable_nodes})
         return [entry for entry in restrictions(graphs) if entry.node not in moving]
 
