@@ -15,10 +15,12 @@ from odebound.methods.bounder import Bounder, Margins, Request
 from odebound.methods.method import Bounding, Enclosing, Reach, Report, Verifying
 from odebound.methods.taylor.algebraic.flow import AlgebraicFlow
 from odebound.methods.taylor.costs.bounder import ModelBounder
-from odebound.methods.taylor.flow import Flow, TimedFlow
+from odebound.methods.taylor.flow import Flow
 from odebound.methods.taylor.hybrid.flow import HybridFlow, is_hybrid
 from odebound.methods.taylor.margins import TaylorMargins
 from odebound.methods.taylor.ring import degree_within, product_terms
+from odebound.methods.taylor.stiff.choosing import ExplicitFirst, is_stiff
+from odebound.methods.taylor.stiff.flow import StiffFlow
 from odebound.methods.taylor.tube import TaylorTube
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint
@@ -31,11 +33,12 @@ _ORDER, _LOW_ORDER, _MANY_RANGES = 8, 5, 10
 _MOST_STATES = 200  # a step costs the cube of their number, and cannot be interrupted
 
 
-def _kind_of_flow(model: ODE) -> type[Flow]:
+def _kind_of_flow(workspace: Workspace) -> type[Flow]:
     """A step that is left in a DAE's equations reads a mode, whose exact value only a hybrid flow knows."""
+    model = workspace.ode
     if is_hybrid(model) or (has_steps(model.phases.equations) and not model.phases.beyond_intervals):
         return HybridFlow
-    return AlgebraicFlow if model.algebraic else TimedFlow
+    return AlgebraicFlow if model.algebraic else StiffFlow if is_stiff(workspace) else ExplicitFirst
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,7 +84,7 @@ class TaylorModel(Enclosing, Bounding, Verifying):
                     Cause(f"{len(active)} ranges are too many for Taylor models", "leave the method out")
                 )
             raise InputError(f"degree {degree} is too costly with {len(active)} ranges; choose {most} or less.")
-        kind = _kind_of_flow(workspace.ode)
+        kind = _kind_of_flow(workspace)
         many = kind is AlgebraicFlow and len(active) >= _MANY_RANGES
         return kind(workspace, active, degree, self.order or (_LOW_ORDER if many else _ORDER), outputs, watched)
 
