@@ -149,7 +149,7 @@ def test_terms_add_up_to_the_rates_exactly():
     flux = 0.1 * k * x * (0.3 - y) - (0.7 + k) * z / 3
     rates = [-flux + x / (1 + y), (k * (0.1 * x) * (y - 0.3) * -1 - z * k / 3 - 0.7 * z / 3) / (2 * v), 0.1 * (x / 3)]
     matrix, terms, volumes = shared_terms(rates, [x, y, z], {k, v})
-    assert list(volumes) == [1] and np.count_nonzero(matrix.middle.astype(bool)[:2].all(axis=0)) == 1
+    assert list(volumes) == [1] and np.count_nonzero(matrix.middle[1]) == 1
     point = dict(zip(symbols, exact([0.3, 0.9, 1.7, 2.3, 0.6]), strict=True))
     values, truth = (np.array(evaluate(nodes, point, Fraction)) for nodes in (terms, rates))
     truth[1] *= evaluate([volumes[1]], point, Fraction)[0]

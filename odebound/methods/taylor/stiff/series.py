@@ -17,6 +17,7 @@ from odebound.methods.taylor.stiff.modes import Modes, inverted, modes_of, solve
 
 _MOST_ITERATIONS, _CONVERGED = 6, 3e-3  # along the centre; the sweeps over the degrees go on to refine it
 DAMPED = -1.0  # a mode whose rate over half a step is lower forgets its errors
+_RESOLVED = 0.6  # of `_limit`: up to here, a series follows a free mode closely
 
 
 class Series(NamedTuple):
@@ -45,12 +46,16 @@ def derivative(orders: int, rows: int | None = None) -> Array:
     return np.eye(rows or orders, orders, 1) * np.arange(orders)
 
 
+def _limit(orders: int) -> float:
+    """The rate from which a mode is fast. A little beyond it, the series of a damped rotation would grow."""
+    return 0.75 * float(math.factorial(orders) ** (1 / orders))
+
+
 class _Conditions:
     """The equations of a step, for states in units of their scales."""
 
     def __init__(self, modes: Modes, scales: Array, orders: int):
-        # From this rate on, the series of a free mode is worse than that of the slow manifold.
-        fast = abs(modes.rates) > math.factorial(orders) ** (1 / orders)
+        fast = abs(modes.rates) > _limit(orders)
         forward, backward = modes.forward * scales[:, None], modes.backward / scales[..., None]
         self.initial = ((backward * ~fast[:, None]) @ forward).real
         self._highest = ((backward * np.where(fast, 1 / modes.rates, 0.0)[:, None]) @ forward).real
@@ -98,7 +103,8 @@ def expanded(rates: Map, setting: Setting, start: Array, scales: Array, degree: 
         residual = conditions.residual(series, half * rates.polynomials(setting, series), start)
         series -= units * (inverse @ residual).reshape(series.shape)
     modes = modes_of(half[..., 0] * jacobian[..., 0], scales)
-    followed = modes.backward / scales[..., None] * (modes.rates.real > DAMPED)[:, None]
+    slow = (modes.rates.real > DAMPED) & (abs(modes.rates) < _RESOLVED * _limit(orders))
+    followed = modes.backward / scales[..., None] * slow[:, None]
     moved = inverse[..., orders - 1 :: orders] @ (conditions.initial @ followed)
     fundamental = (modes.forward * scales[:, None]) @ moved.reshape(boxes, count, -1)
     fastest = np.maximum(abs(at_start.rates), abs(modes.rates) * (change < 1)[:, None]).max(axis=1)

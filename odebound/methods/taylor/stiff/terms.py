@@ -138,14 +138,18 @@ def _volumes(rows: list[Sum], allowed: Callable[[int], bool]) -> dict[int, int]:
     return {index: serial for index, serial in found.items() if len(after[index]) < len(before[index])}
 
 
-def _as_doubles(number: Fraction) -> Node | None:
-    """A graph whose exact value is a number other than zero, if a few doubles of an ordinary size give one."""
-    odd = number.denominator // (number.denominator & -number.denominator)
-    rest, parts = number * odd, []
-    while rest and len(parts) < _MOST_DOUBLES and 1e-100 < abs(rest) < 1e100:
-        parts.append(float(rest))
-        rest -= Fraction(parts[-1])
-    return None if rest or odd > 2**53 else sum(map(as_node, parts), as_node(0.0)) / as_node(odd)
+def _exactly(number: Fraction) -> Node | None:
+    """A graph for a number other than zero, if it is a quotient of two sums of a few doubles of an ordinary size."""
+    sums = []
+    for whole in (number.numerator, number.denominator):
+        rest, parts = Fraction(whole, 2 ** number.denominator.bit_length()), list[float]()
+        while rest and len(parts) < _MOST_DOUBLES and 1e-100 < abs(rest) < 1e100:
+            parts.append(float(rest))
+            rest -= Fraction(parts[-1])
+        if rest:
+            return None
+        sums.append(sum(map(as_node, parts), as_node(0.0)))
+    return as_node(sums[0] / sums[1])
 
 
 def _gathered(rows: list[Sum]) -> list[tuple[list[Factor], dict[Term, Node]]]:
@@ -159,7 +163,7 @@ def _gathered(rows: list[Sum]) -> list[tuple[list[Factor], dict[Term, Node]]]:
         if lead is not None and not any(factor.radius for factor in column):
             direction = frozenset((k, factor.middle / lead) for k, factor in enumerate(column) if factor.middle)
             first = found.setdefault(direction, (column, {}))[0]
-            if (weight := _as_doubles(lead / first[min(direction)[0]].middle)) is not None:
+            if (weight := _exactly(lead / first[min(direction)[0]].middle)) is not None:
                 key = direction
         found.setdefault(key, (column, {}))[1][term] = as_node(1.0) if weight is None else weight
     return list(found.values())
