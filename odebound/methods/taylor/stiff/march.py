@@ -21,6 +21,7 @@ _WRAPPING = 0.02  # and the motion of the Jacobian may add this part of that err
 _MOST_GROWTH, _AFTER_FAILURE = 20.0, 0.3
 _NEGLIGIBLE = 1e-7  # of what is allowed; such an error is mostly rounding, and tells nothing about longer steps
 _COLLAPSE, _LARGE = 0.03, 3e-3  # steps fail at this part of the longest, with errors of this part of the states
+_TRANSIENT = 0.6  # the fastest rate times half the first step of a transient
 _MOST_REFUSALS = 30  # in a row
 _MOST_DOUBTS = 6  # steps in a row that are refused since a shorter one may settle a constraint
 _WATCHED_STEPS = 16  # at least, over the span: a constraint is bounded on whole steps, so long ones are loose
@@ -60,7 +61,7 @@ class March:
         self.time, self.steps, self.exhausted = np.full(boxes, span[0]), np.zeros(boxes), np.zeros(boxes, bool)
         self.seen = Models(np.zeros((len(times), boxes, count, 1, size)), np.full((len(times), boxes, count), np.nan))
         self.path = np.full((2, boxes, system.residuals.count), -np.inf)  # upper and lower
-        self.curvature, self.alive = np.zeros((boxes, size)), np.isfinite(start.error).all(axis=1)
+        self.curvature, self.alive = np.zeros((boxes, size)), np.asarray(np.isfinite(start.error).all(axis=1))
         self._proposed, self._growth = np.full(boxes, span[1] - span[0]), np.full(boxes, _MOST_GROWTH)
         self._longest = np.zeros(boxes)
         self._refusals, self._peaks = np.zeros(boxes, int), np.tile(system.scales[:, 0], (boxes, 1))
@@ -68,7 +69,7 @@ class March:
     def jump(self, function: Map, steady: Models) -> None:
         if len(boxes := np.flatnonzero(self.alive)):
             after = mapped(function, Setting(steady, instant(self.time)).of(boxes), self.now.of(boxes))
-            self.alive[boxes] = bounded = np.isfinite(after.error).all(axis=1)
+            self.alive[boxes] = bounded = np.asarray(np.isfinite(after.error).all(axis=1))
             self._move(boxes[bounded], after.of(bounded))
 
     def observe(self, time: float) -> None:
@@ -109,24 +110,27 @@ class March:
         self._record(boxes[accepted], step.states.of(accepted), arrival[accepted], path[:, accepted])
         self._move(boxes[accepted], step.end.of(accepted))
         self.time[boxes[accepted]] = arrival[accepted]
-
-        refusals = self._refusals[boxes]
-        growth = np.where(accepted, self._growth[boxes], 0.8 ** (1 + 2 * refusals))
-        following = length * np.where(
-            np.isfinite(excess), np.clip(0.9 / excess, 0.2, np.maximum(growth, 0.2)), _AFTER_FAILURE
-        )
-        # A known time may start a fast transient, which only a step on its own scale can follow.
-        fastest = np.fmin(0.6 * length / series.fastest, following)
-        following = np.where(first & ~accepted & (~(excess < 2) | (refusals > 0)), fastest, following)
-        self._proposed[boxes] = np.where(accepted & (length < 0.5 * proposed), np.fmax(following, proposed), following)
-        self._growth[boxes] = np.where(accepted, np.minimum(2 * growth, _MOST_GROWTH), 1.0)
-        self._refusals[boxes] = np.where(accepted, 0, self._refusals[boxes] + 1)
         self.steps[boxes] += 1
-        stuck = (self._refusals[boxes] > _MOST_REFUSALS) | (~accepted & (following < 4 * EPSILON * abs(time)))
-        self._longest[boxes] = longest = np.maximum(self._longest[boxes] * ~first, length * accepted)
-        large = (start.error > _LARGE * self._peaks[boxes]).any(axis=1)
-        stuck |= np.isnan(step.states.remainder[:, 0]) & large & (following < _COLLAPSE * longest)
-        self.alive[boxes[stuck]] = False
+        following = self._following(boxes, length, excess, accepted)
+        # A known time may start a fast transient, which only a step on its own scale can follow.
+        transient = first & ~accepted & (~(excess < 2) | (self._refusals[boxes] > 1))
+        following = np.where(transient, np.fmin(_TRANSIENT * length / series.fastest, following), following)
+        self._proposed[boxes] = np.where(accepted & (length < 0.5 * proposed), np.fmax(following, proposed), following)
+        self._longest[boxes] = np.maximum(self._longest[boxes] * ~first, length * accepted)
+        self._end_if_stuck(boxes, following, np.isnan(step.states.remainder[:, 0]))
+
+    def _following(self, boxes: Array, length: Array, excess: Array, accepted: Array) -> Array:
+        """The next length to try. It shrinks faster with each refusal, since a fast mode's error hardly falls with it."""
+        refusals, growth = self._refusals[boxes], self._growth[boxes]
+        most = np.maximum(np.where(accepted, growth, 0.8 ** (1 + 2 * refusals)), 0.2)
+        self._growth[boxes] = np.where(accepted, np.minimum(2 * growth, _MOST_GROWTH), 1.0)
+        self._refusals[boxes] = np.where(accepted, 0, refusals + 1)
+        return np.asarray(length * np.where(np.isfinite(excess), np.clip(0.9 / excess, 0.2, most), _AFTER_FAILURE))
+
+    def _end_if_stuck(self, boxes: Array, following: Array, failed: Array) -> None:
+        refusals, large = self._refusals[boxes], (self.now.of(boxes).error > _LARGE * self._peaks[boxes]).any(axis=1)
+        stuck = (refusals > _MOST_REFUSALS) | ((refusals > 0) & (following < 4 * EPSILON * abs(self.time[boxes])))
+        self.alive[boxes[stuck | (failed & large & (following < _COLLAPSE * self._longest[boxes]))]] = False
 
     def _excess(self, step: Step, start: Enclosure, scales: Array) -> Array:
         """About how many times too long each step is, or NaN if it has failed."""

@@ -86,7 +86,7 @@ class _Expansion:
             inner = self.graph({_without(term, common): weight for term, weight in terms.items() if common in term})
             total += inner / self.nodes[serial] if divides else inner * self.nodes[serial]
             terms = {term: weight for term, weight in terms.items() if common not in term}
-        return total + terms.get((), 0.0)
+        return as_node(total + terms.get((), 0.0))
 
 
 def _without(term: Term, factor: tuple[bool, bool, int]) -> Term:
