@@ -120,7 +120,7 @@ class March:
         self._end_if_stuck(boxes, following, np.isnan(step.states.remainder[:, 0]))
 
     def _following(self, boxes: Array, length: Array, excess: Array, accepted: Array) -> Array:
-        """The next length to try. It shrinks faster with each refusal, since a fast mode's error hardly falls with it."""
+        """The next length. It shrinks faster with each refusal, since the error of a fast mode hardly falls."""
         refusals, growth = self._refusals[boxes], self._growth[boxes]
         most = np.maximum(np.where(accepted, growth, 0.8 ** (1 + 2 * refusals)), 0.2)
         self._growth[boxes] = np.where(accepted, np.minimum(2 * growth, _MOST_GROWTH), 1.0)
