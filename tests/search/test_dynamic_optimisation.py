@@ -113,7 +113,7 @@ def test_the_default_goes_where_taylor_models_cannot():
 def test_a_very_stiff_model():
     model = ob.ODE(lambda t, x, p: [1e8 * (p[0] - x[0]), x[0] - x[1]], [0, 0], [(0, 2)], (0, 1))
     found = ob.minimize(ob.Problem(model, lambda x, p: (x[1] - 0.5) ** 2), time_limit=60)
-    assert_certifies(found, 0.0, guarantee="tolerance")
+    assert_certifies(found, 0.0, guarantee="rigorous")
 
 
 def test_rigorous_refuses_a_method_that_is_not():

@@ -125,7 +125,6 @@ def test_a_simulation_cannot_overrule_validated_integration():
     [
         (tank(0.0, (0.8, 1.2)), 1.3),
         (tank(1.0, ob.Disturbance(0.8, 1.2)), 1.38),
-        (ob.ODE(lambda t, x, p: [1e6 * (p[0] * np.cos(t) - x[0])], [0.0], [(1, 2)], (0, 5)), 2.0),
     ],
 )
 def test_the_fallback_is_named_when_it_lowers_the_guarantee(model, peak):

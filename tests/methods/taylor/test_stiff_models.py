@@ -177,6 +177,13 @@ def test_a_peak_within_the_fast_transient_decides_a_verdict(level, status):
     assert (verdict.status, verdict.guarantee) == (status, "rigorous")
 
 
+def test_a_fast_state_that_follows_the_time():
+    model = ob.ODE(lambda t, x, p: [1e6 * (p[0] * np.cos(t) - x[0])], [0.0], [(1, 2)], (0, 5))
+    for level, status in ((-2.001, "proved"), (-1.999, "violated")):
+        verdict = ob.verify(ob.Problem(model, always=lambda t, x, p, level=level: x[0] >= level))
+        assert (verdict.status, verdict.guarantee) == (status, "rigorous")
+
+
 def test_bounds_during_a_window_hold_the_peak():
     lower, upper = tight(following([1e6, (0.99, 1.01)])).during(0, 1)
     peak = follower(mpmath.log(1e6 / 0.99) / (1e6 - 0.99), exact(1e6), exact(0.99))[0]

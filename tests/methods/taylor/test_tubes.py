@@ -236,14 +236,10 @@ def test_ordinary_models_need_no_options(name):
     assert np.all((tube.upper - tube.lower).mean(0) < 1.03 * (tube.sampled_upper - tube.sampled_lower).mean(0))
 
 
-@pytest.mark.parametrize(
-    ("rate", "cause"),
-    [(lambda t, x, p: [p[0] - np.sqrt(x[0])], "sqrt"), (lambda t, x, p: [1e8 * (p[0] * np.cos(t) - x[0])], "stiff")],
-)
-def test_the_default_says_when_and_why_it_falls_back(rate, cause):
-    tube = ob.bound(ob.ODE(rate, [0.0], [(0.8, 1.2)], (0, 5)), Automatic())
+def test_the_default_says_when_and_why_it_falls_back():
+    tube = ob.bound(ob.ODE(lambda t, x, p: [p[0] - np.sqrt(x[0])], [0.0], [(0.8, 1.2)], (0, 5)), Automatic())
     assert (tube.status, tube.method, tube.guarantee) == ("complete", "harrison", "tolerance")
-    assert "Harrison" in tube.message and cause in tube.message
+    assert "Harrison" in tube.message and "sqrt" in tube.message
     assert_close(tube)
 
 
