@@ -16,10 +16,12 @@ from odebound.methods.method import Bounding, Enclosing, Reach, Report, Verifyin
 from odebound.methods.taylor.algebraic.flow import AlgebraicFlow
 from odebound.methods.taylor.costs.bounder import ModelBounder
 from odebound.methods.taylor.disturbed.flow import MOST_STATES, DisturbedFlow
-from odebound.methods.taylor.flow import Flow, TimedFlow
+from odebound.methods.taylor.flow import Flow
 from odebound.methods.taylor.hybrid.flow import HybridFlow, is_hybrid
 from odebound.methods.taylor.margins import TaylorMargins
 from odebound.methods.taylor.ring import degree_within, product_terms
+from odebound.methods.taylor.stiff.choosing import ExplicitFirst, is_stiff
+from odebound.methods.taylor.stiff.flow import StiffFlow
 from odebound.methods.taylor.tube import TaylorTube
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint
@@ -32,13 +34,16 @@ _ORDER, _LOW_ORDER, _MANY_RANGES = 8, 5, 10
 _MOST_STATES = 200  # a step costs the cube of their number, and cannot be interrupted
 
 
-def _kind_of_flow(model: ODE, signals: bool) -> type[Flow]:
+def _kind_of_flow(workspace: Workspace, signals: bool) -> type[Flow]:
     """A step that is left in a DAE's equations reads a mode, whose exact value only a hybrid flow knows."""
+    model = workspace.ode
     if is_hybrid(model) or (has_steps(model.phases.equations) and not model.phases.beyond_intervals):
         return HybridFlow
     if model.algebraic:
         return AlgebraicFlow
-    return DisturbedFlow if (signals or model.disturbances) and len(model.states) <= MOST_STATES else TimedFlow
+    if is_stiff(workspace):
+        return StiffFlow
+    return DisturbedFlow if (signals or model.disturbances) and len(model.states) <= MOST_STATES else ExplicitFirst
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,7 +94,7 @@ class TaylorModel(Enclosing, Bounding, Verifying):
                     Cause(f"{len(active)} ranges are too many for Taylor models", "leave the method out")
                 )
             raise InputError(f"degree {degree} is too costly with {len(active)} ranges; choose {most} or less.")
-        kind = _kind_of_flow(workspace.ode, signals)
+        kind = _kind_of_flow(workspace, signals)
         many = kind is AlgebraicFlow and len(active) >= _MANY_RANGES
         return kind(workspace, active, degree, self.order or (_LOW_ORDER if many else _ORDER), outputs, watched)
 
