@@ -21,6 +21,7 @@ from odebound.methods.roots.residuals import Subtangents
 from odebound.methods.sampling import sample
 from odebound.methods.semi_infinite.method import Paving
 from odebound.methods.taylor.method import TaylorModel
+from odebound.methods.taylor.stagewise.method import Polytopes
 from odebound.models.adapters import from_odeint, from_scipy
 from odebound.models.data import Data
 from odebound.models.events import Event
@@ -59,6 +60,7 @@ __all__ = [
     "Linear",
     "McCormick",
     "Paving",
+    "Polytopes",
     "Problem",
     "Sampling",
     "ScottBarton",

@@ -19,7 +19,7 @@ from odebound.graph.scalar import select, times
 _STEPWISE = ("select", "floor")  # in their first operand
 
 
-def _partial(node: Node, index: int) -> Any:
+def partial_derivative(node: Node, index: int) -> Any:
     """The derivative of a node with respect to one of its operands."""
     a, b = node.operands[0], node.operands[-1]
     match node.operation:
@@ -58,7 +58,7 @@ def gradient(output: Node, inputs: Sequence[Node]) -> list[Node]:
         deadline.check()
         for index, operand in enumerate(node.operands):
             if node in adjoints and operand in active and (index or node.operation not in _STEPWISE):
-                term = adjoints[node] * _partial(node, index)
+                term = adjoints[node] * partial_derivative(node, index)
                 if node in conditions:  # zero times the NaN of a branch that is not chosen would be NaN
                     term = select(conditions[node], term, as_node(0.0))
                 adjoints[operand] = adjoints[operand] + term if operand in adjoints else term
@@ -80,6 +80,6 @@ def directional(outputs: Sequence[Node], direction: Mapping[Node, Node]) -> list
         if node.operation == "select":
             speed = select(node.operands[0], *(speeds.get(x, zero) for x in node.operands[1:]))
         else:
-            speed = sum(times(_partial(node, index), x) for index, x in moving)
+            speed = sum(times(partial_derivative(node, index), x) for index, x in moving)
         speeds[node] = as_node(speed)
     return [speeds.get(node, zero) for node in outputs]

@@ -138,7 +138,7 @@ def looseness(workspace: Workspace, reach: Reach) -> str:
         least = np.fmax(narrowest * np.fmax.reduce(upper - lower, axis=0), _LEAST_SPREAD * simulator.peaks)
         return np.asarray(np.nan_to_num((reach.upper - reach.lower)[:, :count] / np.fmax(upper - lower, least)))
 
-    points = spread_points(*simulator.box, _STIFF_SAMPLES if simulator.stiff else _SAMPLES)
+    points = spread_points(*simulator.box, _STIFF_SAMPLES if simulator.serial else _SAMPLES)
     states = simulator(points, reach.t, _TOLERANCE).states
     if over(np.fmin.reduce(states, axis=2), np.fmax.reduce(states, axis=2)).max() <= limit:
         return ""

@@ -42,7 +42,7 @@ INNER = (*_SIDES[2:], *_REACHED)  # the arrays that are stored beside the fields
 def _trajectories(workspace: Workspace, times: Array) -> Array:
     with deadline.interruptible():
         simulator = workspace.simulator
-        points = spread_points(*simulator.box, _STIFF_DRAWN if simulator.stiff else _DRAWN)
+        points = spread_points(*simulator.box, _STIFF_DRAWN if simulator.serial else _DRAWN)
         return simulated(simulator, points if len(points) else points[:, :1], times, PLOTTING_TOLERANCE / 100)
 
 

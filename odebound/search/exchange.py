@@ -36,7 +36,7 @@ class Exchange(Multistart):
     def __init__(self, workspace: Workspace, request: Request, domain: Domain, limits: Limits):
         self._workspace, self._goal, self._domain, self._limits = workspace, workspace.goal, domain, limits
         goal = self._goal
-        super().__init__(goal.root(), *(_STIFF_CANDIDATES if workspace.simulator.stiff else _CANDIDATES))
+        super().__init__(goal.root(), *(_STIFF_CANDIDATES if workspace.simulator.serial else _CANDIDATES))
         self._outputs = Sensitivities(workspace.simulator, goal.chosen, goal.outputs)
         self._request = request
         self._sizes = Scales(workspace, self._outputs)

@@ -1,13 +1,10 @@
-"""The default for an ODE: Taylor models, and differential inequalities where those stop early or stay loose."""
+"""The default for an ODE: Taylor models, and other methods where those suit it better, stop early or stay loose."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
 
-import numpy as np
-
-from odebound import deadline
 from odebound.engines.interface import Array
 from odebound.errors import UncoveredError
 from odebound.methods.bounder import Bounder, Margins, Request
@@ -15,20 +12,16 @@ from odebound.methods.inequalities.bounder import HarrisonBounder
 from odebound.methods.inequalities.harrison import Harrison
 from odebound.methods.inequalities.scott_barton import ScottBarton, too_large
 from odebound.methods.lower_bounds.chui_khan import Convex, Subtangent
-from odebound.methods.method import RIGOROUS, TOLERANCE, Reach, Report
+from odebound.methods.method import RIGOROUS, Reach, Report
 from odebound.methods.taylor.method import TaylorModel
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint
 from odebound.strategies.linear import linear_margins, linear_reach
-from odebound.strategies.fenced import Fencing, common
 from odebound.strategies.margins import FallbackMargins
 from odebound.strategies.portfolio import Portfolio
+from odebound.strategies.tubes import best_tube
 
 _MOST_RELAXED_TIMES = 200  # relaxations compile a term for each measurement
-_USELESS = 1e3  # a width, in multiples of the largest sampled value
-_LOOSE = 0.25  # an excess from which Harrison's bounds are worth a try
-_FURTHER, _NARROWER = 1.05, 0.8  # what Harrison's bounds must gain, in time or in width, to be worth the guarantee
-_FOR_FALLING_BACK = 0.8  # of the time that is left; the rest is for samples
 _BOTH = f"{TaylorModel.name}+{Harrison.name}"
 
 
@@ -44,43 +37,7 @@ class Automatic(TaylorModel):
     def enclose(self, workspace: Workspace, times: Array | None, report: Report | None = None) -> Reach:
         if self == Automatic() and (linear := linear_reach(workspace, times)):  # options are for Taylor models
             return linear
-        fencing = Fencing(workspace, self, times, report)
-        try:
-            tube = self.tube(workspace)
-        except UncoveredError as error:
-            if workspace.ode.phases.beyond_intervals:
-                raise
-            return fencing.better_than(None, error.cause) or _standing_in(
-                Harrison().enclose(workspace, times), error.cause.what
-            )
-        tube.rival = fencing.suffices
-        own = replace(tube.reach(times, report), method=TaylorModel.name)
-        if tube.excess < _LOOSE:
-            return own
-        if fenced := fencing.better_than(own, tube.cause):
-            return fenced
-        try:
-            with deadline.share(_FOR_FALLING_BACK):
-                other = Harrison().enclose(workspace, times)
-        except (deadline.Expired, UncoveredError):
-            return own
-        start, peaks = workspace.ode.span[0], workspace.simulator.peaks
-        useful = np.all(other.upper - other.lower < _USELESS * peaks, axis=1)
-        end = other.t[np.logical_and.accumulate(useful)].max(initial=start)
-        further = (other.complete and useful.all()) or end - start > _FURTHER * (own.t[-1] - start)
-        if not own.complete and (further or own.t[-1] == start):
-            return _standing_in(other, "Taylor models stopped" + (f" ({tube.cause.what})" if tube.cause else ""))
-        widths = _widths(own)[: len(peaks)]
-        if not (own.complete and other.complete) or np.all(_widths(other) >= _NARROWER * widths - 1e-6 * peaks):
-            return own
-
-        def at(times: Array) -> tuple[Array, Array]:
-            return common(own.at(times), other.at(times))
-
-        lower, upper = common((own.lower, own.upper), (other.lower, other.upper))
-        both = replace(own, lower=lower, upper=upper, at=at)
-        message = "Taylor models alone are loose here, so Harrison's bounds narrow them."
-        return replace(both, guarantee=TOLERANCE, message=message, method=_BOTH)
+        return best_tube(workspace, self, times, report)
 
     def bounder(self, workspace: Workspace, request: Request) -> Bounder:
         if request.rigorous or workspace.ode.phases.beyond_intervals:
@@ -116,12 +73,3 @@ class Automatic(TaylorModel):
 def prover(request: Request) -> TaylorModel:
     """The method that confirms the best point of a search, whichever bounds its boxes."""
     return TaylorModel() if request.rigorous else Automatic()
-
-
-def _widths(reach: Reach) -> Array:
-    widths: Array = (reach.upper - reach.lower).mean(axis=0)
-    return widths
-
-
-def _standing_in(reach: Reach, why: str) -> Reach:
-    return replace(reach, method=Harrison.name, message=f"{why}, so these are Harrison's bounds. {reach.message}")

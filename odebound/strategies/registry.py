@@ -19,13 +19,15 @@ from odebound.methods.ranges.lp_form import LPForm
 from odebound.methods.roots.cao_khan import CaoKhan
 from odebound.methods.semi_infinite.method import Paving
 from odebound.methods.taylor.method import TaylorModel
+from odebound.methods.taylor.stagewise.method import Polytopes
 from odebound.models.problem import Problem
 from odebound.strategies.all_forms import AllForms
 from odebound.strategies.automatic import Automatic
 
 # For each verb and kind of model, the first that covers it is the default.
 METHODS: tuple[type[Method], ...] = (
-    *(Automatic, TaylorModel, Harrison, Fenced, ConsistentSet, ScottBarton, ImplicitEuler, SongKhan, Linear),
+    *(Automatic, TaylorModel, Harrison, Fenced, ConsistentSet, ScottBarton, ImplicitEuler, SongKhan),
+    *(Linear, Polytopes),
     *(Paving, CaoKhan, AllForms, LPForm, Natural, MeanValue, SecondOrder, McCormickRelaxation),
     *(Subtangent, Sampling, Convex, Affine, AffineSampling, IntervalBound),
 )

@@ -15,7 +15,7 @@ from odebound.engines.native.lookup import Lookups
 from odebound.engines.native.memory import arrays, same
 from odebound.engines.native.program import Program
 from odebound.engines.native.routine import Callee, Index, Indices, Routine, Table, Value, Vectors
-from odebound.graph.derivatives import _partial
+from odebound.graph.derivatives import partial_derivative
 from odebound.graph.evaluate import invariant_parts, ordered
 from odebound.graph.kernel import System
 from odebound.graph.node import CONDITIONS, Node, as_node, variable
@@ -136,7 +136,7 @@ def _along(outputs: Sequence[Node], direction: Mapping[Node, Scalar]) -> list[No
             case "max":
                 slopes[node] = select(less(node.operands[1], node.operands[0]), *parts)
             case _:
-                terms = [(_partial(node, k), parts[k]) for k, x in enumerate(node.operands) if x in slopes]
+                terms = [(partial_derivative(node, k), parts[k]) for k, x in enumerate(node.operands) if x in slopes]
                 polynomial = node.operation in ("add", "subtract", "negative", "multiply")
                 slopes[node] = sum(times(factor if polynomial else finite(factor), x) for factor, x in terms)
     return [as_node(slopes.get(node, 0.0)) for node in outputs]

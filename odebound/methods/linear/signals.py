@@ -8,7 +8,7 @@ import numpy as np
 from odebound.arithmetic.interval import Interval
 from odebound.engines.interface import Array
 from odebound.errors import Cause, DomainError, UncoveredError
-from odebound.graph.derivatives import _partial
+from odebound.graph.derivatives import partial_derivative
 from odebound.graph.evaluate import dependents, evaluate_all, ordered
 from odebound.graph.node import Node, as_node
 from odebound.graph.reach import truth
@@ -76,7 +76,7 @@ class _Series:
 def _slope(node: Node, index: int) -> Node:
     """A quotient's is written with the quotient itself, so that higher orders need few new nodes."""
     if node.operation != "divide":
-        return as_node(_partial(node, index))
+        return as_node(partial_derivative(node, index))
     return as_node((-node if index else 1.0) * node.operands[1] ** -1.0)
 
 

@@ -1,5 +1,6 @@
 """A rigorous tube of a linear system, with what is certainly reached."""
 
+from odebound.models.limits import known_ranges
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -64,7 +65,7 @@ class LinearTube:
         states = found[:2, :, :count]
         if model.invariants:
             states[:] = self._workspace.invariants.narrow_tube(times, *states)
-        states[:] = np.clip(states, *np.array(model.ranges).T)
+        states[:] = np.clip(states, *np.array(known_ranges(model)).T)
         if self._others:
             lower, upper = self._on_intervals(model.box, times, *states[..., None])
             found[:2, :, self._others] = np.fmax(lower[..., 0], -np.inf), np.fmin(upper[..., 0], np.inf)

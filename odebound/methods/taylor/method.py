@@ -31,7 +31,7 @@ from odebound.models.quantities import as_count, as_number
 _MOST_TERMS = 1_000_000  # in one product of polynomials
 # In a DAE with many ranges the low degree decides the error. Bounds by norms overestimate that far less on short steps.
 _ORDER, _LOW_ORDER, _MANY_RANGES = 8, 5, 10
-_MOST_STATES = 200  # a step costs the cube of their number, and cannot be interrupted
+_MOST_STATES = 500  # a step costs the cube of their number, and cannot be interrupted
 
 
 def _kind_of_flow(workspace: Workspace, signals: bool) -> type[Flow]:
@@ -95,6 +95,8 @@ class TaylorModel(Enclosing, Bounding, Verifying):
                 )
             raise InputError(f"degree {degree} is too costly with {len(active)} ranges; choose {most} or less.")
         kind = _kind_of_flow(workspace, signals)
+        if signals and kind is not DisturbedFlow:
+            raise UncoveredError(Cause("zonotopes do not cover this model", "keep its stages as ranges"))
         many = kind is AlgebraicFlow and len(active) >= _MANY_RANGES
         return kind(workspace, active, degree, self.order or (_LOW_ORDER if many else _ORDER), outputs, watched)
 

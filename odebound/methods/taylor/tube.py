@@ -29,7 +29,7 @@ FlowMaker = Callable[[Sequence[Node], Sequence[Constraint]], Flow]
 _WORK = 4e10  # operations: some seconds
 _MOST_PARTS = 4096  # each keeps its own bounds at every time, so this limits memory
 _NOISE = 1e4  # a width under this many tolerances is not worth splitting for
-_BY_DISTURBANCES = "Disturbances enter Taylor models as remainders, which compound, and no splitting narrows them."
+_BY_DISTURBANCES = "The second-order effects of disturbances compound, and no splitting narrows them."
 _BY_REMAINDERS = "The remainders of Taylor models have compounded, as they do on wide ranges over a long span."
 _BY_CROSSINGS = "Where a solution may graze a surface, or slide along several at once, every outcome is enclosed."
 _SHORT_OF_THE_END = 0.995  # of the time at which a sample ends; steps shrink without limit toward that
@@ -52,7 +52,7 @@ class TaylorTube:
         model, simulator = self._model, self._workspace.simulator
         times = asked = default_times(model) if times is None else times
         # Where a trajectory ends, no tube can go on, and splitting toward that time would never finish.
-        points = spread_points(*simulator.box, 4 if simulator.stiff else 32)
+        points = spread_points(*simulator.box, 4 if simulator.serial else 32)
         sampled = simulator(points, times[-1:], 1e-8)
         first = int(np.argmin(sampled.reached))
         if (end := float(sampled.reached[first])) < times[-1]:

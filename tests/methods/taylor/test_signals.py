@@ -5,13 +5,12 @@ from itertools import pairwise
 import mpmath
 import numpy as np
 import pytest
-from exact_solutions import assert_holds, workspace_of
+from exact_solutions import assert_holds
 from scipy.integrate import quad, solve_ivp
 from scipy.linalg import expm
 
 import odebound as ob
 from odebound.errors import UncoveredError
-from odebound.methods.taylor.stagewise.tube import StagewiseTube
 
 NOISE = {"w": ob.Disturbance(-0.05, 0.05)}
 
@@ -21,7 +20,7 @@ def zonotopes(model, times=None):
 
 
 def polytopes(model, times=None):
-    return StagewiseTube(workspace_of(model), 0.2).reach(times)
+    return ob.bound(model, "polytopes", times=times, tightness=0.2)
 
 
 both = pytest.mark.parametrize("method", [zonotopes, polytopes])

@@ -5,7 +5,6 @@ from itertools import pairwise, product
 
 import numpy as np
 
-from odebound import deadline
 from odebound.arithmetic.interval import EPSILON, Interval
 from odebound.arithmetic.smoothness import variables_of
 from odebound.engines.interface import Array
@@ -25,6 +24,7 @@ _THINNEST = 0.1  # of its length: a set is worth no more work for being thinner
 _TURN = 0.12  # the length of a disturbance's stage, times the fastest rate of the flow
 _LEVELS = (1, 17, 5, 3)  # of each control, by their number, at which samples are taken
 _CELLS, _FEWEST_CELLS = 60_000, 200  # over all stages, and for each
+_BY_FACETS = "What each stage adds to its polytope is passed on to the next."
 _NARROWEST, _NOISE = 0.01, 1e-5  # of a column's greatest spread, and of its size: less is not worth resolving
 
 
@@ -33,6 +33,8 @@ class StagewiseTube:
 
     def __init__(self, workspace: Workspace, tightness: float):
         self._model, self._tightness = (model := workspace.ode), tightness
+        if workspace.engine.name != "native":
+            raise UncoveredError(Cause("polytopes need the engine native", "leave the engine out"))
         if model.algebraic or is_hybrid(model) or len(model.controls) + len(model.disturbances) > _MOST_SIGNALS:
             raise UncoveredError(Cause("polytopes take a few signals, and no crossings or DAEs", "use Taylor models"))
         read = variables_of(*model.expressions[len(model.states) :], *model.outputs.values())
@@ -58,32 +60,40 @@ class StagewiseTube:
         self._columns = [*states, *range(self._reported, self._reported + len(wide))]  # of the coordinates
         outputs = (*model.states, *free.ode.outputs.values(), *(model.variables[k].node for k in wide))
         self._cells, self._points = (StageFlow(free, x, outputs) for x in (self._coordinates + self._controls, ()))
-        self.excess = np.inf  # how much wider than its samples the tube is, as a part of their spread
 
     def reach(self, times: Array | None) -> Reach:
         times = default_times(self._model) if times is None else times
-        lower, upper, least, most = self._solved(times)
-        beyond = (upper - lower - (most - least)) / _resolution(least, most)
-        self.excess = float(np.nan_to_num(beyond[:, : len(self._starts)], nan=np.inf).max())
+        lower, upper = self._at(times)
         kept = int(np.cumprod(np.isfinite(upper - lower)[:, : len(self._starts)].all(axis=1)).sum())
-        ends = np.fmax(lower[:kept], -np.inf), np.fmin(upper[:kept], np.inf)
-        return Reach(times[:kept], *ends, self._at, RIGOROUS, kept == len(times))
+        message = ""
+        if kept < len(times):
+            stop = Cause(
+                f"before t = {times[kept]:.6g} the polytopes have no bound",
+                "narrow the ranges, or shorten the time span",
+            )
+            if not kept:
+                raise UncoveredError(stop)
+            message = str(stop)
+        return Reach(times[:kept], lower[:kept], upper[:kept], self._at, RIGOROUS, not message, message, "", _BY_FACETS)
 
     def _at(self, times: Array) -> tuple[Array, Array]:
-        lower, upper, *_ = self._solved(times)
+        (lower, upper), states = self._solved(times), slice(len(self._starts))
+        bounded = np.isfinite(upper - lower)[:, states].all(axis=1)
+        found = self._invariants.narrow_tube(times[bounded], lower[bounded, states], upper[bounded, states])
+        lower[bounded, states], upper[bounded, states] = found
         return np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
 
     def _solved(self, times: Array) -> Array:
-        """The lower and the upper bounds, and the least and the greatest sample: [4, time, column]."""
+        """The bounds [end, time, column], or NaN."""
         model, box, own = self._model, self._box.copy(), self._coordinates
-        found = np.full((4, len(times), self._reported), np.nan)
+        found = np.full((2, len(times), self._reported), np.nan)
         ranges = {x.node: Interval(x.low, x.high) for x in model.variables}
         box[self._starts] = [(x.lower, x.upper) for x in evaluate(model.initial, ranges, Interval.lift)]
         normals, offsets = np.zeros((0, len(own))), np.zeros(0)
         samples = _on_grid(box.mean(axis=1)[:, None], own, box[own], 3)
         for start, end in pairwise(self._switches):
             rows = np.flatnonzero((start <= times) & ((times < end) | (end == model.span[1])))
-            if start > times[-1] or np.isnan(box).any() or not samples.size or deadline.due():
+            if start > times[-1] or np.isnan(box).any() or not samples.size:
                 break
             stage = Stage(times[rows], start, end, end == model.span[1])
             samples = _on_grid(samples, self._controls, box[self._controls], _LEVELS[len(self._controls)])
@@ -95,7 +105,7 @@ class StagewiseTube:
             normals, extreme = self._normals(values[-1, self._columns][:, sound])
             ends, offsets = self._bounded(stage, box, polytope, normals, values[..., sound])
             found[:, rows] = ends[:, : len(rows), : self._reported]
-            box[self._starts], samples = ends[:2, -1, : len(self._starts)].T, samples[:, sound][:, extreme]
+            box[self._starts], samples = ends[:, -1, : len(self._starts)].T, samples[:, sound][:, extreme]
             if not stage.final and not model.phases.jumps:  # which the invariants would count as having fired
                 box[self._starts] = np.vstack(
                     self._invariants.narrow_tube(np.array([end]), *box[self._starts].T[:, None])
@@ -107,7 +117,7 @@ class StagewiseTube:
     def _bounded(
         self, stage: Stage, box: Array, polytope: Polytope, normals: Array, values: Array
     ) -> tuple[Array, Array]:
-        """The four ends [4, time, column] at the stage's times and at its end, and the offsets of the next facets."""
+        """The bounds [end, time, column] at the stage's times and at its end, and the offsets of the next facets."""
         shape, active, stages = values.shape[:2], self._cells.active, len(self._switches) - 1
         count, terms = shape[0] * shape[1], len(self._columns)
         least, most, heights = values.min(axis=2), values.max(axis=2), normals @ values[-1, self._columns]
@@ -130,7 +140,7 @@ class StagewiseTube:
         )
         bounds = highest(self._cells.ring, polytope, solve, functions, budget)
         lower, upper = bounds[: 2 * count].reshape(2, *shape)
-        return np.array([-lower, upper, least, most]), bounds[2 * count :]
+        return np.array([-lower, upper]), bounds[2 * count :]
 
 
 def _switches(workspace: Workspace) -> Array:
