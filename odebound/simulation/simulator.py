@@ -28,6 +28,7 @@ _DOMINANT_DRIFT = 1e5  # tolerances: it outweighs the error of the steps even wi
 _PARTING_TOLERANCE, _APART = 1e-11, 0.1  # such solves have parted once they differ by this part of a state's swing
 _LEAST_GAP = 1e-4  # and by this part of its size, which is fifty times what the drifts alone would make
 _SHIFT = 1.1e-4  # of the span: a hundred times as far as those drifts move a crossing, and no round number
+_AT_REST = 1e-10  # of its peak: a state that moves less has only rounding to be measured by
 _MOST_JUMPS, _TIMES_FOR_CROSSINGS = 256, 257  # at which the pilot run looks for peaks that pass quickly
 _STIFF_COST, _CHEAP_STATES = 3_000, 10  # in explicit steps; beyond so many states, linear systems dominate
 GROWTH_TIMES = 33  # at which `hidden_growth` should be read, at least
@@ -51,6 +52,7 @@ class Simulator:
         self._integrators: dict[bool, Integrator] = {}
         self.floors, self.peaks = np.full(len(model.states), 1e-6), np.ones(len(model.states))
         self.sizes = np.ones(len(self._phases.restrictions))  # of the restricted operands
+        self.swings = self.peaks  # how far each state moves, which does not depend on its origin
         self.stiff = False  # whether explicit steps fail on it, or take too long
         self._steps: dict[float, float] = {}
         self._pilot()
@@ -258,6 +260,8 @@ class Simulator:
         self.floors = np.maximum(np.where(known, floors, floors[known].min() if known.any() else 1.0), 1e-250)
         self.floors[phases.modes] = np.where(self.peaks > 0, self.peaks, 1.0)[phases.modes]
         self.peaks = np.maximum(self.peaks, self.floors)
+        swings = np.fmax.reduce(states, axis=(0, 2)) - np.fmin.reduce(states, axis=(0, 2))
+        self.swings = np.where((swings > _AT_REST * self.peaks) & (swings < np.inf), swings, self.peaks)
         operands = self.values([entry.operand for entry in self._phases.restrictions], points, times, states)
         self.sizes = np.median(np.nan_to_num(abs(operands), posinf=0.0).max(axis=1), axis=1)
         return revived

@@ -1,6 +1,5 @@
 """A rigorous tube of a linear system, with what is certainly reached."""
 
-from odebound.models.limits import known_ranges
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -14,6 +13,7 @@ from odebound.methods.linear.support import Bounds
 from odebound.methods.method import RIGOROUS, Reach
 from odebound.methods.stopping import default_times
 from odebound.methods.workspace import Workspace
+from odebound.models.limits import known_ranges
 
 _TIGHT = 0.03
 _NOISE = 1e-5  # of a state's size, and among many states of the largest

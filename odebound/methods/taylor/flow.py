@@ -81,7 +81,7 @@ class Flow:
         self.places = {node: index for index, node in enumerate(ranged)}  # a row of zeros follows them
         self.monomials = np.zeros(len(ranged) + 1, np.int64)
         self.monomials[self.active] = 1 + np.arange(len(self.active))
-        self.scales = np.column_stack([simulator.peaks, simulator.floors])
+        self.scales = np.column_stack([simulator.peaks, simulator.floors, simulator.swings])
         self.disturbed = bool(model.disturbances)
         self._prepare()
 

@@ -4,8 +4,11 @@ from collections.abc import Collection
 from enum import IntEnum
 from typing import Any
 
+import numpy as np
+
 from odebound.engines.native.routine import Index, Indices, Input, Output, Position, Routine, Table, Value
 from odebound.graph.node import Node
+from odebound.graph.scalar import Scalar
 from odebound.methods.taylor.memory import Memory, Model
 from odebound.methods.taylor.remainders import Arithmetic
 from odebound.methods.taylor.tape import Header
@@ -25,7 +28,7 @@ PARAMETERS: dict[str, type[Value]] = {
     "watched": Indices,  # [point, constraint]: whether it must hold until the next point
     "firing": Indices,  # [point, jump]: whether it happens there, before anything is observed
     "times": Table,
-    "scales": Table,  # [state, (peak, floor)]
+    "scales": Table,  # [state, Scale]
     "targets": Table,  # [row, output, (low, high, weight)]
     "bernstein": Table,
     "settings": Table,
@@ -47,6 +50,14 @@ Setting = IntEnum("Setting", "TOLERANCE SHARE STEPS CEILING CUTOFF LEVEL GIVE_UP
 # KINK is a time that steps must end at. CREDIT is how many more very short steps the lane may take.
 # A lane that resumes stops at UNTIL, or after some DOUBTS about a guard.
 Lane = IntEnum("Lane", "TIME STEP ALIVE TAKEN GROWTH ERROR VALID MISFIT SLOW KINK CREDIT UNTIL DOUBTS", start=0)
+
+
+Scale = IntEnum("Scale", "PEAK FLOOR SWING", start=0)
+
+
+def tolerated(size: Any, swing: Any) -> Any:
+    """What a tolerance is a part of. Far from its origin, a state is measured by its swing, if rounding allows."""
+    return np.minimum(size, 10 * swing + 1e-5 * size)
 
 
 class Frame:
@@ -83,6 +94,10 @@ class Frame:
 
     def __setitem__(self, entry: Lane, value: Any) -> None:
         self._lane[int(entry)] = value
+
+    def scale(self, state: Index, which: Scale) -> Scalar:
+        found: Scalar = self.given["scales"][len(Scale) * state + int(which)]
+        return found
 
     def clock(self, memory: Memory) -> Model:
         return memory.moving(self.symbols, 0)

@@ -8,7 +8,7 @@ import numpy as np
 
 from odebound.engines.native.routine import Index
 from odebound.graph.scalar import Condition, both, less, negation, select
-from odebound.methods.taylor.frame import Frame, JumpPlan, Lane
+from odebound.methods.taylor.frame import Frame, JumpPlan, Lane, Scale
 from odebound.methods.taylor.remainders import FROM_TIME, REMAINDER
 from odebound.methods.taylor.variation import Variation
 
@@ -46,7 +46,7 @@ def jump(frame: Frame, variation: Variation, which: Index, arrived: Condition) -
     with routine.count(count) as state, routine.count(frame.size) as monomial:
         value, place = main.output(section, state).row()[monomial], state * frame.size + monomial
         frame.state[place] = select(done, value, frame.state[place])
-        size = abs(value) / frame.given["scales"][2 * state]
+        size = abs(value) / frame.scale(state, Scale.SWING)
         frame.curvature[monomial] = frame.curvature[monomial] + select(done, size, 0.0)
     variation.jump(done)
     return done

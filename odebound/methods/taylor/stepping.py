@@ -29,7 +29,7 @@ from odebound.graph.scalar import (
     negation,
     select,
 )
-from odebound.methods.taylor.frame import PARAMETERS, Frame, JumpPlan, Lane, Plan, Setting
+from odebound.methods.taylor.frame import PARAMETERS, Frame, JumpPlan, Lane, Plan, Scale, Setting, tolerated
 from odebound.methods.taylor.jumping import jump
 from odebound.methods.taylor.memory import Memory
 from odebound.methods.taylor.observing import Observer
@@ -89,7 +89,7 @@ class Stepper:
         with routine.count(self.variables) as variable:
             self.blamed[variable] = 0.0
         with routine.count(frame.count) as state:
-            self.peaks[state] = given["scales"][2 * state]
+            self.peaks[state] = frame.scale(state, Scale.PEAK)
         for memory in frame.memories:
             memory.flags.write([0.0] * len(Flag))
             with routine.count(frame.orders) as power:
@@ -316,7 +316,8 @@ class Stepper:
         frame, variation, share = self.frame, self.variation, self.frame.setting(Setting.SHARE)
         frame[Lane.ERROR] = 0.0
         with self.routine.count(frame.count) as state:
-            size = self.given["scales"][2 * state + 1] + frame.series(self.main, state)[NORM]
+            size = frame.scale(state, Scale.FLOOR) + frame.series(self.main, state)[NORM]
+            size = tolerated(size, frame.scale(state, Scale.SWING))
             wanted = frame.setting(Setting.TOLERANCE) * size * maximum(step / self.span, least_share)
             others = maximum(variation.defect[state] - 2 * variation.from_time[state], 0.0)
             others = others + frame.box[state] * step / self.span
@@ -329,7 +330,9 @@ class Stepper:
     def _blame(self, accepted: Condition, section: Index) -> None:
         """Count the errors made at kinks as curvature in the variables that smear those."""
         frame, routine, main, error = self.frame, self.routine, self.main, self.routine.local(1)
-        total = routine.total(frame.count, 0, lambda state: self.variation.defect[state] / self.peaks[state])
+        total = routine.total(
+            frame.count, 0, lambda state: self.variation.defect[state] / frame.scale(state, Scale.SWING)
+        )
         error[0] = select(accepted, total, 0.0)
         for moving in (False, True):
             main.extension(Header.BLAME, main.part(section, moving), error, self.blamed)

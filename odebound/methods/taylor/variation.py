@@ -9,12 +9,14 @@ The set of e is kept both as a box and as an ellipsoid, which Y(1) maps without 
 Chachuat, 2015).
 """
 
+from functools import partial
+
 import numpy as np
 
 from odebound.arithmetic.interval import EPSILON
 from odebound.engines.native.routine import Index, Vectors
 from odebound.graph.scalar import Condition, Scalar, both, less, less_equal, maximum, negation, select
-from odebound.methods.taylor.frame import Frame, Lane, Plan
+from odebound.methods.taylor.frame import Frame, Lane, Plan, Scale
 from odebound.methods.taylor.memory import Model
 from odebound.methods.taylor.remainders import FROM_TIME, NORM, REMAINDER
 from odebound.methods.taylor.tape import TINY
@@ -50,13 +52,13 @@ class Variation:
 
     def turn(self, step: Scalar) -> Scalar:
         """How much the flow changes R within the step, as a part of R."""
-        peaks = self.frame.given["scales"]
+        swing = partial(self.frame.scale, which=Scale.SWING)
 
         def change(entry: Index) -> Scalar:
             row, column, slope = self._entry(entry)
-            return slope[NORM] * self.added[column] / peaks[2 * row]
+            return slope[NORM] * self.added[column] / swing(row)
 
-        size = self.routine.total(self.count, 0, lambda row: self.added[row] / peaks[2 * row])
+        size = self.routine.total(self.count, 0, lambda row: self.added[row] / swing(row))
         return step * self.routine.total(self._entries()[0], 0, change) / size
 
     def enclose(self, step: Scalar) -> None:
@@ -211,11 +213,11 @@ class Variation:
 
     def unit(self, row: Index) -> Scalar:
         """That a state's error is measured in, to compare it with the others. Any positive one is valid."""
-        return self.frame.given["scales"][2 * row]
+        return self.frame.scale(row, Scale.SWING)
 
     def curvature_scale(self, row: Index) -> Scalar:
         """What a state's coefficients count for in the choice of a variable to split."""
-        return 1 / self.frame.given["scales"][2 * row]
+        return 1 / self.frame.scale(row, Scale.SWING)
 
     def add_box(self, accepted: Condition) -> None:
         """A sum of ellipsoids Q_i lies in that of sum(Q_i / s_i) * sum(s_i); these s_i give the least trace."""

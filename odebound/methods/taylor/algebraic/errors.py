@@ -19,7 +19,7 @@ from odebound.engines.native.routine import Index
 from odebound.graph.scalar import Condition, Scalar, both, less, maximum, negation, select
 from odebound.methods.taylor.algebraic.expansion import Expansion
 from odebound.methods.taylor.algebraic.frame import AlgebraicFrame, Layout
-from odebound.methods.taylor.frame import Plan
+from odebound.methods.taylor.frame import Plan, Scale
 from odebound.methods.taylor.memory import Model
 from odebound.methods.taylor.remainders import FROM_TIME, NORM, REMAINDER
 from odebound.methods.taylor.tape import TINY, Flag, Header
@@ -57,7 +57,7 @@ class AlgebraicVariation(Variation):
     def curvature_scale(self, row: Index) -> Scalar:
         """Likewise by its spread over the box."""
         model = self.frame.series(self.frame.main, row)
-        return 1 / (model[NORM] - model.by_degree[0] + _FLAT * self.frame.given["scales"][2 * row])
+        return 1 / (model[NORM] - model.by_degree[0] + _FLAT * self.frame.scale(row, Scale.PEAK))
 
     def _padded(self, bound: Scalar) -> Scalar:
         return bound * (1 + self.rounding) + self.frame.main.tiny

@@ -16,7 +16,7 @@ from odebound.engines.native.routine import Index, Indices
 from odebound.graph.scalar import Condition, Scalar, both, less, maximum, minimum, negation, select
 from odebound.methods.taylor.algebraic.errors import AlgebraicVariation
 from odebound.methods.taylor.algebraic.frame import FURTHER, AlgebraicFrame, Layout
-from odebound.methods.taylor.frame import PARAMETERS, Lane, Plan, Setting
+from odebound.methods.taylor.frame import PARAMETERS, Lane, Plan, Scale, Setting
 from odebound.methods.taylor.memory import Memory
 from odebound.methods.taylor.ranges import write_lowest
 from odebound.methods.taylor.remainders import FROM_TIME, NORM, REMAINDER, Arithmetic
@@ -88,7 +88,7 @@ class AlgebraicStepper(Stepper):
         return frame[Lane.ERROR]
 
     def _size(self, row: Index) -> Scalar:
-        return self.given["scales"][2 * (self.frame.count + row) + 1] + self.frame.unknown(self.main, row)[NORM]
+        return self.frame.scale(self.frame.count + row, Scale.FLOOR) + self.frame.unknown(self.main, row)[NORM]
 
     def advance(self, accepted: Condition, abrupt: Condition, step: Scalar) -> None:
         super().advance(accepted, abrupt, step)

@@ -16,6 +16,7 @@ from odebound.graph.derivatives import gradient
 from odebound.graph.evaluate import evaluate
 from odebound.graph.node import Node, as_node, variable
 from odebound.methods.taylor.flow import Flow
+from odebound.methods.taylor.frame import Scale
 from odebound.methods.taylor.hybrid.calendar import Calendar
 from odebound.methods.taylor.hybrid.pieces import Enclosure
 from odebound.methods.taylor.hybrid.regimes import Nodes, Numbers, Rules
@@ -80,7 +81,7 @@ class Kernels:
         self._rows = (*rules.states, self._clock, self._aim)
         self._zeros = (as_node(0.0),) * len(self._rows)
         self.span = model.span[1] - model.span[0]
-        self._scales = np.vstack([flow.scales[rules.rows], np.full((2, 2), self.span)])
+        self._scales = np.vstack([flow.scales[rules.rows], np.full((2, len(Scale)), self.span)])
         # The time, as it counts from the origin. It is a row of its own unless the piece is level.
         self.elapsed: Node = self._clock
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from odebound.arithmetic.interval import EPSILON
 from odebound.engines.interface import Array
+from odebound.methods.taylor.frame import tolerated
 from odebound.methods.taylor.integrator import Effort
 from odebound.methods.taylor.stepping import EARLY_STEPS
 from odebound.methods.taylor.stiff.balls import Ball, raised
@@ -31,7 +32,7 @@ class System(NamedTuple):
     rates: Map
     residuals: Expressions
     degree: int
-    scales: Array  # [state, (peak, floor)]
+    scales: Array  # [state, (peak, floor, swing)]
 
 
 def clock(start: Array, end: Array) -> Models:
@@ -98,7 +99,9 @@ class March:
         setting, length = Setting(steady, clock(time, arrival)), arrival - time
         scales = abs(start.polynomials).sum(axis=2) + start.error + system.scales[:, 1]
         series = expanded(system.rates, setting, start.polynomials, scales, system.degree)
-        step = enclosed(system.rates, setting, start, series, self._effort.tolerance * scales)
+        step = enclosed(
+            system.rates, setting, start, series, self._effort.tolerance * tolerated(scales, system.scales[:, 2])
+        )
         excess = self._excess(step, start, scales)
         path = np.full((2, len(boxes), len(in_force)), -np.inf)
         if in_force.any():
@@ -135,7 +138,7 @@ class March:
     def _excess(self, step: Step, start: Enclosure, scales: Array) -> Array:
         """About how many times too long each step is, or NaN if it has failed."""
         effort, found, error = self._effort, step.estimates, start.error
-        sizes = np.maximum(scales, abs(step.end.polynomials[..., 0]))
+        sizes = tolerated(np.maximum(scales, abs(step.end.polynomials[..., 0])), self._system.scales[:, 2])
         width = abs(step.end.polynomials[..., 1:]).sum(axis=2)
         allowed = effort.tolerance * sizes + effort.share * found.ranges + _OF_WIDTH * width + _OF_ERROR * error
         of_time = np.maximum((found.time / allowed).max(axis=1) - _NEGLIGIBLE, 0) ** (
