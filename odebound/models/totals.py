@@ -6,7 +6,7 @@ A source b is allowed if every state of the sum T also drains at a rate of at le
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from functools import reduce
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from weakref import WeakKeyDictionary
 from odebound import deadline
 from odebound.arithmetic.directed import ZERO, Ends, around, over, plus, ranges, times
 from odebound.graph.elementary import REALS
-from odebound.graph.evaluate import dependents, ordered
+from odebound.graph.evaluate import dependents, evaluate, ordered
 from odebound.graph.node import Node, as_node, variable
 from odebound.graph.scalar import maximum
 from odebound.models.balances import EXPANSION
@@ -50,6 +50,19 @@ def totals(model: ODE) -> tuple[Total, ...]:
         small = 1 < len(members) <= _MOST_STATES and len(ordered(model.expressions)) <= _MOST_NODES
         _found[model] = tuple(_Changes(model, members).totals()) if small else ()
     return _found[model]
+
+
+def with_constant_totals(model: ODE, graphs: Sequence[Node]) -> tuple[Node, ...]:
+    """The same along all solutions: a divisor that is a conserved sum becomes its first value."""
+    order, conserved = ordered(graphs), [total for total in totals(model) if total.constant]
+    divisors = [x.operands[1] for x in order if x.operation == "divide"] if conserved else []
+    known = {
+        divisor: total.cap
+        for divisor, terms in zip(divisors, EXPANSION(divisors), strict=True)
+        for total in conserved
+        if terms == {((model.states[k].serial, 1),): weight for k, weight in total.weights.items()} and total.most > 0
+    }
+    return tuple(evaluate(graphs, {x: x for x in order if not x.operands} | known, as_node) if known else graphs)
 
 
 def greatest_value(model: ODE, expression: Node) -> float:

@@ -15,6 +15,7 @@ from odebound.methods.inequalities.fences.equations import Equations
 from odebound.methods.inequalities.fences.kernel import compiled
 from odebound.methods.workspace import Workspace
 from odebound.models.limits import known_ranges
+from odebound.models.totals import with_constant_totals
 from odebound.solvers.ends import spread_points
 
 _METHOD = "the method fences"
@@ -83,13 +84,12 @@ class Fences:
                 Cause(f"{_METHOD} needs the engine native", "leave the engine out, or choose harrison")
             )
         self.ranged = (*model.variable_nodes, *(signal.node for signal in model.disturbances))
+        rates = with_constant_totals(model, phases.rates)
         jumps, narrowed = tuple(jump.values for jump in phases.jumps), workspace.invariants.narrowed
-        read = set(
-            ordered([*phases.rates, *(x for jump in jumps for x in jump.values()), *workspace.invariants.graphs])
-        )
+        read = set(ordered([*rates, *(x for jump in jumps for x in jump.values()), *workspace.invariants.graphs]))
         inputs = tuple(x for x in (*self.ranged, *phases.held, *phases.tables) if x in read)
         known, tables = known_ranges(model), tuple(phases.tables)
-        self.equations = Equations(model.time, model.states, phases.rates, inputs, known, narrowed, jumps, tables)
+        self.equations = Equations(model.time, model.states, rates, inputs, known, narrowed, jumps, tables)
         if len(read) > _MOST_NODES or (size := self._size()) > _MOST_NODES:
             raise UncoveredError(Cause(f"the model is too large for {_METHOD}", "choose harrison"))
         if not (self.equations.continuous and all(isinstance(x.operation, str | Staircase) for x in read)):
