@@ -130,9 +130,12 @@ def two_routes(t, x, p):
     return [0.002 * (1 - x[0]) - flux, flux - p[2] * x[1], 0.7 * p[2] * x[1] - p[1] * x[2]]
 
 
-@pytest.mark.parametrize("rate", [seir, two_routes])
-def test_a_clock_holds_the_solutions_of_small_and_large_boxes(rate):
-    model = ob.ODE(rate, [0.99, 0, (1e-4, 1e-2)], [(0.15, 0.6), (0.05, 0.2), (0.15, 0.5)], (10, 210))
+@pytest.mark.parametrize(("rate", "seeded"), [(seir, 1), (seir, 2), (two_routes, 2)])
+def test_a_clock_holds_the_solutions_of_small_and_large_boxes(rate, seeded):
+    def start(value):
+        return [0.99, *(value if k == seeded else 0 for k in (1, 2))]
+
+    model = ob.ODE(rate, start((1e-4, 1e-2)), [(0.15, 0.6), (0.05, 0.2), (0.15, 0.5)], (10, 210))
     (clock,), random, times = clocks(fences_of(model)), np.random.default_rng(0), np.linspace(10, 210, 41)
     low, high = model.box
     points = low * (high / low) ** random.random((4, 16))
@@ -141,7 +144,7 @@ def test_a_clock_holds_the_solutions_of_small_and_large_boxes(rate):
     bounds = clock(*(np.clip(end, *clock.scaling.box) for end in box), np.column_stack([times, times]), Effort(1e-3))[0]
     assert np.isfinite(bounds).mean() > 0.8
     for k, p in enumerate(points.T):
-        path = solve_ivp(rate, (10, 210), [0.99, 0, p[3]], "DOP853", times, args=(p,), rtol=1e-10, atol=1e-14).y.T
+        path = solve_ivp(rate, (10, 210), start(p[3]), "DOP853", times, args=(p,), rtol=1e-10, atol=1e-14).y.T
         assert not np.any((bounds[0, ..., k] > path + 1e-9) | (bounds[1, ..., k] < path - 1e-9))
 
 

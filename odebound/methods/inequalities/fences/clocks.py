@@ -24,6 +24,7 @@ from odebound.models.limits import ranges_of_inputs
 from odebound.solvers.ends import intersected, spread_points
 
 _MOST_CLOCKS = 2
+_LEAD = 2e-3  # of the span: where g starts at zero, ordinary fences go first
 _GROWTH, _MOST_POINTS, _LATER_POINTS = 1.07, 200, 48  # of the mesh in u, and of that in time after the turn
 _PARTED = 1.3  # the early turn comes when the ratio of the bounds of g has grown by this
 _SLOWED = 0.98  # and the part of its peak to which g must have fallen
@@ -53,6 +54,7 @@ class Clock:
                 [warp.speed, *warp.sums], points, times, simulator(points, times, 1e-6).states
             )
             self.mesh = _mesh(times, speeds)
+        self._lead = 0.0 if speeds[0].min() > 0 else _LEAD * (end - start)
         if len(self.mesh):
             sizes = [*(abs(x).max() for x in sums), end - start]
             self._runner = fences.runner(warp.equations, np.array(sizes))
@@ -100,9 +102,11 @@ class Clock:
         """The windows count from the start. Each stands for the times up to `fastest` times its end."""
         fences, (start, end), every = self._fences, self._model.span, np.arange(lower.shape[1])
         boxes, initial, size = fences.boxes(lower, upper), fences.initial(lower, upper), len(self._model.states)
-        sums = [[[x.lower], [x.upper]] for x in enclosed(self._warp.sums, self._given(boxes, initial))]
-        initial = np.concatenate([initial, *sums, np.zeros((2, 1, len(every)))], axis=1)
         agenda = fences.agenda(np.full(max(len(self.mesh), 2 * _LATER_POINTS), start))
+        lead = fences.lean(np.unique([0.0, self._lead]), agenda, boxes, initial, effort)
+        initial, opens_early = lead.at[:, -1], windows[:, 0] <= self._lead
+        sums = [[[x.lower], [x.upper]] for x in enclosed(self._warp.sums, self._given(boxes, initial))]
+        initial = np.concatenate([initial, *sums, np.full((2, 1, len(every)), self._lead)], axis=1)
         path = self._runner(self.mesh, agenda, boxes, initial, effort._replace(tries=_TRIES, earned=_EARNED))
         early, late = path.at[0, :, -1], np.where(path.at[1, :, -1] < end - start, path.at[1, :, -1], np.inf)
         early, late = np.fmax.accumulate(early), np.maximum.accumulate(late)  # as the true times of passing increase
@@ -120,6 +124,8 @@ class Clock:
             rest = fences.lean(needed, agenda, boxes, states, effort._replace(tries=4 * _TRIES, earned=2 * _EARNED))
             a, b = _hulls(path.before[:, 1:, :size], first, np.minimum(last, turn)), _hulls(rest.before[:, 1:], *rows)
             hull = np.array([np.minimum(a[0], b[0]), np.maximum(a[1], b[1])])
+            hull[0, opens_early] = np.minimum(hull[0, opens_early], lead.before[0, -1])
+            hull[1, opens_early] = np.maximum(hull[1, opens_early], lead.before[1, -1])
             found, tries = intersected(found, hull), tries + rest.tries
         return found, tries
 
@@ -127,7 +133,7 @@ class Clock:
 def _mesh(times: Array, speeds: Array) -> Array:
     """Even at first and then geometric, over the values that u takes on samples. Empty if g is not positive there."""
     passed = np.cumsum(0.5 * (speeds[1:] + speeds[:-1]) * np.diff(times)[:, None], axis=0)
-    if not (np.isfinite(passed).all() and speeds[0].min() > 0 and (first := passed[0].max()) > 0):
+    if not (np.isfinite(passed).all() and speeds[1].min() > 0 and (first := passed[0].max()) > 0):
         return np.empty(0)
     reach = np.log1p(1.2 * passed.max() / first)
     return np.asarray(first * np.expm1(np.linspace(0, reach, 2 + int(min(reach / np.log(_GROWTH), _MOST_POINTS)))))
