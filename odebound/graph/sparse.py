@@ -50,10 +50,10 @@ class _Combination:
         return self * -1.0
 
     def __sub__(self, other: Any) -> "_Combination":
-        return self + -other
+        return self.__add__(-other)
 
     def __rsub__(self, other: Any) -> "_Combination":
-        return -self + other
+        return (-self).__add__(other)
 
     dot, __rmul__, __radd__ = __matmul__, __mul__, __add__
 

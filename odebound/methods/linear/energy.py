@@ -71,6 +71,8 @@ class Energy:
         loss = _dominance(2 * self._rate * energy - (product + product.T), scales, above(doubt))
         least, most = _dominance(energy, scales, 0 * scales), above(size @ scales / scales)
         self.holds = bool(np.all(loss >= 0) and np.all(least > 0) and np.isfinite(most).all())
+        self._into: Array
+        self._out_of: Array
         self._into, self._out_of = (least**-0.5, most**0.5) if transposed else (most**0.5, least**-0.5)
 
     def __call__(self, elapsed: float, initial: Array, greatest: Array, integral: Array) -> Array:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from fractions import Fraction
 from functools import partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -114,7 +114,7 @@ class Sweep:
         self._dynamics, self._outputs, self._signals, self._scenario = dynamics, outputs, signals, scenario
         self._system = system = dynamics.system
         self._stages = stage_starts(system.model.span, 1 if scenario.signal is None else len(scenario.signal))
-        changes = [] if scenario.signal is None else self._stages[1:][np.diff(scenario.signal, axis=0).any(axis=1)]
+        changes: Any = [] if scenario.signal is None else self._stages[1:][np.diff(scenario.signal, axis=0).any(axis=1)]
         self.segments = dynamics.segments(scenario, np.union1d(signals.starts, changes))
         first, *later = self.segments
         one_epoch = all(_only_adds(reset, 0) for reset in first.resets) and not any(x.fresh for x in later)

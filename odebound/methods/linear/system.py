@@ -138,7 +138,7 @@ class System:
 
     def whole(self) -> Scenario:
         """All of the model's ranges, with the remainders at zero."""
-        ranges = [(x.low, x.high) for x in (*self.model.variables, *self.model.disturbances)]
+        ranges = [(x.low, x.high) for x in self.model.variables] + [(x.low, x.high) for x in self.model.disturbances]
         return Scenario(*np.array([(1.0, 1.0), *ranges, *[(0.0, 0.0)] * len(self.rates.remainders)]).T)
 
     def at_point(self, scenario: Scenario, point: Array, signal: Array) -> Scenario:

@@ -90,7 +90,7 @@ class LinearTube:
                 IntervalOutputs(self._workspace, [expressions[k] for k in others]),
                 model.phases.starts,
             )
-            for row, (start, end) in enumerate(windows):
+            for row, (start, end) in zip(np.arange(len(windows)), windows, strict=True):
                 starts = np.append(start, guards[(start < guards) & (guards <= end)])
                 low, high = (np.tile(side[row, -count:, None], (len(starts), 1, 1)) for side in ends)
                 low, high = on_intervals(model.box, starts, low, high, np.append(starts[1:], end))

@@ -66,7 +66,8 @@ def averaged(free: ODE, signals: Sequence[Signal], longest: float) -> ODE:
 def _most_integral(signal: Signal, longest: float) -> Node:
     if signal.low == signal.high:
         return as_node(0.0)
-    return _PAD * longest / (signal.high - signal.low) * ((signal.high - signal.node) * (signal.node - signal.low))
+    factor = _PAD * longest / (signal.high - signal.low)
+    return as_node(factor * ((signal.high - signal.node) * (signal.node - signal.low)))
 
 
 def _dot(factors: Sequence[Node], others: Sequence[Node]) -> Node:

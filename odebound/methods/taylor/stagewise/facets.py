@@ -113,7 +113,7 @@ def _shares(polytope: Polytope, lower: Array, upper: Array) -> Array:
     """How much of a remainder is due to each side's width. It vanishes toward either end of a mean's range."""
     means, scale = slice(-polytope.means, None), (polytope.upper - polytope.lower)[:, None].repeat(lower.shape[1], 1)
     scale[means] = np.minimum(upper - polytope.lower[:, None], polytope.upper[:, None] - lower)[means]
-    return np.nan_to_num((upper - lower) / scale)
+    return np.asarray(np.nan_to_num((upper - lower) / scale))
 
 
 def _bounds(

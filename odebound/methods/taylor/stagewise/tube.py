@@ -101,7 +101,8 @@ class StagewiseTube:
             sound = np.isfinite(values[-1, self._columns]).all(axis=0)
             if not sound.any():
                 break
-            polytope = Polytope(*box[own + self._controls].T, normals, offsets, len(model.disturbances))
+            lower, upper = box[own + self._controls].T
+            polytope = Polytope(lower, upper, normals, offsets, len(model.disturbances))
             normals, extreme = self._normals(values[-1, self._columns][:, sound])
             ends, offsets = self._bounded(stage, box, polytope, normals, values[..., sound])
             found[:, rows] = ends[:, : len(rows), : self._reported]
@@ -163,7 +164,7 @@ def _resolution(least: Array, most: Array) -> Array:
 
 def _on_grid(points: Array, rows: list[int], ranges: Array, levels: int) -> Array:
     """Each point, with each combination of some levels in some rows."""
-    grid = np.array(list(product(*(np.linspace(*ends, levels) for ends in ranges)))).T
+    grid = np.array(list(product(*(np.linspace(low, high, levels) for low, high in ranges)))).T
     found = np.repeat(points, grid.shape[-1], axis=1)
     found[rows] = np.tile(grid, points.shape[1])
     return found
