@@ -86,6 +86,9 @@ def _described(problem: Problem, refer: Callable[[Iterable[Node]], list[Any]], t
     if fit is not None:
         arrays = {name: getattr(fit, name).tolist() for name in _MEASUREMENTS}
         found["fit"] = {"names": fit.names, "outputs": refer(fit.outputs), "notes": fit.notes * texts} | arrays
+        if not fit.is_plain:
+            noise = {"noises": refer(fit.noises), "noise_columns": fit.noise_columns.tolist()}
+            found["fit"] |= {"transforms": fit.transforms} | noise
     return found
 
 
@@ -211,5 +214,13 @@ def restored(given: dict[str, Any]) -> Problem:
     problem.constraints, problem.always = relations(given["constraints"]), relations(given["always"])
     if fit := given.get("fit"):
         arrays = {name: np.array(fit[name]) for name in _MEASUREMENTS}
-        problem.fit = Fit(names=tuple(fit["names"]), outputs=at(fit["outputs"]), notes=tuple(fit["notes"]), **arrays)
+        problem.fit = Fit(
+            names=tuple(fit["names"]),
+            outputs=at(fit["outputs"]),
+            notes=tuple(fit["notes"]),
+            transforms=tuple(fit.get("transforms", ["none"] * len(fit["names"]))),
+            noises=at(fit.get("noises", ())),
+            noise_columns=np.array(fit.get("noise_columns", [-1] * len(fit["times"]))),
+            **arrays,
+        )
     return problem

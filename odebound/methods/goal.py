@@ -4,9 +4,13 @@ A constraint that must hold at all times, and for all uncertain values, holds at
 gives a relaxation. The search picks those at which its best points fail (Blankenship and Falk, 1976).
 """
 
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
 
 from odebound.engines.interface import Array
+from odebound.methods.likelihood import Likelihood
 from odebound.models.constraints import in_force, spans
 from odebound.models.equalities import directions, sides
 from odebound.models.problem import Problem, inequalities
@@ -17,14 +21,23 @@ _FIRST_TIMES = 3  # both ends of a constraint's span and its middle; the search 
 _SAME = 1e-4  # a pick this near an earlier one, as a part of the range, replaces it
 
 
-def _squares(weights: Array, distances: Array) -> Array:
-    """The weight goes in first: a tiny distance's square would underflow, however large its weight."""
-    total: Array = (weights[:, None] * distances * distances).sum(axis=0)
-    return total
+class Terms(NamedTuple):
+    """A fit costs `sum(residuals^2) + 2 sum(logs)`. Slopes have an axis for the variables before that of the points.
+
+    Half the gradient is `residual_slopes' residuals + sum(log_slopes)`. With J for the former and L for the latter,
+    `J'J + L'L` stands for half the Hessian as `J'J` does for Gauss and Newton.
+    """
+
+    residuals: Array  # [measurement, point], weighted or over their deviations
+    residual_slopes: Array
+    logs: Array  # ln sd, [measurement whose deviation is estimated, point]
+    log_slopes: Array
 
 
 class Goal:
-    """The outputs are the measured expressions, the constraints' residuals, and then any cost at the final time."""
+    """The outputs are the measured expressions, the estimated deviations, the constraints' residuals, and then any
+    cost at the final time. Measured expressions are in the user's units, whatever their transform.
+    """
 
     def __init__(self, problem: Problem, constrained: bool = True, robust: bool = True):
         """Unless it is both `constrained` and `robust`, uncertain variables count as chosen ones."""
@@ -34,7 +47,9 @@ class Goal:
         self.constraints = inequalities(problem) if constrained else []
         self._directions = directions([entry.residual for entry in self.constraints])
         self.has_terminal = problem.terminal is not None
-        measured = () if self.fit is None else self.fit.outputs
+        measured = () if self.fit is None else (*self.fit.outputs, *self.fit.noises)
+        # Whether there is a fit, and its part of the cost is `sum(weights * (outputs - values)^2)`.
+        self.has_plain_fit = self.fit is not None and self.fit.is_plain
         self.outputs = [*measured, *(entry.residual for entry in self.constraints)]
         self.outputs += [] if problem.terminal is None else [problem.sign * problem.terminal]
         self._first_constraint = len(measured)
@@ -62,6 +77,12 @@ class Goal:
         self.side_of_row = table[which, pattern_of_time.ravel()[rows]]
         if self.fit is not None:
             self.measurement_places = np.searchsorted(self.times, self.fit.times), self.fit.columns
+            estimated, first = self.fit.estimated, len(self.fit.outputs)
+            self.noise_places = self.measurement_places[0][estimated], first + self.fit.noise_columns[estimated]
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        return Likelihood(self.problem)
 
     def pick_time(self, time: float) -> None:
         far = abs(self._picked_times - time) > _SAME * np.ptp(self._fixed_times)
@@ -96,17 +117,47 @@ class Goal:
         total: Array = values[-1, -1] if self.has_terminal else np.zeros(values.shape[2:])
         if self.fit is None:
             return total
-        residuals = values[self.measurement_places] - self.fit.values[:, None]
-        return np.asarray(total + self.fit.weights @ residuals**2)
+        if self.fit.is_plain:
+            return np.asarray(total + self.fit.weights @ self.fit.differences(values[self.measurement_places]) ** 2)
+        terms = self.terms(values)
+        return np.asarray(total + (terms.residuals**2).sum(axis=0) + 2 * terms.logs.sum(axis=0))
+
+    @np.errstate(all="ignore")
+    def terms(self, values: Array, slopes: Array | None = None) -> Terms:
+        """The fit's part of the cost, from the outputs and their slopes [time, output, variable, point].
+
+        It is not finite where a deviation, or a prediction under a logarithm, is not above zero.
+        """
+        fit, slopes = self.fit, values[:, :, None][:, :, :0] if slopes is None else slopes
+        assert fit is not None
+        predicted, sd, factors = values[self.measurement_places], values[self.noise_places], fit.log_factors[:, None]
+        roots = np.sqrt(fit.weights)[:, None] * np.ones_like(predicted)
+        roots[fit.estimated] = np.where(sd > 0, 1 / sd, np.nan)
+        residuals, log_slopes = roots * fit.differences(predicted), slopes[self.noise_places] / sd[:, None]
+        gains = roots * np.where(factors > 0, factors / predicted, 1.0)
+        residual_slopes = gains[:, None] * slopes[self.measurement_places]
+        residual_slopes[fit.estimated] -= residuals[fit.estimated, None] * log_slopes
+        return Terms(residuals, residual_slopes, np.log(sd), log_slopes)
+
+    def gradients(self, values: Array, slopes: Array) -> Array:
+        """Of the costs, [variable, point]."""
+        total: Array = slopes[-1, -1] if self.has_terminal else np.zeros(slopes.shape[2:])
+        if self.fit is None:
+            return total
+        terms = self.terms(values, slopes)
+        half = np.einsum("kp,kvp->vp", terms.residuals, terms.residual_slopes) + terms.log_slopes.sum(axis=0)
+        return np.asarray(total + 2 * half)
+
+    def _read(self, lower: Array, upper: Array) -> tuple[Array, Array, Array, Array]:
+        measured, noise = self.measurement_places, self.noise_places
+        return lower[measured], upper[measured], lower[noise], upper[noise]
 
     def least_cost(self, lower: Array, upper: Array) -> Array:
         """From ranges [time, output, box], in which NaN is no bound; +inf where a constraint must fail."""
         least = lower[-1, -1] if self.has_terminal else np.zeros(lower.shape[2])
         if self.fit is not None:
-            places, values = self.measurement_places, self.fit.values[:, None]
-            distance = np.fmax(np.fmax(lower[places] - values, values - upper[places]), 0.0)
-            squares = np.minimum(_squares(self.fit.weights, np.minimum(distance, 1e300)), 1e300)
-            least = least + squares - rounding_error(abs(least) + squares, len(values) + 4) * (squares > 0)
+            own = self.likelihood.least(*self._read(lower, upper))
+            least = least + own - rounding_error(abs(least) + abs(own), 0) * (own != 0) if self.has_terminal else own
         return np.where(np.any(lower[self.constraint_places] > 0, axis=0), np.inf, least)
 
     @np.errstate(all="ignore")
@@ -114,13 +165,12 @@ class Goal:
         greatest: Array = upper[-1, -1] if self.has_terminal else np.zeros(lower.shape[2])
         if self.fit is None:
             return greatest
-        places, values = self.measurement_places, self.fit.values[:, None]
-        squares = _squares(self.fit.weights, np.maximum(upper[places] - values, values - lower[places]))
-        return np.asarray(greatest + squares + rounding_error(abs(greatest) + squares, len(values) + 4))
+        own = self.likelihood.greatest(*self._read(lower, upper))
+        return np.asarray(greatest + own + rounding_error(abs(greatest) + abs(own), 0))
 
     def targets(self) -> Array | None:
         """For stopping early: [time, output, (least value, greatest value, total weight)] of the measurements."""
-        if self.fit is None or self.has_terminal:
+        if self.fit is None or not self.fit.is_plain or self.has_terminal:
             return None
         targets = np.tile([np.inf, -np.inf, 0.0], (len(self.times), len(self.outputs), 1))
         np.minimum.at(targets[..., 0], self.measurement_places, self.fit.values)

@@ -2,16 +2,19 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.errors import InputError
-from odebound.graph.node import Node
+from odebound.graph.node import Node, as_node, build
 from odebound.graph.trace import call
 from odebound.models.measured import SPREADS, Measured, times_of
 from odebound.models.ode import ODE
+
+TRANSFORMS = {"none": 0.0, "log": 1.0, "log10": 1 / np.log(10.0)}  # each as a multiple of the natural logarithm
 
 
 def _refuse_both(sd: Any, weights: Any) -> None:
@@ -75,29 +78,74 @@ class Data:
             for index in np.flatnonzero(wrong):
                 raise InputError(f"the value of {names[columns[index]]} at t = {times[index]:g} {complaint}.")
         outputs = tuple(known[name] for name in names)
-        return Fit(tuple(names), outputs, columns, times, values, weights, sd, errors, (*self.notes, *found.notes))
+        notes, plain = (*self.notes, *found.notes), (("none",) * len(names), (), np.full(len(values), -1))
+        return Fit(tuple(names), outputs, columns, times, values, weights, sd, errors, notes, *plain)
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The measured expressions, and then arrays with an entry for each measurement."""
+    """The measured expressions, and then arrays with an entry for each measurement.
+
+    Outputs and values are in the user's units. The residual r is their difference, or that of their logarithms. A
+    measurement costs `weight * r^2`, or `(r / sd)^2 + 2 ln sd` if its deviation sd is estimated.
+    """
 
     names: tuple[str, ...]
     outputs: tuple[Node, ...]
     columns: Array  # which of the outputs
     times: Array
     values: Array
-    weights: Array
-    sd: Array  # NaN where none is given, and so is the next
+    weights: Array  # 1 where the deviation is estimated
+    sd: Array  # NaN where no number is given, and so is the next
     errors: Array
     notes: tuple[str, ...]
+    transforms: tuple[str, ...]  # for each name, one of TRANSFORMS
+    noises: tuple[Node, ...]  # the deviations that are estimated, as expressions
+    noise_columns: Array  # which of the noises, or -1
+
+    @cached_property
+    def estimated(self) -> Array:
+        """Whether each measurement's deviation is estimated."""
+        return np.asarray(self.noise_columns >= 0)
+
+    @cached_property
+    def log_factors(self) -> Array:
+        """For each measurement, the factor of the natural logarithm in its transform; zero without one."""
+        return np.array([TRANSFORMS[transform] for transform in self.transforms])[self.columns]
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether the cost is `sum(weights * (outputs - values)^2)`. Any other may be negative."""
+        return not self.noises and not self.log_factors.any()
+
+    @np.errstate(all="ignore")
+    def differences(self, predicted: Array) -> Array:
+        """The residuals r, from what the model predicts, [measurement, ...]."""
+        values, factors = (x.reshape(-1, *[1] * (predicted.ndim - 1)) for x in (self.values, self.log_factors))
+        if not factors.any():
+            return np.asarray(predicted - values)
+        return np.where(factors > 0, factors * np.log(predicted / values), predicted - values)
+
+    def term(self, index: int, outputs: Sequence[Node]) -> Node:
+        """The cost of one measurement, from the outputs and then the noises at its time."""
+        column, value = self.columns[index], self.values[index]
+        transform, predicted = self.transforms[column], outputs[column]
+        residual = predicted - value if transform == "none" else build(transform, predicted) - build(transform, value)
+        if not self.estimated[index]:
+            return as_node(self.weights[index] * residual**2)
+        sd = outputs[len(self.outputs) + self.noise_columns[index]]
+        return as_node((residual / sd) ** 2 + 2 * build("log", sd))
 
     @classmethod
     def joined(cls, fits: Sequence["Fit"]) -> "Fit":
         offsets = np.cumsum([0, *(len(fit.names) for fit in fits)])
         columns = np.concatenate([fit.columns + offset for fit, offset in zip(fits, offsets, strict=False)])
-        names, outputs, notes = (sum((getattr(fit, x) for fit in fits), ()) for x in ("names", "outputs", "notes"))
+        names, outputs, notes, transforms = (
+            sum((getattr(fit, x) for fit in fits), ()) for x in ("names", "outputs", "notes", "transforms")
+        )
         times, values, weights, sd, errors = (
             np.concatenate([getattr(fit, x) for fit in fits]) for x in ("times", "values", "weights", "sd", "errors")
         )
-        return cls(names, outputs, columns, times, values, weights, sd, errors, notes)
+        noises = {noise: k for k, noise in enumerate(dict.fromkeys(x for fit in fits for x in fit.noises))}
+        which = np.concatenate([np.array([*map(noises.get, fit.noises), -1])[fit.noise_columns] for fit in fits])
+        return cls(names, outputs, columns, times, values, weights, sd, errors, notes, transforms, (*noises,), which)

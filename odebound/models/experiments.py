@@ -94,6 +94,7 @@ def stacked(models: Sequence[ODE], data: Sequence[Data]) -> tuple[ODE, Fit]:
             fit := entry.on(model),
             names=tuple(_label(name, index) for name in fit.names),
             outputs=tuple(moved(index, fit.outputs, whole.p, whole.time, whole.x)),
+            noises=tuple(moved(index, fit.noises, whole.p, whole.time, whole.x)),
         )
         for index, (model, entry) in enumerate(zip(models, data, strict=True))
     ]

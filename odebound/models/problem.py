@@ -100,10 +100,10 @@ class Problem:
             return self.terminal
         model, fit = self.model, self.fit
         assert isinstance(model, ODE)
-        outputs = [model.at_time(fit.outputs, *moment) for moment in zip(self.times, self.readings, strict=True)]
-        measurements = zip(np.searchsorted(self.times, fit.times), fit.columns, fit.values, fit.weights, strict=True)
-        squares = (weight * (outputs[row][column] - value) ** 2 for row, column, value, weight in measurements)
-        return as_node(sum(squares, 0.0 if self.terminal is None else self.terminal))
+        read = (*fit.outputs, *fit.noises)
+        outputs = [model.at_time(read, *moment) for moment in zip(self.times, self.readings, strict=True)]
+        terms = (fit.term(index, outputs[row]) for index, row in enumerate(np.searchsorted(self.times, fit.times)))
+        return as_node(sum(terms, 0.0 if self.terminal is None else self.terminal))
 
     @property
     def sign(self) -> float:

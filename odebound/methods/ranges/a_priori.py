@@ -6,12 +6,14 @@ from odebound.arithmetic.extended import EVERYTHING, Extended, enclosed
 from odebound.engines.interface import Array
 from odebound.graph.evaluate import ordered
 from odebound.graph.node import Node
+from odebound.methods.likelihood import Likelihood
 from odebound.models.function import Function
 from odebound.models.implicit import Implicit
 from odebound.models.known_times import cells_of
 from odebound.models.limits import known_ranges
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
+from odebound.solvers.safe_bounds import sum_below
 
 
 def initial_ranges(model: ODE) -> tuple[Array, Array]:
@@ -57,8 +59,11 @@ def least_cost_a_priori(problem: Problem, lower: Array, upper: Array, discretize
     """For boxes [variable, box]. A state lies in its known range, but a discretisation need not keep a proved one."""
     model = problem.model
     assert isinstance(model, ODE | Implicit | Function)
+    fitted = (
+        0.0 if problem.fit is None or problem.fit.is_plain else Likelihood(problem).floor(lower, upper, discretized)
+    )
     if problem.terminal is None:
-        return np.full(lower.shape[1], -np.inf if problem.fit is None else 0.0)
+        return np.full(lower.shape[1], -np.inf if problem.fit is None else fitted)
     cost: Node = problem.sign * problem.terminal
     given = {x.node: Extended.of(x.low, x.high) for x in model.ranged}
     given |= {node: Extended.of(*ends) for node, *ends in zip(model.variable_nodes, lower, upper, strict=True)}
@@ -68,4 +73,5 @@ def least_cost_a_priori(problem: Problem, lower: Array, upper: Array, discretize
     if isinstance(model, ODE):
         given[model.time] = Extended.of(*model.span)
         given |= _at_end(model, given, set(ordered([cost])))
-    return np.broadcast_to(np.fmax(enclosed([cost], given)[0].lower, -np.inf), lower.shape[1])
+    least = np.broadcast_to(np.fmax(enclosed([cost], given)[0].lower, -np.inf), lower.shape[1])
+    return np.fmax(sum_below(least, np.asarray(fitted)), -np.inf) if np.any(fitted) else least
