@@ -29,7 +29,7 @@ from odebound.models.function import Function
 from odebound.models.implicit import Implicit
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
-from odebound.models.quantities import Control, Disturbance, Uncertain
+from odebound.models.quantities import Control, Disturbance, Range, Uncertain
 from odebound.models.symbolic import from_casadi, from_sympy
 from odebound.results.storage import load_result
 
@@ -62,6 +62,7 @@ __all__ = [
     "Paving",
     "Polytopes",
     "Problem",
+    "Range",
     "Sampling",
     "ScottBarton",
     "SongKhan",

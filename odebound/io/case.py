@@ -22,7 +22,7 @@ from odebound.models.implicit import Implicit
 from odebound.models.model import Model
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
-from odebound.models.quantities import Control, Disturbance, Uncertain, as_number
+from odebound.models.quantities import Control, Disturbance, Range, Uncertain, as_number
 
 MOST_STATES = 10_000
 
@@ -66,17 +66,27 @@ class _Reader:
         for name, given in self.document.section(section).items():
             with self.at(f"{section}.{name}"):
                 if section == "controls":
-                    given = table(given, ["range"], ["stages"])
-                    entries[name] = Control(*self.scope.range(given["range"]), given.get("stages", 1))
-                elif section != "parameters":
-                    entries[name] = (Uncertain if section == "uncertain" else Disturbance)(*self.scope.range(given))
+                    given = table(given, ["range"], ["stages", "guess"])
+                    ends = self.scope.range(given["range"])
+                    entries[name] = Control(*ends, given.get("stages", 1), guess=self._guess(given))
+                elif section == "disturbances":
+                    entries[name] = Disturbance(*self.scope.range(given))
+                elif section == "uncertain":
+                    entries[name] = self._ranged(Uncertain, given)
+                elif isinstance(given, list | dict):
+                    entries[name] = self._ranged(Range, given)
                 else:
-                    entries[name] = (
-                        self.scope.range(given)
-                        if isinstance(given, list)
-                        else as_number(self.scope.number(given), "it")
-                    )
+                    entries[name] = as_number(self.scope.number(given), "it")
         return entries
+
+    def _ranged(self, kind: type[Range | Uncertain], given: Any) -> Range | Uncertain:
+        """From [low, high], or from a table that has it under `range`."""
+        given = table(given, ["range"], ["scale", "guess"]) if isinstance(given, dict) else {"range": given}
+        return kind(*self.scope.range(given["range"]), scale=given.get("scale"), guess=self._guess(given))
+
+    def _guess(self, given: Mapping[str, Any]) -> Any:
+        guess = given.get("guess")
+        return [*map(self.scope.number, guess)] if isinstance(guess, list) else self.scope.number(guess)
 
     def _by_name(self, x: Any, p: Any, time: Node | None = None) -> dict[str, Any]:
         values = dict(zip(self.p, p, strict=True)) | dict(zip(x.names, x, strict=False))
@@ -108,9 +118,9 @@ class _Reader:
             for name, given in states.items():
                 with self.at(f"states.{name}.initial"):
                     entry = changes.get(name, given["initial"])
-                    ranged = isinstance(entry, list)
+                    ranged = isinstance(entry, list | dict)
                     starts[name] = (
-                        self.scope.range(entry)
+                        self._ranged(Range, entry)
                         if ranged
                         else self.scope.placed([self.scope.expression(entry)], values)[0]
                     )

@@ -18,6 +18,7 @@ from odebound.models.conditions import Conditions
 from odebound.models.quantities import (
     Control,
     Disturbance,
+    Range,
     Role,
     Signal,
     Uncertain,
@@ -49,23 +50,27 @@ class Model:
 
     def _declare(self, name: str, entry: Any) -> Node:
         if isinstance(entry, Control):
-            stages = tuple(self._add(f"{name}[{k}]", entry.low, entry.high, Role.CHOSEN) for k in range(entry.stages))
+            stages = tuple(
+                self._add(f"{name}[{k}]", entry.low, entry.high, Role.CHOSEN, guess=guess)
+                for k, guess in enumerate(entry.guess or [None] * entry.stages)
+            )
             self.controls += (Signal(name, variable(name), entry.low, entry.high, stages),)
             return self.controls[-1].node
         if isinstance(entry, Disturbance):
             self.disturbances += (Signal(name, variable(name), float(entry.low), float(entry.high)),)
             return self.disturbances[-1].node
-        if isinstance(entry, Uncertain):
-            return self._add(name, entry.low, entry.high, Role.UNCERTAIN)
+        if isinstance(entry, Range | Uncertain):
+            role = Role.UNCERTAIN if isinstance(entry, Uncertain) else Role.CHOSEN
+            return self._add(name, entry.low, entry.high, role, scale=entry.scale, guess=entry.guess)
         if is_range(entry):
             return self._add(name, *as_range(entry, name), Role.CHOSEN)
         return as_node(as_number(entry, name))
 
-    def _add(self, name: str, low: float, high: float, role: Role) -> Node:
+    def _add(self, name: str, low: float, high: float, role: Role, **advice: Any) -> Node:
         if name in self._taken:
             raise InputError(f"the name {name!r} is used twice; rename one.")
         self._taken.add(name)
-        self.variables += (Variable.of(name, low, high, role),)
+        self.variables += (Variable.of(name, low, high, role, **advice),)
         return self.variables[-1].node
 
     def _refuse_signals(self) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from enum import Enum, auto
 from numbers import Integral, Real
 from typing import Any
@@ -15,6 +15,7 @@ from odebound.errors import InputError
 from odebound.graph.node import Node, variable
 
 MOST_STAGES = 1000
+SCALES = ("log", "linear")
 
 
 def as_number(value: Any, what: str, finite: bool = True) -> float:
@@ -94,10 +95,46 @@ class _Range:
     def __post_init__(self) -> None:
         as_range((self.low, self.high), f"the range of {self!r}")
 
+    def _checked_guess(self, given: Any) -> float:
+        guess = as_number(given, "the guess")
+        if not self.low <= guess <= self.high:
+            raise InputError(
+                f"the guess {guess:g} is outside the range [{self.low:g}, {self.high:g}]; move it, or widen the range."
+            )
+        return guess
+
 
 @dataclass(frozen=True)
-class Uncertain(_Range):
-    """An entry of `p` that is constant in time and that nobody chooses."""
+class _Constant(_Range):
+    _: KW_ONLY
+    scale: str | None = field(default=None, repr=False)
+    guess: float | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.scale is not None and not (isinstance(self.scale, str) and self.scale in SCALES):
+            raise InputError(f'the scale must be "log" or "linear", not {self.scale!r}; or leave it out.')
+        if self.scale == "log" and self.low < 0 < self.high:
+            raise InputError(
+                f"the range [{self.low:g}, {self.high:g}] holds both signs, so it has no logarithmic scale; "
+                'let it end at zero, or write scale = "linear".'
+            )
+        if self.guess is not None:
+            object.__setattr__(self, "guess", self._checked_guess(self.guess))
+
+
+@dataclass(frozen=True)
+class Range(_Constant):
+    """A `(low, high)` pair in `p` or `x0`, with advice for searches.
+
+    `scale` is "log" or "linear", and is chosen for you if left out. `guess` is a value to start local solves from.
+    Neither changes the problem, and results are in the units of the range.
+    """
+
+
+@dataclass(frozen=True)
+class Uncertain(_Constant):
+    """An entry of `p` that is constant in time and that nobody chooses. See `Range` for `scale` and `guess`."""
 
 
 @dataclass(frozen=True)
@@ -107,13 +144,23 @@ class Disturbance(_Range):
 
 @dataclass(frozen=True)
 class Control(_Range):
-    """An entry of `p` that is chosen, with one value on each of some equal stages of the time span."""
+    """An entry of `p` that is chosen, with one value on each of some equal stages of the time span.
+
+    `guess` is one value, or one for each stage, to start local solves from.
+    """
 
     stages: int = 1
+    _: KW_ONLY
+    guess: Any = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         as_count(self.stages, "the number of stages", most=MOST_STAGES)
+        if self.guess is not None:
+            given = list(self.guess) if is_range(self.guess) else [self.guess] * self.stages
+            if len(given) != self.stages:
+                raise InputError(f"the guess has {len(given)} values for {self.stages} stages; give one, or one each.")
+            object.__setattr__(self, "guess", tuple(map(self._checked_guess, given)))
 
 
 class Role(Enum):
@@ -130,10 +177,12 @@ class Variable:
     low: float
     high: float
     role: Role
+    scale: str | None = None  # as the user stated it; `Coordinates` decides for the rest
+    guess: float | None = None
 
     @classmethod
-    def of(cls, name: str, low: float, high: float, role: Role) -> "Variable":
-        return cls(name, variable(name), float(low), float(high), role)
+    def of(cls, name: str, low: float, high: float, role: Role, **advice: Any) -> "Variable":
+        return cls(name, variable(name), float(low), float(high), role, **advice)
 
 
 @dataclass(frozen=True, eq=False)

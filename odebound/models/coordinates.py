@@ -1,0 +1,79 @@
+"""The coordinates in which a box is searched: a variable itself, or its logarithm.
+
+They steer where to start and where to split. The maps are rounded, so no bound may rest on them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from odebound.engines.interface import Array
+from odebound.models.model import Model
+from odebound.models.quantities import Variable
+
+WIDE_RATIO = 100.0  # of the ends of a range, from which it is searched in logarithms unasked
+ZERO_SHIFT = 1e-6  # of a range from zero: the part of it below which the scale turns linear
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinates:
+    """Where `logarithmic`, the coordinate of x is sign * log(sign * x + shift); elsewhere it is x. Each rises with x.
+
+    The fields have one entry for each variable. Points and the ends of boxes are [variable] or [variable, batch].
+    """
+
+    lower: Array
+    upper: Array
+    logarithmic: Array
+    sign: Array  # -1 for a range of negative numbers
+    shift: Array  # positive only for a logarithmic range that ends at zero
+
+    @classmethod
+    def of(cls, model: Model, from_zero: bool = False, near: Array | None = None) -> "Coordinates":
+        """A stated `scale` decides. Else a range is logarithmic if its ends differ by a factor of `WIDE_RATIO`.
+
+        A range that ends at zero does not show how small its values may be. With `from_zero`, as for fits, it is
+        logarithmic too. Its scale turns linear at a tenth of its entry of `near`, a good point, or else of its guess;
+        without either, or if that is zero, at `ZERO_SHIFT` of the range. The stages of controls are always linear.
+        """
+        lower, upper = (end[:, 0] for end in model.box)
+        stages = {stage for control in model.controls for stage in control.stages}
+        logarithmic = np.array([x.node not in stages and _is_logarithmic(x, from_zero) for x in model.variables], bool)
+        typical = np.abs([x.guess or 0.0 for x in model.variables] if near is None else near)
+        shift = np.where(typical > 0, 0.1 * typical, ZERO_SHIFT * (upper - lower))
+        shift = np.where(logarithmic & ((lower == 0) | (upper == 0)), np.maximum(shift, np.finfo(float).tiny), 0.0)
+        return cls(lower, upper, logarithmic, np.where(lower < 0, -1.0, 1.0), shift)
+
+    def forward(self, points: Array) -> Array:
+        logarithmic, sign, shift = _like(points, self.logarithmic, self.sign, self.shift)
+        return np.where(logarithmic, sign * np.log(np.where(logarithmic, sign * points + shift, 1.0)), points)
+
+    def back(self, coordinates: Array) -> Array:
+        """The points in the user's units, always inside the model's box."""
+        logarithmic, sign, shift = _like(coordinates, self.logarithmic, self.sign, self.shift)
+        points = np.where(
+            logarithmic, sign * (np.exp(np.where(logarithmic, sign * coordinates, 0.0)) - shift), coordinates
+        )
+        return np.clip(points, *_like(coordinates, self.lower, self.upper))
+
+    def slopes(self, points: Array) -> Array:
+        """The derivative of each variable by its coordinate, at points in the user's units."""
+        logarithmic, sign, shift = _like(points, self.logarithmic, self.sign, self.shift)
+        return np.where(logarithmic, sign * points + shift, 1.0)
+
+    def middle(self, lower: Array, upper: Array) -> Array:
+        """The points, in the user's units, that halve boxes in these coordinates."""
+        return np.clip(self.back(0.5 * self.forward(lower) + 0.5 * self.forward(upper)), lower, upper)
+
+
+def _is_logarithmic(variable: Variable, from_zero: bool) -> bool:
+    if variable.low == variable.high or variable.low < 0 < variable.high:
+        return False
+    if variable.scale is not None:
+        return variable.scale == "log"
+    small, large = sorted((abs(variable.low), abs(variable.high)))
+    return from_zero if small == 0 else large >= WIDE_RATIO * small
+
+
+def _like(points: Array, *fields: Array) -> list[Array]:
+    return [field.reshape(-1, *[1] * (np.ndim(points) - 1)) for field in fields]
