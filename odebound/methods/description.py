@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -76,6 +77,9 @@ def _described(problem: Problem, refer: Callable[[Iterable[Node]], list[Any]], t
         "title": problem.title * texts,
         "source": problem.source * texts,
     }
+    # Scales and guesses do not change the problem, so a search may resume with others.
+    if texts and (advice := [[x.name, x.scale, x.guess] for x in model.variables if x.scale or x.guess is not None]):
+        found["advice"] = advice
     if isinstance(model, ODE):
         found |= {"time": refer([model.time]), "span": model.span, "invariants": relations(model.invariants)}
         found["notes"] = problem.notes * texts
@@ -192,6 +196,8 @@ def restored(given: dict[str, Any]) -> Problem:
 
     nodes = rebuilt(given["graph"], custom)
     model = _rebuilt_model(given, nodes)
+    advice = {name: {"scale": scale, "guess": guess} for name, scale, guess in given.get("advice", ())}
+    model.variables = tuple(replace(x, **advice.get(x.name, {})) for x in model.variables)
     stored = [*given.get("time", ()), *(x[1] for x in given["variables"]), *given.get("states", ())]
     stored += [x[1] for x in given["signals"]]
     symbols = {nodes[k]: symbol for k, symbol in zip(stored, model.symbols, strict=True)}

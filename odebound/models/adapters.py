@@ -15,7 +15,7 @@ from odebound.graph.memory import Memory
 from odebound.graph.stand_ins import Copier
 from odebound.models.events import Event
 from odebound.models.ode import ODE, ODEINT_ADVICE
-from odebound.models.quantities import Control, Disturbance, Uncertain, is_range
+from odebound.models.quantities import Control, Disturbance, Range, Uncertain, is_range
 
 
 def from_scipy(fun: Callable[..., Any], t_span: Any, y0: Any, args: Sequence[Any] = (), **options: Any) -> ODE:
@@ -100,7 +100,7 @@ def _from_function(
     def filler(name: str, entry: Any) -> Callable[[Any], Any]:
         """How to rebuild an argument from the model's `p`. Ranges may also lie inside a list or a dictionary."""
         pair = isinstance(entry, tuple) and len(entry) == 2 and not any(map(is_range, entry))
-        if pair or isinstance(entry, Control | Uncertain | Disturbance):
+        if pair or isinstance(entry, Range | Control | Uncertain | Disturbance):
             p[name] = entry
             return operator.itemgetter(name)
         if isinstance(entry, dict):

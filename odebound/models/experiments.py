@@ -11,7 +11,7 @@ from odebound.graph.evaluate import evaluate
 from odebound.graph.node import Node, as_node
 from odebound.models.data import Data, Fit
 from odebound.models.ode import ODE
-from odebound.models.quantities import Control, Role, Uncertain
+from odebound.models.quantities import Control, Range, Role, Uncertain
 from odebound.models.restating import restated
 
 
@@ -104,8 +104,13 @@ def _ranges(model: ODE, index: int) -> dict[str, Any]:
     for signal in model.disturbances:
         raise InputError(f"{signal.name} is a disturbance, which a fit cannot have; make it a parameter or a control.")
     stages = {stage for control in model.controls for stage in control.stages}
-    entries: dict[str, Any] = {x.name: Control(x.low, x.high, len(x.stages)) for x in model.controls}
+    guesses = {x.node: x.guess for x in model.variables if x.guess is not None}
+    entries: dict[str, Any] = {
+        x.name: Control(x.low, x.high, len(x.stages), guess=[guesses[k] for k in x.stages if k in guesses] or None)
+        for x in model.controls
+    }
     for x in (x for x in model.variables if x.node not in stages):
         name = x.name if x.name in model.parameters else _label(x.name, index)
-        entries[name] = Uncertain(x.low, x.high) if x.role is Role.UNCERTAIN and name == x.name else (x.low, x.high)
+        kind = Uncertain if x.role is Role.UNCERTAIN and name == x.name else Range
+        entries[name] = kind(x.low, x.high, scale=x.scale, guess=x.guess)
     return entries

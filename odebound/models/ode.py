@@ -21,7 +21,7 @@ from odebound.models.constraints import constraints
 from odebound.models.events import Event, traced_event
 from odebound.models.model import Model
 from odebound.models.phases import Phases
-from odebound.models.quantities import Role, Uncertain, Variable, as_number, as_range, is_range, named_entries
+from odebound.models.quantities import Range, Role, Uncertain, Variable, as_number, as_range, is_range, named_entries
 
 ODEINT_ADVICE = "use from_odeint if it was written for odeint, or "
 
@@ -29,7 +29,7 @@ ODEINT_ADVICE = "use from_odeint if it was written for odeint, or "
 class ODE(Model):
     """dx/dt = rate(t, x, p), for t in `t_span`.
 
-    `p` is a list, or a dictionary by name, of numbers, `(low, high)` pairs, `Control`, `Uncertain` and
+    `p` is a list, or a dictionary by name, of numbers, `(low, high)` pairs, `Range`, `Control`, `Uncertain` and
     `Disturbance`. `x0` holds numbers and pairs in the same way, or is a function of `p`. `ranges` holds a pair
     for each state that is known beforehand to stay inside it. `invariants(x, p)` returns comparisons that all
     solutions keep. `events` is a list of `Event`. `outputs(t, x, p)` returns a dictionary of further quantities
@@ -117,8 +117,9 @@ class ODE(Model):
 
     def _start(self, name: str, entry: Any) -> Node:
         what = f"the initial value of {name}"
-        if isinstance(entry, Uncertain):
-            entry = entry.low, entry.high
+        if isinstance(entry, Range | Uncertain):
+            advice = {"scale": entry.scale, "guess": entry.guess}
+            return self._add(f"{name}.initial", entry.low, entry.high, Role.UNCERTAIN, **advice)
         if is_range(entry):
             low, high = as_range(entry, what)
             return self._add(f"{name}.initial", low, high, Role.UNCERTAIN)
