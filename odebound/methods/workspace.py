@@ -42,6 +42,19 @@ class Workspace:
         vars(other)["simulator"] = self.simulator
         return other
 
+    def around(self, point: Array) -> "Workspace":
+        """With the scales at one point, for rigorous methods, which scales only steer. The goal is shared."""
+        if (key := point.tobytes()) not in self._around:
+            self._around.clear()
+            other = self._around[key] = copy.copy(self)
+            vars(other)["simulator"] = self.simulator.around(point)
+            vars(other)["goal"] = self.goal
+        return self._around[key]
+
+    @cached_property
+    def _around(self) -> dict[bytes, "Workspace"]:
+        return {}
+
     def staged(self, staged: Staged) -> "Workspace":
         """For the same problem on the native engine, with stages for its disturbances."""
         problem = copy.copy(self.problem)

@@ -5,7 +5,7 @@ import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import zip_longest
 from typing import Any
 
@@ -206,6 +206,17 @@ class ODE(Model):
         model.initial = tuple(model._add(f"{name}.start", -1.0, 1.0, Role.UNCERTAIN) for name in self.names)
         model.variables += tuple(Variable(x.name, x.node, x.low, x.high, Role.CHOSEN) for x in self.controls)
         model.controls = ()
+        return model
+
+    def with_substitutes(self, entries: Sequence[Variable], values: Mapping[Node, Node]) -> "ODE":
+        """The same equations in other variables, whose expressions replace some old ones. Not for a DAE."""
+        model, moved = self._copy(), partial(substituted, values=values)
+        model.variables, model.events = tuple(entries), tuple(event.mapped(moved) for event in self.events)
+        model.initial, model.rates = tuple(moved(self.initial)), tuple(moved(self.rates))
+        model.parameters, model.outputs = (
+            dict(zip(named, moved(list(named.values())), strict=True)) for named in (self.parameters, self.outputs)
+        )
+        model.invariants = tuple(replace(entry, residual=moved([entry.residual])[0]) for entry in self.invariants)
         return model
 
     def _copy(self) -> "ODE":

@@ -1,5 +1,6 @@
 """Single trajectories, and the scales that a few of them reveal."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -56,6 +57,19 @@ class Simulator:
         self.stiff = False  # whether explicit steps fail on it, or take too long
         self._steps: dict[float, float] = {}
         self._pilot()
+
+    def around(self, point: Array) -> "Simulator":
+        """The same with the scales and the stiffness at one point of the variables. Nothing is compiled again."""
+        other = copy.copy(self)
+        for name in ("fragile", "_stable_steps"):
+            vars(other).pop(name, None)
+        other.box = (
+            np.vstack([point[:, None], self.box[0][len(point) :]]),
+            np.vstack([point[:, None], self.box[1][len(point) :]]),
+        )
+        other._steps = {}
+        other._pilot()
+        return other
 
     def _integrator(self, drifting: bool) -> Integrator:
         """Only `tolerance` results need the drift, so it is compiled apart."""
