@@ -20,6 +20,7 @@ class Request:
     subdivides: bool = True  # whether the method may cut a box into pieces, to tighten its bound
     constrained: bool = False  # whether constraints and worst cases count, or only the cost
     rigorous: bool = False  # whether no weaker method may stand in
+    best: Array | None = None  # a point whose scales suit the search. It is replaced when the incumbent moves far.
 
     @classmethod
     def of_search(cls, tolerance: float, rigorous: bool = False) -> "Request":
@@ -35,10 +36,33 @@ class Bounder:
     error = 0.0  # what numerical error took off a typical bound in the last batch; NaN if that is not known
     failed: Array | bool = False  # for each box of the last batch, whether its solve failed
     exhausted = False  # whether most of the last batch ran out of steps
+    work = 0.0  # about how many operations all its batches have taken
     trajectories: Trajectories | None = None  # of a discretisation, if the bounds are of that and not of the ODE
 
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
         raise NotImplementedError
+
+    def report_as(self, other: "Bounder") -> None:
+        """For a bounder that has handed its last batch to another."""
+        self.guarantee, self.solves, self.error, self.work = other.guarantee, other.solves, other.error, other.work
+        self.failed, self.exhausted = other.failed, other.exhausted
+
+
+class Following(Bounder):
+    """A bounder of one guarantee that is made again whenever the request has another best point."""
+
+    def __init__(self, request: Request, build: Callable[[], Bounder]):
+        self._request, self._build, self._best, self._bounder = request, build, request.best, build()
+        self.guarantee, self._earlier = self._bounder.guarantee, (0, 0.0)
+
+    def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
+        if self._request.best is not self._best:
+            self._bounder, self._best = self._build(), self._request.best
+            self._earlier = self.solves, self.work
+        found = self._bounder(boxes, cutoff)
+        self.report_as(self._bounder)
+        self.solves, self.work = self.solves + self._earlier[0], self.work + self._earlier[1]
+        return found
 
 
 class Margins(Bounder):

@@ -56,9 +56,9 @@ class Boxes:
     def radius(self) -> Array:
         return 0.5 * self.upper - 0.5 * self.lower
 
-    def halves(self, sides: Array) -> "Boxes":
-        """Both halves of each box in turn, split across the given variable."""
-        lower, upper = halves(self.lower, self.upper, sides)
+    def halves(self, sides: Array, cuts: Array | None = None) -> "Boxes":
+        """Both halves of each box in turn, split across the given variable, at its centre or else at the cut."""
+        lower, upper = halves(self.lower, self.upper, sides, cuts=cuts)
         return replace(self[np.arange(len(self)).repeat(2)], lower=lower, upper=upper)
 
     def with_replaced(self, chosen: Array, found: "Boxes") -> "Boxes":

@@ -64,6 +64,6 @@ class WithinDomain(Bounder):
         boxes = boxes.raised(np.where(outside := least >= cutoff, least, np.nan))
         if not outside.all():
             boxes = boxes.with_replaced(~outside, bounder(boxes[~outside], cutoff))
-        self.guarantee, self.solves, self.error = bounder.guarantee, bounder.solves, bounder.error
+        self.report_as(bounder)
         # A box without a bound of its own stays so, since that is how the search learns of a model that diverges.
         return boxes.raised(np.where(boxes.bound > -np.inf, least, np.nan))

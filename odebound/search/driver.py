@@ -13,6 +13,7 @@ from odebound.errors import place
 from odebound.methods.bounder import Bounder
 from odebound.methods.boxes import Boxes
 from odebound.methods.method import RIGOROUS, weakest
+from odebound.models.coordinates import Coordinates
 from odebound.search.limits import Limits
 from odebound.search.points import Incumbent, PointFinder
 from odebound.search.progress import Progress
@@ -49,6 +50,8 @@ class Search:
         self.history: list[Progress] = []
         self.hopeless: Array | None = None  # a point near which no bound can be had
         self.names: tuple[str, ...] = ()  # of the variables, for messages
+        self.coordinates: Coordinates | None = None  # in which boxes are halved, if not in their own
+        self.prepare: Callable[[Search], None] = lambda _: None  # tells the bounder of the incumbent before each batch
         self.adapt: Callable[[Search], None] = lambda _: None  # tunes the bounder after each step
         self.away: dict[Hashable, Boxes] = {}  # open boxes that workers have
         self.abandoned = ""  # why the workers cannot go on
@@ -158,12 +161,14 @@ class Search:
 
     def step(self, count: int) -> None:
         """Split the best boxes and bound their halves. The first box is bounded whole."""
+        self.prepare(self)
         boxes = self._split(self._kept(self.queue.pop(count))) if self.nodes else self.queue.pop(1)
         while self.nodes and 0 < 2 * len(boxes) <= min(self.least_batch, 2 * count):
             boxes = self._split(boxes)
         try:
             if len(boxes) and not self.nodes:
                 self.incumbent = self.finder(boxes, self.incumbent)
+                self.prepare(self)
             boxes = self._kept(self._bounded(boxes)) if len(boxes) else boxes
             if len(boxes):
                 self.incumbent = self.finder(boxes, self.incumbent)
@@ -187,7 +192,7 @@ class Search:
         return boxes[~dropped] if dropped.any() else boxes
 
     def _split(self, boxes: Boxes) -> Boxes:
-        widths = relative_widths(boxes, self.scale)
+        widths = relative_widths(boxes, self.scale, self.coordinates)
         widest = widths.max(axis=0, initial=0.0)
         for index in np.flatnonzero((boxes.bound == -np.inf) & (widest < _HOPELESS_WIDTH))[:1]:
             self.hopeless = boxes.centre[:, index]
@@ -195,4 +200,4 @@ class Search:
         small = (self.incumbent.point is None) & (boxes.radius <= _HOPELESS_WIDTH * abs(boxes.centre))
         self.atoms += int(np.count_nonzero((small | (widths == 0)).all(axis=0)))
         boxes = self._kept(boxes, widest == 0)
-        return bisected(boxes, widths[:, widest > 0]) if len(boxes) else boxes
+        return bisected(boxes, widths[:, widest > 0], self.coordinates) if len(boxes) else boxes

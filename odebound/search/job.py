@@ -22,6 +22,7 @@ from odebound.search.domain import Domain, WithinDomain
 from odebound.search.driver import Search
 from odebound.search.exchange import Exchange
 from odebound.search.feasible import FeasiblePoints
+from odebound.search.focus import Focus
 from odebound.search.limits import Limits
 from odebound.search.points import LocalSearch
 from odebound.search.verification import Verification
@@ -127,4 +128,6 @@ def _dynamic_search(workspace: Workspace, method: Bounding, request: Request, li
     if bounder.guarantee == DISCRETIZED:  # both bounds must be of the same equations
         return Search(root, bounder, LocalSearch.of_cost(workspace, request, bounder.trajectories), limits)
     domain = Domain(workspace)
-    return Search(root, WithinDomain(bounder, domain), Exchange(workspace, request, domain, limits), limits)
+    search = Search(root, WithinDomain(bounder, domain), Exchange(workspace, request, domain, limits), limits)
+    search.prepare = Focus(workspace, request)
+    return search

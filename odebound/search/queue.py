@@ -6,6 +6,7 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.methods.boxes import Boxes
+from odebound.models.coordinates import Coordinates
 from odebound.solvers import bisection
 
 _FRONT = 16_384  # boxes: enough for dozens of batches between two passes over all
@@ -82,15 +83,22 @@ class Queue:
         return best
 
 
-def relative_widths(boxes: Boxes, scale: Array) -> Array:
+def relative_widths(boxes: Boxes, scale: Array, coordinates: Coordinates | None = None) -> Array:
     """Each side as a part of the root box's, or zero if it is too narrow to split."""
     widths = bisection.relative_widths(boxes.lower, boxes.upper, scale)
+    if coordinates is not None and len(rows := np.flatnonzero(coordinates.logarithmic)):
+        least = np.minimum(abs(boxes.lower[rows]), abs(boxes.upper[rows])) + coordinates.shift[rows, None]
+        whole = (coordinates.forward(coordinates.upper) - coordinates.forward(coordinates.lower))[rows, None]
+        with np.errstate(all="ignore"):
+            shares = np.log1p((boxes.upper - boxes.lower)[rows] / least) / whole
+        widths[rows] = np.where(widths[rows] > 0, np.fmin(shares, 1.0), 0.0)
     return np.where(widths > _NARROWEST, widths, 0.0)
 
 
-def bisected(boxes: Boxes, widths: Array) -> Boxes:
+def bisected(boxes: Boxes, widths: Array, coordinates: Coordinates | None = None) -> Boxes:
     """Both halves of each box, split across its most influential side, or else its widest."""
     sides = bisection.best_sides(np.where(widths * _MOST_SKEW >= widths.max(axis=0), widths, 0.0), boxes.influence)
-    halves = boxes.halves(sides)
+    cuts = None if coordinates is None else coordinates.middle(boxes.lower, boxes.upper)[sides, np.arange(len(boxes))]
+    halves = boxes.halves(sides, cuts)
     halves.influence[np.repeat(sides, 2), np.arange(len(halves))] /= 2  # in case they are split again at once
     return replace(halves, depth=halves.depth + 1)

@@ -25,16 +25,19 @@ def best_sides(widths: Array, influence: Array) -> Array:
     return sides
 
 
-def halves(lower: Array, upper: Array, sides: Array, chosen: Array | None = None) -> Array:
+def halves(lower: Array, upper: Array, sides: Array, chosen: Array | None = None, cuts: Array | None = None) -> Array:
     """Ends [end, side, box], with each box, or each chosen one, replaced in its place by its lower and upper half.
 
-    Both halves end at the same double, so they cover the box whatever the rounding.
+    Both halves end at the same double, so they cover the box whatever the rounding. That is the centre, or the entry of
+    `cuts` for each split box where it lies strictly inside.
     """
     split = np.arange(len(sides)) if chosen is None else chosen.nonzero()[0]
     ends = np.array([lower, upper]).repeat(2 if chosen is None else 1 + chosen, axis=-1)
     side, first = sides[split], split + np.arange(len(split))
     with np.errstate(invalid="ignore"):
-        ends[1, side, first] = ends[0, side, first + 1] = centres(ends[:, side, first])
+        middle = centres(edges := ends[:, side, first])
+        middle = middle if cuts is None else np.where((edges[0] < cuts) & (cuts < edges[1]), cuts, middle)
+    ends[1, side, first] = ends[0, side, first + 1] = middle
     return ends
 
 

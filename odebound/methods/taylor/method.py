@@ -11,7 +11,8 @@ from odebound.engines.interface import Array
 from odebound.errors import Cause, InputError, UncoveredError
 from odebound.graph.node import Node
 from odebound.graph.steps import has_steps
-from odebound.methods.bounder import Bounder, Margins, Request
+from odebound.methods.bounder import Bounder, Following, Margins, Request
+from odebound.methods.logarithms import InLogarithms, Logarithms, search_coordinates
 from odebound.methods.method import Bounding, Enclosing, Reach, Report, Verifying
 from odebound.methods.taylor.algebraic.flow import AlgebraicFlow
 from odebound.methods.taylor.costs.bounder import ModelBounder
@@ -113,11 +114,17 @@ class TaylorModel(Enclosing, Bounding, Verifying):
         return replace(self, degree=max(2, self.degree or degree_within(variables, 100 * variables, 4)))
 
     def bounder(self, workspace: Workspace, request: Request) -> Bounder:
+        return Following(request, partial(self._bounder, workspace, request))
 
+    def _bounder(self, workspace: Workspace, request: Request) -> Bounder:
         goal = workspace.goal_of(request)
-        return ModelBounder(
-            goal, self.for_many_boxes(len(goal.chosen)).flow(workspace, goal.chosen, goal.outputs), request
-        )
+        method = self.for_many_boxes(len(goal.chosen))
+        if request.best is None:
+            return ModelBounder(goal, method.flow(workspace, goal.chosen, goal.outputs), request)
+        coordinates = search_coordinates(workspace, request.best)
+        restated = Logarithms(workspace.around(request.best), coordinates, goal.chosen, goal.outputs)
+        flow = method.flow(restated.workspace, goal.chosen, restated.outputs)
+        return InLogarithms(restated, ModelBounder(goal, flow, request))
 
     def margins(
         self, workspace: Workspace, constraints: list[Constraint] | None = None, active: Sequence[int] | None = None

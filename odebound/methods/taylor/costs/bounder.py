@@ -39,7 +39,7 @@ class ModelBounder(Bounder):
 
     def __init__(self, goal: Goal, flow: Flow, request: Request):
         self._goal, self._flow, self._ring, self._request = goal, flow, flow.ring, request
-        lower, upper = goal.problem.model.box
+        lower, upper = flow.model.box
         self._scale, self._sensitivity = np.where(lower < upper, upper - lower, 1.0), 0.0
 
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
@@ -58,6 +58,7 @@ class ModelBounder(Bounder):
         ends = goal.in_scenarios(boxes.lower), goal.in_scenarios(boxes.upper)
         found = self._flow(*ends, goal.times, effort, keep_models=True, targets=targets)
         self.solves += len(found.reached)
+        self.work += self._flow.work * float(found.steps.sum())
         self.exhausted = bool(found.exhausted.mean() > 0.5)
         bound = np.fmax.reduce(goal.by_scenario(goal.least_cost(found.lower, found.upper)), axis=0)
         self.failed = np.append(self.failed, np.isnan(bound))

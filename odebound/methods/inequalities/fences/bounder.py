@@ -1,0 +1,31 @@
+"""Rigorous bounds of a cost from fences. They are of first order only, but bound boxes of any width, also stiff ones."""
+
+import numpy as np
+
+from odebound.methods.bounder import Bounder, Request
+from odebound.methods.boxes import Boxes
+from odebound.methods.inequalities.fences.solver import Effort, Fences
+from odebound.methods.interval_outputs import IntervalOutputs
+from odebound.methods.method import RIGOROUS
+from odebound.methods.workspace import Workspace
+
+_EFFORT = Effort(tolerance=1e-2, tries=400, earned=20)  # a box that needs more is better split
+_OPERATIONS = 60  # of one operation on intervals, with its share of the curves
+
+
+class FenceBounder(Bounder):
+    guarantee, error = RIGOROUS, np.nan
+
+    def __init__(self, workspace: Workspace, request: Request):
+        self._goal, self._fences = workspace.goal_of(request), Fences(workspace)
+        self._outputs = IntervalOutputs(workspace, self._goal.outputs)
+
+    @np.errstate(all="ignore")
+    def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
+        goal = self._goal
+        ends = goal.in_scenarios(boxes.lower), goal.in_scenarios(boxes.upper)
+        found = self._fences(*ends, goal.times, _EFFORT)
+        self.solves += len(found.reached)
+        self.work += _OPERATIONS * self._fences.work * float(found.tries.sum())
+        ranges = self._outputs(ends, goal.times, *found.at)
+        return boxes.raised(np.fmax.reduce(goal.by_scenario(goal.least_cost(*ranges)), axis=0))
