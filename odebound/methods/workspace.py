@@ -9,6 +9,7 @@ from odebound.engines.native.engine import Native
 from odebound.methods.bounder import Request
 from odebound.methods.goal import Goal
 from odebound.methods.invariants import Invariants
+from odebound.methods.local_fits import LocalFits
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
 from odebound.simulation.extremes import Extremes, extremes
@@ -73,6 +74,11 @@ class Workspace:
     @cached_property
     def goal(self) -> Goal:
         return Goal(self.problem)
+
+    @cached_property
+    def local_fits(self) -> LocalFits:
+        """For a problem with data. It holds no optima until it has explored."""
+        return LocalFits(self.problem, self.simulator)
 
     def goal_of(self, request: Request) -> Goal:
         """All who work on the constraints share one goal, since a search adds times and scenarios to it."""

@@ -56,6 +56,12 @@ class Coordinates:
         )
         return np.clip(points, *_like(coordinates, self.lower, self.upper))
 
+    def at(self, unit: Array) -> Array:
+        """The points, in the user's units, that lie at these parts of each range in its coordinate."""
+        lower, upper = _like(unit, self.lower, self.upper)
+        inside = self.back(self.forward(lower) * (1 - unit) + self.forward(upper) * unit)
+        return np.where(unit <= 0, lower, np.where(unit >= 1, upper, inside))
+
     def slopes(self, points: Array) -> Array:
         """The derivative of each variable by its coordinate, at points in the user's units."""
         logarithmic, sign, shift = _like(points, self.logarithmic, self.sign, self.shift)
@@ -64,6 +70,12 @@ class Coordinates:
     def middle(self, lower: Array, upper: Array) -> Array:
         """The points, in the user's units, that halve boxes in these coordinates."""
         return np.clip(self.back(0.5 * self.forward(lower) + 0.5 * self.forward(upper)), lower, upper)
+
+
+def guessed(model: Model, points: Array) -> Array:
+    """The points [variable, point] with each guess in its place; no points if there is no guess."""
+    guesses = np.array([np.nan if x.guess is None else x.guess for x in model.variables])[:, None]
+    return points[:, :0] if np.isnan(guesses).all() else np.where(np.isnan(guesses), points, guesses)
 
 
 def _is_logarithmic(variable: Variable, from_zero: bool) -> bool:

@@ -102,6 +102,10 @@ class Simulator:
         """The states at increasing times."""
         return self._solve(points, times, self.accuracy(tolerance, range(len(self.floors)), hurried))
 
+    def within(self, steps: int, points: Array, times: Array, tolerance: float) -> Solution:
+        """As a call, for points that are cheap to lose: a solve that needs many more steps is given up."""
+        return self._solve(points, times, Accuracy(tolerance, self.floors, steps, persistent=False))
+
     def drift(self, tolerance: float, dominant: bool = False) -> float:
         """A relative rate that moves a state by a few tolerances over the span.
 
@@ -223,18 +227,40 @@ class Simulator:
         known = phases.around_jumps(_MOST_JUMPS if phases.tables or phases.jumps else 0)
         return np.union1d(known, np.linspace(*self.model.span, _TIMES_FOR_CROSSINGS if phases.crossings else 0))
 
-    def _pilot(self) -> None:
-        points, even = spread_points(*self.box, 8), np.linspace(*self.model.span, 17)
+    def focus(self, points: Array) -> None:
+        """Lower the scales to those of the points that matter, such as a fit's best ones. Wide ranges inflate them.
+
+        No scale rises above that of the whole box, so no solve becomes less accurate than it was at first.
+        """
+        (floors, peaks, swings), sizes = self._of_the_box, self.sizes
+        try:
+            self._calibrate(points)
+        finally:
+            self.floors, self.sizes = np.minimum(self.floors, floors), sizes
+            self.peaks, self.swings = np.minimum(self.peaks, peaks), np.minimum(self.swings, swings)
+            self.floors[self._phases.modes] = floors[self._phases.modes]
+            self.peaks[self._phases.modes] = peaks[self._phases.modes]
+            self._integrators.pop(True, None)  # its drifts hold the old floors
+            self._steps.clear()
+
+    def _calibrate(self, points: Array) -> bool:
+        """Measure the scales at these points. Returns whether any of them is stiff."""
+        even = np.linspace(*self.model.span, 17)
         times = np.union1d(even, self._brief_times)
         for _ in range(8):
             used = self.floors
             solution = self._solve(points, times, Accuracy(_PILOT_TOLERANCE, used, _STIFF_STEPS, persistent=False))
-            self.stiff = bool(np.any(solution.exhausted | (solution.implicit & (self.engine.name == "native"))))
+            stiff = bool(np.any(solution.exhausted | (solution.implicit & (self.engine.name == "native"))))
             if solution.exhausted.any():
-                solution = self(points, times, _PILOT_TOLERANCE)
+                solution = self._solve(points, times, Accuracy(_PILOT_TOLERANCE, used))
             revived = self._measure(points, times, solution.states, np.searchsorted(times, even))
             if np.all(used <= 10 * np.where(revived, self.floors, self.peaks)):
                 break
+        return stiff
+
+    def _pilot(self) -> None:
+        self.stiff = self._calibrate(spread_points(*self.box, 8))
+        self._of_the_box = self.floors, self.peaks, self.swings
         if self.model.invariants or np.isfinite(self.model.ranges).any():
             points, times = spread_points(*self.box, 8 if self.serial else 64), np.linspace(*self.model.span, 201)
             times = np.union1d(times, self._brief_times)

@@ -1,0 +1,154 @@
+"""The method of Levenberg and Marquardt in a box, from many starts at once. It only proposes points.
+
+Each step takes two batches: differences around all points, and trials at three dampings. Each variable is measured
+in a size of its own. That is its magnitude, so that the step is relative, unless the residuals hardly notice a
+change of that size. The size then grows, and a variable that has become negligible can come back.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from odebound.engines.interface import Array
+from odebound.solvers.ends import finite
+
+_FIRST_DAMPING, _MOST_DAMPING = 0.1, 1e5  # in units of the sum of squares, so that it vanishes at an exact fit
+_TRIALS = np.array([0.05, 1.0, 20.0])  # factors of the damping
+_LONGEST = 3.0  # step, in sizes or in e-folds
+_NOTICED = 0.1  # the part of the residuals that a change of one size should make
+_SMALLEST, _FIRST_SIZE = 1e-14, 1e-3  # sizes, as parts of a range
+_PATIENCE = 25.0  # steps at its present pace, in which a start must be able to catch up with the best
+
+
+class Objective(Protocol):
+    """A cost that is a function of some rows, such as residuals. Points are [variable, point]."""
+
+    most_points: int  # whose rows fit in memory
+
+    def rows(self, points: Array) -> Array: ...
+
+    def costs(self, rows: Array) -> Array:
+        """+inf where there is none."""
+
+    def quadratic(self, rows: Array, slopes: Array) -> tuple[Array, Array, Array]:
+        """From slopes [point, row, variable]: half the gradient, half the curvature, and the sum of squares."""
+
+
+class Region(NamedTuple):
+    """Each field is [variable, 1]. Where `logarithmic`, steps multiply the distance from zero."""
+
+    lower: Array
+    upper: Array
+    logarithmic: Array
+
+
+class Pace(NamedTuple):
+    steps: int
+    tolerance: float  # the gain, as a part of the sum of squares, below which a start has converged
+    difference: float  # in sizes
+    central: bool = False
+
+
+class Marquardt:
+    """`points` and `costs` are the best of each start at every moment."""
+
+    def __init__(self, objective: Objective, region: Region, points: Array, sizes: Array | None = None):
+        self._objective, self._region, self._widths = objective, region, region.upper - region.lower
+        self.points, self._rows = points.copy(), objective.rows(points)
+        self.costs = objective.costs(self._rows)
+        least = np.where(region.logarithmic & (points != 0), _SMALLEST, _FIRST_SIZE) * self._widths
+        self.sizes = np.clip(abs(points), least, self._widths) if sizes is None else sizes.copy()
+        self.converged, self.squares = np.zeros(len(self.costs), bool), np.zeros(len(self.costs))
+        self._damping = np.full(len(self.costs), _FIRST_DAMPING)
+
+    @np.errstate(all="ignore")
+    def run(self, pace: Pace, stop: Callable[[], bool], rival: float | None = None) -> "Marquardt":
+        """With a `rival` cost, starts are given up that gain too slowly to reach it or the best of the others."""
+        active, before = self.costs < np.inf, np.full(len(self.costs), np.inf)
+        group = max(1, self._objective.most_points // (len(self.points) * (1 + pace.central) + len(_TRIALS)))
+        for step in range(pace.steps):
+            costs, (indices,) = self.costs.copy(), active.nonzero()
+            for first in range(0, len(indices), group):
+                if stop():
+                    return self
+                self._step(indices[first : first + group], pace)
+            gains = before - self.costs  # of two steps, since one may fail for its damping alone
+            self.converged |= active & ((gains <= pace.tolerance * self.squares) | (self._damping > _MOST_DAMPING))
+            active &= ~self.converged
+            if rival is not None and step > 3:
+                active &= self.costs - _PATIENCE * gains <= min(rival, self.costs.min())
+            before = costs
+            if not active.any():
+                break
+        return self
+
+    def _step(self, starts: Array, pace: Pace) -> None:
+        objective, points, rows = self._objective, self.points[:, starts], self._rows[:, starts]
+        sizes = self.sizes[:, starts]
+        gradient, curvature, squares = map(finite, objective.quadratic(rows, self._slopes(points, rows, sizes, pace)))
+        resized = self._resized(points, sizes, np.sqrt(np.einsum("pvv->vp", curvature)), np.sqrt(squares))
+        factors = (resized / sizes).T
+        gradient, curvature = gradient * factors, curvature * factors[:, None] * factors[..., None]
+        damping = self._damping[starts] * _TRIALS[:, None]
+        trials = self._trials(points, resized, gradient, curvature, damping * squares).reshape(len(points), -1)
+        found = objective.rows(trials)
+        costs = objective.costs(found)
+        best = costs.reshape(len(_TRIALS), -1).argmin(axis=0) * len(starts) + np.arange(len(starts))
+        better = costs[best] < self.costs[starts]
+        self._damping[starts] = np.where(better, np.maximum(damping.ravel()[best], 1e-12), damping[-1] * _TRIALS[-1])
+        self.sizes[:, starts], self.squares[starts] = resized, squares
+        moved, best = starts[better], best[better]
+        self.points[:, moved], self._rows[:, moved], self.costs[moved] = trials[:, best], found[:, best], costs[best]
+
+    def _slopes(self, points: Array, rows: Array, sizes: Array, pace: Pace) -> Array:
+        """By each variable in its size, [point, row, variable]; zero where a neighbour has no rows."""
+        (lower, upper, _), count = self._region, len(points)
+        offsets = pace.difference * sizes
+        if pace.central:
+            ends = np.clip([points + offsets, points - offsets], lower, upper)
+        else:
+            ends = np.where(points + offsets <= upper, points + offsets, points - offsets)[None]
+        own = np.eye(count, dtype=bool)[:, None, :, None]
+        found = self._objective.rows(np.where(own, ends, points[:, None, None]).reshape(count, -1))
+        found = found.reshape(len(rows), *ends.shape)
+        slopes = (found[:, 0] - rows[:, None]) / (ends[0] - points)
+        if pace.central:
+            backward = (found[:, 1] - rows[:, None]) / (ends[1] - points)
+            both = (found[:, 0] - found[:, 1]) / (ends[0] - ends[1])
+            slopes = np.where(np.isfinite(both), both, np.where(np.isfinite(slopes), slopes, backward))
+        return np.ascontiguousarray(finite(slopes * sizes).transpose(2, 0, 1))
+
+    def _resized(self, points: Array, sizes: Array, effects: Array, norms: Array) -> Array:
+        """`effects` are the changes that the old sizes make to the residuals, whose lengths are `norms`."""
+        # Near an exact fit the residuals are no measure, and the effect of the strongest variable stands in.
+        norms = np.maximum(norms, 0.01 * (effects * np.minimum(abs(points) / sizes, 1.0)).max(axis=0))
+        noticed = sizes * np.fmin(_NOTICED * norms / effects, 10.0)
+        return np.clip(np.maximum(abs(points), noticed), _SMALLEST * self._widths, self._widths)
+
+    def _trials(self, points: Array, sizes: Array, gradient: Array, curvature: Array, damping: Array) -> Array:
+        """[variable, trial, point]. A variable whose step would leave the box stops there, and the others adapt."""
+        lower, upper, logarithmic = (x.T for x in self._region)
+        points, sizes, identity = points.T, sizes.T, np.eye(len(points))
+        # A logarithmic step is sign * size * expm1(sign * step), which for size = |x| multiplies x.
+        sign = np.where(lower < 0, -1.0, 1.0)
+        least, most = (
+            np.where(logarithmic, sign * np.log(np.maximum(1 + sign * x, 0.0)), x).clip(-_LONGEST, _LONGEST)
+            for x in ((lower - points) / sizes, (upper - points) / sizes)
+        )
+        ridge = damping + 1e-14 * np.einsum("pvv->p", curvature) + 1e-300
+        matrices = finite(curvature + ridge[..., None, None] * identity)
+        held = np.broadcast_to(((least >= 0) & (gradient > 0)) | ((most <= 0) & (gradient < 0)), matrices.shape[:-1])
+        steps = np.zeros(held.shape)
+        for _ in range(3):
+            right = np.where(held, steps, -gradient)[..., None]
+            try:
+                free = finite(np.linalg.solve(np.where(held[..., None], identity, matrices), right)[..., 0])
+            except np.linalg.LinAlgError:
+                break
+            steps = np.clip(free, least, most)
+            if not (stopped := (steps != free) & ~held).any():
+                break
+            held = held | stopped
+        moved = points + sizes * np.where(logarithmic, sign * np.expm1(sign * steps), steps)
+        return np.asarray(np.clip(moved, lower, upper).transpose(2, 0, 1))
