@@ -35,6 +35,7 @@ class Bounder:
     solves = 0  # the parameter values at which an auxiliary problem has been solved
     error = 0.0  # what numerical error took off a typical bound in the last batch; NaN if that is not known
     failed: Array | bool = False  # for each box of the last batch, whether its solve failed
+    stopped: Array | bool = False  # for each box of the last batch, whether its solve ended before the last time
     exhausted = False  # whether most of the last batch ran out of steps
     work = 0.0  # about how many operations all its batches have taken
     trajectories: Trajectories | None = None  # of a discretisation, if the bounds are of that and not of the ODE
@@ -45,7 +46,7 @@ class Bounder:
     def report_as(self, other: "Bounder") -> None:
         """For a bounder that has handed its last batch to another."""
         self.guarantee, self.solves, self.error, self.work = other.guarantee, other.solves, other.error, other.work
-        self.failed, self.exhausted = other.failed, other.exhausted
+        self.failed, self.stopped, self.exhausted = other.failed, other.stopped, other.exhausted
 
 
 class Following(Bounder):

@@ -1,7 +1,7 @@
 """Measurements, and what a model says of them."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -135,6 +135,15 @@ class Fit:
             return as_node(self.weights[index] * residual**2)
         sd = outputs[len(self.outputs) + self.noise_columns[index]]
         return as_node((residual / sd) ** 2 + 2 * build("log", sd))
+
+    def selected(self, chosen: Array) -> "Fit":
+        """Some of the measurements, with only the outputs and the noises that they read."""
+        used, columns = np.unique(self.columns[chosen], return_inverse=True)
+        noises = np.unique(self.noise_columns[chosen & self.estimated])
+        which = np.where(self.estimated, np.searchsorted(noises, self.noise_columns), -1)[chosen]
+        parts: dict[str, Any] = {x: tuple(getattr(self, x)[k] for k in used) for x in ("names", "outputs", "transforms")}
+        parts |= {x: getattr(self, x)[chosen] for x in ("times", "values", "weights", "sd", "errors")}
+        return replace(self, columns=columns, noises=tuple(self.noises[k] for k in noises), noise_columns=which, **parts)
 
     @classmethod
     def joined(cls, fits: Sequence["Fit"]) -> "Fit":

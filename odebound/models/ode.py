@@ -219,6 +219,21 @@ class ODE(Model):
         model.invariants = tuple(replace(entry, residual=moved([entry.residual])[0]) for entry in self.invariants)
         return model
 
+    def with_states(self, kept: Sequence[int], entries: Sequence[Variable]) -> "ODE":
+        """Only some states, which no other may influence, and other ranges of the variables. Not for a DAE."""
+        model, places = self._copy(), {old: new for new, old in enumerate(kept)}
+        for name in ("names", "states", "initial", "rates", "ranges"):
+            setattr(model, name, tuple(getattr(self, name)[k] for k in kept))
+        model.events = tuple(
+            replace(event, values={places[k]: value for k, value in event.values.items()})
+            for event in self.events
+            if event.values.keys() <= places.keys()
+        )
+        gone = {*self.states} - {*model.states} | {x.node for x, old in zip(entries, self.variables, strict=True) if x is not old}
+        model.invariants = tuple(x for x in self.invariants if gone.isdisjoint(variables_of(x.residual)))
+        model.variables, model.outputs = tuple(entries), {}
+        return model
+
     def _copy(self) -> "ODE":
         model = copy.copy(self)
         model._taken = set(self.variable_names)

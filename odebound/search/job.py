@@ -18,6 +18,7 @@ from odebound.methods.semi_infinite.method import Paving
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
+from odebound.search.apart import Apart
 from odebound.search.domain import Domain, WithinDomain
 from odebound.search.driver import Search
 from odebound.search.exchange import Exchange
@@ -128,6 +129,7 @@ def _dynamic_search(workspace: Workspace, method: Bounding, request: Request, li
     if bounder.guarantee == DISCRETIZED:  # both bounds must be of the same equations
         return Search(root, bounder, LocalSearch.of_cost(workspace, request, bounder.trajectories), limits)
     domain = Domain(workspace)
-    search = Search(root, WithinDomain(bounder, domain), Exchange(workspace, request, domain, limits), limits)
+    apart = Apart(workspace, WithinDomain(bounder, domain), lambda part: search_bounder(part, method, request))
+    search = apart.search = Search(root, apart, Exchange(workspace, request, domain, limits), limits)
     search.prepare = Focus(workspace, request)
     return search

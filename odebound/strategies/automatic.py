@@ -16,6 +16,7 @@ from odebound.methods.method import RIGOROUS, Reach, Report
 from odebound.methods.taylor.method import TaylorModel
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint
+from odebound.strategies.fits import FitPortfolio
 from odebound.strategies.linear import linear_margins, linear_reach
 from odebound.strategies.margins import FallbackMargins
 from odebound.strategies.portfolio import Portfolio
@@ -40,8 +41,10 @@ class Automatic(TaylorModel):
         return best_tube(workspace, self, times, report)
 
     def bounder(self, workspace: Workspace, request: Request) -> Bounder:
-        if request.rigorous or workspace.ode.phases.beyond_intervals:
+        if workspace.ode.phases.beyond_intervals:
             return super().bounder(workspace, request)
+        if request.rigorous:
+            return self._rigorous_bounder(workspace, request)
         others: list[Callable[[], Bounder]] = [partial(HarrisonBounder, workspace, request)]
         small = not too_large(workspace.ode, len(workspace.ode.variables))
         certain = not workspace.goal_of(request).uncertain  # relaxations know no scenarios
@@ -49,10 +52,15 @@ class Automatic(TaylorModel):
             relaxed = (Convex if request.persistent else Subtangent)(relaxation=ScottBarton())
             others.append(partial(relaxed.bounder, workspace, request))
         try:
-            first = super().bounder(workspace, request)
+            first = self._rigorous_bounder(workspace, request)
         except UncoveredError:
             first = others.pop()()
         return Portfolio(first, others, thorough=request.persistent)
+
+    def _rigorous_bounder(self, workspace: Workspace, request: Request) -> Bounder:
+        """Only a fit on wide ranges may come to use a weaker method here, if the request allows that."""
+        taylor = super().bounder(workspace, request)
+        return taylor if workspace.problem.fit is None or request.persistent else FitPortfolio(workspace, request, taylor)
 
     def margins(
         self, workspace: Workspace, constraints: list[Constraint] | None = None, active: Sequence[int] | None = None

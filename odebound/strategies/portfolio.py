@@ -13,6 +13,7 @@ from odebound.methods.inequalities.bounder import HarrisonBounder
 from odebound.methods.lower_bounds.chui_khan import RelaxationBound
 from odebound.methods.method import DISCRETIZED, Bounding, weakest
 from odebound.methods.workspace import Workspace
+from odebound.strategies.fits import FitPortfolio
 
 _WORTHWHILE = 0.5  # the part of its boxes that a bounder must drop, or bound for the first time
 _LONGEST_REST = 64  # batches, so that a bounder comes back soon after boxes have become small enough for it
@@ -48,6 +49,12 @@ class Portfolio(Bounder):
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
         self._seen += len(boxes)
         self.error, first = np.nan, self._members[0]
+        if isinstance(first.bounder, FitPortfolio) and first.bounder.is_wide:  # it has its own stand-in then
+            found = first.bounder(boxes, cutoff)
+            guarantee = weakest(self.guarantee, first.bounder.guarantee)
+            self.report_as(first.bounder)
+            self.guarantee = guarantee
+            return found
         failed = np.zeros(len(boxes), bool)
         for member in self._members:
             alive = boxes.bound < cutoff
@@ -63,9 +70,9 @@ class Portfolio(Bounder):
         return self._seen > _FIRST_TRY or self._thorough or bool(stalled.any())
 
     def _run(self, member: _Member, boxes: Boxes, stalled: Array, cutoff: float) -> Boxes:
-        bounder, solves = member.bounder, member.bounder.solves
+        bounder, solves, work = member.bounder, member.bounder.solves, member.bounder.work
         found = bounder(boxes, cutoff)
-        self.solves += bounder.solves - solves
+        self.solves, self.work = self.solves + bounder.solves - solves, self.work + bounder.work - work
         self.error = np.fmax(self.error, bounder.error)
         gained = (found.bound >= cutoff) | ((boxes.bound == -np.inf) & (found.bound > -np.inf))
         if member is self._members[0]:

@@ -12,10 +12,12 @@ from odebound.errors import Cause, InputError, UncoveredError
 from odebound.graph.node import Node
 from odebound.graph.steps import has_steps
 from odebound.methods.bounder import Bounder, Following, Margins, Request
+from odebound.methods.goal import Goal
 from odebound.methods.logarithms import InLogarithms, Logarithms, search_coordinates
 from odebound.methods.method import Bounding, Enclosing, Reach, Report, Verifying
 from odebound.methods.taylor.algebraic.flow import AlgebraicFlow
 from odebound.methods.taylor.costs.bounder import ModelBounder
+from odebound.methods.taylor.costs.degrees import Degrees
 from odebound.methods.taylor.disturbed.flow import MOST_STATES, DisturbedFlow
 from odebound.methods.taylor.flow import Flow
 from odebound.methods.taylor.hybrid.flow import HybridFlow, is_hybrid
@@ -29,7 +31,7 @@ from odebound.models.constraints import Constraint
 from odebound.models.ode import ODE
 from odebound.models.quantities import as_count, as_number
 
-_MOST_TERMS = 1_000_000  # in one product of polynomials
+_MOST_TERMS, _MOST_SEARCH_TERMS = 1_000_000, 25_000  # in one product of polynomials; and at a degree that a search tries
 # In a DAE with many ranges the low degree decides the error. Bounds by norms overestimate that far less on short steps.
 _ORDER, _LOW_ORDER, _MANY_RANGES = 8, 5, 10
 _MOST_STATES = 500  # a step costs the cube of their number, and cannot be interrupted
@@ -118,13 +120,21 @@ class TaylorModel(Enclosing, Bounding, Verifying):
 
     def _bounder(self, workspace: Workspace, request: Request) -> Bounder:
         goal = workspace.goal_of(request)
-        method = self.for_many_boxes(len(goal.chosen))
         if request.best is None:
-            return ModelBounder(goal, method.flow(workspace, goal.chosen, goal.outputs), request)
+            return self._of_best_degree(workspace, goal, goal.outputs, request)
         coordinates = search_coordinates(workspace, request.best)
         restated = Logarithms(workspace.around(request.best), coordinates, goal.chosen, goal.outputs)
-        flow = method.flow(restated.workspace, goal.chosen, restated.outputs)
-        return InLogarithms(restated, ModelBounder(goal, flow, request))
+        return InLogarithms(restated, self._of_best_degree(restated.workspace, goal, restated.outputs, request))
+
+    def _of_best_degree(self, workspace: Workspace, goal: Goal, outputs: Sequence[Node], request: Request) -> Bounder:
+        def build(degree: int) -> Bounder:
+            return ModelBounder(goal, replace(self, degree=degree).flow(workspace, goal.chosen, outputs), request)
+
+        degree, (lower, upper) = self.for_many_boxes(len(goal.chosen)).degree, workspace.ode.box
+        assert degree is not None
+        if self.degree or request.persistent or not goal.chosen:
+            return build(degree)
+        return Degrees(build, degree, degree_within(len(goal.chosen), _MOST_SEARCH_TERMS, 6), (upper - lower) / 2)
 
     def margins(
         self, workspace: Workspace, constraints: list[Constraint] | None = None, active: Sequence[int] | None = None

@@ -41,13 +41,15 @@ class ModelBounder(Bounder):
         self._goal, self._flow, self._ring, self._request = goal, flow, flow.ring, request
         lower, upper = flow.model.box
         self._scale, self._sensitivity = np.where(lower < upper, upper - lower, 1.0), 0.0
+        # About the operations that one box takes after its solve.
+        self._overhead = 1e5 + 50 * self._ring.size * (len(goal.times) * len(goal.outputs) + len(goal.chosen) ** 2)
 
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
         goal = self._goal
         each = len(goal.times) * len(goal.outputs) * (self._ring.size + 1) * goal.scenarios.shape[1]
         parts = np.array_split(np.arange(len(boxes)), min(len(boxes), 1 + len(boxes) * each // _MOST_NUMBERS))
         with np.errstate(all="ignore"):
-            self.failed = np.empty(0, bool)
+            self.failed, self.stopped = np.empty(0, bool), np.empty(0, bool)
             return Boxes.joined([self._bound(boxes[part], cutoff) for part in parts])
 
     def _bound(self, boxes: Boxes, cutoff: float) -> Boxes:
@@ -58,12 +60,13 @@ class ModelBounder(Bounder):
         ends = goal.in_scenarios(boxes.lower), goal.in_scenarios(boxes.upper)
         found = self._flow(*ends, goal.times, effort, keep_models=True, targets=targets)
         self.solves += len(found.reached)
-        self.work += self._flow.work * float(found.steps.sum())
+        self.work += self._flow.work * float(found.steps.sum()) + self._overhead * len(found.reached)
         self.exhausted = bool(found.exhausted.mean() > 0.5)
         bound = np.fmax.reduce(goal.by_scenario(goal.least_cost(found.lower, found.upper)), axis=0)
         self.failed = np.append(self.failed, np.isnan(bound))
         # A solve that fails has not seen the variables that act later, so every other split is of the widest side.
-        blind = goal.by_scenario(found.reached < goal.times[-1]).any(axis=0) & (boxes.depth % 2 == 1)
+        stopped = goal.by_scenario(found.reached < goal.times[-1]).any(axis=0)
+        self.stopped, blind = np.append(self.stopped, stopped), stopped & (boxes.depth % 2 == 1)
         influence = np.where(blind, np.nan, goal.by_scenario(found.influence).sum(axis=1))
         boxes = boxes.raised(bound, promising=boxes.centre, influence=influence)
         alive = np.flatnonzero(boxes.bound < cutoff)
