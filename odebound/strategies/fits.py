@@ -5,6 +5,7 @@ of first order join them: at once on wide ranges, and otherwise when the search 
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -23,6 +24,7 @@ _FADING = 0.6  # the weight that a member's record keeps after each batch
 _BEHIND = 10.0  # a member rests if another achieves this many times as much for the same work
 _LONGEST_REST = 16  # batches
 _LEAST_JUDGED = 32  # boxes
+_ROUGH = 1e-5  # a tolerance of integration whose allowance is small beside the excess of first-order bounds
 _STUCK, _WORTHWHILE = 32, 0.25  # boxes that no rigorous bound gets through, and the part that a stand-in must drop
 
 
@@ -68,7 +70,7 @@ class FitPortfolio(Bounder):
     def __init__(self, workspace: Workspace, request: Request, taylor: Bounder):
         self._request, self._taylor, self._members = request, taylor, [_Member(lambda: taylor)]
         self._waiting = [_Member(partial(Following, request, partial(_fences, workspace, request)))]
-        self._stand_in = _Member(partial(HarrisonBounder, workspace, request))
+        self._stand_in = _Member(partial(HarrisonBounder, workspace, replace(request, tolerance=_ROUGH)))
         self.guarantee, self.error, self._stops = taylor.guarantee, np.nan, 0
 
     @property
@@ -81,6 +83,7 @@ class FitPortfolio(Bounder):
             self._members, self._waiting = [x for x in self._waiting if x.bounder] + self._members, []
         self.failed, self.stopped = np.zeros(len(boxes), bool), np.ones(len(boxes), bool)
         self.exhausted, ran = False, []
+        boxes = replace(boxes, influence=np.full_like(boxes.influence, np.nan))  # a resting member's would be stale
         for member in self._members:
             if member.resting:
                 member.resting -= 1
