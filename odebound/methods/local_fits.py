@@ -27,7 +27,7 @@ _EARLY, _RACE, _POLISH = Pace(4, 1e-2, 1e-4), Pace(60, 1e-4, 1e-4), Pace(60, 1e-
 _MOST_HORIZONS = 5  # each holds half the measurements of the next
 _MOST_ROUNDS, _AGREEING = 8, 8  # before a search starts: rounds end once so many starts have reached the best cost
 _VARIABLES_PER_ROUND, _ENOUGH_ROUNDS = 3, 4  # with more variables, more starts are made however well they agree
-_ALIKE, _RIVALLING = 1e-3, 0.02  # parts of the sum of squares: within which costs agree, and are worth polishing
+_ALIKE, _RIVALLING = 1e-3, 2e-3  # parts of the sum of squares: within which costs agree, and are worth polishing
 _SAME = 0.02  # the distance, in each variable's size, within which two optima are one
 _MOST_POLISHED, _MOST_KEPT = 6, 64
 _NEIGHBOURS, _NEAR = 8, 0.1  # points around the best one that set the error scales, and their distance in sizes
@@ -79,8 +79,14 @@ class LocalFits:
 
     def polished(self, point: Array) -> Array:
         """The end of one accurate local solve."""
-        found = self._polish(point[self._chosen, None]) if self._chosen else []
+        if not self._chosen or any(fit.polished and np.array_equal(fit.point, point) for fit in self.optima):
+            return point
+        found = self._polish(point[self._chosen, None])
         return found[0].point if found else point
+
+    def costs(self, points: Array, tolerance: float) -> Array:
+        misfit = Misfit(self._goal, self._simulator, tolerance, _POLISHING_STEPS)
+        return misfit.costs(misfit.rows(points[self._chosen]))
 
     def _agreeing(self) -> int:
         return sum(np.count_nonzero(self._ends <= best.cost + _ALIKE * best.squares) for best in self.optima[:1])
@@ -162,8 +168,7 @@ class LocalFits:
             self._keep(polished or rivals)
 
     def _polish(self, points: Array, sizes: Array | None = None) -> list[LocalFit]:
-        rival = self.optima[0].cost + _RIVALLING * self.optima[0].squares if self.optima else np.inf
-        solver = Marquardt(self._accurate, self._region, points, sizes).run(_POLISH, deadline.due, rival)
+        solver = Marquardt(self._accurate, self._region, points, sizes).run(_POLISH, deadline.due)
         found = [fit for fit in self._fits(solver, polished=True) if fit.cost < np.inf]
         self._keep(found)
         return found

@@ -75,15 +75,18 @@ class Misfit:
         logs += np.log(factors)
         return self.costs(rows)
 
-    def quadratic(self, rows: Array, slopes: Array) -> tuple[Array, Array, Array]:
-        """Gauss-Newton, and Fisher's scoring for estimated deviations. A terminal cost adds no curvature."""
-        residuals = rows[: self._count]
-        jacobian, log_slopes, terminal = (np.swapaxes(x, 0, 1) for x in self._parts(np.swapaxes(slopes, 0, 1)))
-        gradient = (residuals.T[:, None] @ jacobian)[:, 0] + log_slopes.sum(axis=1) + 0.5 * terminal.sum(axis=1)
+    def gradients(self, rows: Array, slopes: Array) -> Array:
+        factors = np.ones(rows.shape)
+        factors[: self._count], factors[len(rows) - self._terminal :] = rows[: self._count], 0.5
+        return np.swapaxes(factors.T @ slopes, 0, 1)
+
+    def curvature(self, rows: Array, slopes: Array) -> tuple[Array, Array]:
+        """Gauss and Newton's, and Fisher's information for estimated deviations. A terminal cost adds none."""
+        residuals, jacobian = rows[: self._count], slopes[:, : self._count]
         if self._members.size:
             # With m for the mean square, the weight (m - 1) / ln m takes a constant deviation to its best in one step.
-            means = self._mean_squares(residuals)
+            means, log_slopes = self._mean_squares(residuals), slopes[:, self._count : len(rows) - self._terminal]
             weights = np.sqrt(2 * finite((means - 1) / np.log(means), 1.0)).T[..., None]
             jacobian = np.concatenate([jacobian, weights * log_slopes], axis=1)
             jacobian[:, np.flatnonzero(self._estimated)] += residuals[self._estimated].T[..., None] * log_slopes
-        return gradient, np.swapaxes(jacobian, 1, 2) @ jacobian, (residuals**2).sum(axis=0)
+        return np.swapaxes(jacobian, 1, 2) @ jacobian, (residuals**2).sum(axis=0)

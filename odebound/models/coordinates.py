@@ -10,6 +10,7 @@ import numpy as np
 from odebound.engines.interface import Array
 from odebound.models.model import Model
 from odebound.models.quantities import Variable
+from odebound.solvers.local import Scaling
 
 WIDE_RATIO = 100.0  # of the ends of a range, from which it is searched in logarithms unasked
 ZERO_SHIFT = 1e-6  # of a range from zero: the part of it below which the scale turns linear
@@ -44,6 +45,9 @@ class Coordinates:
         shift = np.where(logarithmic & ((lower == 0) | (upper == 0)), np.maximum(shift, np.finfo(float).tiny), 0.0)
         return cls(lower, upper, logarithmic, np.where(lower < 0, -1.0, 1.0), shift)
 
+    def __getitem__(self, rows: list[int]) -> "Coordinates":
+        return Coordinates(*(field[rows] for field in vars(self).values()))
+
     def forward(self, points: Array) -> Array:
         logarithmic, sign, shift = _like(points, self.logarithmic, self.sign, self.shift)
         return np.where(logarithmic, sign * np.log(np.where(logarithmic, sign * points + shift, 1.0)), points)
@@ -70,6 +74,31 @@ class Coordinates:
     def middle(self, lower: Array, upper: Array) -> Array:
         """The points, in the user's units, that halve boxes in these coordinates."""
         return np.clip(self.back(0.5 * self.forward(lower) + 0.5 * self.forward(upper)), lower, upper)
+
+
+class UnitBox(Scaling):
+    """For a local solver: each variable as a part of its range, in its coordinate."""
+
+    def __init__(self, coordinates: Coordinates, start: Array):
+        super().__init__(*map(coordinates.forward, (coordinates.lower, coordinates.upper, start)))
+        self._coordinates = coordinates
+
+    def point(self, scaled: Array) -> Array:
+        coordinates = self._coordinates
+        return np.where(coordinates.logarithmic, coordinates.at(scaled.T).T, super().point(scaled))
+
+    def stretch(self, point: Array) -> Array:
+        """What turns derivatives by parts of the plain ranges into derivatives by these variables."""
+        coordinates = self._coordinates
+        return np.asarray(coordinates.slopes(point) * self.sizes / (coordinates.upper - coordinates.lower))
+
+
+def first_points(model: Model, spread: Array) -> tuple[Array, Array]:
+    """Points that were spread evenly over the box, spread in its scales instead; and then the guess, if any."""
+    coordinates, (lower, upper) = Coordinates.of(model), model.box
+    unit = (spread - lower) / np.where(lower < upper, upper - lower, 1.0)
+    spread = np.where(coordinates.logarithmic[:, None], coordinates.at(unit), spread)
+    return spread, guessed(model, coordinates.middle(lower, upper))
 
 
 def guessed(model: Model, points: Array) -> Array:

@@ -8,6 +8,7 @@ from odebound.methods.bounder import Request
 from odebound.methods.method import RIGOROUS
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import in_force
+from odebound.models.coordinates import first_points
 from odebound.search.descent import FEASIBILITY, Descent
 from odebound.search.domain import Domain
 from odebound.search.limits import Limits
@@ -36,7 +37,8 @@ class Exchange(Multistart):
     def __init__(self, workspace: Workspace, request: Request, domain: Domain, limits: Limits):
         self._workspace, self._goal, self._domain, self._limits = workspace, workspace.goal, domain, limits
         goal = self._goal
-        super().__init__(goal.root(), *(_STIFF_CANDIDATES if workspace.simulator.serial else _CANDIDATES))
+        spread, most_boxes = _STIFF_CANDIDATES if workspace.simulator.serial else _CANDIDATES
+        super().__init__(goal.root(), spread, most_boxes, workspace.ode)
         self._outputs = Sensitivities(workspace.simulator, goal.chosen, goal.outputs)
         self._request = request
         self._sizes = Scales(workspace, self._outputs)
@@ -80,12 +82,15 @@ class Exchange(Multistart):
         value = incumbent.value
         return np.inf if incumbent.point is None else value - _WORTH_A_SOLVE * self._limits.allowed_gap(value)
 
+    def _descended(self, point: Array, spare: float) -> Array:
+        return Descent(self._goal, self._outputs, self._scales)(point, spare)
+
     def _improved(self, start: Array, cost: float, incumbent: Incumbent) -> Incumbent:
         point, spare = start, _LEAST_SPARE
         for attempt in range(_ROUNDS):
             if attempt and deadline.due():
                 break
-            found = self._domain.pulled_back(Descent(self._goal, self._outputs, self._scales)(point, spare), point)
+            found = self._domain.pulled_back(self._descended(point, spare), point)
             candidates = np.column_stack([found, *[point] * (spare == _LEAST_SPARE)])
             costs, violation = self._sampled(candidates, ACCURATE)
             costs = np.where(violation <= FEASIBILITY / 2, costs, np.inf)
@@ -127,10 +132,11 @@ class Exchange(Multistart):
             goal.pick_time(float(times[early.sum(axis=1).argmax()]))
 
     def _scenarios_to_try(self) -> Array:
-        goal = self._goal
-        return np.hstack(
-            [goal.scenarios, spread_points(*goal.uncertain_box, _SAMPLED_SCENARIOS * bool(goal.uncertain))]
-        )
+        goal, model = self._goal, self._workspace.ode
+        if not goal.uncertain:
+            return goal.scenarios
+        spread = goal.in_scenarios(goal.root()[0], spread_points(*goal.uncertain_box, _SAMPLED_SCENARIOS))
+        return np.hstack([goal.scenarios, *(points[goal.uncertain] for points in first_points(model, spread))])
 
     def _picked_more(self, points: Array, estimate: float) -> bool:
         """Pick the times and the scenarios, among these points, at which the cost is higher or a constraint fails."""

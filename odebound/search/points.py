@@ -14,6 +14,8 @@ from odebound.methods.boxes import Boxes
 from odebound.methods.evaluation import evaluated
 from odebound.methods.method import TOLERANCE
 from odebound.methods.workspace import Workspace
+from odebound.models.coordinates import Coordinates, UnitBox, first_points
+from odebound.models.model import Model
 from odebound.solvers.ends import finite, spread_points
 from odebound.solvers.local import Budget, LocalSolver, Scaling
 
@@ -39,25 +41,32 @@ class PointFinder(Protocol):
 class Multistart(ABC):
     """Starts local solves from the candidates that beat the incumbent.
 
-    The candidates are points of the `most_boxes` best boxes, and on the first call `spread` points of the whole box.
+    The candidates are points of the `most_boxes` best boxes, and on the first call `spread` points of the whole box,
+    which follow the model's scales. Its guess is always a start.
     If none does, call number `_next_solve` starts from the best box, and that number grows by the factor `_spacing`.
     """
 
     _spacing, _next_solve = 1.0, np.inf
 
-    def __init__(self, box: tuple[Array, Array], spread: int, most_boxes: int):
+    def __init__(self, box: tuple[Array, Array], spread: int, most_boxes: int, model: Model | None):
         self._box, self._spread, self._most_boxes, self._calls = box, spread, most_boxes, 0
+        self._model = model
 
     def __call__(self, boxes: Boxes, incumbent: Incumbent) -> Incumbent:
         self._calls += 1
         best = boxes[np.argsort(boxes.bound, kind="stable")[: self._most_boxes]]
         points = np.hstack([np.where(np.isnan(best.promising), best.centre, best.promising), best.centre])
+        guesses = points[:, :0]
         if first := self._calls == 1 and incumbent.point is None:
-            points = np.hstack([points[:, :1], spread_points(*self._box, self._spread)[:, 1:]])
+            spread = spread_points(*self._box, self._spread)[:, 1:]
+            if self._model is not None:
+                spread, guesses = (np.clip(x, *self._box) for x in first_points(self._model, spread))
+            points = np.hstack([guesses, points[:, :1], spread])
         cost, violation = self._screened(points)
         order = np.lexsort((cost, np.where(cost < np.inf, np.maximum(violation, 0.0), np.inf)))
         hopeful = (cost < self._to_beat(incumbent)) & (first | (violation <= 0))
         starts = [k for k in order[: _FIRST_SOLVES if first else 1] if hopeful[k]]
+        starts = [*dict.fromkeys([*np.flatnonzero(cost[: guesses.shape[1]] < np.inf), *starts])]
         if not starts and self._calls >= self._next_solve:
             self._next_solve = max(self._calls * self._spacing, self._calls + 2)
             starts = [0] if cost[0] < np.inf else []
@@ -83,8 +92,14 @@ class LocalSearch(Multistart):
 
     guarantee = TOLERANCE
 
-    def __init__(self, root: Boxes, estimate: Callable[[Array, bool], Array], confirm: Callable[[Array], Array]):
-        super().__init__((root.lower, root.upper), _FIRST_POINTS, _POINTS_PER_BATCH)
+    def __init__(
+        self,
+        root: Boxes,
+        estimate: Callable[[Array, bool], Array],
+        confirm: Callable[[Array], Array],
+        model: Model | None = None,
+    ):
+        super().__init__((root.lower, root.upper), _FIRST_POINTS, _POINTS_PER_BATCH, model)
         self._estimate, self._confirm = estimate, confirm
 
     @classmethod
@@ -94,7 +109,8 @@ class LocalSearch(Multistart):
             cost = [workspace.problem.cost]
             return evaluated(workspace, cost, points, tolerance, not accurate, trajectories=trajectories).ravel()
 
-        return cls(Boxes.of(*workspace.problem.model.box), estimate, lambda points: estimate(points, True))
+        model = workspace.problem.model
+        return cls(Boxes.of(*model.box), estimate, lambda points: estimate(points, True), model)
 
     def _screened(self, points: Array) -> tuple[Array, Array]:
         return finite(self._estimate(points, False), np.inf), np.zeros(points.shape[1])
@@ -109,7 +125,8 @@ class LocalSearch(Multistart):
 
     def _descend(self, start: Array, cost: float) -> Array:
         """One batch gives a value and its central differences."""
-        scaling, size = Scaling(self._box[0][:, 0], self._box[1][:, 0], start), len(start)
+        size, (lower, upper) = len(start), (end[:, 0] for end in self._box)
+        scaling = Scaling(lower, upper, start) if self._model is None else UnitBox(Coordinates.of(self._model), start)
         offsets, scale = _DIFFERENCE * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)]), abs(cost) or 1.0
 
         def value_and_gradient(unit: Array) -> tuple[float, Array]:

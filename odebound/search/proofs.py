@@ -26,6 +26,11 @@ _OF_THE_GAP = 0.005  # the room above the worst sampled cost, which a proof need
 _PERTURBED, _AGREEMENT = 1e-10, 1e-6  # a tolerance, and the part of the cost by which two such solves may differ
 
 
+def agreement(limits: Limits, cost: float) -> float:
+    """By how much two values of a cost may differ."""
+    return max(0.1 * limits.allowed_gap(cost), _AGREEMENT * abs(cost))
+
+
 class Proof(NamedTuple):
     value: float  # no scenario costs more; +inf if the point was not confirmed
     guarantee: str = RIGOROUS
@@ -121,7 +126,7 @@ class Prover:
         found = flow(point[:, None], point[:, None], goal.times, Effort(_TOLERANCE, steps=steps))
         found.lower[goal.constraint_places] = -np.inf  # they are met to within the allowance
         least, value = (float(cost(found.lower, found.upper)[0]) for cost in (goal.least_cost, goal.greatest_cost))
-        if value - least <= self._agreement(estimate) or self._rigorous:
+        if value - least <= agreement(self._limits, estimate) or self._rigorous:
             return Proof(value if value < np.inf else np.inf, guarantee)
         return self._simulated(point, estimate)
 
@@ -130,7 +135,4 @@ class Prover:
         goal, simulator = self._goal, self._workspace.simulator
         states = simulator.perturbed(point[:, None], goal.times, _PERTURBED)
         cost = goal.costs(np.moveaxis(simulator.values(goal.outputs, point[:, None], goal.times, states), 0, 1))[0]
-        return Proof(estimate if abs(cost - estimate) <= self._agreement(estimate) else np.inf, TOLERANCE)
-
-    def _agreement(self, estimate: float) -> float:
-        return max(0.1 * self._limits.allowed_gap(estimate), _AGREEMENT * abs(estimate))
+        return Proof(estimate if abs(cost - estimate) <= agreement(self._limits, estimate) else np.inf, TOLERANCE)

@@ -8,12 +8,15 @@ import numpy as np
 from odebound.engines.interface import Array, Integrator
 from odebound.graph.derivatives import gradient
 from odebound.graph.node import Node, as_node
+from odebound.models.coordinates import Coordinates
 from odebound.simulation.dynamics import solved
 from odebound.simulation.simulator import Simulator
 from odebound.simulation.variation import Variation
 
 ACCURATE = 1e-11  # a thousandth of the feasibility allowance
-_DIFFERENCE = 1e-5  # of a range: large beside that tolerance, while its square is not
+_DIFFERENCE = (
+    1e-5  # of a range, or of a value on a logarithmic scale: large beside that tolerance, while its square is not
+)
 
 
 class Sensitivities:
@@ -62,8 +65,10 @@ class Sensitivities:
     def _by_differences(self, points: Array, at: Array) -> tuple[Array, Array]:
         """For where a derivative is infinite, as that of a square root is at zero."""
         (lower, upper), count = self._model.box, len(self._active)
-        steps = _DIFFERENCE * (upper - lower) * np.eye(len(points))[:, self._active]
-        stencil = points[:, None] + np.hstack([0 * lower, steps, -steps])[..., None]
+        coordinates = Coordinates.of(self._model)
+        sizes = np.where(coordinates.logarithmic[:, None], coordinates.slopes(points), upper - lower)
+        signs = np.eye(len(points))[:, self._active]
+        stencil = points[:, None] + np.hstack([0 * lower, signs, -signs])[..., None] * _DIFFERENCE * sizes[:, None]
         stencil = np.clip(stencil, lower[..., None], upper[..., None])
         values = self.values(stencil.reshape(len(points), -1), at, hurried=True).reshape(
             len(at), len(self._outputs), -1, points.shape[1]

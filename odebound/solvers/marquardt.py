@@ -1,8 +1,11 @@
 """The method of Levenberg and Marquardt in a box, from many starts at once. It only proposes points.
 
-Each step takes two batches: differences around all points, and trials at three dampings. Each variable is measured
-in a size of its own. That is its magnitude, so that the step is relative, unless the residuals hardly notice a
-change of that size. The size then grows, and a variable that has become negligible can come back.
+Each step takes three batches: differences around all points, trials at three dampings, and the same trials corrected
+to second order (as by the geodesic acceleration of Transtrum and Sethna, 2012).
+
+Each variable is measured in a size of its own. That is its magnitude, so that the step is relative, unless the
+residuals hardly notice a change of that size. The size then grows, and a variable that has become negligible can
+come back.
 """
 
 from collections.abc import Callable
@@ -13,7 +16,7 @@ import numpy as np
 from odebound.engines.interface import Array
 from odebound.solvers.ends import finite
 
-_FIRST_DAMPING, _MOST_DAMPING = 0.1, 1e5  # in units of the sum of squares, so that it vanishes at an exact fit
+_LEAST_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-12, 0.1, 1e5  # times the sum of squares
 _TRIALS = np.array([0.05, 1.0, 20.0])  # factors of the damping
 _LONGEST = 3.0  # step, in sizes or in e-folds
 _NOTICED = 0.1  # the part of the residuals that a change of one size should make
@@ -31,8 +34,11 @@ class Objective(Protocol):
     def costs(self, rows: Array) -> Array:
         """+inf where there is none."""
 
-    def quadratic(self, rows: Array, slopes: Array) -> tuple[Array, Array, Array]:
-        """From slopes [point, row, variable]: half the gradient, half the curvature, and the sum of squares."""
+    def gradients(self, rows: Array, slopes: Array) -> Array:
+        """Half of each, [trial, point, variable], from rows [row, trial, point] and slopes [point, row, variable]."""
+
+    def curvature(self, rows: Array, slopes: Array) -> tuple[Array, Array]:
+        """What stands for half the Hessian, [point, variable, variable], and the sum of squares."""
 
 
 class Region(NamedTuple):
@@ -85,21 +91,27 @@ class Marquardt:
 
     def _step(self, starts: Array, pace: Pace) -> None:
         objective, points, rows = self._objective, self.points[:, starts], self._rows[:, starts]
-        sizes = self.sizes[:, starts]
-        gradient, curvature, squares = map(finite, objective.quadratic(rows, self._slopes(points, rows, sizes, pace)))
+        sizes, each = self.sizes[:, starts], np.arange(len(starts))
+        slopes = self._slopes(points, rows, sizes, pace)
+        curvature, squares = map(finite, objective.curvature(rows, slopes))
         resized = self._resized(points, sizes, np.sqrt(np.einsum("pvv->vp", curvature)), np.sqrt(squares))
-        factors = (resized / sizes).T
-        gradient, curvature = gradient * factors, curvature * factors[:, None] * factors[..., None]
-        damping = self._damping[starts] * _TRIALS[:, None]
-        trials = self._trials(points, resized, gradient, curvature, damping * squares).reshape(len(points), -1)
-        found = objective.rows(trials)
-        costs = objective.costs(found)
-        best = costs.reshape(len(_TRIALS), -1).argmin(axis=0) * len(starts) + np.arange(len(starts))
-        better = costs[best] < self.costs[starts]
-        self._damping[starts] = np.where(better, np.maximum(damping.ravel()[best], 1e-12), damping[-1] * _TRIALS[-1])
-        self.sizes[:, starts], self.squares[starts] = resized, squares
-        moved, best = starts[better], best[better]
-        self.points[:, moved], self._rows[:, moved], self.costs[moved] = trials[:, best], found[:, best], costs[best]
+        self.sizes[:, starts], self.squares[starts], factors = resized, squares, (resized / sizes).T
+        curvature = curvature * factors[:, None] * factors[..., None]
+        damping, before = self._damping[starts] * _TRIALS[:, None], self.costs[starts]
+        gradient, least = factors * objective.gradients(rows[:, None], slopes), np.full(damping.shape, np.inf)
+        for _ in range(2):
+            steps, trials = self._trials(points, resized, finite(gradient), curvature, damping * squares)
+            found = objective.rows(trials.reshape(len(points), -1))
+            costs, found = objective.costs(found).reshape(damping.shape), found.reshape(-1, *damping.shape)
+            best, least = costs.argmin(axis=0), np.minimum(least, costs)
+            (better,) = (costs[best, each] < self.costs[starts]).nonzero()
+            moved, best = starts[better], best[better]
+            self.points[:, moved], self._rows[:, moved] = trials[:, best, better], found[:, best, better]
+            self.costs[moved] = costs[best, better]
+            # What the linear model missed at the trials bends the second ones along a curved valley.
+            gradient = factors * objective.gradients(found, slopes) - (curvature @ steps[..., None])[..., 0]
+        kept = np.maximum(damping[least.argmin(axis=0), each], _LEAST_DAMPING)
+        self._damping[starts] = np.where(self.costs[starts] < before, kept, damping[-1] * _TRIALS[-1])
 
     def _slopes(self, points: Array, rows: Array, sizes: Array, pace: Pace) -> Array:
         """By each variable in its size, [point, row, variable]; zero where a neighbour has no rows."""
@@ -126,8 +138,13 @@ class Marquardt:
         noticed = sizes * np.fmin(_NOTICED * norms / effects, 10.0)
         return np.clip(np.maximum(abs(points), noticed), _SMALLEST * self._widths, self._widths)
 
-    def _trials(self, points: Array, sizes: Array, gradient: Array, curvature: Array, damping: Array) -> Array:
-        """[variable, trial, point]. A variable whose step would leave the box stops there, and the others adapt."""
+    def _trials(
+        self, points: Array, sizes: Array, gradient: Array, curvature: Array, damping: Array
+    ) -> tuple[Array, Array]:
+        """Steps [trial, point, variable], and their ends [variable, trial, point].
+
+        A variable whose step would leave the box stops there, and the others adapt.
+        """
         lower, upper, logarithmic = (x.T for x in self._region)
         points, sizes, identity = points.T, sizes.T, np.eye(len(points))
         # A logarithmic step is sign * size * expm1(sign * step), which for size = |x| multiplies x.
@@ -151,4 +168,4 @@ class Marquardt:
                 break
             held = held | stopped
         moved = points + sizes * np.where(logarithmic, sign * np.expm1(sign * steps), steps)
-        return np.asarray(np.clip(moved, lower, upper).transpose(2, 0, 1))
+        return steps, np.clip(moved, lower, upper).transpose(2, 0, 1)

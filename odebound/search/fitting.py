@@ -1,0 +1,63 @@
+"""Good points of a fit: its local optima, which are sought before any bound and again while the search runs."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from odebound import deadline
+from odebound.engines.interface import Array
+from odebound.methods.bounder import Request
+from odebound.methods.boxes import Boxes
+from odebound.methods.workspace import Workspace
+from odebound.search.domain import Domain
+from odebound.search.exchange import Exchange
+from odebound.search.limits import Limits
+from odebound.search.points import Incumbent
+from odebound.search.proofs import agreement
+
+_FIRST_RESTART, _RESTART_SPACING = 24, 1.4  # calls, so that restarts take an ever smaller share of a search
+_MOST_TRIED = 4  # optima in one call, of which the first may fail its constraints or its proof
+_TOLERANCES = (1e-11, 1e-9)  # of two solves that must agree on a cost which is not proved
+
+
+class Fitting(Exchange):
+    def __init__(self, workspace: Workspace, request: Request, domain: Domain, limits: Limits):
+        super().__init__(workspace, request, domain, limits)
+        self._fits, self._tried, self._next_restart = workspace.local_fits, set[bytes](), float(_FIRST_RESTART)
+        if not self._goal.constraints:
+            self._next_solve = np.inf  # restarts take the place of single solves from the best box
+
+    def __call__(self, boxes: Boxes, incumbent: Incumbent) -> Incumbent:
+        with suppress(deadline.Expired):
+            if self._calls >= self._next_restart and not deadline.due():
+                self._next_restart *= _RESTART_SPACING
+                self._fits.restart(boxes.centre)
+            untried = [fit for fit in self._fits.optima if fit.point.tobytes() not in self._tried]
+            for fit in untried[:_MOST_TRIED]:
+                if fit.cost < self._to_beat(incumbent):
+                    self._tried.add(fit.point.tobytes())
+                    incumbent = self._improved(fit.point, fit.cost, incumbent)
+        return super().__call__(boxes, incumbent)
+
+    def _descended(self, point: Array, spare: float) -> Array:
+        if self._goal.constraints:
+            return super()._descended(point, spare)
+        point = self._fits.polished(point)
+        # Gauss-Newton steps lack the curvature of a terminal cost, and may have stopped short.
+        return super()._descended(point, spare) if self._goal.has_terminal else point
+
+
+def simulated_best(workspace: Workspace, limits: Limits) -> Incumbent:
+    """The best local optimum at a cost on which two tolerances agree, for a search that had no time to confirm one.
+
+    Simulation cannot show that constraints hold at all times, so with any there is no such point.
+    """
+    goal = workspace.goal
+    if "local_fits" not in vars(workspace) or goal.constraints:
+        return Incumbent()
+    for fit in workspace.local_fits.optima[:_MOST_TRIED]:
+        point = fit.point[:, None]
+        cost, other = (float(workspace.local_fits.costs(point, tolerance)[0]) for tolerance in _TOLERANCES)
+        if abs(cost - other) <= agreement(limits, cost) < np.inf and not Domain(workspace).misses(point, point)[0]:
+            return Incumbent(fit.point, cost)
+    return Incumbent()
