@@ -16,7 +16,7 @@ _SLSQP = Budget(steps=60, tolerance=1e-11, wasted=25, when_late=2)
 
 
 class Descent:
-    """Works on the unit box of the decision variables, in their scales. `scales` holds a typical size for each constraint."""
+    """Works on the unit box of the decision variables, in their coordinates. `scales` has each constraint's size."""
 
     def __init__(self, goal: Goal, sensitivities: Sensitivities, scales: Array):
         self._goal, self._sensitivities, self._scales = goal, sensitivities, scales

@@ -29,6 +29,8 @@ class Fitting(Exchange):
 
     def __call__(self, boxes: Boxes, incumbent: Incumbent) -> Incumbent:
         with suppress(deadline.Expired):
+            if self._goal.constraints:  # which the local optima know nothing of, so the usual starts go first
+                incumbent = super().__call__(boxes, incumbent)
             if self._calls >= self._next_restart and not deadline.due():
                 self._next_restart *= _RESTART_SPACING
                 self._fits.restart(boxes.centre)
@@ -37,7 +39,9 @@ class Fitting(Exchange):
                 if fit.cost < self._to_beat(incumbent):
                     self._tried.add(fit.point.tobytes())
                     incumbent = self._improved(fit.point, fit.cost, incumbent)
-        return super().__call__(boxes, incumbent)
+            if not self._goal.constraints:
+                incumbent = super().__call__(boxes, incumbent)
+        return incumbent
 
     def _descended(self, point: Array, spare: float) -> Array:
         if self._goal.constraints:
@@ -47,17 +51,27 @@ class Fitting(Exchange):
         return super()._descended(point, spare) if self._goal.has_terminal else point
 
 
-def simulated_best(workspace: Workspace, limits: Limits) -> Incumbent:
-    """The best local optimum at a cost on which two tolerances agree, for a search that had no time to confirm one.
+def has_local_fit(workspace: Workspace) -> bool:
+    """Whether one has been found that needs no proof to be feasible."""
+    return "local_fits" in vars(workspace) and bool(workspace.local_fits.optima) and not workspace.goal.constraints
 
-    Simulation cannot show that constraints hold at all times, so with any there is no such point.
-    """
-    goal = workspace.goal
-    if "local_fits" not in vars(workspace) or goal.constraints:
-        return Incumbent()
-    for fit in workspace.local_fits.optima[:_MOST_TRIED]:
+
+def simulated_best(workspace: Workspace, limits: Limits, incumbent: Incumbent) -> Incumbent:
+    """The incumbent, or a better local optimum that the search had no time to confirm, if two solves agree on it."""
+    for fit in workspace.local_fits.optima[:_MOST_TRIED] if has_local_fit(workspace) else ():
+        if fit.cost + agreement(limits, fit.cost) >= incumbent.value:
+            break
         point = fit.point[:, None]
         cost, other = (float(workspace.local_fits.costs(point, tolerance)[0]) for tolerance in _TOLERANCES)
-        if abs(cost - other) <= agreement(limits, cost) < np.inf and not Domain(workspace).misses(point, point)[0]:
+        agreed = cost < incumbent.value and abs(cost - other) <= agreement(limits, cost)
+        if agreed and not Domain(workspace).misses(point, point)[0]:
             return Incumbent(fit.point, cost)
-    return Incumbent()
+    return incumbent
+
+
+def unproved_note(workspace: Workspace, bound: float) -> str:
+    """What is known of the best fit while the gap is open."""
+    if "local_fits" not in vars(workspace) or not (starts := workspace.local_fits.starts):
+        return ""
+    known = "no fit costs less than `bound`" if bound > -np.inf else "no lower bound was found"
+    return f"This is the best fit from {starts} local solves. It is not proved to be the global optimum; {known}."

@@ -7,7 +7,8 @@ from odebound.methods.semi_infinite.cells import Cells
 from odebound.methods.semi_infinite.evaluator import Evaluator
 from odebound.methods.semi_infinite.formulation import Formulation, Purpose
 from odebound.methods.semi_infinite.linear import stacked, steepest_descent
-from odebound.solvers.ends import centres, finite
+from odebound.models.coordinates import first_points
+from odebound.solvers.ends import centres, finite, spread_points
 from odebound.solvers.simplex import solve_simplex
 
 _SHIFT = 0.9  # the paper's sigma: a step aims a little past the linear model's boundary
@@ -22,6 +23,20 @@ def typical_sizes(formulation: Formulation, points: Array) -> Array:
     low, high = formulation.box[..., None]
     sizes: Array = np.minimum(high - low, np.maximum(abs(points), np.maximum(1.0, 1e-3 * (high - low))))
     return sizes
+
+
+def first_decisions(formulation: Formulation, count: int) -> tuple[Array, Array]:
+    """Points that are spread over the decisions in their scales, the centre first; and then the guess, if any."""
+    model, points = formulation.problem.model, spread_points(*formulation.box[..., None], count)
+    own = [k for k, node in enumerate(formulation.decisions) if node in model.variable_nodes]
+    rows = [model.variable_nodes.index(formulation.decisions[k]) for k in own]
+    whole = np.repeat(model.box[0], count, axis=1)
+    whole[rows] = points[own]
+    spread, guessed = first_points(model, whole)
+    guesses = points[:, : guessed.shape[1]].copy()
+    points[own], guesses[own] = spread[rows], guessed[rows]
+    low, high = formulation.box[..., None]
+    return np.clip(points, low, high), np.clip(guesses, low, high)
 
 
 def corner_restriction(evaluator: Evaluator, boxes: Array, cells: Cells, near: Array) -> Array:
