@@ -10,8 +10,8 @@ from odebound import deadline
 from odebound.api.call import DEFAULT_TOLERANCE, Call
 from odebound.api.running import Running
 from odebound.arithmetic.environment import in_standard_arithmetic
-from odebound.errors import InputError
-from odebound.methods.method import RIGOROUS, Bounding, Method, Verifying
+from odebound.errors import InputError, UncoveredError
+from odebound.methods.method import DISCRETIZED, RIGOROUS, TOLERANCE, Bounding, Method, Verifying, weakest
 from odebound.methods.ranges.a_priori import least_cost_a_priori
 from odebound.models.model import Model
 from odebound.models.ode import ODE
@@ -19,8 +19,10 @@ from odebound.models.problem import Problem
 from odebound.models.quantities import Role
 from odebound.results.optimum import Optimum
 from odebound.results.verdict import Verdict
+from odebound.search.fitting import has_local_fit, simulated_best, unproved_note
 from odebound.search.job import Job
 from odebound.search.limits import Limits
+from odebound.search.points import Incumbent
 from odebound.search.progress import Progress
 from odebound.search.scales import least_scale
 from odebound.search.verification import Verification
@@ -28,7 +30,7 @@ from odebound.simulation.margins import without_room
 from odebound.strategies.registry import resolve
 
 _FIRST_SEARCH_TOLERANCE = 1e-7  # a search lowers it as its gap closes
-_LAST_RESORT = 0.2  # seconds past an expired deadline, for the bound of plain interval arithmetic
+_LAST_RESORT = 0.2  # seconds past an expired deadline, for the bound of plain interval arithmetic or the cost of a fit
 _NEGLIGIBLE_MARGIN = 1e-9  # of the size of the smallest constraint
 
 
@@ -59,34 +61,47 @@ def minimize(
     chosen, sign = resolve(Bounding, call.problem, method, options), call.problem.sign
     limits = Limits(atol, rtol, time_limit, max_nodes, max_open)
     running = Running(progress, checkpoint, checkpoint_every, workers, scheduler, client, threads)
-    search = None
+    search, reason, notes = None, "", ""
     with call.working(orderly=True):
-        search, reason, notes = running(
-            Job("minimize", call.problem, chosen, limits, engine, tolerance, bool(rigorous)), call
-        )
-    if search is None:
-        least = -sign * math.inf
+        try:
+            search, reason, notes = running(
+                Job("minimize", call.problem, chosen, limits, engine, tolerance, bool(rigorous)), call
+            )
+        except UncoveredError as error:
+            if method is not None or rigorous or not has_local_fit(call.workspace):
+                raise
+            reason = f"No method can bound this model: {error.cause.what}."
+    reason = reason or call.cut_short * (search is None)
+    incumbent, bound, guarantee = Incumbent(), -math.inf, RIGOROUS
+    if search is not None:
+        incumbent, bound, guarantee = search.incumbent, search.bound, search.guarantee
+    else:
         with deadline.limited(_LAST_RESORT, grace=False), suppress(deadline.Expired):
-            least = sign * float(least_cost_a_priori(call.problem, *call.model.box)[0])
-        shared = call.answer(chosen, "limit", RIGOROUS, call.cut_short)
-        return Optimum(p=None, fun=sign * math.inf, bound=least, gap=math.inf, nodes=0, history=(), **shared)
-    point, value = search.incumbent
+            bound = float(least_cost_a_priori(call.problem, *call.model.box)[0])
+    if reason and not rigorous and guarantee != DISCRETIZED:
+        with deadline.limited(_LAST_RESORT, grace=False), suppress(deadline.Expired):
+            if (better := simulated_best(call.workspace, limits, incumbent)) is not incumbent:
+                incumbent, bound, guarantee = better, min(bound, better.value), weakest(guarantee, TOLERANCE)
+                notes = f"Its cost was simulated, and not enclosed. {notes}"
+    if reason and incumbent.point is not None and guarantee != DISCRETIZED:
+        notes = f"{unproved_note(call.workspace, bound)} {notes}"
+    point, value = incumbent
     status = "limit" if reason else "infeasible" if point is None else "optimal"
     if status == "infeasible":
         reason = "No point meets the constraints and has an objective."
-    elif status == "optimal" and value - search.bound > 10 * rtol * abs(value) > 0:
+    elif status == "optimal" and value - bound > 10 * rtol * abs(value) > 0:
         reason = "Only atol is met, and the objective is small beside it; lower atol if the gap matters."
     uncertain = {entry.name for entry in call.model.variables if entry.role is Role.UNCERTAIN}
-    shared = call.answer(chosen, status, search.guarantee, reason, notes)
-    if search.guarantee == RIGOROUS:
+    shared = call.answer(chosen, status, guarantee, reason, notes)
+    if search is not None and guarantee == RIGOROUS:
         shared["method"] = (chosen.rigorous_part() or chosen).name
     return Optimum(
         p=None if point is None else {name: x for name, x in call.model.named(point).items() if name not in uncertain},
         fun=sign * value,
-        bound=sign * search.bound,
-        gap=value - search.bound if value > search.bound else 0.0,
-        nodes=search.nodes,
-        history=tuple(moment.signed(sign) for moment in search.history),
+        bound=sign * bound,
+        gap=value - bound if value > bound else 0.0,
+        nodes=0 if search is None else search.nodes,
+        history=() if search is None else tuple(moment.signed(sign) for moment in search.history),
         **shared,
     )
 

@@ -16,7 +16,7 @@ from odebound.search import proposals
 from odebound.search.discretization import Discretization
 from odebound.search.limits import Limits
 from odebound.search.points import Incumbent
-from odebound.solvers.ends import centres, spread_points
+from odebound.solvers.ends import centres
 
 _FIRST_POINTS, _BOXES, _PROOFS = 64, 12, 16  # batches so small that they cost little more than one point
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 16, 8192  # open boxes; the pause doubles whenever nothing better is found
@@ -73,9 +73,12 @@ class FeasiblePoints:
         return self._incumbent
 
     def _from_scratch(self) -> None:
-        low, high = self._formulation.box[..., None]
-        points = spread_points(low, high, _FIRST_POINTS)
+        points, guesses = proposals.first_decisions(self._formulation, _FIRST_POINTS)
+        if guesses.size:
+            self._offer(guesses)
         if self._method.local_solver:
+            for guess in guesses.T:
+                self._descend(guess)
             self._descend(points[:, 0])
             self._descend(self._best_start(points[:, 1:]))
         if self._method.midpoint:

@@ -22,6 +22,7 @@ from odebound.search.domain import Domain, WithinDomain
 from odebound.search.driver import Search
 from odebound.search.exchange import Exchange
 from odebound.search.feasible import FeasiblePoints
+from odebound.search.fitting import Fitting
 from odebound.search.focus import Focus
 from odebound.search.limits import Limits
 from odebound.search.points import LocalSearch
@@ -51,7 +52,7 @@ class Job:
         if self.verb == "verify":
             assert isinstance(self.method, Verifying)
             search: Search = Verification(
-                Boxes.of(*self.problem.model.box), self.method.margins(workspace), self.limits
+                Boxes.of(*self.problem.model.box), self.method.margins(workspace), self.limits, self.problem.model
             )
         else:
             search = self._minimisation(workspace)
@@ -124,10 +125,13 @@ def _dynamic_search(workspace: Workspace, method: Bounding, request: Request, li
     if goal.fit is not None and goal.uncertain:
         name = model.variable_names[goal.uncertain[0]]
         raise UnsupportedError(f"a fit estimates every range, and {name} is uncertain; make it a parameter.")
+    if goal.fit is not None:  # before any bounder is built, since this sets the error scales
+        workspace.local_fits.explore()
     bounder, root = search_bounder(workspace, method, request), Boxes.of(*goal.root())
     if bounder.guarantee == DISCRETIZED:  # both bounds must be of the same equations
         return Search(root, bounder, LocalSearch.of_cost(workspace, request, bounder.trajectories), limits)
     domain = Domain(workspace)
-    search = Search(root, WithinDomain(bounder, domain), Exchange(workspace, request, domain, limits), limits)
+    finder = (Exchange if goal.fit is None else Fitting)(workspace, request, domain, limits)
+    search = Search(root, WithinDomain(bounder, domain), finder, limits)
     search.prepare = Focus(workspace, request)
     return search

@@ -3,6 +3,7 @@
 from odebound.methods.bounder import Margins
 from odebound.methods.boxes import Boxes
 from odebound.methods.method import weakest
+from odebound.models.model import Model
 from odebound.search.driver import Search
 from odebound.search.limits import Limits
 from odebound.search.points import Incumbent, LocalSearch
@@ -22,8 +23,8 @@ class _Promising:
 class Verification(Search):
     """Only undecided boxes are split. The incumbent is the least margin seen; below zero, it is confirmed."""
 
-    def __init__(self, root: Boxes, margins: Margins, limits: Limits):
-        local = LocalSearch(root, lambda points, accurate: margins.estimate(points), margins.confirm)
+    def __init__(self, root: Boxes, margins: Margins, limits: Limits, model: Model | None = None):
+        local = LocalSearch(root, lambda points, accurate: margins.estimate(points), margins.confirm, model)
         super().__init__(root, margins, _Promising(margins) if margins.final else local, limits)
         self.margins = margins
 
