@@ -13,6 +13,7 @@ import numpy as np
 from odebound.engines.interface import Array
 from odebound.errors import InputError, suggest
 from odebound.io.headers import Kind, Meaning, Vocabulary
+from odebound.io.long_tables import NAMES, widened, with_roles
 from odebound.io.numerals import Numerals, decimal_mark, is_missing, is_number, number, quoted
 from odebound.io.sheets import DELIMITERS, MOST_CELLS, SPACES, Cell, Row, text_lines, text_rows
 from odebound.io.text import decoded, read_bytes
@@ -31,6 +32,9 @@ class Measurements(NamedTuple):
     values: dict[str, Array]
     deviations: dict[str, Array]  # standard deviations, of the names that have a column of them
     notes: list[str]  # what a user should be told
+    labels: Mapping[str, list[Cell]] = MappingProxyType({})  # the columns that were asked for as they stand
+    mark: str = "."  # the decimal mark
+    rows: Sequence[int] = ()  # their numbers in the file
 
 
 def read_table(
@@ -41,15 +45,18 @@ def read_table(
     ignore: Sequence[str] = (),
     sheet: str | None = None,
     skip_others: bool = False,
+    labels: Sequence[str] = (),
 ) -> Measurements:
     """Read delimited text or an xlsx workbook with a column of times, and columns headed by some of the `names`.
+
+    A long table has a column of those names and one of values instead. `labels` are further headers to read.
 
     `columns` maps other headers to names, to "t", or to a deviation such as "sd(x)". `ignore` lists the headers
     to leave out, and `skip_others` leaves out all that are unknown. Anything wrong raises `InputError`, which names
     the file and the row.
     """
     try:
-        vocabulary, raw = Vocabulary(names, columns, ignore, skip_others), read_bytes(path, MOST_BYTES)
+        vocabulary, raw = Vocabulary(names, columns, ignore, skip_others, labels), read_bytes(path, MOST_BYTES)
         if is_workbook(raw):
             return _from_workbook(workbook_rows(raw), sheet, vocabulary)
         if sheet is not None:
@@ -190,10 +197,14 @@ class _Table:
             del cells[:width]
         return np.array(body, int), cells
 
+    def _column(self, index: int) -> list[Cell]:
+        return self.cells[index :: len(self.headers)]
+
     def _columns(self) -> dict[tuple[Kind, str], int]:
         """The position of each column that is read."""
-        self.vocabulary.check_columns(self.headers)
         found = {index: self.vocabulary.meanings(header) for index, header in enumerate(self.headers) if header}
+        found, entries = with_roles(found, self.headers, self._column, self.vocabulary, self.notes)
+        self.vocabulary.check_columns(self.headers, entries)
         first = min(found)
         if self.vocabulary.skips_others:
             found |= {index: [] for index in self._temperatures(found)}
@@ -222,7 +233,7 @@ class _Table:
                     f"the columns {quoted(self.headers[columns[kind, name]])} and {quoted(header)} both stand for "
                     f"{name}; give repeated measurements rows of their own, or list one column under `ignore`."
                 )
-            units += [quoted(header)] if unit and kind in (Kind.TIME, Kind.VALUE) else []
+            units += [quoted(header)] if unit and kind in (Kind.TIME, Kind.VALUE, Kind.ROLE) else []
         if units:
             self.notes.append(f"No unit is converted, so those of {', '.join(units)} must be the model's.")
         for kind, name in columns:
@@ -249,7 +260,7 @@ class _Table:
         return {index: meanings or [Meaning(Kind.IGNORED)] for index, meanings in wanted.items()}
 
     def _check_unheaded(self, index: int) -> None:
-        cells = self.cells[index :: len(self.headers)]
+        cells = self._column(index)
         if all(cell == "" for cell in cells):
             return
         # R and pandas number the rows in a first column without a header.
@@ -258,10 +269,9 @@ class _Table:
             raise InputError(f"column {index + 1} has no header, and holds {quoted(cell)} in row {row}; give it one.")
         self.notes.append("The first column only counts the rows, and was skipped.")
 
-    def _numbers(self) -> Array:
-        """[row, column], for the columns that are read."""
-        indices, width = list(self.columns.values()), len(self.headers)
-        count = len(indices)
+    def _numbers(self, indices: Sequence[int]) -> tuple[Array, str]:
+        """[row, column], and the decimal mark."""
+        count, width = len(indices), len(self.headers)
         cells: list[Cell] = [""] * (len(self.rows) * count)
         for column, index in enumerate(indices):
             cells[column::count] = self.cells[index::width]
@@ -277,16 +287,21 @@ class _Table:
                 if _texts(row) == self.headers:
                     raise InputError(f"row {row.number}: the header is repeated; keep one table.") from None
                 raise InputError(f"row {row.number}, column {quoted(self.headers[index])}: {error}") from None
-        return numbers
+        return numbers, mark
 
     def measurements(self) -> Measurements:
-        numbers, rows = self._numbers(), self.rows
+        numeric = {key: k for key, k in self.columns.items() if key[0] is not Kind.LABEL and key != NAMES}
+        (numbers, mark), rows = self._numbers(list(numeric.values())), self.rows
         blank = np.isnan(numbers).all(axis=1)
         self._note(rows[blank].tolist(), "without a time or a value, skipped")
-        arrays, rows = dict(zip(self.columns, numbers[~blank].T.copy(), strict=True)), rows[~blank]
+        arrays, rows = dict(zip(numeric, numbers[~blank].T.copy(), strict=True)), rows[~blank]
         times = arrays[Kind.TIME, "t"]
         for row in rows[np.isnan(times)]:
             raise InputError(f"row {row}: the time is missing; give it in every row.")
+        texts = {x: [*itertools.compress(self._column(k), ~blank)] for x, k in self.columns.items() if x not in numeric}
+        if long := NAMES in texts:
+            self._note(rows[np.isnan(arrays[Kind.ROLE, "value"])].tolist(), "no value")
+            arrays = widened(texts.pop(NAMES), arrays, rows, self.vocabulary)
         values, deviations = (
             {name: arrays[kind, name] for name in self.vocabulary.names if (kind, name) in arrays}
             for kind in (Kind.VALUE, Kind.DEVIATION)
@@ -296,6 +311,7 @@ class _Table:
         for name, array in deviations.items():
             for row in rows[~np.isnan(values[name]) & ~(array > 0)]:
                 raise InputError(f"row {row}: the deviation of {name} is missing or not above 0; give a positive one.")
-        for name, array in values.items():
+        for name, array in () if long else values.items():
             self._note(rows[np.isnan(array)].tolist(), f"no value of {name}")
-        return Measurements(times, values, deviations, self.notes)
+        labels = {name: cells for (_, name), cells in texts.items()}
+        return Measurements(times, values, deviations, self.notes, labels, mark, rows.tolist())

@@ -18,6 +18,16 @@ _DEVIATIONS = tuple(
     for pattern in (rf"(.+?)[ _.-]{_SD}", rf"(.+?) ?[(\[]{_SD}[)\]]", rf"{_SD} ?\((.+)\)", rf"{_SD}[ _.-](?:of )?(.+)")
 )
 _UNITS = tuple(map(re.compile, (r"(.+?) ?\((.*)\)", r"(.+?) ?\[([^\[]*)\]", r"(.+?)(?: ?/ ?|, ?| in )(.+)")))
+ROLES = ("name", "value", "sd")
+
+
+def is_deviation(header: str) -> bool:
+    return bool(re.fullmatch(_SD, header, re.IGNORECASE))
+
+
+def stems(header: str) -> list[str]:
+    """A header in lower case, with and without its unit."""
+    return [_folded(stem) for stem, _ in _without_unit(header[:_LONGEST])]
 
 
 class Kind(Enum):
@@ -25,6 +35,8 @@ class Kind(Enum):
     VALUE = auto()
     DEVIATION = auto()
     IGNORED = auto()
+    LABEL = auto()  # says which experiment a row belongs to, or how that was run
+    ROLE = auto()  # one of ROLES, in a long table
 
 
 class Meaning(NamedTuple):
@@ -57,15 +69,24 @@ class _Spellings:
 
 
 class Vocabulary:
-    """`columns` maps headers to names, to "t" for the time, or to a deviation such as "sd(x)"."""
+    """`columns` maps headers to names, to "t" for the time, to a deviation such as "sd(x)", or to one of `ROLES`."""
 
-    def __init__(self, names: Sequence[str], columns: Mapping[str, str], ignore: Sequence[str], skips_others: bool):
+    def __init__(
+        self,
+        names: Sequence[str],
+        columns: Mapping[str, str],
+        ignore: Sequence[str],
+        skips_others: bool,
+        labels: Sequence[str] = (),
+    ):
         self.names, self._spellings, self.skips_others = names, _Spellings(names), skips_others
         self._stated = dict.fromkeys(ignore, Meaning(Kind.IGNORED))
+        self._stated |= {header: Meaning(Kind.LABEL, header) for header in labels}
         for header, name in columns.items():
             if header in self._stated:
-                raise InputError(f"{quoted(header)} is under both columns and ignore; keep one.")
-            if len(found := self._implied(name)) != 1:
+                raise InputError(f"{quoted(header)} is under both columns and {'another key' if header in labels else 'ignore'}; keep one.")
+            role = [Meaning(Kind.ROLE, name)] if name in ROLES and not skips_others else []
+            if len(found := self._implied(name) or role) != 1:
                 raise InputError(f"columns names {quoted(name)}, which the model lacks; {suggest(name, ['t', *names])}")
             self._stated[header] = found[0]
         self._stated_spellings = _Spellings([*self._stated])
@@ -89,9 +110,12 @@ class Vocabulary:
                 return [(key, unit) for key in keys]
         return []
 
-    def check_columns(self, headers: Sequence[str]) -> None:
-        """Every header that `columns` maps must be there."""
-        present = {key for header in headers for key, _ in self._keys(header)}
+    def check_columns(self, headers: Sequence[str], entries: Sequence[str] = ()) -> None:
+        """Every header that is mapped must be there, or among the `entries` of a long table's column of names."""
+        present = {key for header in (*headers, *entries) for key, _ in self._keys(header)}
+        for key, meaning in self._stated.items():
+            if meaning.kind is Kind.LABEL and key not in present:
+                raise InputError(f"there is no column {quoted(key)}; {suggest(key, headers)}")
         for key in self._columns:
             if key not in present:
                 raise InputError(f"columns maps {quoted(key)}, which is no header; {suggest(key, headers)}")

@@ -1,5 +1,6 @@
 """Measurements, and what a model says of them."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from odebound.engines.interface import Array
-from odebound.errors import InputError
+from odebound.errors import InputError, suggest
 from odebound.graph.node import Node, as_node, build
 from odebound.graph.trace import call
-from odebound.models.measured import SPREADS, Measured, times_of
+from odebound.models.deviations import Deviations
+from odebound.models.labels import columns_of, is_blank
+from odebound.models.measured import Measured, column_in, times_of
 from odebound.models.ode import ODE
 
 TRANSFORMS = {"none": 0.0, "log": 1.0, "log10": 1 / np.log(10.0)}  # each as a multiple of the natural logarithm
@@ -30,6 +33,13 @@ class Data:
     table has a column of names and one of values. Squared residuals are multiplied by `weights`, or divided by the
     squares of `sd`. `error` is the half-width of an error bar. Each of these three is one number, or shaped or named
     like `values`. They and `t` may also be the label of a column of `values`.
+
+    `sd` is estimated if it is a parameter's name or a function `sd(t, x, p)`, for all names or by name. Each
+    measurement then costs `(r/sd)^2 + 2 ln sd`. With the `transform` "log" or "log10", for all names or by name, the
+    residual r is a difference of logarithms.
+
+    Among several experiments, each has its own value of the parameters that its data name in `own`. `experiment` is
+    the label of a column that tells the experiments of one table apart.
     """
 
     def __init__(
@@ -41,12 +51,31 @@ class Data:
         sd: Any = None,
         weights: Any = None,
         error: Any = None,
+        transform: str | Mapping[str, str] | None = None,
+        own: str | Sequence[str] = (),
+        experiment: str | None = None,
     ):
         self.t = times_of(t, values)
         self._time_label = t if isinstance(t, str) else getattr(t, "name", None)
         self.values, self.measure, self.sd, self.weights, self.error = values, measure, sd, weights, error
+        self.transform, self.experiment = transform, experiment
+        self.own = tuple(own) if isinstance(own, list | tuple | set) else (own,)
         _refuse_both(sd, weights)
         self.notes: list[str] = []
+        self._kept = np.ones(len(self.t), bool)
+
+    def only(self, rows: Array) -> "Data":
+        """The same data, in which only the rows that are marked true count."""
+        part = copy.copy(self)
+        part._kept, part.notes = self._kept & rows, list(self.notes)
+        return part
+
+    def parts(self) -> dict[Any, "Data"]:
+        """The data of each experiment by its label, in the order in which they first appear."""
+        labels = np.asarray(column_in(self.values, self.experiment), object)
+        if labels.shape != self.t.shape or any(map(is_blank, labels)):
+            raise InputError(f"the column {self.experiment!r} must name an experiment in every row; fill it in.")
+        return {label: self.only(labels == label) for label in dict.fromkeys(labels)}
 
     def on(self, model: ODE) -> "Fit":
         known = dict(zip(model.names, model.states, strict=True)) | model.outputs
@@ -55,31 +84,72 @@ class Data:
             if not isinstance(measured, Mapping):
                 raise InputError("measure must return a dictionary from names to expressions.")
             known |= {name: model.checked(value, "measure")[0] for name, value in measured.items()}
-        spreads = {what: getattr(self, what) for what in SPREADS}
-        found = Measured(self.t, self._time_label, self.values, spreads, model.names, known)
+        for name in self.own:
+            if name not in model.parameters or model.parameters[name] not in set(model.variable_nodes):
+                hint = suggest(str(name), model.variable_names)
+                raise InputError(f"own names {name!r}, which is no parameter with a range; {hint}")
+        stated = Deviations(self.sd, model, columns_of(self.values) or ())
+        spreads = {"sd": stated.numbers, "weights": self.weights, "error": self.error}
+        found = Measured(self.t, self._time_label, self.values, spreads, model.names, known, self.experiment)
+        transforms, noises = self._transforms(found.names), stated.estimated(found.names)
+        found.keep(self._kept)
         if not len(found.rows):
             raise InputError("the data hold no value.")
         _refuse_both(found.spreads["sd"], found.spreads["weights"])
         names, columns, times, values = found.names, found.columns, self.t[found.rows], found.values
         sd, weights, errors = found.spread("sd", np.nan), found.spread("weights", 1.0), found.spread("error", np.nan)
-        has_sd = found.spreads["sd"] is not None
+        estimated = np.array([name in noises for name in names])[columns]
+        has_sd = (found.spreads["sd"] is not None) & ~estimated
         with np.errstate(all="ignore"):
-            weights = 1 / sd**2 if has_sd else weights
-        complaints = {
-            "is not finite": np.isinf(values),
-            f"lies outside the time span {list(model.span)}; widen that": (times < model.span[0])
-            | (times > model.span[1]),
-            "needs a standard deviation above zero": ~((sd > 0) & (weights < np.inf)) & has_sd,
-            "has a standard deviation whose square is beyond doubles; rescale it": (weights < 1e-300) & has_sd,
-            "needs a finite weight of zero or more": ~((weights >= 0) & (weights < np.inf)),
-            "needs an error bar of zero or more": errors < 0,
-        }
-        for complaint, wrong in complaints.items():
-            for index in np.flatnonzero(wrong):
-                raise InputError(f"the value of {names[columns[index]]} at t = {times[index]:g} {complaint}.")
-        outputs = tuple(known[name] for name in names)
-        notes, plain = (*self.notes, *found.notes), (("none",) * len(names), (), np.full(len(values), -1))
-        return Fit(tuple(names), outputs, columns, times, values, weights, sd, errors, notes, *plain)
+            weights = np.where(has_sd, 1 / sd**2, weights)
+        listed = np.arange(len(names)) if self._kept.all() else np.unique(columns)
+        names, columns = [names[k] for k in listed], np.searchsorted(listed, columns)
+        used = dict.fromkeys(noises[names[k]] for k in np.unique(columns) if names[k] in noises)
+        distinct = {noise: index for index, noise in enumerate(used)}
+        fit = Fit(
+            *(tuple(names), tuple(known[name] for name in names), columns, times, values, weights, sd, errors),
+            notes=(*self.notes, *found.notes),
+            transforms=tuple(transforms[name] for name in names),
+            noises=tuple(distinct),
+            noise_columns=np.array([distinct.get(noises[x], -1) if x in noises else -1 for x in names])[columns],
+        )
+        _check(fit, model, has_sd)
+        return fit
+
+    def _transforms(self, names: Sequence[str]) -> dict[str, str]:
+        given = self.transform if isinstance(self.transform, Mapping) else dict.fromkeys(names, self.transform)
+        for name, transform in given.items():
+            if name not in names:
+                raise InputError(f"transform names {name!r}, which is not measured; {suggest(str(name), names)}")
+            if transform is not None and not (isinstance(transform, str) and transform in TRANSFORMS):
+                raise InputError(f'the transform must be "log", "log10" or "none", not {transform!r}.')
+        return {name: given.get(name) or "none" for name in names}
+
+
+def _check(fit: "Fit", model: ODE, has_sd: Array) -> None:
+    times, values, weights, logged = fit.times, fit.values, fit.weights, fit.log_factors > 0
+    # What the model says at its start may be a number, whatever the parameters are.
+    first = np.full(len(fit.outputs) + len(fit.noises), np.nan)
+    if not fit.is_plain and not model.events and not model.algebraic:
+        nodes = model.at_time((*fit.outputs, *fit.noises), model.span[0], model.initial)
+        first = np.array([np.nan if node.value is None else node.value for node in nodes])
+    at_start, first_sd = times == model.span[0], first[len(fit.outputs) + fit.noise_columns]
+    complaints = {
+        "is not finite": np.isinf(values),
+        f"lies outside the time span {list(model.span)}; widen that": (times < model.span[0]) | (times > model.span[1]),
+        "needs a standard deviation above zero": (~((fit.sd > 0) & (weights < np.inf)) & has_sd)
+        | (fit.estimated & at_start & (first_sd <= 0)),
+        "has a standard deviation whose square is beyond doubles; rescale it": (weights < 1e-300) & has_sd,
+        "needs a finite weight of zero or more": ~((weights >= 0) & (weights < np.inf)),
+        "needs an error bar of zero or more": fit.errors < 0,
+        "is not above zero, so it has no logarithm; leave out the value or the transform": logged & (values <= 0),
+        "has a logarithm, and the model's initial value has none; leave out the value or the transform": logged
+        & at_start
+        & (first[fit.columns] <= 0),
+    }
+    for complaint, wrong in complaints.items():
+        for index in np.flatnonzero(wrong):
+            raise InputError(f"the value of {fit.names[fit.columns[index]]} at t = {times[index]:g} {complaint}.")
 
 
 @dataclass(frozen=True, eq=False)

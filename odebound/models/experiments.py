@@ -1,6 +1,6 @@
 """Several experiments as one model, in which ranges of the same name are the same variable."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
@@ -8,7 +8,7 @@ from typing import Any
 
 from odebound.errors import InputError
 from odebound.graph.evaluate import evaluate
-from odebound.graph.node import Node, as_node
+from odebound.graph.node import Node, as_node, build
 from odebound.models.data import Data, Fit
 from odebound.models.ode import ODE
 from odebound.models.quantities import Control, Range, Role, Uncertain
@@ -19,20 +19,46 @@ def _label(name: str, index: int) -> str:
     return f"{name}@{index + 1}"
 
 
+def paired(models: Any, data: Data) -> tuple[list[ODE], list[Data]]:
+    """A model and data for each experiment of one table, from one model for all or a dictionary by their labels."""
+    parts = data.parts()
+    if isinstance(models, list | tuple):
+        raise InputError(f"give the models as a dictionary by the entries of {data.experiment!r}, or one for all.")
+    by_label = models if isinstance(models, Mapping) else dict.fromkeys(parts, models)
+    for label in (label for label in (*parts, *by_label) if label not in parts or label not in by_label):
+        raise InputError(f"the experiment {label!r} has no {'model' if label in parts else 'data'}; add or remove it.")
+    for index, (label, part) in enumerate(parts.items()):
+        part.notes.append(numbering(index, str(data.experiment), label))
+    return [by_label[label] for label in parts], list(parts.values())
+
+
+def numbering(index: int, column: str, label: Any) -> str:
+    """What a result says of an experiment that a column of a table names."""
+    return f"{_label('', index)} is {column} {label}."
+
+
 def stacked(models: Sequence[ODE], data: Sequence[Data]) -> tuple[ODE, Fit]:
-    """States, initial ranges, outputs and measured names get the number of their experiment: x@1, x@2."""
+    """States, initial ranges, own parameters, outputs and measured names get the number of their experiment: x@1, x@2."""
     if not models or not all(isinstance(model, ODE) for model in models) or len(models) != len(data):
         raise InputError("several experiments need a list of ODEs, and a list of data with one entry for each.")
     spans = {model.span for model in models}
-    if len({start for start, _ in spans}) > 1 or (len(spans) > 1 and any(model.controls for model in models)):
-        raise InputError("the experiments must start at the same time, and with controls end at the same time too.")
+    span = min(start for start, _ in spans), max(end for _, end in spans)
+    if len(spans) > 1 and any(model.controls for model in models):
+        raise InputError("experiments with controls must start at the same time, and end at the same time too.")
+    if any(model.span[0] > span[0] and (model.algebraic or model.phases.crossings) for model in models):
+        raise InputError(
+            "experiments with unknowns, or with conditions on their states, must start at the same time as the first; "
+            "shift their times."
+        )
     if len(models) > 1 and any(event.terminal for model in models for event in model.events):
         raise InputError("a terminal event would end all the experiments; let it set a mode that stops the rates.")
     p: dict[str, Any] = {}
     for index, model in enumerate(models):
-        for name, entry in _ranges(model, index).items():
+        for name, entry in _ranges(model, index, data[index].own).items():
             if p.setdefault(name, entry) != entry:
-                raise InputError(f"{name} has different ranges in two experiments; make them equal, or rename one.")
+                raise InputError(
+                    f"{name} has different ranges in two experiments; make them equal, or list it in the data's `own`."
+                )
 
     algebraic = {index: model.algebraic for index, model in enumerate(models) if model.algebraic}
     counts = [model.algebraic.indices.start if model.algebraic else len(model.states) for model in models]
@@ -56,7 +82,12 @@ def stacked(models: Sequence[ODE], data: Sequence[Data]) -> tuple[ODE, Fit]:
         }
 
     def rate(t: Node, x: Any, shared: Any) -> list[Node]:
-        return [node for k, model in enumerate(models) for node in moved(k, model.rates[: counts[k]], shared, t, x)]
+        """An experiment that starts late waits at its initial values."""
+        return [
+            node if model.span[0] == span[0] else build("select", build("less", t, model.span[0]), 0.0, node)
+            for k, model in enumerate(models)
+            for node in moved(k, model.rates[: counts[k]], shared, t, x)
+        ]
 
     def equations(t: Node, x: Any, shared: Any) -> list[Node]:
         return [node for index, part in algebraic.items() for node in moved(index, part.equations, shared, t, x)]
@@ -81,7 +112,7 @@ def stacked(models: Sequence[ODE], data: Sequence[Data]) -> tuple[ODE, Fit]:
         for x, box in zip(part.unknowns, part.ranges, strict=True)
     }
     stated: dict[str, Any] = {"unknowns": unknowns, "equations": equations} if unknowns else {}
-    whole = ODE(rate, start, p, max(spans), ranges=ranges, events=events, outputs=outputs, **stated)
+    whole = ODE(rate, start, p, span, ranges=ranges, events=events, outputs=outputs, **stated)
     # A shorter experiment is solved past its end, where nothing was claimed of it.
     whole.invariants = tuple(
         replace(entry, residual=moved(index, [entry.residual], whole.p, whole.time, whole.x)[0])
@@ -101,7 +132,7 @@ def stacked(models: Sequence[ODE], data: Sequence[Data]) -> tuple[ODE, Fit]:
     return whole, Fit.joined(fits)
 
 
-def _ranges(model: ODE, index: int) -> dict[str, Any]:
+def _ranges(model: ODE, index: int, own: Sequence[str]) -> dict[str, Any]:
     for signal in model.disturbances:
         raise InputError(f"{signal.name} is a disturbance, which a fit cannot have; make it a parameter or a control.")
     stages = {stage for control in model.controls for stage in control.stages}
@@ -111,7 +142,7 @@ def _ranges(model: ODE, index: int) -> dict[str, Any]:
         for x in model.controls
     }
     for x in (x for x in model.variables if x.node not in stages):
-        name = x.name if x.name in model.parameters else _label(x.name, index)
-        kind = Uncertain if x.role is Role.UNCERTAIN and name == x.name else Range
+        name = x.name if x.name in model.parameters and x.name not in own else _label(x.name, index)
+        kind = Uncertain if x.role is Role.UNCERTAIN and x.name in model.parameters else Range
         entries[name] = kind(x.low, x.high, scale=x.scale, guess=x.guess)
     return entries

@@ -9,6 +9,9 @@ import numpy as np
 from odebound.errors import InputError
 
 _TIMES = ("t", "time", "times")
+# Labels that the columns of a long table go by, in lower case.
+NAME_LABELS = ("name", "variable", "observable", "observableid", "species", "state", "output", "analyte", "quantity")
+VALUE_LABELS = ("value", "values", "measurement", "measured", "observation", "observed", "dv")
 
 
 def is_series(given: Any) -> bool:
@@ -47,6 +50,16 @@ def holds_names(column: Any, known: Collection[str]) -> bool:
     """Whether a column or an index is of text, with one of the known names in it."""
     entries = np.asarray(column) if hasattr(column, "dtype") else np.asarray(column, object)
     return entries.ndim == 1 and entries.dtype.kind in "OUST" and bool(np.isin(as_text(entries), list(known)).any())
+
+
+def is_blank(entry: Any) -> bool:
+    return str(entry).strip() in ("", "None", "nan", "<NA>", "NaT")
+
+
+def holds_numbers(column: Any) -> bool:
+    """Whether any entry is a number, or text that starts like one."""
+    entries = np.asarray(column)
+    return entries.dtype.kind in "iuf" or any(re.match(r"\W{0,2}\d", text) for text in np.unique(as_text(entries)))
 
 
 def as_text(column: Any) -> np.ndarray:

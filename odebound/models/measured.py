@@ -7,7 +7,7 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.errors import InputError, suggest
-from odebound.models.labels import as_text, columns_of, holds_names, is_series, is_time, name_in
+from odebound.models.labels import NAME_LABELS, VALUE_LABELS, as_text, columns_of, holds_names, holds_numbers, is_series, is_time, name_in
 
 SPREADS = ("sd", "weights", "error")
 
@@ -22,10 +22,7 @@ def as_numbers(given: Any, what: str) -> Array:
 def times_of(t: Any, values: Any) -> Array:
     """`t` holds the times, or is the label of a column or of the index of the values."""
     index: Any = getattr(values, "index", None)
-    if isinstance(t, str):
-        levels = {name: index.get_level_values(name) for name in getattr(index, "names", ()) if name}
-        t = _column(levels | (columns_of(values) or {}), t)
-    times = as_numbers(t, "the times of the data")
+    times = as_numbers(column_in(values, t) if isinstance(t, str) else t, "the times of the data")
     if times.ndim != 1 or not np.isfinite(times).all():
         raise InputError("the times of the data must be a list of finite numbers.")
     # An index may be in another unit than the times, but the same times in another order would mix up the rows.
@@ -35,10 +32,27 @@ def times_of(t: Any, values: Any) -> Array:
     return times
 
 
+def column_in(values: Any, label: Any) -> Any:
+    """A column of a table, or a level of its index."""
+    index: Any = getattr(values, "index", None)
+    levels = {name: index.get_level_values(name) for name in getattr(index, "names", ()) if name}
+    return _column(levels | (columns_of(values) or {}), label)
+
+
 def _column(table: Mapping[Any, Any], label: str) -> Any:
     if label not in table:
         raise InputError(f"the data have no column {label!r}; {suggest(label, map(str, table))}")
     return table[label]
+
+
+def _one_of(labels: list[Any], usual: Sequence[str], what: str, by_label: bool = False) -> Any:
+    """The column of a long table that holds `what`: the only one that may, or the one with a usual label."""
+    found = labels if len(labels) == 1 and not by_label else [x for x in labels if str(x).lower() in usual]
+    if len(found) != 1:
+        raise InputError(
+            f"a long table needs one column of {what}, not {labels}; label it {usual[0]!r}, or leave the others out."
+        )
+    return found[0]
 
 
 class Measured:
@@ -60,6 +74,7 @@ class Measured:
         spreads: Mapping[str, Any],
         states: Sequence[str],
         known: Collection[str],
+        experiment_label: str | None = None,
     ):
         self._t, self._time_label, self._long = t, time_label, False
         self._known = {name: name for name in known}  # the name for which each label stands
@@ -69,12 +84,13 @@ class Measured:
         if table is None:
             self._read_wide(list(states), given)
             return
+        table.pop(experiment_label, None)
         used = [x for x in spreads.values() if isinstance(x, str)]
         table = self._without_times({label: x for label, x in table.items() if label in known or label not in used})
         naming = [label for label, x in table.items() if label not in known and holds_names(x, known)]
         unnamed = list(known) == [f"x[{index}]" for index in range(len(states))]
         if naming:
-            self._read_long(table.pop(naming[0]), table)
+            self._read_long(table.pop(_one_of(naming, NAME_LABELS, "names")), table)
         elif (
             unnamed and not isinstance(given, Mapping) and len(table) == len(states) and table.keys().isdisjoint(known)
         ):
@@ -127,18 +143,22 @@ class Measured:
         for what in SPREADS:
             if what in table and self.spreads[what] is None:
                 self.spreads[what] = table.pop(what)
-        if len(table) != 1:
-            raise InputError(
-                f"beside its times and names, a long table needs one column of values, not {list(table)}; "
-                "leave the others out, or pass their labels as sd, weights or error."
-            )
-        values = as_numbers(table.popitem()[1], "the data")
+        # A column with a name of the model suggests a wide table, so then only a label can mark the values.
+        wide = len(table) > 1 and not table.keys().isdisjoint(self._known)
+        numeric = [label for label, column in table.items() if len(table) == 1 or holds_numbers(column)]
+        values = as_numbers(table.pop(_one_of(numeric, VALUE_LABELS, "values", wide)), "the data")
+        if table:
+            self.notes.append(f"The data's further columns were not used: {', '.join(map(str, table))}.")
         names, columns = np.unique(as_text(naming), return_inverse=True)
         if not values.shape == columns.shape == self._t.shape:
             raise InputError(f"the data have {values.size} values and {len(columns)} names, for {len(self._t)} times.")
         self._set_names(names.tolist())
         self.rows = np.flatnonzero(~np.isnan(values))
         self.columns, self.values = columns[self.rows], values[self.rows]
+
+    def keep(self, rows: Array) -> None:
+        """Drop the values of the rows that are marked false."""
+        self.rows, self.columns, self.values = (x[rows[self.rows]] for x in (self.rows, self.columns, self.values))
 
     def spread(self, what: str, default: float) -> Array:
         """One of `SPREADS`, for each value."""

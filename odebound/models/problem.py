@@ -1,6 +1,6 @@
 """A model, with what is asked of it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -19,7 +19,7 @@ from odebound.graph.steps import has_steps, settled
 from odebound.graph.trace import call
 from odebound.models.constraints import Constraint, constraints
 from odebound.models.data import Data, Fit
-from odebound.models.experiments import stacked
+from odebound.models.experiments import paired, stacked
 from odebound.models.function import Function
 from odebound.models.model import Model
 from odebound.models.ode import ODE
@@ -28,8 +28,9 @@ from odebound.models.ode import ODE
 class Problem:
     """A model and its `objective(x, p)`, taken at the final time. With `maximize`, more is better.
 
-    For an ODE, the integral of `integrand(t, x, p)` over time is added to that, and so is the sum of squared residuals
-    of the `data`. A list of models with a list of data is several experiments, which share ranges of the same name.
+    For an ODE, the integral of `integrand(t, x, p)` over time is added to that, and so is the cost of the `data`.
+    A list of models with a list of data is several experiments, which share ranges of the same name. Data with a
+    column of experiments take one model for all, or a dictionary of models by that column's entries.
     `subject_to(x, p)` returns comparisons that must hold at the final time. `always(t, x, p)` returns those that
     must hold at every time, each alone or paired with the span in which it must.
     """
@@ -40,7 +41,7 @@ class Problem:
     @in_standard_arithmetic
     def __init__(
         self,
-        model: Model | Sequence[ODE],
+        model: Model | Sequence[ODE] | Mapping[Any, ODE],
         objective: Callable[..., Any] | None = None,
         *,
         integrand: Callable[..., Any] | None = None,
@@ -162,8 +163,14 @@ def _fitted(model: Any, data: Any) -> tuple[Model, Fit | None]:
     listed = list(data) if isinstance(data, list | tuple) else [] if data is None else [data]
     if not all(isinstance(entry, Data) for entry in listed):
         raise InputError(f"data must be a Data, or a list of them, not {data!r}.")
+    if any(entry.experiment is not None for entry in listed):
+        if len(listed) > 1:
+            raise InputError("data with a column of experiments must be the only data; join the tables.")
+        return stacked(*paired(model, listed[0]))
     if isinstance(model, list | tuple):
         return stacked(model, listed)
+    if len(listed) > 1 and any(entry.own for entry in listed):
+        return stacked([model] * len(listed), listed)
     if not isinstance(model, Model):
         raise InputError(f"expected a model, such as ODE(...), or a problem, not {model!r}.")
     if not listed:
