@@ -10,6 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from odebound.arithmetic.smoothness import variables_of
 from odebound.errors import InputError
 from odebound.graph.node import Node, as_node
 from odebound.io.data_section import DATA_KEYS, data_path, read_data
@@ -17,6 +18,7 @@ from odebound.io.document import Document, listed, table
 from odebound.io.events_section import read_events
 from odebound.io.scope import DECLARING, Scope
 from odebound.models.data import Data
+from odebound.models.experiments import numbering
 from odebound.models.function import Function
 from odebound.models.implicit import Implicit
 from odebound.models.model import Model
@@ -42,6 +44,10 @@ def load(path: str | os.PathLike[str]) -> Problem:
     problem.files = tuple(dict.fromkeys(file.resolve() for file in (document.path, *tables)))
     problem.notes = tuple(dict.fromkeys(note for entry in reader.scope.inputs for note in entry.notes))
     return problem
+
+
+def _is_ranged(given: Any) -> bool:
+    return isinstance(given, list | dict)
 
 
 class _Reader:
@@ -92,10 +98,10 @@ class _Reader:
         values = dict(zip(self.p, p, strict=True)) | dict(zip(x.names, x, strict=False))
         return values if time is None else values | {"t": time}
 
-    def _ode(self, changes: Any = None) -> ODE:
-        """With `changes`, some constants and initial values are others."""
+    def _ode(self, changes: Any = None, own_span: tuple[float, float] | None = None) -> ODE:
+        """With `changes`, some parameters and initial values are others."""
         with self.at("time"):
-            span = self.scope.range(table(self.document.section("time"), ["span"])["span"])
+            span = own_span or self.scope.range(table(self.document.section("time"), ["span"])["span"])
         states, rates, ranges = self.document.section("states"), [], []
         if not 0 < len(states) <= MOST_STATES:
             raise InputError(f"a case with [time] needs from 1 to {MOST_STATES} entries under [states].")
@@ -107,10 +113,12 @@ class _Reader:
             with self.at(f"states.{name}.range"):
                 ranges.append(self.scope.range(given["range"], finite=False) if "range" in given else None)
 
-        constants = [name for name, entry in self.p.items() if isinstance(entry, float)]
-        changes = table(changes or {}, (), [*constants, *states])
+        parameters = list(self.document.section("parameters"))
+        changes = table(changes or {}, (), [*parameters, *states])
         given_p = self.p | {
-            name: as_number(self.scope.number(changes[name]), name) for name in constants if name in changes
+            name: self._ranged(Range, x) if _is_ranged(x) else as_number(self.scope.number(x), name)
+            for name, x in changes.items()
+            if name in parameters
         }
 
         def start(p: Any) -> dict[str, Any]:
@@ -191,21 +199,34 @@ class _Reader:
         return self._ode() if self.timed else self._implicit() if algebraic else Function(None, self.p)
 
     def _experiments(self, model: Model) -> tuple[Model | list[ODE], list[Data]]:
-        """Each [[data]] that sets constants or initial values is an experiment with a model of its own."""
-        entries, models, data = listed(self.document.top.get("data", [])), [], []
+        """Data with constants, initial values, parameters or a span of their own are an experiment with its model."""
+        entries = listed(self.document.top.get("data", []))
+        models: list[ODE] = []
+        data: list[Data] = []
         for index, entry in enumerate(entries):
             with self.at(f"data[{index}]" if len(entries) > 1 else "data"):
                 if not isinstance(model, ODE):
                     raise InputError("data are measured over time; add [time] and [states].")
-                changes = table(entry, ["file"], DATA_KEYS).get("set", {})
-                models.append(self._ode(changes) if changes else model)
+                span = self.scope.range(entry["span"]) if "span" in table(entry, ["file"], DATA_KEYS) else None
                 names = [*model.names, *self.document.section("define"), *self.document.section("outputs")]
                 inputs = [(x.file, x.column) for x in self.scope.inputs if x.file is not None]
-                data.append(read_data(entry, self.document.path.parent, names, self._named, inputs))
-                data[-1].on(models[-1])
+                folder = self.document.path.parent
+                for part, changes, label in read_data(entry, folder, names, self._named, self._deviation, inputs):
+                    part.own += tuple(name for name, x in changes.items() if name in self.p and _is_ranged(x))
+                    separate = changes or span or part.own or label is not None
+                    models.append(self._ode(changes, span) if separate else model)
+                    part.notes += [] if label is None else [numbering(len(data), entry["experiment"], label)]
+                    data.append(part)
+                    part.on(models[-1])
         if all(entry is model for entry in models):
             return model, data
         return (models[0] if len(models) == 1 else models), data
+
+    def _deviation(self, given: Any, key: str) -> Any:
+        """A number, or a function if it is an expression that names anything."""
+        if not isinstance(given, str) or not variables_of(node := self.scope.expression(given)):
+            return as_number(self.scope.number(given), key)
+        return lambda t, x, p: self.scope.placed([node], self._by_name(x, p, t))[0]
 
     def _named(self, names: Sequence[str], t: Node, x: Any, p: Any) -> dict[str, Node]:
         nodes = self.scope.placed([self.scope.expression(name) for name in names], self._by_name(x, p, t))

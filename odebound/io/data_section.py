@@ -41,7 +41,12 @@ def data_path(entry: Mapping[str, Any], folder: Path) -> Path:
 
 
 def read_file(
-    entry: Mapping[str, Any], folder: Path, names: Sequence[str], skipped: Sequence[str] = (), skip_others: bool = False, labels: Sequence[str] = ()
+    entry: Mapping[str, Any],
+    folder: Path,
+    names: Sequence[str],
+    skipped: Sequence[str] = (),
+    skip_others: bool = False,
+    labels: Sequence[str] = (),
 ) -> Measurements:
     """The table that an entry names. `skipped` are headers to leave out, unless the entry gives them a meaning."""
     columns, ignore, sheet = entry.get("columns", {}), listed(entry.get("ignore", [])), entry.get("sheet")
@@ -111,7 +116,9 @@ def _deviations(sd: Any, found: Measurements) -> Any:
     by_name = sd if isinstance(sd, dict) else {} if sd is None else dict.fromkeys(found.values, sd)
     replaced = [name for name in found.deviations if callable(by_name.get(name))]
     if replaced and (isinstance(sd, dict) or len(replaced) == len(by_name)):
-        raise InputError(f"{replaced[0]} has a column of deviations and an sd to estimate; ignore the column, or drop sd.")
+        raise InputError(
+            f"{replaced[0]} has a column of deviations and an sd to estimate; ignore the column, or drop sd."
+        )
     return by_name | found.deviations
 
 
@@ -131,7 +138,9 @@ def _rows_with(found: Measurements, header: str, entries: Sequence[Any]) -> Arra
     if found.mark == ",":
         entries = [_text(x).replace(".", ",") if isinstance(x, float) and _text(x) not in texts else x for x in entries]
     for text in (text for text in map(_text, entries) if text not in texts):
-        raise InputError(f"no row has {quoted(text)} under {quoted(header)}; {suggest(text, np.unique(texts).tolist())}")
+        raise InputError(
+            f"no row has {quoted(text)} under {quoted(header)}; {suggest(text, np.unique(texts).tolist())}"
+        )
     return np.isin(texts, [*map(_text, entries)])
 
 

@@ -30,6 +30,10 @@ def stems(header: str) -> list[str]:
     return [_folded(stem) for stem, _ in _without_unit(header[:_LONGEST])]
 
 
+def unit_of(header: str) -> str:
+    return _without_unit(header[:_LONGEST])[-1][1]
+
+
 class Kind(Enum):
     TIME = auto()
     VALUE = auto()
@@ -84,7 +88,9 @@ class Vocabulary:
         self._stated |= {header: Meaning(Kind.LABEL, header) for header in labels}
         for header, name in columns.items():
             if header in self._stated:
-                raise InputError(f"{quoted(header)} is under both columns and {'another key' if header in labels else 'ignore'}; keep one.")
+                raise InputError(
+                    f"{quoted(header)} is under both columns and {'another key' if header in labels else 'ignore'}; keep one."
+                )
             role = [Meaning(Kind.ROLE, name)] if name in ROLES and not skips_others else []
             if len(found := self._implied(name) or role) != 1:
                 raise InputError(f"columns names {quoted(name)}, which the model lacks; {suggest(name, ['t', *names])}")

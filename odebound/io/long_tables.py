@@ -6,7 +6,7 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.errors import InputError
-from odebound.io.headers import Kind, Meaning, Vocabulary, is_deviation, stems
+from odebound.io.headers import Kind, Meaning, Vocabulary, is_deviation, stems, unit_of
 from odebound.io.numerals import is_number, quoted
 from odebound.io.sheets import MOST_CELLS, Cell
 from odebound.models.labels import NAME_LABELS, VALUE_LABELS
@@ -55,13 +55,15 @@ def with_roles(
         roles[one_of(spreads, (), "sd")] = "sd"
     numeric = [index for index in unknown if index not in roles and any(map(is_number, entries(index)))]
     # A column with a name of the model suggests a wide table, so then only its header can mark the values.
-    named = [index for index, meanings in found.items() if any(x.kind in (Kind.VALUE, Kind.DEVIATION) for x in meanings)]
+    named = [
+        index for index, meanings in found.items() if any(x.kind in (Kind.VALUE, Kind.DEVIATION) for x in meanings)
+    ]
     roles[one_of(numeric, VALUE_LABELS, "value", alone=not named)] = "value"
     if others := sorted({*unknown, *named} - roles.keys()):
         notes.append(f"Further columns were not used: {', '.join(quoted(headers[index]) for index in others)}.")
     found = found | {index: [Meaning(Kind.IGNORED)] for index in others}
     for index, role in roles.items():
-        found[index] = found[index] or [Meaning(Kind.ROLE, role, stems(headers[index])[1:] and "a unit" or "")]
+        found[index] = found[index] or [Meaning(Kind.ROLE, role, unit_of(headers[index]) * (role == "value"))]
     return found, [*map(str, entries(next(iter(roles))))]
 
 
@@ -85,7 +87,4 @@ def widened(
         for kind, array in ((Kind.VALUE, values), (Kind.DEVIATION, sd)):
             if array is not None and not np.isnan(array[own]).all():
                 found.setdefault((kind, meanings[0].name), np.full(len(rows), np.nan))[own] = array[own]
-    for (kind, name), array in found.items():
-        if kind is Kind.DEVIATION:
-            array[np.isnan(found[Kind.VALUE, name])] = np.nan
     return found

@@ -54,7 +54,9 @@ def up_to_its_data(problem: Problem) -> Problem:
         return problem
     ends, last = _ends(problem, groups), fit.times.max()
     # Events go on, and could take a state that has stopped out of the range that is claimed for it.
-    claimed = {state for state, ends in zip(model.states, model.ranges, strict=True) if any(abs(x) < 1e308 for x in ends)}
+    claimed = {
+        state for state, ends in zip(model.states, model.ranges, strict=True) if any(abs(x) < 1e308 for x in ends)
+    }
     claimed |= variables_of(*(entry.residual for entry in model.invariants))
     jumping = {model.states[k] for event in model.events for k in event.values}
     stopped = {x for group in groups if not (group & claimed and group & jumping) for x in group if ends[x] < last}

@@ -7,7 +7,17 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.errors import InputError, suggest
-from odebound.models.labels import NAME_LABELS, VALUE_LABELS, as_text, columns_of, holds_names, holds_numbers, is_series, is_time, name_in
+from odebound.models.labels import (
+    NAME_LABELS,
+    VALUE_LABELS,
+    as_text,
+    columns_of,
+    holds_names,
+    holds_numbers,
+    is_series,
+    is_time,
+    name_in,
+)
 
 SPREADS = ("sd", "weights", "error")
 
