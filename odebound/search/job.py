@@ -23,6 +23,7 @@ from odebound.search.domain import Domain, WithinDomain
 from odebound.search.driver import Search
 from odebound.search.exchange import Exchange
 from odebound.search.feasible import FeasiblePoints
+from odebound.search.fitting import Fitting
 from odebound.search.focus import Focus
 from odebound.search.limits import Limits
 from odebound.search.points import LocalSearch
@@ -52,7 +53,7 @@ class Job:
         if self.verb == "verify":
             assert isinstance(self.method, Verifying)
             search: Search = Verification(
-                Boxes.of(*self.problem.model.box), self.method.margins(workspace), self.limits
+                Boxes.of(*self.problem.model.box), self.method.margins(workspace), self.limits, self.problem.model
             )
         else:
             search = self._minimisation(workspace)
@@ -125,11 +126,14 @@ def _dynamic_search(workspace: Workspace, method: Bounding, request: Request, li
     if goal.fit is not None and goal.uncertain:
         name = model.variable_names[goal.uncertain[0]]
         raise UnsupportedError(f"a fit estimates every range, and {name} is uncertain; make it a parameter.")
+    if goal.fit is not None:  # before any bounder is built, since this sets the error scales
+        workspace.local_fits.explore()
     bounder, root = search_bounder(workspace, method, request), Boxes.of(*goal.root())
     if bounder.guarantee == DISCRETIZED:  # both bounds must be of the same equations
         return Search(root, bounder, LocalSearch.of_cost(workspace, request, bounder.trajectories), limits)
     domain = Domain(workspace)
     apart = Apart(workspace, WithinDomain(bounder, domain), lambda part: search_bounder(part, method, request))
-    search = apart.search = Search(root, apart, Exchange(workspace, request, domain, limits), limits)
+    finder = (Exchange if goal.fit is None else Fitting)(workspace, request, domain, limits)
+    search = apart.search = Search(root, apart, finder, limits)
     search.prepare = Focus(workspace, request)
     return search
