@@ -50,6 +50,9 @@ class Search:
         self.hopeless: Array | None = None  # a point near which no bound can be had
         self.names: tuple[str, ...] = ()  # of the variables, for messages
         self.adapt: Callable[[Search], None] = lambda _: None  # tunes the bounder after each step
+        self.margin: float | None = None  # if given, only what costs more than this above the incumbent is dropped
+        self.enough: Callable[[], bool] = lambda: False  # ends a run that has a margin
+        self.on_drop: Callable[[Boxes], None] = lambda _: None  # hears of the boxes that leave the search
         self.away: dict[Hashable, Boxes] = {}  # open boxes that workers have
         self.abandoned = ""  # why the workers cannot go on
         self.inherited_guarantee = RIGOROUS  # of what was done elsewhere or earlier
@@ -68,6 +71,8 @@ class Search:
 
     @property
     def cutoff(self) -> float:
+        if self.margin is not None:
+            return float(np.nextafter(self.incumbent.value + self.margin, np.inf))
         return self.cutoff_for(self.incumbent.value)
 
     @property
@@ -139,7 +144,7 @@ class Search:
                 observe(self)
 
     def _reason_to_stop(self, seconds_left: float, nodes_left: float) -> str | None:
-        if self.bound >= self.cutoff:
+        if self.bound >= self.cutoff or self.enough():
             return ""
         if self.hopeless is not None:
             near = place(self.names, self.hopeless) or "the given values"
@@ -184,7 +189,10 @@ class Search:
     def _kept(self, boxes: Boxes, dropped: Array | None = None) -> Boxes:
         dropped = boxes.bound >= self.cutoff if dropped is None else dropped
         self.floor = min(self.floor, float(boxes.bound[dropped].min(initial=np.inf)))
-        return boxes[~dropped] if dropped.any() else boxes
+        if not dropped.any():
+            return boxes
+        self.on_drop(boxes[dropped])
+        return boxes[~dropped]
 
     def _split(self, boxes: Boxes) -> Boxes:
         widths = relative_widths(boxes, self.scale)
