@@ -32,6 +32,7 @@ from odebound.models.problem import Problem
 from odebound.models.quantities import Control, Disturbance, Range, Uncertain
 from odebound.models.symbolic import from_casadi, from_sympy
 from odebound.results.storage import load_result
+from odebound.search.confidence.method import ConfidenceSet
 
 __version__ = "0.1.0"
 __all__ = [
@@ -40,6 +41,7 @@ __all__ = [
     "AffineSampling",
     "CaoKhan",
     "CaseError",
+    "ConfidenceSet",
     "ConsistentSet",
     "Control",
     "Convex",

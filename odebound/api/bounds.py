@@ -15,7 +15,7 @@ from odebound.methods.bounder import Request, Trajectories
 from odebound.methods.boxes import Boxes
 from odebound.methods.consistent_set import ConsistentSet, Paved
 from odebound.methods.evaluation import PLOTTING_TOLERANCE, evaluated
-from odebound.methods.method import DISCRETIZED, RIGOROUS, Bounding, Enclosing, Extent, Method, Reach, Relaxing
+from odebound.methods.method import DISCRETIZED, RIGOROUS, Bounding, Enclosing, Extent, Method, Reach, Relaxing, Report
 from odebound.methods.ranges.a_priori import initial_ranges, least_cost_a_priori
 from odebound.methods.ranges.domain_notes import domain_note
 from odebound.methods.semi_infinite.method import Paving
@@ -25,11 +25,13 @@ from odebound.models.model import Model
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
 from odebound.models.quantities import as_times
+from odebound.results.confidence import ConfidenceRegion
 from odebound.results.enclosure import Enclosure
 from odebound.results.inner import Inner
 from odebound.results.paving import PavedSet
 from odebound.results.relaxation import LowerBound, Relaxation
 from odebound.results.tube import Tube
+from odebound.search.confidence.method import ConfidenceSet
 from odebound.search.progress import Refinement
 from odebound.solvers.ends import spread_points
 from odebound.strategies.registry import resolve
@@ -61,12 +63,14 @@ def bound(
 ) -> Any:
     """Bounds that hold for all values in the ranges: a `Tube` for an ODE, and otherwise an `Enclosure`."""
     call = Call(model, engine, tolerance, time_limit)
-    chosen = resolve(Enclosing, call.problem, method, options)
+    chosen = resolve(Enclosing, call.problem, method, options, (ConfidenceSet,))
     if times is not None:
         if not isinstance(call.model, ODE):
             raise InputError(f"{call.model.kind} has no time; leave times out.")
         times = np.unique(as_times(times, *call.model.span))
     report = (lambda *now: progress(Refinement(time.perf_counter() - call.start, *now))) if progress else None
+    if isinstance(chosen, ConfidenceSet):
+        return _confidence_region(call, chosen, times, report)
     found, loose, inner, left = None, "", None, 0.0
     with call.working():
         found = chosen.enclose(call.workspace, times, report)
@@ -92,6 +96,21 @@ def bound(
         status = status if len(found.inner) + len(found.boundary) else "infeasible"
         return PavedSet(**parts, **call.answer(chosen, status, found.guarantee, found.message))
     return Enclosure.of(found, call.answer(chosen, status, found.guarantee, found.message, _unused(call.problem)))
+
+
+def _confidence_region(
+    call: Call, method: ConfidenceSet, times: Array | None, report: Report | None
+) -> ConfidenceRegion:
+    found = None
+    with call.working(orderly=True):
+        found = method.enclose(call.workspace, times, report)
+    found = found or method.unsolved(call.workspace, times, f"{call.cut_short} Nothing is ruled out yet.")
+    status = "infeasible" if not len(found.inner) + len(found.boundary) else "complete" if found.complete else "stopped"
+    paving = {name: getattr(found, name) for name in ("names", "lower", "upper", "inner", "boundary")}
+    parts = {name: getattr(found, name) for name in ("level", "fun", "bound", "nodes", "undetermined", "t")}
+    best = None if found.point is None else call.model.named(found.point)
+    shared = call.answer(method, status, found.guarantee, found.message)
+    return ConfidenceRegion(p=best, band_ends=found.band, **paving, **parts, **shared)
 
 
 def _unsolved(call: Call, method: Method) -> Reach | Extent:

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from odebound.api.call import Call
 from odebound.engines.native.program import available_cores, limited_threads
 from odebound.errors import InputError
 from odebound.io.checkpoint import Checkpoint
+from odebound.methods.boxes import Boxes
 from odebound.methods.ranges.domain_notes import domain_note, domain_note_near
 from odebound.models.quantities import as_count, as_number
 from odebound.search.cluster import Dispatcher, connected
@@ -44,12 +46,16 @@ class Running:
         if not isinstance(self.checkpoint, str | os.PathLike | None):
             raise InputError(f"checkpoint must be a path, not {self.checkpoint!r}.")
 
-    def __call__(self, job: Job, call: Call) -> tuple[Search, str, str]:
+    def __call__(
+        self, job: Job, call: Call, on_drop: Callable[[Search, Boxes], None] | None = None
+    ) -> tuple[Search, str, str]:
         """The search at its end, why it is unfinished if it is, and anything else to tell."""
         file = None if self.checkpoint is None else Checkpoint(Path(self.checkpoint), job, self.checkpoint_every)
         search, start = job.search(call.workspace), call.start
         notes = [file.resume(search)] if file else []
         search.update_bound()
+        if on_drop:
+            search.on_drop = partial(on_drop, search)
         sign = job.problem.sign if job.verb == "minimize" else 1.0
 
         def observe(search: Search) -> None:

@@ -11,7 +11,7 @@ from odebound.api.call import DEFAULT_TOLERANCE, Call
 from odebound.api.running import Running
 from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.errors import InputError
-from odebound.methods.method import RIGOROUS, Bounding, Method, Verifying
+from odebound.methods.method import DISCRETIZED, RIGOROUS, Bounding, Method, Verifying
 from odebound.methods.ranges.a_priori import least_cost_a_priori
 from odebound.models.model import Model
 from odebound.models.ode import ODE
@@ -21,6 +21,7 @@ from odebound.results.optimum import Optimum
 from odebound.results.verdict import Verdict
 from odebound.search.job import Job
 from odebound.search.limits import Limits
+from odebound.search.optima import NearMisses, further_optima
 from odebound.search.progress import Progress
 from odebound.search.scales import least_scale
 from odebound.search.verification import Verification
@@ -59,11 +60,12 @@ def minimize(
     chosen, sign = resolve(Bounding, call.problem, method, options), call.problem.sign
     limits = Limits(atol, rtol, time_limit, max_nodes, max_open)
     running = Running(progress, checkpoint, checkpoint_every, workers, scheduler, client, threads)
-    search = None
+    job = Job("minimize", call.problem, chosen, limits, engine, tolerance, bool(rigorous))
+    search, optima, misses = None, None, NearMisses(len(call.model.variables))
     with call.working(orderly=True):
-        search, reason, notes = running(
-            Job("minimize", call.problem, chosen, limits, engine, tolerance, bool(rigorous)), call
-        )
+        search, reason, notes = running(job, call, None if call.problem.fit is None else misses)
+        if not reason and misses.points.size and search.incumbent.point is not None and search.guarantee != DISCRETIZED:
+            optima = further_optima(call.workspace, job, search, misses.points)
     if search is None:
         least = -sign * math.inf
         with deadline.limited(_LAST_RESORT, grace=False), suppress(deadline.Expired):
@@ -77,8 +79,10 @@ def minimize(
     elif status == "optimal" and value - search.bound > 10 * rtol * abs(value) > 0:
         reason = "Only atol is met, and the objective is small beside it; lower atol if the gap matters."
     uncertain = {entry.name for entry in call.model.variables if entry.role is Role.UNCERTAIN}
-    shared = call.answer(chosen, status, search.guarantee, reason, notes)
-    if search.guarantee == RIGOROUS:
+    several = tuple({"p": call.model.named(x.point), "fun": x.value} for x in (optima.separate if optima else ()))
+    guarantee = optima.guarantee if optima else search.guarantee
+    shared = call.answer(chosen, status, guarantee, reason, optima.message if optima else "", notes)
+    if guarantee == RIGOROUS:
         shared["method"] = (chosen.rigorous_part() or chosen).name
     return Optimum(
         p=None if point is None else {name: x for name, x in call.model.named(point).items() if name not in uncertain},
@@ -87,6 +91,7 @@ def minimize(
         gap=value - search.bound if value > search.bound else 0.0,
         nodes=search.nodes,
         history=tuple(moment.signed(sign) for moment in search.history),
+        optima=several,
         **shared,
     )
 

@@ -10,17 +10,18 @@ from odebound.engines.interface import Array
 from odebound.io import fit_plots, plots
 from odebound.io.plots import Figure
 from odebound.io.tables import Above, Below, Table
-from odebound.results.reported import drawing_times
+from odebound.results.fitted import fitted_curves, measured
 from odebound.results.result import Path, Result
 from odebound.search.progress import Progress
-
-_CURVE_POINTS = 301
-_TOLERANCE = 1e-11
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Optimum(Result):
-    """The best point `p`, by name, and its objective `fun`. No point does better than `bound`."""
+    """The best point `p`, by name, and its objective `fun`. No point does better than `bound`.
+
+    If a fit is proved to have several separate global optima, `optima` holds the `p` and `fun` of each. An empty one
+    does not say that the optimum is unique.
+    """
 
     _kind = "optimum"
     p: dict[str, Any] | None
@@ -29,13 +30,7 @@ class Optimum(Result):
     gap: float
     nodes: int
     history: tuple[Progress, ...]
-
-    def _measured(self, times: Array) -> Array:
-        """The fit's outputs at the best point, [name, time]."""
-        fit, simulator = self._workspace.problem.fit, self._workspace.simulator
-        assert fit is not None
-        point = simulator.model.points(self.p)[:, None]
-        return simulator.values(fit.outputs, point, times, simulator(point, times, _TOLERANCE).states)[..., 0]
+    optima: tuple[dict[str, Any], ...] = ()
 
     @cached_property
     def residuals(self) -> dict[str, dict[str, Array]] | None:
@@ -44,14 +39,18 @@ class Optimum(Result):
         if fit is None or self.p is None:
             return None
         times, rows = np.unique(fit.times, return_inverse=True)
-        model = self._measured(times)[fit.columns, rows]
+        model = measured(self._workspace, self._workspace.ode.points(self.p), times)[fit.columns, rows]
         arrays = {"t": fit.times, "data": fit.values, "model": model, "residual": fit.values - model}
         names = np.array(fit.names)[fit.columns]
         return {name: {key: array[names == name] for key, array in arrays.items()} for name in fit.names}
 
     def _fields(self) -> dict[str, Any]:
         fields = {name: getattr(self, name) for name in ("p", "fun", "bound", "gap", "nodes")}
-        return fields if self._workspace.problem.fit is None else fields | {"residuals": self.residuals}
+        return (
+            fields
+            if self._workspace.problem.fit is None
+            else fields | {"residuals": self.residuals, "optima": self.optima}
+        )
 
     def _table(self) -> Table:
         rows = point_rows(self.p)
@@ -69,14 +68,9 @@ class Optimum(Result):
         return self._saved(gap_figure(self._caption, self.history) if gap else self._figure(), path)
 
     def _figure(self) -> Figure:
-        if (fit := self._workspace.problem.fit) is None or self.p is None:
+        if self._workspace.problem.fit is None or self.p is None:
             return gap_figure(self._caption, self.history)
-        times = np.union1d(np.linspace(self._workspace.ode.span[0], fit.times.max(), _CURVE_POINTS), fit.times)
-        model = self._workspace.ode
-        times = drawing_times(model, [node for node in fit.outputs if node not in set(model.states)], times)
-        curves = self._measured(times)
-        residuals = fit.values - curves[fit.columns, np.searchsorted(times, fit.times)]
-        return fit_plots.against_data(self._caption, fit, times, curves, residuals)
+        return fit_plots.estimates(self._caption, fitted_curves(self._workspace, self._workspace.ode.points(self.p)))
 
 
 def point_rows(point: dict[str, Any] | None) -> list[tuple[str, Any]]:

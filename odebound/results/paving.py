@@ -9,6 +9,7 @@ from odebound.errors import InputError, suggest
 from odebound.io import fit_plots
 from odebound.io.plots import Figure
 from odebound.io.tables import Table
+from odebound.models.coordinates import Coordinates
 from odebound.results.enclosure import table_of_ends
 from odebound.results.result import Path, Result
 
@@ -45,11 +46,14 @@ class PavedSet(Result):
         return self._saved(self._figure(plane), path)
 
     def _figure(self, plane: Sequence[str] | None = None) -> Figure:
+        return fit_plots.estimates(self._caption, shadows=self._shadows(plane, "consistent"))
+
+    def _shadows(self, plane: Sequence[str] | None, label: str, best: Array | None = None) -> fit_plots.Shadows:
         for name in plane or ():
             if name not in self.names:
                 raise InputError(f"there is no range named {name!r}; {suggest(name, self.names)}")
         if not (shown := [self.names.index(name) for name in plane or self.names[:4]]):
             raise InputError("there is no range to plot; give a parameter one.")
-        return fit_plots.paving(
-            self._caption, [self.names[k] for k in shown], self.inner[:, shown], self.boundary[:, shown]
-        )
+        names, boxes = [self.names[k] for k in shown], (self.inner[:, shown], self.boundary[:, shown])
+        logarithmic = Coordinates.of(self._workspace.ode, from_zero=best is not None).logarithmic[shown]
+        return fit_plots.Shadows(names, *boxes, label, logarithmic, None if best is None else best[shown])

@@ -14,6 +14,7 @@ from odebound.io.archive import read_archive
 from odebound.methods.description import restored
 from odebound.methods.method import Enclosing, Reach, Relaxing
 from odebound.methods.workspace import Workspace
+from odebound.results.confidence import ConfidenceRegion
 from odebound.results.enclosure import Enclosure
 from odebound.results.inner import Inner
 from odebound.results.migration import migrated
@@ -26,7 +27,10 @@ from odebound.results.verdict import Verdict
 from odebound.search.progress import Progress
 from odebound.strategies.registry import resolve
 
-_KINDS = {kind._kind: kind for kind in (Tube, Enclosure, PavedSet, RelaxedValues, LowerBound, Optimum, Verdict)}
+_KINDS = {
+    kind._kind: kind
+    for kind in (Tube, Enclosure, PavedSet, ConfidenceRegion, RelaxedValues, LowerBound, Optimum, Verdict)
+}
 
 
 def load_result(path: str | os.PathLike[str]) -> Any:

@@ -42,11 +42,15 @@ Ability = TypeVar("Ability", bound=Method)
 
 
 def resolve(
-    ability: type[Ability], problem: Problem, method: Method | str | None, options: Mapping[str, Any]
+    ability: type[Ability],
+    problem: Problem,
+    method: Method | str | None,
+    options: Mapping[str, Any],
+    further: tuple[type[Method], ...] = (),
 ) -> Ability:
-    """The method that a verb will use, with the options set on it."""
-    model = problem.model
-    fitting = {kind.name: kind for kind in METHODS if issubclass(kind, ability) and isinstance(model, kind.covers)}
+    """The method that a verb will use, with the options set on it. `further` methods are those built on a search."""
+    model, methods = problem.model, (*METHODS, *further)
+    fitting = {kind.name: kind for kind in methods if issubclass(kind, ability) and isinstance(model, kind.covers)}
     task = f"{_PURPOSES[ability]} {model.kind}"
     if method is None:
         method = next(iter(fitting), None)
@@ -55,7 +59,7 @@ def resolve(
     if isinstance(method, type) and issubclass(method, Method):
         method = method()
     if isinstance(method, str):
-        known = {kind.name: kind for kind in METHODS} | fitting
+        known = {kind.name: kind for kind in methods} | fitting
         if method not in known:
             raise InputError(f"there is no method {method!r} to {task}; {suggest(method, fitting)}")
         method = known[method]()

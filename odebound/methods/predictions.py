@@ -1,0 +1,152 @@
+"""What a fitted model predicts on boxes, where its cost is under a cutoff; and which boxes are wholly under one.
+
+Where the cost f is at most c, a prediction y is at least y + m (f - c) for any multiplier m >= 0. The least value of
+that on a box is a bound which feels the edge of the set, and so converges at second order.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from odebound.engines.interface import Array
+from odebound.graph.node import Node
+from odebound.methods.boxes import Boxes
+from odebound.methods.goal import Goal
+from odebound.methods.taylor.costs.lagrangian import lowered, under_sum
+from odebound.methods.taylor.costs.least_squares import residual_models, under_squares
+from odebound.methods.taylor.costs.quadratic import minimum
+from odebound.methods.taylor.flow import Solved
+from odebound.methods.taylor.integrator import Effort
+from odebound.methods.taylor.method import TaylorModel
+from odebound.methods.workspace import Workspace
+from odebound.models.ode import ODE
+from odebound.models.problem import Problem
+from odebound.solvers.safe_bounds import rounding_error, sum_below
+
+_EFFORT = Effort(1e-8, steps=2e4, ceiling=1.0)
+_MOST_NUMBERS = 2_000_000  # of Taylor models in one batch, which limits memory to 16 MB for each array
+_BATCH = 256
+
+
+def predicted(problem: Problem) -> dict[str, Node]:
+    """The states, the outputs and whatever else is measured. A name that is taken gets a prime."""
+    model, fit = problem.model, problem.fit
+    assert isinstance(model, ODE)
+    assert fit is not None
+    found = dict(zip(model.names, model.states, strict=True)) | model.outputs
+    for name, node in zip(fit.names, fit.outputs, strict=True):
+        while found.setdefault(name, node) is not node:
+            name += "'"
+    return found
+
+
+def over_squares(residuals: Array, weights: Array) -> Array:
+    """At least the weighted sum of squares on all of each box, from models [measurement, coefficient, box].
+
+    With r = c + d, the terms 2 c d are summed before they are bounded, since near an optimum they cancel.
+    """
+    centres, moving = residuals[:, 0], abs(residuals[:, 1:]).sum(axis=1)
+    weighted = weights[:, None] * centres
+    cross = abs(np.einsum("kb,kmb->mb", weighted, residuals[:, 1:-1])).sum(axis=0)
+    cross += (abs(weighted) * residuals[:, -1]).sum(axis=0)
+    total = (weighted * centres + weights[:, None] * moving * moving).sum(axis=0) + 2 * cross
+    size = (weights[:, None] * (abs(centres) + moving) * (abs(centres) + moving)).sum(axis=0)
+    return np.asarray(total + rounding_error(2 * size, len(weights) + 2 * residuals.shape[1] + 4))
+
+
+def with_penalty(polynomials: Array, excess: Array, multipliers: Array) -> Array:
+    """Under each polynomial plus a multiple of another, all [monomial, box]."""
+    penalty = multipliers * excess
+    total: Array = polynomials + penalty
+    total[0] -= rounding_error(abs(polynomials).sum(axis=0) + abs(penalty).sum(axis=0), len(total) + 2)
+    return total
+
+
+class Band(NamedTuple):
+    """Both arrays are [side, time, column], and of the negated predictions for the upper side."""
+
+    aim: Array  # a bound that reaches this is good enough
+    multipliers: Array  # about how far the side moves for each unit of cost
+
+
+class Predictions:
+    def __init__(self, workspace: Workspace, times: Array):
+        self._goal = goal = Goal(workspace.problem)
+        self._times, columns = times, list(predicted(workspace.problem).values())
+        outputs = [*goal.outputs, *(node for node in dict.fromkeys(columns) if node not in set(goal.outputs))]
+        self._columns = [next(k for k, output in enumerate(outputs) if output is node) for node in columns]
+        lasting = [entry for entry in goal.constraints if entry.lasting]
+        self._flow = TaylorModel().for_many_boxes(len(goal.chosen)).flow(workspace, goal.chosen, outputs, lasting)
+        each = (len(times) + len(goal.times)) * len(outputs) * (self._flow.ring.size + 1)
+        self._batch = int(np.clip(_MOST_NUMBERS // (2 * each), 1, _BATCH))
+
+    def batches(self, boxes: Boxes) -> Iterator[Boxes]:
+        for first in range(0, len(boxes), self._batch):
+            yield boxes[np.arange(first, min(first + self._batch, len(boxes)))]
+
+    def _solved(self, boxes: Boxes, times: Array) -> tuple[Solved, Solved, Array]:
+        """At the times; the goal's own outputs at its own times; and whether a constraint fails on all of a box."""
+        goal = self._goal
+        found = self._flow(boxes.lower, boxes.upper, both := np.union1d(times, goal.times), _EFFORT, keep_models=True)
+
+        def part(wanted: Array, columns: list[int]) -> Solved:
+            places = np.ix_(np.searchsorted(both, wanted), columns)
+            return found._replace(lower=found.lower[places], upper=found.upper[places], models=found.models[places])
+
+        own = part(goal.times, list(range(len(goal.outputs))))
+        failing = np.any(np.vstack([own.lower[goal.constraint_places], found.path_lower]) > 0, axis=0)
+        return part(times, self._columns), own, failing
+
+    def _residuals(self, models: Array) -> Array:
+        assert self._goal.fit is not None
+        residuals: Array = models[self._goal.measurement_places]
+        residuals[:, 0] -= self._goal.fit.values[:, None]
+        residuals[:, -1] += rounding_error(abs(residuals[:, 0]), 0)
+        return residuals
+
+    @np.errstate(all="ignore")
+    def sorted(self, boxes: Boxes, level: float) -> tuple[Array, Array]:
+        """Whether all of each box is feasible and costs at most the level; and whether none of it is feasible."""
+        goal, (_, own, failing) = self._goal, self._solved(boxes, np.empty(0))
+        greatest = goal.greatest_cost(own.lower, own.upper)
+        if goal.fit is not None and goal.has_plain_fit and not goal.has_terminal:
+            greatest = np.fmin(greatest, over_squares(self._residuals(own.models), goal.fit.weights))
+        # Each constraint is read at the end of its span, so a solve that stops early leaves it unmet.
+        met = np.all(np.vstack([own.upper[goal.constraint_places], own.path_upper]) <= 0, axis=0)
+        return met & (greatest <= level), failing
+
+    def _under_cost(self, models: Array) -> Array:
+        """[monomial, box]; NaN where there is none."""
+        goal, ring = self._goal, self._flow.ring
+        assert goal.fit is not None
+        if not goal.has_plain_fit:
+            return np.full((ring.size, models.shape[-1]), np.nan)
+        squares = under_squares(
+            ring, residual_models(models[goal.measurement_places], goal.fit.values), goal.fit.weights
+        )
+        return under_sum(lowered(models[-1, -1])[None], squares[None])[0] if goal.has_terminal else squares
+
+    @np.errstate(all="ignore")
+    def least(self, boxes: Boxes, cutoff: float, band: Band) -> tuple[Array, Array]:
+        """Bounds [side, time, column, box] under the predictions and their negatives; and each variable's influence."""
+        (found, own, failing), ring = self._solved(boxes, self._times), self._flow.ring
+        least = np.where(failing, np.inf, np.fmax(np.stack([found.lower, -found.upper]), -np.inf))
+        if not ring.variables or cutoff == np.inf:
+            return least, found.influence
+        excess = self._under_cost(own.models)
+        excess[0] = sum_below(excess[0], np.asarray(-cutoff))
+        usable = np.isfinite(excess).all(axis=0) & np.isfinite(found.models).all(axis=2)
+        for of_box in (False, True):
+            places = side, row, column, box = np.nonzero((least < band.aim[..., None]) & usable)
+            if not len(box):
+                break
+            models = found.models[row, column, :, box].T
+            models[:-1] *= 1 - 2 * side
+            polynomials, penalty, linear = lowered(models), excess[:, box], slice(1, ring.variables + 1)
+            multipliers = band.multipliers[side, row, column]
+            if of_box:  # that which cancels as much of the slope as it can
+                multipliers = -(polynomials * penalty)[linear].sum(axis=0) / (penalty[linear] ** 2).sum(axis=0)
+            bound = minimum(ring, with_penalty(polynomials, penalty, np.fmax(multipliers, 0.0)), np.inf).bound
+            least[places] = np.fmax(least[places], bound)
+        return least, found.influence

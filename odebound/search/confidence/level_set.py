@@ -1,0 +1,253 @@
+"""A paving of all values that cost at most a quantile more than the global optimum.
+
+The optimum lies between a bound and an incumbent. A box is dropped only above the incumbent plus the quantile, and is
+inner only under the bound plus the quantile. So `boxes` holds the set at every moment, and each stage only refines it.
+"""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from statistics import NormalDist
+
+import numpy as np
+
+from odebound import deadline
+from odebound.engines.interface import Array
+from odebound.errors import UncoveredError
+from odebound.methods.boxes import Boxes
+from odebound.methods.predictions import Band, Predictions, predicted
+from odebound.methods.workspace import Workspace
+from odebound.search.confidence.samples import Samples
+from odebound.search.driver import Search
+from odebound.search.queue import Queue
+from odebound.solvers.safe_bounds import sum_below
+
+_BATCH = 256  # boxes that are split at once
+_LEAST_BATCH = 16  # at the start of a stage, until its speed is known
+_GENERATIONS = 2  # of samples for each batch, whose bounds take far longer
+_RESOLUTION = 1e-7  # of a value: no interval or band is asked to be tighter, since integration errs too
+_NARROW = 0.02  # of its greatest width: where a band is narrower, its excess is measured against this
+_UNDECIDED = 0.3  # the share of the volume at which a picture shows the shape of the set
+
+
+def quantile(level: float) -> tuple[float, float]:
+    """Two ends around the quantile of the chi-square distribution with one degree of freedom."""
+    root = -NormalDist().inv_cdf((1 - level) / 2)
+    error = 1e-14 * (1 + root)
+    return max(root - error, 0.0) ** 2, (root + error) ** 2
+
+
+class Allowance:
+    """What one stage may spend: a number of boxes, and a share of the time that is left."""
+
+    def __init__(self, search: Search, boxes: float, share: float):
+        self._search, self._first, self._start = search, search.nodes, time.perf_counter()
+        self._last = min(search.nodes + boxes, search.limits.max_nodes or math.inf)
+        self._end = self._start + share * deadline.current().remaining
+
+    @property
+    def late(self) -> bool:
+        return deadline.due() or time.perf_counter() >= self._end
+
+    @property
+    def splits(self) -> float:
+        return (self._last - self._search.nodes) // 2 if self._last < math.inf else math.inf
+
+    @property
+    def batch(self) -> int:
+        """How many boxes to split next."""
+        now, done = time.perf_counter(), self._search.nodes - self._first
+        in_time = (self._end - now) / (now - self._start) * done / 2 if done else _LEAST_BATCH
+        return 0 if self.late else int(max(min(_BATCH, max(in_time, 1), self.splits), 0))
+
+
+class LevelSet:
+    def __init__(self, workspace: Workspace, search: Search, level: float, times: Array):
+        self._workspace, self.search, self._times = workspace, search, times
+        self._least_quantile, self.quantile = quantile(level)
+        self.boxes, self.bound = search.queue.everything(), search.least
+        self.inner = self.boxes[np.zeros(len(self.boxes), bool)]
+        self._unsplit: list[Boxes] = []
+        # Bounds [side, time, column] under the predictions and their negatives.
+        self.band = np.full((2, len(times), len(predicted(workspace.problem))), -np.inf)
+        self.excess = self.band_excess = math.inf  # how far they reach past the samples, as a part of a half-width
+        self.uncovered = ""  # why there are no Taylor models
+        self.report: Callable[[], None] = lambda: None
+        self._samples: Samples | None = None
+        search.margin, search.on_drop = self.quantile, self._keep_unsplit
+
+    @property
+    def inner_level(self) -> float:
+        """What costs no more than this is in the set, wherever the optimum lies."""
+        return float(sum_below(np.asarray(self.bound), np.asarray(self._least_quantile)))
+
+    @property
+    def samples(self) -> Samples:
+        """They are drawn anew if the incumbent has improved by much."""
+        point, level = self.search.incumbent.point, self.search.cutoff
+        assert point is not None
+        if self._samples is None or self._samples.level > level + 1e-3 * self.quantile:
+            self._samples = Samples(self._workspace, self._times, point, level)
+        return self._samples
+
+    @cached_property
+    def _predictions(self) -> Predictions | None:
+        try:
+            return Predictions(self._workspace.natively(self._workspace.tolerance), self._times)
+        except UncoveredError as error:
+            self.uncovered = error.cause.what
+            return None
+
+    def _keep_unsplit(self, dropped: Boxes) -> None:
+        """The driver also drops boxes that are too narrow to split, and those still belong to the paving."""
+        if (cheap := dropped.bound < self.search.cutoff).any():
+            self._unsplit.append(dropped[cheap])
+
+    def _taken(self) -> Boxes:
+        """All that the driver has left of its boxes."""
+        boxes, self._unsplit = self.search.queue.everything(*self._unsplit), []
+        return boxes
+
+    def _keep(self, *parts: Boxes) -> None:
+        boxes = Boxes.joined(parts)
+        self.boxes = boxes[boxes.bound < self.search.cutoff]
+        least = min(part.bound.min(initial=np.inf) for part in (self.boxes, self.inner))
+        self.bound = min(max(self.bound, float(least)), self.search.incumbent.value)
+        self.search.away = {"paving": self.boxes} if len(self.boxes) else {}
+        self.report()
+
+    def _halves(self, boxes: Boxes) -> Boxes:
+        search = self.search
+        search.queue = Queue(boxes)
+        search.step(len(boxes))
+        search.adapt(search)
+        halves = self._taken()
+        # The driver imposes a constraint at a few times only.
+        if any(entry.lasting for entry in self._workspace.goal.constraints):
+            return halves[~self._sorted(halves)[1]]
+        return halves
+
+    def _sorted(self, boxes: Boxes) -> Array:
+        """Whether each box is inner, and whether it is infeasible."""
+        if self._predictions is None or not len(boxes):
+            return np.zeros((2, len(boxes)), bool)
+        return np.hstack([self._predictions.sorted(x, self.inner_level) for x in self._predictions.batches(boxes)])
+
+    def locate(self, allowance: Allowance) -> str:
+        """Search until the optimum is known to within the quantile, or else return why not."""
+        search = self.search
+
+        def located() -> bool:
+            return bool(search.incumbent.value - search.bound <= self.quantile)
+
+        search.enough = lambda: located() or allowance.late
+        try:
+            reason = search.run(time.perf_counter(), lambda _: self.report())
+        finally:
+            if search.whole:
+                self._keep(self._taken())
+        return "" if located() or not len(self.boxes) else reason or deadline.current().reason
+
+    def _excesses(self) -> Array:
+        """How far each box reaches past the nearest branch of samples, as a part of that branch's half-width."""
+        samples, boxes, worst = self.samples, self.boxes, np.zeros(len(self.boxes))
+        for k in self._workspace.goal.chosen:
+            ends = samples.points[k][samples.branches(k)]
+            sizes = 0.5 * np.diff(ends) + _RESOLUTION * abs(ends) + 1e-300
+            if samples.coordinates.logarithmic[k]:  # across decades, the nearer end needs a measure of its own
+                sizes = np.minimum(sizes, abs(ends) + samples.coordinates.shift[k])
+            with np.errstate(over="ignore"):
+                beyond = np.stack([ends[:, :1] - boxes.lower[k], boxes.upper[k] - ends[:, 1:]], 1) / sizes[..., None]
+            worst = np.maximum(worst, beyond.max(axis=1).min(axis=0))
+        return worst
+
+    def _sample(self, boxes: Boxes) -> None:
+        if len(boxes):
+            points = np.where(np.isnan(boxes.promising), boxes.centre, boxes.promising)
+            self.samples.add(np.hstack([points, boxes.centre]))
+        self.samples.spread(_GENERATIONS)
+
+    def tighten(self, tightness: float, allowance: Allowance) -> None:
+        """Split the boxes that reach past the samples, and those that keep the gap of the optimum open."""
+        self._sample(self.boxes[np.argsort(self.boxes.bound)[: 2 * _BATCH]])
+        while True:
+            # A gap g lengthens an interval by about g / (2 quantile) of itself.
+            gaps = (self.search.incumbent.value - self.boxes.bound) / (2 * self.quantile)
+            excesses = np.maximum(self._excesses(), gaps)
+            self.excess = float(excesses.max(initial=0.0))
+            if not (count := min(allowance.batch, np.count_nonzero(excesses > tightness))):
+                return
+            order, nodes = np.argsort(-excesses, kind="stable"), self.search.nodes
+            halves = self._halves(self.boxes[order[:count]])
+            self._keep(self.boxes[order[count:]], halves)
+            if self.search.nodes == nodes:  # none could be split
+                return
+            self._sample(halves)
+
+    def predict(self, tightness: float, allowance: Allowance) -> None:
+        """Bound the predictions on a copy of the paving, and split the boxes whose bounds reach past the samples."""
+        if self._predictions is None:
+            return
+        boxes, settled = self.boxes, np.full_like(self.band, np.inf)
+        self.samples.add(self.samples.points, band=True)
+        self.samples.spread(2 * _GENERATIONS, band=True)
+        while True:
+            samples, least, loose = self.samples, settled.copy(), [boxes[np.zeros(len(boxes), bool)]]
+            samples.spread(_GENERATIONS, band=True)
+            sizes = _half_widths(samples.least)
+            with np.errstate(invalid="ignore"):
+                aim = np.where(np.isfinite(samples.least), samples.least - tightness * sizes, -np.inf)
+                band = Band(aim, (samples.at_best - samples.least) / (2 * self.quantile))
+            for part in self._predictions.batches(boxes):
+                if deadline.due():
+                    return
+                found, influence = self._predictions.least(part, self.search.cutoff, band)
+                short = (found < aim[..., None]).any(axis=(0, 1, 2))
+                settled = np.minimum(settled, found[..., ~short].min(axis=-1, initial=np.inf))
+                least = np.minimum(least, found.min(axis=-1))
+                # Every other split is for the predictions, since a variable may move them and not the cost.
+                loose.append(replace(part, influence=np.where(part.depth % 2, influence, part.influence))[short])
+            self.band, boxes = np.maximum(self.band, least), Boxes.joined(loose)
+            with np.errstate(all="ignore"):
+                self.band_excess = float(np.fmax.reduce((samples.least - self.band) / sizes, axis=None, initial=0.0))
+            if not 0 < len(boxes) <= allowance.splits:
+                return
+            samples.add(boxes.centre[:, :: 1 + len(boxes) // _BATCH], band=True)
+            halves, nodes = [], self.search.nodes
+            for first in range(0, len(boxes), _BATCH):
+                if allowance.late:
+                    return
+                halves.append(self._halves(boxes[np.arange(first, min(first + _BATCH, len(boxes)))]))
+            if self.search.nodes == nodes:
+                return
+            boxes = Boxes.joined(halves)
+
+    def _volumes(self, boxes: Boxes) -> Array:
+        coordinates, chosen = self.samples.coordinates, self._workspace.goal.chosen
+        whole = coordinates.forward(coordinates.upper) - coordinates.forward(coordinates.lower)
+        sides = coordinates.forward(boxes.upper) - coordinates.forward(boxes.lower)
+        return np.asarray(np.prod(sides[chosen] / whole[chosen, None], axis=0))
+
+    def pave(self, allowance: Allowance) -> None:
+        """Split the largest undecided boxes, and set the inner ones apart."""
+        while self._predictions is not None:
+            volumes = self._volumes(self.boxes)
+            count, nodes = min(allowance.batch, (len(volumes) + 1) // 2), self.search.nodes
+            if not count or volumes.sum() <= _UNDECIDED * (volumes.sum() + self._volumes(self.inner).sum()):
+                return
+            order = np.argsort(-volumes, kind="stable")
+            halves = self._halves(self.boxes[order[:count]])
+            inside = self._sorted(halves)[0]
+            self.inner = Boxes.joined([self.inner, halves[inside]])
+            self._keep(self.boxes[order[count:]], halves[~inside])
+            if self.search.nodes == nodes:
+                return
+
+
+@np.errstate(invalid="ignore")
+def _half_widths(least: Array) -> Array:
+    """Of a band [side, time, column], but not far below the greatest of each column."""
+    halves, sizes = (np.where(np.isfinite(x), x, 0.0) for x in (-0.5 * least.sum(axis=0), abs(least).max(axis=0)))
+    return np.asarray(halves + _NARROW * halves.max(axis=0) + 100 * _RESOLUTION * sizes.max(axis=0) + 1e-100)
