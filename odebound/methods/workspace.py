@@ -9,6 +9,7 @@ from odebound.engines.native.engine import Native
 from odebound.methods.bounder import Request
 from odebound.methods.goal import Goal
 from odebound.methods.invariants import Invariants
+from odebound.methods.local_fits import LocalFits
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
 from odebound.simulation.extremes import Extremes, extremes
@@ -42,6 +43,19 @@ class Workspace:
         vars(other)["simulator"] = self.simulator
         return other
 
+    def around(self, point: Array) -> "Workspace":
+        """With the scales at one point, for rigorous methods, which scales only steer. The goal is shared."""
+        if (key := point.tobytes()) not in self._around:
+            self._around.clear()
+            other = self._around[key] = copy.copy(self)
+            vars(other)["simulator"] = self.simulator.around(point)
+            vars(other)["goal"] = self.goal
+        return self._around[key]
+
+    @cached_property
+    def _around(self) -> dict[bytes, "Workspace"]:
+        return {}
+
     def staged(self, staged: Staged) -> "Workspace":
         """For the same problem on the native engine, with stages for its disturbances."""
         problem = copy.copy(self.problem)
@@ -73,6 +87,11 @@ class Workspace:
     @cached_property
     def goal(self) -> Goal:
         return Goal(self.problem)
+
+    @cached_property
+    def local_fits(self) -> LocalFits:
+        """For a problem with data. It holds no optima until it has explored."""
+        return LocalFits(self.problem, self.simulator)
 
     def goal_of(self, request: Request) -> Goal:
         """All who work on the constraints share one goal, since a search adds times and scenarios to it."""

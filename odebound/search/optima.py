@@ -58,7 +58,8 @@ class Optima(NamedTuple):
 
 def further_optima(workspace: Workspace, job: Job, search: Search, starts: Array) -> Optima | None:
     """After a search that has closed its gap."""
-    assert search.incumbent.point is not None
+    if search.incumbent.point is None or not starts.size:
+        return None
     best, guarantee = Found(search.incumbent.point, search.incumbent.value), search.guarantee
     gap, points = job.limits.allowed_gap(best.value), SinglePoints(workspace, job)
     coordinates = Coordinates.of(workspace.ode, from_zero=True, near=best.point)
