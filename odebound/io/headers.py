@@ -88,9 +88,8 @@ class Vocabulary:
         self._stated |= {header: Meaning(Kind.LABEL, header) for header in labels}
         for header, name in columns.items():
             if header in self._stated:
-                raise InputError(
-                    f"{quoted(header)} is under both columns and {'another key' if header in labels else 'ignore'}; keep one."
-                )
+                other = "another key" if header in labels else "ignore"
+                raise InputError(f"{quoted(header)} is under both columns and {other}; keep one.")
             role = [Meaning(Kind.ROLE, name)] if name in ROLES and not skips_others else []
             if len(found := self._implied(name) or role) != 1:
                 raise InputError(f"columns names {quoted(name)}, which the model lacks; {suggest(name, ['t', *names])}")

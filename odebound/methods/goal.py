@@ -4,18 +4,20 @@ A constraint that must hold at all times, and for all uncertain values, holds at
 gives a relaxation. The search picks those at which its best points fail (Blankenship and Falk, 1976).
 """
 
-from functools import cached_property
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from odebound.engines.interface import Array
-from odebound.methods.likelihood import Likelihood
+from odebound.methods.boxes import Boxes
+from odebound.methods.closed_forms import Assessment, ClosedForms
+from odebound.methods.likelihood import Ends, total_below
 from odebound.models.constraints import in_force, spans
 from odebound.models.equalities import directions, sides
 from odebound.models.problem import Problem, inequalities
 from odebound.models.quantities import Role
-from odebound.solvers.safe_bounds import rounding_error
+from odebound.solvers.safe_bounds import rounding_error, sum_below
 
 _FIRST_TIMES = 3  # both ends of a constraint's span and its middle; the search adds those that matter
 _SAME = 1e-4  # a pick this near an earlier one, as a part of the range, replaces it
@@ -34,9 +36,18 @@ class Terms(NamedTuple):
     log_slopes: Array
 
 
+def cut_to(boxes: Boxes, lower: Array, upper: Array, promising: Array, cutoff: float) -> Boxes:
+    """Without the parts outside some ends, which cost at least the cutoff. NaN leaves a side or a point as it is."""
+    lower, upper = np.fmax(boxes.lower, lower), np.fmin(boxes.upper, upper)
+    empty = np.any(lower > upper, axis=0)
+    lower, upper = np.where(empty, boxes.lower, lower), np.where(empty, boxes.upper, upper)
+    promising = np.clip(np.where(np.isnan(promising), boxes.promising, promising), lower, upper)
+    return replace(boxes.raised(np.where(empty, cutoff, np.nan)), lower=lower, upper=upper, promising=promising)
+
+
 class Goal:
-    """The outputs are the measured expressions, the estimated deviations, the constraints' residuals, and then any
-    cost at the final time. Measured expressions are in the user's units, whatever their transform.
+    """The outputs are the measured expressions, the estimated deviations, what any scales multiply, the constraints'
+    residuals, and then any cost at the final time. Measured expressions are in the user's units, never transformed.
     """
 
     def __init__(self, problem: Problem, constrained: bool = True, robust: bool = True):
@@ -47,7 +58,11 @@ class Goal:
         self.constraints = inequalities(problem) if constrained else []
         self._directions = directions([entry.residual for entry in self.constraints])
         self.has_terminal = problem.terminal is not None
-        measured = () if self.fit is None else (*self.fit.outputs, *self.fit.noises)
+        measured, self.levels = [], []
+        if self.fit is not None:
+            self.closed_forms = forms = ClosedForms(problem)
+            measured = [*self.fit.outputs, *self.fit.noises, *forms.factors]
+            self.likelihood, self.levels = forms.likelihood, forms.levels
         # Whether there is a fit, and its part of the cost is `sum(weights * (outputs - values)^2)`.
         self.has_plain_fit = self.fit is not None and self.fit.is_plain
         self.outputs = [*measured, *(entry.residual for entry in self.constraints)]
@@ -55,6 +70,8 @@ class Goal:
         self._first_constraint = len(measured)
         self.uncertain = [k for k in model.wide if constrained and robust and model.variables[k].role is Role.UNCERTAIN]
         self.chosen = [k for k in model.wide if k not in self.uncertain]
+        # The variables of Taylor models of the cost, which does without those of noise levels.
+        self.expanded = [k for k in self.chosen if all(level.variable != k for level in self.levels)]
         low, high = self.uncertain_box = model.box[0][self.uncertain], model.box[1][self.uncertain]
         self.scenarios = 0.5 * low + 0.5 * high  # [uncertain variable, scenario]
         measuring = [] if self.fit is None else [self.fit.times]
@@ -79,10 +96,6 @@ class Goal:
             self.measurement_places = np.searchsorted(self.times, self.fit.times), self.fit.columns
             estimated, first = self.fit.estimated, len(self.fit.outputs)
             self.noise_places = self.measurement_places[0][estimated], first + self.fit.noise_columns[estimated]
-
-    @cached_property
-    def likelihood(self) -> Likelihood:
-        return Likelihood(self.problem)
 
     def pick_time(self, time: float) -> None:
         far = abs(self._picked_times - time) > _SAME * np.ptp(self._fixed_times)
@@ -148,17 +161,36 @@ class Goal:
         half = np.einsum("kp,kvp->vp", terms.residuals, terms.residual_slopes) + terms.log_slopes.sum(axis=0)
         return np.asarray(total + 2 * half)
 
-    def _read(self, lower: Array, upper: Array) -> tuple[Array, Array, Array, Array]:
+    def _read(self, lower: Array, upper: Array) -> tuple[Ends, Ends]:
         measured, noise = self.measurement_places, self.noise_places
-        return lower[measured], upper[measured], lower[noise], upper[noise]
+        return (lower[measured], upper[measured]), (lower[noise], upper[noise])
 
     def least_cost(self, lower: Array, upper: Array) -> Array:
         """From ranges [time, output, box], in which NaN is no bound; +inf where a constraint must fail."""
-        least = lower[-1, -1] if self.has_terminal else np.zeros(lower.shape[2])
-        if self.fit is not None:
-            own = self.likelihood.least(*self._read(lower, upper))
-            least = least + own - rounding_error(abs(least) + abs(own), 0) * (own != 0) if self.has_terminal else own
-        return np.where(np.any(lower[self.constraint_places] > 0, axis=0), np.inf, least)
+        return self.least_with(lower, None if self.fit is None else self.likelihood.least(*self._read(lower, upper)))
+
+    def least_with(self, lower: Array, fitted: Array | None) -> Array:
+        """From the lower ends of those ranges, and what any fit costs at least."""
+        least = fitted if not self.has_terminal else lower[-1, -1] if fitted is None else sum_below(lower[-1, -1], fitted)
+        return np.where(np.any(lower[self.constraint_places] > 0, axis=0), np.inf, np.asarray(least))
+
+    def budget(self, lower: Array, cutoff: float) -> Array:
+        """Where the fit costs this or more, the whole cost is at the cutoff or above. NaN if that is not known."""
+        cutoffs = np.full(lower.shape[2], cutoff)
+        return -sum_below(-cutoffs, lower[-1, -1]) if self.has_terminal else cutoffs
+
+    def assessed(self, ranges: Ends, box: Ends, cutoff: float) -> Assessment:
+        """For a fit, on boxes in the user's units."""
+        places = self.measurement_places, self.noise_places
+        return self.closed_forms.assessed(ranges, *places, box, self.budget(ranges[0], cutoff))
+
+    @np.errstate(all="ignore")
+    def bounded(self, boxes: Boxes, ranges: Ends, cutoff: float) -> Boxes:
+        """All that ranges [time, output, scenario and box] say of boxes in the user's units."""
+        if self.fit is None or self.uncertain or not (self.fit.noises or self.closed_forms.variables):
+            return boxes.raised(np.fmax.reduce(self.by_scenario(self.least_cost(*ranges)), axis=0))
+        found = self.assessed(ranges, (boxes.lower, boxes.upper), cutoff)
+        return cut_to(boxes.raised(self.least_with(ranges[0], total_below(found.parts.least))), *found[1:], cutoff)
 
     @np.errstate(all="ignore")
     def greatest_cost(self, lower: Array, upper: Array) -> Array:

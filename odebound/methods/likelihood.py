@@ -68,11 +68,17 @@ class Parts(NamedTuple):
         return self._replace(squares=squares, least=np.fmax(self.least, self.cost_at(squares)))
 
     @np.errstate(all="ignore")
+    def others(self) -> Array:
+        """What all other parts cost at least."""
+        known = self.least > -np.inf
+        least = np.where(known, self.least, 0.0)
+        return np.where((~known).sum(axis=0) > ~known, -np.inf, sum_below(total_below(least), -least))
+
+    @np.errstate(all="ignore")
     def caps(self, budget: Array) -> Array:
         """Where the S of a part passes its cap, the whole cost passes the budget [box]."""
-        size = abs(self.least).sum(axis=0) + abs(budget)
-        others = sum_below(total_below(self.least), -self.least) if len(self.least) > 1 else 0 * self.squares
-        own = budget - others + 1e-9 * (size + self.counts)
+        others = self.others()
+        own = budget - others + 1e-9 * (abs(others) + abs(budget) + self.counts)
         level = np.clip(np.exp(own / (2 * self.counts) - 0.5), self.low, self.high)
         caps = np.fmax(np.where(self.counts > 0, level * level * (own - 2 * self.counts * np.log(level)), own), 0.0)
         return np.where(sum_below(self.cost_at(caps), others) >= budget, caps, np.inf)
@@ -118,11 +124,11 @@ class Likelihood:
         return np.fmax(low, 0.0)[self.noise_of], np.fmin(high, np.inf)[self.noise_of]
 
     @np.errstate(all="ignore")
-    def floor(self, box: Ends, discretized: bool = False) -> Array:
+    def floor(self, lower: Array, upper: Array, discretized: bool = False) -> Array:
         """What boxes of the variables cost at least, whatever the model predicts."""
-        anything = np.full((len(self.part_of), box[0].shape[1]), np.nan)
+        anything = np.full((len(self.part_of), lower.shape[1]), np.nan)
         noise = anything[self._fit.estimated]
-        return total_below(self.parts((anything, anything), (noise, noise), box, discretized).least)
+        return total_below(self.parts((anything, anything), (noise, noise), (lower, upper), discretized).least)
 
     @np.errstate(all="ignore")
     def residual_ranges(self, low: Array, high: Array, rows: Array | slice = slice(None)) -> Ends:
@@ -188,10 +194,10 @@ class Likelihood:
         return np.asarray(self.by_part(least) - rounding_error(self.by_part(abs(least)), len(least)))
 
     @np.errstate(all="ignore")
-    def least(self, predicted: Ends, noise: Ends, box: Ends | None = None) -> Array:
+    def least(self, predicted: Ends, noise: Ends) -> Array:
         if not self._fit.noises:
             return np.asarray(self.least_squares(*predicted).sum(axis=0))
-        return total_below(self.parts(predicted, noise, box).least)
+        return total_below(self.parts(predicted, noise).least)
 
     @np.errstate(all="ignore")
     def greatest(self, predicted: Ends, noise: Ends) -> Array:

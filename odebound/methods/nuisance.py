@@ -33,7 +33,8 @@ def affine(node: Node, unknowns: Collection[Node]) -> Affine | None:
     return forms.get(node, {None: node})
 
 
-def _static(problem: Problem) -> list[int]:
+def static_variables(problem: Problem) -> list[int]:
+    """Those with a range that no state depends on."""
     model = problem.model
     dynamic = variables_of(*model.expressions, *(model.algebraic.equations if model.algebraic else ()))
     dynamic |= {stage for control in model.controls for stage in control.stages}
@@ -56,7 +57,7 @@ def noise_levels(problem: Problem) -> list[Level]:
     others = [*fit.outputs, *(entry.residual for entry in (*problem.constraints, *problem.always))]
     taken = variables_of(*others, *([] if problem.terminal is None else [problem.terminal]))
     reads, found = [variables_of(noise) for noise in fit.noises], []
-    for k in _static(problem):
+    for k in static_variables(problem):
         users = [index for index, read in enumerate(reads) if nodes[k] in read]
         if nodes[k] not in taken and len(users) == 1 and (form := affine(fit.noises[users[0]], {nodes[k]})):
             factor, rest = form[nodes[k]].value, form.get(None, as_node(0.0)).value
@@ -74,7 +75,7 @@ def scaled_outputs(problem: Problem) -> dict[int, Affine]:
     if fit is None:
         return {}
     reads, unknowns = [variables_of(output) for output in fit.outputs], set[Node]()
-    for node in (nodes[k] for k in _static(problem)):
+    for node in (nodes[k] for k in static_variables(problem)):
         users = [column for column, read in enumerate(reads) if node in read]
         forms = [affine(fit.outputs[column], unknowns | {node}) for column in users]
         logged = {fit.transforms[column] != "none" for column in users}

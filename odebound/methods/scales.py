@@ -91,13 +91,6 @@ def _above(x: Array, operations: int) -> Array:
     return np.asarray(x + rounding_error(abs(x), operations))
 
 
-class Found(NamedTuple):
-    parts: Parts
-    lower: Array  # [variable, box]: outside these ends the cost passes the budget. They may cross.
-    upper: Array
-    best: Array  # about the best values of the scales and offsets; NaN for other variables
-
-
 class Scales:
     """`forms` are the measured outputs that have any, and `places` says which output of a goal holds each factor."""
 
@@ -131,8 +124,11 @@ class Scales:
         return _System(*(np.moveaxis(roots * end, 2, 0) for end in (low, high)))
 
     @np.errstate(all="ignore")
-    def __call__(self, ranges: Ends, places: Ends, parts: Parts, box: Ends, budget: Array) -> Found:
-        """From ranges [time, output, box], the places of the measurements in them, and boxes in the user's units."""
+    def __call__(self, ranges: Ends, places: Ends, parts: Parts, box: Ends, budget: Array) -> tuple[Parts, Array, Array, Array]:
+        """From ranges [time, output, box], the places of the measurements in them, and boxes in the user's units.
+
+        Returns better parts, the ends outside which the cost passes the budget, and about the best values.
+        """
         likelihood, logged, squares = self._likelihood, self._logged, np.zeros_like(parts.squares)
         each = likelihood.least_squares(ranges[0][places], ranges[1][places])
         logs = np.log(np.maximum(box[0], 1e-300)), np.log(box[1])
@@ -154,4 +150,4 @@ class Scales:
             upper[variables] = np.fmin(upper[variables], np.where(positive, high[:, 1:].T, np.nan))
         lower = np.fmax(box[0], np.where(logged, -_above(-np.exp(lower), LOG_OPERATIONS), lower))
         upper = np.fmin(box[1], np.where(logged, _above(np.exp(upper), LOG_OPERATIONS), upper))
-        return Found(parts, lower, upper, np.where(logged, np.exp(best), best))
+        return parts, lower, upper, np.where(logged, np.exp(best), best)

@@ -38,7 +38,7 @@ def numbering(index: int, column: str, label: Any) -> str:
 
 
 def stacked(models: Sequence[ODE], data: Sequence[Data]) -> tuple[ODE, Fit]:
-    """States, initial ranges, own parameters, outputs and measured names get the number of their experiment: x@1, x@2."""
+    """States, initial ranges, own parameters, outputs and measured names get their experiment's number: x@1, x@2."""
     if not models or not all(isinstance(model, ODE) for model in models) or len(models) != len(data):
         raise InputError("several experiments need a list of ODEs, and a list of data with one entry for each.")
     spans = {model.span for model in models}

@@ -25,7 +25,7 @@ class Squares(NamedTuple):
 
     residuals: Array  # [measurement, coefficients and then the remainder, box]
     rest: Array  # [monomial, box]
-    least: Array  # [box]: a bound of the cost that holds everywhere
+    parts: Parts  # these hold everywhere
     sums: Array  # [part, box]: S at the centre
 
 
@@ -92,7 +92,7 @@ def as_squares(ring: Ring, goal: Goal, models: Array, ranges: Ends, parts: Parts
         heights, rest = np.where(whole, 0.0, heights), logs.sum(axis=0)
         rest[0] -= rounding_error(abs(logs).sum(axis=(0, 1)), len(logs))
     rest[0] = sum_below(rest[0], total_below(heights))
-    return Squares(_finite(weighted), rest, total_below(parts.least), centres)
+    return Squares(_finite(weighted), rest, parts, centres)
 
 
 def under_plane(ring: Ring, squares: Squares, point: Array, budget: Array) -> Array:
