@@ -26,7 +26,8 @@ class ClosedForms:
     """A goal's outputs begin with the measured ones, the noises, and then these `factors`."""
 
     def __init__(self, problem: Problem):
-        assert (fit := problem.fit) is not None
+        fit = problem.fit
+        assert fit is not None
         self.likelihood, self.levels, forms = Likelihood(problem), noise_levels(problem), scaled_outputs(problem)
         places: dict[Node, int] = {node: index for index, node in enumerate((*fit.outputs, *fit.noises))}
         factors = dict.fromkeys(factor for form in forms.values() for factor in form.values())

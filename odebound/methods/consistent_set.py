@@ -58,6 +58,11 @@ class ConsistentSet(Enclosing):
     def enclose(self, workspace: Workspace, times: Array | None, report: Report | None = None) -> Paved:
 
         fit, model = workspace.problem.fit, workspace.ode
+        if fit is not None and np.any(np.isnan(fit.errors) & (fit.estimated | (fit.log_factors > 0))):
+            raise InputError(
+                "consistent-set takes no error bars from an sd that is estimated, or that is of logarithms; "
+                "give the data `error`, in the units of the values, or choose confidence-set."
+            )
         errors = np.nan if fit is None else np.where(np.isnan(fit.errors), self.sigmas * fit.sd, fit.errors)
         if np.isnan(errors).any():
             raise InputError("consistent-set needs data with an error bar on every value; give them `error` or `sd`.")

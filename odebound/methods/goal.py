@@ -171,7 +171,9 @@ class Goal:
 
     def least_with(self, lower: Array, fitted: Array | None) -> Array:
         """From the lower ends of those ranges, and what any fit costs at least."""
-        least = fitted if not self.has_terminal else lower[-1, -1] if fitted is None else sum_below(lower[-1, -1], fitted)
+        least = (
+            fitted if not self.has_terminal else lower[-1, -1] if fitted is None else sum_below(lower[-1, -1], fitted)
+        )
         return np.where(np.any(lower[self.constraint_places] > 0, axis=0), np.inf, np.asarray(least))
 
     def budget(self, lower: Array, cutoff: float) -> Array:

@@ -132,7 +132,7 @@ class Likelihood:
 
     @np.errstate(all="ignore")
     def residual_ranges(self, low: Array, high: Array, rows: Array | slice = slice(None)) -> Ends:
-        """From ranges [..., measurement, box] of the predictions. Under a logarithm, only the part above zero counts."""
+        """From ranges [..., measurement, box] of predictions. Under a logarithm, only the part above zero counts."""
         values, factors = self._fit.values[rows, None], self._fit.log_factors[rows, None]
         if not factors.any():
             return low - values, high - values

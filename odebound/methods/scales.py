@@ -124,7 +124,9 @@ class Scales:
         return _System(*(np.moveaxis(roots * end, 2, 0) for end in (low, high)))
 
     @np.errstate(all="ignore")
-    def __call__(self, ranges: Ends, places: Ends, parts: Parts, box: Ends, budget: Array) -> tuple[Parts, Array, Array, Array]:
+    def __call__(
+        self, ranges: Ends, places: Ends, parts: Parts, box: Ends, budget: Array
+    ) -> tuple[Parts, Array, Array, Array]:
         """From ranges [time, output, box], the places of the measurements in them, and boxes in the user's units.
 
         Returns better parts, the ends outside which the cost passes the budget, and about the best values.

@@ -211,9 +211,13 @@ class Fit:
         used, columns = np.unique(self.columns[chosen], return_inverse=True)
         noises = np.unique(self.noise_columns[chosen & self.estimated])
         which = np.where(self.estimated, np.searchsorted(noises, self.noise_columns), -1)[chosen]
-        parts: dict[str, Any] = {x: tuple(getattr(self, x)[k] for k in used) for x in ("names", "outputs", "transforms")}
+        parts: dict[str, Any] = {
+            x: tuple(getattr(self, x)[k] for k in used) for x in ("names", "outputs", "transforms")
+        }
         parts |= {x: getattr(self, x)[chosen] for x in ("times", "values", "weights", "sd", "errors")}
-        return replace(self, columns=columns, noises=tuple(self.noises[k] for k in noises), noise_columns=which, **parts)
+        return replace(
+            self, columns=columns, noises=tuple(self.noises[k] for k in noises), noise_columns=which, **parts
+        )
 
     @classmethod
     def joined(cls, fits: Sequence["Fit"]) -> "Fit":

@@ -43,4 +43,4 @@ class HarrisonBounder(Bounder):
         self.solves += len(boxes) * goal.scenarios.shape[1]
         with np.errstate(all="ignore"):
             ranges = self._outputs(goal.in_scenarios(boxes.lower), goal.in_scenarios(boxes.upper), goal.times)
-            return boxes.raised(np.fmax.reduce(goal.by_scenario(goal.least_cost(*ranges)), axis=0))
+            return goal.bounded(boxes, ranges, cutoff)

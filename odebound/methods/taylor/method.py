@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
@@ -13,11 +13,13 @@ from odebound.graph.node import Node
 from odebound.graph.steps import has_steps
 from odebound.methods.bounder import Bounder, Following, Margins, Request
 from odebound.methods.goal import Goal
+from odebound.methods.likelihood import Ends
 from odebound.methods.logarithms import InLogarithms, Logarithms, search_coordinates
 from odebound.methods.method import Bounding, Enclosing, Reach, Report, Verifying
 from odebound.methods.taylor.algebraic.flow import AlgebraicFlow
 from odebound.methods.taylor.costs.bounder import ModelBounder
 from odebound.methods.taylor.costs.degrees import Degrees
+from odebound.methods.taylor.costs.fit_bounder import FitBounder, suits
 from odebound.methods.taylor.disturbed.flow import MOST_STATES, DisturbedFlow
 from odebound.methods.taylor.flow import Flow
 from odebound.methods.taylor.hybrid.flow import HybridFlow, is_hybrid
@@ -31,7 +33,10 @@ from odebound.models.constraints import Constraint
 from odebound.models.ode import ODE
 from odebound.models.quantities import as_count, as_number
 
-_MOST_TERMS, _MOST_SEARCH_TERMS = 1_000_000, 25_000  # in one product of polynomials; and at a degree that a search tries
+_MOST_TERMS, _MOST_SEARCH_TERMS = (
+    1_000_000,
+    25_000,
+)  # in one product of polynomials; and at a degree that a search tries
 # In a DAE with many ranges the low degree decides the error. Bounds by norms overestimate that far less on short steps.
 _ORDER, _LOW_ORDER, _MANY_RANGES = 8, 5, 10
 _MOST_STATES = 500  # a step costs the cube of their number, and cannot be interrupted
@@ -123,18 +128,28 @@ class TaylorModel(Enclosing, Bounding, Verifying):
         if request.best is None:
             return self._of_best_degree(workspace, goal, goal.outputs, request)
         coordinates = search_coordinates(workspace, request.best)
-        restated = Logarithms(workspace.around(request.best), coordinates, goal.chosen, goal.outputs)
-        return InLogarithms(restated, self._of_best_degree(restated.workspace, goal, restated.outputs, request))
+        restated = Logarithms(workspace.around(request.best), coordinates, goal.expanded, goal.outputs)
+        return InLogarithms(
+            restated, self._of_best_degree(restated.workspace, goal, restated.outputs, request, restated.outward)
+        )
 
-    def _of_best_degree(self, workspace: Workspace, goal: Goal, outputs: Sequence[Node], request: Request) -> Bounder:
+    def _of_best_degree(
+        self,
+        workspace: Workspace,
+        goal: Goal,
+        outputs: Sequence[Node],
+        request: Request,
+        outward: Callable[[Array, Array], Ends] | None = None,
+    ) -> Bounder:
         def build(degree: int) -> Bounder:
-            return ModelBounder(goal, replace(self, degree=degree).flow(workspace, goal.chosen, outputs), request)
+            flow = replace(self, degree=degree).flow(workspace, goal.expanded, outputs)
+            return FitBounder(goal, flow, request, outward) if suits(goal) else ModelBounder(goal, flow, request)
 
-        degree, (lower, upper) = self.for_many_boxes(len(goal.chosen)).degree, workspace.ode.box
+        degree, (lower, upper) = self.for_many_boxes(len(goal.expanded)).degree, workspace.ode.box
         assert degree is not None
-        if self.degree or request.persistent or not goal.chosen:
+        if self.degree or request.persistent or not goal.expanded:
             return build(degree)
-        return Degrees(build, degree, degree_within(len(goal.chosen), _MOST_SEARCH_TERMS, 6), (upper - lower) / 2)
+        return Degrees(build, degree, degree_within(len(goal.expanded), _MOST_SEARCH_TERMS, 6), (upper - lower) / 2)
 
     def margins(
         self, workspace: Workspace, constraints: list[Constraint] | None = None, active: Sequence[int] | None = None

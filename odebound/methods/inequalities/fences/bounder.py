@@ -54,4 +54,4 @@ class FenceBounder(Bounder):
         self.work += _OPERATIONS * self._fences.work * float(found.tries.sum())
         self.stopped = goal.by_scenario(found.reached < goal.times[-1]).any(axis=0)
         ranges = self._outputs(ends, goal.times, *found.at)
-        return boxes.raised(np.fmax.reduce(goal.by_scenario(goal.least_cost(*ranges)), axis=0))
+        return goal.bounded(boxes, ranges, cutoff)

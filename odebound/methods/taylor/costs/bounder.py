@@ -13,7 +13,7 @@ from odebound.methods.method import RIGOROUS
 from odebound.methods.taylor.costs.lagrangian import combined, lowered, under_sum
 from odebound.methods.taylor.costs.least_squares import along, cost_of, level_of, residual_models, under_squares
 from odebound.methods.taylor.costs.quadratic import Minimum, minimum
-from odebound.methods.taylor.flow import Flow, scaled_box
+from odebound.methods.taylor.flow import Flow, Solved, scaled_box
 from odebound.methods.taylor.integrator import Effort
 from odebound.solvers.safe_bounds import rounding_error, sum_below
 
@@ -62,7 +62,7 @@ class ModelBounder(Bounder):
         self.solves += len(found.reached)
         self.work += self._flow.work * float(found.steps.sum()) + self._overhead * len(found.reached)
         self.exhausted = bool(found.exhausted.mean() > 0.5)
-        bound = np.fmax.reduce(goal.by_scenario(goal.least_cost(found.lower, found.upper)), axis=0)
+        bound = self._least(boxes, found, cutoff)
         self.failed = np.append(self.failed, np.isnan(bound))
         # A solve that fails has not seen the variables that act later, so every other split is of the widest side.
         stopped = goal.by_scenario(found.reached < goal.times[-1]).any(axis=0)
@@ -74,22 +74,28 @@ class ModelBounder(Bounder):
             return boxes
         models = goal.by_scenario(found.models)[..., alive]
         self._sensitivity = float(np.nan_to_num(np.sort(self._sensitivities(models))[len(alive) // 4]))
-        if not goal.chosen:
+        if not (active := self._flow.active):
             return boxes
-        best, left = self._minimum(models, cutoff), boxes[alive]
+        best, left = self._minimum(models, cutoff, alive), boxes[alive]
         # Where nothing of a box is left, all of it costs more than the cutoff.
         bound = np.where(np.any(best.lower > best.upper, axis=0), np.fmax(best.bound, cutoff), best.bound)
         promising = left.centre
-        promising[goal.chosen] += left.radius[goal.chosen] * best.point
-        left = narrowed(left, goal.chosen, best.lower, best.upper)
+        promising[active] += left.radius[active] * best.point
+        left = narrowed(left, active, best.lower, best.upper)
         left = left.raised(bound, promising=np.clip(promising, left.lower, left.upper))
         return boxes.with_replaced(boxes.bound < cutoff, left)
+
+    def _least(self, boxes: Boxes, found: Solved, cutoff: float) -> Array:
+        """From the ranges of the outputs alone."""
+        return np.asarray(
+            np.fmax.reduce(self._goal.by_scenario(self._goal.least_cost(found.lower, found.upper)), axis=0)
+        )
 
     def _tolerance(self, boxes: Boxes, cutoff: float) -> float:
         """Steps need be no more accurate than what still separates the boxes from the cutoff, or than their size."""
         if self._request.persistent:
             return self._request.tolerance
-        width = np.median((boxes.radius / self._scale).max(axis=0, initial=0.0))
+        width = np.median((boxes.radius / self._scale)[self._flow.active].max(axis=0, initial=0.0))
         needed = _PART_OF_GAP * np.median(cutoff - boxes.bound) / self._sensitivity
         return float(np.clip(np.fmin(needed, width**2), _TIGHTEST, _LOOSEST))
 
@@ -99,21 +105,28 @@ class ModelBounder(Bounder):
         moved: Array = abs(self._goal.costs(values * (1 + 1e-6)) - self._goal.costs(values)) * 1e6
         return moved
 
-    def _minimum(self, models: Array, cutoff: float) -> Minimum:
-        """From models [time, output, coefficient, scenario, box]."""
-        goal, ring, fit = self._goal, self._ring, self._goal.fit
-        costs = lowered(np.moveaxis(models[-1, -1], 1, 0)) if goal.has_terminal else np.zeros((1, 1, 1))
+    def _terminal(self, models: Array) -> Array:
+        """Polynomials [scenario, monomial, box] under the cost at the final time."""
+        return lowered(np.moveaxis(models[-1, -1], 1, 0)) if self._goal.has_terminal else np.zeros((1, 1, 1))
+
+    def _jointly(self, costs: Array, models: Array, cutoff: float) -> Minimum:
+        """The least of the greatest cost, where the constraints hold."""
+        ring, rows = self._ring, np.moveaxis(models[self._goal.constraint_places], 2, 1)
+        if len(costs) == 1 and not len(rows):
+            return minimum(ring, costs[0], cutoff)
+        whole = combined(ring, costs, lowered(rows.reshape(-1, *rows.shape[2:]) if len(rows) else rows[:, 0]))
+        best = minimum(ring, whole.polynomial, cutoff)
+        ends = np.fmax(best.lower, whole.lower), np.fmin(best.upper, whole.upper)
+        return Minimum(np.where(whole.infeasible, np.inf, best.bound), whole.point, *ends)
+
+    def _minimum(self, models: Array, cutoff: float, alive: Array) -> Minimum:
+        """From models [time, output, coefficient, scenario, box], for those boxes of the batch that are `alive`."""
+        goal, ring, fit, costs = self._goal, self._ring, self._goal.fit, self._terminal(models)
         if fit is not None:
+            assert fit.is_plain
             residuals = residual_models(models[goal.measurement_places][:, :, 0], fit.values)
             costs = under_sum(costs, under_squares(ring, residuals, fit.weights)[None])
-        rows = np.moveaxis(models[goal.constraint_places], 2, 1)
-        if len(costs) == 1 and not len(rows):
-            best = minimum(ring, costs[0], cutoff)
-        else:
-            whole = combined(ring, costs, lowered(rows.reshape(-1, *rows.shape[2:]) if len(rows) else rows[:, 0]))
-            best = minimum(ring, whole.polynomial, cutoff)
-            ends = np.fmax(best.lower, whole.lower), np.fmin(best.upper, whole.upper)
-            best = Minimum(np.where(whole.infeasible, np.inf, best.bound), whole.point, *ends)
+        best = self._jointly(costs, models, cutoff)
         if fit is None or goal.has_terminal:
             return best
         polynomial, norm = along(ring, residuals, fit.weights, best.point)

@@ -56,7 +56,9 @@ class FitBounder(ModelBounder):
         parts = Parts(found.parts.counts, *(x[:, alive] for x in found.parts[1:]))
         squares = as_squares(ring, goal, models[:, :, :, 0], ranges, parts, budget)
         own = type(found)(squares.parts, *(x[:, alive] for x in found[1:]))
-        for whole, part in zip(found[1:], self._forms.with_levels(own, own.parts, squares.sums, budget)[1:], strict=True):
+        for whole, part in zip(
+            found[1:], self._forms.with_levels(own, own.parts, squares.sums, budget)[1:], strict=True
+        ):
             whole[:, alive] = part
 
         rest, ones = under_sum(self._terminal(models), squares.rest[None]), np.ones(len(squares.residuals))
@@ -77,7 +79,10 @@ class FitBounder(ModelBounder):
         typical = goal.likelihood.by_part(np.nan_to_num(fit.differences(predicted[:, 0])) ** 2) / parts.counts
         sd = np.fmin(np.fmax(np.sqrt(typical), parts.low), parts.high)[part_of]
         gains = np.sqrt(fit.weights)[:, None] / sd * np.where(factors > 0, factors / abs(predicted[:, 0]), 1.0)
-        moves = [holding @ abs(predicted) * gains[:, None], (holding @ abs(deviations / deviations[:, :1])) * np.sqrt(2)]
+        moves = [
+            holding @ abs(predicted) * gains[:, None],
+            (holding @ abs(deviations / deviations[:, :1])) * np.sqrt(2),
+        ]
         moves[1][np.isin(fit.noise_columns[fit.estimated], [level.noise for level in goal.levels])] = 0.0
         return np.asarray(np.sqrt((np.minimum(np.nan_to_num(np.concatenate(moves)), 1e100) ** 2).sum(axis=0)))
 
@@ -88,11 +93,15 @@ class FitBounder(ModelBounder):
         arrived = self._solved.reached >= self._goal.times[-1]
         together = np.where(arrived, (moves[:-1] * self._dynamic).max(axis=0, initial=0.0) + moves[-1], 1e120)
         influence = np.zeros_like(after.influence)
-        influence[active] = np.where(self._dynamic, shares / (shares.max(axis=0, initial=0.0) + 1e-300) * together, moves[:-1])
+        influence[active] = np.where(
+            self._dynamic, shares / (shares.max(axis=0, initial=0.0) + 1e-300) * together, moves[:-1]
+        )
         influence[solved] *= np.nan_to_num(after.radius / before.radius)[solved]
         for level in self._goal.levels:
             count = np.count_nonzero(self._fit.noise_columns == level.noise)
-            influence[level.variable] = np.sqrt(2 * count) * np.nan_to_num(after.radius / abs(after.centre))[level.variable]
+            influence[level.variable] = (
+                np.sqrt(2 * count) * np.nan_to_num(after.radius / abs(after.centre))[level.variable]
+            )
         influence[solved] = np.minimum(influence[solved], _LATE)
         widths = after.radius / self._scale
         widths[solved] *= 1e-3
