@@ -169,7 +169,7 @@ def lower_bound(
     **options: Any,
 ) -> LowerBound:
     """A bound of the objective on the whole box, without splitting it."""
-    call = Call(problem, engine, tolerance, time_limit)
+    call = Call(problem, engine, tolerance, time_limit, cost_alone=True)
     chosen = resolve(Bounding, call.problem, method, options)
     value, plain, solves, guarantee, loose = -np.inf, -np.inf, 0, RIGOROUS, ""
     with call.working():

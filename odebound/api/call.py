@@ -12,6 +12,7 @@ from odebound.engines import engine_named
 from odebound.graph.evaluate import evaluate
 from odebound.methods.method import Method
 from odebound.methods.workspace import Workspace
+from odebound.models.horizons import up_to_its_data
 from odebound.models.model import Model
 from odebound.models.problem import Problem
 from odebound.models.quantities import as_tolerance
@@ -25,11 +26,19 @@ class Call:
     """One call of a verb. Its clock starts once libraries are imported, and its time limit before that."""
 
     def __init__(
-        self, given: Model | Problem, engine: str, tolerance: float, time_limit: float | None, searching: bool = False
+        self,
+        given: Model | Problem,
+        engine: str,
+        tolerance: float,
+        time_limit: float | None,
+        searching: bool = False,
+        cost_alone: bool = False,
     ):
+        """A verb that reads the `cost_alone` solves each experiment only as far as its data."""
         self.problem, self._seconds = Problem.of(given), as_time_limit(time_limit)
         self.model, self._called = self.problem.model, time.perf_counter()
-        self.workspace = Workspace(self.problem, engine_named(engine), as_tolerance(tolerance))
+        solved = up_to_its_data(self.problem) if cost_alone else self.problem
+        self.workspace = Workspace(solved, engine_named(engine), as_tolerance(tolerance))
         if searching:
             load_scipy()
         self.start = time.perf_counter()

@@ -58,7 +58,7 @@ def minimize(
     **options: Any,
 ) -> Optimum:
     """The global optimum, to within `atol` or `rtol`. At a limit, or on Ctrl-C, the best so far and its gap."""
-    call = Call(problem, engine, tolerance, time_limit, searching=True)
+    call = Call(problem, engine, tolerance, time_limit, searching=True, cost_alone=True)
     chosen, sign = resolve(Bounding, call.problem, method, options), call.problem.sign
     limits = Limits(atol, rtol, time_limit, max_nodes, max_open)
     running = Running(progress, checkpoint, checkpoint_every, workers, scheduler, client, threads)

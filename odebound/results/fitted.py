@@ -38,4 +38,8 @@ def fitted_curves(workspace: Workspace, point: Array, until: float = -np.inf) ->
             factor = TRANSFORMS[fit.transforms[column]]
             band[:, column] = curve[:, None] * np.exp(offsets / factor) if factor else curve[:, None] + offsets
     residuals = -fit.differences(curves[fit.columns, rows])
+    if until == -np.inf:  # an experiment is not solved past its own data
+        for column in np.unique(fit.columns):
+            later = times > fit.times[fit.columns == column].max()
+            curves[column, later], band[later, column] = np.nan, np.nan
     return Curves(fit, times, curves, residuals, sd, Shaded("model ± 2 sd", times, band))

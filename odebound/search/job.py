@@ -16,6 +16,7 @@ from odebound.methods.ranges.a_priori import least_cost_a_priori
 from odebound.methods.ranges.form import Form, is_unconstrained
 from odebound.methods.semi_infinite.method import Paving
 from odebound.methods.workspace import Workspace
+from odebound.models.horizons import up_to_its_data
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
 from odebound.search.apart import Apart
@@ -47,7 +48,7 @@ class Job:
     rigorous: bool = False
 
     def workspace(self) -> Workspace:
-        return Workspace(self.problem, engine_named(self.engine), self.tolerance)
+        return Workspace(up_to_its_data(self.problem), engine_named(self.engine), self.tolerance)
 
     def search(self, workspace: Workspace) -> Search:
         if self.verb == "verify":
