@@ -22,6 +22,7 @@ from odebound.results.verdict import Verdict
 from odebound.search.fitting import has_local_fit, simulated_best, unproved_note
 from odebound.search.job import Job
 from odebound.search.limits import Limits
+from odebound.search.optima import NearMisses, further_optima
 from odebound.search.points import Incumbent
 from odebound.search.progress import Progress
 from odebound.search.scales import least_scale
@@ -57,20 +58,21 @@ def minimize(
     **options: Any,
 ) -> Optimum:
     """The global optimum, to within `atol` or `rtol`. At a limit, or on Ctrl-C, the best so far and its gap."""
-    call = Call(problem, engine, tolerance, time_limit, searching=True)
+    call = Call(problem, engine, tolerance, time_limit, searching=True, cost_alone=True)
     chosen, sign = resolve(Bounding, call.problem, method, options), call.problem.sign
     limits = Limits(atol, rtol, time_limit, max_nodes, max_open)
     running = Running(progress, checkpoint, checkpoint_every, workers, scheduler, client, threads)
-    search, reason, notes = None, "", ""
+    job = Job("minimize", call.problem, chosen, limits, engine, tolerance, bool(rigorous))
+    search, reason, notes, optima, misses = None, "", "", None, NearMisses(len(call.model.variables))
     with call.working(orderly=True):
         try:
-            search, reason, notes = running(
-                Job("minimize", call.problem, chosen, limits, engine, tolerance, bool(rigorous)), call
-            )
+            search, reason, notes = running(job, call, None if call.problem.fit is None else misses)
         except UncoveredError as error:
             if method is not None or rigorous or not has_local_fit(call.workspace):
                 raise
             reason = f"No method can bound this model: {error.cause.what}."
+        if search is not None and not reason and call.problem.fit is not None and search.guarantee != DISCRETIZED:
+            optima = further_optima(call.workspace, job, search, misses.points)
     reason = reason or call.cut_short * (search is None)
     incumbent, bound, guarantee = Incumbent(), -math.inf, RIGOROUS
     if search is not None:
@@ -92,6 +94,8 @@ def minimize(
     elif status == "optimal" and value - bound > 10 * rtol * abs(value) > 0:
         reason = "Only atol is met, and the objective is small beside it; lower atol if the gap matters."
     uncertain = {entry.name for entry in call.model.variables if entry.role is Role.UNCERTAIN}
+    if optima is not None:
+        guarantee, notes = optima.guarantee, f"{optima.message} {notes}"
     shared = call.answer(chosen, status, guarantee, reason, notes)
     if search is not None and guarantee == RIGOROUS:
         shared["method"] = (chosen.rigorous_part() or chosen).name
@@ -102,6 +106,7 @@ def minimize(
         gap=value - bound if value > bound else 0.0,
         nodes=0 if search is None else search.nodes,
         history=() if search is None else tuple(moment.signed(sign) for moment in search.history),
+        optima=tuple({"p": call.model.named(x.point), "fun": x.value} for x in (optima.separate if optima else ())),
         **shared,
     )
 
