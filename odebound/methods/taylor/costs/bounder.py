@@ -21,6 +21,7 @@ _TIGHTEST, _LOOSEST = 1e-13, 1e-3  # tolerances: near rounding, and the loosest 
 _PART_OF_GAP = 0.1  # that the error of integration may take
 _SHARE, _CEILING = 0.15, 1.0  # see `Effort`: a search gives a box up sooner than a tube does, since it will split it
 _MOST_STEPS, _FEW_STEPS = 1e5, 5e3  # the latter where a cheaper method can take over from a stiff solve
+_TIMES_THE_BEST, _ROUGH = 10, 1e-6  # the steps of a simulation at the best point, and its tolerance
 _MOST_NUMBERS = 8_000_000  # of Taylor models in memory at once
 
 
@@ -55,6 +56,8 @@ class ModelBounder(Bounder):
     def _bound(self, boxes: Boxes, cutoff: float) -> Boxes:
         goal, targets = self._goal, self._goal.targets()
         steps = _MOST_STEPS if self._request.rigorous or self._request.persistent else _FEW_STEPS
+        if self._request.best is not None:  # on wide ranges, a box that is far stiffer than the best point is left
+            steps = _FEW_STEPS + _TIMES_THE_BEST * self._flow.simulator.steps(_ROUGH)
         early = np.inf if targets is None else cutoff
         effort = Effort(self._tolerance(boxes, cutoff), _SHARE, steps + 10 * len(goal.times), _CEILING, cutoff=early)
         ends = goal.in_scenarios(boxes.lower), goal.in_scenarios(boxes.upper)
