@@ -18,18 +18,23 @@ from odebound.models.coordinates import Coordinates, guessed
 from odebound.models.problem import Problem
 from odebound.simulation.sensitivities import ACCURATE
 from odebound.simulation.simulator import Simulator
-from odebound.solvers.marquardt import Marquardt, Pace, Region
+from odebound.solvers.ends import finite
+from odebound.solvers.marquardt import Marquardt, Pace, Region, first_sizes
 
-_SAMPLES, _STARTS, _EARLY_STARTS = 256, 16, 16  # of a round: with all data, and with the early data first
-_ROUGH = 1e-6  # the tolerance of integration while starts compete
-_STEPS, _STEPS_PER_TIME, _POLISHING_STEPS = 500, 4, 20_000  # of a solve; few, so that wild samples cost little
-_EARLY, _RACE, _POLISH = Pace(4, 1e-2, 1e-4), Pace(60, 1e-4, 1e-4), Pace(60, 1e-9, 1e-4, central=True)
+_SAMPLES = 256  # of a round
+_MOST_STARTS, _FEWEST_STARTS = 32, 8  # of a round; with many variables, small rounds give a good point sooner
+_ROUGH, _FINE = 1e-5, 1e-8  # tolerances of integration: while starts compete, and for the winners
+_STEPS, _STEPS_PER_TIME, _MOST_STEPS = 500, 4, 20_000  # of a solve; at first few, so that wild samples cost little
+_EARLY, _RACE = Pace(4, 1e-2, 1e-4), Pace(50, 1e-4, 1e-4)
+_POLISH, _LAST_DIGITS = Pace(30, 1e-6, 1e-5), Pace(3, 1e-9, 1e-4, central=True)
 _MOST_HORIZONS = 5  # each holds half the measurements of the next
-_MOST_ROUNDS, _AGREEING = 8, 8  # before a search starts: rounds end once so many starts have reached the best cost
-_VARIABLES_PER_ROUND, _ENOUGH_ROUNDS = 3, 4  # with more variables, more starts are made however well they agree
-_ALIKE, _RIVALLING = 1e-3, 2e-3  # parts of the sum of squares: within which costs agree, and are worth polishing
+_MOST_ROUNDS, _AGREEING = 8, 6  # before a search starts: rounds end once so many starts have reached the best cost
+_VARIABLES_PER_ROUND, _ENOUGH_ROUNDS = 3, 3  # with more variables, more rounds are made however well the starts agree
+_PLATEAU_STARTS = 120
+_DECADES = 5.0  # below its ends, over which a range with both signs is sampled
+_ALIKE = 1e-3  # the part of the sum of squares within which two costs agree
 _SAME = 0.02  # the distance, in each variable's size, within which two optima are one
-_MOST_POLISHED, _MOST_KEPT = 6, 64
+_MOST_KEPT = 64
 _NEIGHBOURS, _NEAR = 8, 0.1  # points around the best one that set the error scales, and their distance in sizes
 _RESERVE = 0.2  # of the time that is left, for polishing and a proof
 
@@ -39,7 +44,7 @@ class LocalFit(NamedTuple):
     cost: float  # simulated
     sizes: Array  # for each chosen variable: its magnitude, or a change that matters to the fit if that is more
     squares: float  # the sum of the squared residuals, against which differences of cost are judged
-    polished: bool  # if not, the cost has about four digits
+    polished: bool  # if not, the cost has about three digits
 
 
 class LocalFits:
@@ -52,13 +57,15 @@ class LocalFits:
         self._coordinates = Coordinates.of(self._model, from_zero=True)
         fields = *self._model.box, self._coordinates.logarithmic[:, None]
         self._region, self._random = Region(*(x[self._chosen] for x in fields)), np.random.default_rng(0)
-        self._accurate = Misfit(goal, simulator, ACCURATE, _POLISHING_STEPS)
+        self._fine, self._accurate = (Misfit(goal, simulator, x, _MOST_STEPS) for x in (_FINE, ACCURATE))
+        self._count = int(np.clip(_SAMPLES // max(len(self._chosen), 1), _FEWEST_STARTS, _MOST_STARTS))
         self._steps = _STEPS + _STEPS_PER_TIME * len(goal.times)
         times = np.sort(goal.fit.times[goal.fit.times > simulator.model.span[0]])
         counts = [count for k in range(_MOST_HORIZONS, 0, -1) if (count := len(times) >> k) > len(self._chosen)]
         self._horizons = sorted({times[count - 1] for count in counts} - {*times[-1:]})
         self.optima: list[LocalFit] = []
         self.starts, self._rounds, self._ends = 0, 0, np.empty(0)
+        self._level = np.inf  # a rough cost up to this ties with the best
 
     def explore(self) -> None:
         """The first rounds, once. The simulator's error scales are then those of the best fit."""
@@ -68,7 +75,7 @@ class LocalFits:
         halfway = _when_left(0.5)
         while self._rounds < _MOST_ROUNDS:
             self._round(None, focusing=True)
-            if halfway() or (self._rounds >= least and self._agreeing() >= _AGREEING):
+            if halfway() or (self._rounds >= least and self.settled):
                 break
 
     def restart(self, points: Array) -> None:
@@ -81,18 +88,22 @@ class LocalFits:
         """The end of one accurate local solve."""
         if not self._chosen or any(fit.polished and np.array_equal(fit.point, point) for fit in self.optima):
             return point
-        found = self._polish(point[self._chosen, None])
+        sizes = first_sizes(self._region, point[self._chosen, None])[:, 0]
+        found = self._polish([LocalFit(point, np.inf, sizes, 0.0, False)], last_digits=True)
         return found[0].point if found else point
 
     def costs(self, points: Array, tolerance: float) -> Array:
-        misfit = Misfit(self._goal, self._simulator, tolerance, _POLISHING_STEPS)
+        misfit = Misfit(self._goal, self._simulator, tolerance, _MOST_STEPS)
         return misfit.costs(misfit.rows(points[self._chosen]))
 
-    def _agreeing(self) -> int:
-        return sum(np.count_nonzero(self._ends <= best.cost + _ALIKE * best.squares) for best in self.optima[:1])
+    @property
+    def settled(self) -> bool:
+        """Whether several starts have reached the best cost. On a plateau they do so easily, which shows little."""
+        plateau = sum(fit.cost <= self._level for fit in self.optima) > 2 and self.starts < _PLATEAU_STARTS
+        return bool(self.optima) and not plateau and np.count_nonzero(self._ends <= self._level) >= _AGREEING
 
     def _samples(self) -> Array:
-        """A range from zero may hold its answer at any scale, so it is sampled both evenly and in logarithms."""
+        """A range that holds zero may hold its answer at any scale, so it is sampled both evenly and in logarithms."""
         lower, upper = self._model.box
         coordinates, unit = self._coordinates, self._random.random((len(lower), _SAMPLES))
         # All variables of a sample move together in part, which makes models that are slow or fast throughout.
@@ -102,6 +113,9 @@ class LocalFits:
         points = coordinates.at(unit)
         even = (coordinates.shift > 0)[:, None] & (np.arange(_SAMPLES) % 2 == 0)
         points = np.where(even, np.clip(lower + unit * (upper - lower), lower, upper), points)
+        signed = np.array([[x.low < 0 < x.high and x.scale is None] for x in self._model.variables])
+        shrunk = self._random.uniform(lower, upper, unit.shape) * 10.0 ** (-_DECADES * unit)
+        points = np.where(signed & (np.arange(_SAMPLES) % 2 == 1), shrunk, points)
         if self.optima:  # a better optimum often shares most of its values with the best so far
             kept = self._random.random(points.shape) < np.where(np.arange(_SAMPLES) % 16 < 1, 0.6, 0.0)
             points = np.where(kept, self.optima[0].point[:, None], points)
@@ -122,14 +136,16 @@ class LocalFits:
             promises = self._promises(stages, samples)
         points = guesses[:, : len(stages) - 1]
         for stage, promise in zip(stages[:-1], promises, strict=False):
-            points = np.hstack([points, self._picked(samples, promise, _EARLY_STARTS // len(self._horizons))])
+            points = np.hstack(
+                [points, self._picked(samples, promise, max(self._count // 2 // len(self._horizons), 1))]
+            )
             if points.size and not late():
                 points = Marquardt(stage, self._region, points).run(_EARLY, late).points
-        count = _STARTS if self._horizons else _STARTS + _EARLY_STARTS
+        count = self._count // 2 if self._horizons else self._count
         points = np.hstack([points, guesses, self._picked(samples, promises[-1], count)])
         if points.size:
             rival = self.optima[0].cost if self.optima else np.inf
-            self._finish(Marquardt(stages[-1], self._region, points).run(_RACE, late, rival), focusing)
+            self._finish(Marquardt(stages[-1], self._region, points).run(_RACE, late, rival), stages[-1], focusing)
 
     def _promises(self, stages: list[Misfit], samples: Array) -> Array:
         """[stage, sample], from one solve of each sample."""
@@ -146,31 +162,39 @@ class LocalFits:
         others = self._random.permutation(order[count - count // 2 :])
         return samples[:, np.append(order[: count - count // 2], others[: count // 2])]
 
-    def _finish(self, race: Marquardt, focusing: bool) -> None:
+    def _finish(self, race: Marquardt, rough: Misfit, focusing: bool) -> None:
+        """Keep the ends of a race. Its winner is polished if it is the best so far, and so are those that tie."""
         self.starts, self._ends = self.starts + len(race.costs), np.append(self._ends, race.costs)
-        found = self._fits(race, polished=False)
-        order = [k for k in np.argsort(race.costs) if race.costs[k] < np.inf]
-        if not order:
-            return
-        best = min([found[order[0]], *self.optima[:1]], key=lambda fit: fit.cost)
-        if focusing and best is found[order[0]]:
-            self._focus_near(best)
-        rivals: list[LocalFit] = []
-        for fit in (found[k] for k in order if race.costs[k] <= best.cost + _RIVALLING * best.squares):
-            known = [x for x in self.optima if x.polished and x.cost <= fit.cost + _ALIKE * x.squares]
-            if len(rivals) < _MOST_POLISHED and not any(self._same(fit, x) for x in (*rivals, *known)):
-                rivals.append(fit)
-        self._keep([found[k] for k in order if race.converged[k] or k == order[0]])
-        if rivals:
-            points = np.column_stack([fit.point[self._chosen] for fit in rivals])
-            polished = self._polish(points, np.column_stack([fit.sizes for fit in rivals]))
-            self.optima = [x for x in self.optima if x.polished or not any(self._same(x, y) for y in rivals)]
-            self._keep(polished or rivals)
+        order, found = np.argsort(race.costs), self._fits(race, polished=False)
+        ends = [found[k] for k in order if race.costs[k] < np.inf and (race.converged[k] or k == order[0])]
+        if ends and (not self.optima or ends[0].cost < self.optima[0].cost - _RACE.tolerance * ends[0].squares):
+            self._keep(ends[:1])
+            if focusing:
+                self._focus_near(ends[0])
+            self._polish(ends[:1], last_digits=True)
+            # Near an exact fit, the error of a rough solve is larger than the cost itself.
+            best = self.optima[0]
+            error = finite(abs(rough.costs(rough.rows(best.point[self._chosen, None])) - best.cost))[0]
+            self._level, ends = best.cost + _ALIKE * best.squares + 3 * error, ends[1:]
+        ties, known = list[LocalFit](), [fit for fit in self.optima if fit.polished]
+        for fit in ends:
+            if fit.cost <= self._level and not any(self._same(fit, other) for other in (*known, *ties)):
+                ties.append(fit)
+        self._keep(ends)
+        self._polish(ties[: self._count // 4])
 
-    def _polish(self, points: Array, sizes: Array | None = None) -> list[LocalFit]:
-        solver = Marquardt(self._accurate, self._region, points, sizes).run(_POLISH, deadline.due)
-        found = [fit for fit in self._fits(solver, polished=True) if fit.cost < np.inf]
-        self._keep(found)
+    def _polish(self, fits: list[LocalFit], last_digits: bool = False) -> list[LocalFit]:
+        """Their ends take their places among the optima."""
+        if not fits or deadline.due():
+            return []
+        points = np.column_stack([fit.point[self._chosen] for fit in fits])
+        solver = Marquardt(self._fine, self._region, points, np.column_stack([fit.sizes for fit in fits]))
+        solver.run(_POLISH, deadline.due)
+        if last_digits and not deadline.due():
+            solver.change(self._accurate).run(_LAST_DIGITS, deadline.due)
+        pairs = [(a, b) for a, b in zip(fits, self._fits(solver, polished=True), strict=True) if b.cost < np.inf]
+        self.optima = [fit for fit in self.optima if not any(fit is start for start, _ in pairs)]
+        self._keep(found := [end for _, end in pairs])
         return found
 
     def _fits(self, solver: Marquardt, polished: bool) -> list[LocalFit]:

@@ -15,7 +15,8 @@ from odebound.search.limits import Limits
 from odebound.search.points import Incumbent
 from odebound.search.proofs import agreement
 
-_FIRST_RESTART, _RESTART_SPACING = 24, 1.4  # calls, so that restarts take an ever smaller share of a search
+_FIRST_RESTART, _EARLY_RESTART = 24.0, 2.0  # calls; the latter if few starts have agreed on the best cost
+_RESTART_SPACING = 1.4  # so that restarts take an ever smaller share of a search
 _MOST_TRIED = 4  # optima in one call, of which the first may fail its constraints or its proof
 _TOLERANCES = (1e-11, 1e-9)  # of two solves that must agree on a cost which is not proved
 
@@ -23,7 +24,8 @@ _TOLERANCES = (1e-11, 1e-9)  # of two solves that must agree on a cost which is 
 class Fitting(Exchange):
     def __init__(self, workspace: Workspace, request: Request, domain: Domain, limits: Limits):
         super().__init__(workspace, request, domain, limits)
-        self._fits, self._tried, self._next_restart = workspace.local_fits, set[bytes](), float(_FIRST_RESTART)
+        self._fits, self._tried = workspace.local_fits, set[bytes]()
+        self._next_restart = _FIRST_RESTART if self._fits.settled else _EARLY_RESTART
         if not self._goal.constraints:
             self._next_solve = np.inf  # restarts take the place of single solves from the best box
 
@@ -32,7 +34,7 @@ class Fitting(Exchange):
             if self._goal.constraints:  # which the local optima know nothing of, so the usual starts go first
                 incumbent = super().__call__(boxes, incumbent)
             if self._calls >= self._next_restart and not deadline.due():
-                self._next_restart *= _RESTART_SPACING
+                self._next_restart = self._calls * _RESTART_SPACING
                 self._fits.restart(boxes.centre)
             untried = [fit for fit in self._fits.optima if fit.point.tobytes() not in self._tried]
             for fit in untried[:_MOST_TRIED]:

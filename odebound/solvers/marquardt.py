@@ -20,6 +20,7 @@ _LEAST_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-12, 0.1, 1e5  # times the sum
 _TRIALS = np.array([0.05, 1.0, 20.0])  # factors of the damping
 _LONGEST = 3.0  # step, in sizes or in e-folds
 _NOTICED = 0.1  # the part of the residuals that a change of one size should make
+_DELICATE = 100.0  # a size that changes the residuals by more times their length is too long for a difference
 _SMALLEST, _FIRST_SIZE = 1e-14, 1e-3  # sizes, as parts of a range
 _PATIENCE = 25.0  # steps at its present pace, in which a start must be able to catch up with the best
 
@@ -56,17 +57,27 @@ class Pace(NamedTuple):
     central: bool = False
 
 
+def first_sizes(region: Region, points: Array) -> Array:
+    widths = region.upper - region.lower
+    return np.clip(abs(points), np.where(region.logarithmic & (points != 0), _SMALLEST, _FIRST_SIZE) * widths, widths)
+
+
 class Marquardt:
     """`points` and `costs` are the best of each start at every moment."""
 
     def __init__(self, objective: Objective, region: Region, points: Array, sizes: Array | None = None):
-        self._objective, self._region, self._widths = objective, region, region.upper - region.lower
-        self.points, self._rows = points.copy(), objective.rows(points)
-        self.costs = objective.costs(self._rows)
-        least = np.where(region.logarithmic & (points != 0), _SMALLEST, _FIRST_SIZE) * self._widths
-        self.sizes = np.clip(abs(points), least, self._widths) if sizes is None else sizes.copy()
-        self.converged, self.squares = np.zeros(len(self.costs), bool), np.zeros(len(self.costs))
-        self._damping = np.full(len(self.costs), _FIRST_DAMPING)
+        self._region, self._widths, self.points = region, region.upper - region.lower, points.copy()
+        self.sizes = first_sizes(region, points) if sizes is None else sizes.copy()
+        self._delicacy = np.ones(points.shape)  # shortens the differences of variables to which the rows are sensitive
+        self.squares, self._damping = np.zeros(points.shape[1]), np.full(points.shape[1], _FIRST_DAMPING)
+        self.change(objective)
+
+    def change(self, objective: Objective) -> "Marquardt":
+        """Go on with another objective that is much like the last."""
+        self._objective, self._rows = objective, objective.rows(self.points)
+        self.costs, self.converged = objective.costs(self._rows), np.zeros(len(self._damping), bool)
+        self._damping = np.minimum(self._damping, _FIRST_DAMPING)
+        return self
 
     @np.errstate(all="ignore")
     def run(self, pace: Pace, stop: Callable[[], bool], rival: float | None = None) -> "Marquardt":
@@ -92,9 +103,11 @@ class Marquardt:
     def _step(self, starts: Array, pace: Pace) -> None:
         objective, points, rows = self._objective, self.points[:, starts], self._rows[:, starts]
         sizes, each = self.sizes[:, starts], np.arange(len(starts))
-        slopes = self._slopes(points, rows, sizes, pace)
+        slopes = self._slopes(points, rows, sizes, pace.difference * self._delicacy[:, starts], pace.central)
         curvature, squares = map(finite, objective.curvature(rows, slopes))
-        resized = self._resized(points, sizes, np.sqrt(np.einsum("pvv->vp", curvature)), np.sqrt(squares))
+        effects, norms = np.sqrt(np.einsum("pvv->vp", curvature)), np.sqrt(squares)
+        resized = self._resized(points, sizes, effects, norms)
+        self._delicacy[:, starts] = np.fmax(np.fmin(_DELICATE * norms / effects, 1.0), 1e-2)
         self.sizes[:, starts], self.squares[starts], factors = resized, squares, (resized / sizes).T
         curvature = curvature * factors[:, None] * factors[..., None]
         damping, before = self._damping[starts] * _TRIALS[:, None], self.costs[starts]
@@ -113,11 +126,11 @@ class Marquardt:
         kept = np.maximum(damping[least.argmin(axis=0), each], _LEAST_DAMPING)
         self._damping[starts] = np.where(self.costs[starts] < before, kept, damping[-1] * _TRIALS[-1])
 
-    def _slopes(self, points: Array, rows: Array, sizes: Array, pace: Pace) -> Array:
+    def _slopes(self, points: Array, rows: Array, sizes: Array, differences: Array, central: bool) -> Array:
         """By each variable in its size, [point, row, variable]; zero where a neighbour has no rows."""
         (lower, upper, _), count = self._region, len(points)
-        offsets = pace.difference * sizes
-        if pace.central:
+        offsets = differences * sizes
+        if central:
             ends = np.clip([points + offsets, points - offsets], lower, upper)
         else:
             ends = np.where(points + offsets <= upper, points + offsets, points - offsets)[None]
@@ -125,7 +138,7 @@ class Marquardt:
         found = self._objective.rows(np.where(own, ends, points[:, None, None]).reshape(count, -1))
         found = found.reshape(len(rows), *ends.shape)
         slopes = (found[:, 0] - rows[:, None]) / (ends[0] - points)
-        if pace.central:
+        if central:
             backward = (found[:, 1] - rows[:, None]) / (ends[1] - points)
             both = (found[:, 0] - found[:, 1]) / (ends[0] - ends[1])
             slopes = np.where(np.isfinite(both), both, np.where(np.isfinite(slopes), slopes, backward))
