@@ -16,8 +16,10 @@ from odebound.methods.ranges.a_priori import least_cost_a_priori
 from odebound.methods.ranges.form import Form, is_unconstrained
 from odebound.methods.semi_infinite.method import Paving
 from odebound.methods.workspace import Workspace
+from odebound.models.horizons import up_to_its_data
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
+from odebound.search.apart import Apart
 from odebound.search.domain import Domain, WithinDomain
 from odebound.search.driver import Search
 from odebound.search.exchange import Exchange
@@ -46,7 +48,7 @@ class Job:
     rigorous: bool = False
 
     def workspace(self) -> Workspace:
-        return Workspace(self.problem, engine_named(self.engine), self.tolerance)
+        return Workspace(up_to_its_data(self.problem), engine_named(self.engine), self.tolerance)
 
     def search(self, workspace: Workspace) -> Search:
         if self.verb == "verify":
@@ -132,6 +134,7 @@ def _dynamic_search(workspace: Workspace, method: Bounding, request: Request, li
         return Search(root, bounder, LocalSearch.of_cost(workspace, request, bounder.trajectories), limits)
     domain = Domain(workspace)
     finder = (Exchange if goal.fit is None else Fitting)(workspace, request, domain, limits)
-    search = Search(root, WithinDomain(bounder, domain), finder, limits)
+    apart = Apart(workspace, WithinDomain(bounder, domain), lambda part: search_bounder(part, method, request))
+    search = apart.search = Search(root, apart, finder, limits)
     search.prepare = Focus(workspace, request)
     return search

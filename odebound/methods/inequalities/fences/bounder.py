@@ -16,8 +16,8 @@ _OPERATIONS = 60  # of one operation on intervals, with its share of the curves
 class FenceBounder(Bounder):
     guarantee, error = RIGOROUS, np.nan
 
-    def __init__(self, workspace: Workspace, request: Request):
-        self._goal, self._fences = workspace.goal_of(request), Fences(workspace)
+    def __init__(self, workspace: Workspace, request: Request, kind: type[Fences] = Fences):
+        self._goal, self._fences = workspace.goal_of(request), kind(workspace)
         self._outputs = IntervalOutputs(workspace, self._goal.outputs)
 
     @np.errstate(all="ignore")
@@ -27,5 +27,6 @@ class FenceBounder(Bounder):
         found = self._fences(*ends, goal.times, _EFFORT)
         self.solves += len(found.reached)
         self.work += _OPERATIONS * self._fences.work * float(found.tries.sum())
-        ranges = self._outputs(ends, goal.times, *found.at)
-        return boxes.raised(np.fmax.reduce(goal.by_scenario(goal.least_cost(*ranges)), axis=0))
+        self.stopped = goal.by_scenario(found.reached < goal.times[-1]).any(axis=0)
+        ranges = self._outputs(ends, goal.times, *found.at[:, :, : len(goal.problem.model.states)])
+        return goal.bounded(boxes, ranges, cutoff)
