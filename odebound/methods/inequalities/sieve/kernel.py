@@ -21,7 +21,7 @@ from odebound.methods.inequalities.sieve.equations import Equations
 from odebound.methods.inequalities.sieve.forms import LARGEST, centred, linearised, padded, total
 from odebound.methods.inequalities.sieve.misfit import Misfit
 
-Setting = IntEnum("Setting", "START CUTOFF TRIES PACE MOTION STIFF PAD CHANGE WIDEST MODE", start=0)
+Setting = IntEnum("Setting", "START CUTOFF TRIES PACE MOTION STIFF PAD CHANGE WIDEST MODE INNER ALL", start=0)
 
 _PARAMETERS = {
     "count": Index,  # of the times
@@ -29,6 +29,7 @@ _PARAMETERS = {
     "scales": Table,  # [state]
     "data": Table,  # [time, output, (value, weight)]
     "boxes": Input,  # [variable, end]
+    "pace": Input,
     "result": Output,  # the bound, the tries, the time reached, and the plane under the cost
     "influence": Output,  # [variable]
 }
@@ -92,7 +93,7 @@ class _Kernel:
                 self._try(active, given["times"][point])
             routine.poll()
             self._measure(point)
-        given["result"].write([self.misfit.bound.value, self.tries.value, self.time.value, *self.misfit.plane()])
+        given["result"].write([self.misfit.bound.value, self.tries.value, self.failures.value, *self.misfit.plane()])
         given["influence"].write(self.influence.read(len(self.box)))
 
     def _begin(self) -> None:
@@ -111,47 +112,53 @@ class _Kernel:
         empty = both(due, any_of(less(x.upper, x.lower) for x in _spans(ends)))
         lost = any_of(negation(less(abs(end), LARGEST)) for end in ends)
         wide = any_of(less(self._setting(Setting.WIDEST) * s, x.upper - x.lower) for x, s in zip(intervals, self.scales))
+        wide = either(wide, negation(any_of(less(x.upper - x.lower, self._setting(Setting.ALL) * s) for x, s in zip(intervals, self.scales))))
         self.misfit.bound.change(empty, np.inf)
         self.alive.change(either(empty, both(due, either(lost, wide))), 0.0)
         _change(self.ends, due, ends)
 
     def _try(self, active: Condition, stop: Scalar) -> None:
-        routine, size, now = self.routine, self.size, self.time.value
+        routine, size, now = self.routine, 2 * self.size, self.time.value
         pieces = -floor(0.1 - (stop - now) / self.step.value)
         then = select(less(1, pieces), smaller(now + (stop - now) / pieces, stop), stop)
-        step = then - now
-        ends, slopes, changes = (x.read(2 * size) for x in (self.ends, self.slopes, self.changes))
-        outer, inner = [], []
+        routine.emit(step := then - now)
+        ends, slopes, changes = (x.read(size) for x in (self.ends, self.slopes, self.changes))
+        outer, inner, found, moved = (routine.local(size) for _ in range(4))
+        valid = Cell(routine, select(active, 1.0, 0.0))
         for k, (end, slope, limit) in enumerate(zip(ends, slopes, self.limits, strict=True)):
             doubt = self._setting(Setting.PAD) * (abs(slope) + abs(slopes[k ^ 1])) + self._setting(Setting.CHANGE) * changes[k]
-            outer.append(larger(end - padded(step * larger(doubt - slope, 0.0), 4 * abs(end)) - 1e-9 * self.scales[k // 2], limit))
-            inner.append(end + step * larger(slope + 0.5 * doubt, 0.0))
-        # Lanes that rest may hold anything, and intervals take no NaN.
-        sane = both(active, negation(any_of(negation(less(abs(x), LARGEST)) for x in (*outer, *inner))))
-        outer, inner = ([select(sane, x, 0.0) for x in xs] for xs in (outer, inner))
-        tube, found = _spans(outer), []
-        for k, rate in enumerate(self.equations.rates):
-            faces = Span.of(outer[2 * k], inner[2 * k]), Span.of(-inner[2 * k + 1], -outer[2 * k + 1])
-            low, high = (self._ranges([rate], [*tube[:k], face, *tube[k + 1 :]])[0] for face in faces)
-            found += [low.lower, -high.upper]
-        moved = [end + step * slope - padded(0.0, abs(end) + step * abs(slope)) for end, slope in zip(ends, found, strict=True)]
-        leaving = any_of(
-            negation(either(less(far, end), less_equal(far, limit))) for far, end, limit in zip(outer, moved, self.limits, strict=True)
-        )
-        accepted = both(sane, negation(leaving))
-        routine.emit(accepted)
-        for k, (old, new) in enumerate(zip(slopes, found, strict=True)):
-            usable = both(active, less(abs(new), LARGEST))
-            usable = both(usable, either(accepted, either(less(self.tries.value, 1), less(step * abs(new), 3 * self.scales[k // 2] + abs(ends[k] + ends[k ^ 1])))))
-            self.changes[k] = select(usable, 0.5 * (changes[k] + select(less(self.tries.value, 1), 0.0, abs(new - old))), 0.5 * changes[k])
+            reach = padded(step * larger(doubt - slope, 0.0), 4 * abs(end)) + 1e-9 * self.scales[k // 2]
+            outer[k], inner[k] = larger(end - reach, limit), end + step * larger(slope + self._setting(Setting.INNER) * changes[k], 0.0)
+        with routine.count(2) as turn:
+            self._write_faces(valid, outer, inner, found)
+            for k, (end, limit) in enumerate(zip(ends, self.limits, strict=True)):
+                far, slope = outer[k], found[k]
+                new = end + step * slope - padded(0.0, abs(end) + step * abs(slope))
+                inside = either(less(far, new), less_equal(far, limit))
+                valid.change(both(less(turn.as_scalar(), 1), negation(inside)), 0.0)
+                moved[k], outer[k] = smaller(inner[k], new), larger(smaller(end, new), far)
+        accepted = valid.true
+        first = less(self.tries.value, 1)
+        for k, (old, new) in enumerate(zip(slopes, found.read(size), strict=True)):
+            near = less(step * abs(new), 3 * self.scales[k // 2] + abs(ends[k] + ends[k ^ 1]))
+            usable = both(both(active, less(abs(new), LARGEST)), either(accepted, either(first, near)))
+            self.changes[k] = select(both(usable, negation(first)), larger(0.5 * changes[k], abs(new - old)), 0.5 * changes[k])
             self.slopes[k] = select(usable, new, old)
-        self.step.change(both(active, negation(accepted)), step * select(self.failures.true, 0.4, 0.7))
-        self.failures.change(active, select(accepted, 0.0, 1.0))
+        self.step.change(both(active, negation(accepted)), step * 0.5)
         self.tries.change(active, self.tries.value + 1)
+        self.failures.change(both(active, negation(accepted)), self.failures.value + 1)
         with routine.when_any(accepted):
-            self._advance(accepted, step, tube, _spans([smaller(x, near) for x, near in zip(moved, inner, strict=True)]))
+            self._advance(accepted, step, _spans(outer.read(size)), _spans([larger(*x) for x in zip(moved.read(size), outer.read(size))]))
         self.time.change(accepted, then)
         self.alive.change(less(self._setting(Setting.TRIES), self.tries.value), 0.0)
+
+    def _write_faces(self, valid: Cell, outer: Vectors, inner: Vectors, found: Vectors) -> None:
+        far, near = outer.read(2 * self.size), inner.read(2 * self.size)
+        tube = _spans(far)
+        for k, rate in enumerate(self.equations.rates):
+            faces = Span.of(far[2 * k], near[2 * k]), Span.of(-near[2 * k + 1], -far[2 * k + 1])
+            low, high = (self._ranges([rate], [*tube[:k], face, *tube[k + 1 :]])[0] for face in faces)
+            found.write([low.lower, -high.upper], 2 * k)
 
     def _advance(self, accepted: Condition, step: Scalar, tube: Sequence[Span], ends: Sequence[Span]) -> None:
         centres, radii = zip(*map(centred, tube), strict=True)
@@ -163,7 +170,7 @@ class _Kernel:
         # The next step moves each state by a part of its width, and is shorter than its time constant.
         speed, slopes = 0.5 / self.step.value, self.slopes.read(2 * self.size)
         for k, (rate, x, scale) in enumerate(zip(rates, ends, self.scales, strict=True)):
-            room = self._setting(Setting.MOTION) * (x.upper - x.lower) + self._setting(Setting.PACE) * scale
+            room = self._setting(Setting.MOTION) * (x.upper - x.lower) + self._setting(Setting.PACE) * scale * self.given["pace"][0]
             speed = larger(larger(abs(slopes[2 * k]), abs(slopes[2 * k + 1])) / room, speed)
             speed = larger(abs(rate.slopes.get(k, 0.0)) / self._setting(Setting.STIFF), speed)
         self.step.change(accepted, 1 / speed)
