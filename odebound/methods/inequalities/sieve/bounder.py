@@ -21,8 +21,8 @@ class Sieve(Bounder):
         self._times = np.unique(fit.times)
         self._data = np.zeros((len(self._times), len(fit.outputs), 2))
         self._data[np.searchsorted(self._times, fit.times), fit.columns] = np.column_stack([fit.values, fit.weights])
-        self._scales = [1.0 if log else np.ptp(fit.values[fit.columns == k]) / 3 for k, log in enumerate(equations.logarithmic)]
-        self.s = dict(TRIES=3000, PACE=0.2, MOTION=0.25, STIFF=0.7, PAD=0.1, CHANGE=1.5, WIDEST=30, MODE=0, INNER=1, ALL=4)
+        self._scales = [1.0 if log else np.ptp(fit.values[fit.columns == k]) / 6 for k, log in enumerate(equations.logarithmic)]
+        self.s = dict(TRIES=3000, PACE=0.25, MOTION=0.1, STIFF=0.7, PAD=0.06, CHANGE=1.7, WIDEST=40, MODE=0, INNER=1, ALL=4)
         self.root = Boxes.of(*model.box).radius
         self.start = model.span[0]
 
