@@ -60,7 +60,7 @@ class Automatic(TaylorModel):
     def _rigorous_bounder(self, workspace: Workspace, request: Request) -> Bounder:
         """Only a fit on wide ranges may come to use a weaker method here, if the request allows that."""
         taylor = super().bounder(workspace, request)
-        return taylor if workspace.problem.fit is None or request.persistent else FitPortfolio(workspace, request, taylor)
+        return taylor if workspace.problem.fit is None or request.persistent else FitPortfolio(workspace, request, taylor, partial(self.implicit_bounder, workspace, request))
 
     def margins(
         self, workspace: Workspace, constraints: list[Constraint] | None = None, active: Sequence[int] | None = None

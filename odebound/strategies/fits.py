@@ -1,90 +1,65 @@
-"""The bounders of a fit, in the order of what each achieves for its work. Counts decide, never times, so runs repeat.
+"""The bounders of a fit. Each kind of box goes to those that have paid for their work on that kind.
 
-Taylor models close the gap near an optimum. On wide or stiff boxes they stop before they have seen the data, so bounds
-of first order join them: at once on wide ranges, and otherwise when the search has grown long.
+Taylor models close the gap near an optimum. On wide boxes they stop before they have seen the data, so cheaper bounds
+join them: at once on wide ranges, and otherwise when the search has grown long. Stiff boxes get implicit steps.
 """
 
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from odebound.engines.interface import Array
-from odebound.errors import UncoveredError
+from odebound.graph.evaluate import ordered
 from odebound.methods.bounder import Bounder, Following, Request
 from odebound.methods.boxes import Boxes
 from odebound.methods.inequalities.bounder import HarrisonBounder
 from odebound.methods.inequalities.fences.bounder import FenceBounder
 from odebound.methods.inequalities.fences.pools import PooledFences
-from odebound.methods.inequalities.fences.solver import Fences
+from odebound.methods.inequalities.sieve.bounder import Sieve
 from odebound.methods.method import weakest
 from odebound.methods.workspace import Workspace
+from odebound.strategies.box_kinds import BoxKinds
+from odebound.strategies.merits import Member, achieved
 
-_PATIENCE, _PATIENCE_IF_WIDE = 1000, 16  # open boxes on which all solves stop early, before another is compiled
-_FADING = 0.6  # the weight that a member's record keeps after each batch
-_BEHIND = 10.0  # a member rests if another achieves this many times as much for the same work
-_LONGEST_REST = 16  # batches
-_LEAST_JUDGED = 32  # boxes
-_ROUGH = 1e-5  # a tolerance of integration whose allowance is small beside the excess of first-order bounds
-_STUCK, _WORTHWHILE = 32, 0.25  # boxes that no rigorous bound gets through, and the part that a stand-in must drop
-
-
-@np.errstate(all="ignore")
-def _achieved(before: Boxes, after: Boxes, cutoff: float) -> float:
-    """Each box counts for the part that was removed of its volume, or of its distance from the cutoff."""
-    left = np.clip(np.nan_to_num((cutoff - after.bound) / (cutoff - before.bound), nan=1.0), 0.0, 1.0)
-    volume = np.where(before.radius > 0, after.radius / before.radius, 1.0).prod(axis=0)
-    return float(np.sum(1 - np.where(after.bound >= cutoff, 0.0, np.minimum(np.sqrt(left), volume))))
+# Open boxes on which all solves stop early, before one more bounder is compiled.
+_PATIENCE, _PATIENCE_IF_WIDE = 1000, 32
+_WORTH = 16.0  # a box that is dropped saves about this many solves of the dearest bounder
+_BEHIND = 10.0  # explicit Taylor models yield where another bounder achieves this many times as much for its work
+_FIRST_TRIAL, _FOR_TRIALS = 16, 0.06  # boxes of a new kind, and then the part of its work that one out of favour gets
+_LEAST_TRIAL = 8  # boxes, since fewer take no less time
+_LONG, _WORTH_A_GUARANTEE = 2e10, 0.25  # the work before Harrison's bounds join, and what they must achieve on a box
+_ROUGH = 1e-5  # a tolerance of integration whose allowance is small beside the excess of Harrison's bounds
+_HARRISON_WORK = 5e5  # for each node of the rates, on a stiff box
 
 
-class _Member:
-    def __init__(self, build: Callable[[], Bounder]):
-        self._build, self.resting, self._rest = build, 0, 0
-        self._achieved, self._work = 0.0, 0.0
-
-    @cached_property
-    def bounder(self) -> Bounder | None:
-        try:
-            return self._build()
-        except UncoveredError:
-            return None
-
-    @property
-    def merit(self) -> float:
-        return self._achieved / self._work if self._work else np.inf
-
-    def record(self, achieved: float, work: float) -> None:
-        self._achieved, self._work = _FADING * self._achieved + achieved, _FADING * self._work + work
-
-    def judge(self, useful: bool) -> None:
-        """One that is of no use rests for twice as many batches as the last time."""
-        self.resting = self._rest = 0 if useful else min(2 * self._rest + 1, _LONGEST_REST)
-
-
-def _fences(workspace: Workspace, request: Request, kind: type[Fences]) -> Bounder:
-    def build() -> Bounder:
-        return FenceBounder(workspace if request.best is None else workspace.around(request.best), request, kind)
-
-    return Following(request, build)
-
-
-def _harrison(workspace: Workspace, request: Request) -> Bounder:
+class _Harrison(HarrisonBounder):
     """A box that the native steps do not get through is split, and not handed to a slower integrator."""
-    hurried = copy.copy(workspace)
-    vars(hurried)["simulator"] = simulator = copy.copy(workspace.simulator)
-    simulator.stiff = False
-    return HarrisonBounder(hurried, replace(request, tolerance=_ROUGH))
+
+    def __init__(self, workspace: Workspace, request: Request):
+        hurried = copy.copy(workspace)
+        vars(hurried)["simulator"] = simulator = copy.copy(workspace.simulator)
+        simulator.stiff = False
+        super().__init__(hurried, replace(request, tolerance=_ROUGH))
 
 
 class FitPortfolio(Bounder):
     """Each member gets the boxes that those before it have left."""
 
-    def __init__(self, workspace: Workspace, request: Request, taylor: Bounder):
-        self._request, self._taylor, self._members = request, taylor, [_Member(lambda: taylor)]
-        self._waiting = [_Member(partial(_fences, workspace, request, kind)) for kind in (Fences, PooledFences)]
-        self._stand_in = _Member(partial(_harrison, workspace, request))
+    def __init__(self, workspace: Workspace, request: Request, taylor: Bounder, implicit: Callable[[], Bounder]):
+        def at_best(build: Callable[[Workspace], Bounder]) -> Member:
+            def built() -> Bounder:
+                return build(workspace if request.best is None else workspace.around(request.best))
+
+            return Member(partial(Following, request, built))
+
+        self._workspace, self._request, self._kinds = workspace, request, BoxKinds(workspace, None)
+        self._taylor, self._implicit = Member(lambda: taylor), Member(implicit)
+        self._harrison, self._cheap = Member(partial(_Harrison, workspace, request)), list[Member]()
+        fences = partial(FenceBounder, request=request)
+        self._waiting = [*map(at_best, (fences, Sieve, partial(fences, kind=PooledFences)))]
         self.guarantee, self.error, self._stops = taylor.guarantee, np.nan, 0
 
     @property
@@ -92,51 +67,78 @@ class FitPortfolio(Bounder):
         return self._request.best is not None
 
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
-        wide = self.is_wide
-        while self._waiting and self._stops >= (_PATIENCE_IF_WIDE * (len(self._members) > 1) if wide else _PATIENCE):
-            if (member := self._waiting.pop(0)).bounder:
-                self._members, self._stops = [member, *self._members], 0
-        self.failed, self.stopped = np.zeros(len(boxes), bool), np.ones(len(boxes), bool)
-        self.exhausted, ran = False, []
-        boxes = replace(boxes, influence=np.full_like(boxes.influence, np.nan))  # a resting member's would be stale
-        for member in self._members:
-            if member.resting:
-                member.resting -= 1
-            elif (alive := boxes.bound < cutoff).any():
-                boxes = boxes.with_replaced(alive, self._run(member, boxes[alive], alive, cutoff))
-                ran += [member] if np.count_nonzero(alive) >= _LEAST_JUDGED else []
+        self._recruit()
+        self.failed, self.stopped, self.exhausted = np.zeros(len(boxes), bool), np.ones(len(boxes), bool), False
+        if not (self._cheap or self.is_wide):
+            boxes = self._run(self._taylor, boxes, np.ones(len(boxes), bool), self._kinds(boxes), cutoff)
+        else:
+            boxes = self._in_turn(boxes, cutoff)
         self._stops += int(np.count_nonzero(self.stopped & (boxes.bound < cutoff)))
-        if ran:
-            self._members.sort(key=lambda member: -member.merit)
-            self._members[0].resting = 0
-            for member in ran:
-                member.judge(_BEHIND * member.merit >= self._members[0].merit)
-        return self._stood_in(boxes, cutoff) if wide and not (self._request.rigorous or self._waiting) else boxes
+        return boxes
 
-    def _run(self, member: _Member, boxes: Boxes, places: Array, cutoff: float) -> Boxes:
-        bounder = member.bounder
+    def _recruit(self) -> None:
+        if self._kinds.best is not self._request.best:
+            self._kinds = BoxKinds(self._workspace, self._request.best)
+        while self._waiting and self._stops >= (_PATIENCE_IF_WIDE * bool(self._cheap) if self.is_wide else _PATIENCE):
+            if (member := self._waiting.pop(0)).bounder:
+                self._cheap, self._stops = [member, *self._cheap], 0
+
+    def _in_turn(self, boxes: Boxes, cutoff: float) -> Boxes:
+        kinds = self._kinds(boxes)
+        boxes = replace(boxes, influence=np.full_like(boxes.influence, np.nan))  # an earlier batch's would be stale
+        self._cheap.sort(key=lambda member: -member.whole.merit if member.whole.work else -np.inf)
+        for member in (*self._cheap, self._harrison, self._taylor, self._implicit):
+            chosen = np.zeros(len(boxes), bool)
+            for kind in np.unique(kinds[alive := boxes.bound < cutoff]):
+                places = np.flatnonzero(alive & (kinds == kind))
+                count = self._share(member, int(kind), len(places))
+                chosen[places[np.linspace(0, len(places) - 1, count).astype(int)]] = True
+            if chosen.any() and member.bounder:
+                boxes = self._run(member, boxes, chosen, kinds, cutoff)
+        return boxes
+
+    def _share(self, member: Member, kind: int, count: int) -> int:
+        """How many of so many boxes of one kind a member gets."""
+        record, stiff = member.on(kind), kind % 2 == 1
+        dearest = max(x.on(kind).cost for x in (*self._cheap, self._taylor, self._implicit))
+        if member is self._implicit and not (stiff and self._waiting == []):
+            return 0
+        if member is self._harrison:
+            wanted = not self._cheap or (dearest > self._harrison_work and self.work > _LONG)
+            if not wanted or self._request.rigorous or not self.is_wide:
+                return 0
+        if record.boxes < _LEAST_TRIAL:
+            return min(count, _FIRST_TRIAL) if stiff else count
+        if member is self._taylor and not stiff:  # it also says where to split
+            pays = _BEHIND * record.merit >= max((x.on(kind).merit for x in self._cheap), default=0.0)
+        else:
+            pays = _WORTH * dearest * record.merit >= 1
+        if pays:
+            return count
+        record.credit += _FOR_TRIALS * count * max(record.cost, _FOR_TRIALS * dearest)
+        trials = min(count, int(record.credit / record.cost)) if record.cost else count
+        trials *= trials >= min(count, _LEAST_TRIAL)
+        record.credit -= trials * record.cost
+        return trials
+
+    @property
+    def _harrison_work(self) -> float:
+        return _HARRISON_WORK * len(ordered(self._workspace.ode.phases.rates))
+
+    def _run(self, member: Member, boxes: Boxes, chosen: Array, kinds: Array, cutoff: float) -> Boxes:
+        bounder, given = member.bounder, boxes[chosen]
         assert bounder is not None
         solves, work = bounder.solves, bounder.work
-        found = bounder(boxes, cutoff)
-        self.solves, self.work = self.solves + bounder.solves - solves, self.work + bounder.work - work
-        member.record(_achieved(boxes, found, cutoff), bounder.work - work)
-        self.stopped[places] &= bounder.stopped
-        if bounder is self._taylor:
-            self.failed[places], self.exhausted = bounder.failed, bounder.exhausted
-        return found
-
-    def _stood_in(self, boxes: Boxes, cutoff: float) -> Boxes:
-        """Harrison's bounds, where each side has been halved a few times and still no rigorous solve arrives."""
-        member, stuck = self._stand_in, self.stopped & (boxes.bound < cutoff) & (boxes.depth >= 3 * len(boxes.lower))
-        if np.count_nonzero(stuck) < max(_STUCK, len(boxes) / 4):
-            return boxes
-        if member.resting or member.bounder is None:
-            member.resting = max(member.resting - 1, 0)
-            return boxes
-        solves, found = member.bounder.solves, member.bounder(boxes[stuck], cutoff)
-        self.solves += member.bounder.solves - solves
-        member.judge(useful := np.mean(found.bound >= cutoff) >= _WORTHWHILE)
-        if not useful:
+        found = bounder(given, cutoff)
+        work = bounder.work - work if member is not self._harrison else self._harrison_work * len(given) * bool(self._cheap)
+        self.solves, self.work = self.solves + bounder.solves - solves, self.work + work
+        member.note(kinds[chosen], gains := achieved(given, found, cutoff), work + len(given))
+        if member is self._harrison and gains.mean() < _WORTH_A_GUARANTEE:
             return boxes  # not worth a lower guarantee
-        self.guarantee = weakest(self.guarantee, member.bounder.guarantee)
-        return boxes.with_replaced(stuck, found)
+        self.guarantee = weakest(self.guarantee, bounder.guarantee)
+        if member is self._taylor:
+            self.failed[chosen], self.exhausted = bounder.failed, bounder.exhausted
+        # A solve that stopped early has seen less of where to split than one that arrived.
+        arrived = ~self.stopped[chosen] & bounder.stopped & np.isfinite(given.influence).all(axis=0)
+        self.stopped[chosen] &= bounder.stopped
+        return boxes.with_replaced(chosen, replace(found, influence=np.where(arrived, given.influence, found.influence)))

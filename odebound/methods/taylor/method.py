@@ -25,7 +25,7 @@ from odebound.methods.taylor.flow import Flow
 from odebound.methods.taylor.hybrid.flow import HybridFlow, is_hybrid
 from odebound.methods.taylor.margins import TaylorMargins
 from odebound.methods.taylor.ring import degree_within, product_terms
-from odebound.methods.taylor.stiff.choosing import ExplicitFirst, is_stiff
+from odebound.methods.taylor.stiff.choosing import MOST_STIFF_STATES, ExplicitFirst, is_stiff
 from odebound.methods.taylor.stiff.flow import StiffFlow
 from odebound.methods.taylor.tube import TaylorTube
 from odebound.methods.workspace import Workspace
@@ -39,6 +39,7 @@ _MOST_TERMS, _MOST_SEARCH_TERMS = (
 )  # in one product of polynomials; and at a degree that a search tries
 # In a DAE with many ranges the low degree decides the error. Bounds by norms overestimate that far less on short steps.
 _ORDER, _LOW_ORDER, _MANY_RANGES = 8, 5, 10
+_FEW_ORDERS = 4  # of implicit steps on wide boxes, whose width outweighs the error in time
 _MOST_STATES = 500  # a step costs the cube of their number, and cannot be interrupted
 
 
@@ -132,6 +133,19 @@ class TaylorModel(Enclosing, Bounding, Verifying):
         return InLogarithms(
             restated, self._of_best_degree(restated.workspace, goal, restated.outputs, request, restated.outward)
         )
+
+    def implicit_bounder(self, workspace: Workspace, request: Request) -> Bounder:
+        """For the stiff boxes of wide ranges. Higher degrees, or logarithms, do not let it take wider boxes."""
+
+        def build() -> Bounder:
+            assert request.best is not None
+            model, goal, near = workspace.ode, workspace.goal_of(request), workspace.around(request.best)
+            if _kind_of_flow(near, False) not in (ExplicitFirst, StiffFlow) or len(model.states) > MOST_STIFF_STATES:
+                raise UncoveredError(Cause("implicit steps do not cover this model", "use explicit ones"))
+            flow = StiffFlow(near, goal.expanded, 2, _FEW_ORDERS, goal.outputs)
+            return FitBounder(goal, flow, request) if suits(goal) else ModelBounder(goal, flow, request)
+
+        return Following(request, build)
 
     def _of_best_degree(
         self,

@@ -15,6 +15,7 @@ from odebound.methods.taylor.costs.least_squares import along, cost_of, level_of
 from odebound.methods.taylor.costs.quadratic import Minimum, minimum
 from odebound.methods.taylor.flow import Flow, Solved, scaled_box
 from odebound.methods.taylor.integrator import Effort
+from odebound.methods.taylor.stiff.flow import StiffFlow
 from odebound.solvers.safe_bounds import rounding_error, sum_below
 
 _TIGHTEST, _LOOSEST = 1e-13, 1e-3  # tolerances: near rounding, and the loosest at which steps still succeed
@@ -22,6 +23,7 @@ _PART_OF_GAP = 0.1  # that the error of integration may take
 _SHARE, _CEILING = 0.15, 1.0  # see `Effort`: a search gives a box up sooner than a tube does, since it will split it
 _MOST_STEPS, _FEW_STEPS = 1e5, 5e3  # the latter where a cheaper method can take over from a stiff solve
 _TIMES_THE_BEST, _ROUGH = 10, 1e-6  # the steps of a simulation at the best point, and its tolerance
+_IMPLICIT_STEPS = 300  # where only some boxes are stiff; each step costs as much as hundreds of explicit ones
 _MOST_NUMBERS = 8_000_000  # of Taylor models in memory at once
 
 
@@ -58,6 +60,7 @@ class ModelBounder(Bounder):
         steps = _MOST_STEPS if self._request.rigorous or self._request.persistent else _FEW_STEPS
         if self._request.best is not None:  # on wide ranges, a box that is far stiffer than the best point is left
             steps = _FEW_STEPS + _TIMES_THE_BEST * self._flow.simulator.steps(_ROUGH)
+            steps = _IMPLICIT_STEPS if isinstance(self._flow, StiffFlow) and not self._flow.simulator.stiff else steps
         early = np.inf if targets is None else cutoff
         effort = Effort(self._tolerance(boxes, cutoff), _SHARE, steps + 10 * len(goal.times), _CEILING, cutoff=early)
         ends = goal.in_scenarios(boxes.lower), goal.in_scenarios(boxes.upper)

@@ -18,7 +18,7 @@ from odebound.models.constraints import Constraint
 from odebound.simulation.simulator import Simulator
 from odebound.solvers.ends import spread_points
 
-_MOST_STATES = 64  # an implicit step inverts a matrix with a dozen rows for each
+MOST_STIFF_STATES = 64  # an implicit step inverts a matrix with a dozen rows for each
 # In time constants of the fastest decay, each of which takes explicit series about half a step. So many cost as much
 # as a whole implicit solve, and as the fast transient after a known time. From the last, explicit remainders may grow.
 _WORTHWHILE, _PER_TRANSIENT, _MILD = 10_000, 3_000, 200
@@ -40,7 +40,7 @@ def stiffness(simulator: Simulator) -> float:
 @np.errstate(all="ignore")
 def _stiffness(simulator: Simulator) -> float:
     model, (start, end) = simulator.model, simulator.model.span
-    if (count := len(model.states)) > _MOST_STATES:
+    if (count := len(model.states)) > MOST_STIFF_STATES:
         return 0.0
     shares = np.append(0.0, np.arange(_TIMES) + np.sqrt(0.5)) / _TIMES  # these miss doses at round times
     points, times, rates = spread_points(*simulator.box, _SAMPLES), start + (end - start) * shares, model.phases.rates
