@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from odebound.graph.scalar import Scalar, both, known_value, less, maximum, negation, select, times
+from odebound.graph.scalar import Scalar, both, less, select, times
 from odebound.methods.inequalities.fences.spans import UNDERFLOW, Span, larger, smaller
 from odebound.methods.inequalities.sieve.forms import ROUNDING, Form, centred, padded, total
 
@@ -92,9 +92,18 @@ class Enclosure(NamedTuple):
         half = [[next(rest) for _ in range(k + 1)] for k in range(states)]
         return cls(lines, [[half[max(i, j)][min(i, j)] for j in range(states)] for i in range(states)])
 
-    def advanced(self, rates: Sequence[Form], centres: Vector, step: Scalar, ends: Sequence[Span]) -> "Enclosure":
-        """After a step on which the forms hold. A state whose error outgrows its interval in `ends` restarts from that."""
-        lines, transition = self._flowed(rates, centres, step)
+    def advanced(self, rates: Sequence[Form], centres: Vector, step: Scalar, ends: Sequence[Span]) -> "Moved":
+        """After a step on which the forms hold. `ends` hold the states then."""
+        return self._moved(*self._flowed(rates, centres, step), ends)
+
+    def mapped(self, values: Sequence[Form], centres: Vector, ends: Sequence[Span]) -> "Moved":
+        """After a jump to new values."""
+        exact = [x._replace(error=0.0) for x in self.lines]
+        transition = [[value.slopes.get(k, 0.0) for k in range(len(exact))] for value in values]
+        return self._moved([line_of(value, exact, centres) for value in values], transition, ends)
+
+    def _moved(self, lines: Sequence[Line], transition: Matrix, ends: Sequence[Span]) -> "Moved":
+        """A state whose error outgrows its interval restarts from that."""
         carried = _applied(_sizes(transition), [x.error for x in self.lines])
         axes = _applied(_sizes(transition), [np.sqrt(row[k]) for k, row in enumerate(self.ellipsoid)])
         half, count = _product(transition, self.ellipsoid), len(lines)
@@ -104,12 +113,13 @@ class Enclosure(NamedTuple):
             image[k][k] = image[k][k] + (count * ROUNDING * axes[k] * axes[k] + UNDERFLOW**2)
             error = (smaller(np.sqrt(image[k][k]), carried[k]) + line.error) * (1 + ROUNDING)
             centre, radius = centred(end)
-            kept.append(keep := less(error, RESTART * radius))
+            kept.append(keep := less(error, radius))
             slopes = [select(keep, x, 0.0) for x in line.slopes]
             new.append(Line(select(keep, line.centre, centre), slopes, select(keep, error, radius)))
             added.append(select(keep, line.error, radius))
         image = [[select(both(kept[i], kept[j]), x, 0.0) for j, x in enumerate(row)] for i, row in enumerate(image)]
-        return Enclosure(new, _sum(image, added, new))
+        dropped = [[select(keep, 0.0, x) for x in line.slopes] for keep, line in zip(kept, lines, strict=True)]
+        return Moved(Enclosure(new, _sum(image, added, new)), dropped)
 
     def _flowed(self, rates: Sequence[Form], centres: Vector, step: Scalar) -> tuple[list[Line], Matrix]:
         """Lines with the step's own error, and the matrix that carries the earlier one.
@@ -129,10 +139,10 @@ class Enclosure(NamedTuple):
         rounding = [padded(0.0, x + y + step * rate.size) for x, y, rate in zip(extents, reaches, rates, strict=True)]
         errors: Vector = [step * rate.size / 120 for rate in rates]
         for factor in (1 / 24, 1 / 6, 0.0):
-            errors = [total([x, times(factor, d), r]) for x, d, r in zip(_applied(sizes, errors), defects, rounding)]
+            errors = [total([x, times(factor, d), r]) for x, d, r in zip(_applied(sizes, errors), defects, rounding, strict=True)]
         # The size of I + s A is convex in s, so the trapezoid bounds its integral.
         early = _applied(_sizes(_plus_identity(matrix)), defects)
-        errors = [x + 0.5 * (y + d) + r for x, y, d, r in zip(_applied(sizes, errors), early, defects, rounding)]
+        errors = [x + 0.5 * (y + d) + r for x, y, d, r in zip(_applied(sizes, errors), early, defects, rounding, strict=True)]
         lines = [
             Line(x.centre + move[0], [total(pair) for pair in zip(x.slopes, move[1:], strict=True)], error)
             for x, move, error in zip(self.lines, moves, errors, strict=True)
@@ -140,7 +150,9 @@ class Enclosure(NamedTuple):
         return lines, _plus_identity(_product(series, matrix))
 
 
-RESTART = 1.0
+class Moved(NamedTuple):
+    enclosure: Enclosure
+    dropped: Matrix  # the slopes that a restart has given up, [state, variable]
 
 
 def _sum(ellipsoid: Matrix, box: Vector, lines: Sequence[Line]) -> Matrix:

@@ -1,26 +1,43 @@
 """A fit as the sieve takes it: without the time, and in logarithms where a state is a factor of its own rate."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from odebound.arithmetic.directed import Ends, ranges
 from odebound.arithmetic.smoothness import variables_of
+from odebound.errors import Cause, UncoveredError
 from odebound.graph.evaluate import evaluate, ordered
 from odebound.graph.node import Node, as_node, build, variable
+from odebound.methods.inequalities.sieve.forms import LARGEST, has_forms
+from odebound.methods.inequalities.sieve.shares import with_shares
+from odebound.models.data import Fit
 from odebound.models.limits import known_ranges, ranges_of_inputs
 from odebound.models.ode import ODE
 
+_MOST_STATES, _MOST_VARIABLES, _MOST_NODES = 10, 16, 400  # the kernel is unrolled, and would be slow to compile
+
+
+class State(NamedTuple):
+    symbol: Node
+    initial: Node
+    rate: Node
+    limits: Ends  # that no solution passes
+    logarithmic: bool
+
 
 class Equations(NamedTuple):
-    states: tuple[Node, ...]
+    """If the model reads the time, that is its last state. `tables` have one value between two times of the mesh."""
+
+    states: tuple[State, ...]
     variables: tuple[Node, ...]
-    initial: tuple[Node, ...]
-    rates: tuple[Node, ...]
-    outputs: tuple[Node, ...]
-    limits: tuple[Ends, ...]  # that no solution passes
-    logarithmic: tuple[bool, ...]
+    tables: tuple[Node, ...]
+    shared_rates: tuple[Node, ...]  # the same, in a form that may suit intervals better
+    jumps: tuple[tuple[Node, ...], ...]  # each has a new value for every state
+    outputs: tuple[Node, ...]  # after their transforms, in natural logarithms
+    watched: tuple[int, ...]  # the model's states that the outputs read
 
 
 def _per_unit(rate: Node, state: Node) -> Node | None:
@@ -40,24 +57,55 @@ def _per_unit(rate: Node, state: Node) -> Node | None:
 
 
 def _simplified(operation: str, *operands: Node) -> Any:
-    if operation in ("log", "log10") and operands[0].operation == "exp":
-        return operands[0].operands[0] * (1.0 if operation == "log" else np.log10(np.exp(as_node(1.0))))
+    if operation == "log" and operands[0].operation == "exp":
+        return operands[0].operands[0]
     return build(operation, *operands)
 
 
-def equations_of(model: ODE, outputs: tuple[Node, ...]) -> Equations:
-    starts = ranges(ordered(model.initial), ranges_of_inputs(model))
-    rows, replaced = [], {x: x for x in (*model.variable_nodes, model.time)}
-    for state, start, rate, limits in zip(model.states, model.initial, model.phases.rates, known_ranges(model), strict=True):
-        if starts[start][0] > 0 and (growth := _per_unit(rate, state)) is not None:
-            logarithm = variable("logarithm")
-            replaced[state] = np.exp(logarithm)
-            rows.append((logarithm, np.log(start), growth, (-math.inf, math.inf), True))
+def refuse(what: str) -> NoReturn:
+    raise UncoveredError(Cause(f"the sieve does not cover {what}", "leave the method out"))
+
+
+def _check(model: ODE, fit: Fit) -> None:
+    phases = model.phases
+    graphs = [*model.initial, *phases.rates, *fit.outputs, *(x for jump in phases.jumps for x in jump.values.values())]
+    if fit.noises:
+        refuse("deviations that are estimated")
+    if model.algebraic or model.controls or model.disturbances:
+        refuse("unknowns, controls and disturbances")
+    if phases.crossings or phases.may_stop or not has_forms(graphs):
+        refuse("crossings, choices and interpolation")
+    if len(model.states) > _MOST_STATES or len(model.variables) > _MOST_VARIABLES or len(ordered(graphs)) > _MOST_NODES:
+        refuse("so large a model")
+    if np.abs(model.box).max(initial=0.0) > LARGEST or np.ptp(model.span) > math.sqrt(LARGEST):
+        refuse("such large numbers")
+
+
+def equations_of(model: ODE, fit: Fit) -> Equations:
+    _check(model, fit)
+    phases, known = model.phases, ranges_of_inputs(model)
+    starts, states = ranges(ordered(model.initial), known), []
+    replaced = {x: x for x in (*model.variable_nodes, model.time, *phases.tables, *model.states)}
+    rows = zip(model.states, model.initial, phases.rates, known_ranges(model), strict=True)
+    for index, (state, start, rate, limits) in enumerate(rows):
+        if starts[start][0] > 0 and index not in phases.assigned and (growth := _per_unit(rate, state)) is not None:
+            replaced[state] = np.exp(logarithm := variable("logarithm"))
+            states.append(State(logarithm, np.log(start), growth, (-math.inf, math.inf), True))
         else:
-            replaced[state] = state
-            rows.append((state, start, rate, limits, False))
-    if model.time in variables_of(*model.phases.rates, *outputs):
-        rows.append((model.time, as_node(model.span[0]), as_node(1.0), model.span, False))
-    states, initial, rates, limits, logarithmic = zip(*rows, strict=True)
-    rates, outputs = (tuple(evaluate(nodes, replaced, as_node, _simplified)) for nodes in (rates, outputs))
-    return Equations(states, tuple(model.variable_nodes), initial, rates, outputs, limits, logarithmic)
+            states.append(State(state, start, rate, limits, False))
+
+    def restated(nodes: Iterable[Node]) -> tuple[Node, ...]:
+        return tuple(evaluate(list(nodes), replaced, as_node, _simplified))
+
+    outputs = restated(x if name == "none" else np.log(x) for x, name in zip(fit.outputs, fit.transforms, strict=True))
+    values = [x for jump in phases.jumps for x in jump.values.values()]
+    if model.time in variables_of(*phases.rates, *outputs, *values):
+        states.append(State(model.time, as_node(model.span[0]), as_node(1.0), model.span, False))
+    states = [x._replace(rate=rate) for x, rate in zip(states, restated(x.rate for x in states), strict=True)]
+    shared = with_shares([x.rate for x in states], known | {x.symbol: x.limits for x in states})
+    jumps = tuple(
+        tuple(restated([jump.values[k]])[0] if k in jump.values else x.symbol for k, x in enumerate(states))
+        for jump in phases.jumps
+    )
+    watched = tuple(k for k, state in enumerate(model.states) if state in variables_of(*fit.outputs))
+    return Equations(tuple(states), (*model.variable_nodes,), (*phases.tables,), (*shared,), jumps, outputs, watched)

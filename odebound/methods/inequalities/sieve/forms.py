@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,13 +11,15 @@ from odebound.graph.derivatives import gradient
 from odebound.graph.elementary import ELEMENTARY
 from odebound.graph.evaluate import evaluate, evaluate_all, ordered
 from odebound.graph.node import Node, variable
-from odebound.graph.scalar import Scalar, any_of, known_value, less, maximum, minimum, select
-from odebound.methods.inequalities.fences.spans import UNDERFLOW, Span, plain
+from odebound.graph.scalar import Scalar, any_of, both, known_value, less, less_equal, maximum, negation, select
+from odebound.methods.inequalities.fences.spans import UNDERFLOW, Span, hull, larger, plain, smaller
 
 ROUNDING = 2.0**-43  # of the sizes of the terms: a thousand roundings, which is more than any formula here has
 LARGEST = 1e100  # of a symbol, so that `UNDERFLOW` covers a slope that underflows
+_NARROW = 1e-6  # on a shorter range a secant would be mostly rounding
 _HIGHEST_POWER = 4  # that is expanded by the binomial theorem
 _OPERATIONS = {"variable", "add", "subtract", "negative", "multiply", "divide", "power", "min", "max", *ELEMENTARY}
+_OPERATIONS |= {"select", "and", "or", "not"}  # without comparisons, these read flags alone
 
 
 def total(terms: Iterable[Scalar]) -> Scalar:
@@ -88,32 +90,54 @@ class Form:
         """It lies under its secant, and above its tangent at the centre."""
         radius = padded(self.radius, self.size)
         low, middle, high = (np.exp(x) for x in (self.centre - radius, self.centre, self.centre + radius))
-        slope = select(less(1e-6, radius), (high - low) / (2 * radius), middle)
+        slope = select(less(_NARROW, radius), (high - low) / (2 * radius), middle)
         top, bottom = maximum(low + slope * radius, high - slope * radius), middle - abs(middle - slope) * radius
         return self._mapped(0.5 * (top + bottom), slope, 0.5 * (top - bottom), high * (2 + self.size + radius))
 
     def through(self, value: Node, symbol: Node) -> "Form":
-        """For any function of one symbol, by Taylor's theorem of the first and of the second order."""
+        """For any function of one symbol. Its distance from the secant's slope is bounded by Taylor's theorem of the
+        first and of the second order, and on one side by the two ends if it is convex or concave.
+        """
         (first,) = gradient(value, [symbol])
         (second,) = gradient(first, [symbol])
-        radius = padded(self.radius, self.size)
         usable = less(self.size, LARGEST)  # intervals take no NaN
-        centre, radius = select(usable, self.centre, 0.0), select(usable, radius, 0.0)
+        centre, radius = Span.lift(select(usable, self.centre, 0.0)), select(usable, padded(self.radius, self.size), 0.0)
         deviation, checks = Span.of(-radius, radius), restrictions([value])
         needed = [first, second, *(x for check in checks for x in check.needs)]
-        whole = evaluate_all(needed, {symbol: Span.lift(centre) + deviation}, Span.lift)
-        height, steepness = map(plain, evaluate([value, first], {symbol: Span.lift(centre)}, Span.lift))
-        slope = select(less(abs(steepness.midpoint), LARGEST), steepness.midpoint, 0.0)
-        one = plain((whole[first] - Span.lift(slope)) * deviation)
-        two = plain((steepness - Span.lift(slope)) * deviation + 0.5 * whole[second] * deviation**2)
-        middle, error = centred(height + Span.of(maximum(one.lower, two.lower), minimum(one.upper, two.upper)))
-        error = select(usable, select(any_of(check.may_fail(whole) for check in checks), np.nan, error), np.nan)
+        whole = evaluate_all(needed, {symbol: centre + deviation}, Span.lift)
+        height, steepness = map(plain, evaluate([value, first], {symbol: centre}, Span.lift))
+        offsets = Span.lift(-radius), Span.lift(radius)
+        low, high = (plain(evaluate([value], {symbol: centre + x}, Span.lift)[0]) for x in offsets)
+        slope = select(less(_NARROW * self.size, radius), (high.lower - low.lower) / (2 * radius), steepness.lower)
+        line, bend = Span.lift(slope := select(less(abs(slope), LARGEST), slope, 0.0)), plain(whole[second])
+        one = plain(height + (whole[first] - line) * deviation)
+        two = plain(height + (steepness - line) * deviation + 0.5 * bend * deviation**2)
+        ends = hull(low - line * offsets[0], high - line * offsets[1])
+        least = larger(larger(one.lower, two.lower), select(less_equal(bend.upper, 0), ends.lower, -np.inf))
+        most = smaller(smaller(one.upper, two.upper), select(less_equal(0, bend.lower), ends.upper, np.inf))
+        middle, error = centred(Span.of(least, most))
+        error = select(both(usable, negation(any_of(check.may_fail(whole) for check in checks))), error, np.nan)
         return self._mapped(middle, slope, error, abs(middle) + error + abs(slope) * radius)
 
+    def chosen(self, first: "Form", second: "Form") -> "Form":
+        """For the form of a flag, which is exactly zero or one."""
+        pick = partial(select, less(0.5, self.centre))
+        slopes = {k: pick(first.slopes.get(k, 0.0), second.slopes.get(k, 0.0)) for k in {**first.slopes, **second.slopes}}
+        return Form(pick(first.centre, second.centre), slopes, pick(first.error, second.error), self.radii)
 
-def _applied(node: Node, a: Form, b: Form) -> Form:
+
+def _applied(node: Node, operands: Sequence[Form]) -> Form:
+    a, b = operands[0], operands[-1]
     symbol, exponent = variable("operand"), node.operands[-1].value
     match node.operation:
+        case "select":
+            return a.chosen(operands[1], b)
+        case "and":
+            return a.chosen(b, a)
+        case "or":
+            return a.chosen(a, b)
+        case "not":
+            return a.chosen(a.constant(0.0), a.constant(1.0))
         case "add":
             return a + b
         case "subtract":
@@ -134,11 +158,9 @@ def _applied(node: Node, a: Form, b: Form) -> Form:
         case "power" if exponent is None:
             return (b * a.through(np.log(symbol), symbol)).exponential()
         case "power" if exponent in range(2, _HIGHEST_POWER + 1):
-            return a.whole_power(int(exponent))
-        case "power" if exponent.is_integer():
+            return a.whole_power(int(exponent or 0))
+        case "power":
             return a.through(symbol**exponent, symbol)
-        case "power":  # its derivatives would have rounded exponents
-            return (b * a.through(np.log(symbol), symbol)).exponential()
     return a.through(ELEMENTARY[node.operation].value(symbol), symbol)
 
 
@@ -149,11 +171,13 @@ def has_forms(nodes: Sequence[Node]) -> bool:
 def linearised(
     nodes: Sequence[Node], symbols: Sequence[Node], centres: Sequence[Scalar], radii: Sequence[Scalar]
 ) -> list[Form]:
-    forms = {x: Form(centre, {k: 1.0}, 0.0, radii) for k, (x, centre) in enumerate(zip(symbols, centres, strict=True))}
+    """The symbols after the last of the radii have their centres exactly."""
+    pairs = enumerate(zip(symbols, centres, strict=True))
+    forms = {x: Form(centre, {k: 1.0} if k < len(radii) else {}, 0.0, radii) for k, (x, centre) in pairs}
     with np.errstate(all="ignore"):
         for node in ordered(nodes, forms):
             if node.value is None:
-                forms[node] = _applied(node, forms[node.operands[0]], forms[node.operands[-1]])
+                forms[node] = _applied(node, [forms[x] for x in node.operands])
             else:
                 forms[node] = Form(np.float64(node.value), {}, 0.0, radii)
     return [forms[node] for node in nodes]

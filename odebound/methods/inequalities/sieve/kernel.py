@@ -1,7 +1,7 @@
 """Enclosures that go from measurement to measurement, with one box in each lane, until the data rule the box out.
 
-Each state has an interval, which follows the rates on its faces as Harrison's bounds do, and a line. Each narrows the
-other. Both hold only the points that cost no more than the cutoff. An upper end is kept as the lower end of -x.
+Each state has an interval and a line, and each narrows the other. Both hold only the points that cost no more than
+the cutoff. Nothing that the step control computes is trusted.
 """
 
 from collections.abc import Sequence
@@ -11,26 +11,33 @@ import numpy as np
 
 from odebound.engines.native.memory import Cell
 from odebound.engines.native.program import Entry, Program
-from odebound.engines.native.routine import Index, Input, Output, Routine, Table, Vectors
+from odebound.engines.native.routine import Index, Indices, Input, Output, Routine, Table, Vectors
 from odebound.graph.evaluate import evaluate
 from odebound.graph.node import Node
 from odebound.graph.scalar import Condition, Scalar, any_of, both, either, floor, less, less_equal, negation, select
 from odebound.methods.inequalities.fences.spans import Span, larger, plain, smaller
-from odebound.methods.inequalities.sieve.enclosure import Enclosure, Line, line_of
+from odebound.methods.inequalities.sieve.enclosure import Enclosure, Moved, dot, line_of
 from odebound.methods.inequalities.sieve.equations import Equations
-from odebound.methods.inequalities.sieve.forms import LARGEST, centred, linearised, padded, total
+from odebound.methods.inequalities.sieve.faces import Faces, ends_of, spans
+from odebound.methods.inequalities.sieve.forms import LARGEST, Form, centred, linearised
 from odebound.methods.inequalities.sieve.misfit import Misfit
 
-Setting = IntEnum("Setting", "START CUTOFF TRIES PACE MOTION STIFF PAD CHANGE WIDEST MODE INNER ALL", start=0)
+_MOTION, _STIFFNESS = 0.1, 0.7  # in one step: a part of a state's width, and of its time constant
+_BLIND, _RUNAWAY = 4.0, 300.0  # widths, in scales, that end a lane: of all measured states, or of any state
+
+Setting = IntEnum("Setting", "CUTOFF TRIES", start=0)
+Result = IntEnum("Result", "BOUND TRIES ARRIVED CENTRAL PLANE", start=0)
 
 _PARAMETERS = {
     "count": Index,  # of the times
     **dict.fromkeys(["times", "settings"], Table),
     "scales": Table,  # [state]
-    "data": Table,  # [time, output, (value, weight)]
+    "levels": Table,  # [time, table]: from that time on
+    "firing": Indices,  # [time, jump]
+    "data": Table,  # [time, output, (value, its error, weight)]
     "boxes": Input,  # [variable, end]
-    "pace": Input,
-    "result": Output,  # the bound, the tries, the time reached, and the plane under the cost
+    "pace": Input,  # what a step may move a state by besides, in scales
+    "result": Output,  # a `Result`, and then the plane's slopes
     "influence": Output,  # [variable]
 }
 
@@ -38,51 +45,57 @@ _PARAMETERS = {
 def compiled(equations: Equations, threads: int | None) -> Entry:
     """Takes `_PARAMETERS`."""
     program = Program()
-    with program.entry("sift", *_PARAMETERS.values()) as routine:
+    with program.entry("sift", *_PARAMETERS.values()) as routine, np.errstate(all="ignore"):
         _Kernel(routine, equations).write()
     return program.compiled_entry("sift", threads)
 
 
-def _spans(ends: Sequence[Scalar]) -> list[Span]:
-    return [Span.of(low, -high) for low, high in zip(ends[::2], ends[1::2], strict=True)]
+def _change(memory: Vectors, due: Condition, values: Sequence[Scalar]) -> None:
+    memory.write([select(due, new, old) for new, old in zip(values, memory.read(len(values)), strict=True)])
 
 
-def _ends(spans: Sequence[Span]) -> list[Scalar]:
-    return [end for x in spans for end in (x.lower, -x.upper)]
+def _common(a: Span, b: Span) -> Span:
+    return Span.of(larger(a.lower, b.lower), smaller(a.upper, b.upper))
 
 
 class _Kernel:
     def __init__(self, routine: Routine, equations: Equations):
         self.routine, self.equations, self.size = routine, equations, len(equations.states)
         self.given = given = dict(zip(_PARAMETERS, routine.parameters, strict=True))
-        self.symbols, count = (*equations.states, *equations.variables), len(equations.variables)
+        self.states, count = [x.symbol for x in equations.states], len(equations.variables)
+        self.symbols = *self.states, *equations.variables, *equations.tables
         self.box = [Span.of(*given["boxes"].read(2, 2 * k)) for k in range(count)]
         self.centres, self.radii = zip(*map(centred, self.box), strict=True)
         self.scales = [given["scales"][k] for k in range(self.size)]
-        self.limits = _ends([Span.of(*ends) for ends in equations.limits])
-        # The slope of each end in the last try, and how much that had changed, steer the next.
-        self.ends, self.slopes, self.changes = (routine.local(2 * self.size) for _ in range(3))
-        self.lines = routine.local(self.size * (count + 2) + self.size * (self.size + 1) // 2)
-        self.influence, self.misfit = routine.local(count), Misfit(routine, count)
-        self.time, self.step = Cell(routine, self._setting(Setting.START)), Cell(routine, np.inf)
-        self.alive, self.tries, self.failures = Cell(routine, 1.0), Cell(routine), Cell(routine)
+        self.units = [1 / scale for scale in self.scales]
+        for unit in self.units:  # once, outside the loops
+            routine.emit(unit)
+        self.faces, self.misfit = Faces(routine, equations, self.scales, self._ranges), Misfit(routine, count)
+        self.numbers = self.size * (count + 2) + self.size * (self.size + 1) // 2
+        self.lines, self.levels = routine.local(self.numbers), routine.local(len(equations.tables))
+        self.influence, self.dropped = routine.local(count), routine.local(count)
+        self.time, self.step = Cell(routine, given["times"][0]), Cell(routine, np.inf)
+        self.alive, self.tries, self.fresh = Cell(routine, 1.0), Cell(routine), Cell(routine, 1.0)
 
     def _setting(self, entry: Setting) -> Scalar:
         return self.given["settings"][int(entry)]
 
-    def _intervals(self) -> list[Span]:
-        return _spans(self.ends.read(2 * self.size))
-
     def _enclosure(self) -> Enclosure:
-        count = self.size * (len(self.box) + 2) + self.size * (self.size + 1) // 2
-        return Enclosure.from_flat(self.lines.read(count), self.size, len(self.box))
+        return Enclosure.from_flat(self.lines.read(self.numbers), self.size, len(self.box))
 
     def _ranges(self, nodes: Sequence[Node], states: Sequence[Span]) -> list[Span]:
-        given = dict(zip(self.symbols, (*states, *self.box), strict=True))
+        levels = map(Span.lift, self.levels.read(len(self.equations.tables)))
+        given = dict(zip(self.symbols, (*states, *self.box, *levels), strict=True))
         return [plain(x) for x in evaluate(nodes, given, Span.lift)]
 
+    def _forms(self, nodes: Sequence[Node], states: Sequence[Span]) -> tuple[list[Form], Sequence[Scalar]]:
+        """And the centres of the states, which they are about."""
+        centres, radii = zip(*map(centred, states), strict=True)
+        levels = self.levels.read(len(self.equations.tables))
+        return linearised(nodes, self.symbols, (*centres, *self.centres, *levels), (*radii, *self.radii)), centres
+
     def write(self) -> None:
-        routine, given = self.routine, self.given
+        routine, given, misfit = self.routine, self.given, self.misfit
         self._begin()
         with routine.count(given["count"]) as point:
             routine.go_on_while_any(self.alive.true)
@@ -92,116 +105,102 @@ class _Kernel:
                 routine.poll()
                 self._try(active, given["times"][point])
             routine.poll()
-            self._measure(point)
-        given["result"].write([self.misfit.bound.value, self.tries.value, self.failures.value, *self.misfit.plane()])
+            self._enter(point)
+            for column in range(len(self.equations.outputs)):
+                self._measure(point, column)
+        given["result"].write([misfit.bound.value, self.tries.value, self.alive.value, misfit.central.value])
+        given["result"].write(misfit.plane(), int(Result.PLANE))
         given["influence"].write(self.influence.read(len(self.box)))
 
     def _begin(self) -> None:
-        equations = self.equations
-        forms = linearised(equations.initial, equations.variables, self.centres, self.radii)
+        initial = [x.initial for x in self.equations.states]
+        forms = linearised(initial, self.equations.variables, self.centres, self.radii)
         enclosure = Enclosure.of([line_of(form, [], []) for form in forms])
         self.lines.write(enclosure.flat())
-        starts = self._ranges(equations.initial, [Span.lift(0.0)] * self.size)
-        self._keep(True, [line.within(x) for line, x in zip(enclosure.lines, starts, strict=True)])
-        for memory, count in ((self.slopes, 2 * self.size), (self.changes, 2 * self.size), (self.influence, len(self.box))):
-            memory.write([0.0] * count)
+        for memory in (self.influence, self.dropped):
+            memory.write([0.0] * len(self.box))
+        starts = evaluate(initial, dict(zip(self.equations.variables, self.box, strict=True)), Span.lift)
+        self._keep(True, [line.within(plain(x)) for line, x in zip(enclosure.lines, starts, strict=True)])
 
     def _keep(self, due: Condition, intervals: Sequence[Span]) -> None:
-        """An interval that is empty holds no point under the cutoff. One that is too wide ends the lane."""
-        ends = [larger(end, limit) for end, limit in zip(_ends(intervals), self.limits, strict=True)]
-        empty = both(due, any_of(less(x.upper, x.lower) for x in _spans(ends)))
+        """An interval that is empty holds no point under the cutoff."""
+        ends = [larger(end, limit) for end, limit in zip(ends_of(intervals), self.faces.limits, strict=True)]
+        empty = both(due, any_of(less(x.upper, x.lower) for x in spans(ends)))
         lost = any_of(negation(less(abs(end), LARGEST)) for end in ends)
-        wide = any_of(less(self._setting(Setting.WIDEST) * s, x.upper - x.lower) for x, s in zip(intervals, self.scales))
-        wide = either(wide, negation(any_of(less(x.upper - x.lower, self._setting(Setting.ALL) * s) for x, s in zip(intervals, self.scales))))
         self.misfit.bound.change(empty, np.inf)
-        self.alive.change(either(empty, both(due, either(lost, wide))), 0.0)
-        _change(self.ends, due, ends)
+        self.alive.change(either(empty, both(due, lost)), 0.0)
+        _change(self.faces.ends, due, ends)
+
+    def _take(self, due: Condition, moved: Moved, ends: Sequence[Span]) -> None:
+        _change(self.lines, due, moved.enclosure.flat())
+        self._keep(due, [line.within(x) for line, x in zip(moved.enclosure.lines, ends, strict=True)])
+        for k, slopes in enumerate(zip(*moved.dropped, strict=True)):
+            size = dot([*map(abs, slopes)], self.units)
+            self.dropped[k] = self.dropped[k] + select(both(due, less(size, np.inf)), size, 0.0)
 
     def _try(self, active: Condition, stop: Scalar) -> None:
-        routine, size, now = self.routine, 2 * self.size, self.time.value
+        now = self.time.value
         pieces = -floor(0.1 - (stop - now) / self.step.value)
         then = select(less(1, pieces), smaller(now + (stop - now) / pieces, stop), stop)
-        routine.emit(step := then - now)
-        ends, slopes, changes = (x.read(size) for x in (self.ends, self.slopes, self.changes))
-        outer, inner, found, moved = (routine.local(size) for _ in range(4))
-        valid = Cell(routine, select(active, 1.0, 0.0))
-        for k, (end, slope, limit) in enumerate(zip(ends, slopes, self.limits, strict=True)):
-            doubt = self._setting(Setting.PAD) * (abs(slope) + abs(slopes[k ^ 1])) + self._setting(Setting.CHANGE) * changes[k]
-            reach = padded(step * larger(doubt - slope, 0.0), 4 * abs(end)) + 1e-9 * self.scales[k // 2]
-            outer[k], inner[k] = larger(end - reach, limit), end + step * larger(slope + self._setting(Setting.INNER) * changes[k], 0.0)
-        with routine.count(2) as turn:
-            self._write_faces(valid, outer, inner, found)
-            for k, (end, limit) in enumerate(zip(ends, self.limits, strict=True)):
-                far, slope = outer[k], found[k]
-                new = end + step * slope - padded(0.0, abs(end) + step * abs(slope))
-                inside = either(less(far, new), less_equal(far, limit))
-                valid.change(both(less(turn.as_scalar(), 1), negation(inside)), 0.0)
-                moved[k], outer[k] = smaller(inner[k], new), larger(smaller(end, new), far)
-        accepted = valid.true
-        first = less(self.tries.value, 1)
-        for k, (old, new) in enumerate(zip(slopes, found.read(size), strict=True)):
-            near = less(step * abs(new), 3 * self.scales[k // 2] + abs(ends[k] + ends[k ^ 1]))
-            usable = both(both(active, less(abs(new), LARGEST)), either(accepted, either(first, near)))
-            self.changes[k] = select(both(usable, negation(first)), larger(0.5 * changes[k], abs(new - old)), 0.5 * changes[k])
-            self.slopes[k] = select(usable, new, old)
-        self.step.change(both(active, negation(accepted)), step * 0.5)
+        self.routine.emit(step := then - now)  # the allowances cover its rounding
+        valid, tube, ends = self.faces.tried(active, step, self.fresh.true)
+        self.step.change(both(active, negation(valid)), 0.5 * step)
         self.tries.change(active, self.tries.value + 1)
-        self.failures.change(both(active, negation(accepted)), self.failures.value + 1)
-        with routine.when_any(accepted):
-            self._advance(accepted, step, _spans(outer.read(size)), _spans([larger(*x) for x in zip(moved.read(size), outer.read(size))]))
-        self.time.change(accepted, then)
+        self.fresh.change(active, 0.0)
+        with self.routine.when_any(valid):
+            rates, centres = self._forms([x.rate for x in self.equations.states], tube)
+            self._take(valid, self._enclosure().advanced(rates, centres, step, ends), ends)
+            self._steer(valid, rates)
+            self._blame(valid, step)
+        self.time.change(valid, then)
         self.alive.change(less(self._setting(Setting.TRIES), self.tries.value), 0.0)
 
-    def _write_faces(self, valid: Cell, outer: Vectors, inner: Vectors, found: Vectors) -> None:
-        far, near = outer.read(2 * self.size), inner.read(2 * self.size)
-        tube = _spans(far)
-        for k, rate in enumerate(self.equations.rates):
-            faces = Span.of(far[2 * k], near[2 * k]), Span.of(-near[2 * k + 1], -far[2 * k + 1])
-            low, high = (self._ranges([rate], [*tube[:k], face, *tube[k + 1 :]])[0] for face in faces)
-            found.write([low.lower, -high.upper], 2 * k)
+    def _steer(self, due: Condition, rates: Sequence[Form]) -> None:
+        """Choose the next step, and end the lanes from which no more is to be had."""
+        frequency, pace = 0.5 / self.step.value, self.given["pace"][0]
+        widths = [x.upper - x.lower for x in self.faces.intervals()]
+        for k, (rate, speed) in enumerate(zip(rates, self.faces.speeds(), strict=True)):
+            frequency = larger(speed / (_MOTION * widths[k] + pace * self.scales[k]), frequency)
+            frequency = larger(abs(rate.slopes.get(k, 0.0)) / _STIFFNESS, frequency)
+        self.step.change(due, 1 / frequency)
+        seeing = any_of(less(widths[k], _BLIND * self.scales[k]) for k in self.equations.watched)
+        runaway = any_of(less(_RUNAWAY * scale, width) for width, scale in zip(widths, self.scales, strict=True))
+        self.alive.change(both(due, either(runaway, negation(seeing))), 0.0)
 
-    def _advance(self, accepted: Condition, step: Scalar, tube: Sequence[Span], ends: Sequence[Span]) -> None:
-        centres, radii = zip(*map(centred, tube), strict=True)
-        rates = linearised(self.equations.rates, self.symbols, (*centres, *self.centres), (*radii, *self.radii))
-        enclosure = self._enclosure().advanced(rates, centres, step, ends)
-        ends = [line.within(x) for line, x in zip(enclosure.lines, ends, strict=True)]
-        _change(self.lines, accepted, enclosure.flat())
-        self._keep(accepted, ends)
-        # The next step moves each state by a part of its width, and is shorter than its time constant.
-        speed, slopes = 0.5 / self.step.value, self.slopes.read(2 * self.size)
-        for k, (rate, x, scale) in enumerate(zip(rates, ends, self.scales, strict=True)):
-            room = self._setting(Setting.MOTION) * (x.upper - x.lower) + self._setting(Setting.PACE) * scale * self.given["pace"][0]
-            speed = larger(larger(abs(slopes[2 * k]), abs(slopes[2 * k + 1])) / room, speed)
-            speed = larger(abs(rate.slopes.get(k, 0.0)) / self._setting(Setting.STIFF), speed)
-        self.step.change(accepted, 1 / speed)
-        mode = self._setting(Setting.MODE)
-        for j, radius in enumerate(self.radii):
-            a = total(abs(line.slopes[j]) / scale for line, scale in zip(enclosure.lines, self.scales, strict=True))
-            b = total(abs(line.slopes[j]) / r for line, r in zip(enclosure.lines, radii, strict=True))
-            c = total(abs(rate.slopes.get(self.size + j, 0.0)) * radius / r for rate, r in zip(rates, radii, strict=True))
-            d = total(abs(rate.slopes.get(self.size + j, 0.0)) * radius / r for rate, r in zip(rates, self.scales, strict=True))
-            gain = step * select(less(mode, 1), a, select(less(mode, 2), b, select(less(mode, 3), c, d)))
-            self.influence[j] = self.influence[j] + select(both(accepted, less(gain, np.inf)), gain, 0.0)
+    def _blame(self, due: Condition, step: Scalar) -> None:
+        """A variable's influence is its part of the states' widths, over the time before those grow useless."""
+        lines, units = self._enclosure().lines, self.units
+        weight = step / (1 + dot([x.upper - x.lower for x in self.faces.intervals()], units))
+        for k in range(len(self.box)):
+            gain = weight * (self.dropped[k] + dot([abs(x.slopes[k]) for x in lines], units))
+            self.influence[k] = self.influence[k] + select(both(due, less(gain, np.inf)), gain, 0.0)
 
-    def _measure(self, point: Index) -> None:
-        outputs, cutoff = self.equations.outputs, self._setting(Setting.CUTOFF)
-        for column, output in enumerate(outputs):
-            value, weight = (self.given["data"][(point * len(outputs) + column) * 2 + k] for k in range(2))
-            with self.routine.when_any(less(0, weight)):
-                alive, intervals, lines = self.alive.true, self._intervals(), self._enclosure().lines
-                centres, radii = zip(*map(centred, intervals), strict=True)
-                (form,) = linearised([output], self.symbols, (*centres, *self.centres), (*radii, *self.radii))
-                band = self.misfit.band(value, weight, cutoff)
-                self.misfit.add(alive, self._ranges([output], intervals)[0], line_of(form, lines, centres), value, weight)
-                if output.operation == "exp":
-                    output, band = output.operands[0], plain(np.log(Span.of(larger(band.lower, 0.0), larger(band.upper, 1e-300))))
-                if any(output is x for x in self.equations.states):
-                    self._keep(alive, [
-                        Span.of(larger(band.lower, x.lower), smaller(band.upper, x.upper)) if state is output else x
-                        for state, x in zip(self.equations.states, intervals, strict=True)
-                    ])
-                self.alive.change(less_equal(cutoff, self.misfit.bound.value), 0.0)
+    def _enter(self, point: Index) -> None:
+        """Take up the tables' levels from a time of the mesh on, and make its jumps."""
+        given, equations, count = self.given, self.equations, len(self.equations.tables)
+        self.levels.write([given["levels"][point * count + k] for k in range(count)])
+        for number, values in enumerate(equations.jumps):
+            with self.routine.when(given["firing"][point * len(equations.jumps) + number].equals(1)):
+                intervals = self.faces.intervals()
+                ends = self._ranges(values, intervals)
+                self._take(self.alive.true, self._enclosure().mapped(*self._forms(values, intervals), ends), ends)
+                self.fresh.value = 1.0
 
-
-def _change(memory: Vectors, due: Condition, values: Sequence[Scalar]) -> None:
-    memory.write([select(due, new, old) for new, old in zip(values, memory.read(len(values)), strict=True)])
+    def _measure(self, point: Index, column: int) -> None:
+        output, cutoff = self.equations.outputs[column], self._setting(Setting.CUTOFF)
+        place = (point * len(self.equations.outputs) + column) * 3
+        value, error, weight = (self.given["data"][place + k] for k in range(3))
+        with self.routine.when_any(less(0, weight)):
+            alive, intervals = self.alive.true, self.faces.intervals()
+            lines, doubt = self._enclosure().lines, Span.of(-error, error)
+            if (line := dict(zip(self.states, lines, strict=True)).get(output)) is None:
+                (form,), centres = self._forms([output], intervals)
+                line = line_of(form, lines, centres)
+            band, predicted = self.misfit.band(value, weight, cutoff) + doubt, self._ranges([output], intervals)[0]
+            self.misfit.add(alive, predicted + doubt, line._replace(error=line.error + error), value, weight)
+            if output.operation == "exp":
+                output, band = output.operands[0], plain(np.log(Span.of(larger(band.lower, 0.0), abs(band.upper) + 1e-300)))
+            if output in set(self.states):
+                pairs = zip(self.states, intervals, strict=True)
+                self._keep(alive, [_common(band, x) if state is output else x for state, x in pairs])
+            self.alive.change(less_equal(cutoff, self.misfit.bound.value), 0.0)

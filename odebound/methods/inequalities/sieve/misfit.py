@@ -17,11 +17,13 @@ from odebound.methods.inequalities.sieve.forms import LARGEST, ROUNDING, padded,
 class Misfit:
     def __init__(self, routine: Routine, variables: int):
         self.bound, self._height = Cell(routine), Cell(routine)
+        self.central = Cell(routine)  # about what the centre of the box costs
         self._slopes = [Cell(routine) for _ in range(variables)]
 
     def plane(self) -> list[Scalar]:
-        """Its height at the centre of the box, and its slopes."""
-        return [cell.value for cell in (self._height, *self._slopes)]
+        """Its least value on the box, and its slopes."""
+        slopes = [cell.value for cell in self._slopes]
+        return [self._height.value - total(map(abs, slopes)), *slopes]
 
     def band(self, value: Scalar, weight: Scalar, cutoff: Scalar) -> Span:
         """Where the next output must lie, with what is left under the cutoff."""
@@ -30,7 +32,7 @@ class Misfit:
         return Span.of(value - reach, value + reach)
 
     def add(self, due: Condition, output: Span, line: Line, value: Scalar, weight: Scalar) -> None:
-        height, *slopes = self.plane()
+        height, *slopes = (cell.value for cell in (self._height, *self._slopes))
         output = line.within(output)
         distance = smaller(larger(larger(output.lower - value, value - output.upper), 0.0), LARGEST)
         square = weight * distance * distance
@@ -41,12 +43,13 @@ class Misfit:
         there = residual + dot(line.slopes, point)
         multiplier = larger(there - line.error, 0.0) + smaller(there + line.error, 0.0)
         factor = 2 * weight * multiplier
-        size = abs(factor) * (abs(residual) + abs(multiplier) + spread + line.error)
-        linear = both(less(square, 0.5 * factor * multiplier), less(size, LARGEST))
+        size = abs(factor) * (extent := abs(residual) + abs(multiplier) + spread + line.error)
+        linear = both(less(square, 0.5 * factor * multiplier), less(size + extent, LARGEST))
         gain = select(linear, factor * (residual - 0.5 * multiplier) - abs(factor) * line.error, square)
         slopes = [old + select(linear, factor * own, 0.0) for old, own in zip(slopes, line.slopes, strict=True)]
         drop = total(map(abs, slopes))
         height = height + gain - padded(0.0, abs(height) + drop + select(linear, size, square))
         bound = larger(height - drop, (self.bound.value + square) * (1 - ROUNDING) - UNDERFLOW)
+        self.central.change(due, self.central.value + weight * residual * residual)
         for cell, new in zip((self.bound, self._height, *self._slopes), (bound, height, *slopes), strict=True):
             cell.change(due, new)
