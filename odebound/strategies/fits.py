@@ -4,6 +4,7 @@ Taylor models close the gap near an optimum. On wide or stiff boxes they stop be
 of first order join them: at once on wide ranges, and otherwise when the search has grown long.
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
@@ -16,10 +17,12 @@ from odebound.methods.bounder import Bounder, Following, Request
 from odebound.methods.boxes import Boxes
 from odebound.methods.inequalities.bounder import HarrisonBounder
 from odebound.methods.inequalities.fences.bounder import FenceBounder
+from odebound.methods.inequalities.fences.pools import PooledFences
+from odebound.methods.inequalities.fences.solver import Fences
 from odebound.methods.method import weakest
 from odebound.methods.workspace import Workspace
 
-_PATIENCE, _PATIENCE_IF_WIDE = 1000, 0  # boxes whose Taylor models stop early, before other bounders are compiled
+_PATIENCE, _PATIENCE_IF_WIDE = 1000, 16  # open boxes on which all solves stop early, before another is compiled
 _FADING = 0.6  # the weight that a member's record keeps after each batch
 _BEHIND = 10.0  # a member rests if another achieves this many times as much for the same work
 _LONGEST_REST = 16  # batches
@@ -60,8 +63,19 @@ class _Member:
         self.resting = self._rest = 0 if useful else min(2 * self._rest + 1, _LONGEST_REST)
 
 
-def _fences(workspace: Workspace, request: Request) -> Bounder:
-    return FenceBounder(workspace if request.best is None else workspace.around(request.best), request)
+def _fences(workspace: Workspace, request: Request, kind: type[Fences]) -> Bounder:
+    def build() -> Bounder:
+        return FenceBounder(workspace if request.best is None else workspace.around(request.best), request, kind)
+
+    return Following(request, build)
+
+
+def _harrison(workspace: Workspace, request: Request) -> Bounder:
+    """A box that the native steps do not get through is split, and not handed to a slower integrator."""
+    hurried = copy.copy(workspace)
+    vars(hurried)["simulator"] = simulator = copy.copy(workspace.simulator)
+    simulator.stiff = False
+    return HarrisonBounder(hurried, replace(request, tolerance=_ROUGH))
 
 
 class FitPortfolio(Bounder):
@@ -69,8 +83,8 @@ class FitPortfolio(Bounder):
 
     def __init__(self, workspace: Workspace, request: Request, taylor: Bounder):
         self._request, self._taylor, self._members = request, taylor, [_Member(lambda: taylor)]
-        self._waiting = [_Member(partial(Following, request, partial(_fences, workspace, request)))]
-        self._stand_in = _Member(partial(HarrisonBounder, workspace, replace(request, tolerance=_ROUGH)))
+        self._waiting = [_Member(partial(_fences, workspace, request, kind)) for kind in (Fences, PooledFences)]
+        self._stand_in = _Member(partial(_harrison, workspace, request))
         self.guarantee, self.error, self._stops = taylor.guarantee, np.nan, 0
 
     @property
@@ -79,8 +93,9 @@ class FitPortfolio(Bounder):
 
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
         wide = self.is_wide
-        if self._waiting and self._stops >= (_PATIENCE_IF_WIDE if wide else _PATIENCE):
-            self._members, self._waiting = [x for x in self._waiting if x.bounder] + self._members, []
+        while self._waiting and self._stops >= (_PATIENCE_IF_WIDE * (len(self._members) > 1) if wide else _PATIENCE):
+            if (member := self._waiting.pop(0)).bounder:
+                self._members, self._stops = [member, *self._members], 0
         self.failed, self.stopped = np.zeros(len(boxes), bool), np.ones(len(boxes), bool)
         self.exhausted, ran = False, []
         boxes = replace(boxes, influence=np.full_like(boxes.influence, np.nan))  # a resting member's would be stale
@@ -90,12 +105,13 @@ class FitPortfolio(Bounder):
             elif (alive := boxes.bound < cutoff).any():
                 boxes = boxes.with_replaced(alive, self._run(member, boxes[alive], alive, cutoff))
                 ran += [member] if np.count_nonzero(alive) >= _LEAST_JUDGED else []
+        self._stops += int(np.count_nonzero(self.stopped & (boxes.bound < cutoff)))
         if ran:
             self._members.sort(key=lambda member: -member.merit)
             self._members[0].resting = 0
             for member in ran:
                 member.judge(_BEHIND * member.merit >= self._members[0].merit)
-        return self._stood_in(boxes, cutoff) if wide and not self._request.rigorous else boxes
+        return self._stood_in(boxes, cutoff) if wide and not (self._request.rigorous or self._waiting) else boxes
 
     def _run(self, member: _Member, boxes: Boxes, places: Array, cutoff: float) -> Boxes:
         bounder = member.bounder
@@ -107,7 +123,6 @@ class FitPortfolio(Bounder):
         self.stopped[places] &= bounder.stopped
         if bounder is self._taylor:
             self.failed[places], self.exhausted = bounder.failed, bounder.exhausted
-            self._stops += int(np.count_nonzero(bounder.stopped & (found.bound < cutoff)))
         return found
 
     def _stood_in(self, boxes: Boxes, cutoff: float) -> Boxes:
