@@ -20,7 +20,6 @@ from odebound.strategies.fits import FitPortfolio
 from odebound.strategies.linear import linear_margins, linear_reach
 from odebound.strategies.margins import FallbackMargins
 from odebound.strategies.portfolio import Portfolio
-from odebound.strategies.sifting import Sifting
 from odebound.strategies.tubes import best_tube
 
 _MOST_RELAXED_TIMES = 200  # relaxations compile a term for each measurement
@@ -42,10 +41,6 @@ class Automatic(TaylorModel):
         return best_tube(workspace, self, times, report)
 
     def bounder(self, workspace: Workspace, request: Request) -> Bounder:
-        bounder = self._portfolio(workspace, request)
-        return bounder if workspace.problem.fit is None or request.persistent else Sifting(workspace, bounder)
-
-    def _portfolio(self, workspace: Workspace, request: Request) -> Bounder:
         if workspace.ode.phases.beyond_intervals:
             return super().bounder(workspace, request)
         if request.rigorous:

@@ -1,5 +1,7 @@
 """Sort a search's boxes by their size and their stiffness, which decide what each bounder can do on them."""
 
+from typing import Any
+
 import numpy as np
 
 from odebound.engines.interface import Array
@@ -11,6 +13,10 @@ from odebound.methods.workspace import Workspace
 _SIZES, _PER_HALVING = 24, 2  # kinds by size, and how many of them one halving of every side passes
 _TIMES, _TOLERANCE = 8, 1e-6
 _STIFF, _STIFFER = 500.0, 10.0  # time constants of the fastest decay in the span; and their factor over the best point's
+
+
+def is_stiff(kinds: Any) -> Any:
+    return kinds % 2 == 1
 
 
 class BoxKinds:

@@ -12,6 +12,8 @@ from odebound.methods.bounder import Bounder
 from odebound.methods.boxes import Boxes
 
 _MEMORY = 64.0  # boxes: a record is halved when this many more have been seen
+_HOPE = 0.02  # counted for each box, so that where nothing is achieved the cheapest bounder has most merit
+_OVERHEAD = 2e4  # the search's own work on a box
 
 
 @np.errstate(all="ignore")
@@ -19,7 +21,7 @@ def achieved(before: Boxes, after: Boxes, cutoff: float) -> Array:
     """One for a box that is dropped. Another counts for a part of the volume or of the gap that it has lost."""
     gap = np.clip(np.nan_to_num((cutoff - after.bound) / (cutoff - before.bound), nan=1.0), 0.0, 1.0)
     volume = np.where(before.radius > 0, after.radius / before.radius, 1.0).prod(axis=0)
-    return np.where(after.bound >= cutoff, 1.0, 0.5 * (1 - np.minimum(gap, volume)))
+    return np.where(after.bound >= cutoff, 1.0, np.maximum(0.2 * (1 - gap), 0.5 * (1 - volume)))
 
 
 @dataclass
@@ -43,7 +45,7 @@ class Record:
 
     @property
     def merit(self) -> float:
-        return self.achieved / self.work if self.work else 0.0
+        return (self.achieved + _HOPE * self.boxes) / (self.work + _OVERHEAD * self.boxes) if self.boxes else 0.0
 
 
 class Member:
@@ -63,6 +65,7 @@ class Member:
         return self._records.setdefault(kind, Record())
 
     def note(self, kinds: Array, gains: Array, work: float) -> None:
-        self.whole.add(len(kinds), float(gains.sum()), work)
+        """`work` is that for one box."""
+        self.whole.add(len(kinds), float(gains.sum()), work * len(kinds))
         for kind, count in zip(*np.unique(kinds, return_counts=True), strict=True):
-            self.on(int(kind)).add(int(count), float(gains[kinds == kind].sum()), work * count / len(kinds))
+            self.on(int(kind)).add(int(count), float(gains[kinds == kind].sum()), work * count)

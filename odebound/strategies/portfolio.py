@@ -67,7 +67,9 @@ class Portfolio(Bounder):
         return boxes
 
     def _is_wanted(self, stalled: Array) -> bool:
-        return self._seen > _FIRST_TRY or self._thorough or bool(stalled.any())
+        """A fit has first-order bounds of its own for a long search."""
+        long = self._seen > _FIRST_TRY and not isinstance(self._members[0].bounder, FitPortfolio)
+        return long or self._thorough or bool(stalled.any())
 
     def _run(self, member: _Member, boxes: Boxes, stalled: Array, cutoff: float) -> Boxes:
         bounder, solves, work = member.bounder, member.bounder.solves, member.bounder.work

@@ -16,8 +16,8 @@ _OPERATIONS = 60  # of one operation on intervals, with its share of the curves
 class FenceBounder(Bounder):
     guarantee, error = RIGOROUS, np.nan
 
-    def __init__(self, workspace: Workspace, request: Request, kind: type[Fences] = Fences):
-        self._goal, self._fences = workspace.goal_of(request), kind(workspace)
+    def __init__(self, workspace: Workspace, request: Request):
+        self._goal, self._fences = workspace.goal_of(request), Fences(workspace)
         self._outputs = IntervalOutputs(workspace, self._goal.outputs)
 
     @np.errstate(all="ignore")
@@ -28,5 +28,5 @@ class FenceBounder(Bounder):
         self.solves += len(found.reached)
         self.work += _OPERATIONS * self._fences.work * float(found.tries.sum())
         self.stopped = goal.by_scenario(found.reached < goal.times[-1]).any(axis=0)
-        ranges = self._outputs(ends, goal.times, *found.at[:, :, : len(goal.problem.model.states)])
+        ranges = self._outputs(ends, goal.times, *found.at)
         return goal.bounded(boxes, ranges, cutoff)
