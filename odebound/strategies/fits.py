@@ -27,7 +27,8 @@ _STOPS_FOR_FENCES, _STOPS_FOR_IMPLICIT = 1000, 128  # open boxes, and stiff ones
 _WORK_FOR_SIEVE, _WORK_FOR_HARRISON = 3e9, 3e10  # about what the sieve takes to compile; and a long search
 _BEHIND = 12.0  # a member is out of favour where another achieves this many times as much for its work
 _LEAST_IF_STIFF, _WORTH_A_GUARANTEE = 0.08, 0.25  # what a member must achieve on a box
-_FIRST_TRIAL, _LEAST_TRIAL = 16, 8  # stiff boxes of a new kind; and the fewest that are worth a call
+_FIRST_TRIAL, _LEAST_TRIAL = 16, 8  # boxes of a new kind, and the fewest that are worth a call
+_FIRST_WORK = 1e8  # a cheap member may try more of them
 _FOR_TRIALS = 0.05  # of the work on a kind: what a member that is out of favour may spend
 _ROUGH = 1e-5  # a tolerance of integration whose allowance is small beside the excess of Harrison's bounds
 _HARRISON_WORK, _HARRISON_WORK_IF_STIFF = 2e4, 5e5  # for each box and each node of the rates
@@ -113,11 +114,13 @@ class FitPortfolio(Bounder):
             if not (dearer and self.work > _WORK_FOR_HARRISON):
                 return 0
         if record.boxes < _LEAST_TRIAL:
-            return min(count, _FIRST_TRIAL) if stiff else count
+            alone = not stiff and all(x.boxes < _LEAST_TRIAL for x in records)
+            affordable = _FIRST_WORK / member.whole.cost if member.whole.cost and not stiff else 0.0
+            return count if alone else min(count, max(_FIRST_TRIAL, int(affordable)))
         best = max(records, key=lambda x: x.merit)
         if _BEHIND * record.merit >= best.merit and not (stiff and record.achieved < _LEAST_IF_STIFF * record.boxes):
             return count
-        record.credit += _FOR_TRIALS * count * max(best.cost, 0.3 * record.cost)
+        record.credit += _FOR_TRIALS * count * max(best.cost, 0.1 * record.cost)
         trials = min(count, int(record.credit / record.cost))
         trials *= trials >= min(count, _LEAST_TRIAL)
         record.credit -= trials * record.cost
