@@ -19,7 +19,8 @@ _PATIENCE = 2e9  # in work: about what it takes to compile the sieve
 _FADING = 0.7  # the weight that a record keeps after each batch
 _HARDER = 4.0  # a box that the sieve has left counts as this many
 _BEHIND, _LONGEST_REST = 8.0, 16  # the sieve rests, for up to so many batches, if the others achieve this many times more
-_SHARE, _SAMPLE = 0.08, 24  # of the sieve's work: what goes into trying the others, on so many boxes at once
+_SHARE, _SAMPLE = 0.05, 24  # of the sieve's work: what goes into trying the others, on so many boxes at once
+_GROWTH = 2  # of that sample, with each batch in which the others lead
 _FEW, _FEW_OF_BATCH = 16, 0.25  # so few boxes near an optimum do not pay for a call, and wait for their next split
 
 
@@ -49,7 +50,7 @@ class Sifting(Bounder):
     def __init__(self, workspace: Workspace, others: Bounder):
         self._workspace, self._others, self.guarantee = workspace, others, others.guarantee
         self._of_sieve, self._of_others = _Record(), _Record()
-        self._credit, self._resting, self._rest = 0.0, 0, 0
+        self._credit, self._sample, self._resting, self._rest = 0.0, _SAMPLE, 0, 0
 
     @cached_property
     def _sieve(self) -> Sieve | None:
@@ -67,17 +68,19 @@ class Sifting(Bounder):
         self._of_sieve.add(boxes, found, cutoff, spent := sieve.work - work)
         self.solves, self.work, self._credit = self.solves + len(boxes), self.work + spent, self._credit + _SHARE * spent
         left = found.bound < cutoff
-        if _HARDER * self._of_others.merit >= self._of_sieve.merit:
+        near, leading = left & self._is_near(sieve, found, cutoff), _HARDER * self._of_others.merit >= self._of_sieve.merit
+        self._sample = min(_GROWTH * self._sample, max(len(boxes), _SAMPLE)) if leading else _SAMPLE
+        if leading and self._sample >= np.count_nonzero(left):
             found = self._passed_on(found, left, cutoff, judged=True)
             useless = self._of_others.merit >= _BEHIND * self._of_sieve.merit
             self._resting = self._rest = min(2 * self._rest + 1, _LONGEST_REST) if useless else 0
             return found
-        near, self._rest = left & self._is_near(sieve, found, cutoff), 0
+        self._rest = 0
         if np.count_nonzero(near) >= min(_FEW, _FEW_OF_BATCH * np.count_nonzero(left)):
             found = self._passed_on(found, near, cutoff, judged=False)
-        if self._credit >= _SAMPLE * self._of_others.price and len(far := np.flatnonzero(left & ~near)):
-            sample = far[np.linspace(0, len(far) - 1, _SAMPLE).astype(int)]
-            found, self._credit = self._passed_on(found, np.isin(np.arange(len(found)), sample), cutoff, True), 0.0
+        if (leading or self._credit >= _SAMPLE * self._of_others.price) and len(far := np.flatnonzero(left & ~near)):
+            sample = np.isin(np.arange(len(found)), far[np.linspace(0, len(far) - 1, self._sample).astype(int)])
+            found, self._credit = self._passed_on(found, sample, cutoff, judged=True), 0.0
         return found
 
     @np.errstate(all="ignore")

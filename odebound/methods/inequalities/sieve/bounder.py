@@ -50,6 +50,12 @@ def _narrowed(boxes: Boxes, least: Array, slopes: Array, cutoff: float) -> Boxes
     return replace(boxes, lower=lower, upper=np.clip(found.upper, lower, boxes.upper))
 
 
+def _alike(lower: Array, upper: Array) -> Array:
+    """The boxes in order along the variable that is cut finest. Lanes wait for each other, so they should be alike."""
+    order: Array = np.argsort(lower[np.argmax(np.ptp(lower, axis=1) / (upper - lower).mean(axis=1))], kind="stable")
+    return order
+
+
 class Sieve(Bounder):
     """It leaves out any constraints, which can only lower a bound."""
 
@@ -78,8 +84,9 @@ class Sieve(Bounder):
         pace = np.maximum(_PACE * np.sqrt((boxes.radius[wide] / self._root[wide]).mean(axis=0)), _SLOWEST_PACE)
         ends = np.stack([boxes.lower, boxes.upper], axis=1).reshape(2 * count, len(boxes))
         settings = cutoff, _TRIES + _TRIES_FOR_EACH_TIME * len(self._times)
-        given = len(self._times), self._times, settings, *self._tables, ends, pace[None]
-        result, influence = self._entry(*given, len(Result) + count, count)
+        order = _alike(boxes.lower[wide], boxes.upper[wide])
+        given = len(self._times), self._times, settings, *self._tables, ends[:, order], pace[None, order]
+        result, influence = (x[:, np.argsort(order)] for x in self._entry(*given, len(Result) + count, count))
         self.solves, self.work = self.solves + len(boxes), self.work + self._work_of_try * result[Result.TRIES].sum()
         self.stopped, self.central = result[Result.ARRIVED] == 0, result[Result.CENTRAL]
         blind = self.stopped & (boxes.depth % _BLIND_SPLITS == _BLIND_SPLITS - 1)

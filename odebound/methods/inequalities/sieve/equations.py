@@ -71,7 +71,7 @@ def _check(model: ODE, fit: Fit) -> None:
     graphs = [*model.initial, *phases.rates, *fit.outputs, *(x for jump in phases.jumps for x in jump.values.values())]
     if fit.noises:
         refuse("deviations that are estimated")
-    if model.algebraic or model.controls or model.disturbances:
+    if model.algebraic or phases.held or model.disturbances:
         refuse("unknowns, controls and disturbances")
     if phases.crossings or phases.may_stop or not has_forms(graphs):
         refuse("crossings, choices and interpolation")
