@@ -22,7 +22,7 @@ class Misfit:
         fit, self._times = goal.fit, goal.times[goal.times <= horizon]
         self._kept = fit.times <= horizon
         self._count, self._estimated = int(self._kept.sum()), fit.estimated[self._kept]
-        self._kept_logs, self._terminal = self._kept[fit.estimated], goal.has_terminal and horizon == np.inf
+        self._kept_logs, self._terminal = self._kept[fit.estimated], int(goal.has_terminal and horizon == np.inf)
         noises = fit.noise_columns[self._kept][self._estimated]
         self._members = (np.unique(noises)[:, None] == noises).astype(float)  # [noise, measurement]
         per_point = len(goal.times) * max(len(simulator.model.states), len(goal.outputs)) + 2 * len(fit.times)

@@ -54,7 +54,7 @@ def load_scipy() -> tuple[Any, Any]:
 
 
 class LocalSolver:
-    """One solve, by any of three methods. Each returns the last iterate as a point; `gave_up` if it was cut short."""
+    """One solve, by either of two methods. Each returns the last iterate as a point; `gave_up` if it was cut short."""
 
     def __init__(self, function: Function, scaling: Scaling, budget: Budget):
         self._function, self._scaling, self._budget = function, scaling, budget
@@ -87,17 +87,6 @@ class LocalSolver:
         options = {"maxfun": self._budget.steps, "ftol": self._budget.tolerance, "gtol": 100 * self._budget.tolerance}
         given = {"jac": True, "bounds": self._scaling.bounds.T, "callback": self._accept, "options": options}
         return self._run("minimize", self._evaluated, self._iterate, method="L-BFGS-B", **given)
-
-    def least_squares(self) -> Array:
-        """A trust-region method on residuals and their Jacobian."""
-        at, budget = cached(self._evaluated), self._budget
-
-        def jacobian(x: Array) -> Array:
-            self._accept(x)  # it is asked for only after a successful step
-            return at(x)[1]
-
-        options = {"bounds": self._scaling.bounds, "x_scale": "jac", "gtol": budget.tolerance, "max_nfev": budget.steps}
-        return self._run("least_squares", lambda x: at(x)[0], self._iterate, jacobian, **options)
 
     def minimax(self, costs: Array, equalities: Array, inequalities: Array, epigraph: bool) -> Array:
         """SLSQP. Of the rows that the masks mark, minimise the greatest cost, with the others at zero or at most zero.

@@ -16,7 +16,7 @@ import numpy as np
 from odebound.engines.interface import Array
 from odebound.solvers.ends import finite
 
-_LEAST_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-12, 0.1, 1e5  # times the sum of squares
+_LEAST_DAMPING, _FIRST_DAMPING = 1e-12, 0.1  # times the sum of squares
 _TRIALS = np.array([0.05, 1.0, 20.0])  # factors of the damping
 _LONGEST = 3.0  # step, in sizes or in e-folds
 _NOTICED = 0.1  # the part of the residuals that a change of one size should make
@@ -85,13 +85,14 @@ class Marquardt:
         active, before = self.costs < np.inf, np.full(len(self.costs), np.inf)
         group = max(1, self._objective.most_points // (len(self.points) * (1 + pace.central) + len(_TRIALS)))
         for step in range(pace.steps):
-            costs, (indices,) = self.costs.copy(), active.nonzero()
+            costs, (indices,), promised = self.costs.copy(), active.nonzero(), np.zeros(len(active))
             for first in range(0, len(indices), group):
                 if stop():
                     return self
-                self._step(indices[first : first + group], pace)
+                starts = indices[first : first + group]
+                promised[starts] = self._step(starts, pace)
             gains = before - self.costs  # of two steps, since one may fail for its damping alone
-            self.converged |= active & ((gains <= pace.tolerance * self.squares) | (self._damping > _MOST_DAMPING))
+            self.converged |= active & (np.fmax(gains, promised) <= pace.tolerance * self.squares)
             active &= ~self.converged
             if rival is not None and step > 3:
                 active &= self.costs - _PATIENCE * gains <= min(rival, self.costs.min())
@@ -100,7 +101,8 @@ class Marquardt:
                 break
         return self
 
-    def _step(self, starts: Array, pace: Pace) -> None:
+    def _step(self, starts: Array, pace: Pace) -> Array:
+        """Returns what the shortest trial should have gained where all failed, and zero elsewhere."""
         objective, points, rows = self._objective, self.points[:, starts], self._rows[:, starts]
         sizes, each = self.sizes[:, starts], np.arange(len(starts))
         slopes = self._slopes(points, rows, sizes, pace.difference * self._delicacy[:, starts], pace.central)
@@ -111,9 +113,12 @@ class Marquardt:
         self.sizes[:, starts], self.squares[starts], factors = resized, squares, (resized / sizes).T
         curvature = curvature * factors[:, None] * factors[..., None]
         damping, before = self._damping[starts] * _TRIALS[:, None], self.costs[starts]
-        gradient, least = factors * objective.gradients(rows[:, None], slopes), np.full(damping.shape, np.inf)
-        for _ in range(2):
+        gradient = factors * objective.gradients(rows[:, None], slopes)
+        least = np.full(damping.shape, np.inf)
+        for corrected in (False, True):
             steps, trials = self._trials(points, resized, finite(gradient), curvature, damping * squares)
+            if not corrected:
+                promised = -(gradient[0] * steps[-1]).sum(axis=1)
             found = objective.rows(trials.reshape(len(points), -1))
             costs, found = objective.costs(found).reshape(damping.shape), found.reshape(-1, *damping.shape)
             best, least = costs.argmin(axis=0), np.minimum(least, costs)
@@ -124,7 +129,9 @@ class Marquardt:
             # What the linear model missed at the trials bends the second ones along a curved valley.
             gradient = factors * objective.gradients(found, slopes) - (curvature @ steps[..., None])[..., 0]
         kept = np.maximum(damping[least.argmin(axis=0), each], _LEAST_DAMPING)
-        self._damping[starts] = np.where(self.costs[starts] < before, kept, damping[-1] * _TRIALS[-1])
+        failed = self.costs[starts] >= before
+        self._damping[starts] = np.where(failed, damping[-1] * _TRIALS[-1], kept)
+        return np.where(failed, promised, 0.0)
 
     def _slopes(self, points: Array, rows: Array, sizes: Array, differences: Array, central: bool) -> Array:
         """By each variable in its size, [point, row, variable]; zero where a neighbour has no rows."""

@@ -20,8 +20,6 @@ def solved(method, budget):
     def function(unit):
         seen.append(unit.copy())
         away = unit - TARGET
-        if method == "least_squares":
-            return away, np.eye(2)
         return (away @ away, 2 * away) if method == "quasi_newton" else (np.array([away @ away]), 2 * away[None])
 
     solver = LocalSolver(function, Scaling(LOWER, UPPER, START), budget)
@@ -30,7 +28,7 @@ def solved(method, budget):
     return getattr(solver, method)(), solver, seen
 
 
-METHODS = pytest.mark.parametrize("method", ["quasi_newton", "least_squares", "minimax", "epigraph"])
+METHODS = pytest.mark.parametrize("method", ["quasi_newton", "minimax", "epigraph"])
 
 
 @METHODS
