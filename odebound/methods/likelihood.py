@@ -123,12 +123,16 @@ class Likelihood:
         low, high = (np.array([np.broadcast_to(getattr(x, end), count) for x in found]) for end in ("lower", "upper"))
         return np.fmax(low, 0.0)[self.noise_of], np.fmin(high, np.inf)[self.noise_of]
 
-    @np.errstate(all="ignore")
-    def floor(self, lower: Array, upper: Array, discretized: bool = False) -> Array:
-        """What boxes of the variables cost at least, whatever the model predicts."""
+    def unsolved(self, lower: Array, upper: Array, discretized: bool = False) -> Parts:
+        """For boxes of the variables, whatever the model predicts."""
         anything = np.full((len(self.part_of), lower.shape[1]), np.nan)
         noise = anything[self._fit.estimated]
-        return total_below(self.parts((anything, anything), (noise, noise), (lower, upper), discretized).least)
+        return self.parts((anything, anything), (noise, noise), (lower, upper), discretized)
+
+    @np.errstate(all="ignore")
+    def floor(self, lower: Array, upper: Array, discretized: bool = False) -> Array:
+        """What such boxes cost at least."""
+        return total_below(self.unsolved(lower, upper, discretized).least)
 
     @np.errstate(all="ignore")
     def residual_ranges(self, low: Array, high: Array, rows: Array | slice = slice(None)) -> Ends:
