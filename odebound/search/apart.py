@@ -19,7 +19,7 @@ from odebound.methods.method import weakest
 from odebound.methods.workspace import Workspace
 from odebound.models.blocks import Block, blocks, restricted
 from odebound.search.driver import Search
-from odebound.search.queue import bisected, relative_widths
+from odebound.search.queue import bisected
 from odebound.simulation.sensitivities import Sensitivities
 from odebound.solvers.safe_bounds import rounding_error
 
@@ -82,10 +82,10 @@ class _Part:
         self._drop(threshold)
         if not len(boxes := self.boxes):
             return 0
-        widths = relative_widths(boxes, search.scale, search.coordinates)
+        widths = search.widths(boxes)
         if not (wanted := boxes.bound < target).any() and not self.alone:
             hull = Boxes.of(boxes.lower.min(axis=1, keepdims=True), boxes.upper.max(axis=1, keepdims=True))
-            coarse = widths > _COARSE * relative_widths(hull, search.scale, search.coordinates)
+            coarse = widths > _COARSE * search.widths(hull)
             wanted = coarse.any(axis=0) & ((boxes.lower <= hull.lower) | (boxes.upper >= hull.upper))[self.block.variables].any(axis=0)
         order = np.flatnonzero(wanted & widths.any(axis=0))
         if not len(order := order[np.argsort(boxes.bound[order], kind="stable")[:_BATCH]]):

@@ -23,6 +23,7 @@ _BATCH = 256  # boxes that are split at once
 _MOST_BYTES = 256e6  # of open boxes, unless the limits say otherwise
 _LONGEST_HISTORY = 4096  # moments; then every second one is dropped
 _HOPELESS_WIDTH = 1e-9  # a box this narrow that still has no bound will never have one
+_SOLVED_WIDTH = 1e-2  # the part of its width that counts, for a variable with a closed form
 _MOST_ATOMS = 4096  # open boxes that cannot be split; after so many, the rest will be no different
 
 
@@ -51,6 +52,8 @@ class Search:
         self.hopeless: Array | None = None  # a point near which no bound can be had
         self.names: tuple[str, ...] = ()  # of the variables, for messages
         self.coordinates: Coordinates | None = None  # in which boxes are halved, if not in their own
+        self.solved: list[int] = []  # the variables that the bounder solves for, which are split late
+        self.levels: list[int] = []  # those of them that only a search with a margin needs to split
         self.prepare: Callable[[Search], None] = lambda _: None  # tells the bounder of the incumbent before each batch
         self.adapt: Callable[[Search], None] = lambda _: None  # tunes the bounder after each step
         self.margin: float | None = None  # if given, only what costs more than this above the incumbent is dropped
@@ -199,8 +202,15 @@ class Search:
         self.on_drop(boxes[dropped])
         return boxes[~dropped]
 
-    def _split(self, boxes: Boxes) -> Boxes:
+    def widths(self, boxes: Boxes) -> Array:
+        """Each side as a part of the root box's, for choosing which to split."""
         widths = relative_widths(boxes, self.scale, self.coordinates)
+        widths[self.solved] *= _SOLVED_WIDTH
+        widths[self.levels] *= self.margin is not None
+        return widths
+
+    def _split(self, boxes: Boxes) -> Boxes:
+        widths = self.widths(boxes)
         widest = widths.max(axis=0, initial=0.0)
         for index in np.flatnonzero((boxes.bound == -np.inf) & (widest < _HOPELESS_WIDTH))[:1]:
             self.hopeless = boxes.centre[:, index]

@@ -12,8 +12,10 @@ from odebound.methods.boxes import Boxes
 from odebound.methods.inequalities.bounder import HarrisonBounder
 from odebound.methods.lower_bounds.chui_khan import RelaxationBound
 from odebound.methods.method import DISCRETIZED, Bounding, weakest
+from odebound.methods.taylor.method import TaylorModel
 from odebound.methods.workspace import Workspace
 from odebound.strategies.fits import FitPortfolio
+from odebound.strategies.profiled import Profiled, has_one_level
 
 _WORTHWHILE = 0.5  # the part of its boxes that a bounder must drop, or bound for the first time
 _LONGEST_REST = 64  # batches, so that a bounder comes back soon after boxes have become small enough for it
@@ -89,6 +91,8 @@ class Portfolio(Bounder):
 
 def search_bounder(workspace: Workspace, method: Bounding, request: Request) -> Bounder:
     """For a search on an ODE. Relaxations bound the cost alone, so Harrison's bounds add constraints and scenarios."""
+    if isinstance(method, TaylorModel) and has_one_level(workspace.goal):
+        return Profiled(workspace, lambda squares: method.bounder(squares, request))
     bounder, goal = method.bounder(workspace, request), workspace.goal
     if not (isinstance(method, RelaxationBound) and (goal.constraints or goal.uncertain)):
         return bounder
