@@ -5,10 +5,10 @@
 A CASE is a path, or the name of a file in cases/wide_fits. Each run has a process of its own, whose peak memory is
 reported; no time includes imports. odebound runs first with no compiled code on disk, and then with it.
 
-"to best" is the time at which a solver first reports a cost within 1e-4 of the least that odebound or SciPy found.
-SciPy cannot know that it is there, so its user waits for "in all". It solves the rates as plain Python with `odeint`,
-from random starts and in the coordinates that odebound uses. MAiNGO, if it is installed, solves Runge-Kutta steps as
-in against_maingo.py, and reports a cost only at its end.
+"to best" is the time at which a solver first holds a cost within 1e-4 of the least that odebound or SciPy found; from
+then on, Ctrl-C would make `minimize` return it. Neither solver knows yet that it is the best. SciPy solves the rates
+as plain Python with `odeint`, from random starts and in the coordinates that odebound uses. MAiNGO, if it is
+installed, solves Runge-Kutta steps as in against_maingo.py, and reports a cost only at its end.
 """
 
 import argparse
@@ -116,8 +116,10 @@ def _solved(solver: str, case: Path, options: argparse.Namespace) -> Run:
 
         run = maingo(case, options.steps, 0.0, _GAP, options.time_limit)
         return Run([(run.seconds, run.fun)], run.bound, run.status == "optimal", run.seconds)
-    found = ob.minimize(ob.load(case), atol=0.0, rtol=_GAP, time_limit=options.time_limit)
-    costs = [*((moment.seconds, moment.fun) for moment in found.history), (found.seconds, found.fun)]
+    problem, start = ob.load(case), time.perf_counter()
+    found = ob.minimize(problem, atol=0.0, rtol=_GAP, time_limit=options.time_limit)
+    costs = [(moment - start, cost) for moment, cost in found._workspace.local_fits.history]
+    costs = [*sorted([*costs, *((x.seconds, x.fun) for x in found.history)]), (found.seconds, found.fun)]
     return Run(costs, found.bound, found.status == "optimal", found.seconds)
 
 

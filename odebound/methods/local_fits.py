@@ -4,6 +4,7 @@ A round samples the ranges in their scales and descends from the best samples. S
 alone: a model that oscillates has many local optima over its whole span, and few over one period.
 """
 
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -30,8 +31,8 @@ _POLISH, _LAST_DIGITS = Pace(30, 1e-6, 1e-5), Pace(3, 1e-9, 1e-4, central=True)
 _MOST_HORIZONS = 5  # each holds half the measurements of the next
 _MOST_ROUNDS, _AGREEING = 8, 6  # before a search starts: rounds end once so many starts have reached the best cost
 _VARIABLES_PER_ROUND, _ENOUGH_ROUNDS = 3, 3  # with more variables, more rounds are made however well the starts agree
-_PLATEAU_STARTS = 120
-_DECADES = 5.0  # below its ends, over which a range with both signs is sampled
+_PLATEAU_STARTS = 120  # the least that settle a best cost which many different points share
+_DECADES = (14.0, 5.0)  # below its ends, over which a range that holds zero is sampled: at times, and mostly
 _ALIKE = 1e-3  # the part of the sum of squares within which two costs agree
 _SAME = 0.02  # the distance, in each variable's size, within which two optima are one
 _MOST_KEPT = 64
@@ -48,7 +49,10 @@ class LocalFit(NamedTuple):
 
 
 class LocalFits:
-    """`optima` holds the distinct ones that were found, the best first. `starts` counts the local solves."""
+    """`optima` holds the distinct ones that were found, the best first. `starts` counts the local solves.
+
+    `history` has each new least cost, with the reading of `time.perf_counter` at which it was found.
+    """
 
     def __init__(self, problem: Problem, simulator: Simulator):
         self._goal = goal = Goal(problem, constrained=False)
@@ -64,6 +68,7 @@ class LocalFits:
         counts = [count for k in range(_MOST_HORIZONS, 0, -1) if (count := len(times) >> k) > len(self._chosen)]
         self._horizons = sorted({times[count - 1] for count in counts} - {*times[-1:]})
         self.optima: list[LocalFit] = []
+        self.history: list[tuple[float, float]] = []
         self.starts, self._rounds, self._ends = 0, 0, np.empty(0)
         self._level = np.inf  # a rough cost up to this ties with the best
 
@@ -111,13 +116,15 @@ class LocalFits:
         unit[:, 3::4] = 0.7 * common + 0.3 * unit[:, 3::4]
         unit[:, 0] = 0.5
         points = coordinates.at(unit)
-        even = (coordinates.shift > 0)[:, None] & (np.arange(_SAMPLES) % 2 == 0)
+        from_zero, turn = (coordinates.shift > 0)[:, None], np.arange(_SAMPLES)
+        even = from_zero & (turn % 2 == 0)
         points = np.where(even, np.clip(lower + unit * (upper - lower), lower, upper), points)
         signed = np.array([[x.low < 0 < x.high and x.scale is None] for x in self._model.variables])
-        shrunk = self._random.uniform(lower, upper, unit.shape) * 10.0 ** (-_DECADES * unit)
-        points = np.where(signed & (np.arange(_SAMPLES) % 2 == 1), shrunk, points)
+        deep = turn % 8 > 4
+        shrunk = self._random.uniform(lower, upper, unit.shape) * 10.0 ** (np.where(deep, *_DECADES) * (unit - 1))
+        points = np.where((signed | (from_zero & deep)) & (turn % 2 == 1), shrunk, points)
         if self.optima:  # a better optimum often shares most of its values with the best so far
-            kept = self._random.random(points.shape) < np.where(np.arange(_SAMPLES) % 16 < 1, 0.6, 0.0)
+            kept = self._random.random(points.shape) < np.where(turn % 16 == 0, 0.6, 0.0)
             points = np.where(kept, self.optima[0].point[:, None], points)
         return points[self._chosen]
 
@@ -212,6 +219,9 @@ class LocalFits:
             if not any(self._same(fit, other) for other in kept):
                 kept.append(fit)
         self.optima = sorted(kept, key=lambda fit: fit.cost)[:_MOST_KEPT]
+        for best in self.optima[:1]:
+            if best.polished and (not self.history or best.cost < self.history[-1][1]):
+                self.history.append((time.perf_counter(), best.cost))
 
     def _focus(self, points: Array) -> None:
         self._simulator.focus(self._accurate.placed(points))

@@ -21,7 +21,7 @@ _TRIALS = np.array([0.05, 1.0, 20.0])  # factors of the damping
 _LONGEST = 3.0  # step, in sizes or in e-folds
 _NOTICED = 0.1  # the part of the residuals that a change of one size should make
 _DELICATE = 100.0  # a size that changes the residuals by more times their length is too long for a difference
-_SMALLEST, _FIRST_SIZE = 1e-14, 1e-3  # sizes, as parts of a range
+_FIRST_SIZE = 1e-3  # the least at a start, as a part of a linear range
 _PATIENCE = 25.0  # steps at its present pace, in which a start must be able to catch up with the best
 
 
@@ -59,7 +59,7 @@ class Pace(NamedTuple):
 
 def first_sizes(region: Region, points: Array) -> Array:
     widths = region.upper - region.lower
-    return np.clip(abs(points), np.where(region.logarithmic & (points != 0), _SMALLEST, _FIRST_SIZE) * widths, widths)
+    return np.clip(abs(points), np.where(region.logarithmic & (points != 0), 0.0, _FIRST_SIZE) * widths, widths)
 
 
 class Marquardt:
@@ -156,7 +156,7 @@ class Marquardt:
         # Near an exact fit the residuals are no measure, and the effect of the strongest variable stands in.
         norms = np.maximum(norms, 0.01 * (effects * np.minimum(abs(points) / sizes, 1.0)).max(axis=0))
         noticed = sizes * np.fmin(_NOTICED * norms / effects, 10.0)
-        return np.clip(np.maximum(abs(points), noticed), _SMALLEST * self._widths, self._widths)
+        return np.clip(np.maximum(abs(points), noticed), 1e-300, self._widths)
 
     def _trials(
         self, points: Array, sizes: Array, gradient: Array, curvature: Array, damping: Array

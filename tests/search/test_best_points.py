@@ -57,6 +57,13 @@ def test_both_optima_are_found_where_two_rates_can_swap(values):
     assert first.point[:2] == pytest.approx(second.point[1::-1], rel=1e-3) and fits.starts < 100
 
 
+@pytest.mark.parametrize("box", [(1e-30, 1e30), (0, 1e12), (-1e9, 1e9)])
+def test_a_small_rate_is_found_in_a_vast_range(box):
+    model = ob.ODE(lambda t, x, p: [-p[0] * x[0]], [1], [box], (0, 12))
+    best = explored(ob.Problem(model, data=ob.Data(TIMES, np.exp(-0.3 * TIMES)[:, None]))).optima[0]
+    assert best.point == pytest.approx([0.3], rel=1e-7)
+
+
 def test_forty_periods_do_not_hide_the_frequency():
     times = np.linspace(0.05, 20, 400)
 
@@ -155,3 +162,9 @@ def test_any_objective_is_searched_over_its_decades():
     model = ob.ODE(lambda t, x, p: [-p[0] * x[0]], [1], [(1e-8, 1e8)], (0, 1e5))
     found = ob.minimize(ob.Problem(model, lambda x, p: (x[0] - 0.5) ** 2), max_nodes=1)
     assert found.p["p[0]"] == pytest.approx(np.log(2) / 1e5, rel=1e-4)
+
+
+def test_verify_tries_the_guess():
+    model = ob.Function(None, [ob.Uncertain(-1, 1, guess=0.3123)])
+    found = ob.verify(ob.Problem(model, subject_to=lambda x, p: [needle(p[0], 0.3123) >= -0.5]), max_nodes=1)
+    assert found.status == "violated"
