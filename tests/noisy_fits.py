@@ -53,7 +53,10 @@ class Chain:
         x, last = solution(p, t), solution(p, 10.0)
         total = self.objective(last, p) if self.objective else 0.0
         for name, predicted in self.measure(t, x, p).items():
-            change, sd = {"log": np.log, "log10": np.log10}.get(self.transform.get(name), np.positive), self.sd(t, x, p)[name]
+            change, sd = (
+                {"log": np.log, "log10": np.log10}.get(self.transform.get(name), np.positive),
+                self.sd(t, x, p)[name],
+            )
             logs = 0.0 if type(sd) is float else 2 * np.log(sd)
             total = total + (((change(predicted) - change(self.values[name].reshape(t.shape))) / sd) ** 2 + logs).sum(0)
         return np.where(np.isnan(total) | (self.limit(last, p) > 0 if self.limit else False), np.inf, total)
@@ -66,7 +69,9 @@ def _scaled(t, x, p):
 CHAINS = {
     "one level": Chain({"s": (WIDE, 0.2)}, lambda t, x, p: {"y": p["s"], "z": p["s"]}),
     "two levels": Chain({"s": ((0, 9), 0.4), "r": ((-5, 0), -0.1)}, lambda t, x, p: {"y": p["s"], "z": 0.01 - p["r"]}),
-    "a level that is known, and one at its limit": Chain({"s": ((0.01, 0.1), 0.1)}, lambda t, x, p: {"y": 0.3, "z": p["s"]}),
+    "a level that is known, and one at its limit": Chain(
+        {"s": ((0.01, 0.1), 0.1)}, lambda t, x, p: {"y": 0.3, "z": p["s"]}
+    ),
     "a shared factor": Chain({"s": ((0.01, 10), 0.1)}, lambda t, x, p: {"y": 3 * p["s"], "z": p["s"]}),
     "logarithms": Chain({}, lambda t, x, p: {"y": 0.3, "z": 0.1}, transform={"y": "log", "z": "log10"}),
     "a logarithm that may be undefined": Chain(

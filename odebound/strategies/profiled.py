@@ -54,7 +54,8 @@ class Profiled(Bounder):
         parts, budget = self._goal.likelihood.unsolved(boxes.lower, boxes.upper), np.full(len(boxes), cutoff)
         caps = parts.caps(budget)[1]
         # The bounds that the boxes bring along only steer the bounder. What it does not raise is not used.
-        steering = np.where(boxes.bound > -np.inf, np.nan_to_num(parts.caps(boxes.bound)[1], posinf=0.0), -np.inf)
+        steering = np.nan_to_num(parts.caps(boxes.bound)[1], posinf=0.0) * (1 - 1e-6)
+        steering[boxes.bound == -np.inf] = -np.inf
         given = replace(self._with_level(boxes, self._placeholder, self._placeholder), bound=steering)
         found = self._bounder(given, float(caps.max()))
         self.report_as(self._bounder)
@@ -69,7 +70,8 @@ class Profiled(Bounder):
         start = Assessment(parts, nothing, nothing, nothing)
         ends = self._goal.closed_forms.with_levels(start, parts, np.vstack([typical, typical]), budget)[1:]
         found = replace(self._with_level(found, boxes.lower[self._level], boxes.upper[self._level]), bound=boxes.bound)
-        found = cut_to(found.raised(np.where(squares >= caps, np.fmax(least, cutoff), least)), *ends, cutoff)
+        least = np.where(np.fmax(squares, 0.0) >= caps, np.fmax(least, cutoff), least)
+        found = cut_to(found.raised(least), *ends, cutoff)
 
         errors = np.sqrt(2 * self._count) * (found.radius / abs(found.centre))[self._level]
         due = (_WORTH_SPLITTING[0] < errors) & (errors < _WORTH_SPLITTING[1]) & (found.depth % _TURNS == 0)

@@ -99,7 +99,7 @@ def test_states_without_names_go_by_position_and_say_so():
         (sorted(T), TIMED.set_index("time"), {}, "another order"),
         ("tim", TIMED, {}, "did you mean 'time'"),
         ("time", LONG.replace({"B": "C"}), {}, "'C', which the model does not have"),
-        ("time", LONG.assign(run=1), {}, "one column of values"),
+        ("time", LONG.rename(columns={"value": "y1"}).assign(run=1), {}, "one column of values"),
         ("time", LONG.assign(sd=1), {"weights": 2}, "both sd and weights"),
         (T, WIDE, {"sd": SPREAD.set_axis(["u", "v"], axis=1)}, "'u', which is not measured"),
         (T, WIDE, {"weights": pd.Series({"u": 1, "v": 2})}, "'u', which is not measured"),

@@ -310,14 +310,15 @@ def test_levels_and_costs(draw, scale):
 @each_weighting
 @pytest.mark.parametrize("terminal", [False, True])
 def test_costs_from_ranges(draw, weight, scale, terminal):
-    fit = SimpleNamespace(values=scale * np.array([0.1, -0.2, 0.3]), weights=weight * np.array([0.3, 1.0, 1.7]))
-    places, nowhere = (np.arange(3), np.zeros(3, int)), (np.zeros(0, int),) * 2
-    goal = SimpleNamespace(fit=fit, has_terminal=terminal, measurement_places=places, constraint_places=nowhere)
+    data = ob.Data([1, 2, 3], scale * np.array([0.1, -0.2, 0.3]), weights=weight * np.array([0.3, 1.0, 1.7]))
+    model = ob.ODE(lambda t, x: [0.0], [1.0], t_span=(0, 3))
+    goal = Goal(ob.Problem(model, (lambda x, p: x[0]) if terminal else None, data=data))
+    fit = goal.fit
     outputs = np.stack([scale * draw(3), weight * scale * scale * draw(3)], axis=1)
     right = exact(fit.weights) @ (exact(outputs[:, 0]) - exact(fit.values)[:, None]) ** 2
     right = right + terminal * exact(outputs[-1, -1])
-    assert np.all(Goal.least_cost(goal, outputs, outputs) <= right)
-    assert np.all(right <= Goal.greatest_cost(goal, outputs, outputs))
+    assert np.all(goal.least_cost(outputs, outputs) <= right)
+    assert np.all(right <= goal.greatest_cost(outputs, outputs))
 
 
 @pytest.mark.parametrize("scale", [1e-170, 1e170])
