@@ -6,9 +6,17 @@ from dataclasses import dataclass, field
 import numpy as np
 
 import odebound as ob
+from odebound.engines import engine_named
+from odebound.methods.evaluation import evaluated
+from odebound.methods.workspace import Workspace
 
 TIMES = np.array([0.25, 0.5, 1, 1, 2, 3, 5, 7, 10.0])
 WIDE = (1e-4, 1e4)
+
+
+def simulated_cost(problem, values):
+    workspace = Workspace(problem, engine_named("native"), 1e-10)
+    return evaluated(workspace, [problem.cost], problem.model.points(values)[:, None], 1e-10).item()
 
 
 def solution(p, t):

@@ -83,7 +83,9 @@ def _header(rows: Iterable[Row], vocabulary: Vocabulary) -> _Header:
     best = _Header(0, False, 0, 0)
     for row, below in itertools.zip_longest(top, top[1:]):
         words = [text for text in _texts(row) if text and not is_number(text)]
-        if len(words) > 1:
+        # The rows of a long table hold names too, but beside numbers, and under a row of more words.
+        numbers = sum(map(is_number, row.cells))
+        if len(words) > 1 and not (numbers and best.above_numbers and best.width > len(words)):
             known = sum(bool(vocabulary.meanings(word)) for word in words)
             above_numbers = below is not None and any(map(is_number, below.cells))
             best = max(best, _Header(known, above_numbers, len(words), -row.number))

@@ -11,11 +11,11 @@ from odebound.engines import engine_named
 from odebound.errors import UnsupportedError
 from odebound.methods.bounder import Request
 from odebound.methods.boxes import Boxes
-from odebound.methods.lower_bounds.chui_khan import RelaxationBound
 from odebound.methods.method import DISCRETIZED, RIGOROUS, Bounding, Method, Verifying
 from odebound.methods.ranges.a_priori import least_cost_a_priori
 from odebound.methods.ranges.form import Form, is_unconstrained
 from odebound.methods.semi_infinite.method import Paving
+from odebound.methods.taylor.method import TaylorModel
 from odebound.methods.workspace import Workspace
 from odebound.models.horizons import up_to_its_data
 from odebound.models.ode import ODE
@@ -137,7 +137,7 @@ def _dynamic_search(workspace: Workspace, method: Bounding, request: Request, li
     finder = (Exchange if goal.fit is None else Fitting)(workspace, request, domain, limits)
     apart = Apart(workspace, WithinDomain(bounder, domain), lambda part: search_bounder(part, method, request))
     search = apart.search = Search(root, apart, finder, limits)
-    if goal.fit is not None and not isinstance(method, RelaxationBound):  # which bounds the cost as it is written
+    if goal.fit is not None and isinstance(method, TaylorModel):  # relaxations bound the cost as it is written
         search.solved, search.levels = goal.closed_forms.variables, [level.variable for level in goal.levels]
     search.prepare = Focus(workspace, request)
     return search

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from noisy_fits import simulated_cost
 
 import odebound as ob
 from odebound.errors import InputError
@@ -63,7 +64,7 @@ def test_a_column_tells_experiments_apart_and_sets_their_constants(load):
     assert "@2 is Subject 3." in problem.fit.notes
     a, b = 2.5 * np.exp(-0.5), 4 * (1 - np.exp(-np.array([3, 2])))
     cost = ((a - 1.5) / 2) ** 2 + (((np.r_[2.5 - a, b] - [1.25, 3.5, 2.75]) / 0.3) ** 2 + 2 * np.log(0.3)).sum()
-    assert ob.simulate(problem, {"k@1": 0.5, "k@2": 1.0, "s": 0.3}).fun == pytest.approx(cost)
+    assert simulated_cost(problem, {"k@1": 0.5, "k@2": 1.0, "s": 0.3}) == pytest.approx(cost)
 
 
 def test_rows_are_picked_for_an_experiment_with_its_own_span_and_ranges(load):
@@ -72,7 +73,7 @@ def test_rows_are_picked_for_an_experiment_with_its_own_span_and_ranges(load):
     assert (problem.model.variable_names, problem.model.span) == (("k", "s", "dose@2"), (0, 6))
     a, b = np.exp(-0.5), 4 * (1 - np.exp(-np.array([2, 1])))
     cost = np.log10(a / 1.5) ** 2 + ((np.r_[1 - a, b] - [1.25, 3.5, 2.75]) ** 2).sum()
-    assert ob.simulate(problem, {"k": 0.5, "dose@2": 4}).fun == pytest.approx(cost)
+    assert simulated_cost(problem, {"k": 0.5, "dose@2": 4}) == pytest.approx(cost)
 
 
 @pytest.mark.parametrize(("sd", "estimated"), [('"2*0.1"', False), ('"dose"', True), ('"0.1 + s*B"', True)])

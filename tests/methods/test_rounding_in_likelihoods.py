@@ -29,7 +29,7 @@ def draw():
 
 
 def goal_of(**given):
-    model = ob.ODE(lambda t, x, p: [0.0], {"x": 1.0}, {"s": (-9, 9)}, (0, 3))
+    model = ob.ODE(lambda t, x, p: [p["k"]], {"x": 1.0}, {"s": (-9, 9), "k": (-1e10, 1e10)}, (0, 3))
     return Goal(ob.Problem(model, data=ob.Data([1, 2, 3], {"x": [0.3, 7e9, 1.1]}, **given)))
 
 
@@ -68,7 +68,7 @@ def test_costs_with_a_deviation_that_follows_the_prediction(draw):
 def test_the_ends_of_a_level(draw):
     goal, ends = goal_of(sd=lambda t, x, p: 0.7 + 0.3 * p["s"]), np.sort(draw(2, 2), axis=0)
     parts = Parts(np.array([[0], [3]]), 0 * ends[0], *ends, 0 * ends[0])
-    nothing = np.full((1, COUNT), np.nan)
+    nothing = np.full((2, COUNT), np.nan)
     found = goal.closed_forms.with_levels(Assessment(parts, *[nothing] * 3), parts, ends[0], np.full(COUNT, np.inf))
     right = (exact(ends[:, 1]) - exact(0.7)) / exact(0.3)
     assert np.all((found.lower[0] <= right[0]) & (right[1] <= found.upper[0]))

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from noisy_fits import CHAINS
+from noisy_fits import CHAINS, simulated_cost
 from scipy.optimize import minimize
 
 import odebound as ob
@@ -36,7 +36,7 @@ def test_the_optimum_is_that_of_the_closed_form(name):
     assert result.fun <= local.fun + 0.05
 
 
-@pytest.mark.parametrize("method", ["auto", "taylor-model", "harrison", "convex", "subtangent"])
+@pytest.mark.parametrize("method", ["auto", "taylor-model", "subtangent", "interval"])
 def test_every_method_bounds_a_likelihood(method):
     problem, _, optimum = logged()
     assert -np.inf < ob.lower_bound(problem, method).bound <= optimum
@@ -47,7 +47,7 @@ def test_every_method_bounds_a_likelihood(method):
 
 def test_the_other_verbs_read_the_same_cost(tmp_path):
     problem, best, optimum = logged()
-    assert ob.simulate(problem, best).fun == pytest.approx(optimum, abs=1e-6)
+    assert simulated_cost(problem, best) == pytest.approx(optimum, abs=1e-6)
     assert ob.bound(problem).status == "complete"
     with pytest.raises(InputError, match="sd that is estimated"):
         ob.bound(problem, "consistent-set")

@@ -63,6 +63,7 @@ def reciprocal(ring: Ring, models: Array) -> Array:
     return affine(series, -inverse, inverse, cube * inverse, 6)
 
 
+@np.errstate(all="ignore")
 def log_residuals(ring: Ring, models: Array, ranges: Ends, values: Array, factors: Array) -> Array:
     """Models of something no larger in size than r = factor * ln(m / value), wherever m is above zero.
 
