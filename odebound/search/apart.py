@@ -38,13 +38,18 @@ def _sum_below(terms: list[float]) -> float:
 class _Part:
     """The boxes of one block. Those that were dropped cost at least `floor`, or hold no point under the cutoff."""
 
-    def __init__(self, whole: Workspace, block: Block, build: Callable[[Workspace], Bounder], alone: bool):
-        """A block is `alone` if no other measurement depends on its variables."""
-        self.block, self.alone, self._whole, self._build = block, alone, whole, build
-        self.boxes, self.floor, self.nodes = Boxes.of(*whole.ode.box), np.inf, 0
+    def __init__(self, whole: Workspace, block: Block, build: Callable[[Workspace], Bounder], separate: bool):
+        """A block is `separate` if no other measurement depends on its variables."""
+        self.block, self._separate, self._whole, self._build = block, separate, whole, build
+        self.restart(for_least=True)
         self.value, self.point = np.inf, self.boxes.centre[:, 0]  # the least cost that was simulated; it only steers
         self.seen: Array | None = None  # the last incumbent that was simulated
         self._floor_of_noise = _least_of(whole, block.measurements)
+
+    def restart(self, for_least: bool) -> None:
+        """Where only the least cost is wanted, a separate block needs no hull, and is searched `alone`."""
+        self.boxes, self.floor, self.nodes = Boxes.of(*self._whole.ode.box), np.inf, 0
+        self.alone = self._separate and for_least
 
     @cached_property
     def _workspace(self) -> Workspace:
@@ -189,7 +194,10 @@ class Apart(Bounder):
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
         self._seen += len(boxes)
         point = self.search.incumbent.point
-        if self._seen > _PATIENCE and point is not None and cutoff <= self._cutoff and self._parts:
+        if self._seen > _PATIENCE and point is not None and self._parts:
+            if cutoff > self._cutoff or self._cutoff == np.inf:
+                for part in self._parts:
+                    part.restart(for_least=self.search.margin is None)
             self._advance(len(boxes), point, cutoff)
             boxes, outside = _within(boxes, *self._hull())
             boxes = boxes.raised(np.where(outside, cutoff, min(self._least(), cutoff)))

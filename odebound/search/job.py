@@ -35,6 +35,7 @@ from odebound.strategies.portfolio import search_bounder
 _TIGHTEST = 1e-13  # a tolerance near rounding
 _ERROR_SHARE = 0.05  # of the gap, which the error of integration may take
 _NODES_TO_REDO = 2000  # beyond as many again as the weaker part took, so that a long search at most doubles
+_WORK_TO_REDO, _FIRST_TO_REDO = 3e9, 8  # for a fit, beyond the first pass's work; and the boxes of its first batch
 _LEAST_BATCH = 32  # boxes; the pavings of fewer take no less time
 
 
@@ -87,18 +88,36 @@ class Job:
     def redone(self, workspace: Workspace, search: Search, start: float) -> Search:
         """A finished search, or a rigorous one that goes on from where its guarantee dropped and also finishes."""
         state, method = search.last_rigorous, self.method.rigorous_part()
+        fitting = self.verb == "minimize" and self.problem.fit is not None
         finder = search.margins.confirmed if isinstance(search, Verification) else search.finder.guarantee
-        if state is None or method is None or finder != RIGOROUS or workspace.simulator.stiff:
+        if state is None or method is None or finder != RIGOROUS or (workspace.simulator.stiff and not fitting):
             return search
         most = min(2 * search.nodes - state.nodes + _NODES_TO_REDO, self.limits.max_nodes or np.inf)
-        job = replace(self, method=method, limits=replace(self.limits, max_nodes=int(most)))
+        job = replace(self, limits=replace(self.limits, max_nodes=int(most)))
+        job = replace(job, rigorous=True) if fitting else replace(job, method=method)  # a fit keeps its fences
         with suppress(UnsupportedError, deadline.Expired):
             again = job.search(workspace)
             again.restore(state._replace(incumbent=search.incumbent, nodes=search.nodes))
             again.history = list(search.history)
-            if not again.run(start) and again.guarantee == RIGOROUS:
+            advance = _Rationed(again, search.bounder.work + _WORK_TO_REDO) if fitting else None
+            if not again.run(start, advance=advance) and again.guarantee == RIGOROUS:
                 return again
         return search
+
+
+class _Rationed:
+    """Steps of a search that is abandoned once it has done so much work. One stiff batch could take far more."""
+
+    def __init__(self, search: Search, work: float):
+        self._search, self._work, self._first = search, work, search.nodes
+
+    def __call__(self, count: int) -> None:
+        search = self._search
+        done, nodes = search.bounder.work, search.nodes - self._first
+        affordable = (self._work - done) * nodes / done / 2 if done else count
+        search.step(int(np.clip(min(affordable, nodes + _FIRST_TO_REDO), 1, count)))
+        if search.bounder.work > self._work:
+            search.abandoned = "A rigorous search takes too long."
 
 
 def _algebraic_search(workspace: Workspace, method: Bounding, request: Request, limits: Limits) -> Search:

@@ -25,7 +25,7 @@ from odebound.strategies.merits import Member, achieved
 
 _STOPS_FOR_FENCES, _STOPS_FOR_IMPLICIT = 1000, 128  # open boxes, and stiff ones, on which all solves stopped early
 _WORK_FOR_SIEVE, _WORK_FOR_HARRISON = 3e9, 3e10  # about what the sieve takes to compile; and a long search
-_BEHIND = 12.0  # a member is out of favour where another achieves this many times as much for its work
+_BEHIND = 8.0  # a member is out of favour where another achieves this many times as much for its work
 _LEAST_IF_STIFF, _WORTH_A_GUARANTEE = 0.08, 0.25  # what a member must achieve on a box
 _FIRST_TRIAL, _LEAST_TRIAL = 16, 8  # boxes of a new kind, and the fewest that are worth a call
 _FIRST_WORK = 1e8  # a cheap member may try more of them
@@ -119,7 +119,9 @@ class FitPortfolio(Bounder):
             return count if alone else min(count, max(_FIRST_TRIAL, int(affordable)))
         best = max(records, key=lambda x: x.merit)
         if _BEHIND * record.merit >= best.merit and not (stiff and record.achieved < _LEAST_IF_STIFF * record.boxes):
-            return count
+            record.favour = min(2 * max(record.favour, _FIRST_TRIAL), 2 * count)  # one lucky trial proves little
+            return count if record is best else min(count, record.favour)
+        record.favour = 0
         record.credit += _FOR_TRIALS * count * max(best.cost, 0.1 * record.cost)
         trials = min(count, int(record.credit / record.cost))
         trials *= trials >= min(count, _LEAST_TRIAL)

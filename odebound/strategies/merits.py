@@ -32,6 +32,7 @@ class Record:
     achieved: float = 0.0
     work: float = 0.0
     credit: float = 0.0  # work that it may spend on further trials
+    favour: int = 0  # the boxes that it got last time, if it was in favour
 
     def add(self, boxes: int, achieved: float, work: float) -> None:
         kept = 0.5 ** (boxes / _MEMORY)

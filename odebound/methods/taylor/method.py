@@ -39,7 +39,7 @@ _MOST_TERMS, _MOST_SEARCH_TERMS = (
 )  # in one product of polynomials; and at a degree that a search tries
 # In a DAE with many ranges the low degree decides the error. Bounds by norms overestimate that far less on short steps.
 _ORDER, _LOW_ORDER, _MANY_RANGES = 8, 5, 10
-_FEW_ORDERS = 4  # of implicit steps on wide boxes, whose width outweighs the error in time
+_FEW_ORDERS = 3  # of implicit steps on wide boxes, whose width outweighs the error in time
 _MOST_STATES = 500  # a step costs the cube of their number, and cannot be interrupted
 
 
