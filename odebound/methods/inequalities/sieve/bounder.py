@@ -1,59 +1,21 @@
 """The sieve as a bounder."""
 
-from dataclasses import replace
+from collections import deque
 
 import numpy as np
 
-from odebound.arithmetic.interval import Interval
 from odebound.engines.interface import Array
-from odebound.graph.evaluate import ordered
 from odebound.methods.bounder import Bounder
 from odebound.methods.boxes import Boxes
-from odebound.methods.inequalities.fences.spans import Span
 from odebound.methods.inequalities.sieve.equations import equations_of, refuse
-from odebound.methods.inequalities.sieve.forms import ROUNDING, centred
-from odebound.methods.inequalities.sieve.kernel import Result, compiled
+from odebound.methods.inequalities.sieve.solver import Schedule, Solver
+from odebound.methods.inequalities.sieve.stretches import Region, Stretches
 from odebound.methods.method import RIGOROUS
 from odebound.methods.workspace import Workspace
-from odebound.models.data import Fit
-from odebound.solvers.safe_bounds import reduced_box
 
-_TRIES, _TRIES_FOR_EACH_TIME = 1000, 3
-_PACE, _SLOWEST_PACE = 0.25, 0.01  # see the kernel. It falls with the root of a box's width, as a step errs by its square.
-_SCALES_IN_SWING = 6.0
-_BLIND_SPLITS = 8  # one split in so many is of the widest side, since a lane that ends early has not seen all variables
-
-
-def _schedule(fit: Fit, mesh: Array) -> tuple[Array, Array]:
-    """The times, each as often as one output is measured then, and the kernel's data."""
-    places = np.searchsorted(mesh, fit.times)
-    order = np.argsort(keys := places * len(fit.outputs) + fit.columns, kind="stable")
-    turns, repeats = np.zeros(len(keys), int), np.ones(len(mesh), int)
-    turns[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
-    np.maximum.at(repeats, places, turns + 1)
-    logarithmic = fit.log_factors > 0
-    values = np.where(logarithmic, np.log(np.where(logarithmic, fit.values, 1.0)), fit.values)
-    weights = np.where(logarithmic, fit.weights * fit.log_factors**2 * (1 - ROUNDING), fit.weights)
-    data = np.zeros((repeats.sum(), len(fit.outputs), 3))
-    entries = np.column_stack([values, logarithmic * ROUNDING * abs(values), weights])
-    data[(np.cumsum(repeats) - repeats)[places] + turns, fit.columns] = entries
-    return mesh.repeat(repeats), data
-
-
-def _narrowed(boxes: Boxes, least: Array, slopes: Array, cutoff: float) -> Boxes:
-    """To the part on which a plane does not pass the cutoff."""
-    centre, radius = map(Interval.lift, centred(Span.of(boxes.lower, boxes.upper)))
-    usable, ends = np.isfinite(least) & np.isfinite(slopes).all(axis=0), np.ones_like(slopes)
-    part = reduced_box(np.where(usable, least, -np.inf), np.where(usable, slopes, 0.0), -ends, ends, cutoff)
-    found = centre + radius * Interval.of(*part)
-    lower = np.clip(found.lower, boxes.lower, boxes.upper)
-    return replace(boxes, lower=lower, upper=np.clip(found.upper, lower, boxes.upper))
-
-
-def _alike(lower: Array, upper: Array) -> Array:
-    """The boxes in order along the variable that is cut finest. Lanes wait for each other, so they should be alike."""
-    order: Array = np.argsort(lower[np.argmax(np.ptp(lower, axis=1) / (upper - lower).mean(axis=1))], kind="stable")
-    return order
+_PATIENCE = 2e9  # the least work on boxes that no good region holds, before another region is made
+_REMEMBERED = 16  # batches
+_TRIM, _MOST_TRIM = 0.04, 0.25  # the part of the open boxes that a region leaves out on each side
 
 
 class Sieve(Bounder):
@@ -63,34 +25,38 @@ class Sieve(Bounder):
     central: Array  # for each box of the last batch, about what its centre costs, unless it has `stopped`
 
     def __init__(self, workspace: Workspace):
-        model, fit, phases = workspace.ode, workspace.problem.fit, workspace.ode.phases
+        model, fit = workspace.ode, workspace.problem.fit
         if fit is None or workspace.problem.terminal is not None or not model.wide:
             refuse("any problem but the fit of some ranges to data")
-        equations, simulator = equations_of(model, fit), workspace.simulator
-        self._entry, self._root = compiled(equations, workspace.native.threads), Boxes.of(*model.box).radius
-        times, data = _schedule(fit, np.union1d(phases.starts[phases.starts < fit.times.max()], fit.times))
-        first = np.append(True, np.diff(times) > 0)
-        firing = np.transpose([np.isin(times, jump.times) & first for jump in phases.jumps])
-        levels = np.transpose([table.value(times) for table in phases.tables.values()])
-        swings = np.append(np.maximum(simulator.swings, simulator.floors), np.ptp(model.span))
-        scales = [1.0 if x.logarithmic else swings[k] / _SCALES_IN_SWING for k, x in enumerate(equations.states)]
-        self._times, self._tables = times, (scales, levels, firing, data)
-        size, nodes = len(equations.states), len(ordered([*(x.rate for x in equations.states), *equations.outputs]))
-        self._work_of_try = 40.0 * nodes + 6.0 * size * size * (2 * size + len(model.variables))
+        equations, self._root = equations_of(model, fit), Boxes.of(*model.box).radius
+        self._solver, self._schedule = Solver(workspace, equations), Schedule.of(model, fit)
+        self._stretches, self._fits = Stretches(workspace, equations, self._schedule), workspace.local_fits
+        self._regions = [Region(*model.box, self._schedule.later, good=False)]
+        # Of the boxes that no good region holds: the latest that stayed open, and the work since the last region.
+        self._open, self._unaided, self._patience = deque[Boxes](maxlen=_REMEMBERED), 0.0, _PATIENCE
 
-    @np.errstate(all="ignore")
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
-        count, wide = len(boxes.lower), self._root[:, 0] > 0
-        pace = np.maximum(_PACE * np.sqrt((boxes.radius[wide] / self._root[wide]).mean(axis=0)), _SLOWEST_PACE)
-        ends = np.stack([boxes.lower, boxes.upper], axis=1).reshape(2 * count, len(boxes))
-        settings = cutoff, _TRIES + _TRIES_FOR_EACH_TIME * len(self._times)
-        order = _alike(boxes.lower[wide], boxes.upper[wide])
-        given = len(self._times), self._times, settings, *self._tables, ends[:, order], pace[None, order]
-        result, influence = (x[:, np.argsort(order)] for x in self._entry(*given, len(Result) + count, count))
-        self.solves, self.work = self.solves + len(boxes), self.work + self._work_of_try * result[Result.TRIES].sum()
-        self.stopped, self.central = result[Result.ARRIVED] == 0, result[Result.CENTRAL]
-        blind = self.stopped & (boxes.depth % _BLIND_SPLITS == _BLIND_SPLITS - 1)
-        boxes = _narrowed(boxes, result[Result.PLANE], result[len(Result) :], cutoff)
-        # Points that cost more than the cutoff were not followed, so no higher bound is known.
-        bound = np.clip(result[Result.BOUND], 0.0, max(cutoff, 0.0))
-        return boxes.raised(bound, promising=boxes.centre, influence=np.where(blind, np.nan, influence))
+        if self._unaided > self._patience and self._open and self._stretches.rows and self._fits.optima:
+            self._add_region()
+        best = np.argmax([np.where(x.holds(boxes), x.later[0], -1.0) for x in self._regions], axis=0)
+        self.stopped, self.central = (stopped := np.zeros(len(boxes), bool)), np.zeros(len(boxes))
+        for index in np.unique(best):
+            chosen, region = best == index, self._regions[index]
+            schedule = self._schedule._replace(later=region.later)
+            found, stopped[chosen], self.central[chosen], work = self._solver(boxes[chosen], cutoff, schedule, self._root)
+            boxes, self.work = boxes.with_replaced(chosen, found), self.work + work
+            if not region.good and np.any(left := found.bound < cutoff):
+                self._open.append(found[left])
+                self._unaided += work
+        self.solves += len(boxes)
+        return boxes
+
+    def _add_region(self) -> None:
+        """Around most of the open boxes. After each poor region, the next is narrower and comes later."""
+        boxes, work = Boxes.joined(self._open), self._stretches.work
+        trim = min(_TRIM * sum(not x.good for x in self._regions), _MOST_TRIM)
+        ends = np.quantile(boxes.lower, trim, axis=1), np.quantile(boxes.upper, 1 - trim, axis=1)
+        self._regions.append(region := self._stretches.bounded(np.array(ends)[..., None]))
+        self._patience = max(self._stretches.work - work, _PATIENCE if region.good else 2 * self._patience)
+        self._unaided = 0.0
+        self._open.clear()

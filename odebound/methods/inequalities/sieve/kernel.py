@@ -35,6 +35,7 @@ _PARAMETERS = {
     "levels": Table,  # [time, table]: from that time on
     "firing": Indices,  # [time, jump]
     "data": Table,  # [time, output, (value, its error, weight)]
+    "later": Table,  # [time]: the least that the measurements after it cost
     "boxes": Input,  # [variable, end]
     "pace": Input,  # what a step may move a state by besides, in scales
     "result": Output,  # a `Result`, and then the plane's slopes
@@ -74,6 +75,7 @@ class _Kernel:
         self.numbers = self.size * (count + 2) + self.size * (self.size + 1) // 2
         self.lines, self.levels = routine.local(self.numbers), routine.local(len(equations.tables))
         self.influence, self.dropped = routine.local(count), routine.local(count)
+        self.bound = Cell(routine)  # of all measurements, where that of the misfit is of those so far
         self.time, self.step = Cell(routine, given["times"][0]), Cell(routine, np.inf)
         self.alive, self.tries, self.fresh = Cell(routine, 1.0), Cell(routine), Cell(routine, 1.0)
 
@@ -108,7 +110,7 @@ class _Kernel:
             self._enter(point)
             for column in range(len(self.equations.outputs)):
                 self._measure(point, column)
-        given["result"].write([misfit.bound.value, self.tries.value, self.alive.value, misfit.central.value])
+        given["result"].write([self.bound.value, self.tries.value, self.alive.value, misfit.central.value])
         given["result"].write(misfit.plane(), int(Result.PLANE))
         given["influence"].write(self.influence.read(len(self.box)))
 
@@ -127,7 +129,7 @@ class _Kernel:
         ends = [larger(end, limit) for end, limit in zip(ends_of(intervals), self.faces.limits, strict=True)]
         empty = both(due, any_of(less(x.upper, x.lower) for x in spans(ends)))
         lost = any_of(negation(less(abs(end), LARGEST)) for end in ends)
-        self.misfit.bound.change(empty, np.inf)
+        self.bound.change(empty, np.inf)
         self.alive.change(either(empty, both(due, lost)), 0.0)
         _change(self.faces.ends, due, ends)
 
@@ -196,11 +198,13 @@ class _Kernel:
             if (line := dict(zip(self.states, lines, strict=True)).get(output)) is None:
                 (form,), centres = self._forms([output], intervals)
                 line = line_of(form, lines, centres)
-            band, predicted = self.misfit.band(value, weight, cutoff) + doubt, self._ranges([output], intervals)[0]
+            later, predicted = Span.lift(self.given["later"][point]), self._ranges([output], intervals)[0]
+            band = self.misfit.band(value, weight, (Span.lift(cutoff) - later).upper) + doubt
             self.misfit.add(alive, predicted + doubt, line._replace(error=line.error + error), value, weight)
             if output.operation == "exp":
                 output, band = output.operands[0], plain(np.log(Span.of(larger(band.lower, 0.0), abs(band.upper) + 1e-300)))
             if output in set(self.states):
                 pairs = zip(self.states, intervals, strict=True)
                 self._keep(alive, [_common(band, x) if state is output else x for state, x in pairs])
-            self.alive.change(less_equal(cutoff, self.misfit.bound.value), 0.0)
+            self.bound.change(alive, larger((later + Span.lift(self.misfit.bound.value)).lower, self.bound.value))
+            self.alive.change(less_equal(cutoff, self.bound.value), 0.0)
