@@ -51,7 +51,9 @@ def test_a_form_holds_its_expression(scale):
     for expression, width in itertools.product(EXPRESSIONS[: 3 if scale < 1 else None], [0, 0, 1e-9, 0.1, 0.5, 2]):
         centres, radii = scale * random.uniform(0.3, 2, 2), scale * width * random.uniform(0, 1, 2)
         (form,) = linearised([expression(np, *symbols)], symbols, centres, radii)
-        error, centre, *slopes = map(float, evaluate([*map(as_node, (form.error, form.centre, *form.slopes.values()))], {}))
+        error, centre, *slopes = map(
+            float, evaluate([*map(as_node, (form.error, form.centre, *form.slopes.values()))], {})
+        )
         assert np.isfinite(error) or width > 1e-9
         for point in itertools.product([-1, -0.4, 0, 1], repeat=2) if np.isfinite(error) else ():
             offsets = [mpf(r) * z for r, z in zip(radii, point, strict=True)]
@@ -124,7 +126,9 @@ def test_the_misfit_lies_under_the_squares_and_its_band_holds_the_budget():
         other.add(True, Span.of(-np.inf, np.inf), Line(predicted, [], 0.0), value, weight)
         return [band.upper, misfit.bound.value, misfit.plane()[0], other.bound.value]
 
-    for predicted, value, weight, cutoff, end, *bounds in run(write, np.random.default_rng(0).uniform(0.1, 2, (4, 64)), 4):
+    for predicted, value, weight, cutoff, end, *bounds in run(
+        write, np.random.default_rng(0).uniform(0.1, 2, (4, 64)), 4
+    ):
         assert weight * (end - value) ** 2 >= cutoff
         assert max(bounds) <= weight * (predicted - value) ** 2
 

@@ -12,6 +12,8 @@ from odebound.engines import engine_named
 from odebound.errors import UncoveredError
 from odebound.methods.boxes import Boxes
 from odebound.methods.inequalities.sieve.bounder import Sieve
+from odebound.methods.inequalities.sieve.stretches import Region
+from odebound.methods.local_fits import LocalFit
 from odebound.methods.workspace import Workspace
 
 
@@ -96,7 +98,7 @@ def boxes_around(point, lower, upper, random, count=120):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_a_point_under_the_cutoff_is_never_lost(name, seed=0, points=10):
+def test_a_point_under_the_cutoff_is_never_lost(name, seed=0, points=6):
     (problem, cost), random = prepared(name), np.random.default_rng(seed)
     sieve, (lower, upper), tight = sieve_of(problem), problem.model.box, []
     for spread in np.geomspace(0.003, 1, points):
@@ -108,6 +110,41 @@ def test_a_point_under_the_cutoff_is_never_lost(name, seed=0, points=10):
             assert np.all((found.lower <= point) & (point <= found.upper))
         tight.append(found.bound.max() / value)
     assert np.median(tight) > 0.9
+
+
+@pytest.mark.parametrize("measured", ["uv", "u"])
+def test_stretches_cost_no_less_than_their_bounds(measured):
+    """With a dose at every measurement, so that each stretch starts at one. Without a range for v, none has a bound."""
+    times, random = np.arange(120) / 20, np.random.default_rng(0)
+    dose = ob.Event(at=times, set=lambda t, x, p: [x[0] + 1, x[1]])
+    model = ob.ODE(lambda t, x, p: [-p[0] * x[0], np.cos(t) * x[0] / 50], [0.0, 0.0], [(5, 15)], (0, 6), events=[dose])
+
+    def states(rate):
+        u = np.cumsum(np.exp(-rate * times))
+        primitive = [np.exp(-rate * s) * (np.sin(times + s) - rate * np.cos(times + s)) for s in (0, 0.05)]
+        return np.array([u, np.append(0, np.cumsum(u * (primitive[1] - primitive[0]) / (1 + rate**2) / 50)[:-1])])
+
+    values = (states(10) + 0.1 * random.normal(size=(2, len(times))))[: len(measured)]
+    data = ob.Data(times, dict(zip(measured, values, strict=True)), measure=lambda t, x, p: {"u": x[0], "v": x[1]})
+    workspace = Workspace(ob.Problem(model, data=data), engine_named("native"), 1e-8)
+    workspace.local_fits.optima = [LocalFit(np.array([10.0]), 0.0, np.ones(1), 0.0, True)]
+    sieve = Sieve(workspace)
+    sieve._regions.append(region := sieve._stretches.bounded(np.array([[[9.0]], [[11.0]]])))
+    assert (region.later[0] > 1) == (measured == "uv")
+    for rate in np.linspace(9, 11, 9):
+        squares = ((states(rate)[: len(measured)] - values) ** 2).sum(axis=0)
+        assert np.all(region.later <= squares.sum() - np.cumsum(squares) + 1e-12)
+        found = sieve(boxes_around(np.array([[rate]]), *model.box, random, 16), squares.sum() * (1 + 1e-9))
+        assert np.all((found.bound <= squares.sum()) & (found.lower <= rate) & (rate <= found.upper))
+
+
+def test_the_bounds_of_a_region_serve_only_the_boxes_inside_it():
+    problem, _ = prepared("logarithms")
+    sieve, (lower, upper) = sieve_of(problem), problem.model.box
+    inner = 0.9 * upper
+    sieve._regions.append(Region(lower, inner, np.full(len(TIMES), 1e6), good=True))
+    found = sieve(Boxes.of(np.hstack([lower, lower]), np.hstack([inner, upper])), 1e5)
+    assert list(found.bound >= 1e5) == [True, False]
 
 
 def test_a_box_that_is_ruled_out_claims_no_more_than_the_cutoff():

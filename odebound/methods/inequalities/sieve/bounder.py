@@ -43,7 +43,9 @@ class Sieve(Bounder):
         for index in np.unique(best):
             chosen, region = best == index, self._regions[index]
             schedule = self._schedule._replace(later=region.later)
-            found, stopped[chosen], self.central[chosen], work = self._solver(boxes[chosen], cutoff, schedule, self._root)
+            found, stopped[chosen], self.central[chosen], work = self._solver(
+                boxes[chosen], cutoff, schedule, self._root
+            )
             boxes, self.work = boxes.with_replaced(chosen, found), self.work + work
             if not region.good and np.any(left := found.bound < cutoff):
                 self._open.append(found[left])

@@ -139,10 +139,15 @@ class Enclosure(NamedTuple):
         rounding = [padded(0.0, x + y + step * rate.size) for x, y, rate in zip(extents, reaches, rates, strict=True)]
         errors: Vector = [step * rate.size / 120 for rate in rates]
         for factor in (1 / 24, 1 / 6, 0.0):
-            errors = [total([x, times(factor, d), r]) for x, d, r in zip(_applied(sizes, errors), defects, rounding, strict=True)]
+            errors = [
+                total([x, times(factor, d), r])
+                for x, d, r in zip(_applied(sizes, errors), defects, rounding, strict=True)
+            ]
         # The size of I + s A is convex in s, so the trapezoid bounds its integral.
         early = _applied(_sizes(_plus_identity(matrix)), defects)
-        errors = [x + 0.5 * (y + d) + r for x, y, d, r in zip(_applied(sizes, errors), early, defects, rounding, strict=True)]
+        errors = [
+            x + 0.5 * (y + d) + r for x, y, d, r in zip(_applied(sizes, errors), early, defects, rounding, strict=True)
+        ]
         lines = [
             Line(x.centre + move[0], [total(pair) for pair in zip(x.slopes, move[1:], strict=True)], error)
             for x, move, error in zip(self.lines, moves, errors, strict=True)
@@ -162,6 +167,9 @@ def _sum(ellipsoid: Matrix, box: Vector, lines: Sequence[Line]) -> Matrix:
     shares = [x + 1e-9 for x in (own, *(x * scale for x, scale in zip(box, scales, strict=True)))]
     whole = total(shares) * (1 + ROUNDING)
     factor, diagonal = whole / shares[0], [x * x * (whole / share) for x, share in zip(box, shares[1:], strict=True)]
-    found = [[factor * x + diagonal[i] if i == j else factor * x for j, x in enumerate(row)] for i, row in enumerate(ellipsoid)]
+    found = [
+        [factor * x + diagonal[i] if i == j else factor * x for j, x in enumerate(row)]
+        for i, row in enumerate(ellipsoid)
+    ]
     useful, around_box = less(own, 2.0 * count), Enclosure.of(lines).ellipsoid
     return [[select(useful, *pair) for pair in zip(*rows, strict=True)] for rows in zip(found, around_box, strict=True)]

@@ -101,7 +101,10 @@ class Form:
         (first,) = gradient(value, [symbol])
         (second,) = gradient(first, [symbol])
         usable = less(self.size, LARGEST)  # intervals take no NaN
-        centre, radius = Span.lift(select(usable, self.centre, 0.0)), select(usable, padded(self.radius, self.size), 0.0)
+        centre, radius = (
+            Span.lift(select(usable, self.centre, 0.0)),
+            select(usable, padded(self.radius, self.size), 0.0),
+        )
         deviation, checks = Span.of(-radius, radius), restrictions([value])
         needed = [first, second, *(x for check in checks for x in check.needs)]
         whole = evaluate_all(needed, {symbol: centre + deviation}, Span.lift)
@@ -122,7 +125,9 @@ class Form:
     def chosen(self, first: "Form", second: "Form") -> "Form":
         """For the form of a flag, which is exactly zero or one."""
         pick = partial(select, less(0.5, self.centre))
-        slopes = {k: pick(first.slopes.get(k, 0.0), second.slopes.get(k, 0.0)) for k in {**first.slopes, **second.slopes}}
+        slopes = {
+            k: pick(first.slopes.get(k, 0.0), second.slopes.get(k, 0.0)) for k in {**first.slopes, **second.slopes}
+        }
         return Form(pick(first.centre, second.centre), slopes, pick(first.error, second.error), self.radii)
 
 

@@ -202,7 +202,10 @@ class _Kernel:
             band = self.misfit.band(value, weight, (Span.lift(cutoff) - later).upper) + doubt
             self.misfit.add(alive, predicted + doubt, line._replace(error=line.error + error), value, weight)
             if output.operation == "exp":
-                output, band = output.operands[0], plain(np.log(Span.of(larger(band.lower, 0.0), abs(band.upper) + 1e-300)))
+                output, band = (
+                    output.operands[0],
+                    plain(np.log(Span.of(larger(band.lower, 0.0), abs(band.upper) + 1e-300))),
+                )
             if output in set(self.states):
                 pairs = zip(self.states, intervals, strict=True)
                 self._keep(alive, [_common(band, x) if state is output else x for state, x in pairs])

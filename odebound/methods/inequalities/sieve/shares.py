@@ -36,7 +36,11 @@ def _in_shares(top: Node, bottom: Node, known: Mapping[Node, Ends]) -> Node | No
         if (term := max((x for x in below if _divides(x, monomial)), key=len, default=None)) is None:
             return None
         inverse = {tuple((serial, -power) for serial, power in term): 1 / below[term]}
-        parts = product({monomial: coefficient}, inverse), {term: below[term]}, {x: c for x, c in below.items() if x != term}
+        parts = (
+            product({monomial: coefficient}, inverse),
+            {term: below[term]},
+            {x: c for x, c in below.items() if x != term},
+        )
         multiple, own, others = (as_graph(part, factors) for part in parts)
         if multiple is None or own is None or others is None:
             return None

@@ -19,7 +19,10 @@ from odebound.models.ode import ODE
 from odebound.solvers.safe_bounds import reduced_box
 
 _TRIES, _TRIES_FOR_EACH_TIME = 2000, 5
-_PACE, _SLOWEST_PACE = 0.25, 0.015  # see the kernel. It falls with the root of a box's width, as a step errs by its square.
+_PACE, _SLOWEST_PACE = (
+    0.25,
+    0.015,
+)  # see the kernel. It falls with the root of a box's width, as a step errs by its square.
 _SCALES_IN_SWING = 6.0
 _BLIND_SPLITS = 8  # one split in so many is of the widest side, since a lane that ends early has not seen all variables
 
