@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from odebound.engines.interface import Array
-from odebound.graph.node import Node, as_node
+from odebound.graph.node import Node
 from odebound.methods.likelihood import LOG_OPERATIONS, Ends, Likelihood, Parts
 from odebound.methods.nuisance import Affine
 from odebound.models.problem import Problem
@@ -105,7 +105,7 @@ class Scales:
             own = [forms[column] for column in fit.columns[rows]]
             if variables := [k for k, node in enumerate(nodes) if any(node in form for form in own)]:
                 keys = [None, *(nodes[k] for k in variables)]
-                outputs = np.array([[places.get(form.get(key, as_node(0.0)), -1) for key in keys] for form in own])
+                outputs = np.array([[places[form[key]] if key in form else -1 for key in keys] for form in own])
                 self._blocks.append((part, rows, variables, outputs))
         self.variables = sorted({k for block in self._blocks for k in block[2]})
         logged = {key for column, form in forms.items() if fit.transforms[column] != "none" for key in form}

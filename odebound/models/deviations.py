@@ -17,6 +17,9 @@ class Deviations:
     def __init__(self, given: Any, model: ODE, labels: Collection[Any]):
         self._model = model
         self._stated = given if isinstance(given, str) and given in labels else self._traced(given, "sd")
+        if isinstance(self._stated, str) and self._stated not in labels:
+            hint = suggest(self._stated, [*map(str, labels), *model.parameters])
+            raise InputError(f"the data have no column {self._stated!r}, and the model no such parameter; {hint}")
         if isinstance(self._stated, Mapping):
             self._stated = {name: self._traced(entry, f"the sd of {name}") for name, entry in self._stated.items()}
             self.numbers: Any = {name: np.nan if isinstance(x, Node) else x for name, x in self._stated.items()}

@@ -53,12 +53,13 @@ def up_to_its_data(problem: Problem) -> Problem:
     if len(groups := _groups(model)) == 1 or model.phases.crossings or any(x.terminal for x in model.events):
         return problem
     ends, last = _ends(problem, groups), fit.times.max()
-    # Events go on, and could take a state that has stopped out of the range that is claimed for it.
+    # Events and equations go on, and could take a state that has stopped out of the range that is claimed for it.
     claimed = {
         state for state, ends in zip(model.states, model.ranges, strict=True) if any(abs(x) < 1e308 for x in ends)
     }
     claimed |= variables_of(*(entry.residual for entry in model.invariants))
     jumping = {model.states[k] for event in model.events for k in event.values}
+    jumping |= set(model.algebraic.unknowns if model.algebraic else ())
     stopped = {x for group in groups if not (group & claimed and group & jumping) for x in group if ends[x] < last}
     if not stopped:
         return problem
