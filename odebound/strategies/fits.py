@@ -1,142 +1,149 @@
-"""The bounders of a fit, in the order of what each achieves for its work. Counts decide, never times, so runs repeat.
+"""The bounders of a fit. Each kind of box goes to those that achieve most for their work on that kind.
 
-Taylor models close the gap near an optimum. On wide or stiff boxes they stop before they have seen the data, so bounds
-of first order join them: at once on wide ranges, and otherwise when the search has grown long.
+Taylor models close the gap near an optimum. On wide boxes they stop before they have seen the data, so fences and the
+sieve join them once they are worth compiling. Stiff boxes get implicit steps. Harrison's bounds are the last resort.
 """
 
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from odebound.engines.interface import Array
-from odebound.errors import UncoveredError
+from odebound.graph.evaluate import ordered
 from odebound.methods.bounder import Bounder, Following, Request
 from odebound.methods.boxes import Boxes
 from odebound.methods.inequalities.bounder import HarrisonBounder
 from odebound.methods.inequalities.fences.bounder import FenceBounder
-from odebound.methods.inequalities.fences.pools import PooledFences
-from odebound.methods.inequalities.fences.solver import Fences
+from odebound.methods.inequalities.sieve.bounder import Sieve
 from odebound.methods.method import weakest
 from odebound.methods.workspace import Workspace
+from odebound.strategies.box_kinds import BoxKinds, is_stiff
+from odebound.strategies.merits import Member, achieved
 
-_PATIENCE, _PATIENCE_IF_WIDE = 1000, 16  # open boxes on which all solves stop early, before another is compiled
-_FADING = 0.6  # the weight that a member's record keeps after each batch
-_BEHIND = 10.0  # a member rests if another achieves this many times as much for the same work
-_LONGEST_REST = 16  # batches
-_LEAST_JUDGED = 32  # boxes
-_ROUGH = 1e-5  # a tolerance of integration whose allowance is small beside the excess of first-order bounds
-_STUCK, _WORTHWHILE = 32, 0.25  # boxes that no rigorous bound gets through, and the part that a stand-in must drop
-
-
-@np.errstate(all="ignore")
-def _achieved(before: Boxes, after: Boxes, cutoff: float) -> float:
-    """Each box counts for the part that was removed of its volume, or of its distance from the cutoff."""
-    left = np.clip(np.nan_to_num((cutoff - after.bound) / (cutoff - before.bound), nan=1.0), 0.0, 1.0)
-    volume = np.where(before.radius > 0, after.radius / before.radius, 1.0).prod(axis=0)
-    return float(np.sum(1 - np.where(after.bound >= cutoff, 0.0, np.minimum(np.sqrt(left), volume))))
+_STOPS_FOR_FENCES, _STOPS_FOR_IMPLICIT = 1000, 128  # open boxes, and stiff ones, on which all solves stopped early
+_WORK_FOR_SIEVE, _WORK_FOR_HARRISON = 3e9, 3e10  # about what the sieve takes to compile; and a long search
+_BEHIND = 12.0  # a member is out of favour where another achieves this many times as much for its work
+_LEAST_IF_STIFF, _WORTH_A_GUARANTEE = 0.08, 0.25  # what a member must achieve on a box
+_FIRST_TRIAL, _LEAST_TRIAL = 16, 8  # boxes of a new kind, and the fewest that are worth a call
+_FIRST_WORK = 1e8  # a cheap member may try more of them
+_FOR_TRIALS = 0.05  # of the work on a kind: what a member that is out of favour may spend
+_ROUGH = 1e-5  # a tolerance of integration whose allowance is small beside the excess of Harrison's bounds
+_HARRISON_WORK, _HARRISON_WORK_IF_STIFF = 2e4, 5e5  # for each box and each node of the rates
 
 
-class _Member:
-    def __init__(self, build: Callable[[], Bounder]):
-        self._build, self.resting, self._rest = build, 0, 0
-        self._achieved, self._work = 0.0, 0.0
-
-    @cached_property
-    def bounder(self) -> Bounder | None:
-        try:
-            return self._build()
-        except UncoveredError:
-            return None
-
-    @property
-    def merit(self) -> float:
-        return self._achieved / self._work if self._work else np.inf
-
-    def record(self, achieved: float, work: float) -> None:
-        self._achieved, self._work = _FADING * self._achieved + achieved, _FADING * self._work + work
-
-    def judge(self, useful: bool) -> None:
-        """One that is of no use rests for twice as many batches as the last time."""
-        self.resting = self._rest = 0 if useful else min(2 * self._rest + 1, _LONGEST_REST)
-
-
-def _fences(workspace: Workspace, request: Request, kind: type[Fences]) -> Bounder:
-    def build() -> Bounder:
-        return FenceBounder(workspace if request.best is None else workspace.around(request.best), request, kind)
-
-    return Following(request, build)
-
-
-def _harrison(workspace: Workspace, request: Request) -> Bounder:
+class _Harrison(HarrisonBounder):
     """A box that the native steps do not get through is split, and not handed to a slower integrator."""
-    hurried = copy.copy(workspace)
-    vars(hurried)["simulator"] = simulator = copy.copy(workspace.simulator)
-    simulator.stiff = False
-    return HarrisonBounder(hurried, replace(request, tolerance=_ROUGH))
+
+    def __init__(self, workspace: Workspace, request: Request):
+        hurried = copy.copy(workspace)
+        vars(hurried)["simulator"] = simulator = copy.copy(workspace.simulator)
+        simulator.stiff = False
+        super().__init__(hurried, replace(request, tolerance=_ROUGH))
 
 
 class FitPortfolio(Bounder):
     """Each member gets the boxes that those before it have left."""
 
-    def __init__(self, workspace: Workspace, request: Request, taylor: Bounder):
-        self._request, self._taylor, self._members = request, taylor, [_Member(lambda: taylor)]
-        self._waiting = [_Member(partial(_fences, workspace, request, kind)) for kind in (Fences, PooledFences)]
-        self._stand_in = _Member(partial(_harrison, workspace, request))
-        self.guarantee, self.error, self._stops = taylor.guarantee, np.nan, 0
+    def __init__(self, workspace: Workspace, request: Request, taylor: Bounder, implicit: Callable[[], Bounder]):
+        def at_best() -> Workspace:
+            return workspace if request.best is None else workspace.around(request.best)
+
+        self._workspace, self._request, self._kinds = workspace, request, BoxKinds(workspace, None)
+        self._sieve = Member(lambda: Sieve(at_best()))
+        self._fences = Member(partial(Following, request, lambda: FenceBounder(at_best(), request)))
+        self._taylor, self._implicit = Member(lambda: taylor), Member(implicit)
+        self._harrison = Member(partial(_Harrison, workspace, request))
+        self._all = self._sieve, self._fences, self._harrison, self._taylor, self._implicit
+        self._nodes = len(ordered(workspace.ode.phases.rates))
+        self.guarantee, self.error, self._stops, self._stiff_stops = taylor.guarantee, np.nan, 0, 0
 
     @property
     def is_wide(self) -> bool:
         return self._request.best is not None
 
-    def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
-        wide = self.is_wide
-        while self._waiting and self._stops >= (_PATIENCE_IF_WIDE * (len(self._members) > 1) if wide else _PATIENCE):
-            if (member := self._waiting.pop(0)).bounder:
-                self._members, self._stops = [member, *self._members], 0
-        self.failed, self.stopped = np.zeros(len(boxes), bool), np.ones(len(boxes), bool)
-        self.exhausted, ran = False, []
-        boxes = replace(boxes, influence=np.full_like(boxes.influence, np.nan))  # a resting member's would be stale
-        for member in self._members:
-            if member.resting:
-                member.resting -= 1
-            elif (alive := boxes.bound < cutoff).any():
-                boxes = boxes.with_replaced(alive, self._run(member, boxes[alive], alive, cutoff))
-                ran += [member] if np.count_nonzero(alive) >= _LEAST_JUDGED else []
-        self._stops += int(np.count_nonzero(self.stopped & (boxes.bound < cutoff)))
-        if ran:
-            self._members.sort(key=lambda member: -member.merit)
-            self._members[0].resting = 0
-            for member in ran:
-                member.judge(_BEHIND * member.merit >= self._members[0].merit)
-        return self._stood_in(boxes, cutoff) if wide and not (self._request.rigorous or self._waiting) else boxes
+    def _members(self, cutoff: float) -> list[Member]:
+        """Those that have joined by now, in their order."""
+        joined = {
+            self._sieve: self.work > _WORK_FOR_SIEVE and cutoff < np.inf,
+            self._fences: self.is_wide or self._stops > _STOPS_FOR_FENCES,
+            self._harrison: self.is_wide and not self._request.rigorous,
+            self._implicit: self._stiff_stops > _STOPS_FOR_IMPLICIT,
+        }
+        return [member for member in self._all if joined.get(member, True)]
 
-    def _run(self, member: _Member, boxes: Boxes, places: Array, cutoff: float) -> Boxes:
+    def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:
+        if self._kinds.best is not self._request.best:
+            self._kinds = BoxKinds(self._workspace, self._request.best)
+        self.failed, self.stopped, self.exhausted = np.zeros(len(boxes), bool), np.ones(len(boxes), bool), False
+        kinds, near = self._kinds(boxes), np.zeros(len(boxes), bool)
+        boxes = replace(boxes, influence=np.full_like(boxes.influence, np.nan))  # that of a parent would be stale
+        for member in self._members(cutoff):
+            chosen, alive = np.zeros(len(boxes), bool), boxes.bound < cutoff
+            for kind in np.unique(kinds[alive]):
+                places = np.flatnonzero(alive & (kinds == kind))
+                count = self._share(member, int(kind), len(places))
+                chosen[places[np.linspace(0, len(places) - 1, count).astype(int)]] = True
+            given = chosen | (near & alive) if member is self._taylor else chosen
+            if given.any() and (bounder := member.bounder):
+                found = self._run(member, boxes[given], given, np.where(chosen, kinds, -1)[given], cutoff)
+                boxes = boxes.with_replaced(given, found)
+                if isinstance(bounder, Sieve):
+                    near[given] = self._is_near(bounder, found, cutoff)
+        stopped = kinds[self.stopped & (boxes.bound < cutoff)]
+        self._stops, self._stiff_stops = self._stops + len(stopped), self._stiff_stops + int(is_stiff(stopped).sum())
+        return boxes
+
+    @np.errstate(all="ignore")
+    def _is_near(self, sieve: Sieve, boxes: Boxes, cutoff: float) -> Array:
+        """Whether the sieve would take more work than Taylor models. Halving every side quarters what its bound loses."""
+        loss, room = sieve.central - boxes.bound, sieve.central - cutoff
+        pieces = (loss / room) ** (len(self._workspace.goal.chosen) / 2)
+        cheaper = (room > 0) & (pieces * self._sieve.whole.cost < self._taylor.whole.cost)
+        return np.asarray(~np.asarray(sieve.stopped) & ~cheaper)
+
+    def _share(self, member: Member, kind: int, count: int) -> int:
+        """How many of so many boxes of one kind a member gets."""
+        record, stiff, records = member.on(kind), is_stiff(kind), [x.on(kind) for x in self._all]
+        if member is self._implicit and not stiff:
+            return 0
+        if member is self._harrison and self._fences.bounder:
+            dearer = max(x.cost for x in records) > _HARRISON_WORK_IF_STIFF * self._nodes
+            if not (dearer and self.work > _WORK_FOR_HARRISON):
+                return 0
+        if record.boxes < _LEAST_TRIAL:
+            alone = not stiff and all(x.boxes < _LEAST_TRIAL for x in records)
+            affordable = _FIRST_WORK / member.whole.cost if member.whole.cost and not stiff else 0.0
+            return count if alone else min(count, max(_FIRST_TRIAL, int(affordable)))
+        best = max(records, key=lambda x: x.merit)
+        if _BEHIND * record.merit >= best.merit and not (stiff and record.achieved < _LEAST_IF_STIFF * record.boxes):
+            return count
+        record.credit += _FOR_TRIALS * count * max(best.cost, 0.1 * record.cost)
+        trials = min(count, int(record.credit / record.cost))
+        trials *= trials >= min(count, _LEAST_TRIAL)
+        record.credit -= trials * record.cost
+        return trials
+
+    def _run(self, member: Member, boxes: Boxes, places: Array, kinds: Array, cutoff: float) -> Boxes:
+        """A box whose kind is negative is no fair sample, and is left out of the records."""
         bounder = member.bounder
         assert bounder is not None
-        solves, work = bounder.solves, bounder.work
+        solves, before = bounder.solves, bounder.work
         found = bounder(boxes, cutoff)
-        self.solves, self.work = self.solves + bounder.solves - solves, self.work + bounder.work - work
-        member.record(_achieved(boxes, found, cutoff), bounder.work - work)
-        self.stopped[places] &= bounder.stopped
-        if bounder is self._taylor:
+        work, gains = max(bounder.work - before, len(boxes)), achieved(boxes, found, cutoff)
+        if member is self._harrison:
+            stiff = is_stiff(kinds) | self._workspace.simulator.stiff
+            work = self._nodes * float(np.where(stiff, _HARRISON_WORK_IF_STIFF, _HARRISON_WORK).sum())
+        self.solves, self.work = self.solves + bounder.solves - solves, self.work + work
+        member.note(kinds[kinds >= 0], gains[kinds >= 0], work / len(boxes))
+        if member is self._harrison and gains.mean() < _WORTH_A_GUARANTEE:
+            return boxes
+        self.guarantee = weakest(self.guarantee, bounder.guarantee)
+        if member is self._taylor:
             self.failed[places], self.exhausted = bounder.failed, bounder.exhausted
-        return found
-
-    def _stood_in(self, boxes: Boxes, cutoff: float) -> Boxes:
-        """Harrison's bounds, where each side has been halved a few times and still no rigorous solve arrives."""
-        member, stuck = self._stand_in, self.stopped & (boxes.bound < cutoff) & (boxes.depth >= 3 * len(boxes.lower))
-        if np.count_nonzero(stuck) < max(_STUCK, len(boxes) / 4):
-            return boxes
-        if member.resting or member.bounder is None:
-            member.resting = max(member.resting - 1, 0)
-            return boxes
-        solves, found = member.bounder.solves, member.bounder(boxes[stuck], cutoff)
-        self.solves += member.bounder.solves - solves
-        member.judge(useful := np.mean(found.bound >= cutoff) >= _WORTHWHILE)
-        if not useful:
-            return boxes  # not worth a lower guarantee
-        self.guarantee = weakest(self.guarantee, member.bounder.guarantee)
-        return boxes.with_replaced(stuck, found)
+        # A solve that stopped early has seen less of where to split than one that arrived.
+        worse = ~self.stopped[places] & bounder.stopped & np.isfinite(boxes.influence).all(axis=0)
+        self.stopped[places] &= bounder.stopped
+        return replace(found, influence=np.where(worse, boxes.influence, found.influence))
