@@ -5,6 +5,7 @@ that on a box is a bound which feels the edge of the set, and so converges at se
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from odebound.engines.interface import Array
 from odebound.graph.node import Node
 from odebound.methods.boxes import Boxes
 from odebound.methods.goal import Goal
+from odebound.methods.logarithms import Logarithms, search_coordinates
 from odebound.methods.taylor.costs.lagrangian import lowered, under_sum
 from odebound.methods.taylor.costs.least_squares import residual_models, under_squares
 from odebound.methods.taylor.costs.quadratic import minimum
@@ -71,13 +73,18 @@ class Band(NamedTuple):
 
 
 class Predictions:
-    def __init__(self, workspace: Workspace, times: Array):
+    def __init__(self, workspace: Workspace, times: Array, best: Array | None):
+        """The `best` point so far gives the scales."""
         self._goal = goal = Goal(workspace.problem)
         self._times, columns = times, list(predicted(workspace.problem).values())
         outputs = [*goal.outputs, *(node for node in dict.fromkeys(columns) if node not in set(goal.outputs))]
         self._columns = [next(k for k, output in enumerate(outputs) if output is node) for node in columns]
         lasting = [entry for entry in goal.constraints if entry.lasting]
-        self._flow = TaylorModel().for_many_boxes(len(goal.chosen)).flow(workspace, goal.chosen, outputs, lasting)
+        near, nodes = workspace if best is None else workspace.around(best), [*outputs, *(x.residual for x in lasting)]
+        self._logarithms = restated = Logarithms(near, search_coordinates(workspace, best), goal.chosen, nodes)
+        lasting = [replace(x, residual=node) for x, node in zip(lasting, restated.outputs[len(outputs) :], strict=True)]
+        method = TaylorModel().for_many_boxes(len(goal.chosen))
+        self._flow = method.flow(restated.workspace, goal.chosen, restated.outputs[: len(outputs)], lasting)
         each = (len(times) + len(goal.times)) * len(outputs) * (self._flow.ring.size + 1)
         self._batch = int(np.clip(_MOST_NUMBERS // (2 * each), 1, _BATCH))
 
@@ -87,8 +94,8 @@ class Predictions:
 
     def _solved(self, boxes: Boxes, times: Array) -> tuple[Solved, Solved, Array]:
         """At the times; the goal's own outputs at its own times; and whether a constraint fails on all of a box."""
-        goal = self._goal
-        found = self._flow(boxes.lower, boxes.upper, both := np.union1d(times, goal.times), _EFFORT, keep_models=True)
+        goal, both = self._goal, np.union1d(times, self._goal.times)
+        found = self._flow(*self._logarithms.inward(boxes.lower, boxes.upper), both, _EFFORT, keep_models=True)
 
         def part(wanted: Array, columns: list[int]) -> Solved:
             places = np.ix_(np.searchsorted(both, wanted), columns)

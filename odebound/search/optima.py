@@ -1,6 +1,7 @@
 """Further global optima of a fit, each proved to be as good as the gap asks, and to be cut off from the others.
 
-A search drops the boxes around a second optimum last, so local solves start from those. An optimum is separate if the
+A search drops the boxes around a second optimum last, so local solves start from those, and from the local optima
+that were found on the way. An optimum is separate if the
 cost is higher on all faces of a box around it that holds no other: every path to another optimum crosses a face.
 """
 
@@ -58,6 +59,7 @@ class Optima(NamedTuple):
 
 def further_optima(workspace: Workspace, job: Job, search: Search, starts: Array) -> Optima | None:
     """After a search that has closed its gap."""
+    starts = np.column_stack([starts, *(fit.point for fit in workspace.local_fits.optima)])
     if search.incumbent.point is None or not starts.size:
         return None
     best, guarantee = Found(search.incumbent.point, search.incumbent.value), search.guarantee

@@ -90,12 +90,16 @@ class LevelSet:
         assert point is not None
         if self._samples is None or self._samples.level > level + 1e-3 * self.quantile:
             self._samples = Samples(self._workspace, self._times, point, level)
+            for fit in self._workspace.local_fits.optima:
+                if fit.cost <= level:
+                    self._samples.add(fit.point[:, None])
         return self._samples
 
     @cached_property
     def _predictions(self) -> Predictions | None:
         try:
-            return Predictions(self._workspace.natively(self._workspace.tolerance), self._times)
+            native = self._workspace.natively(self._workspace.tolerance)
+            return Predictions(native, self._times, self.search.incumbent.point)
         except UncoveredError as error:
             self.uncovered = error.cause.what
             return None
