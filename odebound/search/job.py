@@ -18,6 +18,7 @@ from odebound.methods.semi_infinite.method import Paving
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
+from odebound.search.apart import Apart
 from odebound.search.domain import Domain, WithinDomain
 from odebound.search.driver import Search
 from odebound.search.exchange import Exchange
@@ -132,6 +133,7 @@ def _dynamic_search(workspace: Workspace, method: Bounding, request: Request, li
         return Search(root, bounder, LocalSearch.of_cost(workspace, request, bounder.trajectories), limits)
     domain = Domain(workspace)
     finder = (Exchange if goal.fit is None else Fitting)(workspace, request, domain, limits)
-    search = Search(root, WithinDomain(bounder, domain), finder, limits)
+    apart = Apart(workspace, WithinDomain(bounder, domain), lambda part: search_bounder(part, method, request))
+    search = apart.search = Search(root, apart, finder, limits)
     search.prepare = Focus(workspace, request)
     return search
