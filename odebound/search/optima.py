@@ -5,7 +5,6 @@ that were found on the way. An optimum is separate if the
 cost is higher on all faces of a box around it that holds no other: every path to another optimum crosses a face.
 """
 
-import copy
 import time
 from dataclasses import replace
 from typing import NamedTuple
@@ -89,15 +88,20 @@ def further_optima(workspace: Workspace, job: Job, search: Search, starts: Array
     if len(found) == 1:
         return None
     level, known = max(x.value for x in found) + _RIDGE * gap, np.column_stack([x.point for x in found])
-    walled: list[bool] = []
+    # A bounder may count on its cutoff never rising, so the faces get a search of their own.
+    walled, walls = list[bool](), job.search(workspace)
+    walls.finder, walls.margin, walls.enough = _NoPoints(), 0.0, lambda: not len(walls.queue)
+    walls.limits = replace(job.limits, time_limit=None, max_nodes=_FACE_NODES + search.nodes // 4)
     for index in range(len(found)):
         # With all but one of them walled in, no two are joined.
         needless = index == len(found) - 1 and all(walled)
         boxes = (_around(coordinates, known, index, reach) for reach in _REACHES)
-        walled.append(needless or any(x is not None and _is_above(search, x, level) for x in boxes))
+        walled.append(
+            needless or any(x is not None and _is_above(walls, x, Incumbent(best.point, level)) for x in boxes)
+        )
     spare = None if all(walled) else walled.index(False)
     separate = [x for index, x in enumerate(found) if walled[index] or index == spare]
-    guarantee = weakest(guarantee, search.bounder.guarantee)
+    guarantee = weakest(guarantee, walls.guarantee)
     other = place(workspace.ode.variable_names, (separate if len(separate) > 1 else found)[1].point)
     if len(separate) == 1:
         return Optima([], f"The fit is as good, to within the gap, at {other}.", guarantee)
@@ -124,15 +128,11 @@ def _around(coordinates: Coordinates, points: Array, index: int, reach: float) -
     return Boxes.of(low, high)
 
 
-def _is_above(closed: Search, faces: Boxes, level: float) -> bool:
-    """Whether a search with the same bounder shows that every feasible point of the faces costs more than the level."""
-    search, nodes = copy.copy(closed), _FACE_NODES + closed.nodes // 4
-    search.finder, search.on_drop, search.history, search.margin = _NoPoints(), lambda _: None, [], 0.0
-    search.limits = replace(closed.limits, time_limit=None, max_nodes=1 + nodes)
-    search.restore(State(faces, Incumbent(closed.incumbent.point, level), np.inf, 1, closed.guarantee))
-    search.enough = lambda: not len(search.queue)
+def _is_above(search: Search, faces: Boxes, level: Incumbent) -> bool:
+    """Whether the search shows that every feasible point of the faces costs more than the level."""
+    search.restore(State(faces, level, np.inf, 1, search.guarantee))  # with a node done, it starts by splitting
     search.run(time.perf_counter())
-    return search.whole and min(search.queue.bound, search.floor) > level
+    return search.whole and min(search.queue.bound, search.floor) > level.value
 
 
 class _NoPoints:

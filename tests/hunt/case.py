@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hunt.families import FAMILIES, FIRST_SWITCHING, SWITCHING
+from hunt.families import FAMILIES, FIRST_FIT, FIRST_SWITCHING, FITS, SWITCHING
 from hunt.judges import QUESTIONS
 from hunt.system import pick
 
@@ -26,7 +26,7 @@ class Report:
 
 
 def family_of(seed):
-    families = FAMILIES if seed < FIRST_SWITCHING else SWITCHING
+    families = FAMILIES if seed < FIRST_SWITCHING else SWITCHING if seed < FIRST_FIT else FITS
     return families[seed % len(families)]
 
 

@@ -6,13 +6,15 @@ import tempfile
 from collections import Counter
 
 from hunt.case import FAILURES, OUTCOMES, family_of, run
-from hunt.families import FAMILIES, FIRST_SWITCHING, SWITCHING
+from hunt.families import FAMILIES, FIRST_FIT, FIRST_SWITCHING, FITS, SWITCHING
 from hunt.runner import hunt
+
+_ALL = FAMILIES + SWITCHING + FITS
 
 
 def _table(reports):
     yield f"{'':14}" + "".join(f"{heading:>9}" for heading in (*OUTCOMES, "s/case"))
-    groups = {family.__name__: [x for x in reports if family_of(x.seed) is family] for family in FAMILIES + SWITCHING}
+    groups = {family.__name__: [x for x in reports if family_of(x.seed) is family] for family in _ALL}
     for name, group in (groups | {"all": reports}).items():
         if counts := Counter(report.outcome for report in group):
             seconds = sum(report.seconds for report in group) / len(group)
@@ -40,13 +42,14 @@ def main():
     parser.add_argument("--cases", type=int, default=5000, help="the number of seeds without jumps")
     parser.add_argument("--switching", type=int, default=2000, help="the number with events, switches and DAEs")
     parser.add_argument(
-        "--family", choices=[x.__name__ for x in FAMILIES + SWITCHING], help="skip the seeds of all others"
+        "--fits", type=int, default=600, help="the number of wide fits, noise levels and confidence sets"
     )
+    parser.add_argument("--family", choices=[x.__name__ for x in _ALL], help="skip the seeds of all others")
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="processes; one for each core by default")
     given = parser.parse_args()
     if given.seed is None:
-        counts = {given.first: given.cases, FIRST_SWITCHING + given.first: given.switching}
-        seeds = [first + k for first, count in counts.items() for k in range(count)]
+        counts = {0: given.cases, FIRST_SWITCHING: given.switching, FIRST_FIT: given.fits}
+        seeds = [first + given.first + k for first, count in counts.items() for k in range(count)]
         reports = _run_all([seed for seed in seeds if given.family in (None, family_of(seed).__name__)], given.jobs)
     else:
         reports = [run(given.seed, show=print)]

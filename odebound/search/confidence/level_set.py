@@ -155,8 +155,8 @@ class LevelSet:
         return "" if located() or not len(self.boxes) else reason or deadline.current().reason
 
     def _excesses(self) -> Array:
-        """How far each box reaches past the nearest branch of samples, as a part of that branch's half-width."""
-        samples, boxes, worst = self.samples, self.boxes, np.zeros(len(self.boxes))
+        """[variable, box]: how far it reaches past the nearest branch of samples, as a part of the branch's half-width."""
+        samples, boxes, worst = self.samples, self.boxes, np.zeros(self.boxes.lower.shape)
         for k in self._workspace.goal.chosen:
             ends = samples.points[k][samples.branches(k)]
             sizes = 0.5 * np.diff(ends) + _RESOLUTION * abs(ends) + 1e-300
@@ -164,7 +164,7 @@ class LevelSet:
                 sizes = np.minimum(sizes, abs(ends) + samples.coordinates.shift[k])
             with np.errstate(over="ignore"):
                 beyond = np.stack([ends[:, :1] - boxes.lower[k], boxes.upper[k] - ends[:, 1:]], 1) / sizes[..., None]
-            worst = np.maximum(worst, beyond.max(axis=1).min(axis=0))
+            worst[k] = beyond.max(axis=1).min(axis=0)
         return worst
 
     def _sample(self, boxes: Boxes) -> None:
@@ -179,12 +179,15 @@ class LevelSet:
         while True:
             # A gap g lengthens an interval by about g / (2 quantile) of itself.
             gaps = (self.search.incumbent.value - self.boxes.bound) / (2 * self.quantile)
-            excesses = np.maximum(self._excesses(), gaps)
+            excesses = np.maximum((each := self._excesses()).max(axis=0, initial=0.0), gaps)
             self.excess = float(excesses.max(initial=0.0))
             if not (count := min(allowance.batch, np.count_nonzero(excesses > tightness))):
                 return
             order, nodes = np.argsort(-excesses, kind="stable"), self.search.nodes
-            halves = self._halves(self.boxes[order[:count]])
+            boxes, each = self.boxes[order[:count]], each[:, order[:count]]
+            # A bounder never asks to split what it has in closed form, such as a noise level.
+            unasked = np.where((boxes.influence == 0) & (each > tightness), each, 0.0)
+            halves = self._halves(_steered(boxes, unasked, unasked.any(axis=0) & (boxes.depth % 3 == 0)))
             self._keep(self.boxes[order[count:]], halves)
             if self.search.nodes == nodes:  # none could be split
                 return
@@ -212,7 +215,7 @@ class LevelSet:
                 settled = np.minimum(settled, found[..., ~short].min(axis=-1, initial=np.inf))
                 least = np.minimum(least, found.min(axis=-1))
                 # Every other split is for the predictions, since a variable may move them and not the cost.
-                loose.append(replace(part, influence=np.where(part.depth % 2, influence, part.influence))[short])
+                loose.append(_steered(part, influence, part.depth % 2 == 1)[short])
             self.band, boxes = np.maximum(self.band, least), Boxes.joined(loose)
             with np.errstate(all="ignore"):
                 self.band_excess = float(np.fmax.reduce((samples.least - self.band) / sizes, axis=None, initial=0.0))
@@ -242,12 +245,21 @@ class LevelSet:
             if not count or volumes.sum() <= _UNDECIDED * (volumes.sum() + self._volumes(self.inner).sum()):
                 return
             order = np.argsort(-volumes, kind="stable")
-            halves = self._halves(self.boxes[order[:count]])
+            boxes, forward = self.boxes[order[:count]], self.samples.coordinates.forward
+            spans = np.ptp(forward(self.samples.points), axis=1, keepdims=True) + 1e-100
+            halves = self._halves(
+                _steered(boxes, (forward(boxes.upper) - forward(boxes.lower)) / spans, boxes.depth % 2 == 1)
+            )
             inside = self._sorted(halves)[0]
             self.inner = Boxes.joined([self.inner, halves[inside]])
             self._keep(self.boxes[order[count:]], halves[~inside])
             if self.search.nodes == nodes:
                 return
+
+
+def _steered(boxes: Boxes, influence: Array, chosen: Array) -> Boxes:
+    """With another say in where the chosen boxes are split."""
+    return replace(boxes, influence=np.where(chosen, influence, boxes.influence))
 
 
 @np.errstate(invalid="ignore")

@@ -3,6 +3,7 @@
 from hunt.families.closed_forms import kinetics, powers
 from hunt.families.dae import daes
 from hunt.families.driven import controls, disturbances, stiff
+from hunt.families.fits import confident, noisy, wide
 from hunt.families.pulses import pulses, trains
 from hunt.families.random_rates import kinks, smooth
 from hunt.families.switching import delays, doses, grazes, resets, sampled, signals, switches, ties
@@ -25,3 +26,4 @@ FAMILIES = (
 )
 # These have seeds of their own, so that they can be drawn alone.
 SWITCHING, FIRST_SWITCHING = (signals, doses, sampled, delays, resets, grazes, ties, switches, daes), 1_000_000
+FITS, FIRST_FIT = (wide, noisy, confident), 2_000_000

@@ -2,6 +2,7 @@
 
 from hunt.judges.bound import Bound
 from hunt.judges.consistent_set import ConsistentSet
+from hunt.judges.fits import ConfidenceSet, Fit
 from hunt.judges.minimize import LowerBound, Minimize
 from hunt.judges.relax import Relax
 from hunt.judges.verify import Verify
@@ -13,4 +14,6 @@ QUESTIONS = {
     "minimize": Minimize,
     "verify": Verify,
     "consistent-set": ConsistentSet,
+    "fit": Fit,
+    "confidence-set": ConfidenceSet,
 }
