@@ -28,6 +28,7 @@ _NEAR = 100.0  # gaps above the optimum: a start that costs more is not worth a 
 _MOST_SOLVES, _MOST_FAILURES = 16, 4
 _BETWEEN = np.array([0.11, 0.29, 0.5, 0.73])  # parts of the way from an optimum to a start, to look for a ridge at
 _REACHES = (0.05, 0.45)  # of a box around an optimum, as parts of the way to the nearest other one
+_MOST_OPEN = 2  # optima that no wall is found for; the rest then probably lie in the same valley
 _RIDGE = 0.01  # gaps above the costliest optimum, which the faces must pass
 _FACE_NODES = 500  # for each box, and a quarter of those that the search took
 
@@ -96,9 +97,8 @@ def further_optima(workspace: Workspace, job: Job, search: Search, starts: Array
         # With all but one of them walled in, no two are joined.
         needless = index == len(found) - 1 and all(walled)
         boxes = (_around(coordinates, known, index, reach) for reach in _REACHES)
-        walled.append(
-            needless or any(x is not None and _is_above(walls, x, Incumbent(best.point, level)) for x in boxes)
-        )
+        tried = (x is not None and _is_above(walls, x, Incumbent(best.point, level)) for x in boxes)
+        walled.append(needless or (walled.count(False) < _MOST_OPEN and any(tried)))
     spare = None if all(walled) else walled.index(False)
     separate = [x for index, x in enumerate(found) if walled[index] or index == spare]
     guarantee = weakest(guarantee, walls.guarantee)
