@@ -17,6 +17,7 @@ from odebound.methods.goal import Goal
 from odebound.methods.logarithms import Logarithms, search_coordinates
 from odebound.methods.taylor.costs.lagrangian import lowered, under_sum
 from odebound.methods.taylor.costs.least_squares import residual_models, under_squares
+from odebound.methods.taylor.costs.likelihood import as_squares
 from odebound.methods.taylor.costs.quadratic import minimum
 from odebound.methods.taylor.flow import Solved
 from odebound.methods.taylor.integrator import Effort
@@ -81,10 +82,10 @@ class Predictions:
         self._columns = [next(k for k, output in enumerate(outputs) if output is node) for node in columns]
         lasting = [entry for entry in goal.constraints if entry.lasting]
         near, nodes = workspace if best is None else workspace.around(best), [*outputs, *(x.residual for x in lasting)]
-        self._logarithms = restated = Logarithms(near, search_coordinates(workspace, best), goal.chosen, nodes)
+        self._logarithms = restated = Logarithms(near, search_coordinates(workspace, best), goal.expanded, nodes)
         lasting = [replace(x, residual=node) for x, node in zip(lasting, restated.outputs[len(outputs) :], strict=True)]
-        method = TaylorModel().for_many_boxes(len(goal.chosen))
-        self._flow = method.flow(restated.workspace, goal.chosen, restated.outputs[: len(outputs)], lasting)
+        method = TaylorModel().for_many_boxes(len(goal.expanded))
+        self._flow = method.flow(restated.workspace, goal.expanded, restated.outputs[: len(outputs)], lasting)
         each = (len(times) + len(goal.times)) * len(outputs) * (self._flow.ring.size + 1)
         self._batch = int(np.clip(_MOST_NUMBERS // (2 * each), 1, _BATCH))
 
@@ -123,16 +124,17 @@ class Predictions:
         met = np.all(np.vstack([own.upper[goal.constraint_places], own.path_upper]) <= 0, axis=0)
         return met & (greatest <= level), failing
 
-    def _under_cost(self, models: Array) -> Array:
-        """[monomial, box]; NaN where there is none."""
-        goal, ring = self._goal, self._flow.ring
-        assert goal.fit is not None
-        if not goal.has_plain_fit:
-            return np.full((ring.size, models.shape[-1]), np.nan)
-        squares = under_squares(
-            ring, residual_models(models[goal.measurement_places], goal.fit.values), goal.fit.weights
-        )
-        return under_sum(lowered(models[-1, -1])[None], squares[None])[0] if goal.has_terminal else squares
+    def _under_cost(self, boxes: Boxes, own: Solved, cutoff: float) -> Array:
+        """Polynomials [monomial, box] that are under the cost wherever that is under the cutoff."""
+        goal, ring, fit, models = self._goal, self._flow.ring, self._goal.fit, own.models
+        assert fit is not None
+        if fit.is_plain:
+            under = under_squares(ring, residual_models(models[goal.measurement_places], fit.values), fit.weights)[None]
+        else:
+            parts = goal.assessed(ranges := (own.lower, own.upper), (boxes.lower, boxes.upper), cutoff).parts
+            squares = as_squares(ring, goal, models, ranges, parts, goal.budget(own.lower, cutoff))
+            under = under_sum(squares.rest[None], under_squares(ring, squares.residuals, np.ones(len(fit.times)))[None])
+        return np.asarray((under_sum(lowered(models[-1, -1])[None], under) if goal.has_terminal else under)[0])
 
     @np.errstate(all="ignore")
     def least(self, boxes: Boxes, cutoff: float, band: Band) -> tuple[Array, Array]:
@@ -141,7 +143,7 @@ class Predictions:
         least = np.where(failing, np.inf, np.fmax(np.stack([found.lower, -found.upper]), -np.inf))
         if not ring.variables or cutoff == np.inf:
             return least, found.influence
-        excess = self._under_cost(own.models)
+        excess = self._under_cost(boxes, own, cutoff)
         excess[0] = sum_below(excess[0], np.asarray(-cutoff))
         usable = np.isfinite(excess).all(axis=0) & np.isfinite(found.models).all(axis=2)
         for of_box in (False, True):
