@@ -21,6 +21,7 @@ from odebound.models.coordinates import Coordinates
 from odebound.search.driver import Search, State
 from odebound.search.job import Job
 from odebound.search.points import Incumbent
+from odebound.search.queue import Queue
 from odebound.search.single_points import SinglePoints
 
 _MOST_STARTS = 2048  # the latest near misses, since the last boxes are the smallest
@@ -130,7 +131,9 @@ def _around(coordinates: Coordinates, points: Array, index: int, reach: float) -
 
 def _is_above(search: Search, faces: Boxes, level: Incumbent) -> bool:
     """Whether the search shows that every feasible point of the faces costs more than the level."""
-    search.restore(State(faces, level, np.inf, 1, search.guarantee))  # with a node done, it starts by splitting
+    search.restore(State(faces, level, np.inf, 1, search.guarantee))
+    search.prepare(search)
+    search.queue = Queue(search.bounder(faces, search.cutoff))  # with a node done, the search starts by splitting
     search.run(time.perf_counter())
     return search.whole and min(search.queue.bound, search.floor) > level.value
 

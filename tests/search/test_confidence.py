@@ -106,7 +106,7 @@ def test_a_parameter_without_effect_on_the_data_is_not_determined_and_widens_the
 
 
 def squared(k=(-3, 3), **data):
-    model = ob.ODE(lambda t, x, p: [-p["k"] ** 2 * x[0]], {"x": 2.0}, {"k": k}, (0, 2))
+    model = ob.ODE(lambda t, x, p: [-(p["k"] ** 2) * x[0]], {"x": 2.0}, {"k": k}, (0, 2))
     return model, ob.Data(T, {"x": DECAY}, **data)
 
 
@@ -206,5 +206,8 @@ def test_a_penalty_is_rounded_down():
     first, second, multipliers = np.random.default_rng(0).normal(size=(3, 4, 200))
     found = with_penalty(first, second, multipliers[0])
     for k, multiplier in enumerate(map(Fraction, multipliers[0])):
-        errors = [Fraction(x[k]) + multiplier * Fraction(y[k]) - Fraction(z[k]) for x, y, z in zip(first, second, found, strict=True)]
+        errors = [
+            Fraction(x[k]) + multiplier * Fraction(y[k]) - Fraction(z[k])
+            for x, y, z in zip(first, second, found, strict=True)
+        ]
         assert errors[0] >= sum(map(abs, errors[1:]))

@@ -64,8 +64,9 @@ class Allowance:
 
 
 class LevelSet:
-    def __init__(self, workspace: Workspace, search: Search, level: float, times: Array):
-        self._workspace, self.search, self._times = workspace, search, times
+    def __init__(self, workspace: Workspace, search: Search, level: float, whole: Workspace, times: Array):
+        """The search's `workspace` may end each experiment with its data. Predictions need the `whole` model."""
+        self._workspace, self._whole, self.search, self._times = workspace, whole, search, times
         self._least_quantile, self.quantile = quantile(level)
         self.boxes, self.bound = search.queue.everything(), search.least
         self.inner = self.boxes[np.zeros(len(self.boxes), bool)]
@@ -89,7 +90,7 @@ class LevelSet:
         point, level = self.search.incumbent.point, self.search.cutoff
         assert point is not None
         if self._samples is None or self._samples.level > level + 1e-3 * self.quantile:
-            self._samples = Samples(self._workspace, self._times, point, level)
+            self._samples = Samples(self._workspace, np.empty(0), point, level)
             for fit in self._workspace.local_fits.optima:
                 if fit.cost <= level:
                     self._samples.add(fit.point[:, None])
@@ -98,7 +99,7 @@ class LevelSet:
     @cached_property
     def _predictions(self) -> Predictions | None:
         try:
-            native = self._workspace.natively(self._workspace.tolerance)
+            native = self._whole.natively(self._whole.tolerance)
             return Predictions(native, self._times, self.search.incumbent.point)
         except UncoveredError as error:
             self.uncovered = error.cause.what
@@ -198,11 +199,12 @@ class LevelSet:
         if self._predictions is None:
             return
         boxes, settled = self.boxes, np.full_like(self.band, np.inf)
-        self.samples.add(self.samples.points, band=True)
-        self.samples.spread(2 * _GENERATIONS, band=True)
+        samples = Samples(self._whole, self._times, self.samples.best, self.search.cutoff)
+        samples.add(self.samples.points)
+        samples.spread(2 * _GENERATIONS)
         while True:
-            samples, least, loose = self.samples, settled.copy(), [boxes[np.zeros(len(boxes), bool)]]
-            samples.spread(_GENERATIONS, band=True)
+            least, loose = settled.copy(), [boxes[np.zeros(len(boxes), bool)]]
+            samples.spread(_GENERATIONS)
             sizes = _half_widths(samples.least)
             with np.errstate(invalid="ignore"):
                 aim = np.where(np.isfinite(samples.least), samples.least - tightness * sizes, -np.inf)
@@ -221,7 +223,7 @@ class LevelSet:
                 self.band_excess = float(np.fmax.reduce((samples.least - self.band) / sizes, axis=None, initial=0.0))
             if not 0 < len(boxes) <= allowance.splits:
                 return
-            samples.add(boxes.centre[:, :: 1 + len(boxes) // _BATCH], band=True)
+            samples.add(boxes.centre[:, :: 1 + len(boxes) // _BATCH])
             halves, nodes = [], self.search.nodes
             for first in range(0, len(boxes), _BATCH):
                 if allowance.late:

@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,6 +15,7 @@ from odebound.methods.consistent_set import Paved
 from odebound.methods.method import RIGOROUS, Enclosing, Report, weakest
 from odebound.methods.predictions import predicted
 from odebound.methods.workspace import Workspace
+from odebound.models.horizons import up_to_its_data
 from odebound.models.ode import ODE
 from odebound.models.quantities import as_count, as_number
 from odebound.search.confidence import wording
@@ -102,8 +103,10 @@ class ConfidenceSet(Enclosing):
         limits = Limits(self.tightness * quantile(self.level)[1], 0.0, max_nodes=self.max_nodes)
         engine, rigorous = workspace.engine.name, bool(self.rigorous)
         job = Job("minimize", workspace.problem, Automatic(), limits, engine, _SEARCH_TOLERANCE, rigorous)
+        whole, workspace = workspace, replace(workspace, problem=up_to_its_data(workspace.problem))
+        whole = workspace if workspace.problem is whole.problem else whole
         search = job.search(workspace)
-        found = LevelSet(workspace, search, self.level, times)
+        found = LevelSet(workspace, search, self.level, whole, times)
         if report:
             found.report = lambda: report(search.nodes, found.excess)
         reason, reached, guarantee = None, {}, RIGOROUS

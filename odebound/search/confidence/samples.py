@@ -16,16 +16,22 @@ from odebound.simulation.sensitivities import Sensitivities
 _TOLERANCE = 1e-8
 _GENERATION = 256  # points
 _DESCENTS = 3  # generations that lower the cost at the end of a range
+_WATCHED = 101  # times at which each constraint is read
 _BINS = 64  # along each variable; the first and the last point of each are kept
 _GAP = 0.1  # of all that the points span: a wider gap between two of them may part two branches
 _MOST_READINGS = 4_000_000  # in one simulation
 
 
 class Samples:
-    """`points` [variable, point] cost at most `level`. `least` [side, time, column] is the band that they reach."""
+    """`points` [variable, point] cost at most `level`. `least` [side, time, column] is the band that they reach.
+
+    With `times` they spread to widen that band, and without to widen the intervals.
+    """
 
     def __init__(self, workspace: Workspace, times: Array, best: Array, level: float):
         self._goal, self._times, self.level = Goal(workspace.problem), times, level
+        watched = [np.linspace(*entry.span, _WATCHED) for entry in self._goal.constraints if entry.span]
+        self.best, self._solved_times = best, np.unique(np.concatenate([self._goal.times, times, *watched]))
         self.coordinates = Coordinates.of(workspace.ode, from_zero=True, near=best)
         nodes = [*self._goal.outputs, *predicted(workspace.problem).values()]
         self._outputs = Sensitivities(workspace.simulator, self._goal.chosen, nodes)
@@ -33,31 +39,31 @@ class Samples:
         self.points, self.costs = best[:, None], np.array([np.inf])
         self.least = np.full((2, len(times), len(nodes) - len(self._goal.outputs)), np.inf)
         self._reaching = np.repeat(best[:, None], self.least.size, axis=1)  # the point for each entry of the band
-        self.add(self.points, band=True)
+        self.add(self.points)
         self.at_best = self.least.copy()
 
     @np.errstate(all="ignore")
-    def _simulated(self, points: Array, band: bool) -> tuple[Array, Array]:
-        """The costs, +inf where a constraint fails; and with `band`, the predictions [time, column, point]."""
+    def _simulated(self, points: Array) -> tuple[Array, Array]:
+        """The costs, +inf where a constraint fails; and the predictions [time, column, point]."""
         goal, own = self._goal, len(self._goal.outputs)
-        times = np.union1d(goal.times, self._times) if band or goal.constraints else goal.times
+        times = self._solved_times
         values = self._outputs.values(points, times, _TOLERANCE, hurried=True)
         costs = goal.costs(values[np.searchsorted(times, goal.times), :own])
         which, rows = np.nonzero(in_force(goal.constraints, times))
         first = own - goal.has_terminal - len(goal.constraints)
         costs = np.where(np.all(values[rows, first + which] <= 0, axis=0) & np.isfinite(costs), costs, np.inf)
-        return costs, values[np.searchsorted(times, self._times) if band else slice(0), own:]
+        return costs, values[np.searchsorted(times, self._times), own:]
 
-    def add(self, points: Array, band: bool = False) -> None:
+    def add(self, points: Array) -> None:
         """Keep those that lie in the set."""
-        readings = points.shape[1] * self._size * (len(self._times) + len(self._goal.times))
+        readings = points.shape[1] * self._size * len(self._solved_times)
         for part in np.array_split(points, min(1 + readings // _MOST_READINGS, points.shape[1]), axis=1):
-            costs, values = self._simulated(part, band)
+            costs, values = self._simulated(part)
             if not (inside := costs <= self.level).any():
                 continue
             self.points = np.hstack([self.points, part[:, inside]])
             self.costs = np.append(self.costs, costs[inside])
-            if band:
+            if len(self._times):
                 sides = np.fmin(np.stack([values[..., inside], -values[..., inside]]), np.inf)
                 further = (sides.min(axis=-1) < self.least).ravel()
                 self._reaching[:, further] = part[:, inside][:, sides.argmin(axis=-1).ravel()[further]]
@@ -88,7 +94,7 @@ class Samples:
             forward = self.coordinates.forward
             points = self.coordinates.back(forward(best)[:, None] + steps * (forward(first) - forward(second)))
             points[variable] = value
-            if (tried := self._simulated(points, False)[0]).min() < cost:
+            if (tried := self._simulated(points)[0]).min() < cost:
                 best, cost = points[:, tried.argmin()], float(tried.min())
         return best, cost
 
@@ -99,12 +105,12 @@ class Samples:
         breaks = np.flatnonzero(np.diff(row[order]) > _GAP * np.ptp(row))
         return order[np.column_stack([np.append(0, breaks + 1), np.append(breaks, len(row) - 1)])]
 
-    def spread(self, generations: int, band: bool = False) -> None:
+    def spread(self, generations: int) -> None:
         """Move the outermost points along differences of others, which have the shape of the set."""
         random, coordinates = self._random, self.coordinates
         for _ in range(generations * bool(self._goal.chosen)):
             outermost = self.points[:, np.concatenate([self.branches(k).ravel() for k in self._goal.chosen])]
-            parents = np.unique(self._reaching, axis=1) if band else outermost
+            parents = np.unique(self._reaching, axis=1) if len(self._times) else outermost
             pool = np.hstack([self.points, parents])
             start, first, second = (x[:, random.integers(x.shape[1], size=_GENERATION)] for x in (parents, pool, pool))
             outward, alone, straight = random.random((3, _GENERATION)) < np.array([[0.3], [0.15], [0.3]])
@@ -117,4 +123,4 @@ class Samples:
             # A point stays exactly at the end of a range in half of the moves.
             ends = coordinates.lower[:, None], coordinates.upper[:, None]
             held = ((start == ends[0]) | (start == ends[1])) & (random.random(_GENERATION) < 0.5)
-            self.add(np.where(held | ~moving, start, np.clip(points, *ends)), band)
+            self.add(np.where(held | ~moving, start, np.clip(points, *ends)))
