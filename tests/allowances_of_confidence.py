@@ -2,7 +2,7 @@
 
 from allowance_table import cut, tested_in
 
-_SQUARES = " + rounding_error(2 * size, len(weights) + 2 * residuals.shape[1] + 4)"
+_SQUARES = " + rounding_error(2 * size, len(residuals) + len(others) + 2 * residuals.shape[1] + 4)"
 
 ALLOWANCES = tested_in(
     "search/test_confidence.py",

@@ -12,7 +12,7 @@ from odebound.models.data import TRANSFORMS, Fit
 
 _MOST_NAMES = 17  # which leaves room for the residuals and six projections
 _MOST_OUTLINED = 1500  # boxes; the outlines of more would hide their colour
-_DECADE = 10.0  # an axis that spans less than this factor looks the same on both scales, and reads better as linear
+_DECADE = 10.0  # a logarithmic axis that spans less than this factor gets plain numbers as ticks
 
 
 class Shaded(NamedTuple):
@@ -89,16 +89,17 @@ def _residuals(panel: Any, curves: Curves) -> None:
 
 def _projection(panel: Any, shadows: Shadows, across: int, up: int) -> None:
     """With one name, `up` is negative and the boxes are drawn as bars."""
+    from matplotlib.ticker import MaxNLocator, NullLocator, ScalarFormatter
+
     everything = np.concatenate([shadows.inner, shadows.boundary])
-    for k, scale, axis in ((across, panel.set_xscale, "x"), (up, panel.set_yscale, "y")):
-        sizes = abs(everything[:, k])
-        smallest = sizes[sizes > 0].min(initial=np.inf)
-        if k < 0 or not shadows.logarithmic[k] or not sizes.max(initial=0.0) > _DECADE * smallest:
-            panel.locator_params(axis=axis, nbins=5)
-        elif np.all(everything[:, k] > 0):
+    for k, scale, axis in ((across, panel.set_xscale, panel.xaxis), (up, panel.set_yscale, panel.yaxis)):
+        sizes, logarithmic = abs(everything[:, k]), k >= 0 and shadows.logarithmic[k] and everything[:, k].any()
+        if logarithmic and np.all(everything[:, k] > 0):
             scale("log")
-        else:  # a range of negative numbers, or one that ends at zero
-            scale("symlog", linthresh=smallest)
+        elif logarithmic:  # a range of negative numbers, or one that ends at zero
+            scale("symlog", linthresh=sizes[sizes > 0].min())
+        if not logarithmic or sizes.max() < _DECADE * sizes.min():
+            axis.set(major_locator=MaxNLocator(5), major_formatter=ScalarFormatter(), minor_locator=NullLocator())
     width = 0.15 if len(everything) <= _MOST_OUTLINED and len(shadows.names) <= 2 else 0.0
     for boxes, colour, label in ((shadows.boundary, ORANGE, "undecided"), (shadows.inner, BLUE, shadows.label)):
         heights = boxes[:, up] if up >= 0 else np.tile([0.0, 1.0], (len(boxes), 1))

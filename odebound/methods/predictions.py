@@ -14,7 +14,9 @@ from odebound.engines.interface import Array
 from odebound.graph.node import Node
 from odebound.methods.boxes import Boxes
 from odebound.methods.goal import Goal
+from odebound.methods.likelihood import LOG_OPERATIONS
 from odebound.methods.logarithms import Logarithms, search_coordinates
+from odebound.methods.taylor.costs.compositions import affine, logarithm, product, reciprocal
 from odebound.methods.taylor.costs.lagrangian import lowered, under_sum
 from odebound.methods.taylor.costs.least_squares import residual_models, under_squares
 from odebound.methods.taylor.costs.likelihood import as_squares
@@ -44,18 +46,18 @@ def predicted(problem: Problem) -> dict[str, Node]:
     return found
 
 
-def over_squares(residuals: Array, weights: Array) -> Array:
-    """At least the weighted sum of squares on all of each box, from models [measurement, coefficient, box].
+def over_squares(residuals: Array, others: Array) -> Array:
+    """At least the sum of the squares of some models and of the others, on all of each box.
 
-    With r = c + d, the terms 2 c d are summed before they are bounded, since near an optimum they cancel.
+    Both are [model, coefficients and then the remainder, box]. With r = c + d, the terms 2 c d and the others are summed
+    before they are bounded, since near an optimum they cancel.
     """
     centres, moving = residuals[:, 0], abs(residuals[:, 1:]).sum(axis=1)
-    weighted = weights[:, None] * centres
-    cross = abs(np.einsum("kb,kmb->mb", weighted, residuals[:, 1:-1])).sum(axis=0)
-    cross += (abs(weighted) * residuals[:, -1]).sum(axis=0)
-    total = (weighted * centres + weights[:, None] * moving * moving).sum(axis=0) + 2 * cross
-    size = (weights[:, None] * (abs(centres) + moving) * (abs(centres) + moving)).sum(axis=0)
-    return np.asarray(total + rounding_error(2 * size, len(weights) + 2 * residuals.shape[1] + 4))
+    varying = 2 * np.einsum("kb,kmb->mb", centres, residuals[:, 1:-1]) + others[:, 1:-1].sum(axis=0)
+    total = (centres**2 + moving**2 + 2 * abs(centres) * residuals[:, -1]).sum(axis=0) + abs(varying).sum(axis=0)
+    total += (others[:, 0] + others[:, -1]).sum(axis=0)
+    size = ((abs(centres) + moving) ** 2).sum(axis=0) + abs(others).sum(axis=(0, 1))
+    return np.asarray(total + rounding_error(2 * size, len(residuals) + len(others) + 2 * residuals.shape[1] + 4))
 
 
 def with_penalty(polynomials: Array, excess: Array, multipliers: Array) -> Array:
@@ -82,10 +84,10 @@ class Predictions:
         self._columns = [next(k for k, output in enumerate(outputs) if output is node) for node in columns]
         lasting = [entry for entry in goal.constraints if entry.lasting]
         near, nodes = workspace if best is None else workspace.around(best), [*outputs, *(x.residual for x in lasting)]
-        self._logarithms = restated = Logarithms(near, search_coordinates(workspace, best), goal.expanded, nodes)
+        self._logarithms = restated = Logarithms(near, search_coordinates(workspace, best), goal.chosen, nodes)
         lasting = [replace(x, residual=node) for x, node in zip(lasting, restated.outputs[len(outputs) :], strict=True)]
-        method = TaylorModel().for_many_boxes(len(goal.expanded))
-        self._flow = method.flow(restated.workspace, goal.expanded, restated.outputs[: len(outputs)], lasting)
+        method = TaylorModel().for_many_boxes(len(goal.chosen))
+        self._flow = method.flow(restated.workspace, goal.chosen, restated.outputs[: len(outputs)], lasting)
         each = (len(times) + len(goal.times)) * len(outputs) * (self._flow.ring.size + 1)
         self._batch = int(np.clip(_MOST_NUMBERS // (2 * each), 1, _BATCH))
 
@@ -106,20 +108,30 @@ class Predictions:
         failing = np.any(np.vstack([own.lower[goal.constraint_places], found.path_lower]) > 0, axis=0)
         return part(times, self._columns), own, failing
 
-    def _residuals(self, models: Array) -> Array:
-        assert self._goal.fit is not None
-        residuals: Array = models[self._goal.measurement_places]
-        residuals[:, 0] -= self._goal.fit.values[:, None]
-        residuals[:, -1] += rounding_error(abs(residuals[:, 0]), 0)
-        return residuals
+    def _over_cost(self, models: Array) -> Array:
+        """NaN where a prediction under a logarithm, or a deviation, is not narrow."""
+        goal, ring, fit = self._goal, self._flow.ring, self._goal.fit
+        assert fit is not None
+        residuals, logged, others = (
+            models[goal.measurement_places],
+            fit.log_factors > 0,
+            models[-1, -1:][: goal.has_terminal],
+        )
+        residuals[logged] = logarithm(ring, residuals[logged])
+        factors = (np.sqrt(fit.weights) * np.where(logged, fit.log_factors, 1.0))[:, None] * np.ones(models.shape[-1])
+        values = np.where(logged, np.log(fit.values), fit.values)[:, None]
+        residuals = affine(residuals, factors, -factors * values, 0 * factors, 2 * LOG_OPERATIONS)
+        if fit.noises:
+            deviations = models[goal.noise_places]
+            residuals[fit.estimated] = product(ring, residuals[fit.estimated], reciprocal(ring, deviations))
+            others = np.concatenate([others, 2 * logarithm(ring, deviations)])
+        return over_squares(residuals, others)
 
     @np.errstate(all="ignore")
     def sorted(self, boxes: Boxes, level: float) -> tuple[Array, Array]:
         """Whether all of each box is feasible and costs at most the level; and whether none of it is feasible."""
         goal, (_, own, failing) = self._goal, self._solved(boxes, np.empty(0))
-        greatest = goal.greatest_cost(own.lower, own.upper)
-        if goal.fit is not None and goal.has_plain_fit and not goal.has_terminal:
-            greatest = np.fmin(greatest, over_squares(self._residuals(own.models), goal.fit.weights))
+        greatest = np.fmin(goal.greatest_cost(own.lower, own.upper), self._over_cost(own.models))
         # Each constraint is read at the end of its span, so a solve that stops early leaves it unmet.
         met = np.all(np.vstack([own.upper[goal.constraint_places], own.path_upper]) <= 0, axis=0)
         return met & (greatest <= level), failing

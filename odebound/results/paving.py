@@ -9,7 +9,7 @@ from odebound.errors import InputError, suggest
 from odebound.io import fit_plots
 from odebound.io.plots import Figure
 from odebound.io.tables import Table
-from odebound.models.coordinates import Coordinates
+from odebound.methods.logarithms import search_coordinates
 from odebound.results.enclosure import table_of_ends
 from odebound.results.result import Path, Result
 
@@ -55,5 +55,5 @@ class PavedSet(Result):
         if not (shown := [self.names.index(name) for name in plane or self.names[:4]]):
             raise InputError("there is no range to plot; give a parameter one.")
         names, boxes = [self.names[k] for k in shown], (self.inner[:, shown], self.boundary[:, shown])
-        logarithmic = Coordinates.of(self._workspace.ode, from_zero=best is not None).logarithmic[shown]
+        logarithmic = search_coordinates(self._workspace, best).logarithmic[shown]
         return fit_plots.Shadows(names, *boxes, label, logarithmic, None if best is None else best[shown])

@@ -72,7 +72,11 @@ def test_an_estimated_noise_level_widens_the_intervals_as_its_profile_does():
 
     ends = brentq(above, 1e-3, (squares / count) ** 0.5), brentq(above, (squares / count) ** 0.5, 10)
     assert_holds(found.lower, found.upper, np.append(best - reach, ends[0]), np.append(best + reach, ends[1]), 0.03)
-    assert "no `sd`" not in found.message
+    assert "no `sd`" not in found.message and len(found.inner)
+    for ends in np.ndindex(2, 2, 2):
+        a, b, s = found.inner[:, range(3), ends].T
+        more = ((a[:, None] + b[:, None] * T - LINE) ** 2).sum(axis=1) - squares
+        assert np.all(above(s) + more / s**2 <= 0)
 
 
 def decay(k=(1e-3, 1e3), values=DECAY, **data):
@@ -196,10 +200,10 @@ def test_the_quantile_is_enclosed():
 
 
 def test_sums_of_squares_are_rounded_up():
-    rng = np.random.default_rng(0)
-    residuals, weights = rng.random((5, 4, 200)), rng.random(5)
-    for models, bound in zip(np.moveaxis(residuals, 2, 0), over_squares(residuals, weights), strict=True):
-        assert bound >= sum(Fraction(w) * sum(map(Fraction, x)) ** 2 for w, x in zip(weights, models, strict=True))
+    residuals, others = np.random.default_rng(0).random((2, 5, 4, 200))
+    for k, bound in enumerate(over_squares(residuals, others)):
+        first, second = ([sum(map(Fraction, model)) for model in x[..., k]] for x in (residuals, others))
+        assert bound >= sum(x**2 for x in first) + sum(second)
 
 
 def test_a_penalty_is_rounded_down():
