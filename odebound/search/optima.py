@@ -1,10 +1,10 @@
 """Further global optima of a fit, each proved to be as good as the gap asks, and to be cut off from the others.
 
-A search drops the boxes around a second optimum last, so local solves start from those. An optimum is separate if the
+A search drops the boxes around a second optimum last, so local solves start from those, and from the local optima
+that were found on the way. An optimum is separate if the
 cost is higher on all faces of a box around it that holds no other: every path to another optimum crosses a face.
 """
 
-import copy
 import time
 from dataclasses import replace
 from typing import NamedTuple
@@ -21,6 +21,7 @@ from odebound.models.coordinates import Coordinates
 from odebound.search.driver import Search, State
 from odebound.search.job import Job
 from odebound.search.points import Incumbent
+from odebound.search.queue import Queue
 from odebound.search.single_points import SinglePoints
 
 _MOST_STARTS = 2048  # the latest near misses, since the last boxes are the smallest
@@ -28,6 +29,7 @@ _NEAR = 100.0  # gaps above the optimum: a start that costs more is not worth a 
 _MOST_SOLVES, _MOST_FAILURES = 16, 4
 _BETWEEN = np.array([0.11, 0.29, 0.5, 0.73])  # parts of the way from an optimum to a start, to look for a ridge at
 _REACHES = (0.05, 0.45)  # of a box around an optimum, as parts of the way to the nearest other one
+_MOST_OPEN = 2  # optima that no wall is found for; the rest then probably lie in the same valley
 _RIDGE = 0.01  # gaps above the costliest optimum, which the faces must pass
 _FACE_NODES = 500  # for each box, and a quarter of those that the search took
 
@@ -58,6 +60,7 @@ class Optima(NamedTuple):
 
 def further_optima(workspace: Workspace, job: Job, search: Search, starts: Array) -> Optima | None:
     """After a search that has closed its gap."""
+    starts = np.column_stack([starts, *(fit.point for fit in workspace.local_fits.optima)])
     if search.incumbent.point is None or not starts.size:
         return None
     best, guarantee = Found(search.incumbent.point, search.incumbent.value), search.guarantee
@@ -87,15 +90,19 @@ def further_optima(workspace: Workspace, job: Job, search: Search, starts: Array
     if len(found) == 1:
         return None
     level, known = max(x.value for x in found) + _RIDGE * gap, np.column_stack([x.point for x in found])
-    walled: list[bool] = []
+    # A bounder may count on its cutoff never rising, so the faces get a search of their own.
+    walled, walls = list[bool](), job.search(workspace)
+    walls.finder, walls.margin, walls.enough = _NoPoints(), 0.0, lambda: not len(walls.queue)
+    walls.limits = replace(job.limits, time_limit=None, max_nodes=_FACE_NODES + search.nodes // 4)
     for index in range(len(found)):
         # With all but one of them walled in, no two are joined.
         needless = index == len(found) - 1 and all(walled)
         boxes = (_around(coordinates, known, index, reach) for reach in _REACHES)
-        walled.append(needless or any(x is not None and _is_above(search, x, level) for x in boxes))
+        tried = (x is not None and _is_above(walls, x, Incumbent(best.point, level)) for x in boxes)
+        walled.append(needless or (walled.count(False) < _MOST_OPEN and any(tried)))
     spare = None if all(walled) else walled.index(False)
     separate = [x for index, x in enumerate(found) if walled[index] or index == spare]
-    guarantee = weakest(guarantee, search.bounder.guarantee)
+    guarantee = weakest(guarantee, walls.guarantee)
     other = place(workspace.ode.variable_names, (separate if len(separate) > 1 else found)[1].point)
     if len(separate) == 1:
         return Optima([], f"The fit is as good, to within the gap, at {other}.", guarantee)
@@ -122,15 +129,13 @@ def _around(coordinates: Coordinates, points: Array, index: int, reach: float) -
     return Boxes.of(low, high)
 
 
-def _is_above(closed: Search, faces: Boxes, level: float) -> bool:
-    """Whether a search with the same bounder shows that every feasible point of the faces costs more than the level."""
-    search, nodes = copy.copy(closed), _FACE_NODES + closed.nodes // 4
-    search.finder, search.on_drop, search.history, search.margin = _NoPoints(), lambda _: None, [], 0.0
-    search.limits = replace(closed.limits, time_limit=None, max_nodes=1 + nodes)
-    search.restore(State(faces, Incumbent(closed.incumbent.point, level), np.inf, 1, closed.guarantee))
-    search.enough = lambda: not len(search.queue)
+def _is_above(search: Search, faces: Boxes, level: Incumbent) -> bool:
+    """Whether the search shows that every feasible point of the faces costs more than the level."""
+    search.restore(State(faces, level, np.inf, 1, search.guarantee))
+    search.prepare(search)
+    search.queue = Queue(search.bounder(faces, search.cutoff))  # with a node done, the search starts by splitting
     search.run(time.perf_counter())
-    return search.whole and min(search.queue.bound, search.floor) > level
+    return search.whole and min(search.queue.bound, search.floor) > level.value
 
 
 class _NoPoints:
