@@ -44,7 +44,7 @@ class Automatic(TaylorModel):
         if workspace.ode.phases.beyond_intervals:
             return super().bounder(workspace, request)
         if request.rigorous:
-            return self._rigorous_bounder(workspace, request)
+            return self._first_bounder(workspace, request)
         others: list[Callable[[], Bounder]] = [partial(HarrisonBounder, workspace, request)]
         small = not too_large(workspace.ode, len(workspace.ode.variables))
         certain = not workspace.goal_of(request).uncertain  # relaxations know no scenarios
@@ -52,15 +52,17 @@ class Automatic(TaylorModel):
             relaxed = (Convex if request.persistent else Subtangent)(relaxation=ScottBarton())
             others.append(partial(relaxed.bounder, workspace, request))
         try:
-            first = self._rigorous_bounder(workspace, request)
+            first = self._first_bounder(workspace, request)
         except UncoveredError:
             first = others.pop()()
         return Portfolio(first, others, thorough=request.persistent)
 
-    def _rigorous_bounder(self, workspace: Workspace, request: Request) -> Bounder:
+    def _first_bounder(self, workspace: Workspace, request: Request) -> Bounder:
         """Only a fit on wide ranges may come to use a weaker method here, if the request allows that."""
         taylor = super().bounder(workspace, request)
-        return taylor if workspace.problem.fit is None or request.persistent else FitPortfolio(workspace, request, taylor, partial(self.implicit_bounder, workspace, request))
+        if workspace.problem.fit is None or request.persistent:
+            return taylor
+        return FitPortfolio(workspace, request, taylor, partial(self.implicit_bounder, workspace, request))
 
     def margins(
         self, workspace: Workspace, constraints: list[Constraint] | None = None, active: Sequence[int] | None = None

@@ -24,6 +24,7 @@ from odebound.strategies.box_kinds import BoxKinds, is_stiff
 from odebound.strategies.merits import Member, achieved
 
 _STOPS_FOR_FENCES, _STOPS_FOR_IMPLICIT = 1000, 128  # open boxes, and stiff ones, on which all solves stopped early
+_STOPS_IF_WIDE = 24  # for fences; a fit that closes sooner need not compile them
 _WORK_FOR_SIEVE, _WORK_FOR_HARRISON = 3e9, 3e10  # about what the sieve takes to compile; and a long search
 _BEHIND = 8.0  # a member is out of favour where another achieves this many times as much for its work
 _LEAST_IF_STIFF, _WORTH_A_GUARANTEE = 0.08, 0.25  # what a member must achieve on a box
@@ -68,8 +69,8 @@ class FitPortfolio(Bounder):
         """Those that have joined by now, in their order."""
         joined = {
             self._sieve: self.work > _WORK_FOR_SIEVE and cutoff < np.inf,
-            self._fences: self.is_wide or self._stops > _STOPS_FOR_FENCES,
-            self._harrison: self.is_wide and not self._request.rigorous,
+            self._fences: self._stops > (_STOPS_IF_WIDE if self.is_wide else _STOPS_FOR_FENCES),
+            self._harrison: self.is_wide and self._stops > _STOPS_IF_WIDE and not self._request.rigorous,
             self._implicit: self._stiff_stops > _STOPS_FOR_IMPLICIT,
         }
         return [member for member in self._all if joined.get(member, True)]
