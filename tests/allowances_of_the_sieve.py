@@ -18,8 +18,10 @@ ALLOWANCES = tested_in(
     ("sieve: the ends of an interval", "the_ends_of_an_interval_move_no_faster_than_their_rates",
      cut("faces.py", " - padded(0.0, abs(end) + step * abs(slope))")),
     ("sieve: the band", _MISFIT, Edit("misfit.py", "padded(reach, abs(value) + reach)", "reach")),
-    ("sieve: the plane", _MISFIT, cut("misfit.py", " - padded(0.0, abs(height) + drop + select(linear, size, square))")),
+    ("sieve: the plane", _MISFIT,
+     cut("misfit.py", " - padded(0.0, abs(height) + drop + select(linear, size, square))")),
     ("sieve: the sum of squares", _MISFIT, cut("misfit.py", " * (1 - ROUNDING) - UNDERFLOW")),
     ("sieve: logarithms of the data", _DATA, Edit("solver.py", "logarithmic * ROUNDING * abs(values)", "0 * values")),
-    ("sieve: the weights of logarithms", _DATA, cut("solver.py", "log_factors**2 * (1 - ROUNDING)", " * (1 - ROUNDING)")),
+    ("sieve: the weights of logarithms", _DATA,
+     cut("solver.py", "log_factors**2 * (1 - ROUNDING)", " * (1 - ROUNDING)")),
 )

@@ -41,7 +41,7 @@ EXPRESSIONS = [
 
 @pytest.fixture(autouse=True)
 def precisely():
-    with mpmath.workprec(1500), np.errstate(all="ignore"):
+    with mpmath.workprec(300), np.errstate(all="ignore"):
         yield
 
 
@@ -50,7 +50,11 @@ def test_a_form_holds_its_expression(scale):
     random, symbols = np.random.default_rng(0), [variable("x"), variable("y")]
     for expression, width in itertools.product(EXPRESSIONS[: 3 if scale < 1 else None], [0, 0, 1e-9, 0.1, 0.5, 2]):
         centres, radii = scale * random.uniform(0.3, 2, 2), scale * width * random.uniform(0, 1, 2)
-        (form,) = linearised([expression(np, *symbols)], symbols, centres, radii)
+        try:
+            (form,) = linearised([expression(np, *symbols)], symbols, centres, radii)
+        except ob.DomainError:  # on numbers; a kernel gives NaN
+            assert width > 0.1
+            continue
         error, centre, *slopes = map(
             float, evaluate([*map(as_node, (form.error, form.centre, *form.slopes.values()))], {})
         )

@@ -9,7 +9,7 @@ import numpy as np
 from odebound.arithmetic.domains import restrictions
 from odebound.graph.derivatives import gradient
 from odebound.graph.elementary import ELEMENTARY
-from odebound.graph.evaluate import evaluate, evaluate_all, ordered
+from odebound.graph.evaluate import dependents, evaluate, evaluate_all, ordered
 from odebound.graph.node import Node, variable
 from odebound.graph.scalar import Scalar, any_of, both, known_value, less, less_equal, maximum, negation, select
 from odebound.methods.inequalities.fences.spans import UNDERFLOW, Span, hull, larger, plain, smaller
@@ -180,9 +180,12 @@ def linearised(
     pairs = enumerate(zip(symbols, centres, strict=True))
     forms = {x: Form(centre, {k: 1.0} if k < len(radii) else {}, 0.0, radii) for k, (x, centre) in pairs}
     with np.errstate(all="ignore"):
-        for node in ordered(nodes, forms):
-            if node.value is None:
+        varying = dependents(order := ordered(nodes, forms), symbols)
+        fixed = evaluate_all([node for node in order if node not in varying], {}, Span.lift)
+        for node in order:
+            if node in varying:
                 forms[node] = _applied(node, [forms[x] for x in node.operands])
             else:
-                forms[node] = Form(np.float64(node.value), {}, 0.0, radii)
+                centre, error = centred(fixed[node]) if node.value is None else (np.float64(node.value), 0.0)
+                forms[node] = Form(centre, {}, error, radii)
     return [forms[node] for node in nodes]

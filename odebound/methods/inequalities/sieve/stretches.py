@@ -61,7 +61,7 @@ class Stretches:
         return Solver(self._workspace, self._equations._replace(states=states, variables=variables))
 
     def bounded(self, region: Array) -> Region:
-        """For a box [end, variable, 1]. It works backwards, and gives up once the bounds fall short of their targets."""
+        """For a box [end, variable, 1]. It works backwards, and gives up once the bounds fall short."""
         later, wanted = np.zeros(len(self._schedule.times)), 0.0
         for done, (first, end) in enumerate(self.rows[::-1], 1):
             if 0 < (target := self._target(first, end)) < np.inf:
@@ -80,7 +80,8 @@ class Stretches:
         return np.asarray(goal.terms(values).residuals[:, 0] ** 2)
 
     def _target(self, first: int, end: int) -> float:
-        assert (fit := self._workspace.problem.fit) is not None
+        fit = self._workspace.problem.fit
+        assert fit is not None
         return _TARGET * float(self._squares[np.isin(fit.times, self._schedule.times[first:end])].sum())
 
     def _starts(self, schedule: Schedule, target: float) -> Array:
