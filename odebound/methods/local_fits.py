@@ -105,7 +105,7 @@ class LocalFits:
     def settled(self) -> bool:
         """Whether several starts have reached the best cost. On a plateau they do so easily, which shows little."""
         plateau = sum(fit.cost <= self._level for fit in self.optima) > 2 and self.starts < _PLATEAU_STARTS
-        return bool(self.optima) and not plateau and np.count_nonzero(self._ends <= self._level) >= _AGREEING
+        return bool(self.optima and not plateau and np.count_nonzero(self._ends <= self._level) >= _AGREEING)
 
     def _samples(self) -> Array:
         """A range that holds zero may hold its answer at any scale, so it is sampled both evenly and in logarithms."""
@@ -206,7 +206,7 @@ class LocalFits:
 
     def _fits(self, solver: Marquardt, polished: bool) -> list[LocalFit]:
         fields = self._accurate.placed(solver.points).T, solver.costs.tolist(), solver.sizes.T, solver.squares.tolist()
-        return [LocalFit(*entry, polished) for entry in zip(*fields, strict=True)]  # type: ignore[call-arg]
+        return [LocalFit(*entry, polished) for entry in zip(*fields, strict=True)]
 
     def _same(self, first: LocalFit, second: LocalFit) -> bool:
         distances = abs(first.point - second.point)[self._chosen]

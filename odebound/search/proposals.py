@@ -27,15 +27,15 @@ def typical_sizes(formulation: Formulation, points: Array) -> Array:
 
 def first_decisions(formulation: Formulation, count: int) -> tuple[Array, Array]:
     """Points that are spread over the decisions in their scales, the centre first; and then the guess, if any."""
-    model, points = formulation.problem.model, spread_points(*formulation.box[..., None], count)
-    own = [k for k, node in enumerate(formulation.decisions) if node in model.variable_nodes]
-    rows = [model.variable_nodes.index(formulation.decisions[k]) for k in own]
+    model, (low, high) = formulation.problem.model, formulation.box[..., None]
+    points, places = spread_points(low, high, count), {node: k for k, node in enumerate(model.variable_nodes)}
+    own = [k for k, node in enumerate(formulation.decisions) if node in places]
+    rows = [places[formulation.decisions[k]] for k in own]
     whole = np.repeat(model.box[0], count, axis=1)
     whole[rows] = points[own]
     spread, guessed = first_points(model, whole)
     guesses = points[:, : guessed.shape[1]].copy()
     points[own], guesses[own] = spread[rows], guessed[rows]
-    low, high = formulation.box[..., None]
     return np.clip(points, low, high), np.clip(guesses, low, high)
 
 

@@ -59,7 +59,8 @@ class Pace(NamedTuple):
 
 def first_sizes(region: Region, points: Array) -> Array:
     widths = region.upper - region.lower
-    return np.clip(abs(points), np.where(region.logarithmic & (points != 0), 0.0, _FIRST_SIZE) * widths, widths)
+    least = np.where(region.logarithmic & (points != 0), 0.0, _FIRST_SIZE) * widths
+    return np.asarray(np.clip(abs(points), least, widths))
 
 
 class Marquardt:
@@ -156,7 +157,7 @@ class Marquardt:
         # Near an exact fit the residuals are no measure, and the effect of the strongest variable stands in.
         norms = np.maximum(norms, 0.01 * (effects * np.minimum(abs(points) / sizes, 1.0)).max(axis=0))
         noticed = sizes * np.fmin(_NOTICED * norms / effects, 10.0)
-        return np.clip(np.maximum(abs(points), noticed), 1e-300, self._widths)
+        return np.asarray(np.clip(np.maximum(abs(points), noticed), 1e-300, self._widths))
 
     def _trials(
         self, points: Array, sizes: Array, gradient: Array, curvature: Array, damping: Array
