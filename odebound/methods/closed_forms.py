@@ -7,8 +7,8 @@ import numpy as np
 from odebound.engines.interface import Array
 from odebound.graph.node import Node
 from odebound.methods.likelihood import Ends, Likelihood, Parts, least_of_groups
-from odebound.methods.nuisance import noise_levels, scaled_outputs
 from odebound.methods.scales import Scales
+from odebound.models.nuisance import noise_levels, scaled_outputs
 from odebound.models.problem import Problem
 from odebound.solvers.safe_bounds import rounding_error, sum_below
 

@@ -13,7 +13,7 @@ import numpy as np
 from odebound.engines.interface import Array
 from odebound.graph.node import Node
 from odebound.methods.likelihood import LOG_OPERATIONS, Ends, Likelihood, Parts
-from odebound.methods.nuisance import Affine
+from odebound.models.nuisance import Affine
 from odebound.models.problem import Problem
 from odebound.solvers.linear_systems import solved
 from odebound.solvers.safe_bounds import rounding_error

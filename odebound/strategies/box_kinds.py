@@ -28,7 +28,7 @@ class BoxKinds:
         if best is not None:
             self._times = np.linspace(model.span[0], workspace.goal.times[-1], _TIMES + 1)[1:]
             self._states = workspace.simulator(best[:, None], self._times, _TOLERANCE).states
-            self._slopes = [gradient(x, [state])[0] for x, state in zip(model.rates, model.states, strict=True)]
+            self._slopes = [gradient(x, [state])[0] for x, state in zip(model.phases.rates, model.states, strict=True)]
             self._stiff_from = max(_STIFF, _STIFFER * float(self._stiffness(best[:, None])[0]))
 
     def _stiffness(self, points: Array) -> Array:

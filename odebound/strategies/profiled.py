@@ -38,6 +38,7 @@ class Profiled(Bounder):
         self._placeholder, self._count = entries[self._level].low, len(fit.times)
         vars(problem).pop("objective", None)
         problem.model = workspace.ode.with_substitutes(entries, {})
+        vars(problem.model)["phases"] = workspace.ode.phases  # the shared simulator knows their symbols
         problem.fit = replace(fit, noises=(), noise_columns=np.full(len(fit.times), -1))
         inner = Workspace(problem, workspace.engine, workspace.tolerance)
         vars(inner)["simulator"] = workspace.simulator

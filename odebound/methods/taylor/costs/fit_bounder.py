@@ -10,13 +10,13 @@ from odebound.methods.bounder import Request
 from odebound.methods.boxes import Boxes
 from odebound.methods.goal import Goal, cut_to
 from odebound.methods.likelihood import Ends, Parts, total_below
-from odebound.methods.nuisance import static_variables
 from odebound.methods.taylor.costs.bounder import ModelBounder
 from odebound.methods.taylor.costs.lagrangian import under_sum
 from odebound.methods.taylor.costs.least_squares import under_squares
 from odebound.methods.taylor.costs.likelihood import as_squares, under_plane
 from odebound.methods.taylor.costs.quadratic import Minimum, minimum
 from odebound.methods.taylor.flow import Flow, Solved
+from odebound.models.nuisance import static_variables
 
 _LATE = 0.7  # standard deviations: a variable with a closed form is split only once no other moves the fit by more
 
