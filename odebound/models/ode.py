@@ -229,7 +229,9 @@ class ODE(Model):
             for event in self.events
             if event.values.keys() <= places.keys()
         )
-        gone = {*self.states} - {*model.states} | {x.node for x, old in zip(entries, self.variables, strict=True) if x is not old}
+        gone = {*self.states} - {*model.states} | {
+            x.node for x, old in zip(entries, self.variables, strict=True) if x is not old
+        }
         model.invariants = tuple(x for x in self.invariants if gone.isdisjoint(variables_of(x.residual)))
         model.variables, model.outputs = tuple(entries), {}
         return model

@@ -91,7 +91,9 @@ class _Part:
         if not (wanted := boxes.bound < target).any() and not self.alone:
             hull = Boxes.of(boxes.lower.min(axis=1, keepdims=True), boxes.upper.max(axis=1, keepdims=True))
             coarse = widths > _COARSE * search.widths(hull)
-            wanted = coarse.any(axis=0) & ((boxes.lower <= hull.lower) | (boxes.upper >= hull.upper))[self.block.variables].any(axis=0)
+            wanted = coarse.any(axis=0) & ((boxes.lower <= hull.lower) | (boxes.upper >= hull.upper))[
+                self.block.variables
+            ].any(axis=0)
         order = np.flatnonzero(wanted & widths.any(axis=0))
         if not len(order := order[np.argsort(boxes.bound[order], kind="stable")[:_BATCH]]):
             return 0

@@ -12,7 +12,10 @@ from odebound.methods.workspace import Workspace
 
 _SIZES, _PER_HALVING = 24, 2  # kinds by size, and how many of them one halving of every side passes
 _TIMES, _TOLERANCE = 8, 1e-6
-_STIFF, _STIFFER = 200.0, 10.0  # time constants of the fastest decay in the span; and their factor over the best point's
+_STIFF, _STIFFER = (
+    200.0,
+    10.0,
+)  # time constants of the fastest decay in the span; and their factor over the best point's
 
 
 def is_stiff(kinds: Any) -> Any:

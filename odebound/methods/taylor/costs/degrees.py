@@ -23,7 +23,9 @@ def _in_pieces(bounder: Bounder, boxes: Boxes, cutoff: float, work: float, scale
     """The least bound of each box's pieces. All open ones are split until the work is spent."""
     owners, least, start = np.arange(len(boxes)), np.full(len(boxes), cutoff), bounder.work
     boxes = bounder(boxes, cutoff)
-    while (alive := boxes.bound < cutoff).any() and len(boxes) < _MOST_PIECES and bounder.work - start < _CLEARLY * work:
+    while (
+        (alive := boxes.bound < cutoff).any() and len(boxes) < _MOST_PIECES and bounder.work - start < _CLEARLY * work
+    ):
         boxes, owners = boxes[alive], owners[alive].repeat(2)
         sides = best_sides(relative_widths(boxes.lower, boxes.upper, scale), boxes.influence)
         boxes = bounder(boxes.halves(sides), cutoff)
@@ -62,6 +64,9 @@ class Degrees(Bounder):
     def _gaps(self, high: int, low: int, sample: Boxes, cutoff: float) -> tuple[float, float]:
         """The mean part of the sample's distance from the cutoff that each degree leaves."""
         whole, before = self._at(high), self._at(high).work
-        bounds = whole(sample, cutoff).bound, _in_pieces(self._at(low), sample, cutoff, whole.work - before, self._scale)
+        bounds = (
+            whole(sample, cutoff).bound,
+            _in_pieces(self._at(low), sample, cutoff, whole.work - before, self._scale),
+        )
         higher, lower = (float(np.mean(np.maximum(cutoff - x, 0.0) / (cutoff - sample.bound))) for x in bounds)
         return higher, lower
