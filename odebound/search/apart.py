@@ -157,8 +157,8 @@ class Apart(Bounder):
 
     def _least(self, without: _Part | None = None) -> float:
         """Of all measurements but those of one block. Larger blocks go first, unless smaller ones have got further."""
-        assert (fit := self._workspace.problem.fit) is not None
-        sums = []
+        fit, sums = self._workspace.problem.fit, []
+        assert fit is not None
         for order in (self._parts[::-1], sorted(self._parts, key=lambda part: -part.least)):
             left, terms = np.ones(len(fit.times), bool) if without is None else ~without.block.measurements, []
             for part in order:

@@ -99,7 +99,7 @@ class FitPortfolio(Bounder):
 
     @np.errstate(all="ignore")
     def _is_near(self, sieve: Sieve, boxes: Boxes, cutoff: float) -> Array:
-        """Whether the sieve would take more work than Taylor models. Halving every side quarters what its bound loses."""
+        """Whether the sieve would take more work than Taylor models. Halving every side quarters its loss."""
         loss, room = sieve.central - boxes.bound, sieve.central - cutoff
         pieces = (loss / room) ** (len(self._workspace.goal.chosen) / 2)
         cheaper = (room > 0) & (pieces * self._sieve.whole.cost < self._taylor.whole.cost)

@@ -1,4 +1,4 @@
-"""Rigorous bounds of a cost from fences. They are of first order only, but bound boxes of any width, also stiff ones."""
+"""Rigorous bounds of a cost from fences. They are of first order only, but bound boxes of any width."""
 
 import numpy as np
 
