@@ -41,7 +41,7 @@ def _kept_linear(workspace: Workspace, coordinates: Coordinates, outputs: Sequen
     # Rounding would take a range just past zero, and so out of a domain, or an event out of the time span.
     from_zero = {node for node, shift in zip(model.variable_nodes, coordinates.shift, strict=True) if shift}
     kept = variables_of(*(entry.operand for entry in model.fixed_restrictions(*outputs))) & from_zero
-    kept |= variables_of(*(node for event in model.events for node in (*event.times, *event.cycle)))
+    kept |= variables_of(*model.timing)
     # Scales and offsets in the outputs alone are exact in a polynomial.
     dynamic = variables_of(*model.expressions)
     for node in set(model.variable_nodes) - dynamic:

@@ -148,11 +148,15 @@ class ODE(Model):
         return (*self.initial, *self.rates, *(node for event in self.events for node in event.graphs))
 
     @property
+    def timing(self) -> tuple[Node, ...]:
+        """The times and the periods of the events."""
+        return tuple(node for event in self.events for node in (*event.times, *event.cycle))
+
+    @property
     def unconditional(self) -> tuple[Node, ...]:
         """An event whose time is not a number may never fire."""
-        timing = (node for event in self.events for node in (*event.times, *event.cycle))
         values = (node for jump in self.phases.jumps for node in jump.values.values()) if self.events else ()
-        return (*self.initial, *self.rates, *timing, *values)
+        return (*self.initial, *self.rates, *self.timing, *values)
 
     @property
     def conditions(self) -> Conditions:
