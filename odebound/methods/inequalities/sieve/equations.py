@@ -52,7 +52,7 @@ def _per_unit(rate: Node, state: Node) -> Node | None:
         elif node.operation == "multiply" and parts[1] is not None:
             found[node] = node.operands[0] * parts[1]
         elif node.operation == "power" and parts[0] is not None and node.operands[1].value in range(2, 10):
-            found[node] = parts[0] * node.operands[0] ** (node.operands[1].value - 1)
+            found[node] = parts[0] * node.operands[0] ** ((node.operands[1].value or 0) - 1)
     return found.get(rate)
 
 

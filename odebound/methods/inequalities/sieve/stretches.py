@@ -68,8 +68,8 @@ class Stretches:
                 total, wanted = later[:first] + self.least(region, first, end, target), wanted + target
                 later[:first] = np.maximum(total - rounding_error(total, 0), 0.0)
             if done >= _TRIAL and later[0] < _GOOD * wanted:
-                return Region(*region, later, good=False)
-        return Region(*region, later, good=True)
+                return Region(region[0], region[1], later, good=False)
+        return Region(region[0], region[1], later, good=True)
 
     @cached_property
     def _squares(self) -> Array:
