@@ -12,7 +12,10 @@ from odebound.methods.workspace import Workspace
 
 _SIZES, _PER_HALVING = 24, 2  # kinds by size, and how many of them one halving of every side passes
 _TIMES, _TOLERANCE = 8, 1e-6
-_STIFF, _STIFFER = 200.0, 10.0  # time constants of the fastest decay in the span; and their factor over the best point's
+_STIFF, _STIFFER = (
+    200.0,
+    10.0,
+)  # time constants of the fastest decay in the span; and their factor over the best point's
 
 
 def is_stiff(kinds: Any) -> Any:
@@ -28,7 +31,7 @@ class BoxKinds:
         if best is not None:
             self._times = np.linspace(model.span[0], workspace.goal.times[-1], _TIMES + 1)[1:]
             self._states = workspace.simulator(best[:, None], self._times, _TOLERANCE).states
-            self._slopes = [gradient(x, [state])[0] for x, state in zip(model.rates, model.states, strict=True)]
+            self._slopes = [gradient(x, [state])[0] for x, state in zip(model.phases.rates, model.states, strict=True)]
             self._stiff_from = max(_STIFF, _STIFFER * float(self._stiffness(best[:, None])[0]))
 
     def _stiffness(self, points: Array) -> Array:
