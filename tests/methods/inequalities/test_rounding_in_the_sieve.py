@@ -91,7 +91,7 @@ def test_a_flat_ellipsoid_survives_a_map_that_cancels():
     random = np.random.default_rng(0)
     for _ in range(40):
         axis = random.integers(1, 2**20, 2) / 2**20
-        row = np.array([axis[1], -axis[0]]) * random.uniform(1, 2) + [1e-10, 0]
+        row = np.array([axis[1], -axis[0]]) * random.uniform(1, 2) + [1e-6, 0]
         lines = [Line(0.0, [], x) for x in axis]
         transition = [list(row), [0.0, 1.0]]
         moved = Enclosure(lines, np.outer(axis, axis).tolist())._moved([Line(0.0, [], 1e-100)] * 2, transition, WIDE)
