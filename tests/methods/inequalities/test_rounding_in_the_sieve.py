@@ -143,7 +143,7 @@ def test_logarithms_of_the_data_are_enclosed():
     fit = ob.Problem(model, data=ob.Data(times, values, weights=values, transform="log10")).fit
     for (value,), ((logarithm, error, weight),) in zip(values, _rows(fit, times)[1], strict=True):
         assert abs(mpmath.log(value) - logarithm) <= error
-        assert weight <= value / mpmath.log(10) ** 2
+        assert weight * (1 + 2.0**-48) <= value / mpmath.log(10) ** 2  # whichever way the library rounds ln 10
 
 
 @pytest.mark.parametrize("scale", [1e-160, 1e-30, 1.0, 1e30])
