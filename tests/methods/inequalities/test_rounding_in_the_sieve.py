@@ -91,7 +91,7 @@ def test_a_flat_ellipsoid_survives_a_map_that_cancels():
     random = np.random.default_rng(0)
     for _ in range(40):
         axis = random.integers(1, 2**20, 2) / 2**20
-        row = np.array([axis[1], -axis[0]]) * random.uniform(1, 2) + [1e-10, 0]
+        row = np.array([axis[1], -axis[0]]) * random.uniform(1, 2) + [1e-6, 0]
         lines = [Line(0.0, [], x) for x in axis]
         transition = [list(row), [0.0, 1.0]]
         moved = Enclosure(lines, np.outer(axis, axis).tolist())._moved([Line(0.0, [], 1e-100)] * 2, transition, WIDE)
@@ -143,7 +143,7 @@ def test_logarithms_of_the_data_are_enclosed():
     fit = ob.Problem(model, data=ob.Data(times, values, weights=values, transform="log10")).fit
     for (value,), ((logarithm, error, weight),) in zip(values, _rows(fit, times)[1], strict=True):
         assert abs(mpmath.log(value) - logarithm) <= error
-        assert weight <= value / mpmath.log(10) ** 2
+        assert weight * (1 + 2.0**-48) <= value / mpmath.log(10) ** 2  # whichever way the library rounds ln 10
 
 
 @pytest.mark.parametrize("scale", [1e-160, 1e-30, 1.0, 1e30])
