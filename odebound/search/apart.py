@@ -91,9 +91,8 @@ class _Part:
         if not (wanted := boxes.bound < target).any() and not self.alone:
             hull = Boxes.of(boxes.lower.min(axis=1, keepdims=True), boxes.upper.max(axis=1, keepdims=True))
             coarse = widths > _COARSE * search.widths(hull)
-            wanted = coarse.any(axis=0) & ((boxes.lower <= hull.lower) | (boxes.upper >= hull.upper))[
-                self.block.variables
-            ].any(axis=0)
+            on_edge = ((boxes.lower <= hull.lower) | (boxes.upper >= hull.upper))[self.block.variables]
+            wanted = np.asarray(coarse.any(axis=0) & on_edge.any(axis=0))
         order = np.flatnonzero(wanted & widths.any(axis=0))
         if not len(order := order[np.argsort(boxes.bound[order], kind="stable")[:_BATCH]]):
             return 0
@@ -160,7 +159,8 @@ class Apart(Bounder):
         fit, sums = self._workspace.problem.fit, []
         assert fit is not None
         for order in (self._parts[::-1], sorted(self._parts, key=lambda part: -part.least)):
-            left, terms = np.ones(len(fit.times), bool) if without is None else ~without.block.measurements, []
+            left = np.ones(len(fit.times), bool) if without is None else ~without.block.measurements
+            terms: list[float] = []
             for part in order:
                 if not np.any(part.block.measurements & ~left):
                     left, terms = left & ~part.block.measurements, [*terms, part.least]

@@ -48,5 +48,6 @@ class BoxKinds:
         halvings = -np.log2(np.fmax(shares, 2.0**-_SIZES)).sum(axis=0) / max(len(self._chosen), 1)
         sizes = np.clip(_PER_HALVING * halvings, 0, _SIZES).astype(int)
         if self.best is None:
-            return 2 * sizes
-        return 2 * sizes + (self._stiffness(coordinates.middle(boxes.lower, boxes.upper)) > self._stiff_from)
+            return np.asarray(2 * sizes)
+        stiff = self._stiffness(coordinates.middle(boxes.lower, boxes.upper)) > self._stiff_from
+        return np.asarray(2 * sizes + stiff)

@@ -30,6 +30,7 @@ _BEHIND = 8.0  # a member is out of favour where another achieves this many time
 _LEAST_IF_STIFF, _WORTH_A_GUARANTEE = 0.08, 0.25  # what a member must achieve on a box
 _FIRST_TRIAL, _LEAST_TRIAL = 16, 8  # boxes of a new kind, and the fewest that are worth a call
 _FIRST_WORK = 1e8  # a cheap member may try more of them
+_PROVEN = 0.5  # a member that achieves this much on slightly wider boxes needs no trial
 _FOR_TRIALS = 0.05  # of the work on a kind: what a member that is out of favour may spend
 _ROUGH = 1e-5  # a tolerance of integration whose allowance is small beside the excess of Harrison's bounds
 _HARRISON_WORK, _HARRISON_WORK_IF_STIFF = 2e4, 5e5  # for each box and each node of the rates
@@ -47,6 +48,9 @@ class _Harrison(HarrisonBounder):
 
 class FitPortfolio(Bounder):
     """Each member gets the boxes that those before it have left."""
+
+    failed: Array
+    stopped: Array
 
     def __init__(self, workspace: Workspace, request: Request, taylor: Bounder, implicit: Callable[[], Bounder]):
         def at_best() -> Workspace:
@@ -115,6 +119,9 @@ class FitPortfolio(Bounder):
             if not (dearer and self.work > _WORK_FOR_HARRISON):
                 return 0
         if record.boxes < _LEAST_TRIAL:
+            wider = (member.on(kind - step) for step in (2, 4))
+            if any(x.boxes >= _LEAST_TRIAL and x.achieved > _PROVEN * x.boxes for x in wider):
+                return count
             alone = not stiff and all(x.boxes < _LEAST_TRIAL for x in records)
             affordable = _FIRST_WORK / member.whole.cost if member.whole.cost and not stiff else 0.0
             return count if alone else min(count, max(_FIRST_TRIAL, int(affordable)))

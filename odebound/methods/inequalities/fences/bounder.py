@@ -27,6 +27,6 @@ class FenceBounder(Bounder):
         found = self._fences(*ends, goal.times, _EFFORT)
         self.solves += len(found.reached)
         self.work += _OPERATIONS * self._fences.work * float(found.tries.sum())
-        self.stopped = goal.by_scenario(found.reached < goal.times[-1]).any(axis=0)
+        self.stopped = np.asarray(goal.by_scenario(found.reached < goal.times[-1]).any(axis=0))
         ranges = self._outputs(ends, goal.times, *found.at)
         return goal.bounded(boxes, ranges, cutoff)
