@@ -12,10 +12,8 @@ from odebound.methods.workspace import Workspace
 
 _SIZES, _PER_HALVING = 24, 2  # kinds by size, and how many of them one halving of every side passes
 _TIMES, _TOLERANCE = 8, 1e-6
-_STIFF, _STIFFER = (
-    200.0,
-    10.0,
-)  # time constants of the fastest decay in the span; and their factor over the best point's
+_STIFF = 60.0  # time constants of the fastest decay in the span
+_STIFFER = 5.0  # and their factor over those at the best point
 
 
 def is_stiff(kinds: Any) -> Any:

@@ -23,7 +23,7 @@ from odebound.methods.workspace import Workspace
 from odebound.strategies.box_kinds import BoxKinds, is_stiff
 from odebound.strategies.merits import Member, achieved
 
-_STOPS_FOR_FENCES, _STOPS_FOR_IMPLICIT = 1000, 128  # open boxes, and stiff ones, on which all solves stopped early
+_STOPS_FOR_FENCES, _STOPS_FOR_IMPLICIT = 1000, 48  # open boxes, and stiff ones, on which all solves stopped early
 _STOPS_IF_WIDE = 24  # for fences; a fit that closes sooner need not compile them
 _WORK_FOR_SIEVE, _WORK_FOR_HARRISON = 3e9, 3e10  # about what the sieve takes to compile; and a long search
 _BEHIND = 8.0  # a member is out of favour where another achieves this many times as much for its work
