@@ -4,14 +4,10 @@ Sampled widths lie below the true ones, so each ratio overstates the excess. Tim
 compilation of the integrator, which all models share. Memory is the peak of a process of its own.
 """
 
-import multiprocessing
-import resource
-import sys
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
-from timing import CASES, fastest, report
+from timing import CASES, fastest, in_own_processes, peak_megabytes, report
 
 import odebound as ob
 from odebound.results.tube import Tube
@@ -78,7 +74,7 @@ def predator_prey(end: float) -> ob.ODE:
 def measured(build: partial[ob.ODE]) -> list[object]:
     ob.bound(predator_prey(0.1))
     tube = ob.bound(model := build())
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    peak = peak_megabytes()
     ratio = (tube.upper - tube.lower)[:, 0].sum() / (tube.sampled_upper - tube.sampled_lower)[:, 0].sum()
     sizes = len(model.states), len(model.wide), model.span[1]
     return [build.func.__name__, *sizes, tube.status, tube.guarantee, f"{ratio:.4f}", tube.seconds, peak]
@@ -87,13 +83,12 @@ def measured(build: partial[ob.ODE]) -> list[object]:
 def growth() -> list[list[object]]:
     sizes = [(3, 3, 2), (10, 3, 2), (30, 3, 2), (30, 3, 20), (10, 10, 2), (30, 30, 2)]
     builds = [partial(ring_of_reactors, *size) for size in sizes] + [partial(predator_prey, end) for end in (10, 100)]
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        return list(pool.map(measured, builds))
+    return in_own_processes(measured, builds)
 
 
 if __name__ == "__main__":
     header = ["model", "states", "ranges", "t", "status", "guarantee", "mean over sampled", "seconds", "MB"]
-    report("Growth", header, growth())  # first, since a process inherits the peak memory of its parent
+    report("Growth", header, growth())
     header = ["case", "state", "guarantee", "t", "width", "over sampled", "seconds"]
     report("Tubes", header, [of_tube(*entry) for entry in TUBES.items()])
     report("Verdicts", ["case", "status", "guarantee", "boxes", "seconds"], [of_verdict(case) for case in VERDICTS])

@@ -1,7 +1,11 @@
 """What the benchmarks share: timing, tables, and batches of boxes."""
 
+import multiprocessing
+import resource
+import sys
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +33,16 @@ def fastest(work: Callable[[], object], seconds: float = 0.5) -> float:
 def report(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     rounded = [[float(f"{x:.3g}") if isinstance(x, float) else x for x in row] for row in rows]
     print(f"{title} ({available_cores()} cores)\n\n{Table(header, rounded).text()}\n", flush=True)
+
+
+def peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def in_own_processes(measure: Callable[[Any], Any], cases: Sequence[Any]) -> list[Any]:
+    """One after the other. Call it early, since a process inherits the peak memory of its parent."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+        return list(pool.map(measure, cases))
 
 
 def random_boxes(model: ob.ODE, count: int) -> tuple[Array, Array, Array]:

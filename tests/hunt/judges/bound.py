@@ -12,7 +12,7 @@ from hunt.system import Dynamic, Function, pick
 class Bound(Question):
     verb = "bound"
     methods: ClassVar = {
-        Dynamic: ("harrison", "harrison", "taylor-model"),
+        Dynamic: ("harrison", "harrison", "taylor-model", "fences", "linear", "polytopes"),
         Function: ("natural", "mean-value", "taylor", "lp-form"),
     }
 
@@ -20,8 +20,11 @@ class Bound(Question):
         super().__init__(rng, system)
         if isinstance(system, Dynamic):
             self.options["times"] = np.linspace(*system.span, pick(rng, (2, 5))).tolist()
-            if self.options.get("method") != "harrison":
-                self.options["boxes"] = pick(rng, (1, 4, 16))
+            method, boxes = self.options.get("method"), pick(rng, (1, 4, 16, None))
+            if boxes and method not in ("harrison", "linear", "polytopes"):  # with it, `auto` leaves out `linear`
+                self.options["boxes"] = boxes
+            if method == "polytopes":
+                self.options["tightness"], self.time_limit = 0.5, 4 * self.time_limit
 
     def faults(self, result):
         if isinstance(self.system, Dynamic):
@@ -42,7 +45,11 @@ class Bound(Question):
         window = reached
         if isinstance(self.system, Switched):  # one that starts or ends at a jump
             window = tuple(np.sort(self.rng.choice(between, 2)).tolist())
-        throughout = tube.during(*window) if tube.method == "taylor-model" and window[0] < window[1] else None
+        throughout = (
+            tube.during(*window)
+            if tube.method in ("taylor-model", "fences", "linear") and window[0] < window[1]
+            else None
+        )
         inside = [window[0] <= time <= window[1] for time in times]
         for point in self.points:
             truth = (self.system.reported if isinstance(self.system, Switched) else self.system.truth)(point, times)
