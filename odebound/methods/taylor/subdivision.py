@@ -16,6 +16,7 @@ from odebound.solvers.bisection import best_sides, halves, relative_widths, repl
 _LEAST_BATCH = 4  # parts to split in a round, since fewer leave lanes idle
 _PROGRESS, _FURTHER = 0.9, 1.15  # splitting still helps if the excess shrinks, or the time reached grows, by this
 _MANY_STAGES, _PATIENCE_WITH_SIGNALS = 8, 2  # rounds without progress, where most of the excess is not split away
+_FOR_STAGES = 0.05  # of the work, while a tube is far too wide: many stages cannot all be split
 _AT_JUMPS = 10.0  # times the tightness, while some points of a part have jumped and others have not
 _FEW_TIMES = 1 / 3  # a tube that is somewhat loose at fewer, around its crossings, is worth only a part of the work
 _LEAST_VOLUME = 1e-9  # of the box: failing parts that are smaller have met something that no splitting resolves
@@ -87,15 +88,15 @@ class Subdivision:
         """Stop when every part is tight, a budget is spent, splitting has stopped helping, or the rival does better."""
         best, idle, patience = np.inf, 0, 2 * len(self._flow.active) + 2
         model = self._flow.model
-        if not self._flow.crossing and (
-            model.disturbances or sum(len(x.stages) for x in model.controls) > _MANY_STAGES
-        ):
+        staged = sum(len(control.stages) for control in model.controls) > _MANY_STAGES
+        if not self._flow.crossing and (model.disturbances or staged):
             patience = min(patience, _PATIENCE_WITH_SIGNALS)
         span, largest = self._times[-1] - self._flow.model.span[0], max(_NUMBERS_PER_BATCH // self._inner_low.size, 2)
         shortfall, useless, asking = 1.0, 1.0, float(_FAIR_TRY)
         while True:
             parts, by_time = self.parts, self.excess(noise)
-            excess, work = by_time.max(axis=0), most_work
+            excess = by_time.max(axis=0)
+            work = most_work * (_FOR_STAGES if staged and excess.max() > 1 else 1.0)
             if report:
                 report(len(excess), float(excess.max()))
             missing = (self._times[-1] - parts.reached) / (span or 1.0)
