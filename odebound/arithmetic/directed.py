@@ -62,6 +62,15 @@ def over(a: Ends, b: Ends) -> Ends:
     return least(a[0]), -least(-a[1])
 
 
+def raised(a: Ends, exponent: int) -> Ends:
+    """To a whole power above zero, by squaring."""
+    if exponent == 1:
+        return a
+    size = max(a[0], -a[1], 0.0), max(-a[0], a[1])
+    even = raised(times(size, size), exponent // 2)
+    return times(even, a) if exponent % 2 else even
+
+
 def _image(node: Node, operands: Sequence[Ends]) -> Ends:
     a, b = operands[0], operands[-1]
     match node.operation:
@@ -79,8 +88,7 @@ def _image(node: Node, operands: Sequence[Ends]) -> Ends:
             extreme = min if node.operation == "min" else max
             return extreme(a[0], b[0]), extreme(a[1], b[1])
         case "power" if b == (2, 2):
-            size = max(a[0], -a[1], 0.0), max(-a[0], a[1])
-            return times(size, size)
+            return raised(a, 2)
         case "power" if b[0] > 0 and (a == ZERO or (a[1] == 0 and b[1] < math.inf and math.floor(b[1]) < b[0])):
             return ZERO  # a negative base has no power unless the exponent is whole
         case "sqrt" if a[1] == 0:

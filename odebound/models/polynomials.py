@@ -12,6 +12,7 @@ from odebound.graph.evaluate import ordered
 from odebound.graph.node import Node, as_node
 
 _MOST_FACTORS = 64  # of a monomial, since each multiplication copies them
+_HIGHEST_POWER = 2**53  # a double holds it exactly
 _MOST_BITS = 4096  # of an exact coefficient, whose length doubles with each squaring; a double has 1100 at most
 
 Monomial: TypeAlias = tuple[tuple[int, int], ...]  # the serial number of each factor with its power, sorted
@@ -42,7 +43,9 @@ def product(a: Polynomial, b: Polynomial) -> Polynomial:
 
 
 def _too_large(monomial: Monomial, coefficient: Fraction | float) -> bool:
-    return len(monomial) > _MOST_FACTORS or (isinstance(coefficient, Fraction) and bits(coefficient) > _MOST_BITS)
+    if len(monomial) > _MOST_FACTORS or any(abs(power) > _HIGHEST_POWER for _, power in monomial):
+        return True
+    return isinstance(coefficient, Fraction) and bits(coefficient) > _MOST_BITS
 
 
 class Expansion(NamedTuple):

@@ -6,14 +6,15 @@ A source b is allowed if every state of the sum T also drains at a rate of at le
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
 from functools import reduce
+from itertools import islice
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 from odebound import deadline
-from odebound.arithmetic.directed import ZERO, Ends, around, over, plus, ranges, times
+from odebound.arithmetic.directed import ZERO, Ends, around, over, plus, raised, ranges, times
 from odebound.graph.elementary import REALS
 from odebound.graph.evaluate import dependents, evaluate, ordered
 from odebound.graph.node import Node, as_node, variable
@@ -24,8 +25,9 @@ from odebound.models.ode import ODE
 from odebound.models.polynomials import Monomial, Polynomial, combined, product
 
 _MOST_STATES, _MOST_NODES, _MOST_EDGES = 50, 3000, 100  # within these, it takes some hundredths of a second
+_MOST_BITS = 256  # of a weight; each elimination could double them, and doubles would not hold the result
 
-Weights = dict[int, Fraction]  # by the index of the state
+Weights = dict[int, int]  # by the index of the state, without a common factor
 
 
 class Total(NamedTuple):
@@ -71,12 +73,15 @@ def greatest_value(model: ODE, expression: Node) -> float:
         return math.inf
     given = ranges_of_inputs(model) | dict(zip(model.states, proved_ranges(model), strict=True))
     best = ranges(ordered([expression]), given)[expression][1]
-    for total in totals(model) if best > 0 else ():
-        terms = Terms(graphs := [expression, total.residual(model)], given)
-        own, residual = EXPANSION(graphs)
-        shares = [own.get(((model.states[k].serial, 1),), 0) / Fraction(w) for k, w in total.weights.items()]
-        for share in {x for x in shares if x > 0 or total.constant}:
-            best = min(best, terms.range_of(combined(own, residual, -share) if share else own)[1])
+    if best <= 0 or not totals(model):
+        return best
+    (own,) = EXPANSION([expression])
+    for total in totals(model):
+        shares = {own.get(((model.states[k].serial, 1),), 0) / Fraction(w) for k, w in total.weights.items()}
+        if usable := [x for x in shares if x > 0 or total.constant]:
+            graph = total.residual(model)
+            terms, (residual,) = Terms([expression, graph], given), EXPANSION([graph])
+            best = min(best, *(terms.range_of(combined(own, residual, -x))[1] for x in usable))
     return best
 
 
@@ -95,8 +100,7 @@ class Terms:
         for monomial, coefficient in polynomial.items():
             term = around(coefficient)
             for serial, power in monomial:
-                for _ in range(abs(power)):
-                    term = (times if power > 0 else over)(term, self.factors.get(serial, REALS))
+                term = (times if power > 0 else over)(term, raised(self.factors.get(serial, REALS), abs(power)))
             found = plus(found, term)
         return found
 
@@ -121,21 +125,19 @@ class _Changes(Terms):
         return self._moving.isdisjoint(serial for serial, _ in monomial)
 
     def _edges(self) -> list[Weights]:
-        """Each edge carries the states in it and the inequalities that it meets strictly. Edges have the fewest."""
-        edges: dict[frozenset[object], Weights] = {frozenset([k]): {k: Fraction(1)} for k in self._rows}
+        """Each edge's key has a bit for each state in it, and for each inequality that it meets strictly."""
+        edges = {1 << place: {k: 1} for place, k in enumerate(self._rows)}
         monomials = dict.fromkeys(x for row in self._rows.values() for x in row if not self._is_source(x))
-        for monomial in monomials:
+        for place, monomial in enumerate(monomials, len(self._rows)):
             deadline.check()
             low, high = self.range_of({monomial: Fraction(1)})
             column = {k: row[monomial] for k, row in self._rows.items() if monomial in row}
+            unit = math.lcm(*(x.denominator for x in column.values()))
+            column = {k: int(x * unit) for k, x in column.items()}
             sums = {key: sum(edge[k] * column[k] for k in edge.keys() & column) for key, edge in edges.items()}
             kept = {key: edges[key] for key, x in sums.items() if not x}
-            for a, b in ((a, b) for a in sums if sums[a] > 0 for b in sums if sums[b] < 0):
-                if not any(key <= a | b for key in edges if key not in (a, b)):
-                    x, y = edges[a], edges[b]
-                    kept[a | b] = {k: Fraction(sums[a] * y.get(k, 0) - sums[b] * x.get(k, 0)) for k in x | y}
-            draining = [key for key, x in sums.items() if (x < 0 <= low) or (high <= 0 < x)]
-            edges = dict([*(kept | {key | {monomial}: edges[key] for key in draining}).items()][:_MOST_EDGES])
+            kept |= {key | 1 << place: edges[key] for key, x in sums.items() if (x < 0 <= low) or (high <= 0 < x)}
+            edges = kept | dict(islice(_cancelling(edges, sums), _MOST_EDGES - len(kept)))
         return [edge for edge in edges.values() if len(edge) > 1]
 
     def totals(self) -> Iterable[Total]:
@@ -166,10 +168,24 @@ class _Changes(Terms):
         return over((0.0, max(supply, 0.0)), (slowest, slowest))[1] if 0 < slowest < math.inf else math.inf
 
 
+def _cancelling(edges: dict[int, Weights], sums: dict[int, int]) -> Iterator[tuple[int, Weights]]:
+    """Combinations of two edges whose sums cancel. One is an edge if the bits of no third lie within its own."""
+    gaining, losing = ([key for key, x in sums.items() if sign * x > 0] for sign in (1, -1))
+    for a in gaining:
+        for b in losing:
+            outside = ~(a | b)
+            if all(key & outside or key in (a, b) for key in edges):
+                x, y = edges[a], edges[b]
+                weights = {k: sums[a] * y.get(k, 0) - sums[b] * x.get(k, 0) for k in x | y}
+                common = math.gcd(*weights.values())
+                if (max(weights.values()) // common).bit_length() <= _MOST_BITS:
+                    yield a | b, {k: weight // common for k, weight in weights.items()}
+
+
 def _as_doubles(edge: Weights) -> dict[int, float] | None:
     """Some multiple of the weights that doubles hold exactly."""
-    for unit in (*edge.values(), Fraction(1, math.lcm(*(x.denominator for x in edge.values())))):
-        ends = {k: around(edge[k] / unit) for k in sorted(edge)}
+    for unit in (*edge.values(), 1 << max(edge.values()).bit_length()):
+        ends = {k: around(Fraction(edge[k], unit)) for k in sorted(edge)}
         if all(low == high for low, high in ends.values()):
             return {k: low for k, (low, _) in ends.items()}
     return None
