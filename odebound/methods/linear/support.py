@@ -121,8 +121,8 @@ class Peaks:
 
     def _take(self, reader: _Reader, rows: Array, first: float, last: float) -> None:
         stretch, edges = reader.stretch, reader.stretch.edges
-        # The values before a jump count, unless the window starts with that jump and after the start of the span.
-        closed = (np.arange(1, len(edges)) == len(edges) - 1) & (stretch.last or edges[0] == edges[-1])
+        # The values before a jump count, unless the window starts with that jump.
+        closed = (np.arange(1, len(edges)) == len(edges) - 1) & stretch.last
         steps = np.flatnonzero((edges[:-1] <= last) & ((edges[1:] > first) | (closed & (edges[1:] == first))))
         if not len(steps):
             return
@@ -149,9 +149,8 @@ class Peaks:
             upper = reader.ceiling(bernstein, integrals, lengths, rows)
             np.maximum.at(seen, rows, outer)
             np.minimum.at(self._least[side], rows, 2 * bernstein[:, 0, 0] - outer)
-            if stretch.last or stretch.edges[0] < stretch.edges[-1]:
-                np.maximum.at(reached, rows, inner)
-                self.times[side, rows[inner == reached[rows]]] = starts[inner == reached[rows]]
+            np.maximum.at(reached, rows, inner)
+            self.times[side, rows[inner == reached[rows]]] = starts[inner == reached[rows]]
             excess = upper - seen[rows] - stretch.error[rows]
             undecided = (upper > self._level) & (reached[rows] <= self._level) & (excess > 0)
             unsettled = ((excess > _SHARP * (seen - self._least[side])[rows]) | undecided) & (lengths > 0)

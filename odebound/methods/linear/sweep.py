@@ -200,8 +200,6 @@ class Sweep:
                 if flow is not None:
                     (values, kinds, error), past = self._closed(flow, kinds, past), []
                     closings.pop(0)
-                elif segment.resets:
-                    yield self._seen(Steps.still(first.start, values, error), first, kinds, 0, True, False)
                 for reset in segment.resets:
                     values, added = self._jump(reset, segment, values)
                     error[reset.rows] = reset.values.at(segment.phase)[0].size @ error

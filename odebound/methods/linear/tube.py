@@ -86,13 +86,6 @@ class LinearTube:
         lower, upper = np.empty((2, len(windows), len(expressions)))
         lower[:, affine], upper[:, affine] = ends[..., : len(affine)]
         if others:
-            on_intervals, guards = (
-                IntervalOutputs(self._workspace, [expressions[k] for k in others]),
-                model.phases.starts,
-            )
-            for row, (start, end) in zip(np.arange(len(windows)), windows, strict=True):
-                starts = np.append(start, guards[(start < guards) & (guards <= end)])
-                low, high = (np.tile(side[row, -count:, None], (len(starts), 1, 1)) for side in ends)
-                low, high = on_intervals(model.box, starts, low, high, np.append(starts[1:], end))
-                lower[row, others], upper[row, others] = low.min(axis=(0, 2)), high.max(axis=(0, 2))
+            on_intervals = IntervalOutputs(self._workspace, [expressions[k] for k in others])
+            lower[:, others], upper[:, others] = on_intervals.during(windows, *ends[..., -count:])
         return np.fmax(lower, -np.inf), np.fmin(upper, np.inf)

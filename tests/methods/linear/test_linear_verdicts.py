@@ -80,3 +80,11 @@ def test_a_verdict_survives_saving_and_draws(tmp_path):
     verdict.save(tmp_path / "verdict.npz")
     assert ob.load_result(tmp_path / "verdict.npz").counterexample == verdict.counterexample
     assert verdict.plot() is not None
+
+
+def test_only_the_value_after_an_event_at_the_start_counts():
+    emptied = ob.Event(at=0, set={0: 0.0})
+    model = ob.ODE(lambda t, x, p: p[0] - x, [5], [ob.Disturbance(0, 1)], (0, 2), events=emptied)
+    verdict, peak = ob.verify(ob.Problem(model, always=lambda t, x, p: x[0] <= 1)), 1 - np.exp(-2)
+    assert (verdict.status, verdict.method) == ("proved", "linear")
+    assert peak <= ob.bound(model).during(0, 2)[1][0] < peak + 1e-5
