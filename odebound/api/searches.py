@@ -136,8 +136,9 @@ def verify(
     if not isinstance(search, Verification):
         shared = call.answer(chosen, "unknown", RIGOROUS, call.cut_short)
         return Verdict(counterexample=None, margin=-math.inf, nodes=0, history=(), **shared)
-    used, note = (search.margins.final, "") if search.margins.final else chosen.account(search.guarantee)
-    if search.status == "unknown" and call.model.disturbances and not search.margins.final:
+    only = search.margins.final
+    used, note = (only, "") if only else chosen.account(search.guarantee, search.sources)
+    if search.status == "unknown" and call.model.disturbances and not only:
         note += " Splitting does not narrow disturbances, so their bounds keep some excess."
     if search.status == "violated" and call.cut_short:
         reason = "The time limit left no time to say which constraint fails, or at which values of any disturbances."

@@ -12,6 +12,7 @@ from odebound.io.outputs import check_spares
 from odebound.methods.boxes import Boxes
 from odebound.methods.description import fingerprint
 from odebound.methods.method import RIGOROUS, Method, weakest
+from odebound.methods.taylor.margins import TAYLOR_MODELS
 from odebound.search.driver import Search, State
 from odebound.search.job import Job
 from odebound.search.points import Incumbent
@@ -53,6 +54,8 @@ class Checkpoint:
             state = State(
                 boxes, incumbent, float(header["floor"]), int(header["nodes"]), weakest(header["guarantee"], RIGOROUS)
             )
+            # Earlier releases had one source, and did not record it.
+            state = state._replace(sources=frozenset(map(str, header.get("sources", [TAYLOR_MODELS]))))
             history = [
                 Progress(seconds, int(nodes), int(count), *ends)
                 for seconds, nodes, count, *ends in arrays["history"].tolist()
@@ -75,7 +78,8 @@ class Checkpoint:
         """A save that fails does not end the search; the file keeps the last one."""
         start, state = time.perf_counter(), search.state()
         point, value = state.incumbent
-        header = {"value": value, "floor": state.floor, "nodes": state.nodes, "cutoff": search.cutoff}
+        header: dict[str, Any] = {"value": value, "floor": state.floor, "nodes": state.nodes, "cutoff": search.cutoff}
+        header |= {"sources": sorted(state.sources)}
         arrays = {f"boxes/{name}": array for name, array in state.boxes.arrays().items()}
         arrays |= {"history": np.reshape(search.history, (-1, len(Progress._fields)))} | (
             {} if point is None else {"point": point}

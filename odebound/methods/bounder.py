@@ -31,6 +31,7 @@ class Bounder:
     """Raises the bounds of boxes. It may also cut off any part that costs more than the cutoff."""
 
     guarantee: str
+    sources: frozenset[str] = frozenset()  # the names of what its answers rest on, if that may vary
     solves = 0  # the parameter values at which an auxiliary problem has been solved
     error = 0.0  # what numerical error took off a typical bound in the last batch; NaN if that is not known
     failed: Array | bool = False  # for each box of the last batch, whether its solve failed

@@ -169,6 +169,6 @@ class Verifying(Method):
         """Whether its margins need no search, and so no simulation that gives them a scale."""
         return False
 
-    def account(self, guarantee: str) -> tuple[str, str]:
-        """The methods that a verdict with this guarantee rests on, and a note on that."""
+    def account(self, guarantee: str, sources: frozenset[str]) -> tuple[str, str]:
+        """The methods that a verdict with this guarantee and these sources rests on, and a note on that."""
         return self.name, ""

@@ -35,6 +35,7 @@ class State(NamedTuple):
     guarantee: str
     hopeless: Array | None = None
     atoms: int = 0
+    sources: frozenset[str] = frozenset()
 
 
 class Search:
@@ -53,6 +54,7 @@ class Search:
         self.away: dict[Hashable, Boxes] = {}  # open boxes that workers have
         self.abandoned = ""  # why the workers cannot go on
         self.inherited_guarantee = RIGOROUS  # of what was done elsewhere or earlier
+        self._inherited_sources = frozenset[str]()
         self.least = -np.inf  # a bound that was known beforehand
         self.last_rigorous: State | None = None  # the search as it was before its bounder's guarantee dropped
         self.whole = True  # false while a step has boxes in hand
@@ -61,6 +63,10 @@ class Search:
     @property
     def guarantee(self) -> str:
         return weakest(self.bounder.guarantee, self.finder.guarantee, self.inherited_guarantee)
+
+    @property
+    def sources(self) -> frozenset[str]:
+        return self.bounder.sources | self._inherited_sources
 
     def cutoff_for(self, value: float) -> float:
         """A box whose bound is this high cannot improve on a value by more than the gap that was asked."""
@@ -87,11 +93,15 @@ class Search:
 
     def state(self) -> State:
         boxes = self.queue.everything(*self.away.values())
-        return State(boxes, self.incumbent, self.floor, self.nodes, self.guarantee, self.hopeless, self.atoms)
+        return State(
+            boxes, self.incumbent, self.floor, self.nodes, self.guarantee, self.hopeless, self.atoms, self.sources
+        )
 
     def restore(self, state: State) -> None:
         self.queue = Queue(state.boxes)
-        _, self.incumbent, self.floor, self.nodes, self.inherited_guarantee, self.hopeless, self.atoms = state
+        self.incumbent, self.floor, self.nodes = state.incumbent, state.floor, state.nodes
+        self.inherited_guarantee, self._inherited_sources = state.guarantee, state.sources
+        self.hopeless, self.atoms = state.hopeless, state.atoms
         self.update_bound()
 
     def merge(self, state: State) -> None:
@@ -100,6 +110,7 @@ class Search:
         self.floor = min(self.floor, state.floor)
         self.nodes, self.atoms = self.nodes + state.nodes, self.atoms + state.atoms
         self.inherited_guarantee = weakest(self.inherited_guarantee, state.guarantee)
+        self._inherited_sources |= state.sources
         self.hopeless = self.hopeless if state.hopeless is None else state.hopeless
         self._push(self._kept(state.boxes))
 

@@ -22,12 +22,11 @@ from odebound.strategies.portfolio import Portfolio
 from odebound.strategies.tubes import best_tube
 
 _MOST_RELAXED_TIMES = 200  # relaxations compile a term for each measurement
-_BOTH = f"{TaylorModel.name}+{Harrison.name}"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Automatic(TaylorModel):
-    """The guarantee shows which methods the answer depends on."""
+    """An answer names the methods that it rests on."""
 
     name: ClassVar[str] = "auto"
 
@@ -64,10 +63,12 @@ class Automatic(TaylorModel):
     def is_final(self, workspace: Workspace) -> bool:
         return self == Automatic() and linear_margins(workspace) is not None
 
-    def account(self, guarantee: str) -> tuple[str, str]:
+    def account(self, guarantee: str, sources: frozenset[str]) -> tuple[str, str]:
         if guarantee == RIGOROUS:
-            return TaylorModel.name, ""
-        return _BOTH, "Where Taylor models did not suffice, Harrison's bounds or a simulation stood in."
+            return super().account(guarantee, sources)
+        names, note = super().account(guarantee, sources | {TaylorModel.name})
+        weaker = "Where Taylor models did not suffice, Harrison's bounds or a simulation stood in."
+        return f"{names}+{Harrison.name}", f"{note} {weaker}".strip()
 
 
 def prover(request: Request) -> TaylorModel:

@@ -14,6 +14,7 @@ from odebound.methods.boxes import Boxes
 from odebound.methods.inequalities.bounder import HarrisonOutputs
 from odebound.methods.inequalities.ceiling import Ceiling
 from odebound.methods.inequalities.fences.residuals import FencedResiduals
+from odebound.methods.inequalities.fences.tube import Fenced
 from odebound.methods.method import TOLERANCE
 from odebound.methods.taylor.margins import TaylorMargins, Validated
 from odebound.models.constraints import Constraint, in_force
@@ -99,6 +100,8 @@ class FallbackMargins(TaylorMargins):
         bound, level = np.full(len(boxes), np.nan), -cutoff if cutoff < np.inf else 0.0
         if self._fenced is not None:
             bound[unsettled] = -self._fenced(boxes.lower[:, unsettled], boxes.upper[:, unsettled], level)
+            if np.any(bound > boxes.bound):
+                self.sources |= {Fenced.name}
             boxes, fenced = boxes.raised(bound), np.isfinite(bound[unsettled]).all()
             # Harrison's bounds are hardly narrower, but they follow a residual more closely in time.
             if not (unsettled := unsettled & (boxes.bound < cutoff)).any() or (fenced and not self._reads_several):

@@ -8,7 +8,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import odebound as ob
-from odebound.arithmetic.directed import over, plus, times
+from odebound.arithmetic.directed import over, plus, raised, times
 from odebound.models.limits import proved_ranges
 from odebound.models.totals import greatest_value, totals
 
@@ -110,6 +110,7 @@ def test_every_tube_keeps_the_signs(method):
 def test_a_sign_is_verified_without_room_but_not_beyond_a_blow_up():
     verdict = ob.verify(ob.Problem(epidemic(), always=lambda t, x, p: [x[1] >= 0, x[0] + x[1] + x[2] <= 1]))
     assert (verdict.status, verdict.guarantee, verdict.margin) == ("proved", "rigorous", 0)
+    assert verdict.method == "taylor-model+limits"
     escape = ob.ODE(lambda t, x, p: [1 + x[0] ** 2], [0], t_span=(0, 2))
     assert ob.verify(ob.Problem(escape, always=lambda t, x, p: x[0] >= 0)).status == "unknown"
 
@@ -117,3 +118,30 @@ def test_a_sign_is_verified_without_room_but_not_beyond_a_blow_up():
 def test_other_constraints_still_count():
     problem = ob.Problem(epidemic(), always=lambda t, x, p: [x[1] >= 0, x[2] <= 0.26])
     assert ob.verify(problem).status == "violated"
+
+
+def test_dense_compartments_keep_their_weights_short():
+    """Each elimination doubled their length, so this never ended."""
+    flows = np.random.default_rng(0).integers(1, 1000, (30, 30)) / 1024
+    flows -= np.diag(flows.sum(axis=0) + 0.125)
+    model = ob.ODE(lambda t, x, p: flows @ x, [1] * 30, t_span=(0, 1))
+    for total in totals(model):
+        assert np.all([*total.weights.values()] @ flows[[*total.weights]] <= 1e-9 * max(total.weights.values()))
+
+
+@pytest.mark.parametrize("squarings", [30, 1100])
+def test_a_high_power_is_taken_by_squaring(squarings):
+    def rate(t, x, p):
+        flow = x[0]
+        for _ in range(squarings):
+            flow = flow * flow
+        return [-flow, flow - x[1]]
+
+    assert [(x.weights, x.most) for x in totals(ob.ODE(rate, [0.5, 0], t_span=(0, 1)))] == [({0: 1, 1: 1}, 0.5)]
+
+
+@pytest.mark.parametrize("exponent", range(1, 8))
+@pytest.mark.parametrize("ends", [(-0.3, 0.1), (-1.7, -0.1), (0.0, 1.1)])
+def test_whole_powers_are_enclosed(ends, exponent):
+    low, high = raised(ends, exponent)
+    assert all(low <= Fraction(x) ** exponent <= high for x in np.linspace(*ends, 9).tolist())

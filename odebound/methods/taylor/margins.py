@@ -23,6 +23,7 @@ from odebound.solvers.ends import finite
 
 FlowFactory = Callable[[Workspace, Sequence[int], Sequence[Node], Sequence[Constraint]], Flow]
 
+TAYLOR_MODELS, LIMITS = "taylor-model", "limits"  # as a verdict names them
 _LEAST_STEPS = 32  # over the span: a constraint is bounded on whole steps, so long ones are loose
 _ZOOMS, _ACCURATE = 3, 1e-11  # each zoom locates the time of a failure 32 times more closely
 _ASIDE = -1e30  # a residual that never decides
@@ -137,6 +138,7 @@ class TaylorMargins(Margins):
                 pairs = zip(self.constraints, rooms, strict=True)
                 self.constraints = [replace(x, residual=as_node(_ASIDE)) if room >= 0 else x for x, room in pairs]
                 self._forget()
+                self.sources |= {LIMITS}
                 boxes, found = found, self._bounded(found, cutoff)
         if self._room is None:
             return found
@@ -154,6 +156,8 @@ class TaylorMargins(Margins):
         for worst in np.flatnonzero((least > level) & (least == np.fmax.reduce(least, initial=level)))[:1]:
             self._failing = boxes[np.array([worst])], -float(least[worst])
             promising = np.repeat(promising[:, worst, None], len(boxes), axis=1)
+        if np.any(-greatest > boxes.bound):
+            self.sources |= {TAYLOR_MODELS}
         return boxes.raised(-greatest, influence=influence, promising=promising)
 
     def _known_margin(self, points: Array) -> Array:
@@ -190,7 +194,10 @@ class TaylorMargins(Margins):
             return np.full(points.shape[1], -np.inf), self._known_margin(points)
         whole = self.completed(points)
         least, greatest, _ = self.validated(False)(whole, whole)
-        return -greatest, np.fmin(-least, self._known_margin(points))
+        most = np.fmin(-least, self._known_margin(points))
+        if np.any(most < 0):
+            self.sources |= {TAYLOR_MODELS}
+        return -greatest, most
 
     def failure(self, point: Array) -> tuple[str, float | None]:
         """The constraint that a counterexample fails first, and a time at which it just has."""

@@ -18,7 +18,7 @@ from odebound.methods.taylor.costs.bounder import ModelBounder
 from odebound.methods.taylor.disturbed.flow import MOST_STATES, DisturbedFlow
 from odebound.methods.taylor.flow import Flow
 from odebound.methods.taylor.hybrid.flow import HybridFlow, is_hybrid
-from odebound.methods.taylor.margins import TaylorMargins
+from odebound.methods.taylor.margins import LIMITS, TAYLOR_MODELS, TaylorMargins
 from odebound.methods.taylor.ring import degree_within, product_terms
 from odebound.methods.taylor.stiff.choosing import ExplicitFirst, is_stiff
 from odebound.methods.taylor.stiff.flow import StiffFlow
@@ -54,7 +54,7 @@ class TaylorModel(Enclosing, Bounding, Verifying):
     `bound` splits the box until the tube is at most `tightness` wider than the true range, or there are `boxes` parts.
     """
 
-    name: ClassVar[str] = "taylor-model"
+    name: ClassVar[str] = TAYLOR_MODELS
     covers = (ODE,)
     degree: int | None = None
     order: int | None = None
@@ -125,3 +125,8 @@ class TaylorModel(Enclosing, Bounding, Verifying):
         """By default, of the problem's own constraints, with polynomials in all ranges."""
 
         return TaylorMargins(workspace, self.flow, constraints, active)
+
+    def account(self, guarantee: str, sources: frozenset[str]) -> tuple[str, str]:
+        names = sorted(sources, key=lambda name: (name != TAYLOR_MODELS, name))
+        note = "Signs and totals that the rates keep settle some constraints." if LIMITS in sources else ""
+        return "+".join(names) or TAYLOR_MODELS, note

@@ -167,7 +167,14 @@ def test_falling_back_stays_rigorous():
     tank = ob.ODE(lambda t, x, p: [p[0] - np.sqrt(x[0])], [0], [ob.Disturbance(0.8, 1.2)], (0, 5))
     assert (ob.bound(tank).guarantee, ob.bound(tank).status) == ("rigorous", "complete")
     verdict = ob.verify(ob.Problem(tank, always=lambda t, x, p: x[0] <= 1.44))
-    assert (verdict.status, verdict.guarantee) == ("proved", "rigorous")
+    assert (verdict.status, verdict.guarantee, verdict.method) == ("proved", "rigorous", "fences")
+
+
+def test_a_resumed_verdict_names_the_fences_too(tmp_path):
+    tank = ob.ODE(lambda t, x, p: [p[0] - np.sqrt(x[0])], [0], [ob.Disturbance(0.8, 1.2)], (0, 5))
+    problem = ob.Problem(tank, always=lambda t, x, p: x[0] <= 1.44)
+    first, again = (ob.verify(problem, checkpoint=tmp_path / "search") for _ in range(2))
+    assert "Resumed" in again.message and first.method == again.method == "fences"
 
 
 def test_crossings_are_refused():
