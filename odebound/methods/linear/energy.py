@@ -76,7 +76,7 @@ class Energy:
         self._into, self._out_of = (least**-0.5, most**0.5) if transposed else (most**0.5, least**-0.5)
 
     def __call__(self, elapsed: float, initial: Array, greatest: Array, integral: Array) -> Array:
-        forced = min(self._into @ integral, elapsed * _norm(self._into * greatest))
+        forced = min(float(self._into @ integral), elapsed * _norm(self._into * greatest))
         return np.asarray(above(np.exp(self._rate * elapsed) * (_norm(self._into * initial) + forced) * self._out_of))
 
 
