@@ -10,9 +10,16 @@ from scipy.integrate import quad, solve_ivp
 from scipy.linalg import expm
 
 import odebound as ob
+from odebound import deadline
 from odebound.errors import UncoveredError
+from odebound.methods.taylor.stagewise import tube as stagewise
 
 NOISE = {"w": ob.Disturbance(-0.05, 0.05)}
+
+
+@pytest.fixture(autouse=True)
+def few_cells(monkeypatch):
+    monkeypatch.setattr(stagewise, "_CELLS", 6000)
 
 
 def zonotopes(model, times=None):
@@ -52,6 +59,13 @@ def test_one_state_lies_between_its_extreme_solutions(method):
     assert np.ptp([tube.lower[-1], tube.upper[-1]]) < 1.3 * np.ptp(1 / (1 + 3 * np.exp([-2.85, -3.15])))
 
 
+@pytest.mark.parametrize(("method", "most"), [(zonotopes, 0.35), (polytopes, 0.1)])
+def test_a_disturbance_that_keeps_a_state_on_a_kink(method, most):
+    tube = method(ob.ODE(lambda t, x, p: [abs(x[0]) + p["w"]], [0], NOISE, (0, 1)))
+    assert tube.t[-1] == 1
+    assert -most < tube.lower[-1, 0] <= 0.05 * np.expm1(-1) and 0.05 * np.expm1(1) <= tube.upper[-1, 0] < most
+
+
 RATES = {
     "pendulum": lambda t, x, p: [x[1], p["w"] - np.sin(x[0]) - 0.5 * x[1]],
     "predator": lambda t, x, p: [x[0] * (1 + p["w"] - x[1]), x[1] * (x[0] - 1)],
@@ -73,13 +87,13 @@ def test_switching_signals_stay_inside(method, name):
 
 @both
 def test_a_signal_of_zero_mean_moves_a_state_that_no_constant_moves(method):
-    """With x' = w and y' = x^2 - t x w, y stays at zero for a constant w, and not for one that turns."""
+    """With x' = w and y' = x^2 - t x w, y stays put for a constant w, and not for one that turns."""
 
     def rate(t, x, p):
         return [p["w"], x[0] ** 2 - t * x[0] * p["w"]]
 
-    tube = method(ob.ODE(rate, [0, 0], NOISE, (0, 1)))
-    assert tube.upper[-1, 1] >= 0.05**2 / 8  # w turns at t = 1/2
+    tube = method(ob.ODE(rate, [0, 0.01], NOISE, (0, 1)))
+    assert tube.upper[-1, 1] >= 0.01 + 0.05**2 / 8  # w turns at t = 1/2
 
 
 @both
@@ -112,8 +126,24 @@ def test_many_stages_of_a_wide_control():
     assert tube.upper[-1, 1] < 0.6  # Harrison's bound is above 2
 
 
+def test_a_deadline_leaves_the_stages_that_are_done(monkeypatch):
+    highest, stages = stagewise.highest, iter(range(99))
+
+    def until_halfway(*arguments):
+        if next(stages) == 10:
+            raise deadline.Expired
+        return highest(*arguments)
+
+    monkeypatch.setattr(stagewise, "highest", until_halfway)
+    tube = polytopes(ob.ODE(lambda t, x, p: [p["w"] - x[0]], [0], NOISE, (0, 1)), [0.2, 0.4, 0.6])
+    assert tube.t.tolist() == [0.2, 0.4] and not tube.complete and "time limit" in tube.message
+    assert np.all(tube.upper[:, 0] >= -0.05 * np.expm1(-tube.t))
+
+
 def test_polytopes_refuse_what_they_do_not_cover():
     with pytest.raises(UncoveredError, match="linear in the disturbances"):
         polytopes(ob.ODE(lambda t, x, p: [p["w"] ** 2 - x[0]], [0], NOISE, (0, 1)))
+    with pytest.raises(UncoveredError, match="factors do not jump"):
+        polytopes(ob.ODE(lambda t, x, p: [(t < 0.5) * p["w"] - x[0]], [0], NOISE, (0, 1)))
     with pytest.raises(UncoveredError, match="a few states"):
         polytopes(ob.ODE(lambda t, x, p: [p["w"] - x[k - 1] for k in range(5)], [0] * 5, NOISE, (0, 1)))

@@ -34,6 +34,7 @@ class DisturbedVariation(Variation):
         self.bent = local(self.count)  # how far they stray from the straight line to there
         self.entered = local(self.count)  # bounds the integrals of the sources
         self.squared = local(self.count)  # the part of that which the products bring
+        self.kinked = local(self.count)  # what the spread of a mean Jacobian brings, where it stands in for those
         self.missed = local(self.count)  # what the sources' straight lines leave out
         self.enlarged = local(self.count)  # the box of the bracket
         self.truncated = local(self.count)  # the part of the defect that is due to cutting off powers of time
@@ -50,13 +51,11 @@ class DisturbedVariation(Variation):
             return self.routine.total(self.count, 0, lambda row: values[row] / self.reach(row))
 
         def slack(row: Index) -> Scalar:
-            return (
-                self.squared[row]
-                / self.reach(row)
-                * (1 - minimum(self.frame.box[row], self.mapped[row]) / self.reach(row))
-            )
+            growth = 1 - minimum(self.frame.box[row], self.mapped[row]) / self.reach(row)
+            return (self.squared[row] + self.kinked[row]) / self.reach(row) * growth
 
-        loss = (relative(self.missed) + self.routine.total(self.count, 0, slack)) / (relative(self.entered) + EPSILON)
+        whole = relative(self.entered) + relative(self.kinked) + EPSILON
+        loss = (relative(self.missed) + self.routine.total(self.count, 0, slack)) / whole
         return self.frame.setting(Setting.TURN) * np.sqrt(loss / _LOSS)
 
     def enclose(self, step: Scalar) -> None:
@@ -87,7 +86,7 @@ class DisturbedVariation(Variation):
             self.fresh[row] = 0.55 * self.fresh[row]
         self._confirm(step)
         with routine.count(count) as row:
-            self.added[row] = self.added[row] + self.rounding * self.tails[row]
+            self.added[row] = self.added[row] + self.tails[row] * self.rounding
 
     def _on_centre_line(self) -> None:
         """Expand the first derivatives, and keep their remainders without any range."""
@@ -147,11 +146,10 @@ class DisturbedVariation(Variation):
             self._grow(step)
             frame[Lane.VALID], self.sums[0] = 1.0, 0.0
             with routine.count(count) as row:
-                rest = self.added[row] = (self.added[row] + self.forcing[row]) * (
-                    1 + self.rounding
-                ) + frame.jacobian.tiny
+                rest = (self.added[row] + self.forcing[row]) * (1 + self.rounding) + frame.jacobian.tiny
+                self.added[row] = rest
                 whole = self.zonotope.product(self.product, self.entered, row) + self.bent[row] + rest
-                whole = (whole + self.rounding * self.tails[row]) * (1 + self.rounding)
+                whole = (whole + self.tails[row] * self.rounding) * (1 + self.rounding)
                 for assumed, found, inflation in ((self.assumed, rest, 1.5), (self.fresh, whole, _INFLATION)):
                     holds = less(found, assumed[row])
                     frame[Lane.VALID] = select(holds, frame[Lane.VALID], 0.0)
@@ -164,7 +162,7 @@ class DisturbedVariation(Variation):
         frame, routine, sources, count = self.frame, self.routine, self.sources, self.count
         sources.bound(self.fresh)
         with routine.count(count) as row:
-            self.entered[row] = self.missed[row] = self.squared[row] = self.added[row] = 0.0
+            self.entered[row] = self.missed[row] = self.squared[row] = self.kinked[row] = self.added[row] = 0.0
             self.from_time[row] = self.truncated[row]
         with routine.count(sources.total) as source:
             size, product = (
@@ -194,9 +192,11 @@ class DisturbedVariation(Variation):
         """What the Jacobian's remainders make of the whole error, and its polynomials of r."""
         with self.routine.count(self._entries()[0]) as entry:
             row, column, slope = self._entry(entry)
-            remainder = select(less(0, self.sources.smooth[row]), self.at_centre[entry], slope[REMAINDER])
+            smooth = less(0, self.sources.smooth[row])
+            remainder = select(smooth, self.at_centre[entry], slope[REMAINDER])
+            self.kinked[row] = self.kinked[row] + select(smooth, 0.0, step * remainder * self.reach(column))
             size, leading = slope[NORM], slope.row()[0]
-            signed = maximum(size * (1 + self.rounding) - abs(leading) + leading, 0.0)
+            signed = maximum((1 + self.rounding) * size - abs(leading) + leading, 0.0)
             size = select(less_equal(abs((row - column).as_scalar()), 0), signed, size)
             self.added[row] = self.added[row] + step * (
                 remainder * self.reach(column) + 0.5 * size * self.assumed[column]

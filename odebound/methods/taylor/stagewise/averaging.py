@@ -15,6 +15,7 @@ from dataclasses import replace
 from odebound.arithmetic.smoothness import substituted, variables_of
 from odebound.errors import Cause, UncoveredError
 from odebound.graph.derivatives import directional, gradient
+from odebound.graph.evaluate import ordered
 from odebound.graph.node import Node, as_node, variable
 from odebound.graph.steps import has_steps
 from odebound.models.events import TracedEvent
@@ -29,7 +30,9 @@ def averaged(free: ODE, signals: Sequence[Signal], longest: float) -> ODE:
     states, means = free.states, [signal.node for signal in signals]
     gains = list(zip(*(gradient(rate, means) for rate in free.rates), strict=True))  # [signal][state]
     read = variables_of(*(every := [entry for gain in gains for entry in gain]))
-    if has_steps(every) or not read.isdisjoint(means):
+    if has_steps(every):
+        raise UncoveredError(Cause("polytopes need disturbances whose factors do not jump", "use Taylor models"))
+    if not read.isdisjoint(means):
         raise UncoveredError(Cause("polytopes need rates that are linear in the disturbances", "use Taylor models"))
     nominal = {} if read.isdisjoint(states) else {state: variable("nominal") for state in states}
     own_rates = substituted(free.rates, nominal) if nominal else []
@@ -44,7 +47,7 @@ def averaged(free: ODE, signals: Sequence[Signal], longest: float) -> ODE:
     slopes = [directional(substituted(free.rates, stated), dict(zip(states, gain, strict=True))) for gain in along]
     changes, rates = [directional(gain, motion) for gain in along], []
     for k, rate in enumerate(free.rates):
-        if has_steps(factors := [slope[k] for slope in slopes]):  # at a kink
+        if _may_jump(factors := [slope[k] for slope in slopes]):
             factors, at = [as_node(0.0)] * len(signals), {x: x + offset for x, offset in offsets.items()}
         else:
             inside = {
@@ -61,6 +64,11 @@ def averaged(free: ODE, signals: Sequence[Signal], longest: float) -> ODE:
     model.events = tuple(_for_both(event, stated, nominal) for event in free.events)
     model.outputs = dict(zip(free.outputs, substituted(list(free.outputs.values()), stated), strict=True))
     return model
+
+
+def _may_jump(slopes: Sequence[Node]) -> bool:
+    """As they do at a kink. No solve gets past a jump of its rates."""
+    return has_steps(slopes) or any(node.operation == "sign" for node in ordered(slopes))
 
 
 def _most_integral(signal: Signal, longest: float) -> Node:

@@ -5,6 +5,7 @@ from itertools import pairwise, product
 
 import numpy as np
 
+from odebound import deadline
 from odebound.arithmetic.interval import EPSILON, Interval
 from odebound.arithmetic.smoothness import variables_of
 from odebound.engines.interface import Array
@@ -63,10 +64,17 @@ class StagewiseTube:
 
     def reach(self, times: Array | None) -> Reach:
         times = default_times(self._model) if times is None else times
-        lower, upper = self._at(times)
-        kept = int(np.cumprod(np.isfinite(upper - lower)[:, : len(self._starts)].all(axis=1)).sum())
-        message = ""
-        if kept < len(times):
+        found, message = np.full((2, len(times), self._reported), np.nan), ""
+        try:
+            self._solve(times, found)
+        except deadline.Expired:
+            if not (kept := self._leading(*found)):
+                raise
+            lower, upper = np.fmax(found[0, :kept], -np.inf), np.fmin(found[1, :kept], np.inf)
+            message = f"{deadline.current().reason} The tube had come to t = {times[kept - 1]:.6g}."
+            return Reach(times[:kept], lower, upper, self._at, RIGOROUS, False, message)
+        lower, upper = self._narrowed(times, *found)
+        if (kept := self._leading(lower, upper)) < len(times):
             stop = Cause(
                 f"before t = {times[kept]:.6g} the polytopes have no bound",
                 "narrow the ranges, or shorten the time span",
@@ -76,17 +84,24 @@ class StagewiseTube:
             message = str(stop)
         return Reach(times[:kept], lower[:kept], upper[:kept], self._at, RIGOROUS, not message, message, "", _BY_FACETS)
 
+    def _leading(self, lower: Array, upper: Array) -> int:
+        """How many times come before the first at which a state has no bound."""
+        return int(np.cumprod(np.isfinite(upper - lower)[:, : len(self._starts)].all(axis=1)).sum())
+
     def _at(self, times: Array) -> tuple[Array, Array]:
-        (lower, upper), states = self._solved(times), slice(len(self._starts))
+        self._solve(times, found := np.full((2, len(times), self._reported), np.nan))
+        return self._narrowed(times, *found)
+
+    def _narrowed(self, times: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        states = slice(len(self._starts))
         bounded = np.isfinite(upper - lower)[:, states].all(axis=1)
         found = self._invariants.narrow_tube(times[bounded], lower[bounded, states], upper[bounded, states])
         lower[bounded, states], upper[bounded, states] = found
         return np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
 
-    def _solved(self, times: Array) -> Array:
-        """The bounds [end, time, column], or NaN."""
+    def _solve(self, times: Array, found: Array) -> None:
+        """Fill in the bounds [end, time, column] stage by stage, so that a deadline leaves the earlier ones."""
         model, box, own = self._model, self._box.copy(), self._coordinates
-        found = np.full((2, len(times), self._reported), np.nan)
         ranges = {x.node: Interval(x.low, x.high) for x in model.variables}
         box[self._starts] = [(x.lower, x.upper) for x in evaluate(model.initial, ranges, Interval.lift)]
         normals, offsets = np.zeros((0, len(own))), np.zeros(0)
@@ -113,7 +128,6 @@ class StagewiseTube:
                 ).T
             samples[self._starts] = values[-1, : len(self._starts)][:, sound][:, extreme]
             normals, offsets = normals[np.isfinite(offsets)], offsets[np.isfinite(offsets)]
-        return found
 
     def _bounded(
         self, stage: Stage, box: Array, polytope: Polytope, normals: Array, values: Array
