@@ -19,7 +19,6 @@ from odebound.methods.taylor.flow import TimedFlow
 from odebound.methods.taylor.frame import PARAMETERS, JumpPlan, Plan
 from odebound.methods.taylor.integrator import Integrator
 from odebound.methods.taylor.observing import Observer
-from odebound.methods.taylor.remainders import REMAINDER
 from odebound.methods.taylor.resuming import Resumption
 from odebound.methods.workspace import Workspace
 

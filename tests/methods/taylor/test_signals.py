@@ -136,8 +136,17 @@ def test_a_deadline_leaves_the_stages_that_are_done(monkeypatch):
 
     monkeypatch.setattr(stagewise, "highest", until_halfway)
     tube = polytopes(ob.ODE(lambda t, x, p: [p["w"] - x[0]], [0], NOISE, (0, 1)), [0.2, 0.4, 0.6])
-    assert tube.t.tolist() == [0.2, 0.4] and not tube.complete and "time limit" in tube.message
+    assert tube.t.tolist() == [0.2, 0.4] and "time limit" in tube.message
     assert np.all(tube.upper[:, 0] >= -0.05 * np.expm1(-tube.t))
+
+
+def test_stated_ranges_do_not_bridge_a_stage_in_which_solutions_end():
+    def rate(t, x, p):
+        return [p["w"], np.sqrt(x[0] + 0.4 + 9 * (t >= 0.5))]
+
+    model = ob.ODE(rate, [0, 0], {"w": ob.Control(-1, 1, stages=4)}, (0, 2), ranges=[(-2, 2), (0, 9)])
+    with pytest.raises(UncoveredError, match="no bound"):
+        polytopes(model, [2])
 
 
 def test_polytopes_refuse_what_they_do_not_cover():

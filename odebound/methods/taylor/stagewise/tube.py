@@ -108,7 +108,7 @@ class StagewiseTube:
         samples = _on_grid(box.mean(axis=1)[:, None], own, box[own], 3)
         for start, end in pairwise(self._switches):
             rows = np.flatnonzero((start <= times) & ((times < end) | (end == model.span[1])))
-            if start > times[-1] or np.isnan(box).any() or not samples.size:
+            if start > times[-1] or not samples.size:
                 break
             stage = Stage(times[rows], start, end, end == model.span[1])
             samples = _on_grid(samples, self._controls, box[self._controls], _LEVELS[len(self._controls)])
@@ -122,6 +122,8 @@ class StagewiseTube:
             ends, offsets = self._bounded(stage, box, polytope, normals, values[..., sound])
             found[:, rows] = ends[:, : len(rows), : self._reported]
             box[self._starts], samples = ends[:, -1, : len(self._starts)].T, samples[:, sound][:, extreme]
+            if np.isnan(box).any():  # some solution may have ended, whatever the stated ranges say
+                break
             if not stage.final and not model.phases.jumps:  # which the invariants would count as having fired
                 box[self._starts] = np.vstack(
                     self._invariants.narrow_tube(np.array([end]), *box[self._starts].T[:, None])
