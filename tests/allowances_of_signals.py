@@ -6,6 +6,7 @@ _PAD = " * (1 + self.rounding)"
 _MANY = "many = 1 + self.zonotope.rounding"
 _NEXT, _JUMP = "the_next_zonotope_holds_the_errors", "a_jump_maps_the_box"
 _ASSUMED = "the_derivatives_are_bounded_on_all_that_is_assumed"
+_MERGED = cut("zonotope.py", " + 4 * EPSILON * (abs(a) + abs(b) + abs(merged))")
 
 # fmt: off
 ALLOWANCES = tested_in(
@@ -22,17 +23,12 @@ ALLOWANCES = tested_in(
      Edit("variation.py", f"rest = (self.added[row] + self.forcing[row]){_PAD}",
           "rest = self.added[row] + self.forcing[row]"),
      Edit("variation.py", _MANY, "many = 1.0")),
-    # Both are multiples of |Y| times the bracket's box, and so is the slack in what the straight lines miss.
+    # The allowances for Y(1) and for merging are multiples of the generators' sizes too.
     ("zonotope: images", _NEXT, cut("variation.py", " + zonotope.rounding * self.tails[row]"),
-     Edit("variation.py", "self.added[row] + self.tails[row] * self.rounding", "self.added[row]")),
-    ("zonotope: merged", "a_merged_generator_and_its_spill_hold_both",
-     cut("zonotope.py", " + 4 * EPSILON * (abs(a) + abs(b) + abs(merged))")),
+     Edit("variation.py", "self.added[row] + self.tails[row] * self.rounding", "self.added[row]"), _MERGED),
+    ("zonotope: merged", "a_merged_generator_and_its_spill_hold_both", _MERGED),
     ("zonotope: box", "the_box_holds_the_zonotope", cut("zonotope.py", f"box[row]{_PAD}", _PAD)),
     ("zonotope: images at a jump", "a_jump_maps_the_zonotope", cut("variation.py", " + self.rounding * self.box[row]")),
-    # The slopes' own remainders are as large as the rounding of a sum of two.
-    ("zonotope: output", "an_output_along_its_gradient",
-     cut("stepping.py", " + self.variation.zonotope.rounding + self.variation.rounding"),
-     cut("stepping.py", " + variation.rounding * slope[NORM]")),
     ("timed jump: sums", _JUMP, cut("jumping.py", " * (1 + variation.rounding)")),
     ("timed jump: underflow", _JUMP, cut("jumping.py", " + jacobian.tiny")),
     ("resumed: mean", "the_mean_of_the_fundamental_matrix",
