@@ -25,6 +25,8 @@ from odebound.models.quantities import Role, Uncertain, Variable, as_number, as_
 
 ODEINT_ADVICE = "use from_odeint if it was written for odeint, or "
 
+_ANY = 1e300  # the size of a value of which nothing is known
+
 
 class ODE(Model):
     """dx/dt = rate(t, x, p), for t in `t_span`.
@@ -202,7 +204,7 @@ class ODE(Model):
     def with_free_start(self) -> "ODE":
         """The same equations with further variables: the initial states, and then one value for each control."""
         model = self._copy()
-        model.initial = tuple(model._add(f"{name}.start", -1.0, 1.0, Role.UNCERTAIN) for name in self.names)
+        model.initial = tuple(model._add(f"{name}.start", -_ANY, _ANY, Role.UNCERTAIN) for name in self.names)
         model.variables += tuple(Variable(x.name, x.node, x.low, x.high, Role.CHOSEN) for x in self.controls)
         model.controls = ()
         return model

@@ -55,6 +55,7 @@ class Phases:
         self.modes = [k for k in self.crossings.modes if k < len(model.states)] if events or has_steps(rates) else []
         self.assigned = {index for event in events for index in event.values}  # the states that events set
         self.held = tuple(control.node for control in model.controls)
+        self.stages = tuple(control.stages for control in model.controls)
         # For each number of stages, the doubles nearest to the times at which they start.
         self._switches = {
             count: [float(start + Fraction(k, count) * (end - start)) for k in range(count)]

@@ -28,7 +28,7 @@ _SHARE = 0.9  # of the time that is left
 def with_free_stages(workspace: Workspace, method: TaylorModel, times: Array | None, own: Reach | None) -> Reach | None:
     """Zonotopes, in which the controls with many stages count as disturbances."""
     model = workspace.ode
-    free = {node for control in model.controls if len(control.stages) >= _MANY_STAGES for node in control.stages}
+    free = {node for stages in model.phases.stages if len(stages) >= _MANY_STAGES for node in stages}
     if not free:
         return own
     active = [index for index in model.wide if model.variables[index].node not in free]
@@ -38,7 +38,7 @@ def with_free_stages(workspace: Workspace, method: TaylorModel, times: Array | N
 
 def with_polytopes(workspace: Workspace, times: Array | None, own: Reach | None) -> Reach | None:
     model = workspace.ode
-    if not model.disturbances and all(len(control.stages) < 2 for control in model.controls):
+    if not model.disturbances and len(model.phases.stage_starts) < 2:
         return own
 
     def solve() -> Reach | None:

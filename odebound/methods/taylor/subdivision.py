@@ -88,7 +88,7 @@ class Subdivision:
         """Stop when every part is tight, a budget is spent, splitting has stopped helping, or the rival does better."""
         best, idle, patience = np.inf, 0, 2 * len(self._flow.active) + 2
         model = self._flow.model
-        staged = sum(len(control.stages) for control in model.controls) > _MANY_STAGES
+        staged = sum(map(len, model.phases.stages)) > _MANY_STAGES
         if not self._flow.crossing and (model.disturbances or staged):
             patience = min(patience, _PATIENCE_WITH_SIGNALS)
         span, largest = self._times[-1] - self._flow.model.span[0], max(_NUMBERS_PER_BATCH // self._inner_low.size, 2)

@@ -18,8 +18,8 @@ from odebound.graph.evaluate import ordered
 from odebound.graph.node import variable
 from odebound.methods.taylor.flow import scaled_box
 from odebound.methods.taylor.ring import ring
-from odebound.methods.taylor.stagewise.averaging import _most_integral
 from odebound.methods.taylor.stagewise.facets import Functions, Polytope, _bounds, _meeting
+from odebound.models.averaging import _most_integral
 from odebound.models.quantities import Signal
 
 COUNT, WEIGHTS = 24, np.array([0.3, 0.7])

@@ -9,8 +9,8 @@ from odebound.engines.interface import Array
 from odebound.graph.node import Node
 from odebound.methods.taylor.flow import TimedFlow
 from odebound.methods.taylor.integrator import Agenda, Effort, Inputs
-from odebound.methods.taylor.stagewise.averaging import averaged
 from odebound.methods.workspace import Workspace
+from odebound.models.averaging import averaged
 from odebound.models.problem import Problem
 
 _DEGREE, _ORDERS, _TOLERANCE = 2, 5, 1e-6  # cells are many and small, and a stage is short

@@ -36,7 +36,7 @@ class StagewiseTube:
         self._model, self._tightness = (model := workspace.ode), tightness
         if workspace.engine.name != "native":
             raise UncoveredError(Cause("polytopes need the engine native", "leave the engine out"))
-        if model.algebraic or is_hybrid(model) or len(model.controls) + len(model.disturbances) > _MOST_SIGNALS:
+        if model.algebraic or is_hybrid(model) or len(model.phases.stages) + len(model.disturbances) > _MOST_SIGNALS:
             raise UncoveredError(Cause("polytopes take a few signals, and no crossings or DAEs", "use Taylor models"))
         read = variables_of(*model.expressions[len(model.states) :], *model.outputs.values())
         wide = [k for k in model.wide if model.variables[k].node in read]
