@@ -48,10 +48,13 @@ def refuse_many(count: float) -> None:
 
 
 class Timetable:
-    """Replaces what is constant between known times by symbols. One that stands for a condition is a flag."""
+    """Replaces what is constant between known times by symbols. One that stands for a condition is a flag.
 
-    def __init__(self, time: Node, span: tuple[float, float]):
-        self._time, self._span = time, span
+    A jump at the very end moves no state, and is left out. If `closed` it is kept, since it moves a DAE's unknowns.
+    """
+
+    def __init__(self, time: Node, span: tuple[float, float], closed: bool = False):
+        self._time, self._span, self._closed = time, span, closed
         self.tables: dict[Node, Staircase] = {}
         self.flags: set[Node] = set()
         self._symbols: dict[tuple[Staircase, bool], Node] = {}
@@ -128,12 +131,14 @@ class Timetable:
         if roots is None:
             return None
         starts = np.union1d(starts, roots[(start < roots) & (roots < end)])
+        starts = np.union1d(starts, [end] * self._closed)
         refuse_many(len(starts))
         middles = np.minimum(0.5 * starts + 0.5 * np.append(starts[1:], end), np.nextafter(end, start))
-        middles = np.where(middles < np.append(starts[1:], end), middles, starts)
+        middles = np.where((starts < middles) & (middles < np.append(starts[1:], end)), middles, starts)
         given = {part: self._steps[part].value(starts) for part in parts} | {self._time: middles}
         levels, value = (np.broadcast_to(x, starts.shape) for x in evaluate([step, operand], given))
-        return Staircase.of(starts[1:], levels) if np.isfinite(value).all() else None
+        defined = np.isfinite(value)
+        return Staircase.of(starts[defined][1:], levels[defined]) if defined[starts < end].all() else None
 
 
 class _Stretches:

@@ -41,7 +41,7 @@ class Schedule:
         self._model, self._time, self._span = model, time, span
         self._states, self._timed, self._triggers = list(model.states), list[Timed](), list[Trigger]()
         self._box = {x.node: Interval(x.low, x.high) for x in model.ranged}
-        self.timetable, self._what = Timetable(time, span), list[str]()
+        self.timetable, self._what = Timetable(time, span, closed=bool(model.algebraic)), list[str]()
         rates = self._decided(rates)
         stopped = self._hidden("a terminal event") if any(event.terminal for event in events) else None
         for order, event in enumerate(events):

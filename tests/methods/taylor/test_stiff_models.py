@@ -1,5 +1,6 @@
 """Stiff models, against closed forms with no tolerance and against SciPy."""
 
+import gc
 import itertools
 
 import mpmath
@@ -10,6 +11,7 @@ from random_stiff_models import used_share
 from scipy.integrate import solve_ivp
 
 import odebound as ob
+from odebound.methods.taylor import rooting
 from odebound.methods.taylor.integrator import Effort
 from odebound.methods.taylor.stiff.choosing import is_stiff, stiffness
 from odebound.methods.taylor.stiff.flow import StiffFlow
@@ -220,3 +222,13 @@ def test_fast_motion_is_no_stiffness():
 def test_random_networks_stay_within_their_remainders(seed):
     share, reached = used_share(seed)
     assert share <= 1 < reached
+
+
+def test_a_flow_keeps_the_code_of_an_implicit_function():
+    root = ob.ImplicitFunction(ob.Implicit.inverse(lambda z: z**3 + z, [(0, 3)], [(1, 11)]))
+    model = ob.ODE(lambda t, x, p: [1e6 * (root(p[0]) - x[0])], [0], [(1.9, 2.1)], (0, 1))
+    flow = StiffFlow(workspace_of(model), model.wide, 4, 8, model.states)
+    rooting._of_function.cache_clear()  # as many other functions would
+    gc.collect()
+    found = flow(*model.box, np.ones(1), Effort(1e-10))
+    assert 0.97 < found.lower.item() < 0.976 and 1.024 < found.upper.item() < 1.03

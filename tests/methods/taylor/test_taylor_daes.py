@@ -157,3 +157,21 @@ def test_a_tube_stops_where_an_implicit_function_leaves_its_range():
     tube = ob.bound(model, "taylor-model")
     assert tube.status == "stopped" and 0.6 < tube.t[-1] <= np.log(2)
     assert_holds(tube, np.exp(tube.t)[:, None], 1e-15)
+
+
+@pytest.mark.parametrize("method", ["taylor-model", "harrison"])
+@pytest.mark.parametrize(
+    ("level", "last"), [(np.floor, 2), (lambda t: np.where(t >= 2, 3, 1), 3), (lambda t: np.where(t > 2, 3, 1), 1)]
+)
+def test_the_equations_hold_as_written_at_the_end(method, level, last):
+    model = one(lambda t, x, y, k: -y, lambda t, x, y, k: y - k * level(t), 1, (-9, 9), [(1, 2)], end=2)
+    tube = ob.bound(model, method, times=[1.5, 2])
+    assert np.allclose([tube.lower[-2:, 1], tube.upper[-2:, 1]], [[1, last], [2, 2 * last]], atol=1e-4)
+
+
+def test_a_box_that_fails_at_a_jump_is_split_for_that_jump():
+    model = one(lambda t, x, y, u: -y, lambda t, x, y, u: y**3 + y - u, 1, (-9, 9), [ob.Control(-2, 2, 2)], end=2)
+    tube = ob.bound(model, "taylor-model")
+    assert tube.status == "complete"
+    assert np.all(tube.lower[-1] <= [-1, -1]) and np.all(tube.upper[-1] >= [3, 1])
+    assert np.all(tube.upper[-1] - tube.lower[-1] <= [4.2, 2.1])

@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 
 from odebound.arithmetic.interval import EPSILON
-from odebound.engines.native.memory import Cell
+from odebound.engines.native.memory import Cell, fill
 from odebound.engines.native.program import Entry, Program
 from odebound.engines.native.routine import Index, Indices
 from odebound.graph.scalar import Condition, Scalar, both, less, maximum, minimum, negation, select
@@ -49,6 +49,7 @@ class AlgebraicStepper(Stepper):
             polynomial[0], variation.radii[row] = self.given["starts"][3 * row], 0.0
             with routine.count(frame.orders) as order:
                 self.main.clear(frame.further(self.main, row).row(order))
+        self._earlier = routine.local(frame.size)  # the curvature before a path
         super().integrate()
         with routine.count(frame.unknowns) as row:
             self.observer.finish_one(
@@ -143,6 +144,7 @@ class AlgebraicStepper(Stepper):
         """The level falls from one to zero. Under zero it counts the steps that polish the root."""
         frame, routine, variation = self.frame, self.routine, self.variation
         level, stretch, moved = Cell(routine, select(lanes, 1.0, -np.inf)), Cell(routine, 1.0), Cell(routine)
+        fill(routine, self._earlier, frame.size, frame.curvature.__getitem__)
         with routine.count(_MOST_STRETCHES):
             active = both(less(-_POLISHES, level.value), less(_SHORTEST, stretch.value))
             routine.go_on_while_any(active)
@@ -165,4 +167,7 @@ class AlgebraicStepper(Stepper):
             stretch.change(both(active, on_path), stretch.value * select(accepted, 1.5, 0.4))
         self.rest(False)
         self._set_levels(0.0, 0.0)
-        frame[Lane.ALIVE] = select(less(0, level.value), -1.0, frame[Lane.ALIVE])
+        failed = less(0, level.value)
+        frame[Lane.ALIVE] = select(failed, -1.0, frame[Lane.ALIVE])
+        # A box that fails here is split for what the path has met, and not for the steps that it passed before.
+        fill(routine, frame.curvature, frame.size, lambda k: frame.curvature[k] - select(failed, self._earlier[k], 0.0))

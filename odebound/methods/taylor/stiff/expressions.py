@@ -101,7 +101,7 @@ class Expressions:
         tape = Tape(self._ring, self.orders, symbols.steady, (symbols.time, *symbols.states), symbols.origin)
         tape.section(nodes)
         *self._tape, (self._section,) = tape.finished(precision.tiny, lambda name: extension().address(name))
-        self._extended, self.products = tape.extended, tape.products
+        self._extended, self.products, self._code = tape.extended, tape.products, tape.code
         self._evaluate = Entry(_interpreter(), "evaluate", _EVALUATE, 1)  # calls are too brief for threads
         self._range = Entry(_interpreter(), "range", _RANGE, 1)
 
