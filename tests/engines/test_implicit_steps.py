@@ -187,3 +187,9 @@ def test_a_stiff_model_with_an_algebraic_unknown():
     )
     p = np.array([1.0, 1.5, 2.0])
     np.testing.assert_allclose(simulated(model, p, [1])[0, 1], 1.5 * p - (7 * p**3 + p) / FAST, rtol=1e-9)
+
+
+def test_a_long_fast_oscillation_goes_on_with_explicit_steps():
+    found = solved(lambda t, x, p: [p * x[1], -p * x[0]], [1, 0], [3e3, 1e4], [1], tolerance=1e-9, floor=1.0)
+    assert not (found.exhausted | found.implicit).any()
+    assert np.allclose(found.last[0], np.cos([3e3, 1e4]), atol=1e-4)

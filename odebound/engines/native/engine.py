@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import ClassVar
 
 import numpy as np
@@ -28,6 +28,9 @@ _BREAKS_PER_BUDGET = 10  # each jump starts a transient, and a thousand of those
 _BUDGETS_ALONE = 50  # for a box with crossings, which CVODES cannot take over
 # Explicit steps that cost about as much as an implicit solve: at least, for each state, and for each transient.
 _PATIENCE, _PATIENCE_PER_STATE, _PATIENCE_PER_BREAK = 4000, 40, 400
+# Fast motion that is not stiff gets so many budgets in turn, since CVODES is far slower on it. Each must gain this
+# factor in the time reached, or the box has stalled.
+_FURTHER_BUDGETS, _LEAST_GAIN = (8, 64, 512), 3.0
 
 
 @dataclass(frozen=True)
@@ -122,11 +125,20 @@ class RungeKutta(Integrator):
                 for whole, part in zip(solution, second, strict=True):
                     whole[..., boxes[further]] = part[..., further]
 
+        def explicit(budgets: int, boxes: Array) -> Solution:
+            return self._run(DormandPrince, boxes, mesh, replace(accuracy, steps=budgets * accuracy.steps))[0]
+
         solution.exhausted[stiff] = True
         retry(stiff | (solution.exhausted & accuracy.persistent), lambda x: self._run(Rodas, x, mesh, accuracy)[0])
         # A rate that chatters for a while looks stiff too, and explicit steps may get through that.
-        retry(stiff & (solution.reached < mesh.times[-1]), lambda x: self._run(DormandPrince, x, mesh, accuracy)[0])
+        retry(stiff & (solution.reached < mesh.times[-1]), partial(explicit, 1))
         if self.system.automaton is None and accuracy.persistent:
+            elapsed = solution.reached - mesh.times[0]
+            fast = ~stiff & (elapsed * _FURTHER_BUDGETS[-1] > mesh.times[-1] - mesh.times[0])
+            for budgets in _FURTHER_BUDGETS:
+                retry(fast & solution.exhausted, partial(explicit, budgets))
+                before, elapsed = elapsed, solution.reached - mesh.times[0]
+                fast &= elapsed > _LEAST_GAIN * before
             retry(solution.exhausted, lambda x: self._cvodes.solve(x, mesh, accuracy))
         return solution
 
