@@ -17,7 +17,7 @@ from odebound.engines.interface import Array, BatchFunction
 from odebound.graph.derivatives import gradient
 from odebound.graph.evaluate import evaluate_all, ordered
 from odebound.graph.kernel import Kernel
-from odebound.graph.node import Node, variables
+from odebound.graph.node import Node, as_node, variables
 from odebound.graph.scalar import any_of, both, is_finite, less, maximum, minimum, negation, select
 from odebound.graph.steps import has_steps
 from odebound.models.balances import balances
@@ -77,6 +77,8 @@ class Invariants:
             x = values[state]
             anchor = x.lift(0.0 if linear else x.midpoint)
             whole = evaluate_all([residual, slope], values, x.lift)
+            if as_node(whole[slope].lower).value == as_node(whole[slope].upper).value == 0:
+                continue  # a factor of zero has taken the state out
             usable = negation(any_of(entry.may_fail(whole) for entry in restrictions([residual])))
             usable = usable if linear else both(usable, is_finite(x.midpoint))
             level = evaluate_all([residual], values | {state: anchor}, x.lift)[residual]

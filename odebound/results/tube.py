@@ -17,6 +17,7 @@ from odebound.io.tube_plots import Counterexample
 from odebound.methods.evaluation import PLOTTING_TOLERANCE
 from odebound.methods.interval_outputs import IntervalOutputs
 from odebound.methods.method import DISCRETIZED, Reach
+from odebound.methods.taylor.stagewise.method import Polytopes
 from odebound.methods.workspace import Workspace
 from odebound.models.quantities import as_range, as_times
 from odebound.results.inner import Inner, share
@@ -98,11 +99,14 @@ class Tube(Result):
     def _expression(self, expression: Callable[..., Any], windows: Array) -> Ends:
         model = self._workspace.ode
         nodes = model.traced(expression, "expression", t=model.time, x=model.x, p=model.p)
-        if self._reach.during is not None:
-            return self._reach.during(nodes, windows)
-        if np.any(windows[:, 0] < windows[:, 1]):
+        during, spans = self._reach.during, np.any(windows[:, 0] < windows[:, 1])
+        if during is not None and (spans or Polytopes.name not in self.method):
+            return during(nodes, windows)
+        if spans:
             raise UnsupportedError(f"a tube from {self.method} answers at single times; use taylor-model for a span.")
-        return on_bounds(IntervalOutputs(self._workspace, nodes), model, windows[:, 0], self._reach.at(windows[:, 0]))
+        ends = on_bounds(IntervalOutputs(self._workspace, nodes), model, windows[:, 0], self._reach.at(windows[:, 0]))
+        lower, upper = ends if during is None else during(nodes, windows)
+        return np.fmax(lower, ends[0]), np.fmin(upper, ends[1])
 
     @property
     def sampled_lower(self) -> Array:

@@ -28,6 +28,8 @@ _DOMINANT_DRIFT = 1e5  # tolerances: it outweighs the error of the steps even wi
 _PARTING_TOLERANCE, _APART = 1e-11, 0.1  # such solves have parted once they differ by this part of a state's swing
 _LEAST_GAP = 1e-4  # and by this part of its size, which is fifty times what the drifts alone would make
 _SHIFT = 1.1e-4  # of the span: a hundred times as far as those drifts move a crossing, and no round number
+# A state that is tiny beside the others, or beside one, may be mere rounding, which no integrator can resolve.
+_SUSPECT, _MOST_SUSPECTS, _NOISE = 1e-9, 32, 1e-14
 _AT_REST = 1e-10  # of its peak: a state that moves less has only rounding to be measured by
 _MOST_JUMPS, _TIMES_FOR_CROSSINGS = 256, 257  # at which the pilot run looks for peaks that pass quickly
 _STIFF_COST, _CHEAP_STATES = 3_000, 10  # in explicit steps; beyond so many states, linear systems dominate
@@ -259,12 +261,26 @@ class Simulator:
         known = np.isfinite(floors)
         self.floors = np.maximum(np.where(known, floors, floors[known].min() if known.any() else 1.0), 1e-250)
         self.floors[phases.modes] = np.where(self.peaks > 0, self.peaks, 1.0)[phases.modes]
+        for index in np.flatnonzero((self.peaks > 0) & (self.peaks < _SUSPECT * max(self.peaks.max(), 1.0)))[
+            :_MOST_SUSPECTS
+        ]:
+            if self.peaks[index] < _NOISE * (size_of_terms := self._size_of_terms(index, points, times, states)):
+                self.floors[index] = size_of_terms
         self.peaks = np.maximum(self.peaks, self.floors)
         swings = np.fmax.reduce(states, axis=(0, 2)) - np.fmin.reduce(states, axis=(0, 2))
         self.swings = np.where((swings > _AT_REST * self.peaks) & (swings < np.inf), swings, self.peaks)
         operands = self.values([entry.operand for entry in self._phases.restrictions], points, times, states)
         self.sizes = np.median(np.nan_to_num(abs(operands), posinf=0.0).max(axis=1), axis=1)
         return revived
+
+    def _size_of_terms(self, index: int, points: Array, times: Array, states: Array) -> float:
+        """How far the terms of a rate would move its state if they did not cancel. Its rounding is a part of that."""
+        rate, state = self._phases.rates[index], self.model.states[index]
+        others = list(variables_of(rate) - {state, self.model.time})
+        own, *slopes = gradient(rate, [state, *others])
+        terms = [slope * node for slope, node in zip(slopes, others, strict=True)]
+        sizes = np.nan_to_num(abs(self.values([own, *terms], points, times, states)), posinf=0.0)
+        return float(np.max(sizes[1:].sum(axis=0) / (sizes[0] + 1 / np.ptp(self.model.span))))
 
     def _check_claims(self, points: Array, times: Array, states: Array) -> None:
         """Refuse a stated range or invariant that trajectories contradict."""

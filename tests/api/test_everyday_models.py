@@ -156,18 +156,18 @@ def test_bounds_stand_in_where_a_relaxation_cannot_be_integrated(monkeypatch):
 
 
 def test_a_constraint_without_room_at_the_start_is_named_and_the_advice_works():
-    model = ob.ODE(lambda t, x, p: p[0] - x, [0], [(1, 2)], (0, 1))
+    model = ob.ODE(lambda t, x, p: p[0] * np.cos(2 * t) - x, [0], [(1, 2)], (0, 1))  # its sign is not proved
     assert "equality at t = 0" in ob.verify(ob.Problem(model, always=lambda t, x, p: x[0] >= 0)).message
     assert ob.verify(ob.Problem(model, always=lambda t, x, p: x[0] >= -1e-6)).status == "proved"
     assert ob.verify(ob.Problem(model, always=lambda t, x, p: [(x[0] >= 0, (0.01, 1))])).status == "proved"
 
 
 def test_many_states_go_to_harrisons_bounds():
-    model = ob.ODE(lambda t, x, p: -p[0] * x, [1] * 201, [(1, 2)], (0, 1))
+    model = ob.ODE(lambda t, x, p: -p[0] * x, [1] * 501, [(1, 2)], (0, 1))
     tube = ob.bound(model)
     assert tube.method == "harrison"
     assert tube.upper[-1] == pytest.approx(1 / math.e)
-    with pytest.raises(ob.UnsupportedError, match="at most 200 states"):
+    with pytest.raises(ob.UnsupportedError, match="at most 500 states"):
         ob.bound(model, "taylor-model")
 
 

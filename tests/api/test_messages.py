@@ -103,5 +103,5 @@ def test_an_engine_that_is_never_called_does_not_lower_the_guarantee():
 def test_a_bound_is_never_worse_than_interval_arithmetic():
     model = ob.ODE(lambda t, x, p: p[0] * x**2, [1], [(0.1, 100)], (0, 1))
     problem = ob.Problem(model, lambda x, p: p[0], integrand=lambda t, x, p: 1 + x[0] ** 2)
-    assert ob.lower_bound(problem).bound == pytest.approx(1.1)
-    assert ob.minimize(problem, max_nodes=1).bound == pytest.approx(1.1)
+    assert ob.lower_bound(problem).bound == pytest.approx(2.1)  # x is proved to stay above its start
+    assert ob.minimize(problem, max_nodes=1).bound == pytest.approx(2.1)

@@ -119,3 +119,10 @@ def test_narrowing_keeps_the_solution_in_unbounded_intervals(relation, ends):
 def test_a_false_claim_is_refused(method, known, words):
     with pytest.raises(ob.InputError, match=words):
         ob.bound(exchange(**known), method)
+
+
+def test_a_factor_of_zero_may_take_a_state_out_of_an_equation():
+    rate, equations = lambda t, x, p: [-p["k"] * x[1]], lambda t, x, p: [x[1] - 1 - p["gain"] * x[0]]
+    model = ob.ODE(rate, [1], {"k": (1, 2), "gain": 0}, (0, 1), unknowns=[(0, 2)], equations=equations)
+    tube = ob.bound(model, "harrison")
+    assert [tube.lower[-1, 0], tube.upper[-1, 0]] == pytest.approx([-1, 0], abs=1e-6)

@@ -142,7 +142,7 @@ class TaylorTube:
             return cause
         if parts.exhausted[first]:
             what = f"at t = {time:.6g} Taylor models ran out of steps, as on a very stiff model"
-            return Cause(what, "try the method harrison")
+            return Cause(what, "shorten the time span" if self._flow.crossing else "try the method harrison")
         return self._why(time, parts.last[..., first])
 
     def _batches(self) -> list[tuple[Array, Array]]:

@@ -92,8 +92,8 @@ def test_a_signal_of_zero_mean_moves_a_state_that_no_constant_moves(method):
     def rate(t, x, p):
         return [p["w"], x[0] ** 2 - t * x[0] * p["w"]]
 
-    tube = method(ob.ODE(rate, [0, 0.01], NOISE, (0, 1)))
-    assert tube.upper[-1, 1] >= 0.01 + 0.05**2 / 8  # w turns at t = 1/2
+    tube = method(ob.ODE(rate, [0, 0], NOISE, (0, 1)))
+    assert tube.upper[-1, 1] >= 0.05**2 / 8  # w turns at t = 1/2
 
 
 @both
