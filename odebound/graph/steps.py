@@ -110,9 +110,11 @@ def interpolated(x: Node, knots: Any, values: Any) -> Node:
     """Straight lines between the points, and the end values beyond them. Its size does not grow with their number."""
     knots, values = np.asarray(knots, float), np.asarray(values, float)
     first, last = (Staircase.of(knots, np.append(values[0], y))(x) for y in (values, np.append(values[1:], values[-1])))
-    start = Staircase.of(knots, np.concatenate([[0.0], knots[:-1], [0.0]]))(x)
-    end = Staircase.of(knots, np.concatenate([[1.0], knots[1:], [1.0]]))(x)
-    line: Node = first + (last - first) / (end - start) * (x - start)
+    # Far from zero, positions count from the first. Within a factor of two of it, that subtraction is exact.
+    origin = knots[0] if 2 * abs(knots[-1] - knots[0]) < abs(knots[0]) else 0.0
+    start = Staircase.of(knots, np.concatenate([[0.0], knots[:-1] - origin, [0.0]]))(x)
+    end = Staircase.of(knots, np.concatenate([[1.0], knots[1:] - origin, [1.0]]))(x)
+    line: Node = first + (last - first) / (end - start) * ((x - float(origin) if origin else x) - start)
     return line
 
 
