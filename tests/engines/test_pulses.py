@@ -202,6 +202,15 @@ def test_a_deviation_that_decays_below_rounding_and_regrows(engine, speed, rest)
     assert np.all((tube.lower[:, 0] <= exact) & (exact <= tube.upper[:, 0]))
 
 
+@pytest.mark.parametrize("ranges", [None, [(0, np.inf)] * 2])
+def test_a_known_sign_does_not_hide_a_deviation_that_regrows(ranges):
+    def rate(t, x, p):
+        return 1e3 * p[0] * (np.maximum(t - 1, 0) * x[::-1] + np.minimum(t - 1, 0) * x)
+
+    tube = ob.bound(ob.ODE(rate, [1, 1], [(1, 1.001)], (0, 2), ranges=ranges), "harrison")
+    assert np.all(np.exp(1e3 * (tube.t**2 / 2 - tube.t)) <= tube.upper[:, 0])
+
+
 @pytest.mark.parametrize("tolerance", [1e-10, 1e-5])
 @pytest.mark.parametrize(
     ("clock", "speed"),

@@ -94,4 +94,4 @@ def test_a_computed_power_that_reaches_zero_ends_a_tube_with_a_reason(exponent, 
     tube = ob.bound(model, method=method)
     assert tube.t[-1] > 2 and (tube.t[-1] == 5 or tube.message)
     if tube.guarantee == "rigorous":
-        assert_holds(tube, lambda t, k: [(1 - k * t / 3) ** 3], [(0.9,), (1.1,)])
+        assert_holds(tube, lambda t, k: [max(1 - k * t / 3, 0) ** 3], [(0.9,), (1.1,)])

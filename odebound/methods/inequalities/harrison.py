@@ -93,6 +93,7 @@ class Faces:
             if entry.operand in of_states and Root.is_steep(entry)
         ]
         self._wall: Condition = False
+        self._guards = _guarding(model)
         self._invariants, self._known = workspace.invariants_and_equations, known_ranges(model)
 
         outward = {node: Interval.of(*ends) for node, *ends in zip(model.variable_nodes, *self.box, strict=True)}
@@ -102,20 +103,20 @@ class Faces:
         self.upper_rates = [self._rate(index, upper=True) for index in range(len(model.states))]
         self._jumped = self.resets(self.given, self.unclamped)
         # The bounds from a break on.
-        self.lower_jumps, self.upper_jumps = (
-            [
-                select(changed, clamp(getattr(x, side), *known), old)
-                for x, changed, known, old in zip(*self._jumped[:2], self._known, getattr(self, side), strict=True)
-            ]
-            for side in ("lower", "upper")
-        )
+        self.lower_jumps, self.upper_jumps = list[Scalar](self.lower), list[Scalar](self.upper)
+        for k, (x, changed) in enumerate(zip(*self._jumped[:2], strict=True)):
+            (low, high), (least, most) = self._known[k], self._guards[k]
+            self.lower_jumps[k] = select(changed, clamp(x.lower, low, most), self.lower[k])
+            self.upper_jumps[k] = select(changed, clamp(x.upper, least, high), self.upper[k])
 
     def _rate(self, index: int, upper: bool) -> Scalar:
         model = self.model
         if index in self._phases.modes:
             return 0.0
-        (low, high), end = self._known[index], (self.upper if upper else self.lower)[index]
-        face = {model.states[index]: NearestInterval.lift(clamp(end, low, high))}
+        # No rate points outward at a proved limit, so only a stated one has to hold a bound back.
+        (low, high), end = model.ranges[index], (self.upper if upper else self.lower)[index]
+        least, most = self._guards[index]
+        face = {model.states[index]: NearestInterval.lift(clamp(end, least, high) if upper else clamp(end, low, most))}
         others = set(ordered([self._phases.rates[index]])) - set(face)
         given = self._invariants.narrowed(self.given | face, others)
         values = self.on_face(given, index, upper)
@@ -191,10 +192,24 @@ def _sorted(lower: Sequence[Scalar], upper: Sequence[Scalar]) -> list[NearestInt
     return [NearestInterval.of(minimum(*ends), maximum(*ends)) for ends in zip(lower, upper, strict=True)]
 
 
+def _guarding(model: ODE) -> Sequence[tuple[float, float]]:
+    """The ranges that also hold an upper bound up and a lower one down: stated ones, where a domain may need them.
+
+    A bound gets that far only by an error of integration. If it is held there, that error cannot regrow and be seen.
+    """
+    phases = model.phases
+    needed = any(entry.operand in phases.moving for entry in phases.restrictions)
+    return model.ranges if needed else [(-np.inf, np.inf)] * len(model.states)
+
+
 def enclosure(model: ODE, lower: Sequence[Scalar], upper: Sequence[Scalar]) -> list[NearestInterval]:
-    """The states' intervals, within their known ranges."""
-    pairs = zip(_sorted(lower, upper), known_ranges(model), strict=True)
-    return [NearestInterval.of(clamp(x.lower, *known), clamp(x.upper, *known)) for x, known in pairs]
+    """The states' intervals, each end narrowed to the known range, but not past the other end."""
+    found = []
+    for x, (low, high), guard in zip(_sorted(lower, upper), known_ranges(model), _guarding(model), strict=True):
+        least = x.lower if low == -np.inf else clamp(low, x.lower, x.upper)
+        most = x.upper if high == np.inf else clamp(high, x.lower, x.upper)
+        found.append(NearestInterval.of(clamp(least, *guard), clamp(most, *guard)))
+    return found
 
 
 class StateBounds:
