@@ -29,9 +29,10 @@ from odebound.models.function import Function
 from odebound.models.implicit import Implicit
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
-from odebound.models.quantities import Control, Disturbance, Uncertain
+from odebound.models.quantities import Control, Disturbance, Range, Uncertain
 from odebound.models.symbolic import from_casadi, from_sympy
 from odebound.results.storage import load_result
+from odebound.search.confidence.method import ConfidenceSet
 
 __version__ = "0.1.0"
 __all__ = [
@@ -40,6 +41,7 @@ __all__ = [
     "AffineSampling",
     "CaoKhan",
     "CaseError",
+    "ConfidenceSet",
     "ConsistentSet",
     "Control",
     "Convex",
@@ -62,6 +64,7 @@ __all__ = [
     "Paving",
     "Polytopes",
     "Problem",
+    "Range",
     "Sampling",
     "ScottBarton",
     "SongKhan",

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -76,6 +77,9 @@ def _described(problem: Problem, refer: Callable[[Iterable[Node]], list[Any]], t
         "title": problem.title * texts,
         "source": problem.source * texts,
     }
+    # Scales and guesses do not change the problem, so a search may resume with others.
+    if texts and (advice := [[x.name, x.scale, x.guess] for x in model.variables if x.scale or x.guess is not None]):
+        found["advice"] = advice
     if isinstance(model, ODE):
         found |= {"time": refer([model.time]), "span": model.span, "invariants": relations(model.invariants)}
         found["notes"] = problem.notes * texts
@@ -86,6 +90,9 @@ def _described(problem: Problem, refer: Callable[[Iterable[Node]], list[Any]], t
     if fit is not None:
         arrays = {name: getattr(fit, name).tolist() for name in _MEASUREMENTS}
         found["fit"] = {"names": fit.names, "outputs": refer(fit.outputs), "notes": fit.notes * texts} | arrays
+        if not fit.is_plain:
+            noise = {"noises": refer(fit.noises), "noise_columns": fit.noise_columns.tolist()}
+            found["fit"] |= {"transforms": fit.transforms} | noise
     return found
 
 
@@ -192,6 +199,8 @@ def restored(given: dict[str, Any]) -> Problem:
 
     nodes = rebuilt(given["graph"], custom)
     model = _rebuilt_model(given, nodes)
+    advice = {name: {"scale": scale, "guess": guess} for name, scale, guess in given.get("advice", ())}
+    model.variables = tuple(replace(x, **advice.get(x.name, {})) for x in model.variables)
     stored = [*given.get("time", ()), *(x[1] for x in given["variables"]), *given.get("states", ())]
     stored += [x[1] for x in given["signals"]]
     symbols = {nodes[k]: symbol for k, symbol in zip(stored, model.symbols, strict=True)}
@@ -211,5 +220,13 @@ def restored(given: dict[str, Any]) -> Problem:
     problem.constraints, problem.always = relations(given["constraints"]), relations(given["always"])
     if fit := given.get("fit"):
         arrays = {name: np.array(fit[name]) for name in _MEASUREMENTS}
-        problem.fit = Fit(names=tuple(fit["names"]), outputs=at(fit["outputs"]), notes=tuple(fit["notes"]), **arrays)
+        problem.fit = Fit(
+            names=tuple(fit["names"]),
+            outputs=at(fit["outputs"]),
+            notes=tuple(fit["notes"]),
+            transforms=tuple(fit.get("transforms", ["none"] * len(fit["names"]))),
+            noises=at(fit.get("noises", ())),
+            noise_columns=np.array(fit.get("noise_columns", [-1] * len(fit["times"]))),
+            **arrays,
+        )
     return problem

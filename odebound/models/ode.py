@@ -5,7 +5,7 @@ import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import zip_longest
 from typing import Any
 
@@ -21,7 +21,7 @@ from odebound.models.constraints import constraints
 from odebound.models.events import Event, traced_event
 from odebound.models.model import Model
 from odebound.models.phases import Phases
-from odebound.models.quantities import Role, Uncertain, Variable, as_number, as_range, is_range, named_entries
+from odebound.models.quantities import Range, Role, Uncertain, Variable, as_number, as_range, is_range, named_entries
 
 ODEINT_ADVICE = "use from_odeint if it was written for odeint, or "
 
@@ -31,7 +31,7 @@ _ANY = 1e300  # the size of a value of which nothing is known
 class ODE(Model):
     """dx/dt = rate(t, x, p), for t in `t_span`.
 
-    `p` is a list, or a dictionary by name, of numbers, `(low, high)` pairs, `Control`, `Uncertain` and
+    `p` is a list, or a dictionary by name, of numbers, `(low, high)` pairs, `Range`, `Control`, `Uncertain` and
     `Disturbance`. `x0` holds numbers and pairs in the same way, or is a function of `p`. `ranges` holds a pair
     for each state that is known beforehand to stay inside it. `invariants(x, p)` returns comparisons that all
     solutions keep. `events` is a list of `Event`. `outputs(t, x, p)` returns a dictionary of further quantities
@@ -119,8 +119,9 @@ class ODE(Model):
 
     def _start(self, name: str, entry: Any) -> Node:
         what = f"the initial value of {name}"
-        if isinstance(entry, Uncertain):
-            entry = entry.low, entry.high
+        if isinstance(entry, Range | Uncertain):
+            advice = {"scale": entry.scale, "guess": entry.guess}
+            return self._add(f"{name}.initial", entry.low, entry.high, Role.UNCERTAIN, **advice)
         if is_range(entry):
             low, high = as_range(entry, what)
             return self._add(f"{name}.initial", low, high, Role.UNCERTAIN)
@@ -149,11 +150,15 @@ class ODE(Model):
         return (*self.initial, *self.rates, *(node for event in self.events for node in event.graphs))
 
     @property
+    def timing(self) -> tuple[Node, ...]:
+        """The times and the periods of the events."""
+        return tuple(node for event in self.events for node in (*event.times, *event.cycle))
+
+    @property
     def unconditional(self) -> tuple[Node, ...]:
         """An event whose time is not a number may never fire."""
-        timing = (node for event in self.events for node in (*event.times, *event.cycle))
         values = (node for jump in self.phases.jumps for node in jump.values.values()) if self.events else ()
-        return (*self.initial, *self.rates, *timing, *values)
+        return (*self.initial, *self.rates, *self.timing, *values)
 
     @property
     def conditions(self) -> Conditions:
@@ -207,6 +212,34 @@ class ODE(Model):
         model.initial = tuple(model._add(f"{name}.start", -_ANY, _ANY, Role.UNCERTAIN) for name in self.names)
         model.variables += tuple(Variable(x.name, x.node, x.low, x.high, Role.CHOSEN) for x in self.controls)
         model.controls = ()
+        return model
+
+    def with_substitutes(self, entries: Sequence[Variable], values: Mapping[Node, Node]) -> "ODE":
+        """The same equations in other variables, whose expressions replace some old ones. Not for a DAE."""
+        model, moved = self._copy(), partial(substituted, values=values)
+        model.variables, model.events = tuple(entries), tuple(event.mapped(moved) for event in self.events)
+        model.initial, model.rates = tuple(moved(self.initial)), tuple(moved(self.rates))
+        model.parameters, model.outputs = (
+            dict(zip(named, moved(list(named.values())), strict=True)) for named in (self.parameters, self.outputs)
+        )
+        model.invariants = tuple(replace(entry, residual=moved([entry.residual])[0]) for entry in self.invariants)
+        return model
+
+    def with_states(self, kept: Sequence[int], entries: Sequence[Variable]) -> "ODE":
+        """Only some states, which no other may influence, and other ranges of the variables. Not for a DAE."""
+        model, places = self._copy(), {old: new for new, old in enumerate(kept)}
+        for name in ("names", "states", "initial", "rates", "ranges"):
+            setattr(model, name, tuple(getattr(self, name)[k] for k in kept))
+        model.events = tuple(
+            replace(event, values={places[k]: value for k, value in event.values.items()})
+            for event in self.events
+            if event.values.keys() <= places.keys()
+        )
+        gone = {*self.states} - {*model.states} | {
+            x.node for x, old in zip(entries, self.variables, strict=True) if x is not old
+        }
+        model.invariants = tuple(x for x in self.invariants if gone.isdisjoint(variables_of(x.residual)))
+        model.variables, model.outputs = tuple(entries), {}
         return model
 
     def _copy(self) -> "ODE":

@@ -13,6 +13,7 @@ from odebound.errors import place
 from odebound.methods.bounder import Bounder
 from odebound.methods.boxes import Boxes
 from odebound.methods.method import RIGOROUS, weakest
+from odebound.models.coordinates import Coordinates
 from odebound.search.limits import Limits
 from odebound.search.points import Incumbent, PointFinder
 from odebound.search.progress import Progress
@@ -22,6 +23,7 @@ _BATCH = 256  # boxes that are split at once
 _MOST_BYTES = 256e6  # of open boxes, unless the limits say otherwise
 _LONGEST_HISTORY = 4096  # moments; then every second one is dropped
 _HOPELESS_WIDTH = 1e-9  # a box this narrow that still has no bound will never have one
+_SOLVED_WIDTH = 1e-2  # the part of its width that counts, for a variable with a closed form
 _MOST_ATOMS = 4096  # open boxes that cannot be split; after so many, the rest will be no different
 
 
@@ -50,7 +52,14 @@ class Search:
         self.history: list[Progress] = []
         self.hopeless: Array | None = None  # a point near which no bound can be had
         self.names: tuple[str, ...] = ()  # of the variables, for messages
+        self.coordinates: Coordinates | None = None  # in which boxes are halved, if not in their own
+        self.solved: list[int] = []  # the variables that the bounder solves for, which are split late
+        self.levels: list[int] = []  # those of them that only a search with a margin needs to split
+        self.prepare: Callable[[Search], None] = lambda _: None  # tells the bounder of the incumbent before each batch
         self.adapt: Callable[[Search], None] = lambda _: None  # tunes the bounder after each step
+        self.margin: float | None = None  # if given, only what costs more than this above the incumbent is dropped
+        self.enough: Callable[[], bool] = lambda: False  # ends a run that has a margin
+        self.on_drop: Callable[[Boxes], None] = lambda _: None  # hears of the boxes that leave the search
         self.away: dict[Hashable, Boxes] = {}  # open boxes that workers have
         self.abandoned = ""  # why the workers cannot go on
         self.inherited_guarantee = RIGOROUS  # of what was done elsewhere or earlier
@@ -74,6 +83,8 @@ class Search:
 
     @property
     def cutoff(self) -> float:
+        if self.margin is not None:
+            return float(np.nextafter(self.incumbent.value + self.margin, np.inf))
         return self.cutoff_for(self.incumbent.value)
 
     @property
@@ -150,7 +161,7 @@ class Search:
                 observe(self)
 
     def _reason_to_stop(self, seconds_left: float, nodes_left: float) -> str | None:
-        if self.bound >= self.cutoff:
+        if self.bound >= self.cutoff or self.enough():
             return ""
         if self.hopeless is not None:
             near = place(self.names, self.hopeless) or "the given values"
@@ -169,12 +180,14 @@ class Search:
 
     def step(self, count: int) -> None:
         """Split the best boxes and bound their halves. The first box is bounded whole."""
+        self.prepare(self)
         boxes = self._split(self._kept(self.queue.pop(count))) if self.nodes else self.queue.pop(1)
         while self.nodes and 0 < 2 * len(boxes) <= min(self.least_batch, 2 * count):
             boxes = self._split(boxes)
         try:
             if len(boxes) and not self.nodes:
                 self.incumbent = self.finder(boxes, self.incumbent)
+                self.prepare(self)
             boxes = self._kept(self._bounded(boxes)) if len(boxes) else boxes
             if len(boxes):
                 self.incumbent = self.finder(boxes, self.incumbent)
@@ -195,10 +208,20 @@ class Search:
     def _kept(self, boxes: Boxes, dropped: Array | None = None) -> Boxes:
         dropped = boxes.bound >= self.cutoff if dropped is None else dropped
         self.floor = min(self.floor, float(boxes.bound[dropped].min(initial=np.inf)))
-        return boxes[~dropped] if dropped.any() else boxes
+        if not dropped.any():
+            return boxes
+        self.on_drop(boxes[dropped])
+        return boxes[~dropped]
+
+    def widths(self, boxes: Boxes) -> Array:
+        """Each side as a part of the root box's, for choosing which to split."""
+        widths = relative_widths(boxes, self.scale, self.coordinates)
+        widths[self.solved] *= _SOLVED_WIDTH
+        widths[self.levels] *= self.margin is not None
+        return widths
 
     def _split(self, boxes: Boxes) -> Boxes:
-        widths = relative_widths(boxes, self.scale)
+        widths = self.widths(boxes)
         widest = widths.max(axis=0, initial=0.0)
         for index in np.flatnonzero((boxes.bound == -np.inf) & (widest < _HOPELESS_WIDTH))[:1]:
             self.hopeless = boxes.centre[:, index]
@@ -206,4 +229,4 @@ class Search:
         small = (self.incumbent.point is None) & (boxes.radius <= _HOPELESS_WIDTH * abs(boxes.centre))
         self.atoms += int(np.count_nonzero((small | (widths == 0)).all(axis=0)))
         boxes = self._kept(boxes, widest == 0)
-        return bisected(boxes, widths[:, widest > 0]) if len(boxes) else boxes
+        return bisected(boxes, widths[:, widest > 0], self.coordinates) if len(boxes) else boxes

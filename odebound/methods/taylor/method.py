@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
@@ -11,16 +11,21 @@ from odebound.engines.interface import Array
 from odebound.errors import Cause, InputError, UncoveredError
 from odebound.graph.node import Node
 from odebound.graph.steps import has_steps
-from odebound.methods.bounder import Bounder, Margins, Request
+from odebound.methods.bounder import Bounder, Following, Margins, Request
+from odebound.methods.goal import Goal
+from odebound.methods.likelihood import Ends
+from odebound.methods.logarithms import InLogarithms, Logarithms, search_coordinates
 from odebound.methods.method import Bounding, Enclosing, Reach, Report, Verifying
 from odebound.methods.taylor.algebraic.flow import AlgebraicFlow
 from odebound.methods.taylor.costs.bounder import ModelBounder
+from odebound.methods.taylor.costs.degrees import Degrees
+from odebound.methods.taylor.costs.fit_bounder import FitBounder, suits
 from odebound.methods.taylor.disturbed.flow import MOST_STATES, DisturbedFlow
 from odebound.methods.taylor.flow import Flow
 from odebound.methods.taylor.hybrid.flow import HybridFlow, is_hybrid
 from odebound.methods.taylor.margins import LIMITS, TAYLOR_MODELS, TaylorMargins
 from odebound.methods.taylor.ring import degree_within, product_terms
-from odebound.methods.taylor.stiff.choosing import ExplicitFirst, is_stiff
+from odebound.methods.taylor.stiff.choosing import MOST_STIFF_STATES, ExplicitFirst, is_stiff
 from odebound.methods.taylor.stiff.flow import StiffFlow
 from odebound.methods.taylor.tube import TaylorTube
 from odebound.methods.workspace import Workspace
@@ -28,9 +33,13 @@ from odebound.models.constraints import Constraint
 from odebound.models.ode import ODE
 from odebound.models.quantities import as_count, as_number
 
-_MOST_TERMS = 1_000_000  # in one product of polynomials
+_MOST_TERMS, _MOST_SEARCH_TERMS = (
+    1_000_000,
+    25_000,
+)  # in one product of polynomials; and at a degree that a search tries
 # In a DAE with many ranges the low degree decides the error. Bounds by norms overestimate that far less on short steps.
 _ORDER, _LOW_ORDER, _MANY_RANGES = 8, 5, 10
+_FEW_ORDERS = 3  # of implicit steps on wide boxes, whose width outweighs the error in time
 _MOST_STATES = 500  # a step costs the cube of their number, and cannot be interrupted
 
 
@@ -113,11 +122,48 @@ class TaylorModel(Enclosing, Bounding, Verifying):
         return replace(self, degree=max(2, self.degree or degree_within(variables, 100 * variables, 4)))
 
     def bounder(self, workspace: Workspace, request: Request) -> Bounder:
+        return Following(request, partial(self._bounder, workspace, request))
 
+    def _bounder(self, workspace: Workspace, request: Request) -> Bounder:
         goal = workspace.goal_of(request)
-        return ModelBounder(
-            goal, self.for_many_boxes(len(goal.chosen)).flow(workspace, goal.chosen, goal.outputs), request
+        if request.best is None:
+            return self._of_best_degree(workspace, goal, goal.outputs, request)
+        coordinates = search_coordinates(workspace, request.best)
+        restated = Logarithms(workspace.around(request.best), coordinates, goal.expanded, goal.outputs)
+        return InLogarithms(
+            restated, self._of_best_degree(restated.workspace, goal, restated.outputs, request, restated.outward)
         )
+
+    def implicit_bounder(self, workspace: Workspace, request: Request) -> Bounder:
+        """For the stiff boxes of wide ranges. Higher degrees, or logarithms, do not let it take wider boxes."""
+
+        def build() -> Bounder:
+            assert request.best is not None
+            model, goal, near = workspace.ode, workspace.goal_of(request), workspace.around(request.best)
+            if _kind_of_flow(near, False) not in (ExplicitFirst, StiffFlow) or len(model.states) > MOST_STIFF_STATES:
+                raise UncoveredError(Cause("implicit steps do not cover this model", "use explicit ones"))
+            flow = StiffFlow(near, goal.expanded, 2, _FEW_ORDERS, goal.outputs)
+            return FitBounder(goal, flow, request) if suits(goal) else ModelBounder(goal, flow, request)
+
+        return Following(request, build)
+
+    def _of_best_degree(
+        self,
+        workspace: Workspace,
+        goal: Goal,
+        outputs: Sequence[Node],
+        request: Request,
+        outward: Callable[[Array, Array], Ends] | None = None,
+    ) -> Bounder:
+        def build(degree: int) -> Bounder:
+            flow = replace(self, degree=degree).flow(workspace, goal.expanded, outputs)
+            return FitBounder(goal, flow, request, outward) if suits(goal) else ModelBounder(goal, flow, request)
+
+        degree, (lower, upper) = self.for_many_boxes(len(goal.expanded)).degree, workspace.ode.box
+        assert degree is not None
+        if self.degree or request.persistent or not goal.expanded:
+            return build(degree)
+        return Degrees(build, degree, degree_within(len(goal.expanded), _MOST_SEARCH_TERMS, 6), (upper - lower) / 2)
 
     def margins(
         self, workspace: Workspace, constraints: list[Constraint] | None = None, active: Sequence[int] | None = None
