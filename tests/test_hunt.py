@@ -10,7 +10,7 @@ import mpmath
 import numpy as np
 import pytest
 from hunt.case import Report, answer, draw, family_of, judged
-from hunt.families import FAMILIES, FIRST_SWITCHING, SWITCHING
+from hunt.families import FAMILIES, FIRST_FIT, FIRST_SWITCHING, FITS, SWITCHING
 from hunt.families.switching import switched
 from hunt.judges import QUESTIONS
 from hunt.runner import hunt
@@ -22,6 +22,7 @@ from hunt.truths import closed_form, integrated
 SEEDS = (276, 312, 325, 313, 290, 266, 231, 327, 316, 268, 293, 281)
 SEEDS += (258, 210, 235, 283, 236, 296, 297, 273, 214, 286, 287, 275)
 SEEDS += tuple(FIRST_SWITCHING + k for k in (4, 7, 8, 9, 10, 11, 12, 14, 15))  # and one of each with jumps
+SEEDS += tuple(FIRST_FIT + k for k in (37, 45, 50))  # and of each kind of fit
 DECAY = Dynamic(
     rates=["-p['k'] * x[0]"],
     starts=["1.0"],
@@ -45,7 +46,7 @@ def test_no_answer_is_wrong(seed):
 
 
 def test_the_seeds_cover_every_family_and_verb():
-    assert {family_of(seed) for seed in SEEDS} == {*FAMILIES, *SWITCHING}
+    assert {family_of(seed) for seed in SEEDS} == {*FAMILIES, *SWITCHING, *FITS}
     assert {type(draw(seed)) for seed in SEEDS} == {*QUESTIONS.values()}
 
 
@@ -137,6 +138,20 @@ def test_a_planted_fault_is_caught(name):
     question, result = answered(*asked)
     outcome, detail = judged(question, replace(result, **planted(result)), 0.0)
     assert outcome == "wrong" and words in detail
+
+
+def test_faults_planted_in_a_confidence_set_are_caught():
+    result = unhurried(question := draw(FIRST_FIT + 45))
+    planted = {
+        "left out": {"boundary": result.boundary[:0]},
+        "the band": {"band_ends": result.band_ends * [1.01, 0.99]},
+        "not in the set": {"inner": np.concatenate([result.inner, result.boundary])},
+        "the bound": {"bound": result.fun + 1e-3},
+        "undetermined": {"undetermined": {"a": ["upper"]}},
+    }
+    for words, fields in planted.items():
+        outcome, detail = judged(question, replace(result, **fields), 0.0)
+        assert outcome == "wrong" and words in detail
 
 
 def test_a_late_answer_is_an_overrun():

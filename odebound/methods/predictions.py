@@ -49,8 +49,8 @@ def predicted(problem: Problem) -> dict[str, Node]:
 def over_squares(residuals: Array, others: Array) -> Array:
     """At least the sum of the squares of some models and of the others, on all of each box.
 
-    Both are [model, coefficients and then the remainder, box]. With r = c + d, the terms 2 c d and the others are summed
-    before they are bounded, since near an optimum they cancel.
+    Both are [model, coefficients and then the remainder, box]. With r = c + d, the terms 2 c d and the others are
+    summed before they are bounded, since near an optimum they cancel.
     """
     centres, moving = residuals[:, 0], abs(residuals[:, 1:]).sum(axis=1)
     varying = 2 * np.einsum("kb,kmb->mb", centres, residuals[:, 1:-1]) + others[:, 1:-1].sum(axis=0)

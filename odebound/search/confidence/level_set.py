@@ -156,7 +156,7 @@ class LevelSet:
         return "" if located() or not len(self.boxes) else reason or deadline.current().reason
 
     def _excesses(self) -> Array:
-        """[variable, box]: how far it reaches past the nearest branch of samples, as a part of the branch's half-width."""
+        """[variable, box]: how far it reaches past the nearest branch of samples, in half-widths of that."""
         samples, boxes, worst = self.samples, self.boxes, np.zeros(self.boxes.lower.shape)
         for k in self._workspace.goal.chosen:
             ends = samples.points[k][samples.branches(k)]
