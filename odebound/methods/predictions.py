@@ -101,7 +101,7 @@ class Predictions:
         found = self._flow(*self._logarithms.inward(boxes.lower, boxes.upper), both, _EFFORT, keep_models=True)
 
         def part(wanted: Array, columns: list[int]) -> Solved:
-            places = np.ix_(np.searchsorted(both, wanted), columns)
+            places = np.ix_(np.searchsorted(both, wanted), np.array(columns))
             return found._replace(lower=found.lower[places], upper=found.upper[places], models=found.models[places])
 
         own = part(goal.times, list(range(len(goal.outputs))))

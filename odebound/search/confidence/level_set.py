@@ -213,7 +213,7 @@ class LevelSet:
                 if deadline.due():
                     return
                 found, influence = self._predictions.least(part, self.search.cutoff, band)
-                short = (found < aim[..., None]).any(axis=(0, 1, 2))
+                short = np.asarray((found < aim[..., None]).any(axis=(0, 1, 2)))
                 settled = np.minimum(settled, found[..., ~short].min(axis=-1, initial=np.inf))
                 least = np.minimum(least, found.min(axis=-1))
                 # Every other split is for the predictions, since a variable may move them and not the cost.

@@ -109,7 +109,7 @@ class ConfidenceSet(Enclosing):
         found = LevelSet(workspace, search, self.level, whole, times)
         if report:
             found.report = lambda: report(search.nodes, found.excess)
-        reason, reached, guarantee = None, {}, RIGOROUS
+        reason, reached, guarantee = None, dict[str, list[str]](), RIGOROUS
         with threadpool_limits(1, "blas"), suppress(deadline.Expired):
             reason = found.locate(Allowance(search, math.inf, 1.0))
             if not reason and search.incumbent.point is not None:

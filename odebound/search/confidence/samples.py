@@ -103,7 +103,7 @@ class Samples:
         row = self.coordinates.forward(self.points)[variable]
         order = np.argsort(row, kind="stable")
         breaks = np.flatnonzero(np.diff(row[order]) > _GAP * np.ptp(row))
-        return order[np.column_stack([np.append(0, breaks + 1), np.append(breaks, len(row) - 1)])]
+        return np.column_stack([order[np.append(0, breaks + 1)], order[np.append(breaks, len(row) - 1)]])
 
     def spread(self, generations: int) -> None:
         """Move the outermost points along differences of others, which have the shape of the set."""
