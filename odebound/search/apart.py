@@ -91,7 +91,9 @@ class _Part:
         if not (wanted := boxes.bound < target).any() and not self.alone:
             hull = Boxes.of(boxes.lower.min(axis=1, keepdims=True), boxes.upper.max(axis=1, keepdims=True))
             coarse = widths > _COARSE * search.widths(hull)
-            wanted = coarse.any(axis=0) & ((boxes.lower <= hull.lower) | (boxes.upper >= hull.upper))[self.block.variables].any(axis=0)
+            wanted = coarse.any(axis=0) & ((boxes.lower <= hull.lower) | (boxes.upper >= hull.upper))[
+                self.block.variables
+            ].any(axis=0)
         order = np.flatnonzero(wanted & widths.any(axis=0))
         if not len(order := order[np.argsort(boxes.bound[order], kind="stable")[:_BATCH]]):
             return 0
@@ -155,8 +157,8 @@ class Apart(Bounder):
 
     def _least(self, without: _Part | None = None) -> float:
         """Of all measurements but those of one block. Larger blocks go first, unless smaller ones have got further."""
-        assert (fit := self._workspace.problem.fit) is not None
-        sums = []
+        fit, sums = self._workspace.problem.fit, []
+        assert fit is not None
         for order in (self._parts[::-1], sorted(self._parts, key=lambda part: -part.least)):
             left, terms = np.ones(len(fit.times), bool) if without is None else ~without.block.measurements, []
             for part in order:
