@@ -156,7 +156,7 @@ class LevelSet:
         return "" if located() or not len(self.boxes) else reason or deadline.current().reason
 
     def _excesses(self) -> Array:
-        """[variable, box]: how far it reaches past the nearest branch of samples, as a part of the branch's half-width."""
+        """[variable, box]: how far it reaches past the nearest branch of samples, in half-widths of that."""
         samples, boxes, worst = self.samples, self.boxes, np.zeros(self.boxes.lower.shape)
         for k in self._workspace.goal.chosen:
             ends = samples.points[k][samples.branches(k)]
@@ -213,7 +213,7 @@ class LevelSet:
                 if deadline.due():
                     return
                 found, influence = self._predictions.least(part, self.search.cutoff, band)
-                short = (found < aim[..., None]).any(axis=(0, 1, 2))
+                short = np.asarray((found < aim[..., None]).any(axis=(0, 1, 2)))
                 settled = np.minimum(settled, found[..., ~short].min(axis=-1, initial=np.inf))
                 least = np.minimum(least, found.min(axis=-1))
                 # Every other split is for the predictions, since a variable may move them and not the cost.
