@@ -49,8 +49,8 @@ def predicted(problem: Problem) -> dict[str, Node]:
 def over_squares(residuals: Array, others: Array) -> Array:
     """At least the sum of the squares of some models and of the others, on all of each box.
 
-    Both are [model, coefficients and then the remainder, box]. With r = c + d, the terms 2 c d and the others are summed
-    before they are bounded, since near an optimum they cancel.
+    Both are [model, coefficients and then the remainder, box]. With r = c + d, the terms 2 c d and the others are
+    summed before they are bounded, since near an optimum they cancel.
     """
     centres, moving = residuals[:, 0], abs(residuals[:, 1:]).sum(axis=1)
     varying = 2 * np.einsum("kb,kmb->mb", centres, residuals[:, 1:-1]) + others[:, 1:-1].sum(axis=0)
@@ -101,7 +101,7 @@ class Predictions:
         found = self._flow(*self._logarithms.inward(boxes.lower, boxes.upper), both, _EFFORT, keep_models=True)
 
         def part(wanted: Array, columns: list[int]) -> Solved:
-            places = np.ix_(np.searchsorted(both, wanted), columns)
+            places = np.ix_(np.searchsorted(both, wanted), np.array(columns))
             return found._replace(lower=found.lower[places], upper=found.upper[places], models=found.models[places])
 
         own = part(goal.times, list(range(len(goal.outputs))))
