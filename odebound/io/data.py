@@ -300,7 +300,8 @@ class _Table:
         times = arrays[Kind.TIME, "t"]
         for row in rows[np.isnan(times)]:
             raise InputError(f"row {row}: the time is missing; give it in every row.")
-        texts = {x: [*itertools.compress(self._column(k), ~blank)] for x, k in self.columns.items() if x not in numeric}
+        kept = np.asarray(~blank).tolist()
+        texts = {x: [*itertools.compress(self._column(k), kept)] for x, k in self.columns.items() if x not in numeric}
         if long := NAMES in texts:
             self._note(rows[np.isnan(arrays[Kind.ROLE, "value"])].tolist(), "no value")
             arrays = widened(texts.pop(NAMES), arrays, rows, self.vocabulary)

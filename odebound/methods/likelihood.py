@@ -152,7 +152,7 @@ class Likelihood:
         below, above = self.residual_ranges(low, high, rows)
         distances = np.minimum(np.fmax(np.fmax(below, -above), 0.0), _HUGE)
         squares = np.minimum(_squares(self._fit.weights[rows], distances), _HUGE / len(self.part_of))
-        return np.maximum(squares - rounding_error(squares, len(self.part_of) + 4), 0.0)
+        return np.asarray(np.maximum(squares - rounding_error(squares, len(self.part_of) + 4), 0.0))
 
     @np.errstate(all="ignore")
     def parts(self, predicted: Ends, noise: Ends, box: Ends | None = None, discretized: bool = False) -> Parts:

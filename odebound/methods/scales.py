@@ -71,8 +71,8 @@ class _System:
             row, others = _Ball(*(x[:, column - 1 : column] for x in self._rows)), np.arange(low.shape[1]) != column
             least, most = (end[:, 0] for end in row.times(low * others, high * others))
             middle, radius, room = row.middle[:, 0, column], row.radius[:, 0, column], _above(reach[:, column - 1], 2)
-            ends = [x / (middle + side * radius) for x in (-most - room, room - least) for side in (-1, 1)]
-            ends = np.where(abs(middle) > radius, ends, np.nan)
+            quotients = [x / (middle + side * radius) for x in (-most - room, room - least) for side in (-1, 1)]
+            ends = np.where(abs(middle) > radius, quotients, np.nan)
             low[:, column] = np.fmax(low[:, column], -_above(-np.min(ends, axis=0), 2))
             high[:, column] = np.fmin(high[:, column], _above(np.max(ends, axis=0), 2))
         return low, high
@@ -116,8 +116,11 @@ class Scales:
         low, high = (np.where(outputs[..., None] < 0, 0.0, end[times[rows, None], outputs]) for end in ranges)
         factors = self._fit.log_factors[rows, None]
         # Under a logarithm the lone factor goes into g. The scale is above zero, so the factor must be too.
-        inner = (np.where(factors > 0, end[:, 1:].sum(axis=1), end[:, 0]) for end in (low, high))
-        rest, roots = self._likelihood.residual_ranges(*inner, rows), np.sqrt(self._fit.weights[rows, None, None])
+        inner = [np.where(factors > 0, end[:, 1:].sum(axis=1), end[:, 0]) for end in (low, high)]
+        rest, roots = (
+            self._likelihood.residual_ranges(inner[0], inner[1], rows),
+            np.sqrt(self._fit.weights[rows, None, None]),
+        )
         for end, first in zip((low, high), rest, strict=True):
             end[:] = np.where(factors[..., None] > 0, (factors * (outputs >= 0))[..., None], end)
             end[:, 0] = first

@@ -30,7 +30,7 @@ def affine(models: Array, factor: Array, constant: Array, error: Array, operatio
 
 def product(ring: Ring, a: Array, b: Array) -> Array:
     linear = ring.variables + 1
-    found = a[:, :1] * b + b[:, :1] * a
+    found: Array = a[:, :1] * b + b[:, :1] * a
     found[:, 0] = a[:, 0] * b[:, 0]
     left, right = np.triu_indices(ring.variables)
     pairs = a[:, 1 + left] * b[:, 1 + right] + (left < right)[:, None] * a[:, 1 + right] * b[:, 1 + left]

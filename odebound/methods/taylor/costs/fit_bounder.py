@@ -38,8 +38,8 @@ class FitBounder(ModelBounder):
 
     def _bound(self, boxes: Boxes, cutoff: float) -> Boxes:
         bounded, found = super()._bound(boxes, cutoff), self._assessment
-        ends = (np.where(self._restated, np.nan, x) for x in (found.lower, found.upper, found.best))
-        bounded = cut_to(bounded, *ends, cutoff)
+        lower, upper, best = (np.where(self._restated, np.nan, x) for x in (found.lower, found.upper, found.best))
+        bounded = cut_to(bounded, lower, upper, best, cutoff)
         return replace(bounded, influence=self._influence(boxes, bounded))
 
     def _least(self, boxes: Boxes, found: Solved, cutoff: float) -> Array:

@@ -105,4 +105,4 @@ def under_plane(ring: Ring, squares: Squares, point: Array, budget: Array) -> Ar
     factor = np.where(factor < 1e100, factor, 1.0)
     polynomial, taken = 2 * factor * polynomial, factor * norm * factor
     polynomial[0] -= taken + rounding_error(abs(polynomial).sum(axis=0) + taken, 4)
-    return polynomial
+    return np.asarray(polynomial)
