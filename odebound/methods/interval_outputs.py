@@ -64,7 +64,7 @@ class IntervalOutputs:
         rows = [times[:, None], until[:, None], *box[0], *np.moveaxis(lower, 1, 0), *box[1], *np.moveaxis(upper, 1, 0)]
         rows += self._read(times, until) if self._steps else []
         found = self._function(np.reshape([np.broadcast_to(row, shape) for row in rows], (len(rows), -1)))
-        found = np.where(np.isnan(lower + upper).any(axis=1), np.nan, found.reshape(2, self._count, *shape))
+        found = np.where((np.isnan(lower) | np.isnan(upper)).any(axis=1), np.nan, found.reshape(2, self._count, *shape))
         return np.moveaxis(found[0], 0, 1), np.moveaxis(found[1], 0, 1)
 
     def during(self, windows: Array, lower: Array, upper: Array) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from hunt.system import pick
 
 OUTCOMES = ("right", "weak", "wrong", "crashed", "overrun")
 FAILURES = OUTCOMES[2:]
+_SPECIAL = ("fences", "linear", "polytopes")  # each covers only some models
 _WEAK = ("stopped", "limit", "unknown")
 _WEIGHTS = {"bound": 2, "minimize": 2, "verify": 2}
 
@@ -64,7 +65,7 @@ def judged(question, result, seconds):
 
 
 def run(seed, show=lambda text: None):
-    """Every problem is valid, so any exception is a crash. One in the tester counts too, lest it go unseen."""
+    """Every problem is valid, so any exception but a special method's refusal is a crash, also one in the tester."""
     start = time.process_time()
     try:
         question = draw(seed)
@@ -73,6 +74,8 @@ def run(seed, show=lambda text: None):
         show(result)
         outcome, detail = judged(question, result, seconds)
     except Exception as error:
+        if type(error).__name__ == "UncoveredError" and question.options.get("method") in _SPECIAL:
+            return Report(seed, "weak", f"refused: {error}", time.process_time() - start)
         show(traceback.format_exc())
         place = traceback.extract_tb(error.__traceback__)[-1]
         outcome, detail = "crashed", f"{error!r} at {place.filename}:{place.lineno}"

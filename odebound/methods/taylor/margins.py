@@ -28,6 +28,7 @@ _LEAST_STEPS = 32  # over the span: a constraint is bounded on whole steps, so l
 _ZOOMS, _ACCURATE = 3, 1e-11  # each zoom locates the time of a failure 32 times more closely
 _ASIDE = -1e30  # a residual that never decides
 _FAIR_DEPTH = 4  # splits, before a box is judged by its centre
+_TIME_OF_FAILURE = 1e-7  # of the span: how closely validated solves locate it
 
 
 class Validated:
@@ -44,7 +45,7 @@ class Validated:
         self._lasting = np.flatnonzero(windows[:, 0] < windows[:, 1]).tolist()
         lasting = [constraints[index] for index in self._lasting]
         self._flow = new_flow(workspace, active, [entry.residual for entry in constraints], lasting)
-        self._workspace, self.exhausted = workspace, False
+        self._workspace, self._constraints, self.exhausted = workspace, constraints, False
 
     def __call__(self, lower: Array, upper: Array, level: float = 0.0) -> tuple[Array, Array, Array]:
         """A lower bound, an upper bound or NaN, and each variable's influence. They are sharpest near the level."""
@@ -59,9 +60,22 @@ class Validated:
 
     def first_failure(self, point: Array) -> tuple[int, float] | None:
         """A constraint that is proved to fail, and the first time of the mesh or the end of a step by which it has."""
-        found = self._flow(point, point, self._times, Effort(self._workspace.tolerance, give_up=2))
-        for row, index in np.argwhere((self._in_force & (found.lower > 0))[..., 0]):
-            return int(index), float(self._times[row])
+        failure = self._failure(point, self._times)
+        if failure is None or not self._flow.crossing:
+            return failure
+        # Across crossings a solve goes on past a failure, so the time is found by bisection.
+        times, early = self._times, self._workspace.ode.span[0]
+        while failure[1] - early > _TIME_OF_FAILURE * np.ptp(self._workspace.ode.span):
+            if not early < (middle := 0.5 * early + 0.5 * failure[1]) < failure[1]:
+                break
+            found = self._failure(point, np.append(times[times < middle], middle))
+            failure, early = (found, early) if found else (failure, middle)
+        return failure
+
+    def _failure(self, point: Array, times: Array) -> tuple[int, float] | None:
+        found = self._flow(point, point, times, Effort(self._workspace.tolerance, give_up=2))
+        for row, index in np.argwhere(in_force(self._constraints, times).T & (found.lower > 0)[..., 0]):
+            return int(index), float(times[row])
         return next(((self._lasting[k], float(found.reached[0])) for k in np.flatnonzero(found.path_lower > 0)), None)
 
 

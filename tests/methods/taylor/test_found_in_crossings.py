@@ -67,3 +67,11 @@ def test_a_branch_that_is_never_taken_may_be_undefined():
     tube = ob.bound(model)
     assert -2.001 < tube.lower[-1, 0] <= -2
     assert -1 <= tube.upper[-1, 0] < -0.999
+
+
+def test_a_failure_just_before_a_reset_has_the_time_of_that_reset():
+    event = ob.Event(when=lambda t, x, p: x[0] >= 0.747, set={0: 0.1})
+    model = ob.ODE(lambda t, x, p: [1.6 * p[0] - x[0]], [0], [(1, 1 + 1e-9)], (0, 2), events=[event])
+    verdict = ob.verify(ob.Problem(model, always=lambda t, x, p: [(x[0] <= 0.747 - 5e-7, (0.5, 0.75))]))
+    assert verdict.status == "violated"
+    assert verdict.time == pytest.approx(-np.log(1 - 0.747 / 1.6), abs=1e-5)

@@ -65,7 +65,7 @@ def shaped(name, width, by_state=False):
 def solved(model, effort=Effort(1e-10), degree=3, order=8, times=None, scales=None):  # noqa: B008
     flow = TimedFlow(workspace_of(model), model.wide, degree, order, model.states)
     if scales is not None:
-        flow.scales[:] = np.asarray(scales)[..., [0, 1, 0]]  # the peak is the swing too
+        flow.scales[:] = np.broadcast_to(scales, (len(model.states), 2))[:, [0, 1, 0]]  # the peak is the swing too
     return flow(*model.box, np.array(model.span[1:] if times is None else times, float), effort)
 
 
