@@ -89,10 +89,11 @@ def _described(problem: Problem, refer: Callable[[Iterable[Node]], list[Any]], t
         found["reported"] = [*zip(model.outputs, refer(model.outputs.values()), strict=True)]
     if fit is not None:
         arrays = {name: getattr(fit, name).tolist() for name in _MEASUREMENTS}
-        found["fit"] = {"names": fit.names, "outputs": refer(fit.outputs), "notes": fit.notes * texts} | arrays
+        own = {"names": fit.names, "outputs": refer(fit.outputs), "notes": fit.notes * texts} | arrays
         if not fit.is_plain:
             noise = {"noises": refer(fit.noises), "noise_columns": fit.noise_columns.tolist()}
-            found["fit"] |= {"transforms": fit.transforms} | noise
+            own |= {"transforms": fit.transforms} | noise
+        found["fit"] = own
     return found
 
 
