@@ -91,6 +91,10 @@ def _above(x: Array, operations: int) -> Array:
     return np.asarray(x + rounding_error(abs(x), operations))
 
 
+def _mirrored(ends: Ends, where: Array) -> Ends:
+    return np.where(where, -ends[1], ends[0]), np.where(where, -ends[0], ends[1])
+
+
 class Scales:
     """`forms` are the measured outputs that have any, and `places` says which output of a goal holds each factor."""
 
@@ -111,9 +115,10 @@ class Scales:
         logged = {key for column, form in forms.items() if fit.transforms[column] != "none" for key in form}
         self._logged = np.array([node in logged for node in nodes])[:, None]
 
-    def _system(self, ranges: Ends, times: Array, rows: Array, outputs: Array) -> _System:
-        """An output of -1 stands for zero."""
+    def _system(self, ranges: Ends, times: Array, rows: Array, outputs: Array, negative: Array) -> _System:
+        """An output of -1 stands for zero. The factors of the scales that are `negative` [scale, box] change sign."""
         low, high = (np.where(outputs[..., None] < 0, 0.0, end[times[rows, None], outputs]) for end in ranges)
+        low, high = _mirrored((low, high), np.insert(negative, 0, False, axis=0))
         factors = self._fit.log_factors[rows, None]
         # Under a logarithm the lone factor goes into g. The scale is above zero, so the factor must be too.
         inner = [np.where(factors > 0, end[:, 1:].sum(axis=1), end[:, 0]) for end in (low, high)]
@@ -136,6 +141,9 @@ class Scales:
         """
         likelihood, logged, squares = self._likelihood, self._logged, np.zeros_like(parts.squares)
         each = likelihood.least_squares(ranges[0][places], ranges[1][places])
+        # Under a logarithm, a scale below zero is solved for by its size. One that may have either sign is left alone.
+        negative = logged & (box[1] <= 0)
+        box = _mirrored(box, negative)
         logs = np.log(np.maximum(box[0], 1e-300)), np.log(box[1])
         lower = np.where(logged, np.where(box[0] >= 1e-300, -_above(-logs[0], LOG_OPERATIONS), -1e150), box[0])
         upper = np.where(logged, _above(logs[1], LOG_OPERATIONS), box[1])
@@ -143,16 +151,18 @@ class Scales:
         systems, best = [], np.full(lower.shape, np.nan)
         for part, rows, variables, outputs in self._blocks:
             ends = [np.insert(end[variables].T, 0, 1.0, axis=1) for end in (lower, upper)]
-            systems.append((system := self._system(ranges, places[0], rows, outputs), ends))
+            systems.append((system := self._system(ranges, places[0], rows, outputs, negative[variables]), ends))
             rest = each[np.setdiff1d(np.flatnonzero(likelihood.part_of == part), rows)].sum(axis=0)
             squares[part] = np.where(positive, -_above(-(system.least(*ends) + rest), 0), 0.0)
             best[variables] = system.best(*ends)[0][:, 1:].T
         caps = (parts := parts.raised(squares)).caps(budget)
         lower, upper = np.full(lower.shape, -np.inf), np.full(lower.shape, np.inf)
         for (part, _, variables, _), (system, ends) in zip(self._blocks, systems, strict=True):
-            low, high = system.confined(ends[0], ends[1], np.where(positive, caps[part], np.nan))
-            lower[variables] = np.fmax(lower[variables], np.where(positive, low[:, 1:].T, np.nan))
-            upper[variables] = np.fmin(upper[variables], np.where(positive, high[:, 1:].T, np.nan))
-        lower = np.fmax(box[0], np.where(logged, -_above(-np.exp(lower), LOG_OPERATIONS), lower))
-        upper = np.fmin(box[1], np.where(logged, _above(np.exp(upper), LOG_OPERATIONS), upper))
-        return parts, lower, upper, np.where(logged, np.exp(best), best)
+            low, high = system.confined(ends[0], ends[1], caps[part])
+            lower[variables] = np.fmax(lower[variables], low[:, 1:].T)
+            upper[variables] = np.fmin(upper[variables], high[:, 1:].T)
+        lower = np.where(logged, -_above(-np.exp(lower), LOG_OPERATIONS), lower)
+        upper = np.where(logged, _above(np.exp(upper), LOG_OPERATIONS), upper)
+        lower, upper = np.where(positive, (np.fmax(box[0], lower), np.fmin(box[1], upper)), box)
+        best = np.where(logged, np.where(negative, -1.0, 1.0) * np.exp(best), best)
+        return parts, *_mirrored((lower, upper), negative), np.where(positive, best, np.nan)
