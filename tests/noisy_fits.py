@@ -106,6 +106,12 @@ CHAINS = {
         _scaled,
         {"z": "log10"},
     ),
+    "scales of either sign under logarithms": Chain(
+        {"c": ((-100, 100), -3), "d": ((-1e3, 0), -0.02), "s": (WIDE, 0.1)},
+        lambda t, x, p: {"y": p["s"], "z": 0.1},
+        lambda t, x, p: {"y": -p["c"] * x["A"], "z": p["d"] * (-1 - x["B"])},
+        {"y": "log", "z": "log10"},
+    ),
     "a final cost and a constraint": Chain(
         {"s": (WIDE, 0.2), "d": ((0.1, 10), 2)},
         lambda t, x, p: {"y": p["s"], "z": p["s"]},

@@ -67,6 +67,18 @@ def test_a_confidence_set_holds_the_profile_of_the_level():
     assert inside.max() <= found.upper[1] <= 1.1 * inside.max()
 
 
+@pytest.mark.parametrize("ends", [(-1e3, -1e-3), (-10, 30)])
+def test_a_scale_below_zero_under_a_logarithm_has_the_intervals_of_regression(ends):
+    logs, design = 0.5 - 0.7 * T + NOISE, np.column_stack([-T, np.ones(4)])
+    best = np.linalg.lstsq(design, logs)[0]
+    halves = 0.03 * np.sqrt(3.841 * np.diag(np.linalg.inv(design.T @ design)))
+    data = ob.Data(T, {"y": np.exp(logs)}, measure=lambda t, x, p: {"y": -p["c"] * x[0]}, sd=0.03, transform="log")
+    found = ob.bound(ob.Problem(decay(c=ends), data=data), "confidence-set")
+    low, high = [best[0] - halves[0], -np.exp(best[1] + halves[1])], [best[0] + halves[0], -np.exp(best[1] - halves[1])]
+    assert np.all((found.lower <= low) & (high <= found.upper))
+    assert np.all(found.upper - found.lower < 1.1 * np.subtract(high, low))
+
+
 @pytest.mark.parametrize("name", CHAINS)
 def test_the_cost_survives_storing(name):
     problem = restored(described(CHAINS[name].problem()))
