@@ -76,4 +76,12 @@ def unproved_note(workspace: Workspace, bound: float) -> str:
     if "local_fits" not in vars(workspace) or not (starts := workspace.local_fits.starts):
         return ""
     known = "no fit costs less than `bound`" if bound > -np.inf else "no lower bound was found"
-    return f"This is the best fit from {starts} local solves. It is not proved to be the global optimum; {known}."
+    note = f"This is the best fit from {starts} local solves. It is not proved to be the global optimum; {known}."
+    return note if bound > -np.inf else f"{note} {vanishing_noise_note(workspace)}"
+
+
+def vanishing_noise_note(workspace: Workspace) -> str:
+    """Without a bound of the logarithm of a deviation, the cost has none."""
+    if workspace.goal.likelihood.floor(*workspace.ode.box)[0] > -np.inf:
+        return ""
+    return "An estimated `sd` may reach zero, where the cost has no bound; add a small number to it."

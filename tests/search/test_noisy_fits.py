@@ -79,6 +79,14 @@ def test_a_scale_below_zero_under_a_logarithm_has_the_intervals_of_regression(en
     assert np.all(found.upper - found.lower < 1.1 * np.subtract(high, low))
 
 
+@pytest.mark.parametrize("least", [0.0, 1e-3])
+def test_a_deviation_that_may_vanish_is_named_as_the_cause_of_no_bound(least):
+    data = ob.Data(T, {"x": np.exp(-0.7 * T + NOISE)}, sd=lambda t, x, p: least + p["b"] * abs(x[0]))
+    problem = ob.Problem(decay(b=(0, 1)), data=data)
+    for result in (ob.minimize(problem, max_nodes=4), ob.bound(problem, "confidence-set", max_nodes=4)):
+        assert ("may reach zero" in result.message) == (result.bound == -np.inf) == (least == 0)
+
+
 @pytest.mark.parametrize("name", CHAINS)
 def test_the_cost_survives_storing(name):
     problem = restored(described(CHAINS[name].problem()))

@@ -20,6 +20,7 @@ from odebound.models.ode import ODE
 from odebound.models.quantities import as_count, as_number
 from odebound.search.confidence import wording
 from odebound.search.confidence.level_set import Allowance, LevelSet, quantile
+from odebound.search.fitting import vanishing_noise_note
 from odebound.search.job import Job
 from odebound.search.limits import Limits
 from odebound.search.single_points import SinglePoints
@@ -105,7 +106,7 @@ class ConfidenceSet(Enclosing):
         job = Job("minimize", workspace.problem, Automatic(), limits, engine, _SEARCH_TOLERANCE, rigorous)
         whole, workspace = workspace, replace(workspace, problem=up_to_its_data(workspace.problem))
         whole = workspace if workspace.problem is whole.problem else whole
-        search = job.search(workspace)
+        search, vanishing = job.search(workspace), vanishing_noise_note(workspace)
         found = LevelSet(workspace, search, self.level, whole, times)
         if report:
             found.report = lambda: report(search.nodes, found.excess)
@@ -126,6 +127,7 @@ class ConfidenceSet(Enclosing):
             reason,
             wording.of_set(workspace.ode, outer, reached, self.level),
             wording.of_looseness(found, self.tightness, _BAND_TIGHTNESS * self.tightness) if len(outer) else "",
+            vanishing if found.bound == -math.inf else "",
             wording.of_cost(workspace.problem),
         ]
         return Confidence(
@@ -133,7 +135,7 @@ class ConfidenceSet(Enclosing):
             outer[..., 0].min(axis=0, initial=np.inf),
             outer[..., 1].max(axis=0, initial=-np.inf),
             weakest(search.guarantee, guarantee),
-            " ".join(message),
+            " ".join(filter(None, message)),
             inner=inner,
             boundary=boundary,
             level=self.level,

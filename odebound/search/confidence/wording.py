@@ -47,7 +47,7 @@ def of_looseness(found: LevelSet, tightness: float, band_tightness: float) -> st
     if found.uncovered:
         said.append(f"There is no band and no inner box: {found.uncovered}.")
     elif not np.isfinite(found.band).any():
-        said.append("The predictions have no bound yet.")
+        said.append("No bound of the predictions was found.")
     elif not np.isfinite(found.band).all():
         said.append("Some predictions have no bound.")
     elif found.band_excess > band_tightness:
