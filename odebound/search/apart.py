@@ -63,6 +63,12 @@ class _Part:
     def least(self) -> float:
         return max(min(self.floor, float(self.boxes.bound.min(initial=np.inf))), self._floor_of_noise)
 
+    def waits_for(self, other: "_Part", slack: float) -> bool:
+        """A separate block's hull is not worth refining while the other's least cost keeps its threshold high."""
+        if not self._separate or np.any(self.block.variables & other.block.variables):
+            return False
+        return self.least >= self.value - slack and other.least < other.value - slack and other.nodes < _LATER
+
     def hull(self) -> tuple[Array, Array]:
         """[variable, 1]; without limits in the other variables, and in all if good boxes may have been dropped."""
         free = ~self.block.variables[:, None] | self.alone
@@ -185,7 +191,7 @@ class Apart(Bounder):
                 part.seen = point
                 part.sample(point[:, None])
             part.cut_to(*self._hull())
-            while self._credit > 0:
+            while self._credit > 0 and not any(part.waits_for(other, slack) for other in parts):
                 threshold = -_sum_below([-cutoff, self._least(without=part)])
                 if not (bounded := part.refine(search, threshold, slack)):
                     break
