@@ -13,6 +13,7 @@ from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.errors import InputError, UncoveredError
 from odebound.methods.method import DISCRETIZED, RIGOROUS, TOLERANCE, Bounding, Method, Verifying, weakest
 from odebound.methods.ranges.a_priori import least_cost_a_priori
+from odebound.methods.taylor.method import TaylorModel
 from odebound.models.model import Model
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
@@ -97,8 +98,8 @@ def minimize(
     if optima is not None:
         guarantee, notes = optima.guarantee, f"{optima.message} {notes}"
     shared = call.answer(chosen, status, guarantee, reason, notes)
-    if search is not None and guarantee == RIGOROUS:
-        shared["method"] = (chosen.rigorous_part() or chosen).name
+    if search is not None and guarantee == RIGOROUS and isinstance(chosen, TaylorModel):
+        shared["method"] = chosen.account(guarantee, search.sources | {TaylorModel.name})[0]  # they confirm the point
     return Optimum(
         p=None if point is None else {name: x for name, x in call.model.named(point).items() if name not in uncertain},
         fun=sign * value,

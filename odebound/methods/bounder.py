@@ -48,6 +48,7 @@ class Bounder:
         """For a bounder that has handed its last batch to another."""
         self.guarantee, self.solves, self.error, self.work = other.guarantee, other.solves, other.error, other.work
         self.failed, self.stopped, self.exhausted = other.failed, other.stopped, other.exhausted
+        self.sources |= other.sources
 
 
 class Following(Bounder):

@@ -191,6 +191,7 @@ class Apart(Bounder):
                     break
                 self._credit -= bounded / (_SHARE if part.alone or part.nodes < _LATER else _LATER_SHARE)
                 self._guarantee = weakest(self._guarantee, part.bounder.guarantee)
+                self.sources |= part.bounder.sources
         self._credit = min(self._credit, 0.0)
 
     def __call__(self, boxes: Boxes, cutoff: float) -> Boxes:

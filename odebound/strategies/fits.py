@@ -144,6 +144,8 @@ class FitPortfolio(Bounder):
         if member is self._harrison and gains.mean() < _WORTH_A_GUARANTEE:
             return boxes
         self.guarantee = weakest(self.guarantee, bounder.guarantee)
+        if gains.any() or np.any(found.bound > np.maximum(boxes.bound, 0.0)):  # a fit's first bound of zero is no gain
+            self.sources |= bounder.sources
         if member is self._taylor:
             self.failed[places], self.exhausted = bounder.failed, bounder.exhausted
         # A solve that stopped early has seen less of where to split than one that arrived.

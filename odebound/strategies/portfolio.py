@@ -87,7 +87,7 @@ class Portfolio(Bounder):
             member.judge(achieved)
             if not (np.any(found.bound > boxes.bound) if self._thorough else achieved):
                 return boxes  # not worth a lower guarantee
-        self.guarantee = weakest(self.guarantee, bounder.guarantee)
+        self.guarantee, self.sources = weakest(self.guarantee, bounder.guarantee), self.sources | bounder.sources
         return found
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from odebound.methods.bounder import Bounder, Request
 from odebound.methods.boxes import Boxes
 from odebound.methods.inequalities.fences.solver import Effort, Fences
+from odebound.methods.inequalities.fences.tube import Fenced
 from odebound.methods.interval_outputs import IntervalOutputs
 from odebound.methods.method import RIGOROUS
 from odebound.methods.workspace import Workspace
@@ -14,7 +15,7 @@ _OPERATIONS = 60  # of one operation on intervals, with its share of the curves
 
 
 class FenceBounder(Bounder):
-    guarantee, error = RIGOROUS, np.nan
+    guarantee, error, sources = RIGOROUS, np.nan, frozenset({Fenced.name})
 
     def __init__(self, workspace: Workspace, request: Request):
         self._goal, self._fences = workspace.goal_of(request), Fences(workspace)

@@ -21,7 +21,7 @@ _TRIM, _MOST_TRIM = 0.04, 0.25  # the part of the open boxes that a region leave
 class Sieve(Bounder):
     """It leaves out any constraints, which can only lower a bound."""
 
-    guarantee = RIGOROUS
+    guarantee, sources = RIGOROUS, frozenset({"sieve"})
     central: Array  # for each box of the last batch, about what its centre costs, unless it has `stopped`
 
     def __init__(self, workspace: Workspace):
