@@ -13,7 +13,9 @@ from odebound.arithmetic.extended import Extended, enclosed
 from odebound.arithmetic.smoothness import substituted, variables_of
 from odebound.engines.interface import Array
 from odebound.graph.derivatives import gradient
+from odebound.graph.evaluate import dependents, ordered
 from odebound.graph.node import Node, variable
+from odebound.graph.steps import is_step
 from odebound.methods.bounder import Bounder
 from odebound.methods.boxes import Boxes
 from odebound.methods.workspace import Workspace
@@ -38,10 +40,15 @@ def _kept_linear(workspace: Workspace, coordinates: Coordinates, outputs: Sequen
     model = workspace.ode
     if model.algebraic:
         return set(model.variable_nodes)
-    # Rounding would take a range just past zero, and so out of a domain, or an event out of the time span.
+    # Rounding takes a range just past its ends. That may leave a domain or the time span, or undo a settled choice.
     from_zero = {node for node, shift in zip(model.variable_nodes, coordinates.shift, strict=True) if shift}
-    kept = variables_of(*(entry.operand for entry in model.fixed_restrictions(*outputs))) & from_zero
-    kept |= variables_of(*model.timing)
+    kept = variables_of(*model.timing)
+    for entry in model.fixed_restrictions(*outputs):
+        other_edge = entry.function is not None and any(0 < abs(edge) < np.inf for edge in entry.function.domain)
+        kept |= variables_of(entry.operand) if other_edge else variables_of(entry.operand) & from_zero
+    order = ordered([*model.expressions, *outputs])
+    moving = dependents(order, model.states)
+    kept |= variables_of(*(node for node in order if is_step(node) and node not in moving))
     # Scales and offsets in the outputs alone are exact in a polynomial.
     dynamic = variables_of(*model.expressions)
     for node in set(model.variable_nodes) - dynamic:

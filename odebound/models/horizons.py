@@ -73,7 +73,8 @@ def up_to_its_data(problem: Problem) -> Problem:
         vars(trimmed).pop(name, None)
     trimmed.model = shorter = model.with_further_states((), (), (), ())
     shorter.rates = (*rates.values(), *(model.algebraic.rates(model.time, rates) if model.algebraic else ()))
-    # An invariant still holds if all of its states stop together.
+    # An invariant still holds if all that it reads stops together. Controls go on.
+    ends |= {control.node: last for control in model.controls}
     shorter.invariants = tuple(
         entry
         for entry in model.invariants

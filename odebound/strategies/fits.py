@@ -144,7 +144,7 @@ class FitPortfolio(Bounder):
         if member is self._harrison and gains.mean() < _WORTH_A_GUARANTEE:
             return boxes
         self.guarantee = weakest(self.guarantee, bounder.guarantee)
-        if gains.any() or np.any(found.bound > np.maximum(boxes.bound, 0.0)):  # a fit's first bound of zero is no gain
+        if gains.any() or np.any(found.bound > boxes.bound):
             self.sources |= bounder.sources
         if member is self._taylor:
             self.failed[places], self.exhausted = bounder.failed, bounder.exhausted

@@ -17,8 +17,10 @@ from odebound.methods.taylor.costs import degrees
 from odebound.methods.taylor.method import TaylorModel
 from odebound.methods.workspace import Workspace
 from odebound.models.blocks import blocks, restricted
+from odebound.models.horizons import up_to_its_data
 from odebound.search import apart
 from odebound.search.queue import bisected, relative_widths
+from odebound.strategies import fits
 
 TIMES = np.array([0.2, 0.5, 1.0, 1.5, 2.2, 3.0])
 BEST = np.array([0.8, 0.02, -3.0])
@@ -174,3 +176,38 @@ def test_the_degree_that_does_most_for_its_work_goes_on(variables, factor, degre
     chosen = degrees.Degrees(lambda k: OfOrder(k, 1e9 * factor**k), 3, 6, np.ones((variables, 1)))
     chosen(Boxes.of(-ends, ends), 1.0)
     assert chosen.degree == degree
+
+
+def test_a_choice_that_the_range_settles_stays_settled():
+    model = ob.ODE(lambda t, x, p: [p[0] - x[0] * np.where(p[0] >= 1e-3, 1, 2)], [0], [(1e-3, 1)], (0, 1))
+    found = ob.minimize(ob.Problem(model, lambda x, p: x[0]), atol=0, max_nodes=100)
+    assert found.status == "optimal" and found.bound <= -1e-3 * np.expm1(-1)
+
+
+def test_a_wide_range_may_be_the_whole_domain_of_a_function():
+    lambert = ob.ImplicitFunction(ob.Implicit.inverse(lambda z: z * np.exp(z), [(-0.5, 3)], [(1e-2, 10)]))
+    model = ob.ODE(lambda t, x, p: [-lambert(p[0]) - x[0]], [0], [(1e-2, 10)], (0, 1))
+    found = ob.minimize(ob.Problem(model, lambda x, p: x[0]), rigorous=True, max_nodes=200)
+    assert found.status == "optimal" and found.bound <= mpmath.lambertw(10).real * np.expm1(-1) <= found.fun
+
+
+def test_an_invariant_that_reads_a_control_is_not_claimed_of_a_state_that_has_stopped():
+    model = ob.ODE(
+        lambda t, x, p: [-x[0], -p["u"] * x[1]],
+        [1, 1],
+        {"u": ob.Control(0, 1, stages=2)},
+        (0, 4),
+        invariants=lambda x, p: [x[0] <= 1 + p["u"], x[0] <= 1, x[1] <= 1 + p["u"]],
+    )
+    problem = ob.Problem(model, data=ob.Data([1, 4], [[0.4, 0.6], [np.nan, 0.1]]))
+    assert up_to_its_data(problem).model.invariants == model.invariants[1:]
+
+
+def test_a_minimum_names_the_bounds_that_it_rests_on(traded, monkeypatch, tmp_path):
+    problem, path = traded[0].problem, tmp_path / "search.zip"
+    assert ob.minimize(problem, max_nodes=1).method == "taylor-model"
+    for name in ("_WORK_FOR_SIEVE", "_STOPS_IF_WIDE"):
+        monkeypatch.setattr(fits, name, -1)
+    found = ob.minimize(problem, atol=1e-6, checkpoint=path)
+    assert (found.status, found.method) == ("optimal", "taylor-model+fences+sieve")
+    assert ob.minimize(problem, atol=1e-6, checkpoint=path).method == found.method
