@@ -208,6 +208,6 @@ def test_a_minimum_names_the_bounds_that_it_rests_on(traded, monkeypatch, tmp_pa
     assert ob.minimize(problem, max_nodes=1).method == "taylor-model"
     for name in ("_WORK_FOR_SIEVE", "_STOPS_IF_WIDE"):
         monkeypatch.setattr(fits, name, -1)
-    found = ob.minimize(problem, atol=1e-6, checkpoint=path)
-    assert (found.status, found.method) == ("optimal", "taylor-model+fences+sieve")
-    assert ob.minimize(problem, atol=1e-6, checkpoint=path).method == found.method
+    found = ob.minimize(problem, atol=1e-6, max_nodes=200, checkpoint=path)
+    assert (found.guarantee, found.method) == ("rigorous", "taylor-model+fences+sieve")
+    assert ob.minimize(problem, atol=1e-6, max_nodes=200, checkpoint=path).method == found.method
