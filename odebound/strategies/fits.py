@@ -151,6 +151,8 @@ class FitPortfolio(Bounder):
         if member is self._harrison and gains.mean() < _WORTH_A_GUARANTEE:
             return boxes
         self.guarantee = weakest(self.guarantee, bounder.guarantee)
+        if gains.any() or np.any(found.bound > boxes.bound):
+            self.sources |= bounder.sources
         if member is self._taylor:
             self.failed[places], self.exhausted = bounder.failed, bounder.exhausted
         # A solve that stopped early has seen less of where to split than one that arrived.
