@@ -150,7 +150,8 @@ def verify(
         if search.status == "violated" and (point := search.incumbent.point) is not None:
             counterexample = call.model.named(point)
             with deadline.limited(deadline.current().remaining):  # a further grace, since the answer is in hand
-                counterexample, (constraint, when) = search.margins.named(point), search.margins.failure(point)
+                counterexample = search.margins.named(point)
+                constraint, when = search.margins.failure(point)
             reason = f"The constraint {constraint!r} fails{'' if when is None else f' at t = {when:.6g}'}."
         elif search.status == "unknown" and isinstance(call.model, ODE) and not final:
             no_room = without_room(call.workspace.simulator, call.problem)
@@ -162,7 +163,8 @@ def verify(
     if search.status == "unknown" and call.model.disturbances and not only:
         note += " Splitting does not narrow disturbances, so their bounds keep some excess."
     if search.status == "violated" and call.cut_short:
-        reason = "The time limit left no time to say which constraint fails, or at which values of any disturbances."
+        unsaid = any(signal.name not in (counterexample or ()) for signal in call.model.disturbances)
+        reason = f"The time limit left no time to say which constraint fails{', or under which disturbances' * unsaid}."
     shared = call.answer(chosen, search.status, search.guarantee, no_room, reason, note, notes)
     shared["method"] = used
     return Verdict(

@@ -38,6 +38,8 @@ class Verify(Question):
     def _counterexample_faults(self, result):
         point, name = result.counterexample, result.constraint
         if name is None and "time limit" in result.message:  # it says that it had no time to tell which
+            if "which disturbances" in result.message:
+                return
             if all(x.most_excess(point).max() < 0 for x in self.constraints.values()):
                 yield f"the counterexample {point} meets every constraint"
             return
