@@ -17,7 +17,7 @@ from odebound.methods.taylor.method import TaylorModel
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint
 from odebound.strategies.fits import FitPortfolio
-from odebound.strategies.linear import linear_margins, linear_reach
+from odebound.strategies.linear import linear_margins, linear_reach, suits_taylor_models
 from odebound.strategies.margins import FallbackMargins
 from odebound.strategies.portfolio import Portfolio
 from odebound.strategies.tubes import best_tube
@@ -35,9 +35,11 @@ class Automatic(TaylorModel):
         return TaylorModel(**vars(self))
 
     def enclose(self, workspace: Workspace, times: Array | None, report: Report | None = None) -> Reach:
-        if self == Automatic() and (linear := linear_reach(workspace, times)):  # options are for Taylor models
-            return linear
-        return best_tube(workspace, self, times, report)
+        if self != Automatic():  # options are for Taylor models
+            return best_tube(workspace, self, times, report)
+        if suits_taylor_models(workspace):
+            return best_tube(workspace, self, times, report, partial(linear_reach, workspace, times))
+        return linear_reach(workspace, times) or best_tube(workspace, self, times, report)
 
     def bounder(self, workspace: Workspace, request: Request) -> Bounder:
         if workspace.ode.phases.beyond_intervals:

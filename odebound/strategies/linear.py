@@ -14,6 +14,7 @@ from odebound.methods.method import Reach
 from odebound.methods.workspace import Workspace
 
 _FEW = 12  # states or ranges, up to which Taylor models are as tight and as fast
+_SEVERAL_STATES, _SEVERAL_RANGES = 200, 32  # up to which they take a few seconds
 _STIFF = 5000.0  # the fastest rate times the span
 _TIGHT, _USEFUL = 0.03, 1.0  # the excess that is accepted: where Taylor models may do better, and where they cannot
 _margins: "WeakKeyDictionary[Workspace, LinearMargins | None]" = WeakKeyDictionary()
@@ -32,6 +33,13 @@ def _analysis(workspace: Workspace) -> Analysis | None:
         return None
     stiff = analysis.dynamics.stepper(rates.at(0)[0]).fastest * analysis.dynamics.span > _STIFF
     return analysis if stiff or len(model.wide) > _FEW else None
+
+
+def suits_taylor_models(workspace: Workspace) -> bool:
+    """Whether they should be tried first: they keep the terms that this method can only bound as disturbances."""
+    model = workspace.ode
+    moderate = _FEW < len(model.states) <= _SEVERAL_STATES and len(model.wide) <= _SEVERAL_RANGES
+    return moderate and not (model.disturbances or is_bilinear(model) or workspace.simulator.stiff)
 
 
 def _has_rival(analysis: Analysis) -> bool:

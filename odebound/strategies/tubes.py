@@ -1,5 +1,6 @@
 """The default tube: Taylor models, then other rigorous methods, and last Harrison's bounds."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from odebound import deadline
@@ -18,7 +19,14 @@ _FURTHER, _NARROWER = 1.05, 0.8  # what Harrison's bounds must gain, in time or 
 _FOR_FALLING_BACK = 0.8  # of the time that is left; the rest is for samples
 
 
-def best_tube(workspace: Workspace, method: TaylorModel, times: Array | None, report: Report | None) -> Reach:
+def best_tube(
+    workspace: Workspace,
+    method: TaylorModel,
+    times: Array | None,
+    report: Report | None,
+    second: Callable[[], Reach | None] = lambda: None,
+) -> Reach:
+    """`second` is asked where Taylor models are loose, and gives a tube only if that is a good one."""
     fencing, own = Fencing(workspace, method, times, report), None
     try:
         tube = method.tube(workspace)
@@ -32,6 +40,8 @@ def best_tube(workspace: Workspace, method: TaylorModel, times: Array | None, re
         if tube.excess < _LOOSE:
             return own
         cause = tube.cause
+    if (other := second()) is not None:
+        return intersected(own, other) if own is not None and own.complete else other
     own = with_free_stages(workspace, method, times, own)
     fenced = fencing.better_than(own, cause)
     best = with_polytopes(workspace, times, fenced or own)

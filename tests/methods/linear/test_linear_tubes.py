@@ -177,3 +177,12 @@ def test_algebraic_unknowns_are_refused():
     model = ob.ODE(lambda t, x, p: [-x[1]], [1], [], (0, 1), unknowns=[(0, 2)], equations=lambda t, x, p: [x[1] - x[0]])
     with pytest.raises(UnsupportedError, match="algebraic unknowns"):
         ob.bound(model, "linear")
+
+
+def test_a_moderate_nonlinear_model_is_left_to_taylor_models():
+    def rate(t, x, p):
+        return [1 + x[k - 1] - 2 * x[k] - 0.01 * p[0] * x[k] ** 2 for k in range(14)]
+
+    tube = ob.bound(ob.ODE(rate, [1.0] * 14, [(0.5, 1.5)], (0, 2)))
+    assert (tube.method, tube.guarantee) == ("taylor-model", "rigorous")
+    assert np.all((tube.upper - tube.lower)[-1] < 1.02 * (tube.sampled_upper - tube.sampled_lower)[-1])

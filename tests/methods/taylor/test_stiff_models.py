@@ -13,7 +13,7 @@ from scipy.integrate import solve_ivp
 import odebound as ob
 from odebound.methods.taylor import rooting
 from odebound.methods.taylor.integrator import Effort
-from odebound.methods.taylor.stiff.choosing import is_stiff, stiffness
+from odebound.methods.taylor.stiff.choosing import ExplicitFirst, is_stiff, stiffness
 from odebound.methods.taylor.stiff.flow import StiffFlow
 
 EARLY = np.array([1e-9, 1e-7, 1e-6, 1e-5, 1e-3, 0.3])
@@ -232,3 +232,14 @@ def test_a_flow_keeps_the_code_of_an_implicit_function():
     gc.collect()
     found = flow(*model.box, np.ones(1), Effort(1e-10))
     assert 0.97 < found.lower.item() < 0.976 and 1.024 < found.upper.item() < 1.03
+
+
+def test_boxes_that_run_out_of_explicit_steps_get_implicit_ones():
+    model = ob.ODE(lambda t, x, p: [p[0] * (np.cos(t) - x[0])], [1.0], [(1000, 1001)], (0, 3))
+    flow = ExplicitFirst(workspace_of(model), model.wide, 4, 8, model.states)
+    lower, upper = np.array([[1000.0, 1000.5]]), np.array([[1000.5, 1001.0]])
+    found = flow(lower, upper, np.array([3.0]), Effort(1e-8, steps=150), keep_models=True)
+    assert found.reached.tolist() == [3, 3] and not found.exhausted.any()
+    k = lower[0]
+    truth = k * (k * np.cos(3) + np.sin(3)) / (k**2 + 1)
+    assert np.all((found.lower[0, 0] <= truth) & (truth <= found.upper[0, 0]))

@@ -83,10 +83,10 @@ class ExplicitFirst(TimedFlow):
     ) -> Solved:
         found = super()._solve(lower, upper, times, effort, keep, targets, partial)
         # A search ends boxes on purpose, and does better to split those that fail.
-        failed = (
+        failed = np.flatnonzero(
             found.exhausted if keep or effort.give_up else (found.reached < times[-1]) & (found.steps > _LEAST_STEPS)
         )
-        if not failed.any() or self._losses >= _MOST_LOSSES or deadline.due():
+        if not failed.size or self._losses >= _MOST_LOSSES or deadline.due():
             return found
         try:
             if (implicit := self._implicit) is None:
@@ -99,6 +99,6 @@ class ExplicitFirst(TimedFlow):
         further, steps = second.reached > found.reached[failed], found.steps.copy()
         self._losses += not further.any()
         for mine, other in zip(found, second, strict=True):
-            mine[..., np.flatnonzero(failed)[further]] = other[..., further]
+            mine[..., failed[further]] = other[..., further]
         steps[failed] += second.steps * implicit.work / self.work
         return found._replace(steps=steps)
