@@ -6,6 +6,7 @@ from odebound.arithmetic.interval import Interval
 from odebound.arithmetic.mccormick import McCormick
 from odebound.errors import CaseError, DomainError, InputError, TracingError, UnsupportedError
 from odebound.io.case import load
+from odebound.io.sbml.importing import from_sbml
 from odebound.methods.consistent_set import ConsistentSet
 from odebound.methods.implicit_euler.method import ImplicitEuler
 from odebound.methods.inequalities.fences.tube import Fenced
@@ -77,6 +78,7 @@ __all__ = [
     "bound",
     "from_casadi",
     "from_odeint",
+    "from_sbml",
     "from_scipy",
     "from_sympy",
     "load",

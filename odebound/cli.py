@@ -21,6 +21,8 @@ from odebound.errors import CaseError, InputError
 from odebound.io.case import load
 from odebound.io.outputs import check_spares, check_writable
 from odebound.io.plots import check_format
+from odebound.io.sbml.importing import sbml_problem
+from odebound.io.sbml.network import SUFFIXES
 from odebound.io.tables import printable, shown
 from odebound.methods.method import RIGOROUS
 from odebound.models.problem import Problem
@@ -60,7 +62,9 @@ def _parser() -> argparse.ArgumentParser:
     verbs = parser.add_subparsers(dest="verb", required=True, metavar="VERB")
     for verb, purpose in _VERBS.items():
         add = verbs.add_parser(verb, help=purpose, description=f"Compute {purpose}.", allow_abbrev=False).add_argument
-        add("case", metavar="CASE", help="a case file")
+        add("case", metavar="CASE", help="a case file, or an SBML file")
+        add("--span", metavar="START,END", help="the time span of an SBML file; its end alone if it starts at zero")
+        add("--vary", metavar="ID=RANGE", action="append", default=[], help="in an SBML file: k=0.1,10 or k=10%%")
         add("--method", metavar="NAME", help="by default, one that suits the model")
         add("--option", metavar="NAME=VALUE", action="append", default=[], help="an option of the method, or tolerance")
         add("--engine", metavar="NAME", default="native", help=", ".join(ENGINES))
@@ -196,10 +200,21 @@ def _report(text: str, status: str) -> int:
     return _EXIT_CODES.get(status, 0)
 
 
+def _load(arguments: argparse.Namespace) -> Problem:
+    if Path(arguments.case).suffix.lower() not in SUFFIXES:
+        if arguments.span or arguments.vary:
+            raise InputError("--span and --vary are for SBML files, which end in .xml or .sbml; edit the case instead.")
+        return load(arguments.case)
+    if arguments.span is None:
+        raise InputError(f"{arguments.case}: an SBML file has no time span; add one, as in --span 0,100.")
+    span = _value(arguments.span)
+    return sbml_problem(arguments.case, span if isinstance(span, list) else [0, span], _pairs(arguments.vary, "--vary"))
+
+
 def _run(arguments: argparse.Namespace) -> int:
     try:
         with deadline.limited(as_time_limit(arguments.time_limit)) as limit:
-            problem = deadline.abandonable(lambda: load(arguments.case))
+            problem = deadline.abandonable(lambda: _load(arguments))
     except deadline.Expired:
         status = {"minimize": "limit", "verify": "unknown"}.get(arguments.verb, "stopped")
         message = "The time limit was reached while the case was read, so there is no bound."

@@ -1,7 +1,8 @@
 """Python's operators and NumPy's functions, routed to one `apply` method of a number system."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, ClassVar, NoReturn, Self
 
 import numpy as np
@@ -237,19 +238,22 @@ class Vector(np.ndarray[Any, np.dtype[Any]]):
     """An array of numbers of any arithmetic, on which np.maximum works too. Entries may have names."""
 
     names: tuple[str, ...] = ()
+    further: Mapping[str, Any] = MappingProxyType({})  # what other names stand for
 
     @classmethod
-    def of(cls, entries: Sequence[Any], names: Sequence[str] = ()) -> "Vector":
+    def of(cls, entries: Sequence[Any], names: Sequence[str] = (), further: Mapping[str, Any] = further) -> "Vector":
         vector = np.empty(len(entries), dtype=object).view(cls)
         for index, entry in enumerate(entries):
             vector[index] = entry
-        vector.names = tuple(names)
+        vector.names, vector.further = tuple(names), further
         return vector
 
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, str):
+            if key in self.further:
+                return self.further[key]
             if key not in self.names:
-                raise TracingError(f"there is no entry named {key!r}; {suggest(key, self.names)}")
+                raise TracingError(f"there is no entry named {key!r}; {suggest(key, (*self.names, *self.further))}")
             key = self.names.index(key)
         return super().__getitem__(plain_key(key))
 

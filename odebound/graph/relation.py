@@ -38,6 +38,13 @@ class Relation:
             literal = left.apply("and", literal, left.apply("less_equal", right, left))
         return cls(left - right, sign == "==", text, literal)
 
+    @classmethod
+    def of_condition(cls, literal: Any) -> "Relation":
+        """From the graph of a condition. A single comparison keeps the difference of its sides as the residual."""
+        if literal.operation in ("less", "less_equal"):
+            return cls(literal.operands[0] - literal.operands[1], literal=literal)
+        return cls(literal.apply("select", literal, -1.0, 1.0), literal=literal)
+
     @property
     def condition(self) -> Any:
         if self.literal is not None:

@@ -80,7 +80,7 @@ def _result(function: Callable[..., Any], role: str, arguments: Mapping[str, Any
 
 def _run(function: Callable[..., Any], arguments: Mapping[str, Any]) -> Any:
     """The function may write to its arguments, so each call gets its own."""
-    fresh = [Vector.of(list(x), x.names) if isinstance(x, Vector) else x for x in arguments.values()]
+    fresh = [Vector.of(list(x), x.names, x.further) if isinstance(x, Vector) else x for x in arguments.values()]
     return function(*fresh)
 
 

@@ -7,15 +7,20 @@ constructors that Python users call, with functions that put the model's own nod
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 from odebound.arithmetic.smoothness import variables_of
-from odebound.errors import InputError
+from odebound.errors import CaseError, InputError
 from odebound.graph.node import Node, as_node
 from odebound.io.data_section import DATA_KEYS, data_path, read_data
 from odebound.io.document import Document, listed, table
 from odebound.io.events_section import read_events
+from odebound.io.model_section import imported, read_model
+from odebound.io.sbml.importing import Imported, unused_constraints
+from odebound.io.sbml.network import SUFFIXES
+from odebound.io.sbml.ranges import Nominal, is_percentage
 from odebound.io.scope import DECLARING, Scope
 from odebound.models.data import Data
 from odebound.models.experiments import numbering
@@ -35,25 +40,29 @@ def load(path: str | os.PathLike[str]) -> Problem:
     """Read a case file. Anything wrong with it raises `CaseError`, which names the file and the key."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"expected the path of a case file, not {path!r}.")
+    if Path(path).suffix.lower() in SUFFIXES:
+        raise CaseError(
+            f"{path}: an SBML file has no time span; use from_sbml, or name it under [model] in a case file."
+        )
     document = Document(Path(path))
     with document.at(""):
         reader = _Reader(document)
         problem = reader.problem()
     tables = [data_path(entry, document.path.parent) for entry in listed(document.top.get("data", []))]
     tables += [entry.file for entry in reader.scope.inputs if entry.file is not None]
-    problem.files = tuple(dict.fromkeys(file.resolve() for file in (document.path, *tables)))
-    problem.notes = tuple(dict.fromkeys(note for entry in reader.scope.inputs for note in entry.notes))
+    problem.files = tuple(dict.fromkeys(file.resolve() for file in (document.path, *tables, *problem.files)))
+    problem.notes += tuple(dict.fromkeys(note for entry in reader.scope.inputs for note in entry.notes))
     return problem
 
 
 def _is_ranged(given: Any) -> bool:
-    return isinstance(given, list | dict)
+    return isinstance(given, list | dict) or is_percentage(given)
 
 
 class _Reader:
     def __init__(self, document: Document):
         self.document, self.at = document, document.at
-        table(document.top, (), ("title", "source", *DECLARING, "time", "events", "data", "problem"))
+        table(document.top, (), ("title", "source", "model", *DECLARING, "time", "events", "data", "problem"))
         with self.at("problem"):
             self.asked = table(document.section("problem"), (), _PROBLEM)
             if "minimize" in self.asked and "maximize" in self.asked:
@@ -63,7 +72,9 @@ class _Reader:
             if document.top.get(key) and not self.timed:
                 advice = "put them under [define]" if key == "outputs" else "leave them out"
                 raise InputError(f"{key}: these belong to an ODE; add [time] and [states], or {advice}.")
-        self.scope = Scope(document, self.timed)
+        self.network = read_model(document)
+        self.scope = Scope(document, self.timed, self.network)
+        self._imported: Imported | None = None  # the model without any experiment's changes
         self.p = {name: entry for section in DECLARING[:4] for name, entry in self._entries(section).items()}
         self.scope.define()
 
@@ -73,79 +84,95 @@ class _Reader:
             with self.at(f"{section}.{name}"):
                 if section == "controls":
                     given = table(given, ["range"], ["stages", "guess"])
-                    ends = self.scope.range(given["range"])
+                    ends = self._range(name, given["range"])
                     entries[name] = Control(*ends, given.get("stages", 1), guess=self._guess(given))
                 elif section == "disturbances":
-                    entries[name] = Disturbance(*self.scope.range(given))
+                    entries[name] = Disturbance(*self._range(name, given))
                 elif section == "uncertain":
-                    entries[name] = self._ranged(Uncertain, given)
-                elif isinstance(given, list | dict):
-                    entries[name] = self._ranged(Range, given)
+                    entries[name] = self._ranged(name, given, Uncertain)
+                elif _is_ranged(given):
+                    entries[name] = self._ranged(name, given)
                 else:
                     entries[name] = as_number(self.scope.number(given), "it")
         return entries
 
-    def _ranged(self, kind: type[Range | Uncertain], given: Any) -> Range | Uncertain:
+    @cached_property
+    def _span(self) -> tuple[float, float]:
+        with self.at("time"):
+            return self.scope.range(table(self.document.section("time"), ["span"])["span"])
+
+    @cached_property
+    def _nominal(self) -> Nominal:
+        if self.network is None:
+            raise InputError("a percentage is of a value in an SBML model; give the range as [low, high].")
+        return Nominal(self.network, self._span[0])
+
+    def _range(self, name: str, given: Any) -> tuple[float, float]:
+        return self._nominal.around(name, given) if is_percentage(given) else self.scope.range(given)
+
+    def _ranged(self, name: str, given: Any, kind: type[Range | Uncertain] = Range) -> Range | Uncertain:
         """From [low, high], or from a table that has it under `range`."""
         given = table(given, ["range"], ["scale", "guess"]) if isinstance(given, dict) else {"range": given}
-        return kind(*self.scope.range(given["range"]), scale=given.get("scale"), guess=self._guess(given))
+        return kind(*self._range(name, given["range"]), scale=given.get("scale"), guess=self._guess(given))
 
     def _guess(self, given: Mapping[str, Any]) -> Any:
         guess = given.get("guess")
         return [*map(self.scope.number, guess)] if isinstance(guess, list) else self.scope.number(guess)
 
     def _by_name(self, x: Any, p: Any, time: Node | None = None) -> dict[str, Any]:
-        values = dict(zip(self.p, p, strict=True)) | dict(zip(x.names, x, strict=False))
-        return values if time is None else values | {"t": time}
+        values = dict(zip(p.names, p, strict=True)) | dict(x.further) | dict(zip(x.names, x, strict=False))
+        return values if time is None else values | {self.scope.time: time}
 
     def _ode(self, changes: Any = None, own_span: tuple[float, float] | None = None) -> ODE:
         """With `changes`, some parameters and initial values are others."""
-        with self.at("time"):
-            span = own_span or self.scope.range(table(self.document.section("time"), ["span"])["span"])
-        states, rates, ranges = self.document.section("states"), [], []
-        if not 0 < len(states) <= MOST_STATES:
+        span, ids, rates, ranges = own_span or self._span, self.scope.ids, [], {}
+        states = {name: given for name, given in self.document.section("states").items() if name not in ids}
+        if len(states) > MOST_STATES or not (states or self.network):
             raise InputError(f"a case with [time] needs from 1 to {MOST_STATES} entries under [states].")
         for name, given in states.items():
             with self.at(f"states.{name}"):
                 table(given, ["initial"], ["rate", "range"])
             with self.at(f"states.{name}.rate"):
                 rates.append(self.scope.expression(given.get("rate", 0)))
+        for name, given in self.document.section("states").items():
             with self.at(f"states.{name}.range"):
-                ranges.append(self.scope.range(given["range"], finite=False) if "range" in given else None)
+                if isinstance(given, dict) and "range" in given:
+                    ranges[name] = self.scope.range(given["range"], finite=False)
 
         parameters = list(self.document.section("parameters"))
-        changes = table(changes or {}, (), [*parameters, *states])
+        changes = table(changes or {}, (), [*parameters, *states, *ids])
         given_p = self.p | {
-            name: self._ranged(Range, x) if _is_ranged(x) else as_number(self.scope.number(x), name)
+            name: self._ranged(name, x) if _is_ranged(x) else as_number(self.scope.number(x), name)
             for name, x in changes.items()
-            if name in parameters
+            if name in parameters and name not in ids
         }
+        model = self.network and imported(self.network, self.scope, span, given_p, changes, self._ranged)
+        self._imported = self._imported or model
 
         def start(p: Any) -> dict[str, Any]:
-            values, starts = dict(zip(self.p, p, strict=True)) | {"t": as_node(span[0])}, {}
+            values, starts = dict(zip(p.names, p, strict=True)) | {self.scope.time: as_node(span[0])}, {}
             for name, given in states.items():
                 with self.at(f"states.{name}.initial"):
-                    entry = changes.get(name, given["initial"])
-                    ranged = isinstance(entry, list | dict)
-                    starts[name] = (
-                        self._ranged(Range, entry)
-                        if ranged
-                        else self.scope.placed([self.scope.expression(entry)], values)[0]
+                    if _is_ranged(entry := changes.get(name, given["initial"])):
+                        starts[name] = self._ranged(name, entry)
+                        continue
+                    node = self.scope.expression(entry)
+                    values |= (
+                        model.at_start((x.name for x in variables_of(node) if x is ids.get(x.name)), p) if model else {}
                     )
+                    starts[name] = self.scope.placed([node], values)[0]
             return starts
 
         invariants, outputs = self._relations("invariants"), list(self.document.section("outputs"))
         unknowns, equations = self._unknowns(), self._relations("equations")
-        return ODE(
-            lambda t, x, p: self.scope.placed(rates, self._by_name(x, p, t)),
+        return (model.ode if model else partial(ODE, p=given_p, t_span=span))(
+            lambda t, x, p: dict(zip(states, self.scope.placed(rates, self._by_name(x, p, t)), strict=True)),
             start,
-            given_p,
-            span,
             ranges=ranges,
             invariants=lambda x, p: invariants(self._by_name(x, p)),
             events=read_events(self.scope, self._by_name),
             outputs=lambda t, x, p: self._named(outputs, t, x, p),
-            unknowns=unknowns,
+            unknowns={name: box for name, box in unknowns.items() if name not in ids},
             equations=(lambda t, x, p: equations(self._by_name(x, p, t))) if self.asked.get("equations") else None,
         )
 
@@ -208,11 +235,16 @@ class _Reader:
                 if not isinstance(model, ODE):
                     raise InputError("data are measured over time; add [time] and [states].")
                 span = self.scope.range(entry["span"]) if "span" in table(entry, ["file"], DATA_KEYS) else None
-                names = [*model.names, *self.document.section("define"), *self.document.section("outputs")]
+                names = [
+                    *model.names,
+                    *self.document.section("define"),
+                    *self.document.section("outputs"),
+                    *self.scope.ids,
+                ]
                 inputs = [(x.file, x.column) for x in self.scope.inputs if x.file is not None]
                 folder = self.document.path.parent
                 for part, changes, label in read_data(entry, folder, names, self._named, self._deviation, inputs):
-                    part.own += tuple(name for name, x in changes.items() if name in self.p and _is_ranged(x))
+                    part.own += tuple(name for name, x in changes.items() if _is_ranged(x) and self._is_parameter(name))
                     separate = changes or span or part.own or label is not None
                     models.append(self._ode(changes, span) if separate else model)
                     part.notes += [] if label is None else [numbering(len(data), entry["experiment"], label)]
@@ -221,6 +253,11 @@ class _Reader:
         if all(entry is model for entry in models):
             return model, data
         return (models[0] if len(models) == 1 else models), data
+
+    def _is_parameter(self, name: str) -> bool:
+        if self._imported and name in self.scope.ids:
+            return name not in self._imported.meanings.varying
+        return name in self.p
 
     def _deviation(self, given: Any, key: str) -> Any:
         """A number, or a function if it is an expression that names anything."""
@@ -248,8 +285,13 @@ class _Reader:
         sense = "maximize" if "maximize" in asked else "minimize"
         with self.at(f"problem.{sense}"):
             goal = [self.scope.expression(asked[sense])] if sense in asked else []
+        stated = self._imported if self.network and self.network.constraints and not data else None
+
+        def always(t: Node, x: Any, p: Any) -> list[Any]:
+            return self._relations("always")(self._by_name(x, p, t)) + (stated.constraints(t, x, p) if stated else [])
+
         with self.at("problem"):
-            return Problem(
+            problem = Problem(
                 models,
                 (lambda x, p: self.scope.placed(goal, self._by_name(x, p, time))) if goal else None,
                 integrand=(lambda t, x, p: self.scope.placed(rate, self._by_name(x, p, t))) if rate else None,
@@ -258,9 +300,9 @@ class _Reader:
                 subject_to=(lambda x, p: self._relations("subject_to")(self._by_name(x, p, time)))
                 if "subject_to" in asked
                 else None,
-                always=(lambda t, x, p: self._relations("always")(self._by_name(x, p, t)))
-                if asked.get("always")
-                else None,
-                title=top.get("title", ""),
+                always=always if asked.get("always") or stated else None,
+                title=top.get("title", self.network.title if self.network else ""),
                 source=top.get("source", ""),
             )
+        problem.notes += unused_constraints(self.network) if self.network and not stated else ()
+        return problem

@@ -51,7 +51,7 @@ def _times(scope: Scope, place: str, given: Any) -> Callable[..., Any]:
 
 
 def _assignments(scope: Scope, place: str, given: Any) -> dict[str, Node]:
-    states, values = {normalised(name): name for name in scope.document.section("states")}, {}
+    states, values = {normalised(name): name for name in (*scope.document.section("states"), *scope.ids)}, {}
     with scope.at(place):
         if not isinstance(given, dict) or not given:
             raise InputError('expected new values of states, such as { x = "x + 1" }.')

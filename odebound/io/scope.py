@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
+from itertools import chain, count
 from typing import Any
 
 from odebound.errors import InputError, suggest
@@ -13,6 +14,7 @@ from odebound.graph.relation import Relation
 from odebound.io.document import Document
 from odebound.io.expressions import is_name, names_in, normalised, parse
 from odebound.io.inputs_section import Input, read_input
+from odebound.io.sbml.network import Network
 from odebound.io.terms import Conjunction, Term
 from odebound.models.quantities import as_number, as_range
 
@@ -22,12 +24,17 @@ _CONSTANTS = {"pi": math.pi, "π": math.pi}
 
 
 class Scope:
-    def __init__(self, document: Document, timed: bool):
+    def __init__(self, document: Document, timed: bool, network: Network | None = None):
+        """An SBML model's ids are names too. If `t` is one, the time is `time`, with underscores as needed."""
         self.document, self.at = document, document.at
-        self._nodes: dict[str, Node] = {"t": variable("t")} if timed else {}
+        self.ids = {} if network is None else network.symbols
+        self.time = next(x for x in chain("t", ("time" + "_" * k for k in count())) if x not in self.ids)
+        self._time = variable("t") if network is None else network.time
+        self._nodes: dict[str, Node] = {self.time: self._time} if timed else {}
         self._conditions: dict[str, Conjunction] = {}
         self.inputs: list[Input] = []
         self._sections = dict.fromkeys(self._nodes, "time")
+        self._nodes |= self.ids
         for section in DECLARING:
             for name in document.section(section):
                 with self.at(f"{section}.{name}"):
@@ -40,7 +47,9 @@ class Scope:
             raise InputError(f"the name {name!r} is used twice, here and under [{self._sections[key]}]; rename one.")
         if len(self._sections) >= MOST_NAMES:
             raise InputError(f"a case file may hold at most {MOST_NAMES} names.")
-        self._sections[key], self._nodes[key] = section, variable(name)
+        if section == "outputs" and name in self.ids:
+            raise InputError(f"{name} is an id of the model, and is reported if it varies; choose another name.")
+        self._sections[key], self._nodes[key] = section, self.ids[name] if name in self.ids else variable(name)
 
     def look_up(self, name: str) -> Term:
         if name in self._conditions:
@@ -89,7 +98,7 @@ class Scope:
         for name, entry in self.document.section("inputs").items():
             with self.at(f"inputs.{name}"):
                 self.inputs.append(read_input(name, entry, self.document.path.parent, self.number))
-            self._nodes[normalised(name)] = self.inputs[-1].at(self._nodes["t"])
+            self._nodes[normalised(name)] = self.inputs[-1].at(self._time)
         texts = self.document.section("define") | self.document.section("outputs")
         given = {normalised(name): text for name, text in texts.items()}
         uses = {name: [x for x in names_in(str(text)) if x in given] for name, text in given.items()}
@@ -111,7 +120,9 @@ class Scope:
 
     def placed(self, nodes: Sequence[Node], values: Mapping[str, Any]) -> list[Node]:
         """Expressions with the model's nodes, by name, in place of the stand-ins."""
-        bindings = {self._nodes[normalised(name)]: value for name, value in values.items()}
+        bindings = {
+            self._nodes[key]: value for name, value in values.items() if (key := normalised(name)) in self._nodes
+        }
         for part in ordered(nodes, bindings):
             if part.operation == "variable":
                 raise InputError(f"it cannot depend on {part.name}; use parameters and numbers.")

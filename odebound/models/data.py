@@ -78,7 +78,7 @@ class Data:
         return {label: self.only(labels == label) for label in dict.fromkeys(labels)}
 
     def on(self, model: ODE) -> "Fit":
-        known = dict(zip(model.names, model.states, strict=True)) | model.outputs
+        known = dict(zip(model.names, model.states, strict=True)) | model.outputs | model.definitions
         if self.measure is not None:
             measured = call(self.measure, "measure", {"t": model.time, "x": model.x, "p": model.p})
             if not isinstance(measured, Mapping):

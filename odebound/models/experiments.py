@@ -113,6 +113,7 @@ def stacked(models: Sequence[ODE], data: Sequence[Data]) -> tuple[ODE, Fit]:
     }
     stated: dict[str, Any] = {"unknowns": unknowns, "equations": equations} if unknowns else {}
     whole = ODE(rate, start, p, span, ranges=ranges, events=events, outputs=outputs, **stated)
+    whole.files, whole.notes = (tuple({y: 0 for m in models for y in getattr(m, x)}) for x in ("files", "notes"))
     # A shorter experiment is solved past its end, where nothing was claimed of it.
     whole.invariants = tuple(
         replace(entry, residual=moved(index, [entry.residual], whole.p, whole.time, whole.x)[0])
@@ -142,7 +143,8 @@ def _ranges(model: ODE, index: int, own: Sequence[str]) -> dict[str, Any]:
         for x in model.controls
     }
     for x in (x for x in model.variables if x.node not in stages):
-        name = x.name if x.name in model.parameters and x.name not in own else _label(x.name, index)
-        kind = Uncertain if x.role is Role.UNCERTAIN and x.name in model.parameters else Range
+        is_parameter = x.name in model.parameters and not x.is_start
+        name = x.name if is_parameter and x.name not in own else _label(x.name, index)
+        kind = Uncertain if x.role is Role.UNCERTAIN and is_parameter else Range
         entries[name] = kind(x.low, x.high, scale=x.scale, guess=x.guess)
     return entries

@@ -1,6 +1,7 @@
 """What all models share: a box of variables, and named outputs that depend on them."""
 
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -40,10 +41,13 @@ class Model:
     states: tuple[Node, ...] = ()
     ranges: tuple[tuple[float, float], ...] = ()  # that the states are known to stay in
     algebraic: Algebraic | None = None  # the unknowns of a DAE, which are among the states
+    files: tuple[Path, ...] = ()  # that it was read from
+    notes: tuple[str, ...] = ()  # what its results must say of that
 
     def __init__(self, p: Any):
         self.variables: tuple[Variable, ...] = ()
         self._taken: set[str] = set()
+        self.definitions: dict[str, Node] = {}  # further names that users' functions may read from `x`
         self.controls: tuple[Signal, ...] = ()
         self.disturbances: tuple[Signal, ...] = ()
         self.parameters = {name: self._declare(name, entry) for name, entry in named_entries(p, "p").items()}
@@ -108,7 +112,7 @@ class Model:
     @property
     def x(self) -> Vector:
         """The argument `x` of users' functions."""
-        return Vector.of(self.states, self.names)
+        return Vector.of(self.states, self.names, self.definitions)
 
     def traced(self, function: Callable[..., Any], role: str, **arguments: Any) -> tuple[Node, ...]:
         """What a function of this model's quantities returns."""

@@ -24,6 +24,7 @@ from odebound.models.phases import Phases
 from odebound.models.quantities import Range, Role, Uncertain, Variable, as_number, as_range, is_range, named_entries
 
 ODEINT_ADVICE = "use from_odeint if it was written for odeint, or "
+RESERVED = ("t", "objective", "integral")  # names that results have of their own
 
 _ANY = 1e300  # the size of a value of which nothing is known
 
@@ -35,7 +36,8 @@ class ODE(Model):
     `Disturbance`. `x0` holds numbers and pairs in the same way, or is a function of `p`. `ranges` holds a pair
     for each state that is known beforehand to stay inside it. `invariants(x, p)` returns comparisons that all
     solutions keep. `events` is a list of `Event`. `outputs(t, x, p)` returns a dictionary of further quantities
-    to report beside the states.
+    to report beside the states. `definitions(t, x, p)` returns a dictionary of quantities that all other functions may
+    read from `x` by name.
 
     With `unknowns`, a `(low, high)` pair for each, and as many `equations(t, x, p)`, it is a DAE of index one. `x` then
     holds the states and after them the unknowns. Their ranges pick the branch at the start.
@@ -57,6 +59,7 @@ class ODE(Model):
         outputs: Callable[..., Any] | None = None,
         unknowns: Any = None,
         equations: Callable[..., Any] | None = None,
+        definitions: Callable[..., Any] | None = None,
     ):
         super().__init__(p)
         if t_span is None:
@@ -74,6 +77,9 @@ class ODE(Model):
         self.states = tuple(map(variable, self.names))
         self.initial = tuple(self._start(name, entry) for name, entry in starts.items())
         self.ranges = self._ranges(ranges, len(starts))
+        if definitions is not None:
+            named = named_entries(call(definitions, "definitions", {"t": self.time, "x": self.x, "p": self.p}), "x")
+            self.definitions = {name: as_node(entry) for name, entry in named.items() if name not in self.names}
         arguments = {"t": self.time, "x": self.x, "p": self.p}
         if not self.parameters and _takes_two(rate):
             del arguments["p"]
@@ -113,7 +119,7 @@ class ODE(Model):
         stated = call(function, "outputs", {"t": self.time, "x": self.x, "p": self.p})
         found = {name: self.checked(entry, "outputs") for name, entry in named_entries(stated, "output").items()}
         for name, nodes in found.items():
-            if name in (*self.names, "t", "objective", "integral") or len(nodes) != 1:
+            if name in self.names or name in RESERVED or len(nodes) != 1:
                 raise InputError(f"the output {name!r} needs one value, and a name that no state or result has.")
         return {name: nodes[0] for name, nodes in found.items()}
 
@@ -191,8 +197,8 @@ class ODE(Model):
 
     def with_chosen_start(self) -> "ODE":
         """The same model, in which a range of initial values is to be estimated."""
-        model, starts = self._copy(), {f"{name}.initial" for name in self.names}
-        model.variables = tuple(replace(x, role=Role.CHOSEN) if x.name in starts else x for x in self.variables)
+        model = self._copy()
+        model.variables = tuple(replace(x, role=Role.CHOSEN) if x.is_start else x for x in self.variables)
         return model
 
     def with_staged_disturbances(self, stages: int) -> "ODE":

@@ -35,8 +35,8 @@ class Problem:
     must hold at every time, each alone or paired with the span in which it must.
     """
 
-    files: tuple[Path, ...] = ()  # that it was read from, and that no output may replace
-    notes: tuple[str, ...] = ()  # on how the tables of its inputs were read
+    files: tuple[Path, ...]  # that it was read from, and that no output may replace
+    notes: tuple[str, ...]  # on how those were read
 
     @in_standard_arithmetic
     def __init__(
@@ -54,6 +54,7 @@ class Problem:
     ):
         model, self.fit = _fitted(model, data)
         self.model, self.maximize, self.title, self.source = model, bool(maximize), title, source
+        self.files, self.notes = model.files, model.notes
         if self.fit is not None and maximize:
             raise InputError("a fit minimises its squared residuals; leave maximize out.")
         outputs = model.outputs if isinstance(model, Function) else ()

@@ -184,6 +184,11 @@ class Variable:
     def of(cls, name: str, low: float, high: float, role: Role, **advice: Any) -> "Variable":
         return cls(name, variable(name), float(low), float(high), role, **advice)
 
+    @property
+    def is_start(self) -> bool:
+        """Whether it is the range of an initial value."""
+        return self.name.endswith(".initial")
+
 
 @dataclass(frozen=True, eq=False)
 class Signal:

@@ -18,8 +18,7 @@ def restated(event: TracedEvent, moved: Callable[..., list[Node]], first_state: 
         return lambda p: moved(nodes, p)
 
     def condition(t: Node, x: Any, p: Any) -> Relation:
-        (literal,) = moved([event.condition], p, t, x)
-        return Relation(literal.apply("select", literal, -1.0, 1.0), literal=literal)
+        return Relation.of_condition(moved([event.condition], p, t, x)[0])
 
     def values(t: Node, x: Any, p: Any) -> dict[int, Node]:
         nodes = moved(list(event.values.values()), p, t, x)
