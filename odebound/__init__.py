@@ -1,7 +1,7 @@
 """Bounds, convex relaxations and certified global optima for dynamic systems."""
 
 from odebound import aliases as aliases
-from odebound.api import bound, lower_bound, minimize, relax, to_casadi, to_jax, verify
+from odebound.api import bound, lower_bound, minimize, relax, simulate, to_casadi, to_jax, verify
 from odebound.arithmetic.interval import Interval
 from odebound.arithmetic.mccormick import McCormick
 from odebound.errors import CaseError, DomainError, InputError, TracingError, UnsupportedError
@@ -87,6 +87,7 @@ __all__ = [
     "minimize",
     "relax",
     "sample",
+    "simulate",
     "to_casadi",
     "to_jax",
     "verify",

@@ -38,6 +38,7 @@ _VERBS = {
     "lower-bound": "a cheap bound of the objective on the whole box",
     "minimize": "the global optimum, with its gap",
     "verify": "a proof that the constraints always hold, or a counterexample",
+    "simulate": "one trajectory, with no bound",
 }
 _SEARCHES = ("minimize", "verify")
 _SEARCH_FLAGS = {
@@ -65,15 +66,16 @@ def _parser() -> argparse.ArgumentParser:
         add("case", metavar="CASE", help="a case file, or an SBML file")
         add("--span", metavar="START,END", help="the time span of an SBML file; its end alone if it starts at zero")
         add("--vary", metavar="ID=RANGE", action="append", default=[], help="in an SBML file: k=0.1,10 or k=10%%")
-        add("--method", metavar="NAME", help="by default, one that suits the model")
         add("--option", metavar="NAME=VALUE", action="append", default=[], help="an option of the method, or tolerance")
-        add("--engine", metavar="NAME", default="native", help=", ".join(ENGINES))
+        if verb != "simulate":
+            add("--method", metavar="NAME", help="by default, one that suits the model")
+            add("--engine", metavar="NAME", default="native", help=", ".join(ENGINES))
         add("--json", action="store_true", help="print one JSON object in place of the table")
         add("--csv", metavar="FILE", help="save the whole table")
         add("--plot", metavar="FILE", help="save a picture")
         add("--save", metavar="FILE", help="save the result, for odebound.load_result")
         add("--time-limit", type=float, metavar="SECONDS", help="stop after this long, with what holds so far")
-        if verb == "relax":
+        if verb in ("relax", "simulate"):
             add("--at", metavar="NAME=VALUE", action="append", default=[], help="the point; the midpoint otherwise")
         if verb == "minimize":
             add("--rigorous", action="store_true", help="enclose every error, in both bounds")
@@ -137,6 +139,10 @@ def _solve(problem: Problem, arguments: argparse.Namespace, limit: deadline.Dead
     options |= {
         name: value for name in (*_SEARCH_FLAGS, "rigorous") if (value := getattr(arguments, name, None)) is not None
     }
+    if arguments.verb == "simulate":
+        for name in options.keys() - {"times", "tolerance"}:
+            raise InputError(f"simulate has no option {name!r}; it takes times and tolerance.")
+        return api.simulate(problem, _pairs(arguments.at, "--at"), time_limit=time_left(), **options)
     options |= {"method": arguments.method, "engine": arguments.engine, "time_limit": time_left()}
     if arguments.verb == "relax":
         point = _pairs(arguments.at, "--at")

@@ -146,11 +146,11 @@ class _Reader:
             for name, x in changes.items()
             if name in parameters and name not in ids
         }
-        model = self.network and imported(self.network, self.scope, span, given_p, changes, self._ranged)
+        model = imported(self.network, self.scope, span, given_p, changes, self._ranged) if self.network else None
         self._imported = self._imported or model
 
         def start(p: Any) -> dict[str, Any]:
-            values, starts = dict(zip(p.names, p, strict=True)) | {self.scope.time: as_node(span[0])}, {}
+            values, starts = dict(zip(p.names, p, strict=True)) | {self.scope.time: as_node(span[0])}, dict[str, Any]()
             for name, given in states.items():
                 with self.at(f"states.{name}.initial"):
                     if _is_ranged(entry := changes.get(name, given["initial"])):

@@ -7,8 +7,8 @@ from odebound.errors import InputError
 from odebound.graph.node import Node
 from odebound.io.data_section import data_path
 from odebound.io.document import Document, listed, table
-from odebound.io.sbml.importing import Imported
-from odebound.io.sbml.network import Changes, Network, read_network
+from odebound.io.sbml.importing import Imported, read_network
+from odebound.io.sbml.network import Changes, Network
 from odebound.io.sbml.ranges import is_percentage
 from odebound.io.scope import Scope
 

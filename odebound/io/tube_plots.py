@@ -81,6 +81,11 @@ def _draw_reached(panel: Any, t: Array, lower: Array, upper: Array, jumping: boo
         panel.fill_between(t, lower, upper, where=known, linewidth=0, **style)
 
 
+def _draw_limits(panel: Any, limits: Sequence[Limit], state: int) -> None:
+    for _, value, (start, end) in (limit for limit in limits if limit.state == state):
+        panel.plot([start, end], [value, value], "--" if start < end else "_", color=RED, markersize=14, label="limit")
+
+
 def _finished(figure: Figure) -> Figure:
     figure.set_figwidth(max(figure.get_figwidth(), 8.0))  # room for the legend
     return with_legend(figure)
@@ -96,10 +101,7 @@ def over_time(title: str, drawing: Drawing) -> Figure:
             _draw_reached(panel, inner.t, inner.lower[:, state], inner.upper[:, state], drawing.jumping)
         panel.plot(t, drawing.samples[:, state], **_SAMPLE)[0].set_label("sample trajectories")
         panel.plot(t, lower, t, upper, color=BLUE, linewidth=1.3)
-        for _, value, (start, end) in (limit for limit in drawing.limits if limit.state == state):
-            panel.plot(
-                [start, end], [value, value], "--" if start < end else "_", color=RED, markersize=14, label="limit"
-            )
+        _draw_limits(panel, drawing.limits, state)
         if (marked := drawing.counterexample) is not None:
             line = np.array([marked.t, marked.states[:, state]])
             _draw_counterexample(panel, line, line[:, marked.worst])
@@ -107,6 +109,16 @@ def over_time(title: str, drawing: Drawing) -> Figure:
         if view := drawing.view(state):
             panel.set_ylim(view)
     return _finished(figure)
+
+
+def trajectory(title: str, names: Sequence[str], t: Array, curves: Array, limits: Sequence[Limit]) -> Figure:
+    """The curves are [time, name]."""
+    figure, axes = panels(len(names), title)
+    for column, panel in enumerate(axes):
+        panel.plot(t, curves[:, column], color=BLUE, linewidth=1.3)
+        _draw_limits(panel, limits, column)
+        panel.set(xlabel="t", ylabel=plain(names[column]))
+    return _finished(figure) if limits else figure
 
 
 def in_plane(title: str, drawing: Drawing, across: int, up: int) -> Figure:

@@ -198,7 +198,7 @@ class Model:
         *where, index = np.argwhere(~((lower <= points) & (points <= upper)))[0]
         raise InputError(
             f"{names[index]} = {points[(*where, index)]:.17g} is outside [{lower[index]:g}, {upper[index]:g}]; "
-            "a relaxation holds only inside its box."
+            "give a point inside the box of the ranges."
         )
 
     def _by_variable(self, given: Mapping[str, Any]) -> dict[str, Array]:

@@ -25,7 +25,10 @@ def reported(model: ODE) -> dict[str, Node]:
 
 def simulated(simulator: Simulator, points: Array, times: Array, tolerance: float) -> Array:
     """[time, column, point]"""
-    states = simulator(points, times, tolerance).states
+    return with_simulated_outputs(simulator, points, times, simulator(points, times, tolerance).states)
+
+
+def with_simulated_outputs(simulator: Simulator, points: Array, times: Array, states: Array) -> Array:
     if not simulator.model.outputs:
         return states
     outputs = simulator.values(list(simulator.model.outputs.values()), points, times, states)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from odebound.errors import InputError
 from odebound.io import plots
 from odebound.io.archive import check_replaceable, write_archive
 from odebound.io.outputs import check_spares
@@ -70,6 +71,15 @@ class Result:
     def to_csv(self, path: Path) -> None:
         self._check_output(path)
         self._table().write_csv(path)
+
+    def to_pandas(self) -> Any:
+        """The table that `to_csv` writes, as a DataFrame."""
+        try:
+            import pandas
+        except ModuleNotFoundError:
+            raise InputError("to_pandas needs pandas; install it, or use to_dict or to_csv.") from None
+        table = self._table()
+        return pandas.DataFrame(table.rows, columns=list(table.header)).infer_objects()
 
     def save(self, path: Path) -> None:
         """Store the result with its problem, for `load_result`."""

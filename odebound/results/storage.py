@@ -22,6 +22,7 @@ from odebound.results.optimum import Optimum
 from odebound.results.paving import PavedSet
 from odebound.results.relaxation import LowerBound, Relaxation, RelaxedValues
 from odebound.results.reported import with_outputs
+from odebound.results.trajectory import Trajectory
 from odebound.results.tube import INNER, Tube
 from odebound.results.verdict import Verdict
 from odebound.search.progress import Progress
@@ -29,7 +30,7 @@ from odebound.strategies.registry import resolve
 
 _KINDS = {
     kind._kind: kind
-    for kind in (Tube, Enclosure, PavedSet, ConfidenceRegion, RelaxedValues, LowerBound, Optimum, Verdict)
+    for kind in (Tube, Enclosure, PavedSet, ConfidenceRegion, RelaxedValues, LowerBound, Optimum, Verdict, Trajectory)
 }
 
 

@@ -11,7 +11,7 @@ from functools import cached_property, partial, reduce
 from itertools import combinations, permutations
 from typing import NamedTuple
 
-from odebound.arithmetic.smoothness import variables_of
+from odebound.arithmetic.smoothness import substituted, variables_of
 from odebound.errors import InputError
 from odebound.graph.evaluate import evaluate
 from odebound.graph.node import Node, as_node, build, variable
@@ -96,7 +96,9 @@ class Events:
     def _resolved(self, event: StatedEvent) -> _Event:
         meanings, time = self._meanings, self._meanings.network.time
         trigger, *values = meanings.now.all([event.trigger, *event.values.values()])
-        when: Node | list[float] | None = firing_times(trigger, time, self._span, event.holds_before)
+        when: Node | list[float] | None = firing_times(
+            substituted([trigger], self._clocks)[0], time, self._span, event.holds_before
+        )
         if when is None:
             start = {x: meanings.initial[x] for x in variables_of(trigger) if x in meanings.initial}
             idle = event.holds_before or settled([trigger], start | {time: self._span[0]})[0].value == 0
@@ -104,6 +106,14 @@ class Events:
         priority = None if event.priority is None else meanings.now(event.priority)
         reset = meanings.reset(dict(zip(event.values, values, strict=True)))
         return _Event(event, when, reset, priority, frozenset(meanings.unknowns))
+
+    @cached_property
+    def _clocks(self) -> dict[Node, Node]:
+        """The states that move at a constant speed, as functions of the time."""
+        meanings, elapsed = self._meanings, self._meanings.network.time - self._span[0]
+        reset = meanings.assigned.union(meanings.diluted)
+        steady = [x for name, x in meanings.states.items() if name not in reset]
+        return {x: meanings.initial[x] + meanings.rates[x] * elapsed for x in steady if meanings.rates[x].value}
 
     @cached_property
     def _started(self) -> Node:
@@ -158,7 +168,8 @@ def _equal(a: Node, b: Node) -> Node:
 def _tied(a: _Event, b: _Event, waits: dict[_Event, Node], chosen: dict[_Event, Node]) -> Node:
     """SBML then picks one of the two at random."""
     assert a.priority is not None and b.priority is not None
-    if a.rank is not None and a.rank == b.rank and (a.when is b.when or (isinstance(a.when, list) and a.when == b.when)):
+    together = a.when is b.when if isinstance(a.when, Node) or isinstance(b.when, Node) else a.when == b.when
+    if together and a.rank is not None and a.rank == b.rank:
         raise InputError(
             f"the events {a.stated.name} and {b.stated.name} fire together with equal priority, so their order is "
             "random; give them different priorities."

@@ -16,7 +16,7 @@ from odebound.graph.relation import Relation
 from odebound.graph.steps import settled
 from odebound.io.sbml.events import Events, Firing
 from odebound.io.sbml.meanings import Meanings
-from odebound.io.sbml.network import Changes, Network, read_network
+from odebound.io.sbml.network import Changes, Network
 from odebound.io.sbml.ranges import Stated, expanded
 from odebound.models.events import Event
 from odebound.models.ode import ODE, RESERVED
@@ -26,12 +26,21 @@ from odebound.models.quantities import as_range
 _REACHES = (2.0, 100.0, 1e6)  # factors about an unknown's stated value, in which a consistent start is looked for
 
 
+def read_network(path: Path) -> Network:
+    """Errors leave it to the caller to name the file."""
+    try:
+        from odebound.io.sbml.reading import read
+    except ModuleNotFoundError as error:
+        if error.name != "libsbml":
+            raise
+        raise InputError('reading SBML needs python-libsbml; install it with pip install "odebound[sbml]".') from None
+    return read(path)
+
+
 class Imported:
     """Symbols are placed by name: a state's, or that of an entry of `p`."""
 
-    def __init__(
-        self, network: Network, span: tuple[float, float], entries: Mapping[str, Any], changes: Changes = Changes()
-    ):
+    def __init__(self, network: Network, span: tuple[float, float], entries: Mapping[str, Any], changes: Changes):
         """The `entries` are those of `p`. One that an id names takes the place of its value or its initial value."""
         self._network, self._span = network, span
         self._stated = stated = Stated(network, span[0], entries, changes)
@@ -68,7 +77,7 @@ class Imported:
     def _event(self, firing: Firing) -> Event:
         when = firing.when
         timing = {"when": lambda t, x, p: self._holds(when, t, x, p)} if isinstance(when, Node) else {"at": when}
-        return Event(set=lambda t, x, p: self._by_name(firing.values, t, x, p), **timing)  # type: ignore[arg-type]
+        return Event(set=lambda t, x, p: self._by_name(firing.values, t, x, p), **timing)
 
     def _by_ids(self, event: Event) -> Event:
         """A user's event, which may set ids."""

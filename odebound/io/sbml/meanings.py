@@ -28,8 +28,8 @@ class Meanings:
         symbols, self._rules = network.symbols, {**network.rules, **changes.rules}
         self._speeds = dict(network.speeds)
         self._ids = {symbol: name for name, symbol in (*symbols.items(), *self._speeds.items())}
-        assigned = changes.assigned.union(*(event.values for event in network.events))
-        driven = assigned | network.rate_rules.keys() | network.flows.keys()
+        self.assigned = changes.assigned.union(*(event.values for event in network.events))
+        driven = self.assigned | network.rate_rules.keys() | network.flows.keys()
         self.solved = self._solved(driven)  # the ids that algebraic rules determine
         self._refuse_changes(driven)
         ruled = self._rules.keys() | set(self.solved)
@@ -51,10 +51,11 @@ class Meanings:
         ruled = Resolver(lambda x: self._rules.get(x.name) if x is network.symbols.get(x.name) else None)
         free = [network.symbols[x] for x in network.inconstant if x not in driven and x not in self._rules]
         equations = ruled.all(network.equations)
-        # An id without a value must be solved for. One with a value may merely have been left undeclared as constant.
-        with suppress(InputError):
-            unset = [x for x in free if x.name not in network.values and x.name not in network.amounts]
-            return [x.name for x in determined(equations, unset)]
+        # Where more ids are free than there are rules, those without a value go first, and boundary species last.
+        unset = [x for x in free if x.name not in network.values and x.name not in network.amounts]
+        for preferred in (unset, [x for x in free if x.name not in network.boundary]):
+            with suppress(InputError):
+                return [x.name for x in determined(equations, preferred)]
         return [x.name for x in determined(equations, free)]
 
     def _refuse_changes(self, driven: frozenset[str]) -> None:
@@ -161,13 +162,13 @@ class Meanings:
         network, found = self.network, dict[Node, Node]()
         for name, value in values.items():
             found[self.states[name]] = value * self.now(self._size(name)) if name in self._amounts else value
-        for name in self._diluted:
+        for name in self.diluted:
             before = self.now(self._size(name))
             if (after := settled([before], {x: found[x] for x in variables_of(before) if x in found})[0]) is not before:
                 found[network.symbols[name]] = values.get(name, network.symbols[name]) * before / after
         return found
 
     @cached_property
-    def _diluted(self) -> list[str]:
+    def diluted(self) -> list[str]:
         """The states that are concentrations in a compartment that varies."""
         return [x for x in self.network.rate_rules if self.network.sizes.get(x) in self.varying]

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from odebound.errors import InputError
 from odebound.graph.node import Node, variable
 
 SUFFIXES = (".xml", ".sbml")
@@ -39,6 +38,7 @@ class Network:
     flows: dict[str, Node] = field(default_factory=dict)  # the amount per time that reactions add to a species
     equations: list[Node] = field(default_factory=list)  # algebraic rules
     inconstant: list[str] = field(default_factory=list)  # the ids that are declared not to be constant
+    boundary: set[str] = field(default_factory=set)  # the species that are boundary conditions
     events: list[StatedEvent] = field(default_factory=list)
     constraints: dict[str, Node] = field(default_factory=dict)  # conditions, by their text
     notes: list[str] = field(default_factory=list)
@@ -51,14 +51,3 @@ class Changes(NamedTuple):
     rules: Mapping[str, Node] = {}  # for constants that are to vary in time
     assigned: frozenset[str] = frozenset()  # the ids that further events set
     moving: frozenset[Node] = frozenset()  # those of the user's symbols that vary in time
-
-
-def read_network(path: Path) -> Network:
-    """Errors leave it to the caller to name the file."""
-    try:
-        from odebound.io.sbml.reading import read
-    except ModuleNotFoundError as error:
-        if error.name != "libsbml":
-            raise
-        raise InputError('reading SBML needs python-libsbml; install it with pip install "odebound[sbml]".') from None
-    return read(path)

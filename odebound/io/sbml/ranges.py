@@ -87,8 +87,8 @@ class Stated:
             elif not (is_range(entry) or isinstance(entry, Range | Uncertain)):
                 values[name] = as_node(as_number(entry, name))
             elif name in plain.states:
-                advice = {"scale": entry.scale, "guess": entry.guess} if isinstance(entry, Range | Uncertain) else {}
-                values[name] = self._ranged(f"{name}.initial", Uncertain(*as_range(_ends(entry), name), **advice))
+                ranged = entry if isinstance(entry, Range | Uncertain) else Range(*as_range(entry, name))
+                values[name] = self._ranged(f"{name}.initial", Uncertain(**vars(ranged)))
             else:
                 values[name] = self._ranged(name, entry)
         self.changes = changes._replace(values=values)

@@ -103,6 +103,7 @@ class _Reader:
             name, place = species.getId(), species.getCompartment()
             if network.kinds.get(place) != "compartment":
                 raise InputError(f"the species {name} is in {place!r}, which is no compartment.")
+            network.boundary |= {name} if species.getBoundaryCondition() else set()
             if is_concentration := not species.getHasOnlySubstanceUnits() and place not in flat:
                 network.sizes[name] = place
             if species.isSetInitialAmount() and not math.isnan(value := species.getInitialAmount()):
@@ -123,7 +124,7 @@ class _Reader:
                     for entry in entries:
                         if (changed := entry.getSpecies()) not in species:
                             raise InputError(f"{changed!r} is no species.")
-                        if not (species[changed].getBoundaryCondition() or changed in self._constants):
+                        if not (changed in network.boundary or changed in self._constants):
                             flow = sign * self._stoichiometry(entry, name) * network.symbols[name]
                             network.flows[changed] = network.flows.get(changed, 0.0) + flow
         for name in network.flows:
@@ -154,10 +155,10 @@ class _Reader:
             return as_node(1.0)
         return as_node(value)
 
-    def _target(self, name: str, taken: Mapping[str, Any], in_time: bool = True) -> str:
+    def _target(self, name: str, *taken: Mapping[str, Any], in_time: bool = True) -> str:
         """An id that a rule or an assignment sets."""
         self._mathematics.symbol(name)
-        if name in taken or name in self.network.rules:
+        if any(name in others for others in (*taken, self.network.rules)):
             raise InputError(f"{name} is determined twice; keep one of the two.")
         if in_time and name in self._constants:
             raise InputError(f'{name} is declared constant; give it constant="false".')
@@ -174,9 +175,7 @@ class _Reader:
                     network.equations.append(self._number(tree))
                 else:
                     rules = network.rate_rules if rule.isRate() else network.rules
-                    rules[self._target(name, network.flows if name in network.flows else network.rate_rules)] = (
-                        self._number(tree)
-                    )
+                    rules[self._target(name, network.flows, network.rate_rules)] = self._number(tree)
         for entry in self._model.getListOfInitialAssignments():
             if (tree := _math(entry)) is not None:
                 with _at(f"the initial assignment of {entry.getSymbol()}"):

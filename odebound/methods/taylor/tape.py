@@ -6,6 +6,7 @@ derivative, from the table of functions; the two define each other's coefficient
 
 import ctypes
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from enum import IntEnum
 from fractions import Fraction
 from typing import NamedTuple
@@ -15,7 +16,7 @@ import numpy as np
 from odebound import deadline
 from odebound.arithmetic.interval import EPSILON, Interval
 from odebound.engines.interface import Array
-from odebound.errors import Cause, UncoveredError
+from odebound.errors import Cause, DomainError, UncoveredError
 from odebound.graph.custom import Custom
 from odebound.graph.elementary import ELEMENTARY, LARGEST_MULTIPLIED_POWER
 from odebound.graph.evaluate import evaluate, ordered
@@ -295,11 +296,11 @@ class Tape:
     def _value(self, node: Node, a: Sum, b: Sum | None = None, *others: Sum) -> Sum:
         name, b = node.operation, a if b is None else b
         if (name in ELEMENTARY or name == "power") and self._constant(a) and self._constant(b):
-            for part in ordered([node], self._constants):
-                given = {operand: self._constants[operand] for operand in part.operands}
-                self._constants[part] = evaluate([part], given, Interval.lift)[0]
-            found = self._constants[node]
-            if np.isfinite(found.width):
+            with suppress(DomainError):  # it may stand in a branch that is never chosen
+                for part in ordered([node], self._constants):
+                    given = {operand: self._constants[operand] for operand in part.operands}
+                    self._constants[part] = evaluate([part], given, Interval.lift)[0]
+            if (found := self._constants.get(node)) is not None and np.isfinite(found.width):
                 low, high = Fraction(float(found.lower)), Fraction(float(found.upper))
                 return {self._one: Factor((low + high) / 2, (high - low) / 2)}
         match name:

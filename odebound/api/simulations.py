@@ -1,0 +1,87 @@
+"""The verb `simulate`."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from odebound.api.call import DEFAULT_TOLERANCE, Call
+from odebound.arithmetic.environment import in_standard_arithmetic
+from odebound.engines.interface import Array, Solution
+from odebound.errors import InputError, UnsupportedError
+from odebound.graph.evaluate import evaluate
+from odebound.methods.method import Method
+from odebound.methods.stopping import default_times, piling_up
+from odebound.models.ode import ODE
+from odebound.models.problem import Problem
+from odebound.models.quantities import as_number, as_times
+from odebound.results.reported import with_simulated_outputs
+from odebound.results.trajectory import Trajectory
+
+NO_GUARANTEE = "none"
+
+
+class _Simulation(Method):
+    name: ClassVar[str] = "simulation"
+
+
+def _point(model: ODE, given: Any) -> Array:
+    """The variables, and then a constant for each disturbance."""
+    levels = {x.name: 0.5 * x.low + 0.5 * x.high for x in model.disturbances}
+    if isinstance(given, Mapping):
+        for signal in (x for x in model.disturbances if x.name in given):
+            levels[signal.name] = level = as_number(given[signal.name], signal.name)
+            if not signal.low <= level <= signal.high:
+                raise InputError(f"{signal.name} = {level:g} is outside [{signal.low:g}, {signal.high:g}].")
+        given = {name: value for name, value in given.items() if name not in levels}
+    if (point := model.points(given)).ndim > 1:
+        raise InputError("simulate takes one point; give one number for each name.")
+    return np.append(point, [*levels.values()])
+
+
+def _why_it_ended(solution: Solution) -> str:
+    time = float(solution.reached[0])
+    if solution.piled_up[0]:
+        return str(piling_up(time))
+    if solution.exhausted[0]:
+        return f"At t = {time:.6g} the integrator ran out of steps; shorten the span, or loosen the tolerance."
+    return f"At t = {time:.6g} the solution diverges, or an operation in the model leaves its domain."
+
+
+@in_standard_arithmetic
+def simulate(
+    model: ODE | Problem,
+    at: Any = None,
+    *,
+    times: Any = None,
+    time_limit: float | None = None,
+    tolerance: float = DEFAULT_TOLERANCE,
+) -> Trajectory:
+    """One trajectory, with no bound.
+
+    `at` gives values inside the ranges by name, with the midpoint for the rest. A disturbance is held constant.
+    """
+    call = Call(model, "native", tolerance, time_limit)
+    if not isinstance(ode := call.model, ODE):
+        raise UnsupportedError(f"{ode.kind} has no trajectory; use relax for its value at a point.")
+    point, problem = _point(ode, {} if at is None else at), call.problem
+    t = default_times(ode) if times is None else np.unique(as_times(times, *ode.span))
+    names, message = (*ode.names, *ode.outputs), ""
+    states, fun = np.full((len(t), len(names)), np.nan), None if problem.objective is None else np.nan
+    with call.working():
+        variables = point[: len(ode.variables)]
+        simulator = call.workspace.simulator.around(variables)
+        read = np.union1d(t, problem.times) if fun is not None else t
+        solution = simulator(point[:, None], read, call.workspace.tolerance)
+        own = solution.states[np.searchsorted(read, t)]
+        states = with_simulated_outputs(simulator, point[:, None], t, own)[..., 0]
+        message = _why_it_ended(solution) if np.isnan(solution.states).any() else ""
+        if problem.objective is not None:
+            given = dict(zip(simulator.inputs, point, strict=True))
+            for nodes, row in zip(problem.readings, np.searchsorted(read, problem.times), strict=True):
+                given |= zip(nodes, solution.states[row, :, 0], strict=True)
+            fun = float(evaluate([problem.objective], given)[0])
+    status = "stopped" if message or call.cut_short else "complete"
+    unused = "The constraints are not checked; `verify` does that." if problem.constraints or problem.always else ""
+    shared = call.answer(_Simulation(), status, NO_GUARANTEE, message, call.cut_short, unused)
+    return Trajectory(names=names, t=t, states=states, point=point, fun=fun, **shared)
