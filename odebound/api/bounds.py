@@ -8,6 +8,7 @@ import numpy as np
 
 from odebound import deadline
 from odebound.api.call import DEFAULT_TOLERANCE, Call
+from odebound.api.steady_states import at_rest, refuse_rigour
 from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.engines.interface import Array
 from odebound.errors import InputError
@@ -101,15 +102,19 @@ def bound(
 def _confidence_region(
     call: Call, method: ConfidenceSet, times: Array | None, report: Report | None
 ) -> ConfidenceRegion:
+    if method.rigorous:
+        refuse_rigour(call.problem)
     found = None
     with call.working(orderly=True):
         found = method.enclose(call.workspace, times, report)
     found = found or method.unsolved(call.workspace, times, f"{call.cut_short} Nothing is ruled out yet.")
     status = "infeasible" if not len(found.inner) + len(found.boundary) else "complete" if found.complete else "stopped"
     paving = {name: getattr(found, name) for name in ("names", "lower", "upper", "inner", "boundary")}
-    parts = {name: getattr(found, name) for name in ("level", "fun", "bound", "nodes", "undetermined", "t")}
+    parts = {name: getattr(found, name) for name in ("level", "nodes", "undetermined", "t")}
+    parts |= {"fun": call.problem.units.above(found.fun), "bound": call.problem.units.below(found.bound)}
+    rests, rest = (True, "") if found.point is None else at_rest(call.workspace, found.point)
     best = None if found.point is None else call.model.named(found.point)
-    shared = call.answer(method, status, found.guarantee, found.message)
+    shared = call.answer(method, status if rests else "stopped", found.guarantee, found.message, rest)
     return ConfidenceRegion(p=best, band_ends=found.band, **paving, **parts, **shared)
 
 
@@ -190,7 +195,7 @@ def lower_bound(
     if plain > value and guarantee != DISCRETIZED:
         value, guarantee, message = plain, RIGOROUS, f"{message} This bound is that of plain interval arithmetic."
     return LowerBound(
-        bound=call.problem.sign * value,
+        bound=call.problem.sign * call.problem.units.below(value),
         solves=solves,
         _relaxing=resolve(Relaxing, call.problem, chosen.relaxing, {}),
         **call.answer(chosen, status, guarantee, message, "" if isinstance(chosen, Paving) else _unused(call.problem)),
@@ -206,4 +211,5 @@ def _looseness(call: Call, value: float, trajectories: Trajectories | None) -> s
     best = costs.min()
     if not best - value > 10 * (np.ptp(costs) + abs(best)) > 0:
         return ""
-    return f"The bound is far from the best sampled value, {call.problem.sign * best:.6g}; `minimize` splits the box."
+    shown = call.problem.sign * call.problem.units.above(best)
+    return f"The bound is far from the best sampled value, {shown:.6g}; `minimize` splits the box."

@@ -10,7 +10,7 @@ from odebound import deadline
 from odebound.arithmetic.interval import Interval
 from odebound.engines import engine_named
 from odebound.graph.evaluate import evaluate
-from odebound.methods.method import Method
+from odebound.methods.method import DISCRETIZED, RIGOROUS, TOLERANCE, Method
 from odebound.methods.workspace import Workspace
 from odebound.models.horizons import up_to_its_data
 from odebound.models.model import Model
@@ -62,6 +62,8 @@ class Call:
 
     def answer(self, method: Method, status: str, guarantee: str, *messages: str) -> dict[str, Any]:
         """The fields of every result."""
+        if self.problem.settling and guarantee in (RIGOROUS, TOLERANCE):
+            guarantee = DISCRETIZED
         notes = dict.fromkeys((*self.problem.notes, *(() if self.problem.fit is None else self.problem.fit.notes)))
         start = self.model.algebraic.note if self.model.algebraic else ""
         message = re.sub(" +", " ", " ".join([*messages, *notes, start])).strip()

@@ -56,13 +56,12 @@ class Running:
         search.update_bound()
         if on_drop:
             search.on_drop = partial(on_drop, search)
-        sign = job.problem.sign if job.verb == "minimize" else 1.0
 
         def observe(search: Search) -> None:
             if file:
                 file.save_if_due(search)
             if self.progress:
-                self.progress(search.history[-1].signed(sign))
+                self.progress(search.history[-1].reported(job.problem) if job.verb == "minimize" else search.history[-1])
 
         with ExitStack() as stack:
             # The matrices are tiny, so BLAS threads would only fight ours for the cores.

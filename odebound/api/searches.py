@@ -9,6 +9,7 @@ from typing import Any
 from odebound import deadline
 from odebound.api.call import DEFAULT_TOLERANCE, Call
 from odebound.api.running import Running
+from odebound.api.steady_states import best_at_rest, refuse_rigour
 from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.errors import InputError, UncoveredError
 from odebound.methods.method import DISCRETIZED, RIGOROUS, TOLERANCE, Bounding, Method, Verifying, weakest
@@ -61,7 +62,9 @@ def minimize(
     """The global optimum, to within `atol` or `rtol`. At a limit, or on Ctrl-C, the best so far and its gap."""
     call = Call(problem, engine, tolerance, time_limit, searching=True, cost_alone=True)
     chosen, sign = resolve(Bounding, call.problem, method, options), call.problem.sign
-    limits = Limits(atol, rtol, time_limit, max_nodes, max_open)
+    limits = Limits(atol, rtol, time_limit, max_nodes, max_open, units := call.problem.units)
+    if rigorous:
+        refuse_rigour(call.problem)
     running = Running(progress, checkpoint, checkpoint_every, workers, scheduler, client, threads)
     job = Job("minimize", call.problem, chosen, limits, engine, tolerance, bool(rigorous))
     search, reason, notes, optima, misses = None, "", "", None, NearMisses(len(call.model.variables))
@@ -86,9 +89,12 @@ def minimize(
             if (better := simulated_best(call.workspace, limits, incumbent)) is not incumbent:
                 incumbent, bound, guarantee = better, min(bound, better.value), weakest(guarantee, TOLERANCE)
                 notes = f"Its cost was simulated, and not enclosed. {notes}"
+    resting, rest = best_at_rest(call.workspace, incumbent)
+    if resting is not incumbent:
+        reason, rest, incumbent, optima = f"{reason} {rest}", "", resting, None
     if reason and incumbent.point is not None and guarantee != DISCRETIZED:
         notes = f"{unproved_note(call.workspace, bound)} {notes}"
-    point, value = incumbent
+    point, value, bound = incumbent.point, units.above(incumbent.value), units.below(bound)
     status = "limit" if reason else "infeasible" if point is None else "optimal"
     if status == "infeasible":
         reason = "No point meets the constraints and has an objective."
@@ -97,7 +103,7 @@ def minimize(
     uncertain = {entry.name for entry in call.model.variables if entry.role is Role.UNCERTAIN}
     if optima is not None:
         guarantee, notes = optima.guarantee, f"{optima.message} {notes}"
-    shared = call.answer(chosen, status, guarantee, reason, notes)
+    shared = call.answer(chosen, status, guarantee, reason, notes, rest)
     if search is not None and guarantee == RIGOROUS and isinstance(chosen, TaylorModel):
         shared["method"] = chosen.account(guarantee, search.sources | {TaylorModel.name})[0]  # they confirm the point
     return Optimum(
@@ -106,8 +112,8 @@ def minimize(
         bound=sign * bound,
         gap=value - bound if value > bound else 0.0,
         nodes=0 if search is None else search.nodes,
-        history=() if search is None else tuple(moment.signed(sign) for moment in search.history),
-        optima=tuple({"p": call.model.named(x.point), "fun": x.value} for x in (optima.separate if optima else ())),
+        history=() if search is None else tuple(moment.reported(call.problem) for moment in search.history),
+        optima=tuple({"p": call.model.named(x.point), "fun": units.above(x.value)} for x in (optima.separate if optima else ())),
         **shared,
     )
 

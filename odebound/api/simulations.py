@@ -6,12 +6,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from odebound.api.call import DEFAULT_TOLERANCE, Call
+from odebound.api.steady_states import at_rest
 from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.engines.interface import Array, Solution
 from odebound.errors import InputError, UnsupportedError
 from odebound.graph.evaluate import evaluate
 from odebound.methods.method import Method
 from odebound.methods.stopping import default_times, piling_up
+from odebound.models.coordinates import Coordinates
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
 from odebound.models.quantities import as_number, as_times
@@ -39,6 +41,21 @@ def _point(model: ODE, given: Any) -> Array:
     return np.append(point, [*levels.values()])
 
 
+def _at_nominal_values(problem: Problem, given: Any) -> tuple[Array, str]:
+    """A nominal value may lie outside its range. Where there is none, the middle of the range's scale stands in."""
+    model, table = problem.model, problem.parameter_table
+    assert isinstance(model, ODE)
+    point = _point(model, given)
+    if table is None or not isinstance(given, Mapping):
+        return point, ""
+    middle, missing = Coordinates.of(model).at(np.full((len(point), 1), 0.5))[:, 0], []
+    for index, name in enumerate(model.variable_names):
+        if name not in given:
+            point[index] = table.nominal.get(name, middle[index])
+            missing += [name] * (name not in table.nominal)
+    return point, f"The middle of the range stands in for the nominal value of {', '.join(missing)}." * bool(missing)
+
+
 def _why_it_ended(solution: Solution) -> str:
     time = float(solution.reached[0])
     if solution.piled_up[0]:
@@ -59,12 +76,14 @@ def simulate(
 ) -> Trajectory:
     """One trajectory, with no bound.
 
-    `at` gives values inside the ranges by name, with the midpoint for the rest. A disturbance is held constant.
+    `at` gives values inside the ranges by name, with the midpoint for the rest, or a PEtab problem's nominal values.
+    A disturbance is held constant.
     """
     call = Call(model, "native", tolerance, time_limit)
     if not isinstance(ode := call.model, ODE):
         raise UnsupportedError(f"{ode.kind} has no trajectory; use relax for its value at a point.")
-    point, problem = _point(ode, {} if at is None else at), call.problem
+    problem, rests, rest = call.problem, True, ""
+    point, nominal = _at_nominal_values(problem, {} if at is None else at)
     t = default_times(ode) if times is None else np.unique(as_times(times, *ode.span))
     names, message = (*ode.names, *ode.outputs), ""
     states, fun = np.full((len(t), len(names)), np.nan), None if problem.objective is None else np.nan
@@ -80,8 +99,10 @@ def simulate(
             given = dict(zip(simulator.inputs, point, strict=True))
             for nodes, row in zip(problem.readings, np.searchsorted(read, problem.times), strict=True):
                 given |= zip(nodes, solution.states[row, :, 0], strict=True)
-            fun = float(evaluate([problem.objective], given)[0])
-    status = "stopped" if message or call.cut_short else "complete"
+            fun = float(evaluate([problem.reported], given)[0])
+        rests, rest = (True, "") if message else at_rest(call.workspace, variables)
+        fun = fun if rests else np.nan
+    status = "stopped" if message or call.cut_short or not rests else "complete"
     unused = "The constraints are not checked; `verify` does that." if problem.constraints or problem.always else ""
-    shared = call.answer(_Simulation(), status, NO_GUARANTEE, message, call.cut_short, unused)
+    shared = call.answer(_Simulation(), status, NO_GUARANTEE, message, call.cut_short, rest, nominal, unused)
     return Trajectory(names=names, t=t, states=states, point=point, fun=fun, **shared)

@@ -55,6 +55,7 @@ class ClosedForms:
             for part in np.flatnonzero(self.likelihood.noise_of == noise):
                 squares, count, low, high = parts.squares[part], parts.counts[part], parts.low[part], parts.high[part]
                 middle, ends = np.clip(np.sqrt(squares / count), low, high), []
+                power = 2 if self.likelihood.laplace[part] else 1
                 for end in (low, high):
                     inner, outer = np.maximum(middle, 1e-300), end
                     for _ in range(_BISECTIONS):
@@ -62,9 +63,9 @@ class ClosedForms:
                         costs = least_of_groups(squares, count, np.minimum(cut, end), np.maximum(cut, end))
                         beyond = sum_below(costs, others[part]) >= budget
                         inner, outer = np.where(beyond, inner, cut), np.where(beyond, cut, outer)
-                    ends.append((outer - rest) / factor)
+                    ends.append((outer**power - rest) / factor)
                 error = rounding_error(np.abs(ends) + abs(rest / factor), 2)
                 lower[variable] = np.fmax(lower[variable], np.min(ends - error, axis=0))
                 upper[variable] = np.fmin(upper[variable], np.max(ends + error, axis=0))
-                best[variable] = (np.sqrt(typical[part] / count) - rest) / factor
+                best[variable] = (np.sqrt(typical[part] / count) ** power - rest) / factor
         return Assessment(parts, lower, upper, best)

@@ -22,9 +22,11 @@ from odebound.models.function import Function
 from odebound.models.implicit import Implicit
 from odebound.models.model import Model
 from odebound.models.ode import ODE
+from odebound.models.parameter_table import ParameterTable
 from odebound.models.problem import Problem
 from odebound.models.quantities import Control, Disturbance, Uncertain
 from odebound.models.restating import restated
+from odebound.models.units import Units
 
 _KINDS: dict[str, tuple[type[Model], tuple[str, ...]]] = {
     "ode": (ODE, ("states", "initial", "rates")),
@@ -93,7 +95,10 @@ def _described(problem: Problem, refer: Callable[[Iterable[Node]], list[Any]], t
         if not fit.is_plain:
             noise = {"noises": refer(fit.noises), "noise_columns": fit.noise_columns.tolist()}
             own |= {"transforms": fit.transforms} | noise
-        found["fit"] = own
+        found["fit"] = own | ({"laplace": fit.laplace.tolist()} if fit.laplace.any() else {})
+    found |= {} if problem.units == Units() else {"units": problem.units}
+    found |= {"settling": problem.settling} if problem.settling else {}
+    found |= {"parameter_table": problem.parameter_table} if texts and problem.parameter_table else {}
     return found
 
 
@@ -219,6 +224,9 @@ def restored(given: dict[str, Any]) -> Problem:
     problem.notes = tuple(given["notes"]) if isinstance(model, ODE) else ()
     problem.terminal = next(iter(at(given["terminal"])), None)
     problem.constraints, problem.always = relations(given["constraints"]), relations(given["always"])
+    problem.units = Units(*map(float, given.get("units", ())))
+    problem.settling = tuple((float(start), float(end)) for start, end in given.get("settling", ()))
+    problem.parameter_table = ParameterTable(*given["parameter_table"]) if "parameter_table" in given else None
     if fit := given.get("fit"):
         arrays = {name: np.array(fit[name]) for name in _MEASUREMENTS}
         problem.fit = Fit(
@@ -228,6 +236,7 @@ def restored(given: dict[str, Any]) -> Problem:
             transforms=tuple(fit.get("transforms", ["none"] * len(fit["names"]))),
             noises=at(fit.get("noises", ())),
             noise_columns=np.array(fit.get("noise_columns", [-1] * len(fit["times"]))),
+            laplace=np.array(fit.get("laplace", False), bool),
             **arrays,
         )
     return problem

@@ -24,10 +24,11 @@ _SAME = 1e-4  # a pick this near an earlier one, as a part of the range, replace
 
 
 class Terms(NamedTuple):
-    """A fit costs `sum(residuals^2) + 2 sum(logs)`. Slopes have an axis for the variables before that of the points.
+    """A fit with normal noise costs `sum(residuals^2) + 2 sum(logs)`.
 
-    Half the gradient is `residual_slopes' residuals + sum(log_slopes)`. With J for the former and L for the latter,
-    `J'J + L'L` stands for half the Hessian as `J'J` does for Gauss and Newton.
+    Slopes have an axis for the variables before that of the points. Half the gradient is
+    `residual_slopes' residuals + sum(log_slopes)`. With J for the former and L for the latter, `J'J + L'L` stands for
+    half the Hessian as `J'J` does for Gauss and Newton.
     """
 
     residuals: Array  # [measurement, point], weighted or over their deviations
@@ -133,7 +134,7 @@ class Goal:
         if self.fit.is_plain:
             return np.asarray(total + self.fit.weights @ self.fit.differences(values[self.measurement_places]) ** 2)
         terms = self.terms(values)
-        return np.asarray(total + (terms.residuals**2).sum(axis=0) + 2 * terms.logs.sum(axis=0))
+        return np.asarray(total + self.fit.penalties(terms.residuals).sum(axis=0) + 2 * terms.logs.sum(axis=0))
 
     @np.errstate(all="ignore")
     def terms(self, values: Array, slopes: Array | None = None) -> Terms:
@@ -158,8 +159,8 @@ class Goal:
         if self.fit is None:
             return total
         terms = self.terms(values, slopes)
-        half = np.einsum("kp,kvp->vp", terms.residuals, terms.residual_slopes) + terms.log_slopes.sum(axis=0)
-        return np.asarray(total + 2 * half)
+        half = np.einsum("kp,kvp->vp", self.fit.pulls(terms.residuals), terms.residual_slopes)
+        return np.asarray(total + 2 * (half + terms.log_slopes.sum(axis=0)))
 
     def _read(self, lower: Array, upper: Array) -> tuple[Ends, Ends]:
         measured, noise = self.measurement_places, self.noise_places

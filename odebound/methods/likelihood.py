@@ -3,6 +3,7 @@
 The cost is a sum of parts. The first is the weighted sum of squares S of the measurements whose deviations are known.
 Each other part is a group of n measurements that share one value s of an estimated deviation, and costs
 S / s^2 + 2 n ln s. That falls until s^2 = S / n and then rises, so its least value on a range of s is known.
+Laplace noise of scale b has the same form, with S for the sum of 2 |r|, s for the root of b, and n counted twice.
 The last axis of each array counts the boxes.
 """
 
@@ -13,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from odebound.arithmetic.extended import Extended, enclosed
+from odebound.arithmetic.interval import EPSILON
 from odebound.arithmetic.smoothness import substituted, variables_of
 from odebound.engines.interface import Array
 from odebound.graph.node import Node, variable
@@ -27,12 +29,6 @@ _HUGE = 1e300
 _CUTS = np.array([-np.inf, 0.0, 0.1, 0.3, 0.55, 0.8, 1.25, 2.0, 4.0, np.inf])
 
 Ends = tuple[Array, Array]
-
-
-def _squares(weights: Array, distances: Array) -> Array:
-    """The weight goes in first: a tiny distance's square would underflow, however large its weight."""
-    terms: Array = weights[:, None] * distances * distances
-    return terms
 
 
 def total_below(terms: Array) -> Array:
@@ -96,11 +92,17 @@ class Likelihood:
         keys, groups, counts = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
         self.part_of = np.zeros(len(fit.times), int)  # for each measurement
         self.part_of[fit.estimated] = 1 + groups.ravel()
-        self.noise_of = np.append(-1, keys[:, 0]).astype(int)  # for each part, as are the next two
-        self.counts = np.append(0, counts)
+        self.noise_of = np.append(-1, keys[:, 0]).astype(int)  # for each part, as are the next three
+        self.laplace = np.isin(np.arange(len(keys) + 1), self.part_of[fit.laplace])
+        self.counts = np.append(0, counts) * (1 + self.laplace)
         self.steady = np.append(False, steady[self.noise_of[1:]])  # whether its deviation is the same at all times
         self._order = np.argsort(np.append(0, self.part_of), kind="stable")
         self._starts = np.searchsorted(np.append(0, self.part_of)[self._order], np.arange(len(self.counts)))
+
+    def _squares(self, distances: Array, rows: Array | slice = slice(None)) -> Array:
+        """The weight goes in first: a tiny distance's square would underflow, however large its weight."""
+        terms: Array = self._fit.weights[rows, None] * distances * distances
+        return np.where(self._fit.laplace[rows, None], 2 * distances, terms) if self.laplace.any() else terms
 
     def by_part(self, terms: Array, join: np.ufunc = np.add, start: float = 0.0) -> Array:
         """From [measurement, ...] to [part, ...]."""
@@ -151,7 +153,7 @@ class Likelihood:
         """For each measurement, its weighted square at least, with the rounding of any sum of these taken off."""
         below, above = self.residual_ranges(low, high, rows)
         distances = np.minimum(np.fmax(np.fmax(below, -above), 0.0), _HUGE)
-        squares = np.minimum(_squares(self._fit.weights[rows], distances), _HUGE / len(self.part_of))
+        squares = np.minimum(self._squares(distances, rows), _HUGE / len(self.part_of))
         return np.asarray(np.maximum(squares - rounding_error(squares, len(self.part_of) + 4), 0.0))
 
     @np.errstate(all="ignore")
@@ -168,6 +170,8 @@ class Likelihood:
             spread = np.full(predicted[0].shape, np.nan)
             spread[estimated] = own
             ends.append(join(end, self.by_part(spread, join, np.nan)))
+        for end, side in zip(ends, (-1, 1), strict=True):
+            end[self.laplace] = np.sqrt(np.maximum(end[self.laplace], 0.0)) * (1 + side * 2 * EPSILON)
         parts = Parts(self.counts[:, None], squares, ends[0], ends[1], np.full_like(squares, -np.inf)).raised(squares)
         if not self._following:
             return parts
@@ -177,7 +181,8 @@ class Likelihood:
     def _following(self) -> list[tuple[Array, Node, Node]]:
         """The measurements whose deviation reads their own prediction; that deviation in a symbol, and the symbol."""
         fit, symbol, found = self._fit, variable("prediction"), []
-        for column, noise in sorted({*zip(fit.columns[fit.estimated], fit.noise_columns[fit.estimated], strict=True)}):
+        normal = fit.estimated & ~fit.laplace
+        for column, noise in sorted({*zip(fit.columns[normal], fit.noise_columns[normal], strict=True)}):
             (restated,) = substituted([fit.noises[noise]], {fit.outputs[column]: symbol})
             if symbol in variables_of(restated):
                 found.append((np.flatnonzero((fit.columns == column) & (fit.noise_columns == noise)), restated, symbol))
@@ -209,6 +214,6 @@ class Likelihood:
         fit, (below, above) = self._fit, self.residual_ranges(*predicted)
         distances = np.maximum(above, -below)
         distances[fit.estimated] /= np.where(noise[0] > 0, noise[0], np.nan)
-        squares, logs = _squares(fit.weights, distances).sum(axis=0), 2 * np.log(noise[1])
+        squares, logs = self._squares(distances).sum(axis=0), 2 * np.log(noise[1])
         size, operations = squares + abs(logs).sum(axis=0), len(distances) + 4 + LOG_OPERATIONS * bool(fit.noises)
         return np.asarray(squares + logs.sum(axis=0) + rounding_error(size, operations))

@@ -7,6 +7,7 @@ from odebound.methods.goal import Goal
 from odebound.simulation.simulator import Simulator
 from odebound.solvers.ends import finite
 
+_KINK = 1e-4  # in scales of Laplace noise: a smaller residual has no more curvature
 _MOST_NUMBERS = 2_000_000  # in the states or the rows of one batch, of which several copies are made
 
 
@@ -20,7 +21,8 @@ class Misfit:
         assert goal.fit is not None
         self._goal, self._simulator, self._tolerance, self._steps = goal, simulator, tolerance, steps
         fit, self._times = goal.fit, goal.times[goal.times <= horizon]
-        self._kept = fit.times <= horizon
+        self._fit, self._kept = fit, fit.times <= horizon
+        self._laplace = fit.laplace[self._kept]
         self._count, self._estimated = int(self._kept.sum()), fit.estimated[self._kept]
         self._kept_logs, self._terminal = self._kept[fit.estimated], int(goal.has_terminal and horizon == np.inf)
         noises = fit.noise_columns[self._kept][self._estimated]
@@ -58,12 +60,20 @@ class Misfit:
     @np.errstate(all="ignore")
     def costs(self, rows: Array) -> Array:
         residuals, logs, terminal = self._parts(rows)
-        return finite((residuals**2).sum(axis=0) + 2 * logs.sum(axis=0) + terminal.sum(axis=0), np.inf)
+        return finite(self._penalty(residuals) + 2 * logs.sum(axis=0) + terminal.sum(axis=0), np.inf)
+
+    def _penalty(self, residuals: Array) -> Array:
+        return np.asarray(self._fit.penalties(residuals, self._kept).sum(axis=0))
 
     def _mean_squares(self, residuals: Array) -> Array:
-        """For each measurement with an estimated deviation, the mean square of all residuals that share that."""
-        means = self._members @ residuals[self._estimated] ** 2 / self._members.sum(axis=1, keepdims=True)
-        return np.asarray(np.maximum(self._members.T @ means, 1e-300))
+        """For each measurement with an estimated deviation, the mean square of all residuals that share that.
+
+        For Laplace noise it is the square of their mean size. So its root is the best factor of the deviation.
+        """
+        sizes, laplace = abs(residuals[self._estimated]), self._laplace[self._estimated, None]
+        means = self._members @ np.where(laplace, sizes, sizes**2) / self._members.sum(axis=1, keepdims=True)
+        means = self._members.T @ means
+        return np.asarray(np.maximum(np.where(laplace, means**2, means), 1e-300))
 
     @np.errstate(all="ignore")
     def promise(self, rows: Array) -> Array:
@@ -77,7 +87,7 @@ class Misfit:
 
     def gradients(self, rows: Array, slopes: Array) -> Array:
         factors = np.ones(rows.shape)
-        factors[: self._count], factors[len(rows) - self._terminal :] = rows[: self._count], 0.5
+        factors[: self._count], factors[len(rows) - self._terminal :] = self._fit.pulls(rows[: self._count], self._kept), 0.5
         return np.swapaxes(factors.T @ slopes, 0, 1)
 
     def curvature(self, rows: Array, slopes: Array) -> tuple[Array, Array]:
@@ -89,4 +99,6 @@ class Misfit:
             weights = np.sqrt(2 * finite((means - 1) / np.log(means), 1.0)).T[..., None]
             jacobian = np.concatenate([jacobian, weights * log_slopes], axis=1)
             jacobian[:, np.flatnonzero(self._estimated)] += residuals[self._estimated].T[..., None] * log_slopes
-        return np.swapaxes(jacobian, 1, 2) @ jacobian, (residuals**2).sum(axis=0)
+        if self._laplace.any():  # the parabola that touches |r| from above, as in reweighted least squares
+            jacobian[:, np.flatnonzero(self._laplace)] /= np.sqrt(abs(residuals[self._laplace]) + _KINK).T[..., None]
+        return np.swapaxes(jacobian, 1, 2) @ jacobian, self._penalty(residuals)

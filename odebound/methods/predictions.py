@@ -16,6 +16,7 @@ from odebound.methods.boxes import Boxes
 from odebound.methods.goal import Goal
 from odebound.methods.likelihood import LOG_OPERATIONS
 from odebound.methods.logarithms import Logarithms, search_coordinates
+from odebound.methods.taylor.costs.absolute_values import over_absolute_values
 from odebound.methods.taylor.costs.compositions import affine, logarithm, product, reciprocal
 from odebound.methods.taylor.costs.lagrangian import lowered, under_sum
 from odebound.methods.taylor.costs.least_squares import residual_models, under_squares
@@ -125,7 +126,8 @@ class Predictions:
             deviations = models[goal.noise_places]
             residuals[fit.estimated] = product(ring, residuals[fit.estimated], reciprocal(ring, deviations))
             others = np.concatenate([others, 2 * logarithm(ring, deviations)])
-        return over_squares(residuals, others)
+        others = np.concatenate([others, 2 * over_absolute_values(residuals[fit.laplace])])
+        return over_squares(residuals[~fit.laplace], others)
 
     @np.errstate(all="ignore")
     def sorted(self, boxes: Boxes, level: float) -> tuple[Array, Array]:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -157,7 +157,8 @@ class Fit:
     """The measured expressions, and then arrays with an entry for each measurement.
 
     Outputs and values are in the user's units. The residual r is their difference, or that of their logarithms. A
-    measurement costs `weight * r^2`, or `(r / sd)^2 + 2 ln sd` if its deviation sd is estimated.
+    measurement costs `weight * r^2`, or `(r / sd)^2 + 2 ln sd` if its deviation sd is estimated. With Laplace
+    noise, whose scale b is always one of the `noises`, it costs `2 |r| / b + 2 ln b`.
     """
 
     names: tuple[str, ...]
@@ -172,6 +173,10 @@ class Fit:
     transforms: tuple[str, ...]  # for each name, one of TRANSFORMS
     noises: tuple[Node, ...]  # the deviations that are estimated, as expressions
     noise_columns: Array  # which of the noises, or -1
+    laplace: Array = field(default_factory=lambda: np.zeros((), bool))  # a noise is of one kind for all that share it
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "laplace", np.broadcast_to(self.laplace, self.times.shape))
 
     @cached_property
     def estimated(self) -> Array:
@@ -196,6 +201,18 @@ class Fit:
             return np.asarray(predicted - values)
         return np.where(factors > 0, factors * np.log(predicted / values), predicted - values)
 
+    def penalties(self, residuals: Array, rows: Array | slice = slice(None)) -> Array:
+        """What residuals [measurement, ...] cost, once they are weighted or over their deviations."""
+        if not (laplace := self.laplace[rows]).any():
+            return residuals**2
+        return np.where(laplace.reshape(-1, *[1] * (residuals.ndim - 1)), 2 * abs(residuals), residuals**2)
+
+    def pulls(self, residuals: Array, rows: Array | slice = slice(None)) -> Array:
+        """Half the slopes of those costs."""
+        if not (laplace := self.laplace[rows]).any():
+            return residuals
+        return np.where(laplace.reshape(-1, *[1] * (residuals.ndim - 1)), np.sign(residuals), residuals)
+
     def term(self, index: int, outputs: Sequence[Node]) -> Node:
         """The cost of one measurement, from the outputs and then the noises at its time."""
         column, value = self.columns[index], self.values[index]
@@ -204,7 +221,7 @@ class Fit:
         if not self.estimated[index]:
             return as_node(self.weights[index] * residual**2)
         sd = outputs[len(self.outputs) + self.noise_columns[index]]
-        return as_node((residual / sd) ** 2 + 2 * build("log", sd))
+        return as_node((2 * abs(residual) / sd if self.laplace[index] else (residual / sd) ** 2) + 2 * build("log", sd))
 
     def selected(self, chosen: Array) -> "Fit":
         """Some of the measurements, with only the outputs and the noises that they read."""
@@ -214,13 +231,14 @@ class Fit:
         parts: dict[str, Any] = {
             x: tuple(getattr(self, x)[k] for k in used) for x in ("names", "outputs", "transforms")
         }
-        parts |= {x: getattr(self, x)[chosen] for x in ("times", "values", "weights", "sd", "errors")}
+        parts |= {x: getattr(self, x)[chosen] for x in ("times", "values", "weights", "sd", "errors", "laplace")}
         return replace(
             self, columns=columns, noises=tuple(self.noises[k] for k in noises), noise_columns=which, **parts
         )
 
     @classmethod
     def joined(cls, fits: Sequence["Fit"]) -> "Fit":
+        assert not any(fit.laplace.any() for fit in fits)
         offsets = np.cumsum([0, *(len(fit.names) for fit in fits)])
         columns = np.concatenate([fit.columns + offset for fit, offset in zip(fits, offsets, strict=False)])
         names, outputs, notes, transforms = (

@@ -79,7 +79,8 @@ def scaled_outputs(problem: Problem) -> dict[int, Affine]:
         users = [column for column, read in enumerate(reads) if node in read]
         forms = [affine(fit.outputs[column], unknowns | {node}) for column in users]
         logged = {fit.transforms[column] != "none" for column in users}
-        if len(logged) == 1 and all(form and (logged == {False} or len(form) == 1) for form in forms):
+        normal = not fit.laplace[np.isin(fit.columns, users)].any()
+        if normal and len(logged) == 1 and all(form and (logged == {False} or len(form) == 1) for form in forms):
             unknowns.add(node)
     found = {k: affine(output, unknowns) for k, output in enumerate(fit.outputs) if reads[k] & unknowns}
     return {column: form for column, form in found.items() if form}

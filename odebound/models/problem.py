@@ -23,6 +23,8 @@ from odebound.models.experiments import paired, stacked
 from odebound.models.function import Function
 from odebound.models.model import Model
 from odebound.models.ode import ODE
+from odebound.models.parameter_table import ParameterTable
+from odebound.models.units import Units
 
 
 class Problem:
@@ -37,6 +39,9 @@ class Problem:
 
     files: tuple[Path, ...]  # that it was read from, and that no output may replace
     notes: tuple[str, ...]  # on how those were read
+    units = Units()  # of `fun` and `bound`; searches work on the cost
+    settling: tuple[tuple[float, float], ...] = ()  # the second halves of long runs that stand in for steady states
+    parameter_table: ParameterTable | None = None
 
     @in_standard_arithmetic
     def __init__(
@@ -118,6 +123,11 @@ class Problem:
             raise InputError("there is no objective; add `minimize` under [problem], or objective= in Python.")
         cost: Node = self.sign * self.objective
         return cost
+
+    @property
+    def reported(self) -> Node:
+        """The objective in the units of results."""
+        return as_node(self.units.factor * self.sign * self.cost + (0.5 * self.units.low + 0.5 * self.units.high))
 
     def state_limits(self) -> list[tuple[int, float, tuple[float, float]]]:
         """The constraints that compare one state or output with a number: its column, the number, and when."""

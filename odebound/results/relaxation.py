@@ -21,7 +21,7 @@ from odebound.io.tables import Above, Below, Table
 from odebound.methods.bounder import Request
 from odebound.methods.evaluation import PLOTTING_TOLERANCE, evaluated, values_at
 from odebound.methods.lower_bounds.composition import Composed, Composition
-from odebound.methods.method import PARTS, TOLERANCE, Relaxed, Relaxer, Relaxing, weakest
+from odebound.methods.method import DISCRETIZED, PARTS, TOLERANCE, Relaxed, Relaxer, Relaxing, weakest
 from odebound.methods.ranges.domain_notes import domain_note
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
@@ -58,11 +58,11 @@ class Relaxation:
     def _composition(self) -> Composition | None:
         problem = self._workspace.problem
         composed = len(self.names) > len(self._timed_names)
-        return Composition(self._workspace, [problem.sign * problem.cost]) if composed else None
+        return Composition(self._workspace, [problem.reported]) if composed else None
 
     def prepare(self) -> None:
         """Do what all points share, and refuse what the method does not cover."""
-        guarantee = self._relaxer.guarantee
+        guarantee = DISCRETIZED if self._workspace.problem.settling else self._relaxer.guarantee
         self.guarantee = weakest(guarantee, TOLERANCE) if self._outputs or self._composition else guarantee
 
     @in_standard_arithmetic

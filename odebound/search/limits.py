@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from odebound.errors import InputError
 from odebound.models.quantities import as_count, as_number
+from odebound.models.units import Units
 
 
 def as_time_limit(value: float | None) -> float:
@@ -20,6 +21,7 @@ class Limits:
     time_limit: float | None = None
     max_nodes: int | None = None
     max_open: int | None = None  # beyond this many open boxes, the search goes depth-first
+    units: Units = Units()  # those of atol and rtol
 
     def __post_init__(self) -> None:
         for name in ("atol", "rtol"):
@@ -34,4 +36,5 @@ class Limits:
                 as_count(getattr(self, name), name)
 
     def allowed_gap(self, value: float) -> float:
-        return max(self.atol, self.rtol * abs(value))
+        """Of costs."""
+        return max(self.atol, self.rtol * abs(self.units.above(value))) / self.units.factor

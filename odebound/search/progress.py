@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from odebound.models.problem import Problem
+
 
 class Refinement(NamedTuple):
     """`bound` at one moment: with so many boxes, it is at most `excess` of the true range too wide."""
@@ -24,6 +26,7 @@ class Progress(NamedTuple):
     def gap(self) -> float:
         return 0.0 if self.fun == self.bound else abs(self.fun - self.bound)
 
-    def signed(self, sign: float) -> "Progress":
+    def reported(self, problem: Problem) -> "Progress":
         """From the cost, which is minimised, to the objective."""
-        return self._replace(bound=sign * self.bound, fun=sign * self.fun)
+        sign, units = problem.sign, problem.units
+        return self._replace(bound=sign * units.below(self.bound), fun=sign * units.above(self.fun))

@@ -24,7 +24,7 @@ _TURNS = 3  # one split in so many is then of the level, if the search splits le
 
 def has_one_level(goal: Goal) -> bool:
     fit = goal.fit
-    if fit is None or goal.has_terminal or goal.constraints:
+    if fit is None or goal.has_terminal or goal.constraints or fit.laplace.any():
         return False
     return len(fit.noises) == len(goal.levels) == 1 and bool(fit.estimated.all())
 

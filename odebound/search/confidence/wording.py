@@ -65,6 +65,6 @@ def of_cost(problem: Problem) -> str:
             f"{'The' if unknown.all() else 'Some'} data give no `sd`, so it is taken to be {taken}, and the level "
             'means nothing unless that is true. Give `sd`, or estimate it with sd = "sigma" and a range for sigma.'
         )
-    if problem.terminal is not None:
+    if problem.terminal is not None and problem.parameter_table is None:
         said.append("The objective is part of the cost, as minus twice the logarithm of a prior would be.")
     return " ".join(said)

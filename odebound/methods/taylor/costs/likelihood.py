@@ -2,7 +2,7 @@
 
 At its best deviation, a group of measurements costs a concave function of its sum of squares S. A chord of that
 function lies under it, and makes the group a weighted sum of squares. A deviation that depends on other variables too
-is expanded instead, once it is narrow.
+is expanded instead, once it is narrow. The absolute values of Laplace noise go into the polynomial.
 """
 
 from typing import NamedTuple
@@ -12,8 +12,9 @@ import numpy as np
 from odebound.engines.interface import Array
 from odebound.methods.goal import Goal
 from odebound.methods.likelihood import Ends, Parts, total_below
+from odebound.methods.taylor.costs.absolute_values import under_absolute_values
 from odebound.methods.taylor.costs.compositions import affine, log_residuals, logarithm, product, reach, reciprocal
-from odebound.methods.taylor.costs.lagrangian import lowered
+from odebound.methods.taylor.costs.lagrangian import lowered, under_sum
 from odebound.methods.taylor.costs.least_squares import along, cost_of, residual_models, under_squares
 from odebound.methods.taylor.costs.quadratic import minimum
 from odebound.methods.taylor.ring import Ring
@@ -72,13 +73,16 @@ def as_squares(ring: Ring, goal: Goal, models: Array, ranges: Ends, parts: Parts
 
     tops = np.full(parts.squares.shape, np.inf)
     sums = np.zeros_like(tops)
-    for part in np.flatnonzero(likelihood.steady):
+    for part in np.flatnonzero(likelihood.steady & ~likelihood.laplace):
         sums[part], tops[part] = _least_sum(ring, residuals[part_of == part]), _greatest_sum(residuals[part_of == part])
-    parts, centres = parts.raised(sums), likelihood.by_part(residuals[:, 0] ** 2)
+    for part in np.flatnonzero(likelihood.steady & likelihood.laplace):
+        tops[part] = -2 * total_below(-abs(residuals[part_of == part]).reshape(-1, len(budget)))
+    parts, centres = parts.raised(sums), likelihood.by_part(fit.penalties(residuals[:, 0]))
     heights, roots = chords(parts, np.minimum(tops, parts.caps(budget)))
     chorded = likelihood.steady[:, None]
     heights, roots = np.where(chorded, heights, parts.least), np.where(chorded, roots, 0.0)[part_of]
     heights[0], roots[part_of == 0] = 0.0, np.sqrt(fit.weights[part_of == 0, None])
+    roots[fit.laplace] **= 2
     weighted, rest = affine(residuals, roots, 0 * roots, 0 * roots), np.zeros((ring.size, len(budget)))
 
     if (expanded := fit.estimated & ~np.isin(fit.noise_columns, [level.noise for level in goal.levels])).any():
@@ -92,7 +96,13 @@ def as_squares(ring: Ring, goal: Goal, models: Array, ranges: Ends, parts: Parts
         heights, rest = np.where(whole, 0.0, heights), logs.sum(axis=0)
         rest[0] -= rounding_error(abs(logs).sum(axis=(0, 1)), len(logs))
     rest[0] = sum_below(rest[0], total_below(heights))
-    return Squares(_finite(weighted), rest, parts, centres)
+    weighted = _finite(weighted)
+    if fit.laplace.any():
+        absolute, linear = weighted[fit.laplace], slice(1, 1 + ring.variables)
+        weighted[fit.laplace] = 0.0
+        tilt = np.nan_to_num(rest[linear] / 2 + (weighted[:, :1] * weighted[:, linear]).sum(axis=0))
+        rest = under_sum(rest[None], 2 * under_absolute_values(ring, absolute, tilt)[None])[0]
+    return Squares(weighted, rest, parts, centres)
 
 
 def under_plane(ring: Ring, squares: Squares, point: Array, budget: Array) -> Array:
