@@ -6,6 +6,7 @@ from odebound.arithmetic.interval import Interval
 from odebound.arithmetic.mccormick import McCormick
 from odebound.errors import CaseError, DomainError, InputError, TracingError, UnsupportedError
 from odebound.io.case import load
+from odebound.io.petab.importing import from_petab
 from odebound.io.sbml.importing import from_sbml
 from odebound.methods.consistent_set import ConsistentSet
 from odebound.methods.implicit_euler.method import ImplicitEuler
@@ -78,6 +79,7 @@ __all__ = [
     "bound",
     "from_casadi",
     "from_odeint",
+    "from_petab",
     "from_sbml",
     "from_scipy",
     "from_sympy",

@@ -20,12 +20,14 @@ from odebound.engines import ENGINES, engine_named
 from odebound.errors import CaseError, InputError
 from odebound.io.case import load
 from odebound.io.outputs import check_spares, check_writable
+from odebound.io.petab.importing import YAML_SUFFIXES, from_petab
 from odebound.io.plots import check_format
 from odebound.io.sbml.importing import sbml_problem
 from odebound.io.sbml.network import SUFFIXES
 from odebound.io.tables import printable, shown
 from odebound.methods.method import RIGOROUS
 from odebound.models.problem import Problem
+from odebound.results.optimum import Optimum
 from odebound.results.result import Result
 from odebound.search.limits import as_time_limit
 from odebound.search.progress import Progress, Refinement
@@ -63,9 +65,10 @@ def _parser() -> argparse.ArgumentParser:
     verbs = parser.add_subparsers(dest="verb", required=True, metavar="VERB")
     for verb, purpose in _VERBS.items():
         add = verbs.add_parser(verb, help=purpose, description=f"Compute {purpose}.", allow_abbrev=False).add_argument
-        add("case", metavar="CASE", help="a case file, or an SBML file")
+        add("case", metavar="CASE", help="a case file, an SBML file, or the YAML file of a PEtab problem")
         add("--span", metavar="START,END", help="the time span of an SBML file; its end alone if it starts at zero")
         add("--vary", metavar="ID=RANGE", action="append", default=[], help="in an SBML file: k=0.1,10 or k=10%%")
+        add("--settle", type=float, metavar="TIME", help="in PEtab: the length of a run to a steady state")
         add("--option", metavar="NAME=VALUE", action="append", default=[], help="an option of the method, or tolerance")
         if verb != "simulate":
             add("--method", metavar="NAME", help="by default, one that suits the model")
@@ -74,6 +77,8 @@ def _parser() -> argparse.ArgumentParser:
         add("--csv", metavar="FILE", help="save the whole table")
         add("--plot", metavar="FILE", help="save a picture")
         add("--save", metavar="FILE", help="save the result, for odebound.load_result")
+        if verb == "minimize":
+            add("--petab", metavar="FILE", help="save the fit of a PEtab problem as its parameter table")
         add("--time-limit", type=float, metavar="SECONDS", help="stop after this long, with what holds so far")
         if verb in ("relax", "simulate"):
             add("--at", metavar="NAME=VALUE", action="append", default=[], help="the point; the midpoint otherwise")
@@ -168,7 +173,10 @@ def _solve(problem: Problem, arguments: argparse.Namespace, limit: deadline.Dead
 
 
 def _check_outputs(arguments: argparse.Namespace, problem: Problem) -> None:
-    outputs = [Path(path) for flag in ("csv", "plot", "save", "checkpoint") if (path := getattr(arguments, flag, None))]
+    if getattr(arguments, "petab", None) and problem.parameter_table is None:
+        raise InputError("--petab is for the YAML file of a PEtab problem; use --csv.")
+    flags = ("csv", "plot", "save", "checkpoint", "petab")
+    outputs = [Path(path) for flag in flags if (path := getattr(arguments, flag, None))]
     for index, path in enumerate(outputs):
         check_spares(path, problem.files)
         check_spares(path, outputs[:index], "another output,")
@@ -207,10 +215,12 @@ def _report(text: str, status: str) -> int:
 
 
 def _load(arguments: argparse.Namespace) -> Problem:
+    if arguments.settle is not None and Path(arguments.case).suffix.lower() not in YAML_SUFFIXES:
+        raise InputError("--settle is for the YAML file of a PEtab problem; leave it out.")
     if Path(arguments.case).suffix.lower() not in SUFFIXES:
         if arguments.span or arguments.vary:
             raise InputError("--span and --vary are for SBML files, which end in .xml or .sbml; edit the case instead.")
-        return load(arguments.case)
+        return load(arguments.case) if arguments.settle is None else from_petab(arguments.case, settle=arguments.settle)
     if arguments.span is None:
         raise InputError(f"{arguments.case}: an SBML file has no time span; add one, as in --span 0,100.")
     span = _value(arguments.span)
@@ -232,7 +242,9 @@ def _run(arguments: argparse.Namespace) -> int:
     except InputError as error:
         raise CaseError(f"{arguments.case}: {error}") from None
     code = _report(json.dumps(result.to_dict(), allow_nan=False) if arguments.json else repr(result), result.status)
-    for path, save in ((arguments.save, result.save), (arguments.csv, result.to_csv), (arguments.plot, result.plot)):
+    saves = [(arguments.save, result.save), (arguments.csv, result.to_csv), (arguments.plot, result.plot)]
+    saves += [(arguments.petab, result.to_petab)] if isinstance(result, Optimum) else []
+    for path, save in saves:
         try:
             if path:
                 save(path)

@@ -7,7 +7,7 @@ from pathlib import Path
 PACKAGE = Path(__file__).parents[1] / "odebound"
 SOURCES = {path.relative_to(PACKAGE): ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")}
 HEAVY = {"casadi", "dask", "diffrax", "distributed", "highspy", "jax", "llvmlite", "matplotlib", "openpyxl"}
-HEAVY |= {"libsbml", "pandas", "scipy", "sympy"}
+HEAVY |= {"libsbml", "pandas", "scipy", "sympy", "yaml"}
 
 
 def imported(statement):

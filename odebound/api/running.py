@@ -61,7 +61,9 @@ class Running:
             if file:
                 file.save_if_due(search)
             if self.progress:
-                self.progress(search.history[-1].reported(job.problem) if job.verb == "minimize" else search.history[-1])
+                self.progress(
+                    search.history[-1].reported(job.problem) if job.verb == "minimize" else search.history[-1]
+                )
 
         with ExitStack() as stack:
             # The matrices are tiny, so BLAS threads would only fight ours for the cores.

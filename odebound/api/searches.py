@@ -113,7 +113,9 @@ def minimize(
         gap=value - bound if value > bound else 0.0,
         nodes=0 if search is None else search.nodes,
         history=() if search is None else tuple(moment.reported(call.problem) for moment in search.history),
-        optima=tuple({"p": call.model.named(x.point), "fun": units.above(x.value)} for x in (optima.separate if optima else ())),
+        optima=tuple(
+            {"p": call.model.named(x.point), "fun": units.above(x.value)} for x in (optima.separate if optima else ())
+        ),
         **shared,
     )
 

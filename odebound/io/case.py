@@ -18,6 +18,7 @@ from odebound.io.data_section import DATA_KEYS, data_path, read_data
 from odebound.io.document import Document, listed, table
 from odebound.io.events_section import read_events
 from odebound.io.model_section import imported, read_model
+from odebound.io.petab.importing import YAML_SUFFIXES, from_petab
 from odebound.io.sbml.importing import Imported, unused_constraints
 from odebound.io.sbml.network import SUFFIXES
 from odebound.io.sbml.ranges import Nominal, is_percentage
@@ -37,13 +38,15 @@ _PROBLEM = ("minimize", "maximize", "integrand", "equations", "subject_to", "alw
 
 
 def load(path: str | os.PathLike[str]) -> Problem:
-    """Read a case file. Anything wrong with it raises `CaseError`, which names the file and the key."""
+    """Read a case file or a PEtab problem. Anything wrong raises `CaseError`, which names the file and the place."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"expected the path of a case file, not {path!r}.")
     if Path(path).suffix.lower() in SUFFIXES:
         raise CaseError(
             f"{path}: an SBML file has no time span; use from_sbml, or name it under [model] in a case file."
         )
+    if Path(path).suffix.lower() in YAML_SUFFIXES:
+        return from_petab(path)
     document = Document(Path(path))
     with document.at(""):
         reader = _Reader(document)

@@ -69,7 +69,7 @@ class Table:
     def write_csv(self, path: str | os.PathLike[str]) -> None:
         """Every row, with all digits."""
         with open(path, "w", newline="", encoding="utf-8") as file:
-            csv.writer(file).writerows([map(_for_spreadsheets, row) for row in (self.header, *self.rows)])
+            csv.writer(file).writerows([map(for_spreadsheets, row) for row in (self.header, *self.rows)])
 
 
 def escaped(text: str) -> str:
@@ -77,7 +77,7 @@ def escaped(text: str) -> str:
     return html.escape(text).replace("$", '<span class="tex2jax_ignore mathjax_ignore">$</span>')
 
 
-def _for_spreadsheets(cell: Any) -> Any:
+def for_spreadsheets(cell: Any) -> Any:
     if isinstance(cell, float):
         return "" if math.isnan(cell) else repr(float(cell))
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell

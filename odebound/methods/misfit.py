@@ -87,7 +87,10 @@ class Misfit:
 
     def gradients(self, rows: Array, slopes: Array) -> Array:
         factors = np.ones(rows.shape)
-        factors[: self._count], factors[len(rows) - self._terminal :] = self._fit.pulls(rows[: self._count], self._kept), 0.5
+        factors[: self._count], factors[len(rows) - self._terminal :] = (
+            self._fit.pulls(rows[: self._count], self._kept),
+            0.5,
+        )
         return np.swapaxes(factors.T @ slopes, 0, 1)
 
     def curvature(self, rows: Array, slopes: Array) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.methods.workspace import Workspace
+from odebound.models.blocks import measured_states
 
 AT_REST = 1e-6  # of a state: by how much it may change in the second half of a run
 _NEGLIGIBLE = 1e-3  # of its peak: a smaller state is measured by that
@@ -33,5 +34,6 @@ def unrest(workspace: Workspace, point: Array) -> Unrest | None:
     late = states[np.searchsorted(times, read)]  # [window, time, state]
     sizes = np.maximum(abs(late).max(axis=1), _NEGLIGIBLE * abs(states).max(axis=0))
     changes = (np.ptp(late, axis=1) / np.where(sizes > 0, sizes, 1.0)).max(axis=0)
+    changes[~measured_states(workspace.problem)] = 0.0
     worst = int(changes.argmax())
     return None if changes[worst] <= AT_REST else Unrest(workspace.ode.names[worst], float(changes[worst]))

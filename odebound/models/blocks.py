@@ -38,6 +38,15 @@ def _upstream(sources: dict[Node, set[Node]], *graphs: Node) -> set[Node]:
     return found
 
 
+def measured_states(problem: Problem) -> Array:
+    """A mask of the states that any measurement depends on."""
+    model, fit = problem.model, problem.fit
+    assert isinstance(model, ODE)
+    assert fit is not None
+    found = _upstream(_sources(model), *fit.outputs, *fit.noises)
+    return np.array([state in found for state in model.states])
+
+
 def _read_by(problem: Problem, measurements: Array) -> list[Node]:
     fit = problem.fit
     assert fit is not None

@@ -3,6 +3,8 @@
 from collections.abc import Collection
 from typing import NamedTuple
 
+import numpy as np
+
 from odebound.arithmetic.smoothness import variables_of
 from odebound.graph.evaluate import ordered
 from odebound.graph.node import Node, as_node, build

@@ -8,6 +8,7 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.io import fit_plots, plots
+from odebound.io.petab.writing import write_parameters
 from odebound.io.plots import Figure
 from odebound.io.tables import Above, Below, Table
 from odebound.results.fitted import fitted_curves, measured
@@ -62,6 +63,11 @@ class Optimum(Result):
                     (f"rms residual of {name}, {count} values", float(np.sqrt(np.mean(found["residual"] ** 2))))
                 )
         return Table(("name", "value"), rows)
+
+    def to_petab(self, path: Path) -> None:
+        """Write the parameter table of a PEtab problem, with the fit as its nominal values."""
+        self._check_output(path)
+        write_parameters(self._workspace.problem.parameter_table, self.p, path)
 
     def plot(self, path: Path | None = None, *, gap: bool = False) -> Figure:
         """A fit against its data; for any other problem, or with `gap`, how the gap closed."""

@@ -1,7 +1,7 @@
 """When a search has done enough."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from odebound.errors import InputError
 from odebound.models.quantities import as_count, as_number
@@ -21,7 +21,7 @@ class Limits:
     time_limit: float | None = None
     max_nodes: int | None = None
     max_open: int | None = None  # beyond this many open boxes, the search goes depth-first
-    units: Units = Units()  # those of atol and rtol
+    units: Units = field(default_factory=Units)  # those of atol and rtol
 
     def __post_init__(self) -> None:
         for name in ("atol", "rtol"):
