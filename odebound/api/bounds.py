@@ -112,7 +112,7 @@ def _confidence_region(
     paving = {name: getattr(found, name) for name in ("names", "lower", "upper", "inner", "boundary")}
     parts = {name: getattr(found, name) for name in ("level", "nodes", "undetermined", "t")}
     parts |= {"fun": call.problem.units.above(found.fun), "bound": call.problem.units.below(found.bound)}
-    rests, rest = (True, "") if found.point is None else at_rest(call.workspace, found.point)
+    rests, rest = at_rest(call, found.point)
     best = None if found.point is None else call.model.named(found.point)
     shared = call.answer(method, status if rests else "stopped", found.guarantee, found.message, rest)
     return ConfidenceRegion(p=best, band_ends=found.band, **paving, **parts, **shared)

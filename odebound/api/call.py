@@ -44,10 +44,14 @@ class Call:
         self.start = time.perf_counter()
         self.cut_short = ""  # why, if the deadline has expired
 
+    @property
+    def time_left(self) -> float:
+        return max(self._seconds - (time.perf_counter() - self._called), 0.0)
+
     @contextmanager
     def working(self, orderly: bool = False) -> Iterator[None]:
         """Work under the deadline. If that expires, the verb goes on after the block, with what it has."""
-        with deadline.limited(max(self._seconds - (time.perf_counter() - self._called), 0.0), orderly=orderly) as limit:
+        with deadline.limited(self.time_left, orderly=orderly) as limit:
             try:
                 self._check_domains()
                 yield

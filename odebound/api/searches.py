@@ -21,7 +21,7 @@ from odebound.models.problem import Problem
 from odebound.models.quantities import Role
 from odebound.results.optimum import Optimum
 from odebound.results.verdict import Verdict
-from odebound.search.fitting import has_local_fit, simulated_best, unproved_note
+from odebound.search.fitting import has_local_fit, simulated_best, simulated_value, unproved_note
 from odebound.search.job import Job
 from odebound.search.limits import Limits
 from odebound.search.optima import NearMisses, further_optima
@@ -34,6 +34,7 @@ from odebound.strategies.registry import resolve
 
 _FIRST_SEARCH_TOLERANCE = 1e-7  # a search lowers it as its gap closes
 _LAST_RESORT = 0.2  # seconds past an expired deadline, for the bound of plain interval arithmetic or the cost of a fit
+_SIMULATED = "Its cost was simulated, and not enclosed."
 _NEGLIGIBLE_MARGIN = 1e-9  # of the size of the smallest constraint
 
 
@@ -68,19 +69,23 @@ def minimize(
     running = Running(progress, checkpoint, checkpoint_every, workers, scheduler, client, threads)
     job = Job("minimize", call.problem, chosen, limits, engine, tolerance, bool(rigorous))
     search, reason, notes, optima, misses = None, "", "", None, NearMisses(len(call.model.variables))
+    evaluated = None
     with call.working(orderly=True):
         try:
-            search, reason, notes = running(job, call, None if call.problem.fit is None else misses)
+            if method is not None or rigorous or not (evaluated := simulated_value(call.workspace, limits)):
+                search, reason, notes = running(job, call, None if call.problem.fit is None else misses)
         except UncoveredError as error:
             if method is not None or rigorous or not has_local_fit(call.workspace):
                 raise
             reason = f"No method can bound this model: {error.cause.what}."
         if search is not None and not reason and call.problem.fit is not None and search.guarantee != DISCRETIZED:
             optima = further_optima(call.workspace, job, search, misses.points)
-    reason = reason or call.cut_short * (search is None)
+    reason = reason or call.cut_short * (search is None and not evaluated)
     incumbent, bound, guarantee = Incumbent(), -math.inf, RIGOROUS
     if search is not None:
         incumbent, bound, guarantee = search.incumbent, search.bound, search.guarantee
+    elif evaluated:
+        (incumbent, bound), guarantee, notes = evaluated, TOLERANCE, _SIMULATED
     else:
         with deadline.limited(_LAST_RESORT, grace=False), suppress(deadline.Expired):
             bound = float(least_cost_a_priori(call.problem, *call.model.box)[0])
@@ -88,8 +93,8 @@ def minimize(
         with deadline.limited(_LAST_RESORT, grace=False), suppress(deadline.Expired):
             if (better := simulated_best(call.workspace, limits, incumbent)) is not incumbent:
                 incumbent, bound, guarantee = better, min(bound, better.value), weakest(guarantee, TOLERANCE)
-                notes = f"Its cost was simulated, and not enclosed. {notes}"
-    resting, rest = best_at_rest(call.workspace, incumbent)
+                notes = f"{_SIMULATED} {notes}"
+    resting, rest = best_at_rest(call, incumbent)
     if resting is not incumbent:
         reason, rest, incumbent, optima = f"{reason} {rest}", "", resting, None
     if reason and incumbent.point is not None and guarantee != DISCRETIZED:
@@ -104,6 +109,7 @@ def minimize(
     if optima is not None:
         guarantee, notes = optima.guarantee, f"{optima.message} {notes}"
     shared = call.answer(chosen, status, guarantee, reason, notes, rest)
+    shared |= {"method": "simulation"} if evaluated else {}
     if search is not None and guarantee == RIGOROUS and isinstance(chosen, TaylorModel):
         shared["method"] = chosen.account(guarantee, search.sources | {TaylorModel.name})[0]  # they confirm the point
     return Optimum(

@@ -82,8 +82,7 @@ def simulate(
     call = Call(model, "native", tolerance, time_limit)
     if not isinstance(ode := call.model, ODE):
         raise UnsupportedError(f"{ode.kind} has no trajectory; use relax for its value at a point.")
-    problem, rests, rest = call.problem, True, ""
-    point, nominal = _at_nominal_values(problem, {} if at is None else at)
+    point, nominal = _at_nominal_values(problem := call.problem, {} if at is None else at)
     t = default_times(ode) if times is None else np.unique(as_times(times, *ode.span))
     names, message = (*ode.names, *ode.outputs), ""
     states, fun = np.full((len(t), len(names)), np.nan), None if problem.objective is None else np.nan
@@ -100,8 +99,8 @@ def simulate(
             for nodes, row in zip(problem.readings, np.searchsorted(read, problem.times), strict=True):
                 given |= zip(nodes, solution.states[row, :, 0], strict=True)
             fun = float(evaluate([problem.reported], given)[0])
-        rests, rest = (True, "") if message else at_rest(call.workspace, variables)
-        fun = fun if rests else np.nan
+    rests, rest = at_rest(call, None if message or call.cut_short else point)
+    fun = fun if rests else np.nan
     status = "stopped" if message or call.cut_short or not rests else "complete"
     unused = "The constraints are not checked; `verify` does that." if problem.constraints or problem.always else ""
     shared = call.answer(_Simulation(), status, NO_GUARANTEE, message, call.cut_short, rest, nominal, unused)

@@ -3,16 +3,17 @@
 from contextlib import suppress
 
 from odebound import deadline
+from odebound.api.call import Call
 from odebound.engines.interface import Array
 from odebound.errors import UnsupportedError
 from odebound.methods.settling import unrest
-from odebound.methods.workspace import Workspace
 from odebound.models.problem import Problem
 from odebound.search.fitting import has_local_fit
 from odebound.search.points import Incumbent
 
-_SECONDS = 3.0  # for the check, even past a time limit
+_LEAST_SECONDS = 0.5  # for the check, even past a time limit
 _MOST_TRIED = 16  # local optima
+_AT_REST = "At this point, no state changes by more than a millionth in the second half of a run to steady state."
 _ADVICE = "There may be none; if it is only slow, allow a longer run with `settle`."
 
 
@@ -23,27 +24,25 @@ def refuse_rigour(problem: Problem) -> None:
         )
 
 
-def at_rest(workspace: Workspace, point: Array) -> tuple[bool, str]:
-    """Whether the point's runs were seen to come to rest, and what to say of that."""
-    if not workspace.problem.settling:
+def at_rest(call: Call, point: Array | None) -> tuple[bool, str]:
+    """False if the point's runs were seen not to come to rest; and what to say of them."""
+    if point is None or not call.problem.settling:
         return True, ""
-    with deadline.limited(_SECONDS, grace=False), suppress(deadline.Expired):
-        if (found := unrest(workspace, point)) is None:
-            return True, "At this point, no state changes by more than a millionth in the second half of such a run."
-        return False, f"No steady state was reached at the values that were tried: {found}. {_ADVICE}"
-    return False, "There was no time to check that a steady state is reached at this point."
+    with deadline.limited(max(call.time_left, _LEAST_SECONDS), grace=False), suppress(deadline.Expired):
+        if (found := unrest(call.workspace, point)) is None:
+            return True, _AT_REST
+        return False, f"No steady state was reached: {found}. {_ADVICE}"
+    return True, "There was no time to check that a steady state is reached at this point."
 
 
-def best_at_rest(workspace: Workspace, incumbent: Incumbent) -> tuple[Incumbent, str]:
+def best_at_rest(call: Call, incumbent: Incumbent) -> tuple[Incumbent, str]:
     """The incumbent, or else the best local optimum whose runs come to rest, or none. Then what to say of that."""
-    if incumbent.point is None:
-        return incumbent, ""
-    rests, note = at_rest(workspace, incumbent.point)
+    rests, note = at_rest(call, incumbent.point)
     if rests:
         return incumbent, note
-    for fit in workspace.local_fits.optima[:_MOST_TRIED] if has_local_fit(workspace) else ():
-        if deadline.due() or not (found := at_rest(workspace, fit.point))[0]:
-            continue
-        cost = float(workspace.local_fits.costs(fit.point[:, None], 1e-10)[0])
-        return Incumbent(fit.point, cost), f"A better point reaches no steady state, and was passed over. {found[1]}"
+    with deadline.limited(max(call.time_left, _LEAST_SECONDS), grace=False), suppress(deadline.Expired):
+        for fit in call.workspace.local_fits.optima[:_MOST_TRIED] if has_local_fit(call.workspace) else ():
+            if unrest(call.workspace, fit.point) is None:
+                found = Incumbent(fit.point, call.workspace.local_fits.checked_cost(fit.point)[0])
+                return found, f"A better point was passed over, since it reaches no steady state. {_AT_REST}"
     return Incumbent(), note

@@ -25,6 +25,7 @@ from odebound.solvers.marquardt import Marquardt, Pace, Region, first_sizes
 _SAMPLES = 256  # of a round
 _MOST_STARTS, _FEWEST_STARTS = 32, 8  # of a round; with many variables, small rounds give a good point sooner
 _ROUGH, _FINE = 1e-5, 1e-8  # tolerances of integration: while starts compete, and for the winners
+_CHECKS = (1e-11, 1e-9)  # tolerances of two solves that must agree on a cost which is not proved
 _STEPS, _STEPS_PER_TIME, _MOST_STEPS = 500, 4, 20_000  # of a solve; at first few, so that wild samples cost little
 _EARLY, _RACE = Pace(4, 1e-2, 1e-4), Pace(50, 1e-4, 1e-4)
 _POLISH, _LAST_DIGITS = Pace(30, 1e-6, 1e-5), Pace(3, 1e-9, 1e-4, central=True)
@@ -37,6 +38,7 @@ _ALIKE = 1e-3  # the part of the sum of squares within which two costs agree
 _SAME = 0.02  # the distance, in each variable's size, within which two optima are one
 _MOST_KEPT = 64
 _NEIGHBOURS, _NEAR = 8, 0.1  # points around the best one that set the error scales, and their distance in sizes
+_MANY = 12  # variables; with more, a gap seldom closes, so the first rounds may take most of a time limit
 _RESERVE = 0.2  # of the time that is left, for polishing and a proof
 
 
@@ -70,6 +72,7 @@ class LocalFits:
         self.optima: list[LocalFit] = []
         self.history: list[tuple[float, float]] = []
         self.starts, self._rounds, self._ends = 0, 0, np.empty(0)
+        self._checked: dict[bytes, tuple[float, float]] = {}
         self._level = np.inf  # a rough cost up to this ties with the best
 
     def explore(self) -> None:
@@ -77,11 +80,13 @@ class LocalFits:
         if self._rounds or not self._chosen:
             return
         least = min(-(-len(self._chosen) // _VARIABLES_PER_ROUND), _ENOUGH_ROUNDS)
-        halfway = _when_left(0.5)
+        enough = _when_left(0.5 if len(self._chosen) <= _MANY else _RESERVE)
         while self._rounds < _MOST_ROUNDS:
             self._round(None, focusing=True)
-            if halfway() or (self._rounds >= least and self.settled):
+            if enough() or (self._rounds >= least and self.settled):
                 break
+        for best in self.optima[:1]:  # at a time limit, there may be no time left for this
+            self.checked_cost(best.point)
 
     def restart(self, points: Array) -> None:
         """One more round, with these points among its samples. The error scales stay, since bounders now use them."""
@@ -100,6 +105,13 @@ class LocalFits:
     def costs(self, points: Array, tolerance: float) -> Array:
         misfit = Misfit(self._goal, self._simulator, tolerance, _MOST_STEPS)
         return misfit.costs(misfit.rows(points[self._chosen]))
+
+    def checked_cost(self, point: Array) -> tuple[float, float]:
+        """The cost, and by how much a solve at another tolerance differs. No point is solved again."""
+        if (key := point.tobytes()) not in self._checked:
+            cost, other = (float(self.costs(point[:, None], tolerance)[0]) for tolerance in _CHECKS)
+            self._checked[key] = cost, abs(cost - other)
+        return self._checked[key]
 
     @property
     def settled(self) -> bool:

@@ -29,6 +29,7 @@ def fitted_curves(workspace: Workspace, point: Array, until: float = -np.inf) ->
     times = drawing_times(model, [node for node in fit.outputs if node not in set(model.states)], times)
     values, rows = measured(workspace, point, times), np.searchsorted(times, fit.times)
     curves, noises = values[: len(fit.names)], values[len(fit.names) :]
+    noises[np.unique(fit.noise_columns[fit.laplace])] *= np.sqrt(2)  # from the scale to the deviation
     sd, band = fit.sd.copy(), np.full((len(times), len(curves), 2), np.nan)
     sd[fit.estimated] = noises[fit.noise_columns[fit.estimated], rows[fit.estimated]]
     for column, curve in enumerate(curves):

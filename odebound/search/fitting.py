@@ -18,7 +18,8 @@ from odebound.search.proofs import agreement
 _FIRST_RESTART, _EARLY_RESTART = 24.0, 2.0  # calls; the latter if few starts have agreed on the best cost
 _RESTART_SPACING = 1.4  # so that restarts take an ever smaller share of a search
 _MOST_TRIED = 4  # optima in one call, of which the first may fail its constraints or its proof
-_TOLERANCES = (1e-11, 1e-9)  # of two solves that must agree on a cost which is not proved
+_LEAST_ERROR = 1e-9  # of a simulated cost
+_MOST_STIFF_STATES = 16  # of a model whose cost is enclosed in a few seconds
 
 
 class Fitting(Exchange):
@@ -63,12 +64,29 @@ def simulated_best(workspace: Workspace, limits: Limits, incumbent: Incumbent) -
     for fit in workspace.local_fits.optima[:_MOST_TRIED] if has_local_fit(workspace) else ():
         if fit.cost + agreement(limits, fit.cost) >= incumbent.value:
             break
-        point = fit.point[:, None]
-        cost, other = (float(workspace.local_fits.costs(point, tolerance)[0]) for tolerance in _TOLERANCES)
-        agreed = cost < incumbent.value and abs(cost - other) <= agreement(limits, cost)
-        if agreed and not Domain(workspace).misses(point, point)[0]:
-            return Incumbent(fit.point, cost)
+        with suppress(deadline.Expired):  # a later one may have been checked before
+            if (found := _simulated(workspace, limits, fit.point)).value < incumbent.value:
+                return found
     return incumbent
+
+
+def _simulated(workspace: Workspace, limits: Limits, point: Array) -> Incumbent:
+    cost, difference = workspace.local_fits.checked_cost(point)
+    agreed = cost < np.inf and difference <= agreement(limits, cost)
+    return Incumbent(point, cost) if agreed and not Domain(workspace).misses(*[point[:, None]] * 2)[0] else Incumbent()
+
+
+def simulated_value(workspace: Workspace, limits: Limits) -> tuple[Incumbent, float] | None:
+    """The cost of a fit without ranges and a value that it should be above, where an enclosure would be dear."""
+    problem, model = workspace.problem, workspace.problem.model
+    if problem.fit is None or model.wide or model.disturbances or problem.constraints or problem.always:
+        return None
+    if not (problem.settling or (len(model.states) > _MOST_STIFF_STATES and workspace.simulator.stiff)):
+        return None
+    if (found := _simulated(workspace, limits, point := model.box[0][:, 0])).point is None:
+        return None
+    error = 2 * workspace.local_fits.checked_cost(point)[1] + _LEAST_ERROR * abs(found.value)
+    return (found, found.value - error) if error < limits.allowed_gap(found.value) else None
 
 
 def unproved_note(workspace: Workspace, bound: float) -> str:

@@ -118,6 +118,8 @@ class Prover:
             guarantee = weakest(guarantee, margins.guarantee)
         if goal.uncertain:
             return Proof(min(value, float(np.nextafter(value - search.bound * (1 - 1e-12), np.inf))), guarantee)
+        if goal.problem.settling:  # an enclosure would be dear, and still not of the steady state
+            return self._simulated(point, estimate)
         steps = 1e6 if self._rigorous else 1e5
         try:
             flow = self._flow

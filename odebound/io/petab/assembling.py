@@ -18,12 +18,12 @@ from odebound.io.petab.axis import Axis
 from odebound.io.petab.experiments import Experiments
 from odebound.io.petab.files import Files
 from odebound.io.petab.likelihood import Term, fit_of, units_of
-from odebound.io.petab.measurements import Measurement, measurements_of
+from odebound.io.petab.measurements import Measurement, Observables, measurements_of
 from odebound.io.petab.parameters import Parameters
 from odebound.io.petab.runs import Run
 from odebound.io.petab.scope import Scope
 from odebound.io.petab.stacking import Stack
-from odebound.io.petab.tables import IDENTIFIER, Table, at, by_id, noted
+from odebound.io.petab.tables import Table, at, by_id, noted
 from odebound.io.petab.writing import parameter_table
 from odebound.io.sbml.importing import unused_constraints
 from odebound.models.ode import ODE
@@ -32,7 +32,9 @@ from odebound.models.problem import Problem
 Key = tuple[str, str]  # a model and an experiment
 
 
-def _scopes(files: Files, parameters: Parameters, experiments: Experiments) -> tuple[dict[str, Scope], list[str]]:
+def _scopes(
+    files: Files, parameters: Parameters, experiments: Experiments, observables: Observables
+) -> tuple[dict[str, Scope], list[str]]:
     """Also checks what the mapping and the conditions refer to, and returns notes."""
     tables = [Table(file, ["petabEntityId"], ["modelEntityId"]) for file in files.tables["mapping"]]
     mapping = by_id(tables, "petabEntityId")
@@ -41,12 +43,7 @@ def _scopes(files: Files, parameters: Parameters, experiments: Experiments) -> t
     for name, row in mapping.items():
         if (own := row["modelEntityId"]) and not any(name in scope.aliases for scope in scopes.values()):
             raise row.error("modelEntityId", f"the model has no id {own!r}; {suggest(own, ids)}")
-    # A condition may also set a parameter that only the observables have.
-    formulas = [Table(file, (), None) for file in files.tables["observable"]]
-    cells = (
-        row[column] for table in formulas for row in table.rows for column in ("observableFormula", "noiseFormula")
-    )
-    known = {*ids, *(word for cell in cells for word in IDENTIFIER.findall(cell))} - {"time"}
+    known = {*ids, *observables.words}  # a condition may also set a parameter that only the observables have
     for target, row, column, _ in (change for changes in experiments.conditions.values() for change in changes):
         if target not in known:
             raise row.error(column, f"the model has no id {target!r}; {suggest(target, ids)}")
@@ -71,8 +68,9 @@ class _Assembly:
     def __init__(self, path: Path, settle: float | None):
         self.files = files = Files(path)
         self.parameters, self._experiments = Parameters(files.tables["parameter"], files.version), Experiments(files)
-        self.scopes, self.notes = _scopes(files, self.parameters, self._experiments)
-        self.measurements, notes = measurements_of(files, self.scopes, self._experiments)
+        observables = Observables(files)
+        self.scopes, self.notes = _scopes(files, self.parameters, self._experiments, observables)
+        self.measurements, notes = measurements_of(files, self.scopes, self._experiments, observables)
         self.notes += [*files.notes, *self.parameters.notes, *self._experiments.notes, *notes]
         self._times: dict[Key, set[float]] = {}
         for entry in self.measurements:

@@ -10,7 +10,7 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.graph.node import Node, as_node, variable
-from odebound.graph.steps import Staircase, interpolated
+from odebound.graph.steps import Staircase
 
 _STEPS = 6
 _SHARE = 0.25  # of the time of the data, which a stretch takes
@@ -22,8 +22,12 @@ class Stretch(NamedTuple):
     speeds: Array  # between the edges
 
     def clock(self, time: Node, start: float) -> Node:
-        """The model's own time."""
-        return interpolated(time, self.edges, start + np.append(0.0, np.cumsum(self.speeds * np.diff(self.edges))))
+        """The model's own time, from the first edge on. It has no quotient, so a factor of zero removes it."""
+        readings = start + np.append(0.0, np.cumsum(self.speeds * np.diff(self.edges)))
+        reading, speed, edge = (
+            Staircase.of(self.edges[1:], x)(time) for x in (readings, [*self.speeds, 0], self.edges)
+        )
+        return as_node(reading + speed * (time - edge))
 
     @property
     def second_half(self) -> tuple[float, float]:

@@ -40,6 +40,10 @@ def _parts(text: str) -> list[str]:
     return [part.strip() for part in text.split(";")] if text else []
 
 
+def _words(row: Row) -> list[str]:
+    return [word for kind in _KINDS for word in IDENTIFIER.findall(row[f"{kind}Formula"])]
+
+
 class Observables:
     def __init__(self, files: Files):
         optional = ["noiseDistribution", *_OF_OBSERVABLES[files.version]]
@@ -51,9 +55,15 @@ class Observables:
         self._open: list[str] = []
         self.used: set[str] = set()
 
+    @property
+    def words(self) -> set[str]:
+        """The ids in the formulas, apart from those that this table defines."""
+        own = {*self.rows, "time", *(x for kinds in self._placeholders.values() for y in kinds.values() for x in y)}
+        return {word for row in self.rows.values() for word in _words(row)} - own
+
     def _declared(self, name: str, row: Row) -> dict[str, dict[str, Node]]:
         """The symbols of each kind of placeholder, in their order. Version 1 knows them by their names."""
-        found, words = {}, IDENTIFIER.findall(f"{row['observableFormula']} {row['noiseFormula']}")
+        found, words = {}, _words(row)
         for kind in _KINDS:
             if self._version == 1:
                 stated = {x for x in words if re.fullmatch(rf"{kind}Parameter\d+_{name}", x)}
@@ -114,10 +124,10 @@ class Observables:
 
 
 def measurements_of(
-    files: Files, scopes: dict[str, Scope], experiments: Experiments
+    files: Files, scopes: dict[str, Scope], experiments: Experiments, observables: Observables
 ) -> tuple[list[Measurement], list[str]]:
     """And notes on what they leave unused."""
-    observables, found, notes = Observables(files), [], []
+    found, notes = [], []
     required = ("observableId", "measurement", "time", *["simulationConditionId"] * (files.version == 1))
     for file, model in files.measured:
         table = Table(file, required, ["observableParameters", "noiseParameters", *_OF_MEASUREMENTS[files.version]])
