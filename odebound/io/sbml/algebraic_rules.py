@@ -34,7 +34,8 @@ def determined(equations: Sequence[Node], candidates: Sequence[Node]) -> list[No
 def eliminated(equations: Sequence[Node], unknowns: Sequence[Node]) -> tuple[dict[Node, Node], list[Node]]:
     """The solutions of those equations that are linear in an unknown, and the other equations.
 
-    A factor that might vanish is divided by only where the equation has no other unknown to determine.
+    Of several unknowns in one equation, it is solved for one that has a number as its factor and is linear everywhere.
+    The others stay, since their stated values pick the branch.
     """
     solutions, left, free = dict[Node, Node](), list(equations), list(unknowns)
     while (step := _next_step(left, free)) is not None:
@@ -49,8 +50,8 @@ def _next_step(equations: Sequence[Node], unknowns: Sequence[Node]) -> tuple[int
     for row, equation in enumerate(equations):
         read = variables_of(equation)
         for unknown in (held := [x for x in unknowns if x in read]):
-            if (form := affine(equation, {unknown})) is not None:
-                factor = form[unknown]
-                if factor.value or (factor.value is None and len(held) == 1):
-                    return row, unknown, -form.get(None, as_node(0.0)) / factor
+            if (form := affine(equation, {unknown})) is None or (factor := form[unknown]).value == 0:
+                continue
+            if len(held) == 1 or (factor.value and all(affine(other, {unknown}) for other in equations)):
+                return row, unknown, -form.get(None, as_node(0.0)) / factor
     return None

@@ -70,9 +70,9 @@ def _factorial(x: Node) -> Node:
 
 
 def _arcsinh(x: Any) -> Any:
-    """Free of cancellation for either sign, and smooth at zero."""
-    root = np.sqrt(x**2 + 1)
-    return np.log((root + x) / (root - x)) / 2 if x.value is None else np.sign(x.value) * np.log(root + abs(x))
+    """The usual log(x + sqrt(x^2 + 1)) would lose twice as many digits for a large negative x."""
+    root = 1 + np.sqrt(x**2 + 1)
+    return np.log((root + x) / (root - x))
 
 
 def _arccosh(x: Any) -> Any:
