@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from odebound.arithmetic.domains import restrictions
+from odebound.arithmetic.extended import Extended
 from odebound.arithmetic.interval import Interval
 from odebound.engines import engine_named
 from odebound.engines.interface import Array, BatchFunction
@@ -26,6 +27,7 @@ from odebound.models.ode import ODE
 from odebound.models.totals import Total, totals
 
 _MOST_TOTALS = 4  # each is solved for each of its states, on each face
+_NEGLIGIBLE, _TINY = 1e-9, 1e-300  # a gain, as a part of a width and in all
 
 
 class _Solved(NamedTuple):
@@ -42,13 +44,6 @@ def _widest(found: Sequence[Total]) -> list[Total]:
     return [x for x in widest if not x.constant][:_MOST_TOTALS]
 
 
-@np.errstate(all="ignore")
-def _cuts(total: Total, lower: Array, upper: Array) -> bool:
-    """Whether it would narrow a tube. If not, nothing need be compiled."""
-    low, high = (end[:, [*total.weights]] * [*total.weights.values()] for end in (lower, upper))
-    return bool(np.any(low.sum(axis=1) + (high - low).max(axis=1) > total.most + 1e-9 * abs(total.most)))
-
-
 class Invariants:
     """Those that the user states, and the linear ones that are proved."""
 
@@ -58,8 +53,7 @@ class Invariants:
         # A terminal event freezes the unknowns, though the time in their equations goes on.
         if with_equations and (algebraic := model.algebraic) and not model.phases.may_stop:
             relations += [(x, True) for x in algebraic.equations if not has_steps([x])]
-        self._only_totals, self._totals = not relations, _widest(totals(model))
-        relations += [(total.residual(model), False) for total in self._totals]
+        relations += [(total.residual(model), False) for total in _widest(totals(model))]
         self.graphs = [residual for residual, _ in relations]
         self._solved = [
             _Solved(residual, equality, state, slope, state not in set(ordered([slope])))
@@ -101,11 +95,29 @@ class Invariants:
         outputs = [getattr(values[state], side) for side in ("lower", "upper") for state in model.states]
         return engine_named("native").function(Kernel.of((model.time, *ends[0], *ends[1]), outputs))
 
+    @np.errstate(all="ignore")
+    def _may_cut(self, times: Array, lower: Array, upper: Array) -> bool:
+        """A linear relation narrows a state only if that state's term is wider than the room which the residual has.
+
+        The kernel grows with the square of a relation's states, so it is worth knowing that it is not needed.
+        """
+        if not self._solved or any(x.slope.value is None for x in self._solved):
+            return bool(self._solved)
+        model, widths = self._model, dict(zip(self._model.states, (upper - lower).T, strict=True))
+        given = {x.node: Extended.of(x.low, x.high) for x in model.ranged} | {model.time: Extended.lift(times)}
+        given |= {state: Extended.of(*ends) for state, *ends in zip(model.states, lower.T, upper.T, strict=True)}
+        values = evaluate_all(self.graphs, given, Extended.lift)
+        for residual, equality, state, slope, _ in self._solved:
+            room = np.minimum(-values[residual].lower, values[residual].upper if equality else np.inf)
+            if not np.all(abs(slope.value or 0.0) * widths[state] < room + _NEGLIGIBLE * abs(room) + _TINY):
+                return True
+        return False
+
     def narrow_tube(self, times: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
         """Bounds [time, state] for the model's whole box, within the known ranges and narrowed. NaN is no bound."""
         known = np.array(known_ranges(self._model)).T
         lower, upper = np.fmax(lower, known[0]), np.fmin(upper, known[1])
-        if not self._solved or (self._only_totals and not any(_cuts(x, lower, upper) for x in self._totals)):
+        if not self._may_cut(times, lower, upper):
             return lower, upper
         low, high = np.split(self._on_whole_box(np.vstack([times, lower.T, upper.T])).T, 2, axis=1)
         return np.fmax(lower, low), np.fmin(upper, high)

@@ -88,7 +88,22 @@ def test_a_parameter_becomes_a_control_and_gets_doses(tmp_path):
     assert found.fun == pytest.approx((6 * math.exp(-0.5) + 3) * math.exp(-0.5) / 4, abs=1e-5)
 
 
-FUNCTIONS = "sec csc cot sech csch coth arcsinh arccosh arccsch arccoth arcsec arccsc arccot tanh".split()
+FUNCTIONS = [
+    "sec",
+    "csc",
+    "cot",
+    "sech",
+    "csch",
+    "coth",
+    "arcsinh",
+    "arccosh",
+    "arccsch",
+    "arccoth",
+    "arcsec",
+    "arccsc",
+    "arccot",
+    "tanh",
+]
 
 
 def test_mathematics_agrees_with_mpmath(tmp_path):
@@ -174,13 +189,15 @@ def test_a_constant_becomes_a_signal_or_a_feedback(tmp_path, text, left):
 
 def test_experiments_set_ids_and_the_fit_is_stored(tmp_path):
     for start in (1, 2):
-        (tmp_path / f"{start}.csv").write_text("t,A\n" + "".join(f"{t},{start * math.exp(-0.7 * t)}\n" for t in (0.5, 1)))
+        (tmp_path / f"{start}.csv").write_text(
+            "t,A\n" + "".join(f"{t},{start * math.exp(-0.7 * t)}\n" for t in (0.5, 1))
+        )
     text = '[parameters]\nk = [0.1, 2]\n[[data]]\nfile = "1.csv"\nset = { A = 1 }\n'
     found = ob.minimize(case(tmp_path, text + '[[data]]\nfile = "2.csv"\nset = { A = [1, 5] }'), atol=1e-8)
     assert found.status == "optimal" and found.p == pytest.approx({"k": 0.7, "A.initial@2": 2}, rel=1e-3)
     found.save(tmp_path / "fit.zip")
     assert ob.load_result(tmp_path / "fit.zip").p == found.p
-    with pytest.raises(ob.InputError, match="model.xml"):
+    with pytest.raises(ob.InputError, match=r"model\.xml"):
         found.to_csv(tmp_path / "model.xml")
 
 

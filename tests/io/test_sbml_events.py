@@ -77,7 +77,7 @@ def random_events(seed):
             target: draw.choice([f"{draw.randint(0, 4)}", f"{draw.choice(NAMES)} + {draw.randint(-1, 2)}"])
             for target in draw.sample(NAMES, draw.randint(1, 2))
         }
-        priority = f"{draw.choice([*'0123', *NAMES[:seed % 3]])} + {k / 8}"
+        priority = f"{draw.choice([*'0123', *NAMES[: seed % 3]])} + {k / 8}"
         flags = {flag: draw.random() < 0.6 for flag in ("initial", "persistent", "early")}
         events.append({"when": when, "values": values, "priority": priority, **flags})
     return events
