@@ -77,6 +77,8 @@ class LocalFits:
 
     def explore(self) -> None:
         """The first rounds, once. The simulator's error scales are then those of the best fit."""
+        if not self._chosen and (cost := self.checked_cost(point := self._model.box[0][:, 0])[0]) < np.inf:
+            self.optima = [LocalFit(point, cost, np.empty(0), 0.0, True)]
         if self._rounds or not self._chosen:
             return
         least = min(-(-len(self._chosen) // _VARIABLES_PER_ROUND), _ENOUGH_ROUNDS)

@@ -19,7 +19,7 @@ _FIRST_RESTART, _EARLY_RESTART = 24.0, 2.0  # calls; the latter if few starts ha
 _RESTART_SPACING = 1.4  # so that restarts take an ever smaller share of a search
 _MOST_TRIED = 4  # optima in one call, of which the first may fail its constraints or its proof
 _LEAST_ERROR = 1e-9  # of a simulated cost
-_MOST_STIFF_STATES = 16  # of a model whose cost is enclosed in a few seconds
+_MOST_STATES, _MOST_STIFF_STATES = 64, 16  # of a model whose cost is enclosed in a few seconds
 
 
 class Fitting(Exchange):
@@ -81,7 +81,9 @@ def simulated_value(workspace: Workspace, limits: Limits) -> tuple[Incumbent, fl
     problem, model = workspace.problem, workspace.problem.model
     if problem.fit is None or model.wide or model.disturbances or problem.constraints or problem.always:
         return None
-    if not (problem.settling or (len(model.states) > _MOST_STIFF_STATES and workspace.simulator.stiff)):
+    if not problem.settling and len(model.states) <= (
+        _MOST_STIFF_STATES if workspace.simulator.stiff else _MOST_STATES
+    ):
         return None
     if (found := _simulated(workspace, limits, point := model.box[0][:, 0])).point is None:
         return None
