@@ -95,3 +95,8 @@ def evaluate(
     """The values of the outputs. With nodes as bindings, this substitutes."""
     values = evaluate_all(outputs, bindings, constant, apply)
     return [values[node] for node in outputs]
+
+
+def is_finite(nodes: Sequence[Node]) -> bool:
+    """Whether all their constants are."""
+    return all(x.value is None or np.isfinite(x.value) for x in ordered(nodes))

@@ -51,7 +51,22 @@ def test_formulas(text, expected):
 
 @pytest.mark.parametrize(
     "text",
-    ["", "1 +", "(1", "1)", "a b", "1,5", "f(1)", "exp()", "exp(1, 2)", "exp(1 (2)", "a = 1", "(" * 500, "1e999"],
+    [
+        "",
+        "1 +",
+        "(1",
+        "1)",
+        "a b",
+        "1,5",
+        "f(1)",
+        "exp()",
+        "exp(1, 2)",
+        "exp(1 (2)",
+        "a = 1",
+        "0 * inf",
+        "(" * 500,
+        "1e999",
+    ],
 )
 def test_broken_formulas_are_refused(text):
     with pytest.raises(ob.InputError):

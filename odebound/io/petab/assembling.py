@@ -29,6 +29,8 @@ from odebound.io.sbml.importing import unused_constraints
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
 
+_MOST_STATES = 20_000
+
 Key = tuple[str, str]  # a model and an experiment
 
 
@@ -78,6 +80,11 @@ class _Assembly:
         self._box = {
             self.parameters.values[name]: Extended.of(x.low, x.high) for name, x in self.parameters.ranges.items()
         }
+        counts = {name: len(scope.unchanged(0.0).states) for name, scope in self.scopes.items()}
+        if (count := sum(counts[model] for model, _ in self._times)) > _MOST_STATES:
+            raise InputError(
+                f"the experiments have {count:,} states in all, and the limit is {_MOST_STATES:,}; fit fewer."
+            )
         self._edges: list[float] = []
         self.runs = runs = {key: self._run(key) for key in self._times}
         last = max(x for x in (*self._edges, *(entry.time for entry in self.measurements)) if x < math.inf)

@@ -17,7 +17,7 @@ import numpy as np
 from odebound.arithmetic.extended import EVERYTHING, Extended, enclosed
 from odebound.arithmetic.smoothness import variables_of
 from odebound.graph.derivatives import gradient
-from odebound.graph.evaluate import dependents, ordered
+from odebound.graph.evaluate import dependents, is_finite, ordered
 from odebound.graph.node import Node, as_node
 from odebound.graph.steps import settled
 from odebound.models.balances import EXPANSION
@@ -114,8 +114,10 @@ class _Solver:
         # From each member to the others, and under None out of the group.
         stated: dict[tuple[Node, Node | None], Node] = {}
         for column, source in enumerate(group):
+            into: dict[Node | None, Node]
             into = {x: row[column] for x, row in zip(group, slopes, strict=True) if x is not source}
-            for target, slope in {**into, None: _sum_of([-row[column] for row in slopes])}.items():
+            into[None] = _sum_of([-row[column] for row in slopes])
+            for target, slope in into.items():
                 stated |= {} if _sum_of([slope]) is _ZERO else {(source, target): slope / self._sizes[source]}
         flows: dict[Node, dict[Node | None, _Flow]] = {state: {} for state in group}
         for (source, target), flow in zip(stated, self._flows([*stated.values()]), strict=True):
@@ -177,7 +179,9 @@ def equilibrium(
     read = variables_of(*rates.values(), *start.values(), *sizes.values())
     if len(rates) > _MOST_STATES or read - rates.keys() - box.keys() or not _is_polynomial(rates):
         return None
-    if variables_of(*sizes.values()) & rates.keys():
+    if variables_of(*sizes.values()) & rates.keys() or not is_finite(
+        [*rates.values(), *start.values(), *sizes.values()]
+    ):
         return None
     try:
         return _Solver(rates, start, sizes, box).found

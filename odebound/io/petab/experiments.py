@@ -46,7 +46,7 @@ class Experiments:
         timing = [Table(file, ("experimentId", "time", "conditionId")) for file in files.tables["experiment"]]
         stated: dict[str, dict[float, list[Change]]] = {"": {0.0: []}}
         for row in (row for table in timing for row in table.rows):
-            if (time := row.number("time", finite=False)) == math.inf:
+            if (time := row.time()) == math.inf:
                 raise row.error("time", "a period cannot start at inf; give a finite time, or -inf to pre-equilibrate.")
             changes = stated.setdefault(name := row.identifier("experimentId"), {}).setdefault(time, [])
             changes += self._condition(row, "conditionId") if row["conditionId"] else []

@@ -108,7 +108,7 @@ class Files:
         self._add(stated := _mapping(top, (*required, "extensions"), required))
         for index, node in enumerate(_listed(stated["problems"])):
             with at(f"problems[{index}]"):
-                problem = _mapping(node, _OF_A_PROBLEM, ["sbml_files"])
+                problem = _mapping(node, (*_OF_A_PROBLEM, "mapping_files"), ["sbml_files"])
                 if len(models := _listed(problem["sbml_files"])) != 1:
                     raise InputError("sbml_files must name one file; give each model a problem of its own.")
                 self.models[name := f"model{index + 1}"] = self._file(models[0])

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 
 from odebound.errors import InputError, suggest
+from odebound.graph.evaluate import is_finite
 from odebound.graph.node import Node, as_node
 from odebound.io.numerals import quoted
 from odebound.io.sbml.mathematics import RULES, number
@@ -107,4 +108,6 @@ def parsed(text: str, symbol: Callable[[str], Node]) -> Node:
     parser = _Parser(text, symbol)
     found = parser.expression(0, 0)
     parser.take("")
+    if not is_finite([found]):
+        raise InputError("it holds a number that is not finite; inf may stand only in a comparison.")
     return number(found)

@@ -136,7 +136,7 @@ def measurements_of(
             own = model or row.choice("modelId", scopes, next(iter(scopes)) if len(scopes) == 1 else None)
             if (name := row["observableId"]) not in observables.rows:
                 raise row.error("observableId", f"there is no observable {name!r}; {suggest(name, observables.rows)}")
-            experiment, time, value = experiments.of(row), row.number("time", finite=False), row.number("measurement")
+            experiment, time, value = experiments.of(row), row.time(), row.number("measurement")
             if time < (start := min(x.time for x in experiments.periods[experiment] if x.time > -math.inf)):
                 raise row.error("time", f"it is before the start of the experiment, at {start:g}.")
             transform, laplace = observables.distribution(name)

@@ -6,7 +6,7 @@ from typing import Any
 
 from odebound.arithmetic.smoothness import variables_of
 from odebound.errors import InputError
-from odebound.graph.node import Node, variable
+from odebound.graph.node import Node, as_node, variable
 from odebound.graph.relation import Relation
 from odebound.graph.steps import settled
 from odebound.io.petab.axis import Axis
@@ -15,8 +15,6 @@ from odebound.io.petab.runs import Equations
 from odebound.io.sbml.events import Firing
 from odebound.models.events import Event
 from odebound.models.ode import ODE, RESERVED
-
-_MOST_STATES = 20_000
 
 
 class Stack:
@@ -41,8 +39,6 @@ class Stack:
         own = {x: variable(x.name + (suffix or ".value" * (x.name in RESERVED))) for x in (*initial, *unknowns[0])}
         self._known[key] = own
         self._states |= {*own.values()}
-        if len(self._states) > _MOST_STATES:
-            raise InputError(f"the experiments have more than the limit of {_MOST_STATES:,} states in all.")
 
         def moved(values: Mapping[Node, Node]) -> dict[Node, Node]:
             return dict(zip((own[x] for x in values), settled([*values.values()], own), strict=True))
@@ -80,8 +76,8 @@ class Stack:
         def built(attempt: int) -> ODE:
             boxes = [part.unknowns[min(attempt, len(part.unknowns) - 1)] for part in parts]
             return ODE(
-                lambda t, x, p: self._named(rates, t, x, p) or {"t.elapsed": 1.0},
-                lambda p: self._named(initial, None, None, p) or {"t.elapsed": 0.0},
+                lambda t, x, p: self._named(rates, t, x, p) or {"t.elapsed": as_node(1.0)},
+                lambda p: self._named(initial, None, None, p) or {"t.elapsed": as_node(0.0)},
                 {x: self._parameters.ranges.get(x, node.value) for x, node in self._parameters.values.items()},
                 self._axis.span,
                 events=[self._event(firing) for part in parts for firing in part.firings],

@@ -86,6 +86,12 @@ class Row:
                 raise InputError(f"it {'is infinite' if math.isinf(value) else 'has no value'}; give a finite number.")
         return value
 
+    def time(self) -> float:
+        """It may be infinite."""
+        if 1e100 < abs(time := self.number("time", finite=False)) < math.inf:
+            raise self.error("time", "it is beyond the limit of 1e100; write inf for a steady state.")
+        return time
+
     def choice(self, column: str, choices: Collection[str], default: str | None = None) -> str:
         if (text := self[column] or default) is None or text not in choices:
             raise self.error(column, f"it cannot be {numerals.quoted(self[column])}; {suggest(self[column], choices)}")
@@ -100,14 +106,14 @@ class Table:
             lines = text_lines(decoded(read_bytes(file.path, MOST_BYTES)))
             first = next((line for line in lines if line.strip()), "")
             delimiter = next((x for x in "\t;," if x in first), "\t")
-            header, *rows = [*text_rows(lines, delimiter)] or [None]
-            if header is None:
+            if not (rows := [*text_rows(lines, delimiter)]):
                 raise InputError(f"it is empty; it needs the columns {', '.join(required)}.")
+            header = rows.pop(0)
             self.header = [str(cell) for cell in header.cells]
             if len(self.header) * len(rows) > MOST_CELLS:
                 raise InputError(f"it has more than the limit of {MOST_CELLS:,} cells.")
         self._check_header(header.number, required)
-        self.rows = [self._row(row.number, [*map(str, row.cells)]) for row in rows if row]
+        self.rows = [self._row(row.number, [*map(str, row.cells)]) for row in rows]
         self.header = [name for name in self.header if name]
         self.columns = [name for name in self.header if name not in _LABELS]
         unused = [] if optional is None else [x for x in self.columns if x not in (*required, *optional)]
