@@ -1,12 +1,27 @@
 """Text files as editors and spreadsheets save them."""
 
 import codecs
+import re
 from itertools import islice
 from pathlib import Path
 
 from odebound.errors import InputError
 
 _CHUNK = 1 << 20
+
+
+def path_within(folder: Path, start: Path, source: str, owner: str) -> Path:
+    """The file that another names, from the folder `start`. It must lie in the resolved `folder` or below."""
+    name = re.sub(r"^file:(?!/)", "", source)
+    if re.match(r"[A-Za-z][\w+.-]*:|[/\\]", name):
+        raise InputError(f"it is an address or an absolute path; put the file beside {owner}, and give its name.")
+    try:
+        path = (start / name).resolve()
+    except (OSError, RuntimeError, ValueError):
+        raise InputError("it cannot be found; check the path.") from None
+    if not path.is_relative_to(folder):
+        raise InputError(f"it lies outside {owner}'s folder; put the file there.")
+    return path
 
 
 def read_bytes(path: Path, most_bytes: int) -> bytes:

@@ -76,8 +76,9 @@ def _place(event: _Event) -> tuple[int, float]:
 class Events:
     """`states` are further ones, which start at zero and have no rate."""
 
-    def __init__(self, meanings: Meanings, span: tuple[float, float]):
-        self._meanings, self._span = meanings, span
+    def __init__(self, meanings: Meanings, span: tuple[float, float], timed: bool = True):
+        """Unless they are `timed`, all triggers stay conditions, for a caller that runs the time in its own way."""
+        self._meanings, self._span, self._timed = meanings, span, timed
         self.states: list[Node] = []
         self.firings: list[Firing] = []
         self.notes: list[str] = []
@@ -96,9 +97,9 @@ class Events:
     def _resolved(self, event: StatedEvent) -> _Event:
         meanings, time = self._meanings, self._meanings.network.time
         trigger, *values = meanings.now.all([event.trigger, *event.values.values()])
-        when: Node | list[float] | None = firing_times(
-            substituted([trigger], self._clocks)[0], time, self._span, event.holds_before
-        )
+        when: Node | list[float] | None = None
+        if self._timed:
+            when = firing_times(substituted([trigger], self._clocks)[0], time, self._span, event.holds_before)
         if when is None:
             start = {x: meanings.initial[x] for x in variables_of(trigger) if x in meanings.initial}
             idle = event.holds_before or settled([trigger], start | {time: self._span[0]})[0].value == 0

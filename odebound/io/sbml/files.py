@@ -9,7 +9,7 @@ from xml.parsers import expat
 import libsbml
 
 from odebound.errors import InputError
-from odebound.io.text import decoded, read_bytes
+from odebound.io.text import decoded, path_within, read_bytes
 
 MOST_BYTES = 100_000_000
 MOST_DEPTH = 500  # libsbml reads nested elements by recursion
@@ -90,12 +90,7 @@ class _Copies:
                 raise InputError(f"the external model {entry.getSource()!r}: {error}") from None
 
     def _copy(self, source: str, chain: tuple[Path, ...]) -> Path:
-        name = re.sub(r"^file:(?!/)", "", source)
-        if re.match(r"[A-Za-z][\w+.-]*:|[/\\]", name):
-            raise InputError("it is an address or an absolute path; put the file beside the model, and give its name.")
-        if not (path := (chain[-1].parent / name).resolve()).is_relative_to(self._folder):
-            raise InputError("it lies outside the model's folder; put the file there.")
-        if path in chain:
+        if (path := path_within(self._folder, chain[-1].parent, source, "the model")) in chain:
             raise InputError("the files refer to each other in a circle.")
         if path not in self.made:
             if len(self.made) >= MOST_FILES:

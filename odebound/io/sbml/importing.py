@@ -147,13 +147,13 @@ class Imported:
             model.notes, model.files = (*self._notes, *(branch if picked else ())), self._network.files
             return model
 
-        *attempts, last = self._boxes()
+        *attempts, last = self.boxes()
         for boxes in attempts:
             with suppress(InputError):
                 return built(boxes)
         return built(last)
 
-    def _boxes(self) -> list[dict[str, tuple[float, float]]]:
+    def boxes(self) -> list[dict[str, tuple[float, float]]]:
         """Ever wider ranges for the unknowns that the user gave none."""
         network, names, stated = self._network, [x.name for x in self.meanings.unknowns], self._stated.boxes
         nodes = {name: network.values.get(name, network.amounts.get(name, as_node(1.0))) for name in names}

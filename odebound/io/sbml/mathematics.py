@@ -118,7 +118,7 @@ _ONE_NUMBER: dict[str, Callable[[Any], Any]] = {
 _ANY = range(10**9)
 _SIGNS = {"EQ": "==", "NEQ": "!=", "LT": "<", "LEQ": "<=", "GT": ">", "GEQ": ">="}
 # By libsbml's name: the possible numbers of operands, how each is converted, and the rule.
-_RULES: dict[str, tuple[Sequence[int], Callable[[Node], Node], Callable[..., Any]]] = {
+RULES: dict[str, tuple[Sequence[int], Callable[[Node], Node], Callable[..., Any]]] = {
     "PLUS": (_ANY, number, lambda *x: sum(x)),
     "TIMES": (_ANY, number, lambda *x: math.prod(x)),
     "MINUS": ((1, 2), number, lambda *x: operator.sub(*x) if len(x) == 2 else -x[0]),
@@ -145,7 +145,7 @@ _RULES: dict[str, tuple[Sequence[int], Callable[[Node], Node], Callable[..., Any
     **{f"RELATIONAL_{name}": (_ANY, number, partial(_compared, sign)) for name, sign in _SIGNS.items()},
     **{f"FUNCTION_{name}": ((1,), number, rule) for name, rule in _ONE_NUMBER.items()},
 }
-_BY_TYPE = {getattr(libsbml, f"AST_{name}"): rule for name, rule in _RULES.items()}
+_BY_TYPE = {getattr(libsbml, f"AST_{name}"): rule for name, rule in RULES.items()}
 
 
 class Mathematics:
