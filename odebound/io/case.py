@@ -157,9 +157,7 @@ class _Reader:
                         starts[name] = self._ranged(name, entry)
                         continue
                     node = self.scope.expression(entry)
-                    values |= (
-                        model.at_start((x.name for x in variables_of(node) if x is ids.get(x.name)), p) if model else {}
-                    )
+                    values |= model.at_start(self.scope.ids_in([node]), p) if model else {}
                     starts[name] = self.scope.placed([node], values)[0]
             return starts
 
@@ -170,7 +168,7 @@ class _Reader:
             start,
             ranges=ranges,
             invariants=lambda x, p: invariants(self._by_name(x, p)),
-            events=read_events(self.scope, self._by_name),
+            events=read_events(self.scope, self._by_name, model.constants if model else lambda ids, p: {}),
             outputs=lambda t, x, p: self._named(outputs, t, x, p),
             unknowns={name: box for name, box in unknowns.items() if name not in ids},
             equations=(lambda t, x, p: equations(self._by_name(x, p, t))) if self.asked.get("equations") else None,

@@ -11,19 +11,20 @@ from odebound.io.scope import Scope
 from odebound.models.events import Event
 
 _TIMING = {"at": "at", "every": "every", "from": "start", "until": "until"}  # the key, and the argument of `Event`
+_ByName = Callable[..., Mapping[str, Any]]
 
 
-def read_events(scope: Scope, by_name: Callable[..., Mapping[str, Any]]) -> list[Event]:
-    """`by_name(x, p, t)` gives the model's nodes."""
+def read_events(scope: Scope, by_name: _ByName, constants: _ByName) -> list[Event]:
+    """`by_name(x, p, t)` gives the model's nodes, and `constants(ids, p)` those of an SBML model's constants."""
     entries = listed(scope.document.top.get("events", []))
-    return [_event(scope, f"events[{index}]", entry, by_name) for index, entry in enumerate(entries)]
+    return [_event(scope, f"events[{index}]", entry, by_name, constants) for index, entry in enumerate(entries)]
 
 
-def _event(scope: Scope, place: str, entry: Any, by_name: Callable[..., Mapping[str, Any]]) -> Event:
+def _event(scope: Scope, place: str, entry: Any, by_name: _ByName, constants: _ByName) -> Event:
     with scope.at(place):
         table(entry, ["set"], [*_TIMING, "when"])
     stated: dict[str, Any] = {
-        name: _times(scope, f"{place}.{key}", entry[key]) for key, name in _TIMING.items() if key in entry
+        name: _times(scope, f"{place}.{key}", entry[key], constants) for key, name in _TIMING.items() if key in entry
     }
     if "when" in entry:
         with scope.at(f"{place}.when"):
@@ -37,7 +38,7 @@ def _event(scope: Scope, place: str, entry: Any, by_name: Callable[..., Mapping[
         )
 
 
-def _times(scope: Scope, place: str, given: Any) -> Callable[..., Any]:
+def _times(scope: Scope, place: str, given: Any, constants: _ByName) -> Callable[..., Any]:
     with scope.at(place):
         nodes = [scope.expression(entry) for entry in (listed(given) if place.endswith(".at") else [given])]
         if not nodes:
@@ -45,7 +46,7 @@ def _times(scope: Scope, place: str, given: Any) -> Callable[..., Any]:
 
     def times(p: Any) -> list[Node]:
         with scope.at(place):
-            return scope.placed(nodes, dict(zip(p.names, p, strict=True)))
+            return scope.placed(nodes, {**constants(scope.ids_in(nodes), p), **dict(zip(p.names, p, strict=True))})
 
     return times
 

@@ -11,6 +11,7 @@ from odebound.io.sbml.importing import Imported, read_network
 from odebound.io.sbml.network import Changes, Network
 from odebound.io.sbml.ranges import is_percentage
 from odebound.io.scope import Scope
+from odebound.models.quantities import Range, Uncertain
 
 
 def read_model(document: Document) -> Network | None:
@@ -31,9 +32,9 @@ def imported(
     span: tuple[float, float],
     p: Mapping[str, Any],
     changes: Mapping[str, Any],
-    ranged: Callable[[str, Any], Any],
+    ranged: Callable[..., Any],
 ) -> Imported:
-    """`changes` are the values of one experiment, and `ranged(name, entry)` reads a range."""
+    """`changes` are the values of one experiment, and `ranged(name, entry, kind)` reads a range."""
     document, ids, entries, values = scope.document, network.symbols, dict(p), dict[str, Node]()
     starts = {}
     for name, given in document.section("states").items():
@@ -44,14 +45,13 @@ def imported(
         with scope.at(f"set.{name}" if name in changes else f"states.{name}.initial"):
             entries.pop(name, None)
             if isinstance(given, list | dict) or is_percentage(given):
-                entries[name] = ranged(name, given)
+                entries[name] = ranged(name, given, Range if name in changes else Uncertain)
             else:
                 values[name] = scope.expression(given)
     for name, given in document.section("unknowns").items():
         with scope.at(f"unknowns.{name}"):
             entries |= {name: scope.range(given)} if name in ids else {}
-    formulas = [name for section in ("inputs", "define") for name in document.section(section) if name in ids]
-    rules = {name: scope.expression(name) for name in formulas if name not in changes}
+    rules = {name: node for name, node in scope.formulas.items() if name not in changes}
     resets = [entry.get("set") for entry in listed(document.top.get("events", [])) if isinstance(entry, dict)]
     assigned = frozenset(name for reset in resets if isinstance(reset, dict) for name in reset if name in ids)
     own = [x for section in ("controls", "disturbances", "states", "unknowns") for x in document.section(section)]

@@ -33,6 +33,7 @@ class Scope:
         self._nodes: dict[str, Node] = {self.time: self._time} if timed else {}
         self._conditions: dict[str, Conjunction] = {}
         self.inputs: list[Input] = []
+        self.formulas: dict[str, Node] = {}  # for ids, which keep their stand-ins since an experiment may set them
         self._sections = dict.fromkeys(self._nodes, "time")
         self._nodes |= self.ids
         for section in DECLARING:
@@ -98,7 +99,7 @@ class Scope:
         for name, entry in self.document.section("inputs").items():
             with self.at(f"inputs.{name}"):
                 self.inputs.append(read_input(name, entry, self.document.path.parent, self.number))
-            self._nodes[normalised(name)] = self.inputs[-1].at(self._time)
+            self._put(normalised(name), self.inputs[-1].at(self._time))
         texts = self.document.section("define") | self.document.section("outputs")
         given = {normalised(name): text for name, text in texts.items()}
         uses = {name: [x for x in names_in(str(text)) if x in given] for name, text in given.items()}
@@ -112,11 +113,18 @@ class Scope:
                 ) from None
         for name in order:
             with self.at(f"{self._sections[name]}.{name}"):
-                term = self._term(given[name]) if self._sections[name] == "define" else self.expression(given[name])
+                may_be_condition = self._sections[name] == "define" and name not in self.ids
+                term = self._term(given[name]) if may_be_condition else self.expression(given[name])
             if isinstance(term, Conjunction):
                 self._conditions[name] = term
             else:
-                self._nodes[name] = term
+                self._put(name, term)
+
+    def _put(self, name: str, node: Node) -> None:
+        (self.formulas if name in self.ids else self._nodes)[name] = node
+
+    def ids_in(self, nodes: Sequence[Node]) -> list[str]:
+        return [x.name for x in ordered(nodes) if x is self.ids.get(x.name)]
 
     def placed(self, nodes: Sequence[Node], values: Mapping[str, Any]) -> list[Node]:
         """Expressions with the model's nodes, by name, in place of the stand-ins."""

@@ -263,3 +263,55 @@ def test_a_large_network_keeps_its_total(tmp_path):
     path = ob.simulate(model_of(tmp_path, **network_of(100)))
     assert len(path.names) == 100 and np.ptp(path.states[-1]) > 0.1
     assert path.states.sum(axis=1) == pytest.approx(100)
+
+
+@pytest.mark.parametrize("version", [1, 4])
+def test_a_rational_stoichiometry_of_level_2(tmp_path, version):
+    quarter = '<math xmlns="http://www.w3.org/1998/Math/MathML"><cn type="rational">3<sep/>4</cn></math>'
+    path = written(tmp_path, level=(2, version), **DECAY)
+    stated = f"><stoichiometryMath>{quarter}</stoichiometryMath></speciesReference>"
+    path.write_text(path.read_text().replace('stoichiometry="2"/>', stated))
+    assert_ends_at(ob.from_sbml(path, (0, 1)), {"B": 0.75 * 3 * (1 - math.exp(-0.5))})
+
+
+def test_a_limit_may_be_infinite(tmp_path):
+    rates = {"x": "piecewise(1, time < T + 1, NaN)", "y": "min(x, T) + x / T + exp(-INF)"}
+    events = [{"when": "y > T", "values": {"x": 9}}, {"when": "time > T", "values": {"y": 9}}]
+    model = model_of(tmp_path, parameters={"T": math.inf, "x": 0, "y": 0}, rates=rates, events=events)
+    assert_ends_at(model, {"x": 1, "y": 0.5})
+
+
+def test_a_narrower_pattern_is_an_exception_to_a_wider_one(tmp_path):
+    parameters = {"k1": 1, "k2": 1, "v1": 1}
+    for ranges in ({"k*": "50%", "*": "25%"}, {"*": "25%", "k*": "50%"}):
+        found = model_of(tmp_path, ranges, parameters=parameters).variables
+        assert {x.name: x.high for x in found} == {"k1": 1.5, "k2": 1.5, "v1": 1.25}
+    with pytest.raises(ob.InputError, match="k1 matches both"):
+        model_of(tmp_path, {"k*": "50%", "*1": "25%"}, parameters=parameters)
+
+
+@pytest.mark.parametrize(
+    ("text", "start"),
+    [("[parameters]\nA = [1, 2]", 1), ("[uncertain]\nA = [1, 2]", 2), ("[states]\nA.initial = [1, 2]", 2)],
+)
+def test_the_section_says_whether_an_initial_value_is_chosen(tmp_path, text, start):
+    found = ob.minimize(case(tmp_path, f'{text}\n[problem]\nminimize = "A"'))
+    assert found.fun == pytest.approx(start * math.exp(-0.5), rel=1e-3)
+
+
+def test_an_experiment_overrides_a_formula_and_nothing_else(tmp_path):
+    (tmp_path / "data.csv").write_text("t,y\n1,0\n")
+    text = '[define]\nk = "2"\n[outputs]\ny = "2 * A + k"\n[data]\nfile = "data.csv"\nset = { k = 3 }'
+    assert ob.simulate(case(tmp_path, text)).values["y"][-1] == pytest.approx(6 * math.exp(-3) + 3)
+
+
+def test_the_time_of_an_event_may_be_a_constant_that_the_model_computes(tmp_path):
+    parts = {"parameters": {"k": None, "j": 3, "x": 0}, "initial": {"k": "1 / j"}, "rates": {"x": 1}}
+    assert_ends_at(case(tmp_path, '[[events]]\nat = "k"\nset = { x = 0 }', **parts), {"x": 2 / 3})
+
+
+def test_choices_and_omissions_are_said(tmp_path):
+    parts = DECAY | {"species": {"A": 3, "B": {"initialConcentration": 0, "constant": True}}}
+    parts |= {"parameters": {"k": 1, "a": None, "b": 2, "y": None, "unset": None}, "rules": {"y": "unset * A"}}
+    message = ob.simulate(model_of(tmp_path, **parts, algebraic=["a + b - A"], varying="ab")).message
+    assert all(words in message for words in ("constant: B", "could also determine b", "without a value: y"))

@@ -124,3 +124,50 @@ def verdict(folder, seed):
 def test_random_events_fire_as_the_specification_says(tmp_path):
     verdicts = [verdict(tmp_path, seed) for seed in range(20)]
     assert verdicts.count("right") >= 17
+
+
+def event(when, values, **more):
+    return {"when": when, "values": values, **more}
+
+
+@pytest.mark.parametrize(
+    ("rates", "priority", "expected"), [({}, 1, 8), ({"A": 0}, 1, 8), ({}, 3, 2), ({"A": 0}, 3, 2)]
+)
+def test_a_concentration_meets_the_compartment_of_its_turn(tmp_path, rates, priority, expected):
+    events = [event("time >= 1", {"cell": 4}, priority=2), event("time >= 1", {"A": "8 * A"}, priority=priority)]
+    assert path_of(tmp_path, [2], events, species={"A": 1}, rates=rates)[1]["A"] == [expected]
+
+
+@pytest.mark.parametrize(
+    ("events", "expected"),
+    [
+        ([event("time > 1", {"a": 1}, priority=2), event("time > 1 && b < 5", {"a": 2}, priority=1)], [0, 2]),
+        ([event("time == 1 && b < 5", {"a": 1})], [1, 1]),
+        ([event("time <= 0 && b < 5", {"a": "a + 1"}, initial=False)], [1, 1]),
+        ([event("b <= 0", {"a": "a + 1"}, initial=False, persistent=False)], [1, 1]),
+        ([event("time >= 0", {"b": 3}, initial=False), event("b < 0.5", {"a": "a + 1"}, initial=False)], [1, 1]),
+        ([event("time >= 1", {"a": "c + 1"}, priority=1), event("time >= 1", {"c": 5}, priority=1)], [1, 1]),
+    ],
+)
+def test_single_instants(tmp_path, events, expected):
+    assert path_of(tmp_path, [1, 2], events, rates={"b": "1 - b"})[1]["a"] == expected
+
+
+def test_a_threshold_that_is_met_for_an_instant_is_inside_the_bounds(tmp_path):
+    counting, parts = event("b <= 0", {"a": 1}, initial=False), {"rates": {"b": "1 - b"}}
+    assert path_of(tmp_path, [2], [counting], ranges={"b": (0, 0.5)}, **parts)[1]["a"] == [1]
+    landing = event("time >= 1", {"b": 0})
+    assert path_of(tmp_path, [2], [counting, landing], ranges={"b": (0.25, 0.5)}, **parts)[1]["a"] == [1]
+
+
+def test_a_tie_that_only_a_third_event_sees(tmp_path):
+    events = [event("time >= 1", {name: 1}, priority=1) for name in "ba"] + [event("a > 0.5 && b < 0.5", {"c": 1})]
+    with pytest.raises(ob.InputError, match="their order is random"):
+        path_of(tmp_path, [2], events)
+
+
+@pytest.mark.parametrize("values", [lambda t, x, p: {"b": 0}, {1: 0}, {"b": 0}])
+def test_a_further_event_may_set_a_clock_back(tmp_path, values):
+    path = written(tmp_path, parameters={"a": 0, "b": 0}, rates={"b": 1}, events=[event("b > 1.5", {"a": 1})])
+    tube = ob.bound(ob.from_sbml(path, (0, 3), events=ob.Event(at=1, set=values)), times=[2, 3])
+    assert tube.upper[:, 0] == pytest.approx([0, 1], abs=1e-9)

@@ -6,7 +6,7 @@ import sys
 
 import libsbml
 import pytest
-from sbml_models import fill, saved, with_attributes, written
+from sbml_models import fill, formula, saved, with_attributes, written
 
 import odebound as ob
 
@@ -17,12 +17,13 @@ def left_at_the_end(path):
     return {name: x[-1] for name, x in ob.simulate(ob.from_sbml(path, (0, 1))).values.items()}
 
 
-def hierarchy(path, source=None):
+def hierarchy(path, source=None, change=lambda whole, part: None):
     """Two copies of a submodel, in one of which the rate constant is replaced by 2."""
     found = libsbml.SBMLDocument(libsbml.SBMLNamespaces(3, 2, "comp", 1))
     found.setPackageRequired("comp", True)
+    part = None
     if source is None:
-        fill(with_attributes(found.getPlugin("comp").createModelDefinition(), id="part"), **CELL)
+        part = fill(with_attributes(found.getPlugin("comp").createModelDefinition(), id="part"), **CELL)
     else:
         with_attributes(found.getPlugin("comp").createExternalModelDefinition(), id="part", source=source)
     model = fill(with_attributes(found.createModel(), id="whole"), parameters={"fast": 2})
@@ -30,6 +31,7 @@ def hierarchy(path, source=None):
         with_attributes(model.getPlugin("comp").createSubmodel(), id=name, modelRef="part")
     replaced = model.getParameter("fast").getPlugin("comp").createReplacedElement()
     with_attributes(replaced, submodelRef="two", idRef="k")
+    change(model, part)
     return saved(found, path)
 
 
@@ -43,6 +45,52 @@ def test_submodels_are_flattened(tmp_path, source, monkeypatch):
     assert found == pytest.approx({"one__A": math.exp(-1), "two__A": math.exp(-2)})
 
 
+def test_an_external_file_keeps_all_its_digits(tmp_path):
+    path = written(tmp_path, "my cell.xml", **CELL)
+    path.write_text(path.read_text().replace('value="1"', f'value="{math.pi!r}"'))
+    model = ob.from_sbml(hierarchy(tmp_path / "whole.xml", "my%20cell.xml"), (0, 1))
+    assert model.definitions["one__k"].value == math.pi
+
+
+def test_a_local_parameter_hides_nothing_that_flattening_brings_in(tmp_path):
+    def change(whole, part):
+        with_attributes(part.getReaction(0).getKineticLaw().createLocalParameter(), id="fast", value=7)
+        whole.getPlugin("comp").getSubmodel("one").setTimeConversionFactor("fast")
+
+    found = left_at_the_end(hierarchy(tmp_path / "whole.xml", change=change))
+    assert found == pytest.approx({"one__A": math.exp(-0.5), "two__A": math.exp(-2)})
+
+
+def test_a_submodel_keeps_its_conversion_factor(tmp_path):
+    path = hierarchy(tmp_path / "whole.xml", change=lambda whole, part: part.setConversionFactor("k"))
+    assert left_at_the_end(path) == pytest.approx({"one__A": math.exp(-1), "two__A": math.exp(-4)})
+
+
+def with_rate_in_another_time(whole, part):
+    part.getReaction(0).getKineticLaw().setMath(formula("A + rateOf(k)"))
+    whole.getPlugin("comp").getSubmodel("one").setTimeConversionFactor("fast")
+
+
+def with_itself(whole, part):
+    with_attributes(part.getPlugin("comp").createSubmodel(), id="again", modelRef="part")
+
+
+def with_doubling_submodels(whole, part):
+    for level in range(30):
+        for name in "ab":
+            with_attributes(part.getPlugin("comp").createSubmodel(), id=name, modelRef=f"level{level}")
+        part = with_attributes(whole.getSBMLDocument().getPlugin("comp").createModelDefinition(), id=f"level{level}")
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [(with_rate_in_another_time, "has rateOf"), (with_itself, "holds itself"), (with_doubling_submodels, "2,000")],
+)
+def test_hierarchies_that_cannot_be_flattened(tmp_path, change, words):
+    with pytest.raises(ob.CaseError, match=words):
+        ob.from_sbml(hierarchy(tmp_path / "whole.xml", change=change), (0, 1))
+
+
 @pytest.mark.parametrize(
     ("source", "words"),
     [
@@ -52,6 +100,7 @@ def test_submodels_are_flattened(tmp_path, source, monkeypatch):
         ("https://example.invalid/cell.xml", "an address"),
         ("urn:miriam:biomodels.db:1", "an address"),
         ("whole.xml", "in a circle"),
+        ("%2E%2E/cell.xml", "outside the model's folder"),
         ("missing.xml", "cannot be read"),
     ],
 )
@@ -83,6 +132,12 @@ QUALITATIVE = 'xmlns:qual="http://www.sbml.org/sbml/level3/version1/qual/version
         ("<ci> k </ci>", "<apply><minus/>" * 600 + "<ci> k </ci>" + "</apply>" * 600, "nested more than"),
         ("<times/>", "<integral/>", "not valid SBML: line"),
         ("<listOfReactions>", "<listOfSurprises/><listOfReactions>", "not valid SBML: line"),
+        ("<ci> k </ci>", "<cn>1,5</cn>", "'1,5' is no number"),
+        ("<ci> k </ci>", '<cn type="integer">1e3</cn>', "'1e3' is no number of type integer"),
+        ("<ci> k </ci>", '<cn type="integer" base="2">10</cn>', "in base ten"),
+        ("<ci> k </ci>", "<apply><log/><cn>8</cn><logbase><cn>2</cn></logbase></apply>", "<logbase> before it"),
+        ("<ci> k </ci>", "<ci> k </ci>" * 6000, "more than 5,000 operands"),
+        ('initialConcentration="1"', 'initialConcentration="1" initialAmount="2"', "keep one"),
         ("level=", QUALITATIVE, "package 'qual'"),
     ],
     ids=lambda text: text[:20],

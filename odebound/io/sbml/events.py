@@ -13,13 +13,13 @@ from typing import NamedTuple
 
 from odebound.arithmetic.smoothness import substituted, variables_of
 from odebound.errors import InputError
-from odebound.graph.evaluate import evaluate
+from odebound.graph.evaluate import evaluate, ordered
 from odebound.graph.node import Node, as_node, build, variable
 from odebound.graph.relation import Relation
-from odebound.graph.steps import settled
+from odebound.graph.steps import COMPARISONS, settled
 from odebound.io.sbml.meanings import Meanings
 from odebound.io.sbml.network import StatedEvent
-from odebound.io.sbml.triggers import firing_times
+from odebound.io.sbml.triggers import firing_times, with_known_times
 
 MOST_QUEUED = 200
 _both, _either, _not, _select = (partial(build, operation) for operation in ("and", "or", "not", "select"))
@@ -34,7 +34,8 @@ class Firing(NamedTuple):
 class _Event:
     stated: StatedEvent
     when: Node | list[float]
-    values: dict[Node, Node]
+    by_id: dict[str, Node]
+    values: dict[Node, Node]  # by state
     priority: Node | None
     solved: frozenset[Node]  # the unknowns of a DAE, which any event may move
 
@@ -56,8 +57,13 @@ class _Event:
         return None if self.priority is None or variables_of(self.priority) else float(evaluate([self.priority], {})[0])
 
     @cached_property
+    def heeds(self) -> set[Node]:
+        """What decides whether it fires, and in which turn."""
+        return self.watches | variables_of(*([] if self.priority is None else [self.priority]))
+
+    @cached_property
     def reads(self) -> set[Node]:
-        return self.watches | self.copies | variables_of(*([] if self.priority is None else [self.priority]))
+        return self.heeds | self.copies
 
     def touches(self, other: "_Event") -> bool:
         """Whether their order may matter."""
@@ -88,9 +94,11 @@ class Events:
         queued = _queued(events, pairs)
         self.firings += [Firing(event.when, event.values) for event in events if event not in queued]
         if queued:
-            self._queue([event for event in events if event in queued], [x for x in pairs if x[0].may_tie(x[1])])
+            self._queue([event for event in events if event in queued])
 
     def _state(self, name: str) -> Node:
+        while any(state.name == name for state in self.states):
+            name += "_"
         self.states.append(variable(name))
         return self.states[-1]
 
@@ -101,19 +109,47 @@ class Events:
         if self._timed:
             when = firing_times(substituted([trigger], self._clocks)[0], time, self._span, event.holds_before)
         if when is None:
-            start = {x: meanings.initial[x] for x in variables_of(trigger) if x in meanings.initial}
-            idle = event.holds_before or settled([trigger], start | {time: self._span[0]})[0].value == 0
-            when = trigger if idle else _both(self._started, trigger)
+            when = with_known_times(trigger, time, self._span, self._clocks) if self._timed else trigger
+            if not event.holds_before:
+                event, when = self._from_the_start(event, when)
         priority = None if event.priority is None else meanings.now(event.priority)
-        reset = meanings.reset(dict(zip(event.values, values, strict=True)))
-        return _Event(event, when, reset, priority, frozenset(meanings.unknowns))
+        by_id = dict(zip(event.values, values, strict=True))
+        return _Event(event, when, by_id, meanings.reset(by_id), priority, frozenset(meanings.unknowns))
+
+    def _from_the_start(self, event: StatedEvent, trigger: Node) -> tuple[StatedEvent, Node]:
+        """It fires if its trigger holds at the start, whatever other events or the motion then do to that."""
+        meanings, (first, on_threshold) = self._meanings, self._at_start(trigger)
+        if first.value == 0:
+            return event, trigger
+        others = {name for other in meanings.network.events if other is not event for name in other.values}
+        watched = variables_of(trigger)
+        if watched.isdisjoint([*meanings.unknowns, *meanings.reset(dict.fromkeys(others, variable("any")))]):
+            event = event._replace(persistent=True)  # nothing can call it off
+        if on_threshold and not event.persistent:
+            raise InputError(
+                f"the event {event.name} starts on its threshold, where another could call it off; make it "
+                "persistent, or move the threshold."
+            )
+        return event, _both(self._started, _either(trigger, _both(_not(self._under_way), first)))
+
+    def _at_start(self, trigger: Node) -> tuple[Node, bool]:
+        """Its first value, and whether something that moves is then on a threshold."""
+        meanings = self._meanings
+        start = {x: meanings.initial[x] for x in variables_of(trigger) if x in meanings.initial}
+        start[meanings.network.time] = as_node(self._span[0])
+        moving, met = {meanings.network.time, *(x for x, rate in meanings.rates.items() if rate.value != 0)}, {}
+        for node in (x for x in ordered([trigger]) if x.operation in COMPARISONS and variables_of(x) & moving):
+            (gap,) = settled([node.operands[0] - node.operands[1]], start)
+            if not variables_of(gap) and evaluate([gap], {})[0] == 0:
+                met[node] = as_node(node.operation == "less_equal")
+        return settled([trigger], start | met)[0], bool(met)
 
     @cached_property
     def _clocks(self) -> dict[Node, Node]:
         """The states that move at a constant speed, as functions of the time."""
         meanings, elapsed = self._meanings, self._meanings.network.time - self._span[0]
         reset = meanings.assigned.union(meanings.diluted)
-        steady = [x for name, x in meanings.states.items() if name not in reset]
+        steady = [x for name, x in meanings.states.items() if name not in reset and not meanings.sets_any]
         return {x: meanings.initial[x] + meanings.rates[x] * elapsed for x in steady if meanings.rates[x].value}
 
     @cached_property
@@ -123,7 +159,14 @@ class Events:
         self.firings.append(Firing([self._span[0]], {started: as_node(1.0)}))
         return build("less", 0.5, started)
 
-    def _queue(self, events: Sequence[_Event], ties: Sequence[tuple[_Event, _Event]]) -> None:
+    @cached_property
+    def _under_way(self) -> Node:
+        """One that turns true once the triggers have been read at the start."""
+        under_way = self._state("events.under_way")
+        self.firings.append(Firing(self._started, {under_way: as_node(1.0)}))
+        return build("less", 0.5, under_way)
+
+    def _queue(self, events: Sequence[_Event]) -> None:
         """A trigger counts its event as waiting. Two further events take turns to execute the first that waits."""
         if len(events) > MOST_QUEUED:
             raise InputError(f"more than {MOST_QUEUED} events act on each other; state doses as [[events]] instead.")
@@ -132,18 +175,19 @@ class Events:
         waits = {event: build("less", 0.5, count) for event, count in counts.items()}
         chosen, values = _chosen(waits), dict[Node, Node]()
         for event, count in counts.items():
-            early = [x for x, value in event.values.items() if variables_of(value) & written]
-            kept = {x: self._state(f"{event.stated.name}.{x.name}") for x in early if event.stated.early_values}
-            noted = {count: count + 1} | {copy: event.values[x] for x, copy in kept.items()}
+            # Values are kept by id, since what a concentration comes to depends on the compartment at its turn.
+            early = [x for x, value in event.by_id.items() if variables_of(value) & written]
+            kept = {x: self._state(f"{event.stated.name}.{x}") for x in early if event.stated.early_values}
+            noted = {count: count + 1} | {copy: event.by_id[x] for x, copy in kept.items()}
             if kept and event.watches & written:  # it may be triggered again, and there is room for one set of values
                 same = reduce(_both, (_equal(copy, noted[copy]) for copy in kept.values()))
                 noted |= self._failing(_both(waits[event], _not(same)))
             self.firings.append(Firing(event.when, noted))
             if isinstance(event.when, Node) and not event.stated.persistent:
                 self.firings.append(Firing(_both(waits[event], _not(event.when)), {count: as_node(0.0)}))
-            for state, value in (event.values | kept | {count: count - 1}).items():
+            for state, value in (self._meanings.reset(event.by_id | kept) | {count: count - 1}).items():
                 values[state] = _select(chosen[event], value, values.get(state, state))
-        if ties:
+        if ties := _ties(events):
             values |= self._failing(reduce(_either, (_tied(a, b, waits, chosen) for a, b in ties)))
             self.notes.append(
                 "If events of equal priority that act on each other fire together, the bounds stop there."
@@ -164,6 +208,22 @@ class Events:
 def _equal(a: Node, b: Node) -> Node:
     found: Node = Relation.between(a, "==", b).condition
     return found
+
+
+def _ties(events: Sequence[_Event]) -> list[tuple[_Event, _Event]]:
+    """The pairs that may have equal priority and whose order may matter, if only to events that they set off."""
+    pairs = [(a, b) for a, b in _simultaneous(events) if a.may_tie(b)]
+    writes, reads = {}, {}
+    for event in {x for pair in pairs for x in pair}:
+        # Values from the time of the trigger are the same in any order, unless a compartment's size enters them.
+        early = event.stated.early_values and [*map(id, event.values.values())] == [*map(id, event.by_id.values())]
+        writes[event], reads[event] = event.writes, event.heeds if early else event.reads
+        left = [x for x in events if x is not event]
+        while stirred := [x for x in left if x.heeds & writes[event]]:
+            left = [x for x in left if x not in stirred]
+            writes[event] = writes[event].union(*(x.writes for x in stirred))
+            reads[event] = reads[event].union(*(x.reads for x in stirred))
+    return [(a, b) for a, b in pairs if writes[a] & (writes[b] | reads[b]) or writes[b] & reads[a]]
 
 
 def _tied(a: _Event, b: _Event, waits: dict[_Event, Node], chosen: dict[_Event, Node]) -> Node:

@@ -48,7 +48,7 @@ class Imported:
         self._events = Events(meanings, span)
         self._rates = meanings.rates | dict.fromkeys(self._events.states, as_node(0.0))
         self._initial = meanings.initial | dict.fromkeys(self._events.states, as_node(0.0))
-        self._notes = [*network.notes, *self._events.notes]
+        self._notes = [*network.notes, *meanings.notes, *self._events.notes]
 
     def placed(self, nodes: Iterable[Node], t: Any, x: Any, p: Any) -> list[Node]:
         nodes, named = (
@@ -66,6 +66,12 @@ class Imported:
         """The first values of some ids."""
         nodes = {name: self.meanings.at_start(self._network.symbols[name]) for name in names}
         return self._by_name(nodes, self._span[0], (), p)
+
+    def constants(self, names: Iterable[str], p: Any) -> dict[str, Node]:
+        """The values of those of some ids that do not vary."""
+        nodes = {name: self.meanings.now(self._network.symbols[name]) for name in names}
+        fixed = {name: node for name, node in nodes.items() if all(x.name in p.names for x in variables_of(node))}
+        return self._by_name(fixed, self._span[0], (), p)
 
     def _by_name(self, nodes: Mapping[Any, Node], t: Any, x: Any, p: Any) -> dict[str, Node]:
         names = [key if isinstance(key, str) else key.name for key in nodes]
@@ -98,6 +104,10 @@ class Imported:
     def _reported(self) -> dict[str, Node]:
         """The ids that vary and are no states."""
         meanings, found = self.meanings, {}
+        if missing := [x for x in self._network.symbols if x in meanings.varying and x not in meanings.definitions]:
+            self._notes.append(
+                f"These are not reported, since they read an id without a value: {', '.join(missing[:5])}."
+            )
         for name, node in meanings.definitions.items():
             if name in meanings.varying and self._network.kinds[name] != "reaction" and node.name != name:
                 if all(x.value is None or math.isfinite(x.value) for x in ordered([node])):
@@ -142,7 +152,7 @@ class Imported:
                 definitions=lambda t, x, p: self._by_name(meanings.definitions, t, x, p),
                 **options,
             )
-            picked = [f"{x} starts in [{a:g}, {b:g}]" for x, (a, b) in boxes.items() if x not in self._stated.boxes]
+            picked = [f"{x} starts in [{a:g}, {b:g}]" for x, (a, b) in boxes.items()]
             branch = [f"Of the algebraic rules' solutions, this is for the one where {' and '.join(picked)}."]
             model.notes, model.files = (*self._notes, *(branch if picked else ())), self._network.files
             return model
@@ -179,8 +189,10 @@ def _imported(path: Any, span: Any, ranges: Any, events: Sequence[Event] = ()) -
     network = read_network(Path(path))
     named = [event.set for event in events if isinstance(event, Event) and isinstance(event.set, Mapping)]
     assigned = frozenset(name for values in named for name in values if name in network.symbols)
-    entries = expanded(network, ranges)
-    return network, Imported(network, as_range(span, "the time span"), entries, Changes(assigned=assigned))
+    entries, setting = expanded(network, ranges), [x for x in events if isinstance(x, Event) and x.set is not None]
+    sets_any = len(named) < len(setting) or any(name not in assigned for values in named for name in values)
+    changes = Changes(assigned=assigned, sets_any=sets_any)
+    return network, Imported(network, as_range(span, "the time span"), entries, changes)
 
 
 def _named_after(path: Any, work: Callable[[], Any]) -> Any:

@@ -36,6 +36,7 @@ def _undefined() -> Node:
 
 def _piecewise(*parts: Node) -> Node:
     """Pairs of a value and its condition, and perhaps a last value."""
+    parts = tuple(_undefined() if x.value is not None and math.isnan(x.value) else x for x in parts)
     found = number(parts[-1]) if len(parts) % 2 else _undefined()
     for value, holds in reversed([*zip(parts[::2], parts[1::2], strict=False)]):
         found = build("select", condition(holds), number(value), found)
@@ -116,7 +117,7 @@ _ONE_NUMBER: dict[str, Callable[[Any], Any]] = {
     "ARCCOTH": lambda x: _arctanh(1 / x),
 }
 _ANY = range(10**9)
-_SIGNS = {"EQ": "==", "NEQ": "!=", "LT": "<", "LEQ": "<=", "GT": ">", "GEQ": ">="}
+_SIGNS = {"EQ": "==", "LT": "<", "LEQ": "<=", "GT": ">", "GEQ": ">="}
 # By libsbml's name: the possible numbers of operands, how each is converted, and the rule.
 RULES: dict[str, tuple[Sequence[int], Callable[[Node], Node], Callable[..., Any]]] = {
     "PLUS": (_ANY, number, lambda *x: sum(x)),
@@ -143,6 +144,7 @@ RULES: dict[str, tuple[Sequence[int], Callable[[Node], Node], Callable[..., Any]
     "CONSTANT_E": ((0,), number, lambda: build("exp", 1.0)),
     "NAME_AVOGADRO": ((0,), number, lambda: AVOGADRO),
     **{f"RELATIONAL_{name}": (_ANY, number, partial(_compared, sign)) for name, sign in _SIGNS.items()},
+    "RELATIONAL_NEQ": (_ANY[:3], number, partial(_compared, "!=")),
     **{f"FUNCTION_{name}": ((1,), number, rule) for name, rule in _ONE_NUMBER.items()},
 }
 _BY_TYPE = {getattr(libsbml, f"AST_{name}"): rule for name, rule in RULES.items()}
@@ -184,6 +186,7 @@ class Mathematics:
             case libsbml.AST_REAL_E:  # libsbml would multiply, and so round twice
                 return as_node(float(f"{np.format_float_positional(tree.getMantissa())}e{tree.getExponent()}"))
             case libsbml.AST_INTEGER | libsbml.AST_REAL:
+                self._network.has_infinity |= math.isinf(tree.getValue())
                 return as_node(tree.getValue())
             case libsbml.AST_FUNCTION:
                 return self._called(tree.getName(), operands)

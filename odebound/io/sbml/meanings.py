@@ -30,6 +30,7 @@ class Meanings:
         self._ids = {symbol: name for name, symbol in (*symbols.items(), *self._speeds.items())}
         self.assigned = changes.assigned.union(*(event.values for event in network.events))
         driven = self.assigned | network.rate_rules.keys() | network.flows.keys()
+        self.sets_any, self.notes = changes.sets_any, list[str]()
         self.solved = self._solved(driven)  # the ids that algebraic rules determine
         self._refuse_changes(driven)
         ruled = self._rules.keys() | set(self.solved)
@@ -44,7 +45,8 @@ class Meanings:
         unknowns, self._solutions = [symbols[name] for name in self.solved], dict[Node, Node]()
         self._solutions, equations = eliminated(Resolver(self._in_states).all(network.equations), unknowns)
         self.unknowns = [symbol for symbol in unknowns if symbol not in self._solutions]
-        self.now, self.at_start, self._equations = Resolver(self._now), Resolver(self._at_start), equations
+        self.now, self.at_start = (Resolver(x, network.has_infinity) for x in (self._now, self._at_start))
+        self._equations = equations
 
     def _solved(self, driven: frozenset[str]) -> list[str]:
         network = self.network
@@ -55,7 +57,10 @@ class Meanings:
         unset = [x for x in free if x.name not in network.values and x.name not in network.amounts]
         for preferred in (unset, [x for x in free if x.name not in network.boundary]):
             with suppress(InputError):
-                return [x.name for x in determined(equations, preferred)]
+                names, read = [x.name for x in determined(equations, preferred)], variables_of(*equations)
+                if kept := ", ".join([x.name for x in free if x in read and x.name not in names][:12]):
+                    self.notes.append(f"The algebraic rules could also determine {kept}; each keeps its value.")
+                return names
         return [x.name for x in determined(equations, free)]
 
     def _refuse_changes(self, driven: frozenset[str]) -> None:

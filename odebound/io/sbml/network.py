@@ -42,6 +42,7 @@ class Network:
     events: list[StatedEvent] = field(default_factory=list)
     constraints: dict[str, Node] = field(default_factory=dict)  # conditions, by their text
     notes: list[str] = field(default_factory=list)
+    has_infinity: bool = False
 
 
 class Changes(NamedTuple):
@@ -51,3 +52,4 @@ class Changes(NamedTuple):
     rules: Mapping[str, Node] = {}  # for constants that are to vary in time
     assigned: frozenset[str] = frozenset()  # the ids that further events set
     moving: frozenset[Node] = frozenset()  # those of the user's symbols that vary in time
+    sets_any: bool = False  # whether further events may set states that they do not name

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Mapping
 from fnmatch import fnmatchcase
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 from odebound.arithmetic.smoothness import variables_of
@@ -49,6 +49,7 @@ class Nominal:
 def expanded(network: Network, ranges: Mapping[str, Any]) -> dict[str, Any]:
     """By id. A pattern stands for the constant parameters that match it and are stated as numbers other than zero."""
     found: dict[str, Any] = {}
+    matches: dict[str, set[str]] = {}
     changed = {*network.rules, *network.rate_rules}.union(*(event.values for event in network.events))
     changed |= set(network.inconstant if network.equations else ())
     plain = [
@@ -63,8 +64,20 @@ def expanded(network: Network, ranges: Mapping[str, Any]) -> dict[str, Any]:
         elif not (names := [name for name in plain if fnmatchcase(name, key)]):
             raise InputError(f"no parameter matches {key!r}; {suggest(key, plain)}")
         else:
+            matches[key] = set(names)
             found |= {name: entry for name in names if name not in ranges}
+    narrowest = cache(partial(_narrowest, matches))
+    for name in found.keys() - ranges.keys():
+        found[name] = ranges[narrowest(tuple(key for key, names in matches.items() if name in names))]
     return found
+
+
+def _narrowest(matches: Mapping[str, set[str]], keys: tuple[str, ...]) -> str:
+    """Of patterns that share a parameter, the one that is an exception to all others."""
+    if not (inner := [key for key in keys if all(matches[key] <= matches[other] for other in keys)]):
+        name = min(set.intersection(*(matches[key] for key in keys)))
+        raise InputError(f"{name} matches both {keys[0]!r} and {keys[1]!r}; give it an entry of its own.")
+    return max(inner, key=len)
 
 
 class Stated:
@@ -87,8 +100,8 @@ class Stated:
             elif not (is_range(entry) or isinstance(entry, Range | Uncertain)):
                 values[name] = as_node(as_number(entry, name))
             elif name in plain.states:
-                ranged = entry if isinstance(entry, Range | Uncertain) else Range(*as_range(entry, name))
-                values[name] = self._ranged(f"{name}.initial", Uncertain(**vars(ranged)))
+                ranged = entry if isinstance(entry, Range | Uncertain) else Uncertain(*as_range(entry, name))
+                values[name] = self._ranged(f"{name}.initial", ranged)
             else:
                 values[name] = self._ranged(name, entry)
         self.changes = changes._replace(values=values)

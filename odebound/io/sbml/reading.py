@@ -13,6 +13,7 @@ from odebound.graph.node import Node, as_node, variable
 from odebound.io.sbml.files import flat_document
 from odebound.io.sbml.mathematics import Mathematics, condition, number
 from odebound.io.sbml.network import Network, StatedEvent
+from odebound.io.sbml.submodels import LOCAL
 
 MOST_IDS = 100_000
 
@@ -21,6 +22,8 @@ def read(path: Path) -> Network:
     document, files = flat_document(path)
     network = _Reader(document.getModel()).network
     network.files = files
+    if document.getPlugin("fbc") is not None:
+        network.notes.append("What the package fbc states is not used.")
     return network
 
 
@@ -74,6 +77,7 @@ class _Reader:
         network.symbols[name], network.kinds[name] = variable(name), kind
         if value is not None and not math.isnan(value):
             network.values[name] = as_node(value)
+            network.has_infinity |= math.isinf(value)
         if constant:
             self._constants.add(name)
         else:
@@ -106,13 +110,15 @@ class _Reader:
             network.boundary |= {name} if species.getBoundaryCondition() else set()
             if is_concentration := not species.getHasOnlySubstanceUnits() and place not in flat:
                 network.sizes[name] = place
+            if species.isSetInitialAmount() and species.isSetInitialConcentration():
+                raise InputError(f"the species {name} has both an initial amount and a concentration; keep one.")
             if species.isSetInitialAmount() and not math.isnan(value := species.getInitialAmount()):
                 (network.amounts if is_concentration else network.values)[name] = as_node(value)
             elif species.isSetInitialConcentration() and not math.isnan(value := species.getInitialConcentration()):
                 network.values[name] = as_node(value if is_concentration else value * network.symbols[place])
 
     def _read_reactions(self) -> None:
-        model, network, idle = self._model, self.network, list[str]()
+        model, network, idle, fixed = self._model, self.network, list[str](), dict[str, None]()
         species = {entry.getId(): entry for entry in model.getListOfSpecies()}
         for reaction in model.getListOfReactions():
             with _at(f"the reaction {(name := reaction.getId())}"):
@@ -124,7 +130,9 @@ class _Reader:
                     for entry in entries:
                         if (changed := entry.getSpecies()) not in species:
                             raise InputError(f"{changed!r} is no species.")
-                        if not (changed in network.boundary or changed in self._constants):
+                        if changed in self._constants and changed not in network.boundary:
+                            fixed[changed] = None
+                        elif changed not in network.boundary:
                             flow = sign * self._stoichiometry(entry, name) * network.symbols[name]
                             network.flows[changed] = network.flows.get(changed, 0.0) + flow
         for name in network.flows:
@@ -133,13 +141,18 @@ class _Reader:
                     network.flows[name] *= self._mathematics.symbol(factor)
         if idle:
             network.notes.append(f"Reactions without a kinetic law have the rate zero: {_listed(idle)}.")
+        if fixed:
+            network.notes.append(f"Reactions do not change species that are constant: {_listed([*fixed])}.")
 
     def _kinetic_law(self, law: Any, reaction: str) -> Node:
         if _math(law) is None:
             return as_node(0.0)
         local = {}
         for entry in map(law.getParameter, range(law.getNumParameters())):
-            name, value = f"{reaction}_{entry.getId()}", entry.getValue() if entry.isSetValue() else None
+            if entry.getId() in local:
+                raise InputError(f"the local id {entry.getId().removesuffix(LOCAL)!r} is used twice; rename one.")
+            name = f"{reaction}_{entry.getId().removesuffix(LOCAL)}"
+            value = entry.getValue() if entry.isSetValue() else None
             while name in self.network.symbols:
                 name += "_"
             local[entry.getId()] = self._declare(name, "local parameter", value)
@@ -153,7 +166,7 @@ class _Reader:
         if math.isnan(value := entry.getStoichiometry()):
             self.network.notes.append(f"{entry.getSpecies()} has no stoichiometry in {reaction}, so that is one.")
             return as_node(1.0)
-        return as_node(value)
+        return as_node(as_node(value) / entry.getDenominator())  # libsbml keeps a rational stoichiometryMath so
 
     def _target(self, name: str, *taken: Mapping[str, Any], in_time: bool = True) -> str:
         """An id that a rule or an assignment sets."""

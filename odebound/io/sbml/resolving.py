@@ -6,12 +6,13 @@ from odebound.arithmetic.smoothness import variables_of
 from odebound.errors import InputError
 from odebound.graph.node import Node
 from odebound.graph.steps import settled
+from odebound.io.sbml.infinities import without_infinities
 
 
 class Resolver:
-    def __init__(self, define: Callable[[Node], Node | None]):
+    def __init__(self, define: Callable[[Node], Node | None], has_infinity: bool = False):
         """`define` gives a symbol's definition, or None for one that stays."""
-        self._define = define
+        self._define, self._has_infinity = define, has_infinity
         self._found: dict[Node, Node] = {}
 
     def __call__(self, node: Node) -> Node:
@@ -20,7 +21,8 @@ class Resolver:
     def all(self, nodes: Sequence[Node]) -> list[Node]:
         for symbol in (symbols := _symbols(nodes)):
             self._resolve(symbol)
-        return settled(nodes, {symbol: self._found[symbol] for symbol in symbols})
+        found = settled(nodes, {symbol: self._found[symbol] for symbol in symbols})
+        return [*map(without_infinities, found)] if self._has_infinity else found
 
     def _resolve(self, top: Node) -> None:
         stack, chain = [top], dict[Node, tuple[Node, list[Node]]]()
