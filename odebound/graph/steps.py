@@ -109,12 +109,28 @@ def is_timed(node: Node) -> bool:
 def interpolated(x: Node, knots: Any, values: Any) -> Node:
     """Straight lines between the points, and the end values beyond them. Its size does not grow with their number."""
     knots, values = np.asarray(knots, float), np.asarray(values, float)
-    first, last = (Staircase.of(knots, np.append(values[0], y))(x) for y in (values, np.append(values[1:], values[-1])))
     # Far from zero, positions count from the first. Within a factor of two of it, that subtraction is exact.
     origin = knots[0] if 2 * abs(knots[-1] - knots[0]) < abs(knots[0]) else 0.0
-    start = Staircase.of(knots, np.concatenate([[0.0], knots[:-1] - origin, [0.0]]))(x)
-    end = Staircase.of(knots, np.concatenate([[1.0], knots[1:] - origin, [1.0]]))(x)
-    line: Node = first + (last - first) / (end - start) * ((x - float(origin) if origin else x) - start)
+    places, position = knots - origin, x - float(origin) if origin else x
+    # For each piece: its first and last value, and its start and end. The two outer ones are level.
+    pieces = np.array(
+        [np.r_[values[0], values], np.r_[values, values[-1]], np.r_[0, places[:-1], 0], np.r_[1, places[1:], 1]]
+    )
+
+    def slope(pieces: Any) -> Node:
+        first, last, start, end = (Staircase.of(knots, row)(x) for row in pieces)
+        return as_node((last - first) / (end - start))
+
+    first, start = (Staircase.of(knots, row)(x) for row in pieces[::2])
+    line: Node = first + slope(pieces) * (position - start)
+    if not is_timed(x) or span_of(x) is not None:
+        return line
+    # The tables switch at rounded times, so x may be just beyond its piece. The neighbour's slope holds there.
+    own = np.arange(len(knots) + 1)
+    for step, beyond, edges in ((-1, minimum, np.r_[places[0], places]), (1, maximum, np.r_[places, places[-1]])):
+        other = np.clip(own + step, 0, len(knots))
+        other = np.where(pieces[2, other] == pieces[3, other], own, other)  # a repeated knot is a jump
+        line += (slope(pieces[:, other]) - slope(pieces)) * beyond(position - Staircase.of(knots, edges)(x), 0.0)
     return line
 
 

@@ -1,5 +1,7 @@
 """The phases of an ODE, against the stages of its controls."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 
@@ -29,3 +31,14 @@ def test_each_control_holds_one_variable_from_the_start_of_a_phase(clock, names)
 def test_a_kink_is_a_guard():
     ((node, (guard,)),) = MODEL.phases.monitors.items()
     assert node.operation == "abs" and guard.value is node.operands[0] and guard.reach == np.inf
+
+
+def test_an_interpolated_input_is_exact_where_its_knots_are_no_doubles_in_time():
+    start, knots = 1.7e12, [0.3651, 0.3689, 0.3953, 0.3991]  # the times are rounded to 2e-4
+
+    def rate(t, x, p):
+        return [np.interp((t - start) / 32, knots, [0, 1, 1, 0])]
+
+    tube = ob.bound(ob.ODE(rate, [0], t_span=(start, start + 32)), tolerance=1e-13)
+    area = 16 * (Fraction(knots[3]) + Fraction(knots[2]) - Fraction(knots[1]) - Fraction(knots[0]))
+    assert tube.guarantee == "rigorous" and area - 1e-6 < tube.lower[-1, 0] <= area <= tube.upper[-1, 0]
