@@ -87,3 +87,9 @@ def test_a_plot_shows_an_output_with_its_limit():
     lines = {line.get_label(): line.get_ydata() for line in panel.lines}
     assert (panel.get_ylabel(), list(lines["limit"])) == ("flow", [1.75, 1.75])
     assert lines["counterexample"].max() > 1.75
+
+
+def test_an_output_that_cancels_does_not_count_as_loose():
+    balance = {"outputs": lambda t, x, p: {"lost": x[0] + x[1] - 1}}
+    tube = ob.bound(ob.ODE(lambda t, x, p: [-p[0] * x[0], p[0] * x[0]], [1, 0], [(1, 1.1)], (0, 1), **balance))
+    assert (tube.method, tube.message) == ("taylor-model", "") and -1e-6 < tube.lower[-1, 2] <= 0 <= tube.upper[-1, 2]

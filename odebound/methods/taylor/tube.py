@@ -11,6 +11,7 @@ from odebound import deadline
 from odebound.arithmetic.interval import NearestInterval
 from odebound.engines.interface import Array
 from odebound.errors import Cause
+from odebound.graph.derivatives import gradient
 from odebound.graph.node import Node
 from odebound.graph.steps import has_steps
 from odebound.methods.interval_outputs import IntervalOutputs
@@ -28,6 +29,7 @@ FlowMaker = Callable[[Sequence[Node], Sequence[Constraint]], Flow]
 
 _WORK = 4e10  # operations: some seconds
 _MOST_PARTS = 4096  # each keeps its own bounds at every time, so this limits memory
+_CANCELLED = 1e-8  # of its terms: the error of the samples
 _NOISE = 1e4  # a width under this many tolerances is not worth splitting for
 _BY_DISTURBANCES = "The second-order effects of disturbances compound, and no splitting narrows them."
 _BY_REMAINDERS = "The remainders of Taylor models have compounded, as they do on wide ranges over a long span."
@@ -68,7 +70,7 @@ class TaylorTube:
                 simulator.values((*model.states, *model.outputs.values()), points, times, states), 0, 1
             )
             subdivision.include(samples)
-            sizes = np.append(sizes, np.nan_to_num(abs(samples), posinf=0.0).max(axis=(0, 2))[self._states :] + 1e-290)
+            sizes = np.append(sizes, self._output_sizes(points, times, samples) + 1e-290)
         noise = _NOISE * self._effort.tolerance * sizes
         budget = (_MOST_PARTS, _WORK) if self._boxes is None else (self._boxes, np.inf)
         with deadline.share(_FOR_SPLITTING) as limit, suppress(deadline.Expired):
@@ -92,6 +94,17 @@ class TaylorTube:
         cause = _BY_DISTURBANCES if model.disturbances else _BY_CROSSINGS if self._flow.crossing else _BY_REMAINDERS
         why = cause if self.excess > self._tightness else ""
         return Reach(self._times, lower, upper, self.at, RIGOROUS, complete, message, "", why, self.during)
+
+    def _output_sizes(self, points: Array, times: Array, samples: Array) -> Array:
+        """An output whose terms cancel, as those of a mass balance do, is measured by its terms."""
+        model, simulator, outputs = self._model, self._workspace.simulator, [*self._model.outputs.values()]
+        sizes = np.nan_to_num(abs(samples), posinf=0.0).max(axis=(0, 2))[self._states :]
+        for index in np.flatnonzero(sizes < _CANCELLED * simulator.peaks.max()):
+            terms = [slope * x for slope, x in zip(gradient(outputs[index], model.states), model.states, strict=True)]
+            values = simulator.values(terms, points, times, samples[:, : self._states])
+            if sizes[index] < _CANCELLED * (size := np.nan_to_num(abs(values), posinf=0.0).max()):
+                sizes[index] = size
+        return np.asarray(sizes)
 
     def _cut_short(self, root: Parts, times: Array) -> Reach:
         """The times that the first solve had passed when the deadline expired."""
