@@ -197,5 +197,7 @@ def problem_of(path: Path, settle: float | None) -> Problem:
         "No measurement depends on these estimated parameters", (x.name for x in model.variables if x.node not in read)
     )
     said = wording.of_steady_states([*parts.runs.values()], axis, settle is not None)
-    problem.notes = tuple(dict.fromkeys([wording.of_objective(bool(priors)), *said, *idle, *parts.notes]))
+    problem.notes = tuple(
+        dict.fromkeys([wording.of_objective(bool(priors)), *said, *wording.of_branch(model), *idle, *parts.notes])
+    )
     return problem

@@ -65,7 +65,7 @@ class Run:
         self._origin = periods[0].time if periods[0].time > -math.inf else 0.0
         first = scope.values | _values(scope, periods[0], scope.unchanged(self._origin), at_start=True)
         later = [self._anew(scope, first, period) for period in periods[1:]] if version == 1 else []
-        self._changes = Changes(first, assigned=_targets(scope, periods[1:]).union(*later))
+        self._changes = Changes(first, assigned=_targets(scope, periods[1:]).union(*later), sets_any=len(periods) > 1)
         self.meanings = meanings = Meanings(self._network, self._origin, self._changes)
         self._levels, self._resets = self._sorted(later or [_values(scope, x, meanings, False) for x in periods[1:]])
         self._initial = {x: value for x, value in meanings.initial.items() if x not in self._levels[0]}
@@ -184,5 +184,5 @@ class Run:
             firings,
             self.throughout(meanings.equations, axis),
             [{self._network.symbols[name]: box for name, box in attempt.items()} for attempt in boxes],
-            events.notes,
+            [*meanings.notes, *events.notes],
         )

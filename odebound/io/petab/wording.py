@@ -4,10 +4,18 @@ from collections.abc import Sequence
 
 from odebound.io.petab.axis import Axis
 from odebound.io.petab.runs import Run
+from odebound.io.petab.tables import noted
+from odebound.models.ode import ODE
 
 
 def of_objective(has_priors: bool) -> str:
     return f"The objective is PEtab's negative log-likelihood{', with the priors' * has_priors}."
+
+
+def of_branch(model: ODE) -> list[str]:
+    pairs = zip(model.algebraic.unknowns, model.algebraic.ranges, strict=True) if model.algebraic else ()
+    picked = (f"{x.name} in [{low:g}, {high:g}]" for x, (low, high) in pairs)
+    return noted("Of the algebraic rules' solutions, this is for the one that starts with", picked)
 
 
 def of_steady_states(runs: Sequence[Run], axis: Axis, settle_is_given: bool) -> list[str]:
