@@ -1,0 +1,142 @@
+"""The maps of the stages, on cells and at points, from the validated integrator."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from odebound.arithmetic.smoothness import substituted, variables_of
+from odebound.engines.interface import Array
+from odebound.graph.node import Node, as_node, variable, variables
+from odebound.graph.steps import has_steps
+from odebound.methods.taylor.flow import TimedFlow
+from odebound.methods.taylor.integrator import Agenda, Effort, Equations, Inputs, Integrator, Outputs
+from odebound.methods.taylor.ring import degree_within
+from odebound.methods.value_functions.polynomials import Basis, Values
+from odebound.methods.value_functions.stages import Stages
+from odebound.models.constraints import in_force, spans
+from odebound.solvers.bisection import selected
+
+_ORDERS, _POINT_ORDERS = 5, 8
+_STEPS, _CEILING = 1e3, 1.0  # within one stage; see `Effort`
+_MOST_TERMS, _HIGHEST_DEGREE = 1100, 4  # of one product of Taylor models, and their degree
+
+
+class Readings:
+    """Where the constraints are read. Any choice of times gives a relaxation."""
+
+    def __init__(self, stages: Stages, picked: Array):
+        """The `picked` times join the ends of the stages and of the constraints' spans."""
+        self.times: list[Array] = []  # for each stage; the last is its end
+        self.places: list[tuple[Array, Array]] = []  # the rows of those times, and the constraints
+        constraints, model = stages.constraints, stages.model
+        windows, held = spans(constraints), {*model.phases.held}
+        smooth = np.array([not has_steps([x.residual]) for x in constraints], bool)
+        # Otherwise a stage's start is the end of the one before.
+        abrupt = bool(model.phases.jumps) or any(
+            x.lasting and (has_steps([x.residual]) or variables_of(x.residual) & held) for x in constraints
+        )
+        for stage, (start, end) in enumerate(zip(stages.times, stages.times[1:], strict=False)):
+            times = np.concatenate([picked, windows.ravel(), [start] * abrupt])
+            times = times[(start <= times) & (times < end) & ((start < times) | abrupt | np.isin(times, windows[:, 0]))]
+            active = in_force(constraints, times := np.union1d(times, [end]))
+            if stage < stages.count - 1:  # before the switch, a constraint holds only as a limit from earlier times
+                active[:, -1] &= smooth & (windows[:, 0] < end)
+            used = active.any(axis=0) | (times == end)
+            which, rows = np.nonzero(active[:, used])
+            self.times.append(times[used])
+            self.places.append((rows, which))
+        self.most = max(len(rows) for rows, _ in self.places)
+
+
+class Moves(NamedTuple):
+    """Of points of one stage. The last axis counts them."""
+
+    points: Array  # [coordinate, point]
+    images: Array  # [carried coordinate, point]
+    costs: Array
+    residuals: Array  # [reading, point]; zero beyond the stage's own readings
+
+    def reduced(self, values: Values, stage: int) -> Array:
+        ahead = values.features(stage + 1, self.images) @ values.coefficients[stage + 1]
+        here = values.features(stage, self.points) @ values.coefficients[stage]
+        return np.asarray(self.costs + ahead - here + values.multipliers[stage] @ self.residuals)
+
+
+class StageMaps(TimedFlow):
+    """Its outputs are the carried coordinates, the reduced running cost, the terminal cost, and the residuals.
+
+    Without a basis, it takes points, and the running cost is not reduced.
+    """
+
+    def __init__(self, stages: Stages, readings: Readings, basis: Basis | None = None):
+        self.stages, self.constraint_readings, self.basis, count = stages, readings, basis, stages.carried
+        self._first, cost, degree = variable("first stage"), stages.running, 1
+        self._symbols: tuple[Node, ...] = ()
+        if basis is not None:
+            here, ahead = (variables(name, 2 * count + basis.size) for name in ("value here", "value ahead"))
+            starts = [stages.free.ode.variable_nodes[k] for k in stages.active[:count]]
+            cost = cost + basis.graph(ahead, stages.nodes[:count]) - basis.graph(here, starts)
+            highest = _HIGHEST_DEGREE if basis.degree > 2 else 3
+            self._symbols, degree = (*here, *ahead), max(2, degree_within(len(stages.nodes), _MOST_TERMS, highest))
+        outputs = [*stages.nodes[:count], cost, stages.terminal, *(x.residual for x in stages.constraints)]
+        active: Sequence[int] = () if basis is None else stages.active
+        super().__init__(stages.free, active, degree, _POINT_ORDERS if basis is None else _ORDERS, outputs)
+        self._fixed = np.hstack(self.model.box)
+        self._fixed[stages.starts] = 0.0
+        self._stage_agendas: dict[int, Agenda] = {}
+
+    def _integrator(self, equations: Equations) -> Integrator:
+        """States that do not matter rest at zero. The first stage adds the initial values to its zeros."""
+        model, idle = self.stages.model, self.stages.idle
+        stated = substituted(model.initial, {control.stages[0]: control.node for control in model.controls})
+        initial = [start + self._first * x for start, x in zip(equations.initial, stated, strict=True)]
+
+        def without_idle(nodes: Sequence[Node]) -> tuple[Node, ...]:
+            return tuple(as_node(0.0) if k in idle else x for k, x in enumerate(nodes))
+
+        changed = {"initial": without_idle(initial), "rates": without_idle(equations.rates)}
+        return super()._integrator(equations._replace(**changed, jumps=tuple(map(without_idle, equations.jumps))))
+
+    def _agenda_of(self, stage: int, values: Values | None) -> Agenda:
+        steady = self.integrator.steady
+        if stage not in self._stage_agendas:
+            times, start = self.constraint_readings.times[stage], self.stages.times[stage]
+            mesh = self.mesh(np.append(times, start))
+            firing = self.firing(mesh := mesh[mesh >= start])
+            firing[-1] *= stage == self.stages.count - 1  # the events at a switch belong to the next stage
+            further = dict.fromkeys((self._first, *self._symbols), len(self.places))
+            self._stage_agendas[stage] = self.agenda(steady, mesh, times, further)._replace(firing=firing)
+        agenda = self._stage_agendas[stage]
+        given = {self._first: float(stage == 0)}
+        if values is not None:
+            given |= dict(zip(self._symbols, values.levels[stage : stage + 2].ravel().tolist(), strict=True))
+        return agenda._replace(levels=agenda.levels + [given.get(node, 0.0) for node in steady])
+
+    def over(self, stage: int, lower: Array, upper: Array, values: Values | None, tolerance: float) -> Outputs:
+        """For cells [coordinate, cell]."""
+        agenda, ends = self._agenda_of(stage, values), np.repeat(self._fixed.T[..., None], lower.shape[1], axis=2)
+        ends[:, self.stages.active] = lower, upper
+        given = self.monomials, self.parameters(*ends), self.scales, (agenda.times[0], agenda.times[-1])
+        rows = len(self.constraint_readings.times[stage])
+        return self.integrator(agenda, Inputs(*given, False, rows, True), Effort(tolerance, 0.1, _STEPS, _CEILING))
+
+    def read(self, stage: int, found: Array) -> Array:
+        """From [time, output, ...] to [reading, ...]."""
+        rows, which = self.constraint_readings.places[stage]
+        return np.asarray(found[rows, self.stages.carried + 2 + which])
+
+    def moves(self, stage: int, points: Array, tolerance: float) -> Moves:
+        """Of those points [coordinate, point] whose solve succeeds."""
+        return selected(*self.all_moves(stage, points, tolerance))
+
+    def all_moves(self, stage: int, points: Array, tolerance: float) -> tuple[Moves, Array]:
+        """And which solves have succeeded."""
+        found, count = self.over(stage, points, points, None, tolerance).models, self.stages.carried
+        found = np.where(np.isfinite(found[:, :, -1]), found[:, :, 0], np.nan)
+        costs = found[-1, count] + (found[-1, count + 1] if stage == self.stages.count - 1 else 0.0)
+        residuals = np.zeros((self.constraint_readings.most, points.shape[1]))
+        own = self.read(stage, found)
+        residuals[: len(own)] = own
+        sound = np.isfinite(costs + found[-1, :count].sum(axis=0) + residuals.sum(axis=0))
+        return Moves(points, found[-1, :count], costs, residuals), sound

@@ -1,0 +1,114 @@
+"""Cells for all stages that together hold every feasible trajectory under the cutoff.
+
+A trajectory passes from a cell to one that meets its image. So the shortest path through the cells, with their bounds
+as lengths, is a bound of the cost; and a cell is dropped if the shortest path through it reaches the cutoff.
+"""
+
+from collections.abc import Generator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from odebound.engines.interface import Array
+from odebound.methods.boxes import Boxes
+from odebound.methods.value_functions.cells import Cells, bounded
+from odebound.methods.value_functions.maps import StageMaps
+from odebound.methods.value_functions.overlaps import met
+from odebound.methods.value_functions.polynomials import Values
+from odebound.methods.value_functions.stages import Stages
+from odebound.solvers.bisection import best_sides, relative_widths, selected
+from odebound.solvers.safe_bounds import sum_below
+
+_BATCH = 4096  # cells that are bounded at once
+
+# Work that says how many cells it is about to bound, so that its caller can stop it or do something else first.
+Work = Generator[int, None, None]
+
+
+def added(a: Array, b: Array) -> Array:
+    """At most a + b, for lengths of which +inf means that there is no path, and -inf that there is no bound."""
+    with np.errstate(all="ignore"):
+        return np.where((a == np.inf) | (b == np.inf), np.inf, np.fmax(sum_below(a, b), -np.inf))
+
+
+class Paving:
+    def __init__(self, stages: Stages):
+        self.stages, self.cells = stages, list[Cells]()
+        self.cutoff = np.inf  # the least for which anything has been dropped
+
+    @property
+    def size(self) -> int:
+        return sum(cells.size for cells in self.cells)
+
+    def ahead(self, stage: int) -> tuple[Array, Array]:
+        """A box that the stage's images must meet."""
+        stages, count = self.stages, self.stages.carried
+        if stage == stages.count - 1:
+            return np.full(count, -np.inf), np.full(count, np.inf)
+        lower, upper = self.cells[stage + 1].hull if stage + 1 < len(self.cells) else stages.box(stage + 1)
+        linked = stages.linked[stage + 1]
+        return np.where(linked, lower[:count], -np.inf), np.where(linked, upper[:count], np.inf)
+
+    def bound(self, maps: StageMaps, values: Values, chosen: Mapping[int, Array], tolerances: Array) -> Work:
+        """Solve the chosen cells of some stages."""
+        waiting = [stage for stage, own in chosen.items() if own.any()]
+        while waiting:
+            count = 1 + int(np.searchsorted(np.cumsum([chosen[k].sum() for k in waiting]), _BATCH))
+            batches = {k: selected(self.cells[k], chosen[k]) for k in waiting[:count]}
+            yield sum(cells.size for cells in batches.values())
+            for k, cells in bounded(maps, values, batches, {k: self.ahead(k) for k in batches}, tolerances).items():
+                self.cells[k] = self.cells[k].with_replaced(chosen[k], cells)
+            del waiting[:count]
+
+    def forget_bounds(self) -> None:
+        """Before other value functions are used, since a path must add the reduced costs of the same ones."""
+        self.cells = [cells._replace(bound=np.full(cells.size, -np.inf)) for cells in self.cells]
+
+    def split(self, stage: int, chosen: Array, influence: Array) -> Array:
+        """Halve the chosen cells. Returns which cells are new."""
+        cells = self.cells[stage]
+        lower, upper = cells.hull
+        widths = relative_widths(cells.lower, cells.upper, (upper - lower)[:, None] / 2)
+        self.cells[stage], new = cells.halved(best_sides(widths, influence), chosen & widths.any(axis=0))
+        return new
+
+    def entered(self, stage: int, before: Array) -> tuple[Array, Array]:
+        """Cut a stage's cells to the images that they meet, given the lengths of paths to the ends of those.
+
+        Returns which cells are left, and the lengths of paths to them.
+        """
+        cells, last, linked = self.cells[stage], self.cells[stage - 1], np.flatnonzero(self.stages.linked[stage])
+        found = met(cells.lower[linked], cells.upper[linked], last.image_lower[linked], last.image_upper[linked], before)
+        lower, upper, kept = cells.lower.copy(), cells.upper.copy(), found.least < np.inf
+        lower[linked], upper[linked] = found.lower, found.upper
+        self.cells[stage] = selected(cells._replace(lower=lower, upper=upper), kept)
+        return kept, found.least[kept]
+
+    def pruned(self, cutoff: float) -> float:
+        """Drop the cells on no path under the cutoff, and return a bound of the cost."""
+        self.cutoff, cells = min(self.cutoff, cutoff), self.cells
+        before = [np.zeros(cells[0].size)]
+        for stage in range(1, len(cells)):
+            before.append(self.entered(stage, added(before[-1], cells[stage - 1].bound))[1])
+        after = np.zeros(cells[-1].size)
+        for stage in reversed(range(len(cells))):
+            own = cells[stage]
+            if stage < len(cells) - 1:
+                linked, following = np.flatnonzero(self.stages.linked[stage + 1]), cells[stage + 1]
+                images = own.image_lower[linked], own.image_upper[linked]
+                after = met(*images, following.lower[linked], following.upper[linked], after).least
+            after = added(own.bound, after)
+            through = np.maximum(own.through, added(before[stage], after))
+            cells[stage], after = selected(own._replace(through=through), kept := through < self.cutoff), after[kept]
+        return min(self.cutoff, max(float(own.through.min(initial=np.inf)) for own in cells))
+
+    def narrowed(self, boxes: Boxes) -> Boxes:
+        """Boxes of the problem's variables, without the parts that no cell holds. Those cost the cutoff or more."""
+        lower, upper, first = boxes.lower.copy(), boxes.upper.copy(), len(self.stages.states)
+        empty = np.zeros(len(boxes), bool)
+        for cells, own in zip(self.cells, self.stages.owners, strict=True):
+            found = met(lower[own], upper[own], cells.lower[first:], cells.upper[first:], np.zeros(cells.size))
+            empty |= found.least == np.inf
+            lower[own], upper[own] = np.where(empty, lower[own], found.lower), np.where(empty, upper[own], found.upper)
+        boxes = replace(boxes, lower=lower, upper=upper, promising=np.clip(boxes.promising, lower, upper))
+        return boxes.raised(np.where(empty, self.cutoff, np.nan))

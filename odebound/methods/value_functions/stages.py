@@ -1,0 +1,139 @@
+"""A control problem as a chain of stages: what each passes on to the next, and what only accumulates cost."""
+
+from functools import cached_property
+
+import numpy as np
+
+from odebound.arithmetic.extended import EVERYTHING, Extended, enclosed
+from odebound.arithmetic.smoothness import substituted, variables_of
+from odebound.engines.interface import Array
+from odebound.errors import Cause, UncoveredError
+from odebound.graph.derivatives import gradient
+from odebound.graph.node import Node, as_node
+from odebound.graph.steps import has_steps
+from odebound.methods.taylor.hybrid.flow import is_hybrid
+from odebound.methods.taylor.stagewise.flow import restarted
+from odebound.methods.taylor.stiff.choosing import is_stiff
+from odebound.methods.workspace import Workspace
+from odebound.models.constraints import Constraint
+from odebound.models.limits import known_ranges
+from odebound.models.problem import inequalities
+from odebound.models.quantities import Role
+
+MOST_CARRIED, MOST_COORDINATES = 6, 10
+
+
+def _refuse(what: str) -> UncoveredError:
+    return UncoveredError(Cause(f"value functions do not cover {what}", "leave the method out"))
+
+
+class Stages:
+    """A stage has *coordinates*: the states that matter at its start, and then parameters and controls.
+
+    The first `carried` of them are those that a later stage may read. At the first stage, the states are zeros, which
+    stand for the initial values.
+    """
+
+    def __init__(self, workspace: Workspace):
+        self.problem, self.model = problem, model = workspace.problem, workspace.ode
+        self._check(workspace)
+        self.times: Array = np.union1d(model.phases.stage_starts, model.span)
+        self.count, self.free = len(self.times) - 1, restarted(workspace, np.inf)
+        if is_hybrid(self.free.ode):
+            raise _refuse("switches that depend on a mode")
+        last = {control.stages[-1]: control.node for control in model.controls}
+        (cost,) = substituted([problem.cost], last)
+        self.constraints = [
+            Constraint(x.text, substituted([x.residual], last)[0], False, x.span) for x in inequalities(problem)
+        ]
+        read = self._split(cost)
+        self._arrange(read)
+        if self.carried > MOST_CARRIED or len(self.nodes) > MOST_COORDINATES:
+            raise _refuse(
+                f"more than {MOST_CARRIED} states and shared parameters, or {MOST_COORDINATES} with the controls"
+            )
+
+    def _check(self, workspace: Workspace) -> None:
+        model = self.model
+        uncertain = [model.variables[k].name for k in model.wide if model.variables[k].role is Role.UNCERTAIN]
+        for what, present in {
+            f"the engine {workspace.engine.name}": workspace.engine.name != "native",
+            "a model without controls": not model.controls,
+            "fits to data": self.problem.fit is not None,
+            "disturbances": bool(model.disturbances),
+            f"the uncertain {', '.join(uncertain)}": bool(uncertain),
+            "DAEs": model.algebraic is not None,
+            "switches and events that depend on a state or a range": is_hybrid(model),
+        }.items():
+            if present:
+                raise _refuse(what)
+        if is_stiff(workspace):
+            raise _refuse("stiff models")
+
+    def _split(self, cost: Node) -> set[Node]:
+        """Sort the states, and write the cost as `running + terminal`. Returns all that is read after the start."""
+        model, phases = self.model, self.free.ode.phases
+        graphs = [[rate, *(x.values[k] for x in phases.jumps if k in x.values)] for k, rate in enumerate(phases.rates)]
+        sources = dict(zip(model.states, (variables_of(*nodes) for nodes in graphs), strict=True))
+        in_cost = variables_of(cost)
+        read = variables_of(*(x.residual for x in self.constraints))
+        matter = (read | in_cost) & sources.keys()
+        while not (read := read.union(*(sources[x] for x in matter))) & sources.keys() <= matter:
+            matter |= read & sources.keys()
+        # A state only accumulates if nothing but the cost reads it, and that with a constant factor.
+        weights = {
+            state: slope
+            for k, (state, slope) in enumerate(zip(model.states, gradient(cost, model.states), strict=True))
+            if state in matter - read and k not in phases.assigned and not (variables_of(slope) or has_steps([cost]))
+        }
+        self.weights, self.idle = weights, [k for k, x in enumerate(model.states) if x not in matter]
+        self.states = [k for k, x in enumerate(model.states) if x in matter and x not in weights]
+        self.running = as_node(sum(slope * state for state, slope in weights.items()))
+        (self.terminal,) = substituted([cost], dict.fromkeys(weights, as_node(0.0)))
+        return read | in_cost
+
+    def _arrange(self, read: set[Node]) -> None:
+        model, places = self.model, {node: k for k, node in enumerate(self.model.variable_nodes)}
+        held, staged = model.phases.held_at(self.times[:-1], places), {x for own in model.phases.stages for x in own}
+        owners = {x.node: np.broadcast_to(held[x.node], self.count).astype(int) for x in model.controls}
+        owners |= {x: np.full(self.count, k) for x, k in places.items() if k in model.wide and x not in staged}
+        shared = [x for x, own in owners.items() if x in read and np.any(own[1:] == own[:-1])]
+        others = list(dict.fromkeys([*shared, *owners]))
+        free = {node: k for k, node in enumerate(self.free.ode.variable_nodes)}
+        self.starts = len(model.variables) + np.arange(len(model.states))  # among the variables of the free model
+        self.active = [*self.starts[self.states].tolist(), *(free[x] for x in others)]
+        self.nodes = [*(model.states[k] for k in self.states), *others]
+        self.carried = len(self.states) + len(shared)
+        # [stage, coordinate after the states]: the variable of the problem that it stands for.
+        self.owners = np.column_stack([owners[x] for x in others])
+        # [stage, carried coordinate]: whether it starts where the stage before has left it.
+        self.linked = np.ones((self.count, self.carried), bool)
+        self.linked[1:, len(self.states) :] = (self.owners[1:] == self.owners[:-1])[:, : len(shared)]
+        self.linked[0] = False
+
+    def box(self, stage: int) -> tuple[Array, Array]:
+        """What is known of a stage's coordinates beforehand."""
+        known = np.reshape(known_ranges(self.model), (-1, 2))[self.states] if stage else np.zeros((len(self.states), 2))
+        lower, upper = np.vstack([known, np.hstack(self.model.box)[self.owners[stage]]]).T
+        return lower, upper
+
+    def trajectory(self, point: Array, states: Array) -> Array:
+        """The coordinates [stage, coordinate] for a point of the problem, from its states [stage, state]."""
+        found = np.hstack([states[:, self.states], point[self.owners]])
+        found[0, : len(self.states)] = 0.0
+        return found
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def least_to_go(self) -> Array:
+        """[stage]: what the stages after it cost at least, by interval arithmetic on the known ranges."""
+        model, phases = self.model, self.model.phases
+        given = {x.node: Extended.of(x.low, x.high) for x in model.ranged} | {model.time: Extended.of(*model.span)}
+        given |= {x: Extended.of(*ends) for x, ends in zip(model.states, known_ranges(model), strict=True)}
+        given |= {x: Extended.of(table.levels.min(), table.levels.max()) for x, table in phases.tables.items()}
+        rates = dict(zip(model.states, phases.rates, strict=True))
+        rate = as_node(sum(slope * rates[state] for state, slope in self.weights.items()))
+        given = dict.fromkeys(variables_of(rate, self.terminal), EVERYTHING) | given
+        speed, end = enclosed([rate, self.terminal], given)
+        left = Extended.lift(model.span[1]) - Extended.of(self.times[1:], self.times[1:])
+        return np.append(np.fmax((left * speed + end).lower, np.full(self.count, -np.inf))[:-1], 0.0)
