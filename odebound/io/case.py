@@ -72,9 +72,10 @@ class _Reader:
         for name, given in self.document.section(section).items():
             with self.at(f"{section}.{name}"):
                 if section == "controls":
-                    given = table(given, ["range"], ["stages", "guess"])
+                    given = table(given, ["range"], ["stages", "times", "guess"])
                     ends = self.scope.range(given["range"])
-                    entries[name] = Control(*ends, given.get("stages", 1), guess=self._guess(given))
+                    times, guess = self._numbers(given.get("times")), self._numbers(given.get("guess"))
+                    entries[name] = Control(*ends, given.get("stages"), times=times, guess=guess)
                 elif section == "disturbances":
                     entries[name] = Disturbance(*self.scope.range(given))
                 elif section == "uncertain":
@@ -88,11 +89,12 @@ class _Reader:
     def _ranged(self, kind: type[Range | Uncertain], given: Any) -> Range | Uncertain:
         """From [low, high], or from a table that has it under `range`."""
         given = table(given, ["range"], ["scale", "guess"]) if isinstance(given, dict) else {"range": given}
-        return kind(*self.scope.range(given["range"]), scale=given.get("scale"), guess=self._guess(given))
+        return kind(
+            *self.scope.range(given["range"]), scale=given.get("scale"), guess=self._numbers(given.get("guess"))
+        )
 
-    def _guess(self, given: Mapping[str, Any]) -> Any:
-        guess = given.get("guess")
-        return [*map(self.scope.number, guess)] if isinstance(guess, list) else self.scope.number(guess)
+    def _numbers(self, given: Any) -> Any:
+        return [*map(self.scope.number, given)] if isinstance(given, list) else self.scope.number(given)
 
     def _by_name(self, x: Any, p: Any, time: Node | None = None) -> dict[str, Any]:
         values = dict(zip(self.p, p, strict=True)) | dict(zip(x.names, x, strict=False))

@@ -83,6 +83,8 @@ def _described(problem: Problem, refer: Callable[[Iterable[Node]], list[Any]], t
     if isinstance(model, ODE):
         found |= {"time": refer([model.time]), "span": model.span, "invariants": relations(model.invariants)}
         found["notes"] = problem.notes * texts
+        if unequal := {x.name: x.times for x in model.controls if x.times}:
+            found["stage_times"] = unequal
         if algebraic := model.algebraic:
             found["unknowns"] = [algebraic.indices.start, algebraic.ranges, refer(algebraic.equations)]
         found["events"] = [*map(event, model.events)]
@@ -139,8 +141,10 @@ def _rebuilt_model(given: dict[str, Any], nodes: list[Node]) -> Model:
     entries: dict[int, Any] = {
         k: Uncertain(low, high) if role == "uncertain" else (low, high) for _, k, low, high, role in given["variables"]
     }
+    unequal = given.get("stage_times", {})
     entries |= {
-        k: Control(a, b, len(stages)) if stages else Disturbance(a, b) for _, k, a, b, stages in given["signals"]
+        k: Control(a, b, len(stages), times=unequal.get(name)) if stages else Disturbance(a, b)
+        for name, k, a, b, stages in given["signals"]
     }
     p, names = {name: entries.get(k, nodes[k].value) for name, k in given["parameters"]}, given["names"]
     first_stages = {stages[0]: k for _, k, _, _, stages in given["signals"] if stages}  # initial values may use them

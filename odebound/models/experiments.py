@@ -58,6 +58,8 @@ def stacked(models: Sequence[ODE], data: Sequence[Data]) -> tuple[ODE, Fit]:
             if p.setdefault(name, entry) != entry:
                 raise InputError(
                     f"{name} has different ranges in two experiments; make them equal, or list it in the data's `own`."
+                    if not isinstance(entry, Control)
+                    else f"{name} has different ranges or stages in two experiments; make them equal, or rename one."
                 )
 
     algebraic = {index: model.algebraic for index, model in enumerate(models) if model.algebraic}
@@ -138,7 +140,13 @@ def _ranges(model: ODE, index: int, own: Sequence[str]) -> dict[str, Any]:
     stages = {stage for control in model.controls for stage in control.stages}
     guesses = {x.node: x.guess for x in model.variables if x.guess is not None}
     entries: dict[str, Any] = {
-        x.name: Control(x.low, x.high, len(x.stages), guess=[guesses[k] for k in x.stages if k in guesses] or None)
+        x.name: Control(
+            x.low,
+            x.high,
+            len(x.stages),
+            times=x.times or None,
+            guess=[guesses[k] for k in x.stages if k in guesses] or None,
+        )
         for x in model.controls
     }
     for x in (x for x in model.variables if x.node not in stages):

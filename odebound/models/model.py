@@ -41,20 +41,23 @@ class Model:
     ranges: tuple[tuple[float, float], ...] = ()  # that the states are known to stay in
     algebraic: Algebraic | None = None  # the unknowns of a DAE, which are among the states
 
-    def __init__(self, p: Any):
+    def __init__(self, p: Any, span: tuple[float, float] | None = None):
         self.variables: tuple[Variable, ...] = ()
         self._taken: set[str] = set()
         self.controls: tuple[Signal, ...] = ()
         self.disturbances: tuple[Signal, ...] = ()
-        self.parameters = {name: self._declare(name, entry) for name, entry in named_entries(p, "p").items()}
+        self.parameters = {name: self._declare(name, entry, span) for name, entry in named_entries(p, "p").items()}
 
-    def _declare(self, name: str, entry: Any) -> Node:
+    def _declare(self, name: str, entry: Any, span: tuple[float, float] | None) -> Node:
         if isinstance(entry, Control):
+            if span is None:
+                raise self._timeless(name)
+            times = entry.starts(name, span)
             stages = tuple(
                 self._add(f"{name}[{k}]", entry.low, entry.high, Role.CHOSEN, guess=guess)
-                for k, guess in enumerate(entry.guess or [None] * entry.stages)
+                for k, guess in enumerate(entry.guesses(entry.stages or len(times)))
             )
-            self.controls += (Signal(name, variable(name), entry.low, entry.high, stages),)
+            self.controls += (Signal(name, variable(name), entry.low, entry.high, stages, times),)
             return self.controls[-1].node
         if isinstance(entry, Disturbance):
             self.disturbances += (Signal(name, variable(name), float(entry.low), float(entry.high)),)
@@ -74,8 +77,11 @@ class Model:
         return self.variables[-1].node
 
     def _refuse_signals(self) -> None:
-        for signal in (*self.controls, *self.disturbances):
-            raise InputError(f"{signal.name} varies in time, and {self.kind} has no time; give it a plain range.")
+        for signal in self.disturbances:
+            raise self._timeless(signal.name)
+
+    def _timeless(self, name: str) -> InputError:
+        return InputError(f"{name} varies in time, and {self.kind} has no time; give it a plain range.")
 
     @property
     def variable_names(self) -> tuple[str, ...]:

@@ -58,12 +58,12 @@ class ODE(Model):
         unknowns: Any = None,
         equations: Callable[..., Any] | None = None,
     ):
-        super().__init__(p)
         if t_span is None:
             raise InputError("an ODE needs a time span; add t_span=(start, end).")
         self.span = as_range(t_span, "the time span")
         if self.span[0] == self.span[1]:
             raise InputError("the time span is empty; let it end after it starts.")
+        super().__init__(p, self.span)
         self.time = time_variable(self.span)
 
         starts = named_entries(call(x0, "x0", {"p": self.p}) if callable(x0) else x0, "x")

@@ -56,21 +56,22 @@ class Phases:
         self.assigned = {index for event in events for index in event.values}  # the states that events set
         self.held = tuple(control.node for control in model.controls)
         self.stages = tuple(control.stages for control in model.controls)
-        # For each number of stages, the doubles nearest to the times at which they start.
-        self._switches = {
-            count: [float(start + Fraction(k, count) * (end - start)) for k in range(count)]
-            for count in {1} | {len(control.stages) for control in model.controls}
+        # By held value, the times at which its stages start. For equal stages, these are the nearest doubles.
+        self.control_starts: dict[Node, tuple[float, ...]] = {
+            x.node: x.times
+            or tuple(float(start + Fraction(k, len(x.stages)) * (end - start)) for k in range(len(x.stages)))
+            for x in model.controls
         }
-        self.stage_starts: list[float] = sorted({time for times in self._switches.values() for time in times})
+        self.stage_starts: list[float] = sorted({float(start)}.union(*self.control_starts.values()))  # of any control
         self.may_stop = schedule.stopped is not None  # at a terminal event
         self.equations = schedule.equations  # of a DAE; they read held values, as the rates do
         if model.algebraic:
-            changes = {x.node: np.array(self._switches[len(x.stages)][1:]) for x in model.controls}
+            changes = {node: np.array(starts[1:]) for node, starts in self.control_starts.items()}
             resolving = Resolving(model.algebraic, self.equations, self.crossings, schedule.stopped)
             self.jumps = resolving.jumps(self.jumps, changes | {x: table.edges for x, table in self.tables.items()})
             self.crossings = resolving.crossings()
             self.assigned |= set(model.algebraic.indices if self.jumps or self.crossings else ())
-        known = [*self._switches.values(), *(x.edges for x in self.tables.values()), *(x.times for x in self.jumps)]
+        known = [self.stage_starts, *(x.edges for x in self.tables.values()), *(x.times for x in self.jumps)]
         self.starts: Array = np.unique(np.concatenate(known))  # the start, and the timed guards
 
     def with_known_modes(self, nodes: Sequence[Node]) -> list[Node]:
@@ -142,7 +143,7 @@ class Phases:
         found = self.tabled_at(clock)
         for control in self._model.controls:
             value = values[control.stages[0]]
-            for stage, start in zip(control.stages[1:], self._switches[len(control.stages)][1:], strict=True):
+            for stage, start in zip(control.stages[1:], self.control_starts[control.node][1:], strict=True):
                 value = select(less(clock, start), value, values[stage])
             found[control.node] = value
         return found
@@ -151,7 +152,7 @@ class Phases:
         """The same [time, point] for numbers [point], at a cost that does not grow with the stages."""
         found = self.tabled_at(times[:, None])
         for control in self._model.controls:
-            stages = np.searchsorted(self._switches[len(control.stages)][1:], times, side="right")
+            stages = np.searchsorted(self.control_starts[control.node][1:], times, side="right")
             found[control.node] = np.array([values[stage] for stage in control.stages])[stages]
         return found
 
@@ -164,7 +165,7 @@ class Phases:
         """For each held value, the variables that it takes in turn, each with whether it does so at the clock."""
         found = {}
         for control in self._model.controls:
-            before = [False, *(less(clock, start) for start in self._switches[len(control.stages)][1:]), True]
+            before = [False, *(less(clock, start) for start in self.control_starts[control.node][1:]), True]
             found[control.node] = {x: both(negation(before[k]), before[k + 1]) for k, x in enumerate(control.stages)}
         return found
 

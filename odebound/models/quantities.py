@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from enum import Enum, auto
+from itertools import pairwise
 from numbers import Integral, Real
 from typing import Any
 
@@ -16,6 +17,7 @@ from odebound.graph.node import Node, variable
 
 MOST_STAGES = 1000
 SCALES = ("log", "linear")
+_SAME_TIME = 1e-12  # of the span: a sum of stage lengths that misses its end by less is meant to be that end
 
 
 def as_number(value: Any, what: str, finite: bool = True) -> float:
@@ -144,23 +146,74 @@ class Disturbance(_Range):
 
 @dataclass(frozen=True)
 class Control(_Range):
-    """An entry of `p` that is chosen, with one value on each of some equal stages of the time span.
+    """An entry of `p` that is chosen, with one value on each stage of the time span.
 
-    `guess` is one value, or one for each stage, to start local solves from.
+    Give the number of equal `stages`, or the `times` at which stages start. The first time is the start of the span,
+    and its end may close the list. `guess` is one value, or one for each stage, to start local solves from.
     """
 
-    stages: int = 1
+    stages: int | None = None
     _: KW_ONLY
+    times: Any = field(default=None, repr=False)
     guess: Any = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
+        if self.stages is None and self.times is None:
+            object.__setattr__(self, "stages", 1)
         super().__post_init__()
-        as_count(self.stages, "the number of stages", most=MOST_STAGES)
-        if self.guess is not None:
-            given = list(self.guess) if is_range(self.guess) else [self.guess] * self.stages
-            if len(given) != self.stages:
-                raise InputError(f"the guess has {len(given)} values for {self.stages} stages; give one, or one each.")
-            object.__setattr__(self, "guess", tuple(map(self._checked_guess, given)))
+        if self.stages is not None:
+            as_count(self.stages, "the number of stages", most=MOST_STAGES)
+        if self.times is not None:
+            object.__setattr__(self, "times", _increasing(self.times))
+        if self.guess is None:
+            return
+        listed = is_range(self.guess)
+        guess = tuple(map(self._checked_guess, self.guess)) if listed else self._checked_guess(self.guess)
+        object.__setattr__(self, "guess", guess)
+        if self.times is None:  # otherwise only the span tells whether the last time starts a stage
+            object.__setattr__(self, "guess", self.guesses(self.stages or 1))
+
+    def guesses(self, stages: int) -> tuple[float | None, ...]:
+        if not isinstance(self.guess, tuple):
+            return (self.guess,) * stages
+        if len(self.guess) != stages:
+            raise InputError(f"the guess has {len(self.guess)} values for {stages} stages; give one, or one each.")
+        return self.guess
+
+    def starts(self, name: str, span: tuple[float, float]) -> tuple[float, ...]:
+        """The `times` that start a stage of this span; none for equal stages."""
+        if self.times is None:
+            return ()
+        (start, end), times = span, self.times
+        rounding = _SAME_TIME * (end - start)
+        for time in (time for time in times if not start - rounding <= time <= end + rounding):
+            raise InputError(
+                f"the time {time:.15g} of {name} is outside the time span [{start:.15g}, {end:.15g}]; "
+                "remove it, or widen the span."
+            )
+        if times[0] > start + rounding:
+            raise InputError(
+                f"{name} has no stage before the time {times[0]:.15g}; list the times at which its stages start, "
+                f"from {start:.15g} on."
+            )
+        starts = (start, *(times[1:-1] if times[-1] >= end - rounding else times[1:]))
+        if len(starts) > 1 and not (start < starts[1] and starts[-1] < end):
+            raise InputError(f"two times of {name} are the same end of the time span, but for rounding; remove one.")
+        if self.stages not in (None, len(starts)):
+            raise InputError(f"the times of {name} start {len(starts)} stages, not {self.stages}; leave stages out.")
+        as_count(len(starts), f"the number of stages of {name}", most=MOST_STAGES)
+        return starts
+
+
+def _increasing(given: Any) -> tuple[float, ...]:
+    listed = list(given) if is_range(given) or isinstance(given, range) else []
+    if not listed:
+        raise InputError(f"times must list the times at which stages start, such as [0, 0.1, 0.5], not {given!r}.")
+    times = tuple(as_number(time, f"times[{index}]") + 0.0 for index, time in enumerate(listed))
+    for earlier, later in pairwise(times):
+        if later <= earlier:
+            raise InputError(f"the time {later!r} follows {earlier!r}; list the times in increasing order, each once.")
+    return times
 
 
 class Role(Enum):
@@ -194,6 +247,7 @@ class Signal:
     low: float
     high: float
     stages: tuple[Node, ...] = ()
+    times: tuple[float, ...] = ()  # at which the stages start, unless they are equal; `Phases` has them for both
 
 
 def ends_of(entries: Sequence[Variable | Signal]) -> tuple[Array, Array]:
