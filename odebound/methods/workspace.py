@@ -9,6 +9,7 @@ from odebound.engines.native.engine import Native
 from odebound.methods.bounder import Request
 from odebound.methods.goal import Goal
 from odebound.methods.invariants import Invariants
+from odebound.methods.local_controls import LocalControls
 from odebound.methods.local_fits import LocalFits
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
@@ -92,6 +93,11 @@ class Workspace:
     def local_fits(self) -> LocalFits:
         """For a problem with data. It holds no optima until it has explored."""
         return LocalFits(self.problem, self.simulator)
+
+    @cached_property
+    def local_controls(self) -> LocalControls:
+        """For a problem with controls: its best local optimum with the costates, and solves from further starts."""
+        return LocalControls(self.problem, self.simulator)
 
     def goal_of(self, request: Request) -> Goal:
         """All who work on the constraints share one goal, since a search adds times and scenarios to it."""

@@ -26,7 +26,8 @@ _ZOOMS = 4  # each locates the time of a peak 16 times more closely
 _ROUGH = 1e-7  # a tolerance of integration that suffices to choose times
 _EARLY_PICKS = 16  # every picked time slows all later bounds
 _RUNAWAY = 1e3  # a solution that fails a constraint by this many scales is taken to diverge
-_LEAST_SPARE, _MOST_SPARE = 2 * FEASIBILITY, 1e-2  # of a scale: room for a proof, which costs optimality
+LEAST_SPARE, MOST_SPARE = 2 * FEASIBILITY, 1e-2  # of a scale: room for a proof, which costs optimality
+MORE_SPARE = 20  # the factor after a proof has failed
 _WORTH_A_SOLVE = 0.1  # of the allowed gap; a smaller gain prunes too little
 _MOST_READINGS = 8_000_000  # times by points in one simulation, which limits memory to 64 MB for each state
 
@@ -86,12 +87,12 @@ class Exchange(Multistart):
         return Descent(self._goal, self._outputs, self._scales)(point, spare)
 
     def _improved(self, start: Array, cost: float, incumbent: Incumbent) -> Incumbent:
-        point, spare = start, _LEAST_SPARE
+        point, spare = start, LEAST_SPARE
         for attempt in range(_ROUNDS):
             if attempt and deadline.due():
                 break
             found = self._domain.pulled_back(self._descended(point, spare), point)
-            candidates = np.column_stack([found, *[point] * (spare == _LEAST_SPARE)])
+            candidates = np.column_stack([found, *[point] * (spare == LEAST_SPARE)])
             costs, violation = self._sampled(candidates, ACCURATE)
             costs = np.where(violation <= FEASIBILITY / 2, costs, np.inf)
             point, estimate = candidates[:, costs.argmin()], float(costs.min())
@@ -113,7 +114,7 @@ class Exchange(Multistart):
                 self._close_looks, self._prove.first_doubt(proof.doubtful) + np.append(offsets, -offsets)
             )
             # If nothing is wrong there, the proof needs more room.
-            if not self._picked_more(proof.doubtful[:, None], estimate) and (spare := 20 * spare) > _MOST_SPARE:
+            if not self._picked_more(proof.doubtful[:, None], estimate) and (spare := MORE_SPARE * spare) > MOST_SPARE:
                 break
         return incumbent
 

@@ -20,6 +20,8 @@ from odebound.solvers.ends import finite, spread_points
 
 _SAMPLES, _TOLERANCE = 8, 1e-7  # a scale is needed only to within a factor
 _NOTCH = 32.0  # scales fall in such steps, so that neighbouring points share them
+MANY_STAGES = 8  # of all controls: from here on, the sensitivity equations are slow to compile
+_RUNS, _DIFFERENCE = 16, 1e-4  # of the stages of a control, and the part of a share by which they move
 _NEAR_ZERO = 1e-3  # the part of its range below which a variable counts as no smaller
 
 
@@ -65,7 +67,25 @@ class Scales:
         sizes = abs(finite(residuals(self._simulator, self._terms, points, self._times, _TOLERANCE))).max(axis=(1, 2))
         if goal.chosen:
             shares = np.clip(abs(point[goal.chosen]) / (upper - lower)[goal.chosen, 0], _NEAR_ZERO, 1.0)
-            slopes = abs(finite(self._sensitivities(points, goal.times)[1][goal.constraint_places]))
-            np.maximum.at(sizes, goal.constraint_of_row, np.einsum("rvs,v->rs", slopes, shares).max(axis=1))
+            np.maximum.at(sizes, goal.constraint_of_row, self._effects(points, shares).max(axis=1))
         notches = np.floor(np.log(self.typical / np.where(sizes > 0, sizes, self.typical)) / np.log(_NOTCH))
         return np.asarray(self.typical / _NOTCH ** np.maximum(notches, 0.0))
+
+    def _effects(self, points: Array, shares: Array) -> Array:
+        """[row, scenario]: the sum of what the variables do to a residual, each moving by its share of its range."""
+        goal, model = self._goal, self._simulator.model
+        if sum(map(len, model.phases.stages)) < MANY_STAGES:
+            slopes = abs(finite(self._sensitivities(points, goal.times)[1][goal.constraint_places]))
+            return np.asarray(np.einsum("rvs,v->rs", slopes, shares))
+        # By differences, in which neighbouring stages move together. That can only lower the sum.
+        runs = {
+            x: stages[k - k % -(-len(stages) // _RUNS)] for stages in model.phases.stages for k, x in enumerate(stages)
+        }
+        groups = np.array([runs.get(node := model.variable_nodes[k], node).serial for k in goal.chosen])
+        (lower, upper), steps = model.box, np.zeros((len(points), len(set(groups))))
+        steps[goal.chosen, np.unique(groups, return_inverse=True)[1]] = _DIFFERENCE * shares
+        stencil = points[:, None] + np.array([1.0, -1.0])[:, None, None, None] * (steps * (upper - lower))[..., None]
+        stencil = np.clip(np.concatenate(stencil, axis=1), lower[..., None], upper[..., None])
+        values = self._sensitivities.values(stencil.reshape(len(points), -1), goal.times)[goal.constraint_places]
+        up, down = np.moveaxis(values.reshape(len(values), 2, -1, points.shape[1]), 1, 0)
+        return np.asarray(abs(finite(up - down)).sum(axis=1) / (2 * _DIFFERENCE))

@@ -1,0 +1,180 @@
+"""Locally optimal controls, from several starts. They are proposals: nothing here is proved.
+
+Starts are solved on a coarse grid, until few of them find anything new. The best are then solved on all stages.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from odebound import deadline
+from odebound.engines.interface import Array
+from odebound.errors import UnsupportedError
+from odebound.models.coordinates import Coordinates, guessed
+from odebound.models.problem import Problem
+from odebound.simulation.collocation.correction import Reading, corrected, refined
+from odebound.simulation.collocation.graphs import Graphs
+from odebound.simulation.collocation.solver import COARSE, Collocation
+from odebound.simulation.collocation.transcription import Solution
+from odebound.simulation.simulator import Simulator
+
+_SAMPLES, _STIFF_SAMPLES = 128, 8
+_PIECES = (1, 2, 3, 5, 8, 13)  # on which a sampled control is constant
+_LEAST_STARTS, _STARTS_PER_OPTIMUM, _MOST_STARTS = 4, 4, 32
+_WORK = 1.5e6  # steps of IPOPT times its unknowns, after which no further start is begun
+_FINISHED, _RIVAL = 3, 0.02  # so many coarse optima are solved on all stages, if within this part of the best cost
+_SAME = 1e-4  # of the cost's size: optima that differ by less count as one
+_FAILED_FINISHES = 4
+_ALLOWED = 1e-7  # of a constraint's typical size; a caller with other scales asks for `tightened`
+
+
+@dataclass(frozen=True, eq=False)
+class LocalControl:
+    """A point that is feasible by simulation. The cost is what is minimised, so a maximum has the opposite sign.
+
+    The Lagrangian is the cost plus the sum of `multipliers` times the residuals of `inequalities(problem)` at the
+    `checked` times. Of an equality only the first side has one, of either sign. A costate is the slope, by a state, of
+    the part of the Lagrangian that comes after its time. It is zero for the unknowns of a DAE.
+    """
+
+    point: Array
+    cost: float
+    converged: bool  # if not, the costates and the multipliers are poor
+    times: Array  # `phases.stage_starts`, and then the final time
+    controls: Array  # [stage, control], in the order of `phases.held`
+    states: Array  # [time, state], after any jumps then
+    costates: Array  # [time, state]
+    checked: Array
+    multipliers: Array  # [constraint, checked time]
+    reading: Reading = field(repr=False)
+
+
+class LocalControls:
+    """`best` and `propose` solve; `optima` holds what they have found, the least cost first."""
+
+    def __init__(self, problem: Problem, simulator: Simulator):
+        self._problem, self._simulator, self._model = problem, simulator, simulator.model
+        self.optima: list[LocalControl] = []
+        self.starts, self._explored = 0, False
+        self._converged = False  # whether any start has
+
+    @cached_property
+    def _graphs(self) -> Graphs:
+        return Graphs(self._problem)
+
+    @cached_property
+    def declined(self) -> str:
+        """What is not covered here, if anything. Then no optimum is ever found."""
+        if self._problem.fit is not None or not self._model.phases.held:
+            return "a problem without controls" if self._problem.fit is None else "a fit"
+        if what := self._graphs.declined:
+            return what
+        try:
+            return "" if self._collocation.is_affordable(self._collocation.grid(np.inf)) else "so many phases"
+        except UnsupportedError:
+            return "a function that CasADi lacks"
+
+    @cached_property
+    def _samples(self) -> Array:
+        """The middle of the box, and then seeded points whose controls change a few times."""
+        graphs, random = self._graphs, np.random.default_rng(0)
+        count, (start, end) = _STIFF_SAMPLES if self._simulator.serial else _SAMPLES, self._model.span
+        units = random.random((len(self._model.variables), count))
+        for stages, starts in zip(graphs.stages, graphs.stage_starts, strict=True):
+            for sample in range(count):
+                pieces = _PIECES[sample % len(_PIECES)]
+                # An optimal control often rests on a limit, or uses a small part of its range.
+                levels = random.beta(*random.choice([0.5, 1.0, 4.0], 2), pieces)
+                units[stages, sample] = levels[np.searchsorted(np.sort(random.uniform(start, end, pieces - 1)), starts)]
+        units[:, 0] = 0.5
+        return Coordinates.of(self._model).at(units)
+
+    @cached_property
+    def _collocation(self) -> Collocation:
+        return Collocation(self._graphs, self._simulator, self._samples)
+
+    def best(self) -> LocalControl | None:
+        """The first call explores, for at most about half of the time that is left."""
+        if not self._explored and not self.declined:
+            self._explored = True
+            self._explore()
+        return next(iter(self.optima), None)
+
+    def propose(self, points: Array) -> LocalControl | None:
+        """Solve from further starts [variable, point], on all stages at once. Returns the best of all optima."""
+        for point in () if self.declined else points.T:
+            if not deadline.due():
+                self._finish(self._started(np.clip(point, *(end[:, 0] for end in self._model.box)), np.inf))
+        return next(iter(self.optima), None)
+
+    def tightened(self, optimum: LocalControl, allowed: Array, spare: Array) -> LocalControl | None:
+        """So that no constraint fails by more than is `allowed`, and inequalities have about so much to `spare`."""
+        reading = corrected(self._collocation, optimum.reading, allowed, spare)
+        return None if reading is None else self._reported(reading)
+
+    @property
+    def work(self) -> float:
+        return self._collocation.work if self.starts else 0.0
+
+    def _started(self, point: Array, values: float) -> Solution:
+        self.starts += 1
+        found = self._collocation.from_point(point, values)
+        # The trajectory of a poor control may run far away, and lead the solver astray.
+        if not found.converged and not self._converged and not deadline.due():
+            found = self._collocation.from_point(point, values, resting=True)
+        self._converged |= found.converged
+        return found
+
+    def _explore(self) -> None:
+        collocation, reserve = self._collocation, deadline.current().remaining / 2
+        self.propose(guessed(self._model, self._samples[:, :1]))
+        # The middle goes first. Then the samples that rank best take turns with others, which differ more.
+        ranks = sum(np.searchsorted(np.sort(x), x) for x in (collocation.costs, collocation.violations))
+        turns = np.column_stack([np.arange(len(ranks)), np.argsort(ranks, kind="stable")])
+        distinct, failed = list[Solution](), list[Solution]()
+        for tried, index in enumerate(dict.fromkeys(turns.ravel().tolist())):
+            enough = min(max(_LEAST_STARTS, _STARTS_PER_OPTIMUM * (len(distinct) or 2)), _MOST_STARTS)
+            late = deadline.current().remaining < reserve or deadline.due()
+            if tried >= enough or (tried and (late or collocation.work > _WORK)):
+                break
+            found = self._started(self._samples[:, index], COARSE)
+            if not found.converged:
+                failed.append(found)
+            elif not any(self._same(found, other) for other in distinct):
+                distinct.append(found)
+        distinct.sort(key=lambda found: found.cost)
+        # A coarse control may be unable to meet constraints that a fine one can.
+        for count, found in enumerate((distinct or failed[:1])[: _FINISHED + _FAILED_FINISHES]):
+            behind = found.cost - distinct[0].cost > _RIVAL * found.program.sizes.cost if distinct else False
+            if count and (deadline.due() or (self.optima and (behind or count >= _FINISHED))):
+                break
+            self._finish(found)
+
+    def _same(self, one: Solution, other: Solution) -> bool:
+        return bool(abs(one.cost - other.cost) <= _SAME * max(x.program.sizes.cost for x in (one, other)))
+
+    def _finish(self, found: Solution) -> None:
+        collocation, sizes = self._collocation, self._collocation.sizes.constraints
+        reading = refined(collocation, collocation.on_all_stages(found))
+        if (feasible := corrected(collocation, reading, _ALLOWED * sizes, 0 * sizes)) is not None:
+            self.optima = sorted([*self.optima, self._reported(feasible)], key=lambda optimum: optimum.cost)
+
+    def _reported(self, reading: Reading) -> LocalControl:
+        solution, grid = reading.solution, reading.solution.grid
+        times = np.append(self._model.phases.stage_starts, self._model.span[1])
+        held = self._model.phases.held_along(
+            times[:-1], dict(zip(self._model.variable_nodes, solution.point, strict=True))
+        )
+        return LocalControl(
+            solution.point,
+            reading.cost,
+            solution.converged,
+            times,
+            np.column_stack([held[node] for node in self._model.phases.held]),
+            np.column_stack([np.interp(times, grid.times, column) for column in reading.states.T]),
+            np.column_stack([np.interp(times, grid.breaks, column) for column in solution.costates.T]),
+            grid.times,
+            solution.multipliers,
+            reading,
+        )

@@ -1,0 +1,101 @@
+"""Good points of a problem with many stages: the optima that collocation finds, each confirmed as any other point."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from odebound import deadline
+from odebound.engines.interface import Array
+from odebound.methods.bounder import Request
+from odebound.methods.boxes import Boxes
+from odebound.methods.local_controls import LocalControl
+from odebound.methods.workspace import Workspace
+from odebound.search.descent import FEASIBILITY
+from odebound.search.domain import Domain
+from odebound.search.exchange import LEAST_SPARE, MORE_SPARE, MOST_SPARE, Exchange
+from odebound.search.limits import Limits
+from odebound.search.points import Incumbent
+from odebound.search.scales import MANY_STAGES
+from odebound.simulation.sensitivities import ACCURATE
+
+_FEW_VARIABLES = 64  # up to here, the dense solver can stand in
+_MOST_TRIED = 3  # optima at one call, since the first may fail its proof
+_FIRST_RESTART, _RESTART_SPACING = 8, 3.0  # in calls
+_MOST_PICKS = 64  # every picked time slows all later bounds
+
+
+def has_many_stages(workspace: Workspace) -> bool:
+    """Whether collocation is worth its setting up, and covers the problem."""
+    return sum(map(len, workspace.ode.phases.stages)) >= MANY_STAGES and not workspace.local_controls.declined
+
+
+class Steering(Exchange):
+    """Before any box is bounded it explores. Later it offers what anybody has added to `workspace.local_controls`."""
+
+    def __init__(self, workspace: Workspace, request: Request, domain: Domain, limits: Limits):
+        super().__init__(workspace, request, domain, limits)
+        self._local, self._tried = workspace.local_controls, set[LocalControl]()
+        self._settled = False  # whether collocation has given a confirmed local optimum
+        self._next_restart = float(_FIRST_RESTART)
+
+    def __call__(self, boxes: Boxes, incumbent: Incumbent) -> Incumbent:
+        with suppress(deadline.Expired):  # a point that is already confirmed is kept
+            # A worker, or a search that resumes, is handed the result of exploring.
+            if incumbent.point is None:
+                self._local.best()
+            elif not self._calls:
+                self._settled = True
+            incumbent = self._offered(incumbent)
+            if not deadline.due():
+                incumbent = super().__call__(boxes, incumbent)
+        return incumbent
+
+    def _offered(self, incumbent: Incumbent) -> Incumbent:
+        for optimum in [x for x in self._local.optima if x not in self._tried][:_MOST_TRIED]:
+            if optimum.cost < self._to_beat(incumbent):
+                self._tried.add(optimum)
+                with suppress(deadline.Expired):
+                    incumbent = self._confirmed(optimum, incumbent)
+        return incumbent
+
+    def _confirmed(self, optimum: LocalControl, incumbent: Incumbent) -> Incumbent:
+        self._rescaled(optimum.point)
+        spare = LEAST_SPARE
+        while spare <= MOST_SPARE:
+            found = self._local.tightened(optimum, self._scales * FEASIBILITY / 2, self._scales * spare)
+            if found is None or found.cost >= incumbent.value or self._domain.misses(*[found.point[:, None]] * 2)[0]:
+                break
+            proof = self._prove(found.point, found.cost)
+            if proof.value < incumbent.value:
+                self.guarantee, self._settled = proof.guarantee, found.converged
+                self._pick_active(found)
+                return Incumbent(found.point, proof.value)
+            if proof.doubtful is None or deadline.due():
+                break
+            optimum, spare = found, MORE_SPARE * spare
+        return incumbent
+
+    def _pick_active(self, optimum: LocalControl) -> None:
+        """Bounds see a constraint only at the times that are picked: here, where each stage's multipliers peak."""
+        weights = (abs(optimum.multipliers) * self._scales[:, None]).sum(axis=0)
+        stages = np.searchsorted(optimum.times, optimum.checked, "right")
+        totals = np.bincount(stages, weights)
+        for stage in np.argsort(-totals)[:_MOST_PICKS]:
+            if totals[stage] > self._limits.allowed_gap(optimum.cost) * 1e-2:
+                time = float(optimum.checked[np.argmax(weights * (stages == stage))])
+                if time not in self._goal.times:
+                    self._goal.pick_time(time)
+
+    def _improved(self, start: Array, cost: float, incumbent: Incumbent) -> Incumbent:
+        if not self._settled and len(self._goal.chosen) <= _FEW_VARIABLES:
+            return super()._improved(start, cost, incumbent)
+        (cost,), (violation,) = self._sampled(start[:, None], ACCURATE)
+        better = cost < self._to_beat(incumbent) and violation <= FEASIBILITY / 2
+        better = better and not self._picked_more(start[:, None], cost)
+        if better or self._calls >= self._next_restart:
+            self._next_restart = max(self._next_restart, self._calls * _RESTART_SPACING)
+            self._local.propose(start[:, None])
+            incumbent = self._offered(incumbent)
+        if better and cost < self._to_beat(incumbent) and (proof := self._prove(start, cost)).value < incumbent.value:
+            self.guarantee, incumbent = proof.guarantee, Incumbent(start, proof.value)
+        return incumbent
