@@ -29,6 +29,7 @@ from odebound.search.fitting import Fitting
 from odebound.search.focus import Focus
 from odebound.search.limits import Limits
 from odebound.search.points import LocalSearch
+from odebound.search.steering import Steering, has_many_stages
 from odebound.search.verification import Verification
 from odebound.strategies.portfolio import search_bounder
 
@@ -153,7 +154,8 @@ def _dynamic_search(workspace: Workspace, method: Bounding, request: Request, li
     if bounder.guarantee == DISCRETIZED:  # both bounds must be of the same equations
         return Search(root, bounder, LocalSearch.of_cost(workspace, request, bounder.trajectories), limits)
     domain = Domain(workspace)
-    finder = (Exchange if goal.fit is None else Fitting)(workspace, request, domain, limits)
+    kind = Fitting if goal.fit is not None else Steering if has_many_stages(workspace) else Exchange
+    finder = kind(workspace, request, domain, limits)
     apart = Apart(workspace, WithinDomain(bounder, domain), lambda part: search_bounder(part, method, request))
     search = apart.search = Search(root, apart, finder, limits)
     if goal.fit is not None and isinstance(method, TaylorModel):  # relaxations bound the cost as it is written
