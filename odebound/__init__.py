@@ -22,6 +22,7 @@ from odebound.methods.sampling import sample
 from odebound.methods.semi_infinite.method import Paving
 from odebound.methods.taylor.method import TaylorModel
 from odebound.methods.taylor.stagewise.method import Polytopes
+from odebound.methods.value_functions.method import ValueFunction
 from odebound.models.adapters import from_odeint, from_scipy
 from odebound.models.data import Data
 from odebound.models.events import Event
@@ -63,6 +64,7 @@ __all__ = [
     "McCormick",
     "Paving",
     "Polytopes",
+    "ValueFunction",
     "Problem",
     "Range",
     "Sampling",

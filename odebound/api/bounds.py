@@ -20,6 +20,7 @@ from odebound.methods.ranges.a_priori import initial_ranges, least_cost_a_priori
 from odebound.methods.ranges.domain_notes import domain_note
 from odebound.methods.semi_infinite.method import Paving
 from odebound.methods.stopping import looseness
+from odebound.methods.value_functions.method import ValueFunction
 from odebound.models.implicit import Implicit
 from odebound.models.model import Model
 from odebound.models.ode import ODE
@@ -37,6 +38,8 @@ from odebound.solvers.ends import spread_points
 from odebound.strategies.registry import resolve
 
 _UNSAMPLED = "The time limit left no time for samples."
+_NOWHERE_DEFINED = "The objective is defined nowhere in the box."
+_NOWHERE_FEASIBLE = "No point meets the constraints and has an objective."
 _UNCONSTRAINED = (
     "The constraints are not used: this holds for all values in the ranges. `verify` and `minimize` use them."
 )
@@ -171,6 +174,7 @@ def lower_bound(
     """A bound of the objective on the whole box, without splitting it."""
     call = Call(problem, engine, tolerance, time_limit, cost_alone=True)
     chosen = resolve(Bounding, call.problem, method, options)
+    constrained = isinstance(chosen, Paving | ValueFunction)
     value, plain, solves, guarantee, loose = -np.inf, -np.inf, 0, RIGOROUS, ""
     with call.working():
         plain = float(least_cost_a_priori(call.problem, *call.model.box)[0])
@@ -181,7 +185,7 @@ def lower_bound(
             loose = _looseness(call, max(value, plain), bounder.trajectories)
     status, message = {
         -np.inf: ("stopped", "The method has no bound on this box; `bound` tells why, and `minimize` splits the box."),
-        np.inf: ("infeasible", "The objective is defined nowhere in the box."),
+        np.inf: ("infeasible", _NOWHERE_FEASIBLE if isinstance(chosen, ValueFunction) else _NOWHERE_DEFINED),
     }.get(value, ("complete", loose))
     if status != "complete":
         message = f"{message} {domain_note(call.problem)}"
@@ -193,7 +197,7 @@ def lower_bound(
         bound=call.problem.sign * value,
         solves=solves,
         _relaxing=resolve(Relaxing, call.problem, chosen.relaxing, {}),
-        **call.answer(chosen, status, guarantee, message, "" if isinstance(chosen, Paving) else _unused(call.problem)),
+        **call.answer(chosen, status, guarantee, message, "" if constrained else _unused(call.problem)),
     )
 
 

@@ -87,7 +87,7 @@ def search_slice(
     found: State = state
     with limited_threads(threads), deadline.limited(left), suppress(deadline.Expired):
         if getattr(_kept, "key", None) != key:
-            job = replace(job, problem=restored(problem))
+            job = replace(job, problem=restored(problem), in_part=True)
             _kept.search, _kept.key = job.search(job.workspace()), key
         search = _kept.search
         most = None if nodes == np.inf else state.nodes + int(nodes)

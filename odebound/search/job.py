@@ -29,9 +29,11 @@ from odebound.search.fitting import Fitting
 from odebound.search.focus import Focus
 from odebound.search.limits import Limits
 from odebound.search.points import LocalSearch
+from odebound.search.stagewise import StagewiseSearch
 from odebound.search.steering import Steering, has_many_stages
 from odebound.search.verification import Verification
 from odebound.strategies.portfolio import search_bounder
+from odebound.strategies.stagewise import Turns, WithinCells, branching_method, value_turns
 
 _TIGHTEST = 1e-13  # a tolerance near rounding
 _ERROR_SHARE = 0.05  # of the gap, which the error of integration may take
@@ -49,6 +51,7 @@ class Job:
     engine: str
     tolerance: float
     rigorous: bool = False
+    in_part: bool = False  # whether it searches only some boxes, and leaves bounds of the whole problem to another
 
     def workspace(self) -> Workspace:
         return Workspace(up_to_its_data(self.problem), engine_named(self.engine), self.tolerance)
@@ -66,9 +69,12 @@ class Job:
 
     def _minimisation(self, workspace: Workspace) -> Search:
         assert isinstance(self.method, Bounding)
-        build = _dynamic_search if isinstance(self.problem.model, ODE) else _algebraic_search
         request = Request.of_search(self.tolerance, self.rigorous)
-        search = build(workspace, self.method, request, self.limits)
+        if isinstance(self.problem.model, ODE):
+            turns = None if self.in_part else value_turns(workspace, self.method)
+            search = _dynamic_search(workspace, branching_method(self.method), request, self.limits, turns)
+        else:
+            search = _algebraic_search(workspace, self.method, request, self.limits)
         if self.rigorous and search.guarantee != RIGOROUS:
             raise UnsupportedError(
                 f"the method {self.method.name} is not rigorous here; leave out the method and the engine."
@@ -138,7 +144,7 @@ def _algebraic_search(workspace: Workspace, method: Bounding, request: Request, 
     return Search(bounder.root(), bounder, FeasiblePoints(bounder, paving, limits), limits, _LEAST_BATCH)
 
 
-def _dynamic_search(workspace: Workspace, method: Bounding, request: Request, limits: Limits) -> Search:
+def _dynamic_search(workspace: Workspace, method: Bounding, request: Request, limits: Limits, turns: Turns | None) -> Search:
     model, goal = workspace.ode, workspace.goal
     for signal in model.disturbances:
         raise UnsupportedError(
@@ -150,14 +156,19 @@ def _dynamic_search(workspace: Workspace, method: Bounding, request: Request, li
         raise UnsupportedError(f"a fit estimates every range, and {name} is uncertain; make it a parameter.")
     if goal.fit is not None:  # before any bounder is built, since this sets the error scales
         workspace.local_fits.explore()
-    bounder, root = search_bounder(workspace, method, request), Boxes.of(*goal.root())
+    build, root = partial(search_bounder, workspace, method, request), Boxes.of(*goal.root())
+    bounder = build() if turns is None else WithinCells(turns.rounds, build)
     if bounder.guarantee == DISCRETIZED:  # both bounds must be of the same equations
         return Search(root, bounder, LocalSearch.of_cost(workspace, request, bounder.trajectories), limits)
     domain = Domain(workspace)
     kind = Fitting if goal.fit is not None else Steering if has_many_stages(workspace) else Exchange
     finder = kind(workspace, request, domain, limits)
     apart = Apart(workspace, WithinDomain(bounder, domain), lambda part: search_bounder(part, method, request))
-    search = apart.search = Search(root, apart, finder, limits)
+    search = apart.search = (
+        Search(root, apart, finder, limits)
+        if turns is None
+        else StagewiseSearch(root, apart, finder, limits, turns, workspace.local_controls if kind is Steering else None)
+    )
     if goal.fit is not None and isinstance(method, TaylorModel):  # relaxations bound the cost as it is written
         search.solved, search.levels = goal.closed_forms.variables, [level.variable for level in goal.levels]
     search.prepare = Focus(workspace, request)

@@ -20,6 +20,7 @@ from odebound.methods.roots.cao_khan import CaoKhan
 from odebound.methods.semi_infinite.method import Paving
 from odebound.methods.taylor.method import TaylorModel
 from odebound.methods.taylor.stagewise.method import Polytopes
+from odebound.methods.value_functions.method import ValueFunction
 from odebound.models.problem import Problem
 from odebound.strategies.all_forms import AllForms
 from odebound.strategies.automatic import Automatic
@@ -27,7 +28,7 @@ from odebound.strategies.automatic import Automatic
 # For each verb and kind of model, the first that covers it is the default.
 METHODS: tuple[type[Method], ...] = (
     *(Automatic, TaylorModel, Harrison, Fenced, ConsistentSet, ScottBarton, ImplicitEuler, SongKhan),
-    *(Linear, Polytopes),
+    *(Linear, Polytopes, ValueFunction),
     *(Paving, CaoKhan, AllForms, LPForm, Natural, MeanValue, SecondOrder, McCormickRelaxation),
     *(Subtangent, Sampling, Convex, Affine, AffineSampling, IntervalBound),
 )

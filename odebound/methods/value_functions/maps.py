@@ -19,6 +19,7 @@ from odebound.solvers.bisection import selected
 
 _ORDERS, _POINT_ORDERS = 5, 8
 _STEPS, _CEILING = 1e3, 1.0  # within one stage; see `Effort`
+_OVERHEAD = 5e3  # operations around a solve, for each coefficient of its Taylor models
 _MOST_TERMS, _HIGHEST_DEGREE = 1100, 4  # of one product of Taylor models, and their degree
 
 
@@ -119,7 +120,10 @@ class StageMaps(TimedFlow):
         ends[:, self.stages.active] = lower, upper
         given = self.monomials, self.parameters(*ends), self.scales, (agenda.times[0], agenda.times[-1])
         rows = len(self.constraint_readings.times[stage])
-        return self.integrator(agenda, Inputs(*given, False, rows, True), Effort(tolerance, 0.1, _STEPS, _CEILING))
+        effort = Effort(tolerance, steps=_STEPS + len(agenda.times), ceiling=_CEILING)
+        found = self.integrator(agenda, Inputs(*given, False, rows, True), effort)
+        self.stages.work += self.work * float(found.steps.sum()) + _OVERHEAD * self.ring.size * lower.shape[1]
+        return found
 
     def read(self, stage: int, found: Array) -> Array:
         """From [time, output, ...] to [reading, ...]."""

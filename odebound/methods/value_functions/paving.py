@@ -20,6 +20,7 @@ from odebound.solvers.bisection import best_sides, relative_widths, selected
 from odebound.solvers.safe_bounds import sum_below
 
 _BATCH = 4096  # cells that are bounded at once
+_MOST_CELLS, _MOST_IN_ALL = 30_000, 600_000  # of a stage, and of all; each takes some hundred bytes
 
 # Work that says how many cells it is about to bound, so that its caller can stop it or do something else first.
 Work = Generator[int, None, None]
@@ -34,7 +35,9 @@ def added(a: Array, b: Array) -> Array:
 class Paving:
     def __init__(self, stages: Stages):
         self.stages, self.cells = stages, list[Cells]()
-        self.cutoff = np.inf  # the least for which anything has been dropped
+        self.cutoff = np.inf  # it may only fall
+        self.least = -np.inf  # no feasible trajectory costs less
+        self.room = min(_MOST_CELLS, _MOST_IN_ALL // stages.count)  # a stage with more cells is split no further
 
     @property
     def size(self) -> int:
@@ -84,9 +87,9 @@ class Paving:
         self.cells[stage] = selected(cells._replace(lower=lower, upper=upper), kept)
         return kept, found.least[kept]
 
-    def pruned(self, cutoff: float) -> float:
-        """Drop the cells on no path under the cutoff, and return a bound of the cost."""
-        self.cutoff, cells = min(self.cutoff, cutoff), self.cells
+    def prune(self) -> None:
+        """Drop the cells on no path under the cutoff, and raise the bound."""
+        cells = self.cells
         before = [np.zeros(cells[0].size)]
         for stage in range(1, len(cells)):
             before.append(self.entered(stage, added(before[-1], cells[stage - 1].bound))[1])
@@ -100,7 +103,7 @@ class Paving:
             after = added(own.bound, after)
             through = np.maximum(own.through, added(before[stage], after))
             cells[stage], after = selected(own._replace(through=through), kept := through < self.cutoff), after[kept]
-        return min(self.cutoff, max(float(own.through.min(initial=np.inf)) for own in cells))
+        self.least = min(self.cutoff, max(self.least, *(float(own.through.min(initial=np.inf)) for own in cells)))
 
     def narrowed(self, boxes: Boxes) -> Boxes:
         """Boxes of the problem's variables, without the parts that no cell holds. Those cost the cutoff or more."""

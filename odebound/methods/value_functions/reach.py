@@ -7,6 +7,7 @@ import numpy as np
 from odebound.engines.interface import Array
 from odebound.methods.value_functions.cells import Cells
 from odebound.methods.value_functions.maps import StageMaps
+from odebound.methods.value_functions.outlook import Outlook
 from odebound.methods.value_functions.paving import Paving, added
 from odebound.methods.value_functions.polynomials import Values
 from odebound.solvers.bisection import selected
@@ -16,12 +17,12 @@ _GROWTH = 0.5  # by which all stages together may widen the reached sets needles
 _TOLERANCE = 1e-5
 
 
-def reached(paving: Paving, maps: StageMaps, cutoff: float) -> Generator[int, None, bool]:
+def reached(paving: Paving, maps: StageMaps) -> Generator[int, None, bool]:
     """Returns whether every stage has finite cells, which may be none."""
     stages = paving.stages
     values = Values.zero(stages.count, stages.carried, maps.constraint_readings.most)
     tolerances, spent = np.full(stages.count, _TOLERANCE), np.zeros(1)
-    paving.cutoff, paving.cells = cutoff, []
+    outlook = Outlook(stages)
     for stage in range(stages.count):
         lower, upper = stages.box(stage)
         paving.cells.append(Cells.of(lower[:, None], upper[:, None], stages.carried))
@@ -36,9 +37,12 @@ def reached(paving: Paving, maps: StageMaps, cutoff: float) -> Generator[int, No
             paving.split(stage, np.ones(paving.cells[stage].size, bool), paving.cells[stage].bending)
         new = np.ones(paving.cells[stage].size, bool)
         for passes_left in reversed(range(_MOST_PASSES)):
-            yield from paving.bound(maps, values, {stage: new[before()[0]]}, tolerances)
+            entered, lengths = before()
+            kept = added(lengths, outlook.before(stage, paving.cells[stage])) < paving.cutoff
+            paving.cells[stage] = selected(paving.cells[stage], kept)
+            yield from paving.bound(maps, values, {stage: new[entered][kept]}, tolerances)
             lengths = added(before()[1], paving.cells[stage].bound)
-            kept = added(lengths, stages.least_to_go[stage]) < cutoff
+            kept = added(lengths, outlook.after(stage, paving.cells[stage])) < paving.cutoff
             paving.cells[stage] = cells = selected(paving.cells[stage], kept)
             loose = _loose(cells, paving.ahead(stage), _GROWTH / stages.count, stage == stages.count - 1)
             if not loose.any() or not passes_left or cells.size + loose.sum() > _MOST_CELLS:

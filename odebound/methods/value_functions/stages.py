@@ -1,10 +1,7 @@
 """A control problem as a chain of stages: what each passes on to the next, and what only accumulates cost."""
 
-from functools import cached_property
-
 import numpy as np
 
-from odebound.arithmetic.extended import EVERYTHING, Extended, enclosed
 from odebound.arithmetic.smoothness import substituted, variables_of
 from odebound.engines.interface import Array
 from odebound.errors import Cause, UncoveredError
@@ -37,6 +34,7 @@ class Stages:
     def __init__(self, workspace: Workspace):
         self.problem, self.model = problem, model = workspace.problem, workspace.ode
         self._check(workspace)
+        self.work = 0.0  # about how many operations all who work on the stages have taken
         self.times: Array = np.union1d(model.phases.stage_starts, model.span)
         self.count, self.free = len(self.times) - 1, restarted(workspace, np.inf)
         if is_hybrid(self.free.ode):
@@ -116,24 +114,3 @@ class Stages:
         known = np.reshape(known_ranges(self.model), (-1, 2))[self.states] if stage else np.zeros((len(self.states), 2))
         lower, upper = np.vstack([known, np.hstack(self.model.box)[self.owners[stage]]]).T
         return lower, upper
-
-    def trajectory(self, point: Array, states: Array) -> Array:
-        """The coordinates [stage, coordinate] for a point of the problem, from its states [stage, state]."""
-        found = np.hstack([states[:, self.states], point[self.owners]])
-        found[0, : len(self.states)] = 0.0
-        return found
-
-    @cached_property
-    @np.errstate(all="ignore")
-    def least_to_go(self) -> Array:
-        """[stage]: what the stages after it cost at least, by interval arithmetic on the known ranges."""
-        model, phases = self.model, self.model.phases
-        given = {x.node: Extended.of(x.low, x.high) for x in model.ranged} | {model.time: Extended.of(*model.span)}
-        given |= {x: Extended.of(*ends) for x, ends in zip(model.states, known_ranges(model), strict=True)}
-        given |= {x: Extended.of(table.levels.min(), table.levels.max()) for x, table in phases.tables.items()}
-        rates = dict(zip(model.states, phases.rates, strict=True))
-        rate = as_node(sum(slope * rates[state] for state, slope in self.weights.items()))
-        given = dict.fromkeys(variables_of(rate, self.terminal), EVERYTHING) | given
-        speed, end = enclosed([rate, self.terminal], given)
-        left = Extended.lift(model.span[1]) - Extended.of(self.times[1:], self.times[1:])
-        return np.append(np.fmax((left * speed + end).lower, np.full(self.count, -np.inf))[:-1], 0.0)
