@@ -16,6 +16,7 @@ from odebound.methods.value_functions.polynomials import Values
 from odebound.solvers.bisection import halves, selected
 from odebound.solvers.safe_bounds import rounding_error, sum_below
 
+_CURVING = 0.3  # the weight of the flow's own curvature in the choice of a side
 _SQUARES = 0.1  # the weight of quadratic terms in the choice of a side, since they are mostly bounded exactly
 
 
@@ -109,13 +110,14 @@ def _solved(
     )
     sizes = np.einsum("c,cmb->mb", 1 / np.where(widths > 0, widths, np.inf), abs(images[:, :-1]))
     bending = _shares(ring.influence(abs(polynomial) * np.where(ring.degrees == 2, _SQUARES, 1.0)[:, None]))
+    curving = _shares(ring.influence(found.curvature))  # of the flow, for as long as the solve has lasted
     cells = cells._replace(
         lower=boxes.lower,
         upper=boxes.upper,
         image_lower=np.fmax(cells.image_lower, ranges[:, 0]),
         image_upper=np.fmin(cells.image_upper, ranges[:, 1]),
         bound=np.where(empty, np.inf, cells.bound),
-        bending=bending + 0.3 * _shares(ring.influence(found.curvature)),
+        bending=np.where(np.isnan(remainder), curving, bending + _CURVING * curving),
         spreading=ring.exponents @ sizes,
         excess=np.fmin(np.maximum(ranges[:, 2] - ranges[:, 0], ranges[:, 1] - ranges[:, 3]), np.inf),
     )

@@ -19,6 +19,7 @@ from odebound.methods.value_functions.stages import Stages
 from odebound.solvers.bisection import best_sides, relative_widths, selected
 from odebound.solvers.safe_bounds import sum_below
 
+_UNSEEN = 0.2
 _BATCH = 4096  # cells that are bounded at once
 _MOST_CELLS, _MOST_IN_ALL = 30_000, 600_000  # of a stage, and of all; each takes some hundred bytes
 
@@ -72,6 +73,8 @@ class Paving:
         cells = self.cells[stage]
         lower, upper = cells.hull
         widths = relative_widths(cells.lower, cells.upper, (upper - lower)[:, None] / 2)
+        # A solve that fails has not seen what acts later.
+        influence = np.where(cells.bound == -np.inf, influence + _UNSEEN * widths, influence)
         self.cells[stage], new = cells.halved(best_sides(widths, influence), chosen & widths.any(axis=0))
         return new
 
