@@ -16,7 +16,7 @@ from odebound.methods.value_functions.polynomials import Values
 from odebound.solvers.bisection import halves, selected
 from odebound.solvers.safe_bounds import rounding_error, sum_below
 
-_CURVING = 0.3  # the weight of the flow's own curvature in the choice of a side
+_REMAINDER = 3.0  # its weight in the choice of a side, as for a term of that degree
 _SQUARES = 0.1  # the weight of quadratic terms in the choice of a side, since they are mostly bounded exactly
 
 
@@ -32,6 +32,7 @@ class Cells(NamedTuple):
     point: Array  # [coordinate, cell]: where the reduced cost is about least
     estimate: Array  # what it is there at most; +inf if that is not known
     bending: Array  # [coordinate, cell]: each side's part in what keeps the bound from the estimate
+    curving: Array  # in the curvature of the flow
     spreading: Array  # and in the width of the image
     excess: Array  # [carried coordinate, cell]: by how much each end of the image may overshoot
 
@@ -39,7 +40,7 @@ class Cells(NamedTuple):
     def of(cls, lower: Array, upper: Array, carried: int) -> "Cells":
         far, anywhere = np.full(lower.shape[1], np.inf), np.full((carried, lower.shape[1]), np.inf)
         unknown = np.full(lower.shape, np.nan)
-        return cls(lower, upper, -anywhere, anywhere, -far, -far, unknown, far, unknown, unknown, anywhere)
+        return cls(lower, upper, -anywhere, anywhere, -far, -far, unknown, far, *[unknown] * 3, anywhere)
 
     @property
     def size(self) -> int:
@@ -109,15 +110,17 @@ def _solved(
         ahead[0], np.fmin.reduce(ranges[:, 0], axis=1)
     )
     sizes = np.einsum("c,cmb->mb", 1 / np.where(widths > 0, widths, np.inf), abs(images[:, :-1]))
-    bending = _shares(ring.influence(abs(polynomial) * np.where(ring.degrees == 2, _SQUARES, 1.0)[:, None]))
+    bending = ring.influence(abs(polynomial) * np.where(ring.degrees == 2, _SQUARES, 1.0)[:, None])
     curving = _shares(ring.influence(found.curvature))  # of the flow, for as long as the solve has lasted
+    unseen = curving + _shares(bending)
     cells = cells._replace(
         lower=boxes.lower,
         upper=boxes.upper,
         image_lower=np.fmax(cells.image_lower, ranges[:, 0]),
         image_upper=np.fmin(cells.image_upper, ranges[:, 1]),
         bound=np.where(empty, np.inf, cells.bound),
-        bending=np.where(np.isnan(remainder), curving, bending + _CURVING * curving),
+        bending=np.where(np.isnan(remainder), curving, _shares(bending + _REMAINDER * remainder * unseen)),
+        curving=curving,
         spreading=ring.exponents @ sizes,
         excess=np.fmin(np.maximum(ranges[:, 2] - ranges[:, 0], ranges[:, 1] - ranges[:, 3]), np.inf),
     )

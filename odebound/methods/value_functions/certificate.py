@@ -7,6 +7,7 @@ from odebound.methods.value_functions.maps import StageMaps
 from odebound.methods.value_functions.paving import Paving, Work
 from odebound.methods.value_functions.polynomials import Values
 
+_MISLED = 3.0
 _PASSES, _REFINEMENTS = 12, 3
 _INTEGRATION = 0.05  # of the accuracy, which the error of integration may take
 _TIGHTEST, _LOOSEST = 1e-13, 1e-4  # tolerances
@@ -26,7 +27,7 @@ class Certificate:
 
     def sharpen(self, least: Array) -> Work:
         """Split the cells whose bounds lie too far under the `least` reduced cost that their stage is seen to have."""
-        paving = self._paving
+        paving, expected = self._paving, least.sum()
         new = {stage: np.ones(cells.size, bool) for stage, cells in enumerate(paving.cells)}
         for passes_left in reversed(range(_PASSES)):
             yield from paving.bound(self._maps, self._values, new, self.tolerances)
@@ -37,7 +38,8 @@ class Certificate:
             slack = _OF_SPARE * spare
             if not spare > 0.1 * self._accuracy:
                 slack = max(self._accuracy, -_OF_SHORTFALL * spare if paving.cutoff < np.inf else 0.0)
-            if not passes_left or paving.least >= min(paving.cutoff, least.sum() - slack):
+            self.misled = bool(expected - least.sum() > max(_MISLED * self._accuracy, 0.5 * (paving.cutoff - least.sum())) and paving.cutoff > least.sum())
+            if self.misled or not passes_left or paving.least >= min(paving.cutoff, least.sum() - slack):
                 return
             new = {
                 stage: paving.split(stage, chosen, cells.bending)

@@ -18,7 +18,7 @@ from odebound.models.constraints import in_force, spans
 from odebound.solvers.bisection import selected
 
 _ORDERS, _POINT_ORDERS = 5, 8
-_STEPS, _CEILING = 1e3, 1.0  # within one stage; see `Effort`
+_STEPS, _CEILING = 1e3, 0.2  # within one stage; see `Effort`
 _OVERHEAD = 5e3  # operations around a solve, for each coefficient of its Taylor models
 _MOST_TERMS, _HIGHEST_DEGREE = 1100, 4  # of one product of Taylor models, and their degree
 

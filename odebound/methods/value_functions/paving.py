@@ -19,7 +19,8 @@ from odebound.methods.value_functions.stages import Stages
 from odebound.solvers.bisection import best_sides, relative_widths, selected
 from odebound.solvers.safe_bounds import sum_below
 
-_UNSEEN = 0.2
+_UNSEEN = 0.2  # the weight of a side's width in its influence, where a solve has failed
+_MOST_SKEW = 1e3  # a side may become this much narrower than the widest
 _BATCH = 4096  # cells that are bounded at once
 _MOST_CELLS, _MOST_IN_ALL = 30_000, 600_000  # of a stage, and of all; each takes some hundred bytes
 
@@ -75,7 +76,8 @@ class Paving:
         widths = relative_widths(cells.lower, cells.upper, (upper - lower)[:, None] / 2)
         # A solve that fails has not seen what acts later.
         influence = np.where(cells.bound == -np.inf, influence + _UNSEEN * widths, influence)
-        self.cells[stage], new = cells.halved(best_sides(widths, influence), chosen & widths.any(axis=0))
+        sides = best_sides(np.where(widths * _MOST_SKEW >= widths.max(axis=0), widths, 0.0), influence)
+        self.cells[stage], new = cells.halved(sides, chosen & widths.any(axis=0))
         return new
 
     def entered(self, stage: int, before: Array) -> tuple[Array, Array]:

@@ -48,7 +48,7 @@ def reached(paving: Paving, maps: StageMaps) -> Generator[int, None, bool]:
             import os; os.environ.get("RDEBUG") and print(stage, cells.size, loose.sum(), (cells.bound == -np.inf).sum(), f"{stages.work:.1e}", np.round(cells.hull, 2).T.tolist(), np.round(np.median((cells.upper-cells.lower)[:, loose],axis=1),3) if loose.any() else "")
             if not loose.any() or not passes_left or cells.size + loose.sum() > _MOST_CELLS:
                 break
-            new = paving.split(stage, loose, cells.bending)
+            new = paving.split(stage, loose, cells.curving)
         spent = lengths[kept]
     return True
 

@@ -35,6 +35,7 @@ class Rounds:
         self.paving, self.paved, self.count = Paving(self.stages), False, 0
         self._cutoff, self._value = np.inf, np.inf  # the bound that would do, and the best cost that is known
         self._best: Array | None = None
+        self._misled = 0
         self._followed: Array | None = None
         sizes = {d: math.comb(self.stages.carried + d, d) for d in range(1, max(_HIGHEST_DEGREE, degree or 0) + 1)}
         if degree and sizes[degree] > _MOST_FUNCTIONS:
@@ -66,6 +67,8 @@ class Rounds:
         self.paved, self._fitter, gap = True, Fitter(paving, StageMaps(stages, readings)), np.inf
         while self.bound < paving.cutoff and self.count < self._most:
             yield from self._round()
+            while self._misled and self.bound < paving.cutoff:
+                yield from self._round()
             self.count += 1
             self._say(f"round {self.count}")
             before, gap = gap, self._top - self.bound
@@ -97,7 +100,9 @@ class Rounds:
         fitter.tolerances = np.minimum(certificate.tolerances / 10, 1e-6)
         yield from certificate.sharpen(fitter.least)
         self._say(f"certified {certificate.potential:.7g}")
-        yield from certificate.refine(self._cells)
+        self._misled = self._misled + 1 if certificate.misled and self._misled < 4 else 0
+        if not self._misled:
+            yield from certificate.refine(self._cells)
 
     def _strengthen(self, gap: float) -> bool:
         """A higher degree if the program itself falls short, and else more cells. Returns whether there was room."""

@@ -40,6 +40,10 @@ class Sampler:
         steps = random.normal(size=first.shape) * (random.random(first.shape) < _MOVED) * lengths * (upper - lower)
         along = (second - third) * random.normal(scale=0.5, size=count) * (random.random(count) < _ALONG)
         found = np.clip(first + steps + along, lower, upper)
+        if points.shape[1] > 1:
+            others = self.spread(stage, count)
+            taken = (random.random(first.shape) < 1.5 / len(first)) & (random.random(count) < 0.4)
+            found = np.where(taken.any(axis=0), np.where(taken, others, first), found)
         return np.asarray(found[:, self.inside(stage, found)])
 
     def doubtful(self, stage: int, points: Array, reduced: Array, count: int) -> Array:
