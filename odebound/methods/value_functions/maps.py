@@ -13,41 +13,16 @@ from odebound.methods.taylor.flow import TimedFlow
 from odebound.methods.taylor.integrator import Agenda, Effort, Equations, Inputs, Integrator, Outputs
 from odebound.methods.taylor.ring import degree_within
 from odebound.methods.value_functions.polynomials import Basis, Values
+from odebound.methods.value_functions.readings import Readings
 from odebound.methods.value_functions.stages import Stages
 from odebound.models.constraints import in_force, spans
 from odebound.solvers.bisection import selected
 
 _ORDERS, _POINT_ORDERS = 5, 8
-_STEPS, _CEILING = 1e3, 0.2  # within one stage; see `Effort`
+_FIRST_STEPS, _FEWEST_STEPS, _MOST_STEPS, _TIMES_NEEDED = 200.0, 80.0, 2000.0, 4.0  # within one stage
+_CEILING = 0.2  # see `Effort`
 _OVERHEAD = 5e3  # operations around a solve, for each coefficient of its Taylor models
 _MOST_TERMS, _HIGHEST_DEGREE = 1100, 4  # of one product of Taylor models, and their degree
-
-
-class Readings:
-    """Where the constraints are read. Any choice of times gives a relaxation."""
-
-    def __init__(self, stages: Stages, picked: Array):
-        """The `picked` times join the ends of the stages and of the constraints' spans."""
-        self.times: list[Array] = []  # for each stage; the last is its end
-        self.places: list[tuple[Array, Array]] = []  # the rows of those times, and the constraints
-        constraints, model = stages.constraints, stages.model
-        windows, held = spans(constraints), {*model.phases.held}
-        smooth = np.array([not has_steps([x.residual]) for x in constraints], bool)
-        # Otherwise a stage's start is the end of the one before.
-        abrupt = bool(model.phases.jumps) or any(
-            x.lasting and (has_steps([x.residual]) or variables_of(x.residual) & held) for x in constraints
-        )
-        for stage, (start, end) in enumerate(zip(stages.times, stages.times[1:], strict=False)):
-            times = np.concatenate([picked, windows.ravel(), [start] * abrupt])
-            times = times[(start <= times) & (times < end) & ((start < times) | abrupt | np.isin(times, windows[:, 0]))]
-            active = in_force(constraints, times := np.union1d(times, [end]))
-            if stage < stages.count - 1:  # before the switch, a constraint holds only as a limit from earlier times
-                active[:, -1] &= smooth & (windows[:, 0] < end)
-            used = active.any(axis=0) | (times == end)
-            which, rows = np.nonzero(active[:, used])
-            self.times.append(times[used])
-            self.places.append((rows, which))
-        self.most = max(len(rows) for rows, _ in self.places)
 
 
 class Moves(NamedTuple):
@@ -56,7 +31,7 @@ class Moves(NamedTuple):
     points: Array  # [coordinate, point]
     images: Array  # [carried coordinate, point]
     costs: Array
-    residuals: Array  # [reading, point]; zero beyond the stage's own readings
+    residuals: Array  # [reading, point]; zero beyond the stage's own, and where a path constraint holds
 
     def reduced(self, values: Values, stage: int) -> Array:
         ahead = values.features(stage + 1, self.images) @ values.coefficients[stage + 1]
@@ -78,13 +53,15 @@ class StageMaps(TimedFlow):
             here, ahead = (variables(name, 2 * count + basis.size) for name in ("value here", "value ahead"))
             starts = [stages.free.ode.variable_nodes[k] for k in stages.active[:count]]
             cost = cost + basis.graph(ahead, stages.nodes[:count]) - basis.graph(here, starts)
-            highest = _HIGHEST_DEGREE if basis.degree > 2 else 3
+            import os
+            highest = _HIGHEST_DEGREE if basis.degree > 2 or len(stages.nodes) <= int(os.environ.get("D4", 3)) else 3
             self._symbols, degree = (*here, *ahead), max(2, degree_within(len(stages.nodes), _MOST_TERMS, highest))
         outputs = [*stages.nodes[:count], cost, stages.terminal, *(x.residual for x in stages.constraints)]
         active: Sequence[int] = () if basis is None else stages.active
         super().__init__(stages.free, active, degree, _POINT_ORDERS if basis is None else _ORDERS, outputs)
         self._fixed = np.hstack(self.model.box)
         self._fixed[stages.starts] = 0.0
+        self._steps = np.full(stages.count, _MOST_STEPS if basis is None else _FIRST_STEPS)
         self._stage_agendas: dict[int, Agenda] = {}
 
     def _integrator(self, equations: Equations) -> Integrator:
@@ -120,8 +97,13 @@ class StageMaps(TimedFlow):
         ends[:, self.stages.active] = lower, upper
         given = self.monomials, self.parameters(*ends), self.scales, (agenda.times[0], agenda.times[-1])
         rows = len(self.constraint_readings.times[stage])
-        effort = Effort(tolerance, steps=_STEPS + len(agenda.times), ceiling=_CEILING)
+        effort = Effort(tolerance, steps=self._steps[stage] + len(agenda.times), ceiling=_CEILING)
         found = self.integrator(agenda, Inputs(*given, False, rows, True), effort)
+        # A cell that fails takes all the steps that it may, so those follow what the others have needed.
+        arrived = found.reached >= agenda.times[-1]
+        needed = _FEWEST_STEPS + _TIMES_NEEDED * found.steps[arrived].max() if arrived.any() else 1.5 * effort.steps
+        if self.basis is not None:
+            self._steps[stage : stage + (2 if arrived.any() else 1)] = min(needed, _MOST_STEPS)
         self.stages.work += self.work * float(found.steps.sum()) + _OVERHEAD * self.ring.size * lower.shape[1]
         return found
 
@@ -142,5 +124,7 @@ class StageMaps(TimedFlow):
         residuals = np.zeros((self.constraint_readings.most, points.shape[1]))
         own = self.read(stage, found)
         residuals[: len(own)] = own
+        lasting = self.constraint_readings.lasting[stage]
+        residuals[lasting] = np.maximum(residuals[lasting], 0.0)
         sound = np.isfinite(costs + found[-1, :count].sum(axis=0) + residuals.sum(axis=0))
         return Moves(points, found[-1, :count], costs, residuals), sound

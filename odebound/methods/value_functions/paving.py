@@ -11,7 +11,8 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.methods.boxes import Boxes
-from odebound.methods.value_functions.cells import Cells, bounded
+from odebound.methods.value_functions.cells import Cells
+from odebound.methods.value_functions.bounding import CellBounder
 from odebound.methods.value_functions.maps import StageMaps
 from odebound.methods.value_functions.overlaps import met
 from odebound.methods.value_functions.polynomials import Values
@@ -36,7 +37,7 @@ def added(a: Array, b: Array) -> Array:
 
 class Paving:
     def __init__(self, stages: Stages):
-        self.stages, self.cells = stages, list[Cells]()
+        self.stages, self.cells, self._bounder = stages, list[Cells](), CellBounder(stages)
         self.cutoff = np.inf  # it may only fall
         self.least = -np.inf  # no feasible trajectory costs less
         self.room = min(_MOST_CELLS, _MOST_IN_ALL // stages.count)  # a stage with more cells is split no further
@@ -61,8 +62,9 @@ class Paving:
             count = 1 + int(np.searchsorted(np.cumsum([chosen[k].sum() for k in waiting]), _BATCH))
             batches = {k: selected(self.cells[k], chosen[k]) for k in waiting[:count]}
             yield sum(cells.size for cells in batches.values())
-            for k, cells in bounded(maps, values, batches, {k: self.ahead(k) for k in batches}, tolerances).items():
-                self.cells[k] = self.cells[k].with_replaced(chosen[k], cells)
+            for k, cells in self._bounder(maps, values, batches, {k: self.ahead(k) for k in batches}, tolerances).items():
+                found = self.cells[k].with_replaced(chosen[k], cells)
+                self.cells[k] = selected(found, found.bound < np.inf)
             del waiting[:count]
 
     def forget_bounds(self) -> None:
@@ -75,7 +77,7 @@ class Paving:
         lower, upper = cells.hull
         widths = relative_widths(cells.lower, cells.upper, (upper - lower)[:, None] / 2)
         # A solve that fails has not seen what acts later.
-        influence = np.where(cells.bound == -np.inf, influence + _UNSEEN * widths, influence)
+        influence = np.where(cells.modelled, influence, influence + _UNSEEN * widths)
         sides = best_sides(np.where(widths * _MOST_SKEW >= widths.max(axis=0), widths, 0.0), influence)
         self.cells[stage], new = cells.halved(sides, chosen & widths.any(axis=0))
         return new

@@ -13,6 +13,7 @@ from odebound.methods.value_functions.polynomials import Values
 from odebound.solvers.bisection import selected
 
 _FIRST_CELLS, _MOST_CELLS, _MOST_PASSES = 64, 16_000, 40  # of one stage
+_MOST_TO_TIGHTEN = int(__import__("os").environ.get("TIGHT", 400))
 _GROWTH = 0.5  # by which all stages together may widen the reached sets needlessly, as a part of their widths
 _TOLERANCE = 1e-5
 
@@ -46,6 +47,8 @@ def reached(paving: Paving, maps: StageMaps) -> Generator[int, None, bool]:
             paving.cells[stage] = cells = selected(paving.cells[stage], kept)
             loose = _loose(cells, paving.ahead(stage), _GROWTH / stages.count, stage == stages.count - 1)
             import os; os.environ.get("RDEBUG") and print(stage, cells.size, loose.sum(), (cells.bound == -np.inf).sum(), f"{stages.work:.1e}", np.round(cells.hull, 2).T.tolist(), np.round(np.median((cells.upper-cells.lower)[:, loose],axis=1),3) if loose.any() else "")
+            if cells.size > _MOST_TO_TIGHTEN:
+                loose &= cells.bound == -np.inf
             if not loose.any() or not passes_left or cells.size + loose.sum() > _MOST_CELLS:
                 break
             new = paving.split(stage, loose, cells.curving)

@@ -10,7 +10,8 @@ from odebound.engines.interface import Array
 from odebound.errors import InputError
 from odebound.methods.value_functions.certificate import Certificate
 from odebound.methods.value_functions.fitting import Fitter
-from odebound.methods.value_functions.maps import Readings, StageMaps
+from odebound.methods.value_functions.maps import StageMaps
+from odebound.methods.value_functions.readings import Readings
 from odebound.methods.value_functions.paving import Paving, Work
 from odebound.methods.value_functions.policy import suggested
 from odebound.methods.value_functions.polynomials import Basis

@@ -38,6 +38,7 @@ class Stages:
         self.times: Array = np.union1d(model.phases.stage_starts, model.span)
         import os; pieces = int(os.environ.get("PIECES", 1))
         self.times = np.union1d(np.linspace(self.times[:-1], self.times[1:], pieces, endpoint=False), self.times)
+        self.workspace = workspace
         self.count, self.free = len(self.times) - 1, restarted(workspace, np.inf)
         if is_hybrid(self.free.ode):
             raise _refuse("switches that depend on a mode")

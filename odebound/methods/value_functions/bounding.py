@@ -1,0 +1,172 @@
+"""Bounds of the reduced cost on cells, from its Taylor model, and else from fences."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from odebound.engines.interface import Array
+from odebound.errors import UncoveredError
+from odebound.methods.boxes import Boxes
+from odebound.methods.taylor.costs.bounder import narrowed
+from odebound.methods.taylor.costs.lagrangian import combined, feasible_part, lowered, planes
+from odebound.methods.taylor.costs.quadratic import minimum
+from odebound.methods.taylor.ring import Ring
+from odebound.methods.value_functions.cells import Cells
+from odebound.methods.value_functions.maps import StageMaps
+from odebound.methods.value_functions.polynomials import Values
+from odebound.methods.value_functions.rough import RoughMaps
+from odebound.methods.value_functions.stages import Stages
+from odebound.solvers.bisection import selected
+from odebound.solvers.safe_bounds import rounding_error, sum_below
+
+# In the choice of a side, the remainder counts as a cubic term, and squares little: they are mostly bounded exactly.
+_REMAINDER, _SQUARES = 3.0, 0.1
+
+
+def weighted(models: Array, weights: Array) -> Array:
+    """A polynomial [monomial, cell] under a sum of models [term, entry, cell] with weights that are not negative."""
+    terms = weights[weights > 0, None, None] * lowered(models[weights > 0])
+    total: Array = terms.sum(axis=0)
+    total[0] -= rounding_error(2 * abs(terms).sum(axis=(0, 1)), len(weights) + models.shape[1])
+    return total
+
+
+def outside(images: Array, lower: Array, upper: Array) -> Array:
+    """Polynomials that are positive only where an image is outside a box. An infinite end gives none."""
+    rising, falling = lowered(images), lowered(np.concatenate([-images[:, :-1], images[:, -1:]], axis=1))
+    rising[:, 0], falling[:, 0] = sum_below(rising[:, 0], -upper[:, None]), sum_below(falling[:, 0], lower[:, None])
+    return np.concatenate([rising, falling])
+
+
+def _shares(sizes: Array) -> Array:
+    return np.asarray(sizes / (sizes.sum(axis=0) + 1e-300))
+
+
+def _monomials(ring: Ring, point: Array) -> Array:
+    found = np.ones((ring.size, point.shape[1]))
+    for index, (*rest, last) in enumerate(ring.monomials[1:], 1):
+        found[index] = found[ring.position[tuple(rest)]] * point[last]
+    return found
+
+
+class _Models(NamedTuple):
+    """Of cells of any stages. Polynomials are [monomial, cell], and lie under what they stand for."""
+
+    reduced: Array
+    remainder: Array  # of that
+    residuals: Array  # [reading, monomial, cell]
+    penalties: Array  # [reading, cell]: what the fit charges for failing a path constraint
+    doubtful: Array  # whether a constraint may fail in the cell
+
+
+class CellBounder:
+    def __init__(self, stages: Stages):
+        self._stages = stages
+
+    @cached_property
+    def _rough(self) -> RoughMaps | None:
+        try:
+            return RoughMaps(self._stages)
+        except UncoveredError:
+            return None
+
+    @np.errstate(all="ignore")
+    def __call__(
+        self,
+        maps: StageMaps,
+        values: Values,
+        batches: Mapping[int, Cells],
+        ahead: Mapping[int, tuple[Array, Array]],
+        tolerances: Array,
+    ) -> dict[int, Cells]:
+        """Cells by stage, with what a solve adds. They lose parts that are infeasible or that miss the box `ahead`."""
+        solved = [self._solved(maps, values, k, cells, ahead[k], tolerances[k]) for k, cells in batches.items()]
+        models = _Models(*(np.concatenate(parts, axis=-1) for parts in zip(*(x for _, x in solved), strict=True)))
+        bounds, points, estimates = _least(maps.ring, models)
+        found, first = {}, 0
+        for (stage, before), (cells, _) in zip(batches.items(), solved, strict=True):
+            own, first, widths = slice(first, first + cells.size), first + cells.size, before.upper - before.lower
+            point = before.lower + widths * (1 + points[:, own]) / 2
+            inside = np.clip(point, cells.lower, cells.upper)
+            estimate = np.where(np.all(abs(inside - point) <= 1e-6 * widths, axis=0), estimates[own], np.inf)
+            cells = cells._replace(bound=np.fmax(cells.bound, bounds[own]), point=inside, estimate=estimate)
+            found[stage] = self._with_fences(maps, values, stage, cells)
+        return found
+
+    def _solved(
+        self, maps: StageMaps, values: Values, stage: int, cells: Cells, ahead: tuple[Array, Array], tolerance: float
+    ) -> tuple[Cells, _Models]:
+        ring, count, lasting = maps.ring, self._stages.carried, maps.constraint_readings.lasting[stage]
+        found = maps.over(stage, cells.lower, cells.upper, values, tolerance)
+        models = np.where(np.isfinite(found.models[:, :, -1:]), found.models, np.nan)
+        images, residuals, ranges = models[-1, :count], maps.read(stage, models), found.ranges[-1, :count]
+        terms, multipliers = np.concatenate([models[-1, count : count + 2], residuals]), values.multipliers[stage]
+        weights = np.array([1.0, stage == self._stages.count - 1, *(multipliers * ~lasting)[: len(residuals)]])
+        reduced, remainder = weighted(terms, weights), weights[weights > 0] @ terms[weights > 0, -1]
+        padded = np.zeros((len(lasting), ring.size, cells.size))
+        padded[: len(residuals)] = lowered(residuals)
+
+        # What is feasible, and leads into the box ahead, lies where all these planes are at most zero.
+        lower, upper = feasible_part(*planes(ring, np.concatenate([padded[: len(residuals)], outside(images, *ahead)])))
+        limits = maps.read(stage, found.ranges)
+        empty = np.any(lower > upper, axis=0) | np.any(limits[:, 0] > 0, axis=0)
+        boxes = narrowed(Boxes.of(cells.lower, cells.upper), range(ring.variables), lower, upper)
+
+        highest, lowest = np.fmax.reduce(ranges[:, 1], axis=1), np.fmin.reduce(ranges[:, 0], axis=1)
+        widths = np.where(np.isfinite(ahead[1] - ahead[0]), ahead[1] - ahead[0], highest - lowest)
+        sizes = np.einsum("c,cmb->mb", 1 / np.where(widths > 0, widths, np.inf), abs(images[:, :-1]))
+        doubtful = np.any(limits[lasting[: len(limits)], 1] > 0, axis=0)
+        bending = ring.influence(abs(reduced) * np.where((ring.degrees == 2)[:, None] & ~doubtful, _SQUARES, 1.0))
+        curving = _shares(ring.influence(found.curvature))  # for as long as the solve has lasted
+        bending += _REMAINDER * remainder * (curving + _shares(bending))
+        if doubtful.any():  # a multiplier is about the ratio of the slopes, and brings in the constraint's curvature
+            own = np.nan_to_num(abs(padded[lasting]).max(axis=0))
+            linear = slice(1, 1 + ring.variables)
+            bending += doubtful * ring.influence(own) * abs(reduced[linear]).sum(axis=0) / (own[1:].sum(axis=0) + 1e-300)
+        cells = cells._replace(
+            lower=boxes.lower,
+            upper=boxes.upper,
+            image_lower=np.fmax(cells.image_lower, ranges[:, 0]),
+            image_upper=np.fmin(cells.image_upper, ranges[:, 1]),
+            bound=np.where(empty, np.inf, cells.bound),
+            bending=np.where(np.isnan(remainder), curving, _shares(bending)),
+            curving=curving,
+            spreading=ring.exponents @ sizes,
+            excess=np.fmin(np.maximum(ranges[:, 2] - ranges[:, 0], ranges[:, 1] - ranges[:, 3]), np.inf),
+            modelled=np.isfinite(remainder),
+        )
+        return cells, _Models(reduced, remainder, padded, (multipliers * lasting)[:, None].repeat(cells.size, 1), doubtful)
+
+    def _with_fences(self, maps: StageMaps, values: Values, stage: int, cells: Cells) -> Cells:
+        """A feasible trajectory pays nothing for its constraints, so such a cell may leave their multiples out."""
+        if not (chosen := ~cells.modelled & (cells.bound < np.inf)).any() or self._rough is None:
+            return cells
+        own = selected(cells, chosen)
+        (lower, upper), bound = self._rough(stage, own.lower, own.upper, values, maps.constraint_readings)
+        lower, upper = np.fmax(own.image_lower, lower), np.fmin(own.image_upper, upper)
+        own = own._replace(image_lower=lower, image_upper=upper, bound=np.fmax(own.bound, bound), excess=(upper - lower) / 2)
+        return cells.with_replaced(chosen, own)
+
+
+def _least(ring: Ring, models: _Models) -> tuple[Array, Array, Array]:
+    """A bound for each cell, a point near the least reduced cost, and what the fit would charge there."""
+    under, doubtful = models.reduced.copy(), np.flatnonzero(models.doubtful & np.isfinite(models.remainder))
+    if len(doubtful):  # each such cell gets multipliers of its own
+        whole = combined(ring, under[None, :, doubtful], models.residuals[..., doubtful])
+        under[:, doubtful] = whole.polynomial
+    least = minimum(ring, under, np.inf)
+
+    def charged(own: _Models, point: Array) -> Array:
+        monomials = _monomials(ring, point)
+        failures = np.maximum((own.residuals * monomials).sum(axis=1), 0.0)
+        total = (own.reduced * monomials).sum(axis=0) + (own.penalties * failures).sum(axis=0) + 2 * own.remainder
+        return np.asarray(np.fmin(total, np.inf))
+
+    bound, point, estimate = least.bound, least.point, charged(models, least.point)
+    if len(doubtful):
+        bound[doubtful[whole.infeasible]] = np.inf
+        better = (other := charged(selected(models, doubtful), whole.point)) < estimate[doubtful]
+        point[:, doubtful[better]], estimate[doubtful[better]] = whole.point[:, better], other[better]
+    return bound, point, estimate
