@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from odebound.engines.interface import Array
 from odebound.errors import UncoveredError
 from odebound.methods.boxes import Boxes
 from odebound.methods.taylor.costs.bounder import narrowed
-from odebound.methods.taylor.costs.lagrangian import combined, feasible_part, lowered, planes
+from odebound.methods.taylor.costs.lagrangian import feasible_part, lowered, planes
 from odebound.methods.taylor.costs.quadratic import minimum
 from odebound.methods.taylor.ring import Ring
 from odebound.methods.value_functions.cells import Cells
@@ -51,16 +50,6 @@ def _monomials(ring: Ring, point: Array) -> Array:
     return found
 
 
-class _Models(NamedTuple):
-    """Of cells of any stages. Polynomials are [monomial, cell], and lie under what they stand for."""
-
-    reduced: Array
-    remainder: Array  # of that
-    residuals: Array  # [reading, monomial, cell]
-    penalties: Array  # [reading, cell]: what the fit charges for failing a path constraint
-    doubtful: Array  # whether a constraint may fail in the cell
-
-
 class CellBounder:
     def __init__(self, stages: Stages):
         self._stages = stages
@@ -83,10 +72,11 @@ class CellBounder:
     ) -> dict[int, Cells]:
         """Cells by stage, with what a solve adds. They lose parts that are infeasible or that miss the box `ahead`."""
         solved = [self._solved(maps, values, k, cells, ahead[k], tolerances[k]) for k, cells in batches.items()]
-        models = _Models(*(np.concatenate(parts, axis=-1) for parts in zip(*(x for _, x in solved), strict=True)))
-        bounds, points, estimates = _least(maps.ring, models)
+        reduced, remainder = (np.concatenate([x[part] for x in solved], axis=-1) for part in (1, 2))
+        bounds, points, *_ = minimum(maps.ring, reduced, np.inf)
+        estimates = np.fmin((reduced * _monomials(maps.ring, points)).sum(axis=0) + 2 * remainder, np.inf)
         found, first = {}, 0
-        for (stage, before), (cells, _) in zip(batches.items(), solved, strict=True):
+        for (stage, before), (cells, *_) in zip(batches.items(), solved, strict=True):
             own, first, widths = slice(first, first + cells.size), first + cells.size, before.upper - before.lower
             point = before.lower + widths * (1 + points[:, own]) / 2
             inside = np.clip(point, cells.lower, cells.upper)
@@ -97,34 +87,27 @@ class CellBounder:
 
     def _solved(
         self, maps: StageMaps, values: Values, stage: int, cells: Cells, ahead: tuple[Array, Array], tolerance: float
-    ) -> tuple[Cells, _Models]:
-        ring, count, lasting = maps.ring, self._stages.carried, maps.constraint_readings.lasting[stage]
+    ) -> tuple[Cells, Array, Array]:
+        """With a polynomial under the reduced cost, and the remainder that it has lost."""
+        ring, count = maps.ring, self._stages.carried
         found = maps.over(stage, cells.lower, cells.upper, values, tolerance)
         models = np.where(np.isfinite(found.models[:, :, -1:]), found.models, np.nan)
         images, residuals, ranges = models[-1, :count], maps.read(stage, models), found.ranges[-1, :count]
         terms, multipliers = np.concatenate([models[-1, count : count + 2], residuals]), values.multipliers[stage]
-        weights = np.array([1.0, stage == self._stages.count - 1, *(multipliers * ~lasting)[: len(residuals)]])
+        weights = np.array([1.0, stage == self._stages.count - 1, *multipliers[: len(residuals)]])
         reduced, remainder = weighted(terms, weights), weights[weights > 0] @ terms[weights > 0, -1]
-        padded = np.zeros((len(lasting), ring.size, cells.size))
-        padded[: len(residuals)] = lowered(residuals)
 
         # What is feasible, and leads into the box ahead, lies where all these planes are at most zero.
-        lower, upper = feasible_part(*planes(ring, np.concatenate([padded[: len(residuals)], outside(images, *ahead)])))
-        limits = maps.read(stage, found.ranges)
-        empty = np.any(lower > upper, axis=0) | np.any(limits[:, 0] > 0, axis=0)
+        lower, upper = feasible_part(*planes(ring, np.concatenate([lowered(residuals), outside(images, *ahead)])))
+        empty = np.any(lower > upper, axis=0) | np.any(maps.read(stage, found.ranges)[:, 0] > 0, axis=0)
         boxes = narrowed(Boxes.of(cells.lower, cells.upper), range(ring.variables), lower, upper)
 
         highest, lowest = np.fmax.reduce(ranges[:, 1], axis=1), np.fmin.reduce(ranges[:, 0], axis=1)
         widths = np.where(np.isfinite(ahead[1] - ahead[0]), ahead[1] - ahead[0], highest - lowest)
         sizes = np.einsum("c,cmb->mb", 1 / np.where(widths > 0, widths, np.inf), abs(images[:, :-1]))
-        doubtful = np.any(limits[lasting[: len(limits)], 1] > 0, axis=0)
-        bending = ring.influence(abs(reduced) * np.where((ring.degrees == 2)[:, None] & ~doubtful, _SQUARES, 1.0))
+        bending = ring.influence(abs(reduced) * np.where(ring.degrees == 2, _SQUARES, 1.0)[:, None])
         curving = _shares(ring.influence(found.curvature))  # for as long as the solve has lasted
         bending += _REMAINDER * remainder * (curving + _shares(bending))
-        if doubtful.any():  # a multiplier is about the ratio of the slopes, and brings in the constraint's curvature
-            own = np.nan_to_num(abs(padded[lasting]).max(axis=0))
-            linear = slice(1, 1 + ring.variables)
-            bending += doubtful * ring.influence(own) * abs(reduced[linear]).sum(axis=0) / (own[1:].sum(axis=0) + 1e-300)
         cells = cells._replace(
             lower=boxes.lower,
             upper=boxes.upper,
@@ -137,7 +120,7 @@ class CellBounder:
             excess=np.fmin(np.maximum(ranges[:, 2] - ranges[:, 0], ranges[:, 1] - ranges[:, 3]), np.inf),
             modelled=np.isfinite(remainder),
         )
-        return cells, _Models(reduced, remainder, padded, (multipliers * lasting)[:, None].repeat(cells.size, 1), doubtful)
+        return cells, reduced, remainder
 
     def _with_fences(self, maps: StageMaps, values: Values, stage: int, cells: Cells) -> Cells:
         """A feasible trajectory pays nothing for its constraints, so such a cell may leave their multiples out."""
@@ -148,25 +131,3 @@ class CellBounder:
         lower, upper = np.fmax(own.image_lower, lower), np.fmin(own.image_upper, upper)
         own = own._replace(image_lower=lower, image_upper=upper, bound=np.fmax(own.bound, bound), excess=(upper - lower) / 2)
         return cells.with_replaced(chosen, own)
-
-
-def _least(ring: Ring, models: _Models) -> tuple[Array, Array, Array]:
-    """A bound for each cell, a point near the least reduced cost, and what the fit would charge there."""
-    under, doubtful = models.reduced.copy(), np.flatnonzero(models.doubtful & np.isfinite(models.remainder))
-    if len(doubtful):  # each such cell gets multipliers of its own
-        whole = combined(ring, under[None, :, doubtful], models.residuals[..., doubtful])
-        under[:, doubtful] = whole.polynomial
-    least = minimum(ring, under, np.inf)
-
-    def charged(own: _Models, point: Array) -> Array:
-        monomials = _monomials(ring, point)
-        failures = np.maximum((own.residuals * monomials).sum(axis=1), 0.0)
-        total = (own.reduced * monomials).sum(axis=0) + (own.penalties * failures).sum(axis=0) + 2 * own.remainder
-        return np.asarray(np.fmin(total, np.inf))
-
-    bound, point, estimate = least.bound, least.point, charged(models, least.point)
-    if len(doubtful):
-        bound[doubtful[whole.infeasible]] = np.inf
-        better = (other := charged(selected(models, doubtful), whole.point)) < estimate[doubtful]
-        point[:, doubtful[better]], estimate[doubtful[better]] = whole.point[:, better], other[better]
-    return bound, point, estimate

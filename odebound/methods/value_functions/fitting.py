@@ -37,6 +37,7 @@ class Fitter:
         self.tolerances = np.full(self._stages.count, 1e-6)
         self.anchor: Array | None = None  # [stage, coordinate]: a good trajectory, whose moves are always rows
         self.least = np.zeros(self._stages.count)  # the least reduced cost that has been seen in each stage
+        self._drawn = _DRAWN
         self.promise = np.inf  # what the last program gave; more rows only lower it
         self.accuracy = np.inf  # about what that program may have left ungained
 
@@ -67,6 +68,10 @@ class Fitter:
                 points = self._sampler.doubtful(stage, pool.points, pool.reduced(self.values, stage), rows // 3)
                 self._pools[stage] = joined(pool, self.maps.moves(stage, points, self.tolerances[stage]))
             least, before = self._least(self.values), self._least(best)
+            gained, hoped = least.sum() - before.sum(), self.promise - before.sum()
+            if hoped > 0:
+                factor = 1 / ADAPT if gained > 0.5 * hoped else ADAPT if gained < 0 else 1.0
+                self._drawn = float(np.clip(self._drawn * factor, _LEAST_DRAWN, _MOST_DRAWN))
             best, best_least = (self.values, least) if least.sum() > before.sum() else (best, before)
             DEBUG and print(f"{self.top - self.promise:.1e}/{self.top - least.sum():.1e}", end=" ")
             if (self.accuracy == final and self.promise - before.sum() < 2 * final) or least.sum() - final > self._paving.cutoff:
@@ -145,9 +150,10 @@ class Fitter:
         start, near = (np.hstack([x.coefficients, np.vstack([x.multipliers, np.zeros(readings)])]) for x in (values, best))
         scale = np.maximum(spread + self.accuracy, 0.5 * np.linalg.norm(near * sizes, axis=1, keepdims=True))
         penalty = room * (sizes / scale) ** 2
+        penalty[:, :size] *= HIGH ** (2 * np.maximum(values.basis.degrees - 2, 0))
         penalty[:-1, 0] = 0.0
-        gain = np.eye(1, start.size)[0] + (_DRAWN * penalty * near).ravel()
-        program = Staircase(matrix, limits, stride, gain, (1 + _DRAWN) * penalty.ravel())
+        gain = np.eye(1, start.size)[0] + (self._drawn * penalty * near).ravel()
+        program = Staircase(matrix, limits, stride, gain, (1 + self._drawn) * penalty.ravel())
 
         def least() -> Array:
             return np.asarray((limits + program.times(start.ravel()))[:, :count].min(axis=1))
@@ -165,6 +171,7 @@ class Fitter:
         self.values = replace(values, coefficients=coefficients, multipliers=np.maximum(found[:-1, size:], 0.0))
 
 import os
+ADAPT=float(os.environ.get("ADAPT",3));HIGH=float(os.environ.get("HIGH",2));_LEAST_DRAWN,_MOST_DRAWN=100,1e7
 DEBUG = int(os.environ.get("VDEBUG", 0)) > 1
 CENTRE = float(os.environ.get("CENTRE", 2))
 _DRAWN = float(os.environ.get("PROX", 1000))

@@ -31,7 +31,7 @@ class Moves(NamedTuple):
     points: Array  # [coordinate, point]
     images: Array  # [carried coordinate, point]
     costs: Array
-    residuals: Array  # [reading, point]; zero beyond the stage's own, and where a path constraint holds
+    residuals: Array  # [reading, point]; zero beyond the stage's own readings
 
     def reduced(self, values: Values, stage: int) -> Array:
         ahead = values.features(stage + 1, self.images) @ values.coefficients[stage + 1]
@@ -54,7 +54,7 @@ class StageMaps(TimedFlow):
             starts = [stages.free.ode.variable_nodes[k] for k in stages.active[:count]]
             cost = cost + basis.graph(ahead, stages.nodes[:count]) - basis.graph(here, starts)
             import os
-            highest = _HIGHEST_DEGREE if basis.degree > 2 or len(stages.nodes) <= int(os.environ.get("D4", 3)) else 3
+            highest = _HIGHEST_DEGREE if basis.degree > 2 or len(stages.nodes) <= int(os.environ.get("D4", 0)) else 3
             self._symbols, degree = (*here, *ahead), max(2, degree_within(len(stages.nodes), _MOST_TERMS, highest))
         outputs = [*stages.nodes[:count], cost, stages.terminal, *(x.residual for x in stages.constraints)]
         active: Sequence[int] = () if basis is None else stages.active
@@ -124,7 +124,5 @@ class StageMaps(TimedFlow):
         residuals = np.zeros((self.constraint_readings.most, points.shape[1]))
         own = self.read(stage, found)
         residuals[: len(own)] = own
-        lasting = self.constraint_readings.lasting[stage]
-        residuals[lasting] = np.maximum(residuals[lasting], 0.0)
         sound = np.isfinite(costs + found[-1, :count].sum(axis=0) + residuals.sum(axis=0))
         return Moves(points, found[-1, :count], costs, residuals), sound

@@ -17,7 +17,7 @@ class Basis:
 
     def __init__(self, variables: int, degree: int):
         self.degree, self._ring = degree, ring(variables, degree)
-        self.size = self._ring.size
+        self.size, self.degrees = self._ring.size, self._ring.degrees
 
     def __call__(self, scaled: Array) -> Array:
         """From [variable, point] to [point, function]."""

@@ -34,7 +34,3 @@ class Readings:
             self.times.append(times[used])
             self.places.append((rows, which))
         self.most = max(len(rows) for rows, _ in self.places)
-        # [stage, reading]: whether it is of a path constraint. Only the others have multipliers for a whole stage.
-        self.lasting = np.zeros((stages.count, self.most), bool)
-        for stage, (_, which) in enumerate(self.places):
-            self.lasting[stage, : len(which)] = [constraints[k].lasting for k in which]

@@ -95,7 +95,7 @@ class Rounds:
         gap = self._top - self.bound
         fitter.top = self._top
         values = fitter.fit(Basis(self.stages.carried, self._degree), _OF_ALLOWED * allowed, _OF_GAP * gap)
-        self._say(f"fit degree {self._degree} accuracy {fitter.accuracy:.1e} promise {fitter.promise:.7g} sampled {fitter.least.sum():.7g}")
+        self._say(f"fit degree {self._degree} drawn {fitter._drawn:.0e} accuracy {fitter.accuracy:.1e} promise {fitter.promise:.7g} sampled {fitter.least.sum():.7g}")
         maps = StageMaps(self.stages, fitter.maps.constraint_readings, values.basis)
         certificate = Certificate(self.paving, maps, values, fitter.accuracy)
         fitter.tolerances = np.minimum(certificate.tolerances / 10, 1e-6)
@@ -107,7 +107,7 @@ class Rounds:
 
     def _strengthen(self, gap: float) -> bool:
         """A higher degree if the program itself falls short, and else more cells. Returns whether there was room."""
-        short = self._top - self._fitter.promise > 0.3 * gap or self._value == np.inf
+        short = self._top - self._fitter.promise > 0.5 * gap or self._value == np.inf
         if short and self._degree < self._highest:
             self._degree, self._cells = self._degree + 1, min(self._cells * 7 // 5, self.paving.room)
             return True
