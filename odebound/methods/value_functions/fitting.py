@@ -68,10 +68,7 @@ class Fitter:
                 points = self._sampler.doubtful(stage, pool.points, pool.reduced(self.values, stage), rows // 3)
                 self._pools[stage] = joined(pool, self.maps.moves(stage, points, self.tolerances[stage]))
             least, before = self._least(self.values), self._least(best)
-            gained, hoped = least.sum() - before.sum(), self.promise - before.sum()
-            if hoped > 0:
-                factor = 1 / ADAPT if gained > 0.5 * hoped else ADAPT if gained < 0 else 1.0
-                self._drawn = float(np.clip(self._drawn * factor, _LEAST_DRAWN, _MOST_DRAWN))
+            self.balance(least.sum())
             best, best_least = (self.values, least) if least.sum() > before.sum() else (best, before)
             DEBUG and print(f"{self.top - self.promise:.1e}/{self.top - least.sum():.1e}", end=" ")
             if (self.accuracy == final and self.promise - before.sum() < 2 * final) or least.sum() - final > self._paving.cutoff:
@@ -80,6 +77,14 @@ class Fitter:
             self.accuracy = max(final, min(self.accuracy, gain), _FASTEST * self.accuracy)
         self.values, self.least = best, best_least
         return best
+
+    def balance(self, found: float) -> None:
+        """Pull harder if the functions have `found` less than was promised, and less if the promise falls short."""
+        missed, short = self.promise - found, self._paving.cutoff + self.accuracy - self.promise
+        if short == np.inf:
+            short = 3 * self.accuracy
+        factor = ADAPT if missed > max(short, self.accuracy) else 1 / ADAPT if short > 3 * missed else 1.0
+        self._drawn = float(np.clip(self._drawn * factor, _LEAST_DRAWN, _MOST_DRAWN))
 
     def _least(self, values: Values) -> Array:
         return np.array([pool.reduced(values, stage).min() for stage, pool in enumerate(self._pools)])
@@ -171,7 +176,7 @@ class Fitter:
         self.values = replace(values, coefficients=coefficients, multipliers=np.maximum(found[:-1, size:], 0.0))
 
 import os
-ADAPT=float(os.environ.get("ADAPT",3));HIGH=float(os.environ.get("HIGH",2));_LEAST_DRAWN,_MOST_DRAWN=100,1e7
+ADAPT=float(os.environ.get("ADAPT",3));HIGH=float(os.environ.get("HIGH",2));_LEAST_DRAWN,_MOST_DRAWN=30,1e7
 DEBUG = int(os.environ.get("VDEBUG", 0)) > 1
 CENTRE = float(os.environ.get("CENTRE", 2))
 _DRAWN = float(os.environ.get("PROX", 1000))

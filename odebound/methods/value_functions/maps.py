@@ -19,7 +19,8 @@ from odebound.models.constraints import in_force, spans
 from odebound.solvers.bisection import selected
 
 _ORDERS, _POINT_ORDERS = 5, 8
-_FIRST_STEPS, _FEWEST_STEPS, _MOST_STEPS, _TIMES_NEEDED = 200.0, 80.0, 2000.0, 4.0  # within one stage
+_FEWEST_STEPS, _STEPS_WITH_KINKS, _MOST_STEPS = 16.0, 200.0, 2000.0  # within one stage
+_PILOTS, _TIMES_THE_PILOTS = 32, 2.5
 _CEILING = 0.2  # see `Effort`
 _OVERHEAD = 5e3  # operations around a solve, for each coefficient of its Taylor models
 _MOST_TERMS, _HIGHEST_DEGREE = 1100, 4  # of one product of Taylor models, and their degree
@@ -45,7 +46,7 @@ class StageMaps(TimedFlow):
     Without a basis, it takes points, and the running cost is not reduced.
     """
 
-    def __init__(self, stages: Stages, readings: Readings, basis: Basis | None = None):
+    def __init__(self, stages: Stages, readings: Readings, basis: Basis | None = None, orders: int = _POINT_ORDERS):
         self.stages, self.constraint_readings, self.basis, count = stages, readings, basis, stages.carried
         self._first, cost, degree = variable("first stage"), stages.running, 1
         self._symbols: tuple[Node, ...] = ()
@@ -58,10 +59,10 @@ class StageMaps(TimedFlow):
             self._symbols, degree = (*here, *ahead), max(2, degree_within(len(stages.nodes), _MOST_TERMS, highest))
         outputs = [*stages.nodes[:count], cost, stages.terminal, *(x.residual for x in stages.constraints)]
         active: Sequence[int] = () if basis is None else stages.active
-        super().__init__(stages.free, active, degree, _POINT_ORDERS if basis is None else _ORDERS, outputs)
+        super().__init__(stages.free, active, degree, orders if basis is None else _ORDERS, outputs)
         self._fixed = np.hstack(self.model.box)
         self._fixed[stages.starts] = 0.0
-        self._steps = np.full(stages.count, _MOST_STEPS if basis is None else _FIRST_STEPS)
+        self._pilot = None if basis is None else StageMaps(stages, readings, None, _ORDERS)
         self._stage_agendas: dict[int, Agenda] = {}
 
     def _integrator(self, equations: Equations) -> Integrator:
@@ -97,15 +98,19 @@ class StageMaps(TimedFlow):
         ends[:, self.stages.active] = lower, upper
         given = self.monomials, self.parameters(*ends), self.scales, (agenda.times[0], agenda.times[-1])
         rows = len(self.constraint_readings.times[stage])
-        effort = Effort(tolerance, steps=self._steps[stage] + len(agenda.times), ceiling=_CEILING)
+        effort = Effort(tolerance, steps=self._steps(stage, lower, upper, tolerance) + len(agenda.times), ceiling=_CEILING)
         found = self.integrator(agenda, Inputs(*given, False, rows, True), effort)
-        # A cell that fails takes all the steps that it may, so those follow what the others have needed.
-        arrived = found.reached >= agenda.times[-1]
-        needed = _FEWEST_STEPS + _TIMES_NEEDED * found.steps[arrived].max() if arrived.any() else 1.5 * effort.steps
-        if self.basis is not None:
-            self._steps[stage : stage + (2 if arrived.any() else 1)] = min(needed, _MOST_STEPS)
         self.stages.work += self.work * float(found.steps.sum()) + _OVERHEAD * self.ring.size * lower.shape[1]
         return found
+
+    def _steps(self, stage: int, lower: Array, upper: Array, tolerance: float) -> float:
+        """A cell that fails takes all the steps that it may, so those follow what some of the centres need."""
+        if self._pilot is None:
+            return _MOST_STEPS
+        centres = (0.5 * lower + 0.5 * upper)[:, :: 1 + lower.shape[1] // _PILOTS]
+        found = self._pilot.over(stage, centres, centres, None, tolerance)
+        needed = found.steps[np.isfinite(found.models[-1, self.stages.carried, -1])].max(initial=0.0)
+        return float((_STEPS_WITH_KINKS if self.model.phases.kinked else _FEWEST_STEPS) + _TIMES_THE_PILOTS * needed)
 
     def read(self, stage: int, found: Array) -> Array:
         """From [time, output, ...] to [reading, ...]."""

@@ -101,7 +101,8 @@ class Rounds:
         fitter.tolerances = np.minimum(certificate.tolerances / 10, 1e-6)
         yield from certificate.sharpen(fitter.least)
         self._say(f"certified {certificate.potential:.7g}")
-        self._misled = self._misled + 1 if certificate.misled and self._misled < 4 else 0
+        fitter.balance(certificate.potential)
+        self._misled = self._misled + 1 if certificate.misled and self._misled < 2 else 0
         if not self._misled:
             yield from certificate.refine(self._cells)
 
