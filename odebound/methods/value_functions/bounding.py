@@ -52,7 +52,7 @@ def _monomials(ring: Ring, point: Array) -> Array:
 
 class CellBounder:
     def __init__(self, stages: Stages):
-        self._stages = stages
+        self._stages, self._steepness = stages, np.zeros((len(stages.nodes), 1))
 
     @cached_property
     def _rough(self) -> RoughMaps | None:
@@ -107,6 +107,11 @@ class CellBounder:
         sizes = np.einsum("c,cmb->mb", 1 / np.where(widths > 0, widths, np.inf), abs(images[:, :-1]))
         bending = ring.influence(abs(reduced) * np.where(ring.degrees == 2, _SQUARES, 1.0)[:, None])
         curving = _shares(ring.influence(found.curvature))  # for as long as the solve has lasted
+        modelled, sides = np.isfinite(remainder), cells.upper - cells.lower
+        if modelled.any():  # one that fails has seen little, so it goes by what curves the others
+            rates = (curving / np.where(sides > 0, sides, np.inf))[:, modelled].mean(axis=1, keepdims=True)
+            self._steepness = (self._steepness + rates) / 2
+        curving = np.where(modelled, curving, _shares(curving + 2 * _shares(self._steepness * sides)))
         bending += _REMAINDER * remainder * (curving + _shares(bending))
         cells = cells._replace(
             lower=boxes.lower,
@@ -114,11 +119,11 @@ class CellBounder:
             image_lower=np.fmax(cells.image_lower, ranges[:, 0]),
             image_upper=np.fmin(cells.image_upper, ranges[:, 1]),
             bound=np.where(empty, np.inf, cells.bound),
-            bending=np.where(np.isnan(remainder), curving, _shares(bending)),
+            bending=np.where(modelled, _shares(bending), curving),
             curving=curving,
             spreading=ring.exponents @ sizes,
             excess=np.fmin(np.maximum(ranges[:, 2] - ranges[:, 0], ranges[:, 1] - ranges[:, 3]), np.inf),
-            modelled=np.isfinite(remainder),
+            modelled=modelled,
         )
         return cells, reduced, remainder
 

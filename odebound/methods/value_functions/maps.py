@@ -54,8 +54,7 @@ class StageMaps(TimedFlow):
             here, ahead = (variables(name, 2 * count + basis.size) for name in ("value here", "value ahead"))
             starts = [stages.free.ode.variable_nodes[k] for k in stages.active[:count]]
             cost = cost + basis.graph(ahead, stages.nodes[:count]) - basis.graph(here, starts)
-            import os
-            highest = _HIGHEST_DEGREE if basis.degree > 2 or len(stages.nodes) <= int(os.environ.get("D4", 0)) else 3
+            highest = _HIGHEST_DEGREE if basis.degree > 2 else 3
             self._symbols, degree = (*here, *ahead), max(2, degree_within(len(stages.nodes), _MOST_TERMS, highest))
         outputs = [*stages.nodes[:count], cost, stages.terminal, *(x.residual for x in stages.constraints)]
         active: Sequence[int] = () if basis is None else stages.active

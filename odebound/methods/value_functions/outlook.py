@@ -7,8 +7,8 @@ from odebound.arithmetic.smoothness import variables_of
 from odebound.engines.interface import Array
 from odebound.graph.node import as_node
 from odebound.methods.value_functions.cells import Cells
+from odebound.methods.value_functions.ladders import everywhere
 from odebound.methods.value_functions.stages import Stages
-from odebound.models.limits import known_ranges
 
 
 class Outlook:
@@ -19,10 +19,8 @@ class Outlook:
         self._rates = dict(zip(model.states, phases.rates, strict=True))
         self._running = as_node(sum(slope * self._rates[state] for state, slope in stages.weights.items()))
         self._final = [x.residual for x in stages.constraints if x.span and x.span[1] == model.span[1]]
-        given = dict.fromkeys(variables_of(*phases.rates, stages.terminal, *self._final), EVERYTHING)
-        given |= {x.node: Extended.of(x.low, x.high) for x in model.ranged} | {model.time: Extended.of(*model.span)}
-        given |= {x: Extended.of(*ends) for x, ends in zip(model.states, known_ranges(model), strict=True)}
-        self._given = given | {x: Extended.of(t.levels.min(), t.levels.max()) for x, t in phases.tables.items()}
+        self._given = dict.fromkeys(variables_of(stages.terminal, *self._final), EVERYTHING)
+        self._given |= everywhere(model, stages.known)
 
     def before(self, stage: int, cells: Cells) -> Array:
         """What the stage and those after it cost at least; +inf if a constraint at the final time must fail."""

@@ -20,7 +20,7 @@ from odebound.methods.value_functions.stages import Stages
 from odebound.solvers.bisection import best_sides, relative_widths, selected
 from odebound.solvers.safe_bounds import sum_below
 
-_UNSEEN = 0.2  # the weight of a side's width in its influence, where a solve has failed
+_UNSEEN = 0.05  # the weight of a side's width in its influence, where a solve has failed
 _MOST_SKEW = 1e3  # a side may become this much narrower than the widest
 _BATCH = 4096  # cells that are bounded at once
 _MOST_CELLS, _MOST_IN_ALL = 30_000, 600_000  # of a stage, and of all; each takes some hundred bytes

@@ -6,64 +6,84 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.methods.value_functions.cells import Cells
+from odebound.methods.value_functions.ladders import climbed
 from odebound.methods.value_functions.maps import StageMaps
 from odebound.methods.value_functions.outlook import Outlook
-from odebound.methods.value_functions.paving import Paving, added
+from odebound.methods.value_functions.paving import Paving, Work, added
 from odebound.methods.value_functions.polynomials import Values
 from odebound.solvers.bisection import selected
 
-_FIRST_CELLS, _MOST_CELLS, _MOST_PASSES = 64, 16_000, 40  # of one stage
-_MOST_TO_TIGHTEN = int(__import__("os").environ.get("TIGHT", 400))
+_FIRST_HALVINGS, _MOST_PASSES = 6, 40  # of one stage
+_MOST_TO_TIGHTEN = 400  # cells; in a stage with more, only those without a bound are split
 _GROWTH = 0.5  # by which all stages together may widen the reached sets needlessly, as a part of their widths
 _TOLERANCE = 1e-5
+_LONG = 2e9  # operations on one stage, after which it is worth having a bound that needs no paving
 
 
-def reached(paving: Paving, maps: StageMaps) -> Generator[int, None, bool]:
-    """Returns whether every stage has finite cells, which may be none."""
-    stages = paving.stages
-    values = Values.zero(stages.count, stages.carried, maps.constraint_readings.most)
-    tolerances, spent = np.full(stages.count, _TOLERANCE), np.zeros(1)
-    outlook = Outlook(stages)
-    for stage in range(stages.count):
-        lower, upper = stages.box(stage)
-        paving.cells.append(Cells.of(lower[:, None], upper[:, None], stages.carried))
+class Reach:
+    def __init__(self, paving: Paving, maps: StageMaps):
+        self._paving, self._stages, self._maps = paving, paving.stages, maps
+        self._values = Values.zero(paving.stages.count, paving.stages.carried, maps.constraint_readings.most)
+        self._outlook, self._climbed = Outlook(paving.stages), False
+        self._spent = np.zeros(0)  # for each cell of the last stage that is paved, the least cost up to its end
 
-        def before(stage: int = stage, spent: Array = spent) -> tuple[Array | slice, Array]:
-            return paving.entered(stage, spent) if stage else (slice(None), np.zeros(paving.cells[0].size))
+    def run(self) -> Generator[int, None, bool]:
+        """Returns whether every stage has finite cells, which may be none."""
+        paving, stages = self._paving, self._stages
+        for stage in range(stages.count):
+            lower, upper = stages.box(stage)
+            paving.cells.append(Cells.of(lower[:, None], upper[:, None], stages.carried))
+            self._entered(stage)
+            if not np.isfinite(paving.cells[stage].upper - paving.cells[stage].lower).all():
+                self._climb()
+                return False
+            yield from self._pave(stage)
+        return True
 
-        before()
-        if not np.isfinite(paving.cells[stage].upper - paving.cells[stage].lower).all():
-            return False
-        for _ in range(_FIRST_CELLS.bit_length() - 1):
-            paving.split(stage, np.ones(paving.cells[stage].size, bool), paving.cells[stage].bending)
-        new = np.ones(paving.cells[stage].size, bool)
+    def _entered(self, stage: int) -> tuple[Array, Array]:
+        size = self._paving.cells[stage].size
+        return self._paving.entered(stage, self._spent) if stage else (np.ones(size, bool), np.zeros(size))
+
+    def _pave(self, stage: int) -> Work:
+        paving, stages, work = self._paving, self._stages, self._stages.work
+        for _ in range(_FIRST_HALVINGS):
+            new = paving.split(stage, np.ones(paving.cells[stage].size, bool), paving.cells[stage].curving)
+        new[:] = True
         for passes_left in reversed(range(_MOST_PASSES)):
-            entered, lengths = before()
-            kept = added(lengths, outlook.before(stage, paving.cells[stage])) < paving.cutoff
+            entered, lengths = self._entered(stage)
+            kept = added(lengths, self._outlook.before(stage, paving.cells[stage])) < paving.cutoff
             paving.cells[stage] = selected(paving.cells[stage], kept)
-            yield from paving.bound(maps, values, {stage: new[entered][kept]}, tolerances)
-            lengths = added(before()[1], paving.cells[stage].bound)
-            kept = added(lengths, outlook.after(stage, paving.cells[stage])) < paving.cutoff
+            tolerances = np.full(stages.count, _TOLERANCE)
+            yield from paving.bound(self._maps, self._values, {stage: new[entered][kept]}, tolerances)
+            lengths = added(self._entered(stage)[1], paving.cells[stage].bound)
+            kept = added(lengths, self._outlook.after(stage, paving.cells[stage])) < paving.cutoff
             paving.cells[stage] = cells = selected(paving.cells[stage], kept)
-            loose = _loose(cells, paving.ahead(stage), _GROWTH / stages.count, stage == stages.count - 1)
-            import os; os.environ.get("RDEBUG") and print(stage, cells.size, loose.sum(), (cells.bound == -np.inf).sum(), f"{stages.work:.1e}", np.round(cells.hull, 2).T.tolist(), np.round(np.median((cells.upper-cells.lower)[:, loose],axis=1),3) if loose.any() else "")
-            if cells.size > _MOST_TO_TIGHTEN:
-                loose &= cells.bound == -np.inf
-            if not loose.any() or not passes_left or cells.size + loose.sum() > _MOST_CELLS:
+            if stages.work > work + _LONG:
+                self._climb()
+            loose = cells.bound == -np.inf
+            if cells.size < _MOST_TO_TIGHTEN and stage < stages.count - 1:
+                loose |= _standing_out(cells, paving.ahead(stage), _GROWTH / stages.count)
+            if not loose.any() or not passes_left or cells.size + loose.sum() > paving.room:
                 break
             new = paving.split(stage, loose, cells.curving)
-        spent = lengths[kept]
-    return True
+        self._spent = lengths[kept]
+
+    def _climb(self) -> None:
+        paving, stages = self._paving, self._stages
+        if not self._climbed:
+            stages.known, self._climbed = climbed(stages.workspace, stages.states), True
+            self._outlook = Outlook(stages)
+            least = self._outlook.before(0, paving.cells[0]).min(initial=np.inf)
+            paving.least = min(paving.cutoff, float(least))
 
 
 @np.errstate(all="ignore")
-def _loose(cells: Cells, ahead: tuple[Array, Array], share: float, last: bool) -> Array:
-    """The cells whose solve has failed, or whose images stand out from what the others are thought to reach."""
-    failed = np.asarray(cells.bound == -np.inf) | ~np.isfinite(cells.excess).all(axis=0)
-    if last or failed.all():
-        return failed
+def _standing_out(cells: Cells, ahead: tuple[Array, Array], share: float) -> Array:
+    """The cells whose images go beyond what all of them are thought to reach."""
+    if not (finite := np.isfinite(cells.excess).all(axis=0)).any():
+        return ~finite
     lower, upper = np.maximum(cells.image_lower, ahead[0][:, None]), np.minimum(cells.image_upper, ahead[1][:, None])
-    least = (cells.image_lower + cells.excess)[:, ~failed].min(axis=1, keepdims=True)
-    most = (cells.image_upper - cells.excess)[:, ~failed].max(axis=1, keepdims=True)
+    least = (cells.image_lower + cells.excess)[:, finite].min(axis=1, keepdims=True)
+    most = (cells.image_upper - cells.excess)[:, finite].max(axis=1, keepdims=True)
     room = share * np.maximum(most - least, 0.0) + 10 * _TOLERANCE * np.maximum(abs(least), abs(most)) + 1e-100
-    return np.asarray(failed | np.any((lower < least - room) | (upper > most + room), axis=0))
+    return np.asarray(~finite | np.any((lower < least - room) | (upper > most + room), axis=0))

@@ -15,7 +15,7 @@ from odebound.methods.value_functions.readings import Readings
 from odebound.methods.value_functions.paving import Paving, Work
 from odebound.methods.value_functions.policy import suggested
 from odebound.methods.value_functions.polynomials import Basis
-from odebound.methods.value_functions.reach import reached
+from odebound.methods.value_functions.reach import Reach
 from odebound.methods.value_functions.stages import Stages
 from odebound.methods.workspace import Workspace
 from odebound.simulation.margins import residuals
@@ -60,7 +60,7 @@ class Rounds:
     def run(self) -> Work:
         stages, paving, readings = self.stages, self.paving, self._readings()
         self._t = time.process_time()
-        if not (yield from reached(paving, StageMaps(stages, readings, Basis(stages.carried, 0)))):
+        if not (yield from Reach(paving, StageMaps(stages, readings, Basis(stages.carried, 0))).run()):
             self._say("not reached")
             return
         paving.prune()
@@ -95,6 +95,9 @@ class Rounds:
         gap = self._top - self.bound
         fitter.top = self._top
         values = fitter.fit(Basis(self.stages.carried, self._degree), _OF_ALLOWED * allowed, _OF_GAP * gap)
+        while self.count and self._degree < self._highest and self._value - fitter.promise > _STALLED * gap < np.inf > self._value:
+            self._degree += 1  # what is not even promised cannot be certified
+            values = fitter.fit(Basis(self.stages.carried, self._degree), _OF_ALLOWED * allowed, _OF_GAP * gap)
         self._say(f"fit degree {self._degree} drawn {fitter._drawn:.0e} accuracy {fitter.accuracy:.1e} promise {fitter.promise:.7g} sampled {fitter.least.sum():.7g}")
         maps = StageMaps(self.stages, fitter.maps.constraint_readings, values.basis)
         certificate = Certificate(self.paving, maps, values, fitter.accuracy)
@@ -109,6 +112,7 @@ class Rounds:
     def _strengthen(self, gap: float) -> bool:
         """A higher degree if the program itself falls short, and else more cells. Returns whether there was room."""
         short = self._top - self._fitter.promise > 0.5 * gap or self._value == np.inf
+        self._cells = max(self._cells, self.paving.size // self.stages.count * 3 // 4)
         if short and self._degree < self._highest:
             self._degree, self._cells = self._degree + 1, min(self._cells * 7 // 5, self.paving.room)
             return True

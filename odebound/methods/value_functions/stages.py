@@ -36,9 +36,7 @@ class Stages:
         self._check(workspace)
         self.work = 0.0  # about how many operations all who work on the stages have taken
         self.times: Array = np.union1d(model.phases.stage_starts, model.span)
-        import os; pieces = int(os.environ.get("PIECES", 1))
-        self.times = np.union1d(np.linspace(self.times[:-1], self.times[1:], pieces, endpoint=False), self.times)
-        self.workspace = workspace
+        self.workspace, self.known = workspace, np.array(known_ranges(model))  # [state, end], at all times
         self.count, self.free = len(self.times) - 1, restarted(workspace, np.inf)
         if is_hybrid(self.free.ode):
             raise _refuse("switches that depend on a mode")
@@ -114,6 +112,6 @@ class Stages:
 
     def box(self, stage: int) -> tuple[Array, Array]:
         """What is known of a stage's coordinates beforehand."""
-        known = np.reshape(known_ranges(self.model), (-1, 2))[self.states] if stage else np.zeros((len(self.states), 2))
+        known = self.known[self.states] if stage else np.zeros((len(self.states), 2))
         lower, upper = np.vstack([known, np.hstack(self.model.box)[self.owners[stage]]]).T
         return lower, upper
