@@ -144,7 +144,9 @@ def _algebraic_search(workspace: Workspace, method: Bounding, request: Request, 
     return Search(bounder.root(), bounder, FeasiblePoints(bounder, paving, limits), limits, _LEAST_BATCH)
 
 
-def _dynamic_search(workspace: Workspace, method: Bounding, request: Request, limits: Limits, turns: Turns | None) -> Search:
+def _dynamic_search(
+    workspace: Workspace, method: Bounding, request: Request, limits: Limits, turns: Turns | None
+) -> Search:
     model, goal = workspace.ode, workspace.goal
     for signal in model.disturbances:
         raise UnsupportedError(

@@ -96,6 +96,8 @@ class StagewiseSearch(Search):
     def _follow_policy(self) -> None:
         """After the first round a gap is usual. Later it may mean that the incumbent is only a local optimum."""
         point, cost = self._rounds.policy()
-        if self._local is not None and (cost < self.incumbent.value or self._suggested > 1 or self.incumbent.point is None):
+        if self._local is not None and (
+            cost < self.incumbent.value or self._suggested > 1 or self.incumbent.point is None
+        ):
             self._local.propose(point[:, None])
         self.incumbent = self.finder(replace(self._root, promising=point[:, None]), self.incumbent)

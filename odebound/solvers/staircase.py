@@ -41,7 +41,9 @@ class Staircase:
     def curvatures(self, weights: Array) -> Array:
         """[block, column, column]: the sum over the rows of their outer products, with weights."""
         roots = np.sqrt(weights)
-        return np.array([(scaled := rows * root[:, None]).T @ scaled for rows, root in zip(self.matrix, roots, strict=True)])
+        return np.array(
+            [(scaled := rows * root[:, None]).T @ scaled for rows, root in zip(self.matrix, roots, strict=True)]
+        )
 
     def _factor(self, weights: Array) -> Array | None:
         from scipy.linalg.lapack import dpbtrf

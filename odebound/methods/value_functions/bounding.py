@@ -134,5 +134,7 @@ class CellBounder:
         own = selected(cells, chosen)
         (lower, upper), bound = self._rough(stage, own.lower, own.upper, values, maps.constraint_readings)
         lower, upper = np.fmax(own.image_lower, lower), np.fmin(own.image_upper, upper)
-        own = own._replace(image_lower=lower, image_upper=upper, bound=np.fmax(own.bound, bound), excess=(upper - lower) / 2)
+        own = own._replace(
+            image_lower=lower, image_upper=upper, bound=np.fmax(own.bound, bound), excess=(upper - lower) / 2
+        )
         return cells.with_replaced(chosen, own)

@@ -29,7 +29,9 @@ class Cells(NamedTuple):
     def of(cls, lower: Array, upper: Array, carried: int) -> "Cells":
         far, anywhere = np.full(lower.shape[1], np.inf), np.full((carried, lower.shape[1]), np.inf)
         unknown = np.full(lower.shape, np.nan)
-        return cls(lower, upper, -anywhere, anywhere, -far, -far, unknown, far, unknown, unknown, unknown, anywhere, far < 0)
+        return cls(
+            lower, upper, -anywhere, anywhere, -far, -far, unknown, far, unknown, unknown, unknown, anywhere, far < 0
+        )
 
     @property
     def size(self) -> int:

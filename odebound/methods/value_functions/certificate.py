@@ -7,7 +7,6 @@ from odebound.methods.value_functions.maps import StageMaps
 from odebound.methods.value_functions.paving import Paving, Work
 from odebound.methods.value_functions.polynomials import Values
 
-_MISLED = 3.0
 _PASSES, _REFINEMENTS = 12, 3
 _INTEGRATION = 0.05  # of the accuracy, which the error of integration may take
 _TIGHTEST, _LOOSEST = 1e-13, 1e-4  # tolerances
@@ -17,6 +16,8 @@ _OF_SPARE, _OF_SHORTFALL = 0.9, 0.3  # what the cells may lose, if the functions
 class Certificate:
     def __init__(self, paving: Paving, maps: StageMaps, values: Values, accuracy: float):
         self._paving, self._maps, self._values, self._accuracy = paving, maps, values, accuracy
+        self.potential = np.inf  # about what these functions would give with the finest cells
+        self.abandoned = False
         paving.forget_bounds()
         # About how much the bound moves when each coordinate moves by its own size.
         offsets = abs(values.centres * values.scales).max(axis=1, initial=0.0)
@@ -25,21 +26,25 @@ class Certificate:
         sizes = paving.stages.count * np.maximum(slopes[1:], slopes[:-1]) + costs + accuracy
         self.tolerances: Array = np.clip(_INTEGRATION * accuracy / sizes, _TIGHTEST, _LOOSEST)
 
-    def sharpen(self, least: Array) -> Work:
-        """Split the cells whose bounds lie too far under the `least` reduced cost that their stage is seen to have."""
+    def sharpen(self, least: Array, hasty: bool) -> Work:
+        """Split the cells whose bounds lie too far under the `least` reduced cost that their stage is seen to have.
+
+        If `hasty`, it is abandoned once the cells show that the samples have missed most of what the functions lose.
+        """
         paving, expected = self._paving, least.sum()
         new = {stage: np.ones(cells.size, bool) for stage, cells in enumerate(paving.cells)}
         for passes_left in reversed(range(_PASSES)):
             yield from paving.bound(self._maps, self._values, new, self.tolerances)
             least = np.minimum(least, [cells.estimate.min(initial=np.inf) for cells in paving.cells])
-            self.potential = least.sum()
             paving.prune()
-            spare = float(least.sum()) - paving.cutoff
-            slack = _OF_SPARE * spare
-            if not spare > 0.1 * self._accuracy:
-                slack = max(self._accuracy, -_OF_SHORTFALL * spare if paving.cutoff < np.inf else 0.0)
-            self.misled = bool(expected - least.sum() > max(_MISLED * self._accuracy, 0.5 * (paving.cutoff - least.sum())) and paving.cutoff > least.sum())
-            if self.misled or not passes_left or paving.least >= min(paving.cutoff, least.sum() - slack):
+            self.potential = float(least.sum())
+            spare = self.potential - paving.cutoff
+            shortfall = max(-spare, 0.0) if paving.cutoff < np.inf else 0.0
+            slack = (
+                _OF_SPARE * spare if spare > 0.1 * self._accuracy else max(self._accuracy, _OF_SHORTFALL * shortfall)
+            )
+            self.abandoned = hasty and spare < 0 and expected - self.potential > max(3 * self._accuracy, shortfall / 2)
+            if self.abandoned or not passes_left or paving.least >= min(paving.cutoff, self.potential - slack):
                 return
             new = {
                 stage: paving.split(stage, chosen, cells.bending)

@@ -23,7 +23,8 @@ _THINNEST = 1e-7  # of its size: a coordinate that spreads less is not worth a f
 _EXCHANGES = 8
 _FIRST_ACCURACY, _FINEST = 0.03, 1e-12  # of the spread of the costs
 _OF_GAIN, _FASTEST = 0.2, 0.3  # the next accuracy: a part of what may still be gained, and at least one of the last
-_DRAWN = 1000.0  # toward the best functions, in multiples of the pull toward zero
+# The pull toward the best functions, in multiples of that toward zero, which keeps the centre from running off.
+_FIRST_DRAWN, _LEAST_DRAWN, _MOST_DRAWN, _REBALANCING = 1e3, 30.0, 1e7, 3.0
 _ABSENT = 1e30  # the cost of a row that only fills its block
 
 
@@ -37,7 +38,7 @@ class Fitter:
         self.tolerances = np.full(self._stages.count, 1e-6)
         self.anchor: Array | None = None  # [stage, coordinate]: a good trajectory, whose moves are always rows
         self.least = np.zeros(self._stages.count)  # the least reduced cost that has been seen in each stage
-        self._drawn = _DRAWN
+        self._drawn = _FIRST_DRAWN
         self.promise = np.inf  # what the last program gave; more rows only lower it
         self.accuracy = np.inf  # about what that program may have left ungained
 
@@ -70,8 +71,8 @@ class Fitter:
             least, before = self._least(self.values), self._least(best)
             self.balance(least.sum())
             best, best_least = (self.values, least) if least.sum() > before.sum() else (best, before)
-            DEBUG and print(f"{self.top - self.promise:.1e}/{self.top - least.sum():.1e}", end=" ")
-            if (self.accuracy == final and self.promise - before.sum() < 2 * final) or least.sum() - final > self._paving.cutoff:
+            settled = self.accuracy == final and self.promise - before.sum() < 2 * final
+            if settled or least.sum() - final > self._paving.cutoff:
                 break
             gain = _OF_GAIN * (self.promise - best_least.sum())
             self.accuracy = max(final, min(self.accuracy, gain), _FASTEST * self.accuracy)
@@ -83,7 +84,7 @@ class Fitter:
         missed, short = self.promise - found, self._paving.cutoff + self.accuracy - self.promise
         if short == np.inf:
             short = 3 * self.accuracy
-        factor = ADAPT if missed > max(short, self.accuracy) else 1 / ADAPT if short > 3 * missed else 1.0
+        factor = _REBALANCING if missed > max(short, self.accuracy) else 1 / _REBALANCING if short > 3 * missed else 1.0
         self._drawn = float(np.clip(self._drawn * factor, _LEAST_DRAWN, _MOST_DRAWN))
 
     def _least(self, values: Values) -> Array:
@@ -129,7 +130,9 @@ class Fitter:
         if len(rows) > count:
             unknowns = values.coefficients[stage], values.multipliers[stage], values.coefficients[stage + 1]
             reduced = pool.costs + rows @ np.concatenate(unknowns)
-            scaled = np.nan_to_num(rows / (np.maximum(reduced - max(self.least[stage], reduced.min()), 0.0) + room)[:, None])
+            scaled = np.nan_to_num(
+                rows / (np.maximum(reduced - max(self.least[stage], reduced.min()), 0.0) + room)[:, None]
+            )
             scaled /= np.linalg.norm(scaled, axis=0) + 1e-300
             inverse = np.linalg.inv(scaled.T @ scaled + 1e-10 * np.eye(scaled.shape[1]))
             leverage = ((scaled @ inverse) * scaled).sum(axis=1)
@@ -152,10 +155,14 @@ class Fitter:
             own = abs(rows[:, size:stride]).max(axis=0, initial=0.0)
             sizes[stage, size:] = np.where(own > 0, own, 1.0)
         matrix[:, count:, size:stride] = np.eye(readings) * sizes[:-1, None, size:]
-        start, near = (np.hstack([x.coefficients, np.vstack([x.multipliers, np.zeros(readings)])]) for x in (values, best))
+        start, near = (
+            np.hstack([x.coefficients, np.vstack([x.multipliers, np.zeros(readings)])]) for x in (values, best)
+        )
         scale = np.maximum(spread + self.accuracy, 0.5 * np.linalg.norm(near * sizes, axis=1, keepdims=True))
         penalty = room * (sizes / scale) ** 2
-        penalty[:, :size] *= HIGH ** (2 * np.maximum(values.basis.degrees - 2, 0))
+        penalty[:, :size] *= 4.0 ** np.maximum(
+            values.basis.degrees - 2, 0
+        )  # higher terms stray more between the samples
         penalty[:-1, 0] = 0.0
         gain = np.eye(1, start.size)[0] + (self._drawn * penalty * near).ravel()
         program = Staircase(matrix, limits, stride, gain, (1 + self._drawn) * penalty.ravel())
@@ -166,7 +173,7 @@ class Fitter:
         margin = room + min(abs(self.promise - least().sum()), spread) / stages
         start[:-1, size:] += margin / sizes[:-1, size:]
         start[:-1, 0] = np.cumsum((least() - margin)[::-1])[::-1]
-        centre = program.centre(start.ravel(), CENTRE * room / count)
+        centre = program.centre(start.ravel(), 2 * room / count)
         found = centre.point.reshape(start.shape)
         self.least = found[:-1, 0] - found[1:, 0] + centre.slacks[:, :count].min(axis=1)
         self.promise = float(self.least.sum())
@@ -174,9 +181,3 @@ class Fitter:
         coefficients = found[:, :size].copy()
         coefficients[:, 0] = coefficients[[0, -1]] = 0.0
         self.values = replace(values, coefficients=coefficients, multipliers=np.maximum(found[:-1, size:], 0.0))
-
-import os
-ADAPT=float(os.environ.get("ADAPT",3));HIGH=float(os.environ.get("HIGH",2));_LEAST_DRAWN,_MOST_DRAWN=30,1e7
-DEBUG = int(os.environ.get("VDEBUG", 0)) > 1
-CENTRE = float(os.environ.get("CENTRE", 2))
-_DRAWN = float(os.environ.get("PROX", 1000))

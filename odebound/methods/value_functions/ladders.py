@@ -14,6 +14,7 @@ from odebound.arithmetic.smoothness import variables_of
 from odebound.engines.interface import Array
 from odebound.graph.node import Node
 from odebound.methods.workspace import Workspace
+from odebound.models.dilution import diluted_ceilings
 from odebound.models.limits import known_ranges
 from odebound.models.ode import ODE
 from odebound.solvers.bisection import halves
@@ -37,6 +38,7 @@ def climbed(workspace: Workspace, wanted: list[int]) -> Array:
     """The known ranges [state, end], with finite ends for those of the wanted states that can be had."""
     model, invariants = workspace.ode, workspace.invariants
     ranges, gained = np.array(known_ranges(model)), True
+    ranges[:, 1] = np.fmin(ranges[:, 1], diluted_ceilings(model))
     while gained:
         if model.time not in variables_of(*invariants.graphs) and not model.phases.jumps:
             ranges = np.vstack(invariants.narrow_tube(np.array(model.span[:1]), *ranges.T[:, None])).T

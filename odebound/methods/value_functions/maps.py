@@ -5,17 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from odebound.arithmetic.smoothness import substituted, variables_of
+from odebound.arithmetic.smoothness import substituted
 from odebound.engines.interface import Array
 from odebound.graph.node import Node, as_node, variable, variables
-from odebound.graph.steps import has_steps
 from odebound.methods.taylor.flow import TimedFlow
 from odebound.methods.taylor.integrator import Agenda, Effort, Equations, Inputs, Integrator, Outputs
 from odebound.methods.taylor.ring import degree_within
 from odebound.methods.value_functions.polynomials import Basis, Values
 from odebound.methods.value_functions.readings import Readings
 from odebound.methods.value_functions.stages import Stages
-from odebound.models.constraints import in_force, spans
 from odebound.solvers.bisection import selected
 
 _ORDERS, _POINT_ORDERS = 5, 8
@@ -97,7 +95,9 @@ class StageMaps(TimedFlow):
         ends[:, self.stages.active] = lower, upper
         given = self.monomials, self.parameters(*ends), self.scales, (agenda.times[0], agenda.times[-1])
         rows = len(self.constraint_readings.times[stage])
-        effort = Effort(tolerance, steps=self._steps(stage, lower, upper, tolerance) + len(agenda.times), ceiling=_CEILING)
+        effort = Effort(
+            tolerance, steps=self._steps(stage, lower, upper, tolerance) + len(agenda.times), ceiling=_CEILING
+        )
         found = self.integrator(agenda, Inputs(*given, False, rows, True), effort)
         self.stages.work += self.work * float(found.steps.sum()) + _OVERHEAD * self.ring.size * lower.shape[1]
         return found

@@ -30,7 +30,9 @@ def _entry(sides: int) -> Entry:
         def meets(row: Index) -> Condition:
             met: Condition = True
             for k in range(sides):
-                met = both(met, both(less_equal(table[row + k], own[sides + k]), less_equal(own[k], table[row + sides + k])))
+                met = both(
+                    met, both(less_equal(table[row + k], own[sides + k]), less_equal(own[k], table[row + sides + k]))
+                )
             return met
 
         with (

@@ -11,8 +11,8 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.methods.boxes import Boxes
-from odebound.methods.value_functions.cells import Cells
 from odebound.methods.value_functions.bounding import CellBounder
+from odebound.methods.value_functions.cells import Cells
 from odebound.methods.value_functions.maps import StageMaps
 from odebound.methods.value_functions.overlaps import met
 from odebound.methods.value_functions.polynomials import Values
@@ -62,7 +62,9 @@ class Paving:
             count = 1 + int(np.searchsorted(np.cumsum([chosen[k].sum() for k in waiting]), _BATCH))
             batches = {k: selected(self.cells[k], chosen[k]) for k in waiting[:count]}
             yield sum(cells.size for cells in batches.values())
-            for k, cells in self._bounder(maps, values, batches, {k: self.ahead(k) for k in batches}, tolerances).items():
+            for k, cells in self._bounder(
+                maps, values, batches, {k: self.ahead(k) for k in batches}, tolerances
+            ).items():
                 found = self.cells[k].with_replaced(chosen[k], cells)
                 self.cells[k] = selected(found, found.bound < np.inf)
             del waiting[:count]
@@ -88,7 +90,9 @@ class Paving:
         Returns which cells are left, and the lengths of paths to them.
         """
         cells, last, linked = self.cells[stage], self.cells[stage - 1], np.flatnonzero(self.stages.linked[stage])
-        found = met(cells.lower[linked], cells.upper[linked], last.image_lower[linked], last.image_upper[linked], before)
+        found = met(
+            cells.lower[linked], cells.upper[linked], last.image_lower[linked], last.image_upper[linked], before
+        )
         lower, upper, kept = cells.lower.copy(), cells.upper.copy(), found.least < np.inf
         lower[linked], upper[linked] = found.lower, found.upper
         self.cells[stage] = selected(cells._replace(lower=lower, upper=upper), kept)

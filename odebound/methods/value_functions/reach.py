@@ -6,36 +6,39 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.methods.value_functions.cells import Cells
-from odebound.methods.value_functions.ladders import climbed
 from odebound.methods.value_functions.maps import StageMaps
 from odebound.methods.value_functions.outlook import Outlook
 from odebound.methods.value_functions.paving import Paving, Work, added
 from odebound.methods.value_functions.polynomials import Values
 from odebound.solvers.bisection import selected
 
-_FIRST_HALVINGS, _MOST_PASSES = 6, 40  # of one stage
+_MOST_PASSES = 40  # of one stage
 _MOST_TO_TIGHTEN = 400  # cells; in a stage with more, only those without a bound are split
 _GROWTH = 0.5  # by which all stages together may widen the reached sets needlessly, as a part of their widths
 _TOLERANCE = 1e-5
-_LONG = 2e9  # operations on one stage, after which it is worth having a bound that needs no paving
 
 
 class Reach:
-    def __init__(self, paving: Paving, maps: StageMaps):
+    def __init__(self, paving: Paving, maps: StageMaps, cells: int):
+        """Each stage starts with about so many cells."""
+        self._halvings = cells.bit_length() - 1
         self._paving, self._stages, self._maps = paving, paving.stages, maps
         self._values = Values.zero(paving.stages.count, paving.stages.carried, maps.constraint_readings.most)
-        self._outlook, self._climbed = Outlook(paving.stages), False
+        self._outlook = Outlook(paving.stages)
         self._spent = np.zeros(0)  # for each cell of the last stage that is paved, the least cost up to its end
 
     def run(self) -> Generator[int, None, bool]:
         """Returns whether every stage has finite cells, which may be none."""
         paving, stages = self._paving, self._stages
+        paving.cells = []
         for stage in range(stages.count):
             lower, upper = stages.box(stage)
             paving.cells.append(Cells.of(lower[:, None], upper[:, None], stages.carried))
             self._entered(stage)
+            if not stage:  # a bound that needs no paving
+                least = float(self._outlook.before(0, paving.cells[0])[0])
+                paving.least = min(paving.cutoff, max(paving.least, least))
             if not np.isfinite(paving.cells[stage].upper - paving.cells[stage].lower).all():
-                self._climb()
                 return False
             yield from self._pave(stage)
         return True
@@ -45,8 +48,8 @@ class Reach:
         return self._paving.entered(stage, self._spent) if stage else (np.ones(size, bool), np.zeros(size))
 
     def _pave(self, stage: int) -> Work:
-        paving, stages, work = self._paving, self._stages, self._stages.work
-        for _ in range(_FIRST_HALVINGS):
+        paving, stages = self._paving, self._stages
+        for _ in range(self._halvings):
             new = paving.split(stage, np.ones(paving.cells[stage].size, bool), paving.cells[stage].curving)
         new[:] = True
         for passes_left in reversed(range(_MOST_PASSES)):
@@ -58,8 +61,6 @@ class Reach:
             lengths = added(self._entered(stage)[1], paving.cells[stage].bound)
             kept = added(lengths, self._outlook.after(stage, paving.cells[stage])) < paving.cutoff
             paving.cells[stage] = cells = selected(paving.cells[stage], kept)
-            if stages.work > work + _LONG:
-                self._climb()
             loose = cells.bound == -np.inf
             if cells.size < _MOST_TO_TIGHTEN and stage < stages.count - 1:
                 loose |= _standing_out(cells, paving.ahead(stage), _GROWTH / stages.count)
@@ -67,14 +68,6 @@ class Reach:
                 break
             new = paving.split(stage, loose, cells.curving)
         self._spent = lengths[kept]
-
-    def _climb(self) -> None:
-        paving, stages = self._paving, self._stages
-        if not self._climbed:
-            stages.known, self._climbed = climbed(stages.workspace, stages.states), True
-            self._outlook = Outlook(stages)
-            least = self._outlook.before(0, paving.cells[0]).min(initial=np.inf)
-            paving.least = min(paving.cutoff, float(least))
 
 
 @np.errstate(all="ignore")

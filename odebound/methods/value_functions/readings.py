@@ -7,13 +7,29 @@ from odebound.engines.interface import Array
 from odebound.graph.steps import has_steps
 from odebound.methods.value_functions.stages import Stages
 from odebound.models.constraints import in_force, spans
+from odebound.simulation.margins import residuals
+
+_LOOKS = 32  # times in a stage, among which a path constraint's peak is sought
+
+
+def _picked(stages: Stages, best: Array | None) -> Array:
+    """For path constraints: the middle of each stage, and where in it the best point comes closest to failing."""
+    lasting = [x for x in stages.constraints if x.lasting]
+    times = np.linspace(stages.times[:-1], stages.times[1:], _LOOKS, endpoint=False, axis=1)
+    if not lasting or best is None:
+        return times[: len(times) * bool(lasting), _LOOKS // 2]
+    found = residuals(stages.workspace.simulator, lasting, best[:, None], times.ravel(), 1e-9)
+    peaks = np.nan_to_num(found, nan=-np.inf).reshape(len(lasting), *times.shape).argmax(axis=2)
+    inner = (peaks > 0) & (peaks < _LOOKS - 1)
+    return np.append(times[:, _LOOKS // 2], times[np.nonzero(inner)[1], peaks[inner]])
 
 
 class Readings:
     """Where the constraints are read. Any choice of times gives a relaxation."""
 
-    def __init__(self, stages: Stages, picked: Array):
-        """The `picked` times join the ends of the stages and of the constraints' spans."""
+    def __init__(self, stages: Stages, best: Array | None = None):
+        """At the ends of the stages and of the constraints' spans, and at times that suit the best point."""
+        picked = _picked(stages, best)
         self.times: list[Array] = []  # for each stage; the last is its end
         self.places: list[tuple[Array, Array]] = []  # the rows of those times, and the constraints
         constraints, model = stages.constraints, stages.model

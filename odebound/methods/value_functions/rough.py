@@ -43,7 +43,10 @@ class RoughMaps:
         """The images [end, carried coordinate, cell], and a bound of the reduced cost. NaN is no bound."""
         stages, model, count, first = self._stages, self._stages.model, lower.shape[1], len(self._stages.states)
         box, start = np.repeat(np.array(model.box), count, axis=2), np.zeros((2, len(model.states), count))
-        box[:, stages.owners[stage]], start[:, stages.states] = (lower[first:], upper[first:]), (lower[:first], upper[:first])
+        box[:, stages.owners[stage]], start[:, stages.states] = (
+            (lower[first:], upper[first:]),
+            (lower[:first], upper[:first]),
+        )
         times = readings.times[stage]
         found = self._fences(box[0], box[1], times, _EFFORT, (stages.times[stage], start) if stage else None)
         stages.work += _OPERATIONS * self._fences.work * float(found.tries.sum())

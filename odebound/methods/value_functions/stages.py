@@ -1,5 +1,7 @@
 """A control problem as a chain of stages: what each passes on to the next, and what only accumulates cost."""
 
+from functools import cached_property
+
 import numpy as np
 
 from odebound.arithmetic.smoothness import substituted, variables_of
@@ -11,9 +13,9 @@ from odebound.graph.steps import has_steps
 from odebound.methods.taylor.hybrid.flow import is_hybrid
 from odebound.methods.taylor.stagewise.flow import restarted
 from odebound.methods.taylor.stiff.choosing import is_stiff
+from odebound.methods.value_functions.ladders import climbed
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint
-from odebound.models.limits import known_ranges
 from odebound.models.problem import inequalities
 from odebound.models.quantities import Role
 
@@ -36,7 +38,7 @@ class Stages:
         self._check(workspace)
         self.work = 0.0  # about how many operations all who work on the stages have taken
         self.times: Array = np.union1d(model.phases.stage_starts, model.span)
-        self.workspace, self.known = workspace, np.array(known_ranges(model))  # [state, end], at all times
+        self.workspace = workspace
         self.count, self.free = len(self.times) - 1, restarted(workspace, np.inf)
         if is_hybrid(self.free.ode):
             raise _refuse("switches that depend on a mode")
@@ -109,6 +111,11 @@ class Stages:
         self.linked = np.ones((self.count, self.carried), bool)
         self.linked[1:, len(self.states) :] = (self.owners[1:] == self.owners[:-1])[:, : len(shared)]
         self.linked[0] = False
+
+    @cached_property
+    def known(self) -> Array:
+        """Ranges [state, end] that hold at all times."""
+        return climbed(self.workspace, self.states)
 
     def box(self, stage: int) -> tuple[Array, Array]:
         """What is known of a stage's coordinates beforehand."""
