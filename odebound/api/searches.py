@@ -27,6 +27,7 @@ from odebound.search.optima import NearMisses, further_optima
 from odebound.search.points import Incumbent
 from odebound.search.progress import Progress
 from odebound.search.scales import least_scale
+from odebound.search.steering import confirmed_control
 from odebound.search.verification import Verification
 from odebound.simulation.margins import without_room
 from odebound.strategies.registry import resolve
@@ -81,6 +82,9 @@ def minimize(
     else:
         with deadline.limited(_LAST_RESORT, grace=False), suppress(deadline.Expired):
             bound = float(least_cost_a_priori(call.problem, *call.model.box)[0])
+    if reason and incumbent.point is None and guarantee != DISCRETIZED:
+        incumbent, confirmed = confirmed_control(call.workspace)
+        bound, guarantee = min(bound, incumbent.value), weakest(guarantee, confirmed)
     if reason and not rigorous and guarantee != DISCRETIZED:
         with deadline.limited(_LAST_RESORT, grace=False), suppress(deadline.Expired):
             if (better := simulated_best(call.workspace, limits, incumbent)) is not incumbent:

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 Figure: TypeAlias = "matplotlib.figure.Figure"
 BLUE, ORANGE, GREEN, RED, GREY = "#1f66b0", "#d9730d", "#2b8a3e", "#c92a2a", "#444444"
-_MOST_PANELS = 24
+MOST_PANELS = 24
 _LETTERS_PER_INCH = 10  # of a title
 _DASHES = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)), (0, (1, 3)))
 
@@ -36,9 +36,9 @@ def polygons(corners: Sequence[Array], **style: Any) -> Any:
 def panels(count: int, title: str, height: float = 3.0) -> tuple[Figure, list[Any]]:
     import matplotlib.figure
 
-    if count > _MOST_PANELS:
-        title = f"{title} (the first {_MOST_PANELS} of {count})"
-    count = min(count, _MOST_PANELS)
+    if count > MOST_PANELS:
+        title = f"{title} (the first {MOST_PANELS} of {count})"
+    count = min(count, MOST_PANELS)
     columns = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
     rows = math.ceil(count / columns)
     size = (max(6.4, 4.2 * columns), height * rows + 1.0)
@@ -99,6 +99,12 @@ def ranges(title: str, names: Sequence[str], lower: Array, upper: Array, samples
 def gap(title: str, nodes: Array, bound: Array, fun: Array) -> Figure:
     """The two bounds of a search, and the gap between them."""
     figure, (ends, between) = panels(2, title)
+    draw_gap(ends, between, nodes, bound, fun)
+    return with_legend(figure)
+
+
+def draw_gap(ends: Any, between: Any, nodes: Array, bound: Array, fun: Array) -> None:
+    nodes = np.maximum(nodes, 1)  # a search may end while it bounds its first box
     with np.errstate(invalid="ignore"):
         width = abs(fun - bound)
     ends.step(nodes, fun, ".-", where="post", color=ORANGE, label="best value")
@@ -108,7 +114,6 @@ def gap(title: str, nodes: Array, bound: Array, fun: Array) -> Figure:
     between.set(
         xlabel="nodes", ylabel="gap", xscale="log", yscale="log" if np.any((width > 0) & (width < np.inf)) else "linear"
     )
-    return with_legend(figure)
 
 
 def saved(figure: Figure, path: str | os.PathLike[str] | None) -> Figure:

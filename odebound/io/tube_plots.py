@@ -65,6 +65,12 @@ class Drawing(NamedTuple):
         return np.insert(path, 1 + np.flatnonzero(self.jumps(t, path)), np.nan, axis=0).T
 
 
+def draw_limit(panel: Any, limit: Limit) -> None:
+    lasting = limit.span[0] < limit.span[1]
+    style = {"color": RED, "markersize": 14, "markeredgewidth": 2, "label": "limit" if lasting else "limit at one time"}
+    panel.plot(limit.span, [limit.value] * 2, "--" if lasting else "_", **style)
+
+
 def _draw_counterexample(panel: Any, line: Array, worst: Array) -> None:
     panel.plot(*line, color=ORANGE, linewidth=1.8, label="counterexample")
     panel.plot(*worst, "o", color=RED, fillstyle="none", markersize=10, label="where it fails most")
@@ -96,10 +102,8 @@ def over_time(title: str, drawing: Drawing) -> Figure:
             _draw_reached(panel, inner.t, inner.lower[:, state], inner.upper[:, state], drawing.jumping)
         panel.plot(t, drawing.samples[:, state], **_SAMPLE)[0].set_label("sample trajectories")
         panel.plot(t, lower, t, upper, color=BLUE, linewidth=1.3)
-        for _, value, (start, end) in (limit for limit in drawing.limits if limit.state == state):
-            panel.plot(
-                [start, end], [value, value], "--" if start < end else "_", color=RED, markersize=14, label="limit"
-            )
+        for limit in (limit for limit in drawing.limits if limit.state == state):
+            draw_limit(panel, limit)
         if (marked := drawing.counterexample) is not None:
             line = np.array([marked.t, marked.states[:, state]])
             _draw_counterexample(panel, line, line[:, marked.worst])

@@ -15,17 +15,16 @@ from odebound.models.coordinates import Coordinates, guessed
 from odebound.models.problem import Problem
 from odebound.simulation.collocation.correction import Reading, corrected, refined
 from odebound.simulation.collocation.graphs import Graphs
-from odebound.simulation.collocation.solver import COARSE, Collocation
+from odebound.simulation.collocation.solver import COARSE, FROM_AFAR, FROM_NEARBY, Attempt, Collocation
 from odebound.simulation.collocation.transcription import Solution
 from odebound.simulation.simulator import Simulator
 
 _SAMPLES, _STIFF_SAMPLES = 128, 8
 _PIECES = (1, 2, 3, 5, 8, 13)  # on which a sampled control is constant
-_LEAST_STARTS, _STARTS_PER_OPTIMUM, _MOST_STARTS = 4, 4, 32
-_WORK = 1.5e6  # steps of IPOPT times its unknowns, after which no further start is begun
+_STARTS_PER_OPTIMUM, _MOST_STARTS = 5, 64
+_WORK, _PATIENCE = 1.5e5, 4  # steps of IPOPT times its unknowns, in one exploration; and the factor while all fail
 _FINISHED, _RIVAL = 3, 0.02  # so many coarse optima are solved on all stages, if within this part of the best cost
-_SAME = 1e-4  # of the cost's size: optima that differ by less count as one
-_FAILED_FINISHES = 4
+_SAME = 2e-4  # of the cost: optima that differ by less count as one
 _ALLOWED = 1e-7  # of a constraint's typical size; a caller with other scales asks for `tightened`
 
 
@@ -51,13 +50,15 @@ class LocalControl:
 
 
 class LocalControls:
-    """`best` and `propose` solve; `optima` holds what they have found, the least cost first."""
+    """`best`, `explore` and `propose` solve; `optima` holds what they have found, the least cost first."""
 
     def __init__(self, problem: Problem, simulator: Simulator):
         self._problem, self._simulator, self._model = problem, simulator, simulator.model
         self.optima: list[LocalControl] = []
-        self.starts, self._explored = 0, False
-        self._converged = False  # whether any start has
+        self.starts = self._sampled = self._failures = 0  # all starts, those from samples, and those that failed
+        self._coarse: list[Solution] = []  # distinct ones, the least cost first
+        self._finished: set[float] = set()  # the costs of those that have been solved on all stages
+        self.confirmed: tuple[Array, float, str] | None = None  # a search's best point, its cost and its guarantee
 
     @cached_property
     def _graphs(self) -> Graphs:
@@ -95,17 +96,18 @@ class LocalControls:
         return Collocation(self._graphs, self._simulator, self._samples)
 
     def best(self) -> LocalControl | None:
-        """The first call explores, for at most about half of the time that is left."""
-        if not self._explored and not self.declined:
-            self._explored = True
-            self._explore()
+        """The first call explores."""
+        if not self._sampled:
+            self.explore()
         return next(iter(self.optima), None)
 
     def propose(self, points: Array) -> LocalControl | None:
         """Solve from further starts [variable, point], on all stages at once. Returns the best of all optima."""
         for point in () if self.declined else points.T:
             if not deadline.due():
-                self._finish(self._started(np.clip(point, *(end[:, 0] for end in self._model.box)), np.inf))
+                self._finish(
+                    self._started(np.clip(point, *(end[:, 0] for end in self._model.box)), np.inf, FROM_NEARBY)
+                )
         return next(iter(self.optima), None)
 
     def tightened(self, optimum: LocalControl, allowed: Array, spare: Array) -> LocalControl | None:
@@ -113,50 +115,64 @@ class LocalControls:
         reading = corrected(self._collocation, optimum.reading, allowed, spare)
         return None if reading is None else self._reported(reading)
 
-    @property
-    def work(self) -> float:
-        return self._collocation.work if self.starts else 0.0
-
-    def _started(self, point: Array, values: float) -> Solution:
+    def _started(self, point: Array, values: float, attempt: Attempt) -> Solution:
         self.starts += 1
-        found = self._collocation.from_point(point, values)
+        found = self._collocation.from_point(point, values, attempt)
         # The trajectory of a poor control may run far away, and lead the solver astray.
-        if not found.converged and not self._converged and not deadline.due():
-            found = self._collocation.from_point(point, values, resting=True)
-        self._converged |= found.converged
+        if not (found.converged or self._coarse or self.optima or deadline.due()):
+            found = self._collocation.from_point(point, values, FROM_AFAR, resting=True)
         return found
 
-    def _explore(self) -> None:
-        collocation, reserve = self._collocation, deadline.current().remaining / 2
-        self.propose(guessed(self._model, self._samples[:, :1]))
-        # The middle goes first. Then the samples that rank best take turns with others, which differ more.
-        ranks = sum(np.searchsorted(np.sort(x), x) for x in (collocation.costs, collocation.violations))
-        turns = np.column_stack([np.arange(len(ranks)), np.argsort(ranks, kind="stable")])
-        distinct, failed = list[Solution](), list[Solution]()
-        for tried, index in enumerate(dict.fromkeys(turns.ravel().tolist())):
-            enough = min(max(_LEAST_STARTS, _STARTS_PER_OPTIMUM * (len(distinct) or 2)), _MOST_STARTS)
-            late = deadline.current().remaining < reserve or deadline.due()
-            if tried >= enough or (tried and (late or collocation.work > _WORK)):
+    @cached_property
+    def _untried(self) -> list[int]:
+        """The middle goes first. Then the samples that rank best take turns with others, which differ more."""
+        ranks = sum(np.searchsorted(np.sort(x), x) for x in (self._collocation.costs, self._collocation.violations))
+        turns = np.column_stack([np.arange(len(self._samples.T)), np.argsort(ranks, kind="stable")])
+        return [*dict.fromkeys(turns.ravel().tolist())][:_MOST_STARTS]
+
+    @property
+    def settled(self) -> bool:
+        """Whether further starts are unlikely to find anything new. One that failed says less about that."""
+        needed = _STARTS_PER_OPTIMUM * max(len(self._coarse), 1) + 0.75 * self._failures
+        return bool(self.declined) or not self._untried or self._sampled >= needed
+
+    def explore(self) -> None:
+        """Go on with the starts, for a second or two of work and at most half of the time that is left."""
+        if self.declined:
+            return
+        collocation, reserve, failed = self._collocation, deadline.current().remaining / 2, list[Solution]()
+        if not self._sampled:
+            self.propose(guessed(self._model, self._samples[:, :1]))
+        first, before = self._sampled, collocation.work
+        while not self.settled and not deadline.due():
+            spent = collocation.work - before > _WORK * (1 if self._coarse else _PATIENCE)
+            if self._sampled > first and (spent or deadline.current().remaining < reserve):
                 break
-            found = self._started(self._samples[:, index], COARSE)
-            if not found.converged:
-                failed.append(found)
-            elif not any(self._same(found, other) for other in distinct):
-                distinct.append(found)
-        distinct.sort(key=lambda found: found.cost)
+            self._sampled += 1
+            if (found := self._started(self._samples[:, self._untried.pop(0)], COARSE, FROM_AFAR)).converged:
+                self._add_coarse(found)
+            else:
+                self._failures, failed = self._failures + 1, [*failed, found]
+        for rank, found in enumerate(self._coarse[: 2 * _FINISHED]):
+            behind = found.cost - self._coarse[0].cost > _RIVAL * collocation.magnitude(found.cost)
+            spent = collocation.work - before > 2 * _WORK or deadline.current().remaining < reserve
+            if self.optima and (behind or rank >= _FINISHED or (rank and spent)):
+                break
+            if found.cost not in self._finished:
+                self._finished.add(found.cost)
+                self._finish(found)
         # A coarse control may be unable to meet constraints that a fine one can.
-        for count, found in enumerate((distinct or failed[:1])[: _FINISHED + _FAILED_FINISHES]):
-            behind = found.cost - distinct[0].cost > _RIVAL * found.program.sizes.cost if distinct else False
-            if count and (deadline.due() or (self.optima and (behind or count >= _FINISHED))):
-                break
+        for found in failed[:1] if not (self.optima or first) else ():
             self._finish(found)
 
-    def _same(self, one: Solution, other: Solution) -> bool:
-        return bool(abs(one.cost - other.cost) <= _SAME * max(x.program.sizes.cost for x in (one, other)))
+    def _add_coarse(self, found: Solution) -> None:
+        near = _SAME * self._collocation.magnitude(found.cost)
+        if all(abs(found.cost - other.cost) > near for other in self._coarse):
+            self._coarse = sorted([*self._coarse, found], key=lambda solution: solution.cost)
 
     def _finish(self, found: Solution) -> None:
         collocation, sizes = self._collocation, self._collocation.sizes.constraints
-        reading = refined(collocation, collocation.on_all_stages(found))
+        reading = refined(collocation, collocation.sharpened(collocation.on_all_stages(found)))
         if (feasible := corrected(collocation, reading, _ALLOWED * sizes, 0 * sizes)) is not None:
             self.optima = sorted([*self.optima, self._reported(feasible)], key=lambda optimum: optimum.cost)
 

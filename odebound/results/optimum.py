@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from odebound.engines.interface import Array
-from odebound.io import fit_plots, plots
+from odebound.io import control_plots, fit_plots, plots
 from odebound.io.plots import Figure
 from odebound.io.tables import Above, Below, Table
+from odebound.models.ode import ODE
+from odebound.results.controlled import control_steps, courses
 from odebound.results.fitted import fitted_curves, measured
 from odebound.results.result import Path, Result
 from odebound.search.progress import Progress
@@ -64,13 +66,21 @@ class Optimum(Result):
         return Table(("name", "value"), rows)
 
     def plot(self, path: Path | None = None, *, gap: bool = False) -> Figure:
-        """A fit against its data; for any other problem, or with `gap`, how the gap closed."""
+        """A fit against its data; for another ODE, the best controls and trajectories, and then how the gap closed.
+
+        For any other problem, or with `gap`, only the latter.
+        """
         return self._saved(gap_figure(self._caption, self.history) if gap else self._figure(), path)
 
     def _figure(self) -> Figure:
-        if self._workspace.problem.fit is None or self.p is None:
+        workspace, model = self._workspace, self._workspace.problem.model
+        if not isinstance(model, ODE) or self.p is None:
             return gap_figure(self._caption, self.history)
-        return fit_plots.estimates(self._caption, fitted_curves(self._workspace, self._workspace.ode.points(self.p)))
+        if workspace.problem.fit is not None:
+            return fit_plots.estimates(self._caption, fitted_curves(workspace, model.points(self.p)))
+        history = self.history or (Progress(self.seconds, self.nodes, 1, self.bound, self.fun),)
+        drawn = control_steps(model, self.p), *courses(workspace, model.points(self.p))
+        return control_plots.optimum(self._caption, *drawn, _columns(history))
 
 
 def point_rows(point: dict[str, Any] | None) -> list[tuple[str, Any]]:
@@ -81,4 +91,8 @@ def point_rows(point: dict[str, Any] | None) -> list[tuple[str, Any]]:
 
 
 def gap_figure(caption: str, history: tuple[Progress, ...]) -> Figure:
-    return plots.gap(caption, *(np.array([getattr(x, name) for x in history]) for name in ("nodes", "bound", "fun")))
+    return plots.gap(caption, *_columns(history))
+
+
+def _columns(history: tuple[Progress, ...]) -> list[Array]:
+    return [np.array([getattr(x, name) for x in history]) for name in ("nodes", "bound", "fun")]

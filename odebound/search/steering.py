@@ -9,6 +9,7 @@ from odebound.engines.interface import Array
 from odebound.methods.bounder import Request
 from odebound.methods.boxes import Boxes
 from odebound.methods.local_controls import LocalControl
+from odebound.methods.method import RIGOROUS
 from odebound.methods.workspace import Workspace
 from odebound.search.descent import FEASIBILITY
 from odebound.search.domain import Domain
@@ -20,7 +21,7 @@ from odebound.simulation.sensitivities import ACCURATE
 
 _FEW_VARIABLES = 64  # up to here, the dense solver can stand in
 _MOST_TRIED = 3  # optima at one call, since the first may fail its proof
-_FIRST_RESTART, _RESTART_SPACING = 8, 3.0  # in calls
+_FIRST_EXPLORATION, _FIRST_RESTART, _SPACING = 2.0, 16.0, 3.0  # in calls: of further samples, and of starts in boxes
 _MOST_PICKS = 64  # every picked time slows all later bounds
 
 
@@ -30,21 +31,27 @@ def has_many_stages(workspace: Workspace) -> bool:
 
 
 class Steering(Exchange):
-    """Before any box is bounded it explores. Later it offers what anybody has added to `workspace.local_controls`."""
+    """It offers whatever anybody has added to `workspace.local_controls`."""
 
     def __init__(self, workspace: Workspace, request: Request, domain: Domain, limits: Limits):
         super().__init__(workspace, request, domain, limits)
         self._local, self._tried = workspace.local_controls, set[LocalControl]()
         self._settled = False  # whether collocation has given a confirmed local optimum
-        self._next_restart = float(_FIRST_RESTART)
+        self._next_exploration, self._next_restart, self._first = _FIRST_EXPLORATION, _FIRST_RESTART, Incumbent()
+
+    def explore(self) -> None:
+        """Find and confirm a first point, so that a search has one however long its bounder takes to build."""
+        self._local.best()
+        self._first = self._offered(self._first)
 
     def __call__(self, boxes: Boxes, incumbent: Incumbent) -> Incumbent:
         with suppress(deadline.Expired):  # a point that is already confirmed is kept
-            # A worker, or a search that resumes, is handed the result of exploring.
-            if incumbent.point is None:
+            incumbent, self._first = min(incumbent, self._first, key=lambda found: found.value), Incumbent()
+            if not self._calls:
                 self._local.best()
-            elif not self._calls:
-                self._settled = True
+            elif self._calls >= self._next_exploration and not deadline.due():
+                self._next_exploration = self._calls * _SPACING
+                self._local.explore()
             incumbent = self._offered(incumbent)
             if not deadline.due():
                 incumbent = super().__call__(boxes, incumbent)
@@ -68,6 +75,7 @@ class Steering(Exchange):
             proof = self._prove(found.point, found.cost)
             if proof.value < incumbent.value:
                 self.guarantee, self._settled = proof.guarantee, found.converged
+                self._local.confirmed = found.point, proof.value, proof.guarantee
                 self._pick_active(found)
                 return Incumbent(found.point, proof.value)
             if proof.doubtful is None or deadline.due():
@@ -93,9 +101,16 @@ class Steering(Exchange):
         better = cost < self._to_beat(incumbent) and violation <= FEASIBILITY / 2
         better = better and not self._picked_more(start[:, None], cost)
         if better or self._calls >= self._next_restart:
-            self._next_restart = max(self._next_restart, self._calls * _RESTART_SPACING)
+            self._next_restart = max(self._next_restart, self._calls * _SPACING)
             self._local.propose(start[:, None])
             incumbent = self._offered(incumbent)
         if better and cost < self._to_beat(incumbent) and (proof := self._prove(start, cost)).value < incumbent.value:
             self.guarantee, incumbent = proof.guarantee, Incumbent(start, proof.value)
         return incumbent
+
+
+def confirmed_control(workspace: Workspace) -> tuple[Incumbent, str]:
+    """The best point and its guarantee, for a search that ran out of time before its first step."""
+    if "local_controls" not in vars(workspace) or (found := workspace.local_controls.confirmed) is None:
+        return Incumbent(), RIGOROUS
+    return Incumbent(*found[:2]), found[2]

@@ -22,10 +22,8 @@ _IPOPT = {
     "print_level": 0,
     "sb": "yes",
     "nlp_scaling_method": "none",
+    "constr_mult_init_max": 1e12,  # without multipliers, a cost that is a state would have no curvature
     "bound_relax_factor": 0.0,  # a point that is moved back into its box afterwards would miss its equalities
-    "mumps_pivot_order": 6,  # QAMD, which copes with the dense column of a variable that all rows read
-    "mumps_permuting_scaling": 0,
-    "mumps_scaling": 0,
 }
 _CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
 _PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")

@@ -75,7 +75,8 @@ def refined(collocation: Collocation, solution: Solution) -> Reading:
         parts = np.ones(grid.elements)
         # What does not fall with finer elements comes from rounded kinks.
         if allowed < error <= before / 2:
-            parts, before = grid.parts_for(solution.states, sizes.states, _DEVIATION / 8**turn), error
+            roughness = grid.parts_for(solution.states, sizes.states, _DEVIATION / 8**turn)
+            parts, before = roughness * max(1.0, 2 / max(roughness.max(), 1e-3)), error
         if (loss := np.nansum(losses := prices * reading.bulges)) > allowed:
             worth = np.append(np.nansum(losses[:, :-1], axis=0).reshape(grid.elements, -1).sum(axis=1), 0.0)
             # A peak moves, so the neighbours of an element are cut too. A bulge falls with the square of the length.
@@ -83,9 +84,6 @@ def refined(collocation: Collocation, solution: Solution) -> Reading:
             dear = (dear | np.roll(dear, 1) | np.roll(dear, -1))[:-1]
             parts = np.maximum(parts, dear * min(np.sqrt(2 * loss / allowed), 4.0))
         finer = grid.split(parts)
-        if finer is grid and before == error and turn < _REFINEMENTS - 1:
-            before = np.inf  # no element is rough enough yet
-            continue
         if finer is grid or not solution.converged or deadline.due() or not collocation.is_affordable(finer):
             break
         if not (solution := collocation.moved(solution, finer)).converged:

@@ -21,8 +21,11 @@ COARSE = 24  # values of a control on the first grid
 _FINER = 6  # the most by which the next grid multiplies them
 _LEAST_ELEMENTS, _MOST_UNKNOWNS = 24, 60_000  # no grid is refined beyond the latter
 _COARSE_DEVIATION, _ADAPTATIONS = 3e-3, 3
-_ROUNDINGS = (1e-2, 1e-3, 1e-4, 1e-5)  # of a kink, as a part of its operand's size: each solve starts the next
+_ROUNDINGS = np.geomspace(
+    3e-2, 1e-4, 8
+).tolist()  # of a kink, as a part of its operand's size: each solve starts the next
 _SMALL = 1e-4  # of its typical size, below which a cost or a state counts as no smaller
+_MISJUDGED = 1e3  # a cost that is so much smaller than was thought is not yet accurate
 
 
 class Attempt(NamedTuple):
@@ -31,7 +34,9 @@ class Attempt(NamedTuple):
     steps: int
 
 
-FROM_AFAR, FROM_NEARBY, AGAIN = Attempt(1e-2, 1e-6, 150), Attempt(1e-4, 1e-8, 150), Attempt(1e-9, 1e-8, 50)
+# A high barrier smooths small basins away, and a low one stays in the basin of its start.
+FROM_AFAR, FROM_NEARBY = Attempt(1e-1, 1e-6, 120), Attempt(1e-4, 1e-8, 150)
+_SHARPER, AGAIN = Attempt(1e-6, 1e-8, 40), Attempt(1e-9, 1e-8, 50)  # these go on with the multipliers
 
 
 def _typical(values: Array) -> Array:
@@ -68,6 +73,11 @@ class Collocation:
             sizes(along(terms)),
             sizes(residuals),
         )
+        # An unstable sample dwarfs a trajectory that is held in check, which the rates at the start tell more about.
+        slopes = simulator.values(model.phases.rates, samples, times, np.broadcast_to(states[:1], states.shape))
+        calm = np.fmin(sizes(slopes * np.ptp(times)) / self.sizes.states, 1.0)
+        calm = np.where(np.any(abs(slopes) > 0, axis=(1, 2)), calm, calm.min())
+        self._calm = self.sizes._replace(cost=calm.min() * self.sizes.cost, states=calm * self.sizes.states)
         scaled = finite(residuals / self.sizes.constraints[:, None, None], np.inf)
         self.violations = scaled.max(axis=(0, 1), initial=0.0)
         self._patterns = graphs.patterns(sizes(along(graphs.kink_operands)))
@@ -89,69 +99,73 @@ class Collocation:
         self.work += found.iterate.steps * len(found.iterate.unknowns)
         return found
 
-    def _solved(
-        self,
-        grid: Grid,
-        point: Array,
-        states: Array,
-        cost: float,
-        rounding: float,
-        attempt: Attempt,
-        room: Array | float,
-    ) -> Solution:
-        typical = self.sizes
-        sizes = typical._replace(
-            cost=float(np.clip(abs(cost), _SMALL * typical.cost, typical.cost)),
-            states=np.maximum(np.ptp(states, axis=0), (1.0 if attempt is FROM_AFAR else _SMALL) * typical.states),
-        )
-        program = Transcription(self.graphs, self._patterns, grid, sizes, point, rounding)
-        return self.run(program, program.start(point, states), room, attempt)
+    def magnitude(self, cost: float) -> float:
+        """What differences from a cost are measured against."""
+        return max(abs(cost), _SMALL * self._calm.cost)
 
-    def moved(self, old: Solution, grid: Grid, rounding: float | None = None, room: Array | float = 0.0) -> Solution:
-        """On another grid, or with sharper kinks."""
-        states = grid.interpolated(old.grid.times, old.states)
-        return self._solved(grid, old.point, states, old.cost, rounding or old.program.rounding, FROM_NEARBY, room)
+    def _sizes_of(self, found: Solution) -> Sizes:
+        states = np.maximum(np.ptp(found.states, axis=0), _SMALL * self._calm.states)
+        return self.sizes._replace(cost=min(self.magnitude(found.cost), self.sizes.cost), states=states)
+
+    def _program(self, grid: Grid, sizes: Sizes, point: Array, rounding: float) -> Transcription:
+        return Transcription(self.graphs, self._patterns, grid, sizes, point, rounding)
+
+    def moved(self, old: Solution, grid: Grid) -> Solution:
+        """On another grid, and with the sizes that it has."""
+        program = self._program(grid, self._sizes_of(old), old.point, old.program.rounding)
+        start = program.start(old.point, grid.interpolated(old.grid.times, old.states))
+        return self.run(program, start, 0.0, FROM_NEARBY)
 
     def _simulated(self, point: Array, grid: Grid) -> Array:
         return self.simulator(point[:, None], grid.times, ROUGH, hurried=True).states[..., 0]
 
     @np.errstate(all="ignore")
-    def from_point(self, point: Array, values: float, resting: bool = False) -> Solution:
+    def from_point(self, point: Array, values: float, attempt: Attempt, resting: bool = False) -> Solution:
         """With so many values of each control. The states start on its trajectory, or `resting` at the first ones."""
-        grid = self.grid(values)
+        grid, sizes = self.grid(values), self.sizes
         states = self._simulated(point, grid)
         if resting or not np.isfinite(states).all():
-            states = np.repeat(finite(states[:1]), len(states), axis=0)
+            sizes, states = self._calm, np.repeat(finite(states[:1]), len(states), axis=0)
         elif (finer := self._adapted(grid, states)) is not grid:
             grid, states = finer, finite(self._simulated(point, finer))
-        found = self._solved(grid, point, states, np.inf, _ROUNDINGS[0], FROM_AFAR, 0.0)
+        sizes = sizes._replace(states=np.maximum(np.ptp(states, axis=0), sizes.states))
+        program = self._program(grid, sizes, point, _ROUNDINGS[0])
+        found = self.run(program, program.start(point, states), 0.0, attempt)
         for _ in range(_ADAPTATIONS):
-            if not found.converged or (finer := self._adapted(found.grid, found.states)) is found.grid:
+            if not found.converged or deadline.due():
+                break
+            finer = self._adapted(found.grid, found.states)
+            if finer is found.grid and found.program.sizes.cost < _MISJUDGED * self._sizes_of(found).cost:
                 break
             found = self.moved(found, finer)
         return found
 
     def _adapted(self, grid: Grid, states: Array) -> Grid:
-        sizes = np.maximum(np.ptp(states, axis=0), _SMALL * self.sizes.states)
+        sizes = np.maximum(np.ptp(states, axis=0), _SMALL * self._calm.states)
         finer = grid.split(grid.parts_for(states, sizes, _COARSE_DEVIATION))
         return finer if self.is_affordable(finer) else grid
 
     def on_all_stages(self, found: Solution) -> Solution:
-        """By way of finer and finer grids, and then sharper and sharper kinks. A solve that fails is not taken."""
+        """By way of finer and finer grids. A solve that fails is not taken."""
         most, values = max(map(len, self.graphs.stage_starts)), max(map(len, found.grid.starts))
-        levels = int(np.ceil(np.log(most / values) / np.log(_FINER)))
+        levels = max(int(np.ceil(np.log(most / values) / np.log(_FINER))), 1)
         for count in np.geomspace(values, most, levels + 1)[1:].round():
-            grid = self.grid(count)
+            grid, earlier = self.grid(count), found.grid.breaks
             # Where the earlier grid was the finer one, its density is kept.
-            grid = grid.split(np.diff(np.interp(grid.breaks, found.grid.breaks, range(len(found.grid.breaks)))) - 0.25)
-            found = self._unless_failed(found, grid, found.program.rounding)
-        for rounding in _ROUNDINGS[1:] if self.graphs.kinks else ():
-            found = self._unless_failed(found, found.grid, rounding)
+            grid = grid.split(np.diff(np.interp(grid.breaks, earlier, range(len(earlier)))) - 0.25)
+            if not deadline.due():
+                new = self.moved(found, found.grid if count == values else grid)
+                found = new if new.converged or not found.converged else found
         return found
 
-    def _unless_failed(self, old: Solution, grid: Grid, rounding: float) -> Solution:
-        new = old if deadline.due() else self.moved(old, grid, rounding)
-        return new if new.converged or not old.converged else old
+    def sharpened(self, found: Solution) -> Solution:
+        """With its kinks rounded less and less, for as long as solves converge."""
+        for rounding in _ROUNDINGS[1:] if self.graphs.kinks and found.converged else ():
+            program = self._program(found.grid, found.program.sizes, found.point, rounding)
+            if not (new := self.run(program, found.iterate, 0.0, _SHARPER)).converged:
+                break
+            found = new
+        return found
 
 
 def _size_of_terms(equation: Node) -> Node:

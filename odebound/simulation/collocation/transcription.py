@@ -8,8 +8,11 @@ import numpy as np
 from odebound.engines.interface import Array
 from odebound.models.coordinates import Coordinates
 from odebound.models.equalities import Side
+from odebound.models.limits import known_ranges
 from odebound.simulation.collocation.graphs import Graphs
 from odebound.simulation.collocation.grid import NODES, SLOPES, Grid
+
+_BEYOND_RANGE = 1e-3  # of its size: a state may rest on the end of its range, and a cubic overshoots
 
 
 class Sizes(NamedTuple):
@@ -87,9 +90,9 @@ class Transcription:
 
         coordinates, (lower, upper) = Coordinates.of(model), (end[:, 0] for end in model.box)
         widths = np.where(coordinates.logarithmic, np.minimum(coordinates.slopes(near), upper - lower), upper - lower)
-        self._bounds = np.outer(
-            [-1, 1], np.full(self._firsts[-1] + len(self._time_of_knot) * len(model.states), np.inf)
-        )
+        # Known ranges keep the iterates from poles, such as those of rate laws at negative amounts.
+        ranges = np.transpose(known_ranges(model)) + np.outer([-1, 1], _BEYOND_RANGE * sizes.states)
+        self._bounds = np.hstack([np.zeros((2, self._firsts[-1])), np.tile(ranges, len(self._time_of_knot))])
         self._bounds[:, self._column_of_variable] = lower, upper
         column_sizes = np.append(np.ones(self._firsts[-1]), np.tile(sizes.states, len(self._time_of_knot)))
         column_sizes[self._column_of_variable] = np.where(widths > 0, widths, 1.0)
