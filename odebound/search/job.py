@@ -150,12 +150,13 @@ def _dynamic_search(workspace: Workspace, method: Bounding, request: Request, li
         raise UnsupportedError(f"a fit estimates every range, and {name} is uncertain; make it a parameter.")
     if goal.fit is not None:  # before any bounder is built, since this sets the error scales
         workspace.local_fits.explore()
+    domain = Domain(workspace)
+    if steering := Steering(workspace, request, domain, limits) if has_many_stages(workspace) else None:
+        steering.explore()
     bounder, root = search_bounder(workspace, method, request), Boxes.of(*goal.root())
     if bounder.guarantee == DISCRETIZED:  # both bounds must be of the same equations
         return Search(root, bounder, LocalSearch.of_cost(workspace, request, bounder.trajectories), limits)
-    domain = Domain(workspace)
-    kind = Fitting if goal.fit is not None else Steering if has_many_stages(workspace) else Exchange
-    finder = kind(workspace, request, domain, limits)
+    finder = steering or (Exchange if goal.fit is None else Fitting)(workspace, request, domain, limits)
     apart = Apart(workspace, WithinDomain(bounder, domain), lambda part: search_bounder(part, method, request))
     search = apart.search = Search(root, apart, finder, limits)
     if goal.fit is not None and isinstance(method, TaylorModel):  # relaxations bound the cost as it is written
