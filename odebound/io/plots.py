@@ -110,10 +110,11 @@ def draw_gap(ends: Any, between: Any, nodes: Array, bound: Array, fun: Array) ->
     ends.step(nodes, fun, ".-", where="post", color=ORANGE, label="best value")
     ends.step(nodes, bound, ".-", where="post", color=BLUE, label="bound")
     between.step(nodes, np.where(width > 0, width, np.nan), ".-", where="post", color=GREY, label="gap")
-    ends.set(xlabel="nodes", ylabel="objective", xscale="log")
-    between.set(
-        xlabel="nodes", ylabel="gap", xscale="log", yscale="log" if np.any((width > 0) & (width < np.inf)) else "linear"
-    )
+    ends.set(ylabel="objective")
+    between.set(ylabel="gap", yscale="log" if np.any((width > 0) & (width < np.inf)) else "linear")
+    for panel in (ends, between):
+        panel.set(xlabel="nodes", xscale="log", xlim=(0.8, 1.25 * nodes.max(initial=10)))
+        panel.tick_params(axis="x", which="minor", labelbottom=False)
 
 
 def saved(figure: Figure, path: str | os.PathLike[str] | None) -> Figure:

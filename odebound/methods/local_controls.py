@@ -13,7 +13,7 @@ from odebound.engines.interface import Array
 from odebound.errors import UnsupportedError
 from odebound.models.coordinates import Coordinates, guessed
 from odebound.models.problem import Problem
-from odebound.simulation.collocation.correction import Reading, corrected, refined
+from odebound.simulation.collocation.correction import USUAL_LOSS, Reading, corrected, on_ends, read, refined
 from odebound.simulation.collocation.graphs import Graphs
 from odebound.simulation.collocation.solver import COARSE, FROM_AFAR, FROM_NEARBY, Attempt, Collocation
 from odebound.simulation.collocation.transcription import Solution
@@ -22,7 +22,9 @@ from odebound.simulation.simulator import Simulator
 _SAMPLES, _STIFF_SAMPLES = 128, 8
 _PIECES = (1, 2, 3, 5, 8, 13)  # on which a sampled control is constant
 _STARTS_PER_OPTIMUM, _MOST_STARTS = 5, 64
-_WORK, _PATIENCE = 1.5e5, 4  # steps of IPOPT times its unknowns, in one exploration; and the factor while all fail
+_WORK = 2e5  # steps of IPOPT times its unknowns, in one exploration
+_PATIENCE, _VARIABLES = 4, 40  # the most by which that grows while all starts fail; it does once for so many variables
+_RESTING = 3  # so many first starts are tried again with their states at rest
 _FINISHED, _RIVAL = 3, 0.02  # so many coarse optima are solved on all stages, if within this part of the best cost
 _SAME = 2e-4  # of the cost: optima that differ by less count as one
 _ALLOWED = 1e-7  # of a constraint's typical size; a caller with other scales asks for `tightened`
@@ -74,7 +76,7 @@ class LocalControls:
         try:
             return "" if self._collocation.is_affordable(self._collocation.grid(np.inf)) else "so many phases"
         except UnsupportedError:
-            return "a function that CasADi lacks"
+            return "implicit functions"
 
     @cached_property
     def _samples(self) -> Array:
@@ -102,24 +104,39 @@ class LocalControls:
         return next(iter(self.optima), None)
 
     def propose(self, points: Array) -> LocalControl | None:
-        """Solve from further starts [variable, point], on all stages at once. Returns the best of all optima."""
-        for point in () if self.declined else points.T:
-            if not deadline.due():
-                self._finish(
-                    self._started(np.clip(point, *(end[:, 0] for end in self._model.box)), np.inf, FROM_NEARBY)
-                )
+        """Solve from further starts [variable, point]. Returns the best of all optima."""
+        for point in () if self.declined else np.clip(points, *self._model.box).T:
+            if deadline.due():
+                break
+            # A coarse grid loses nothing of constant controls.
+            values = np.inf if any(np.ptp(point[stages]) for stages in self._graphs.stages) else COARSE
+            if not (found := self._started(point, values, FROM_NEARBY)).converged and not deadline.due():
+                again = self._started(point, COARSE, FROM_AFAR)
+                found = again if again.converged else found
+            self._finish(found)
         return next(iter(self.optima), None)
 
-    def tightened(self, optimum: LocalControl, allowed: Array, spare: Array) -> LocalControl | None:
-        """So that no constraint fails by more than is `allowed`, and inequalities have about so much to `spare`."""
-        reading = corrected(self._collocation, optimum.reading, allowed, spare)
-        return None if reading is None else self._reported(reading)
+    def tightened(self, optimum: LocalControl, allowed: Array, spare: Array, loss: float) -> LocalControl | None:
+        """So that no constraint fails by more than is `allowed`, and inequalities have about so much to `spare`.
+
+        The grid is refined if its errors raise the cost by more than about this `loss`.
+        """
+        collocation, reading = self._collocation, optimum.reading
+        if loss < USUAL_LOSS * collocation.magnitude(optimum.cost):
+            reading = refined(collocation, reading, loss)
+        return self._if_feasible(reading, allowed, spare) or (
+            None if reading is optimum.reading else self._if_feasible(optimum.reading, allowed, spare)
+        )
+
+    def _if_feasible(self, reading: Reading, allowed: Array, spare: Array) -> LocalControl | None:
+        found = corrected(self._collocation, reading, allowed, spare)
+        return None if found is None else self._reported(on_ends(self._collocation, found, allowed))
 
     def _started(self, point: Array, values: float, attempt: Attempt) -> Solution:
         self.starts += 1
         found = self._collocation.from_point(point, values, attempt)
         # The trajectory of a poor control may run far away, and lead the solver astray.
-        if not (found.converged or self._coarse or self.optima or deadline.due()):
+        if not (found.converged or self._coarse or self.optima or deadline.due()) and self.starts <= _RESTING:
             found = self._collocation.from_point(point, values, FROM_AFAR, resting=True)
         return found
 
@@ -144,8 +161,9 @@ class LocalControls:
         if not self._sampled:
             self.propose(guessed(self._model, self._samples[:, :1]))
         first, before = self._sampled, collocation.work
+        patience = min(len(self._model.variables) / _VARIABLES, _PATIENCE)  # the boxes of a few may prove infeasible
         while not self.settled and not deadline.due():
-            spent = collocation.work - before > _WORK * (1 if self._coarse else _PATIENCE)
+            spent = collocation.work - before > _WORK * (1 if self._coarse else patience)
             if self._sampled > first and (spent or deadline.current().remaining < reserve):
                 break
             self._sampled += 1
@@ -172,9 +190,9 @@ class LocalControls:
 
     def _finish(self, found: Solution) -> None:
         collocation, sizes = self._collocation, self._collocation.sizes.constraints
-        reading = refined(collocation, collocation.sharpened(collocation.on_all_stages(found)))
-        if (feasible := corrected(collocation, reading, _ALLOWED * sizes, 0 * sizes)) is not None:
-            self.optima = sorted([*self.optima, self._reported(feasible)], key=lambda optimum: optimum.cost)
+        reading = refined(collocation, read(collocation, collocation.sharpened(collocation.on_all_stages(found))))
+        if (feasible := self._if_feasible(reading, _ALLOWED * sizes, 0 * sizes)) is not None:
+            self.optima = sorted([*self.optima, feasible], key=lambda optimum: optimum.cost)
 
     def _reported(self, reading: Reading) -> LocalControl:
         solution, grid = reading.solution, reading.solution.grid

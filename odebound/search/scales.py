@@ -20,7 +20,7 @@ from odebound.solvers.ends import finite, spread_points
 
 _SAMPLES, _TOLERANCE = 8, 1e-7  # a scale is needed only to within a factor
 _NOTCH = 32.0  # scales fall in such steps, so that neighbouring points share them
-MANY_STAGES = 8  # of all controls: from here on, the sensitivity equations are slow to compile
+MANY_STAGES = 10  # of all controls: from here on, the sensitivity equations are slow to compile
 _RUNS, _DIFFERENCE = 16, 1e-4  # of the stages of a control, and the part of a share by which they move
 _NEAR_ZERO = 1e-3  # the part of its range below which a variable counts as no smaller
 

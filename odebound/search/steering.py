@@ -11,23 +11,31 @@ from odebound.methods.boxes import Boxes
 from odebound.methods.local_controls import LocalControl
 from odebound.methods.method import RIGOROUS
 from odebound.methods.workspace import Workspace
+from odebound.models.coordinates import Coordinates, guessed
 from odebound.search.descent import FEASIBILITY
 from odebound.search.domain import Domain
 from odebound.search.exchange import LEAST_SPARE, MORE_SPARE, MOST_SPARE, Exchange
 from odebound.search.limits import Limits
 from odebound.search.points import Incumbent
+from odebound.search.proofs import Proof
 from odebound.search.scales import MANY_STAGES
 from odebound.simulation.sensitivities import ACCURATE
 
 _FEW_VARIABLES = 64  # up to here, the dense solver can stand in
 _MOST_TRIED = 3  # optima at one call, since the first may fail its proof
 _FIRST_EXPLORATION, _FIRST_RESTART, _SPACING = 2.0, 16.0, 3.0  # in calls: of further samples, and of starts in boxes
+_OF_THE_GAP = 0.02  # what the errors of collocation may cost, and what a constraint must be worth to be picked
 _MOST_PICKS = 64  # every picked time slows all later bounds
 
 
 def has_many_stages(workspace: Workspace) -> bool:
     """Whether collocation is worth its setting up, and covers the problem."""
-    return sum(map(len, workspace.ode.phases.stages)) >= MANY_STAGES and not workspace.local_controls.declined
+    model = workspace.ode
+    stages = {node for stages in model.phases.stages for node in stages}
+    return (
+        sum(x.node in stages and x.low < x.high for x in model.variables) >= MANY_STAGES
+        and not workspace.local_controls.declined
+    )
 
 
 class Steering(Exchange):
@@ -43,12 +51,15 @@ class Steering(Exchange):
         """Find and confirm a first point, so that a search has one however long its bounder takes to build."""
         self._local.best()
         self._first = self._offered(self._first)
+        model = self._workspace.ode
+        for guess in guessed(model, Coordinates.of(model).middle(*model.box)).T:  # a solve from it may have failed
+            self._first = self._as_it_is(guess, self._first)
 
     def __call__(self, boxes: Boxes, incumbent: Incumbent) -> Incumbent:
         with suppress(deadline.Expired):  # a point that is already confirmed is kept
             incumbent, self._first = min(incumbent, self._first, key=lambda found: found.value), Incumbent()
-            if not self._calls:
-                self._local.best()
+            if not self._calls and incumbent.point is not None and self._needs_dense_solver:
+                incumbent = self._improved(incumbent.point, incumbent.value, incumbent)
             elif self._calls >= self._next_exploration and not deadline.due():
                 self._next_exploration = self._calls * _SPACING
                 self._local.explore()
@@ -67,17 +78,16 @@ class Steering(Exchange):
 
     def _confirmed(self, optimum: LocalControl, incumbent: Incumbent) -> Incumbent:
         self._rescaled(optimum.point)
-        spare = LEAST_SPARE
+        spare, loss = LEAST_SPARE, _OF_THE_GAP * self._limits.allowed_gap(optimum.cost)
         while spare <= MOST_SPARE:
-            found = self._local.tightened(optimum, self._scales * FEASIBILITY / 2, self._scales * spare)
+            found = self._local.tightened(optimum, self._scales * FEASIBILITY / 2, self._scales * spare, loss)
             if found is None or found.cost >= incumbent.value or self._domain.misses(*[found.point[:, None]] * 2)[0]:
                 break
             proof = self._prove(found.point, found.cost)
             if proof.value < incumbent.value:
-                self.guarantee, self._settled = proof.guarantee, found.converged
-                self._local.confirmed = found.point, proof.value, proof.guarantee
+                self._settled = found.converged
                 self._pick_active(found)
-                return Incumbent(found.point, proof.value)
+                return self._taken(found.point, proof)
             if proof.doubtful is None or deadline.due():
                 break
             optimum, spare = found, MORE_SPARE * spare
@@ -89,24 +99,39 @@ class Steering(Exchange):
         stages = np.searchsorted(optimum.times, optimum.checked, "right")
         totals = np.bincount(stages, weights)
         for stage in np.argsort(-totals)[:_MOST_PICKS]:
-            if totals[stage] > self._limits.allowed_gap(optimum.cost) * 1e-2:
+            if totals[stage] > _OF_THE_GAP * self._limits.allowed_gap(optimum.cost):
                 time = float(optimum.checked[np.argmax(weights * (stages == stage))])
                 if time not in self._goal.times:
                     self._goal.pick_time(time)
 
+    @property
+    def _needs_dense_solver(self) -> bool:
+        return not self._settled and len(self._goal.chosen) <= _FEW_VARIABLES
+
     def _improved(self, start: Array, cost: float, incumbent: Incumbent) -> Incumbent:
-        if not self._settled and len(self._goal.chosen) <= _FEW_VARIABLES:
+        if self._needs_dense_solver:
             return super()._improved(start, cost, incumbent)
-        (cost,), (violation,) = self._sampled(start[:, None], ACCURATE)
-        better = cost < self._to_beat(incumbent) and violation <= FEASIBILITY / 2
-        better = better and not self._picked_more(start[:, None], cost)
-        if better or self._calls >= self._next_restart:
+        taken = self._as_it_is(start, incumbent)
+        if taken is not incumbent or self._calls >= self._next_restart:
             self._next_restart = max(self._next_restart, self._calls * _SPACING)
-            self._local.propose(start[:, None])
-            incumbent = self._offered(incumbent)
-        if better and cost < self._to_beat(incumbent) and (proof := self._prove(start, cost)).value < incumbent.value:
-            self.guarantee, incumbent = proof.guarantee, Incumbent(start, proof.value)
-        return incumbent
+            with suppress(deadline.Expired):
+                self._local.propose(start[:, None])
+        return self._offered(taken)
+
+    def _as_it_is(self, point: Array, incumbent: Incumbent) -> Incumbent:
+        """A point that is cheaper but fails between the picked times has those times picked."""
+        (cost,), (violation,) = self._sampled(point[:, None], ACCURATE)
+        hopeful = cost < self._to_beat(incumbent) and violation <= FEASIBILITY / 2
+        if not hopeful or self._picked_more(point[:, None], cost):
+            return incumbent
+        if self._rescaled(point):
+            return self._as_it_is(point, incumbent)
+        proof = self._prove(point, cost)
+        return self._taken(point, proof) if proof.value < incumbent.value else incumbent
+
+    def _taken(self, point: Array, proof: Proof) -> Incumbent:
+        self.guarantee, self._local.confirmed = proof.guarantee, (point, proof.value, proof.guarantee)
+        return Incumbent(point, proof.value)
 
 
 def confirmed_control(workspace: Workspace) -> tuple[Incumbent, str]:

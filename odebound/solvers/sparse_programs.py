@@ -15,7 +15,11 @@ from threadpoolctl import ThreadpoolController
 from odebound import deadline
 from odebound.engines.casadi import symbolic
 from odebound.engines.interface import Array
+from odebound.errors import UnsupportedError
+from odebound.graph.evaluate import ordered
 from odebound.graph.node import Node
+from odebound.graph.steps import Staircase
+from odebound.solvers.ends import finite
 
 _OPTIONS = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
 _IPOPT = {
@@ -33,6 +37,8 @@ class Pattern:
     """Some outputs as functions of unknowns and data, with the entries of their first and second derivatives."""
 
     def __init__(self, outputs: Sequence[Node], unknowns: Sequence[Node], data: Sequence[Node]):
+        if not all(isinstance(node.operation, str | Staircase) for node in ordered(outputs)):
+            raise UnsupportedError("CasADi cannot differentiate an implicit function; state a DAE.")
         z, given, weights = (casadi.SX.sym("z", len(part)) for part in (unknowns, data, outputs))
         values = casadi.densify(symbolic(outputs, (*unknowns, *data), casadi.vertcat(z, given)))
         slopes, curvatures = casadi.jacobian(values, z), casadi.hessian(casadi.dot(weights, values), z)[0]
@@ -126,6 +132,10 @@ class SparseProgram:
     def __call__(self, start: Array | Iterate, bounds: Array, row_bounds: Array, effort: Effort) -> Iterate:
         """The last iterate. Bounds are [(lower, upper), unknown or row]. From an iterate, its multipliers serve too."""
         sizes, cost_size, row_sizes = self._sizes, self._row_sizes[0], self._row_sizes[1:]
+        equalities, free = np.sum(row_bounds[0, 1:] == row_bounds[1, 1:]), np.sum(np.less(*bounds / sizes))
+        if equalities > free:  # IPOPT would free the fixed unknowns within no room, and crash
+            unknowns, zeros = start.unknowns if isinstance(start, Iterate) else start, np.zeros(len(self._row_sizes))
+            return Iterate(np.clip(unknowns, *bounds), zeros, zeros, np.zeros(len(sizes)), False, 0)
         options: dict[str, Any] = _IPOPT | {"mu_init": effort.barrier, "tol": effort.tolerance}
         options |= {"max_iter": effort.steps, "max_wall_time": min(deadline.current().remaining + 1e-3, 1e19)}
         given = dict(zip(("lbx", "ubx", "lbg", "ubg"), (*bounds / sizes, *row_bounds[:, 1:] / row_sizes), strict=True))
@@ -139,7 +149,7 @@ class SparseProgram:
         solver = casadi.nlpsol("program", "ipopt", self._problem, _OPTIONS | self._derivatives | {"ipopt": options})
         with _threads().limit(limits=1):
             found = deadline.abandonable(lambda: solver(x0=start / sizes, **given))
-        found, statistics = {name: np.array(x.nonzeros()) for name, x in found.items()}, solver.stats()
+        found, statistics = {name: finite(np.array(x.nonzeros())) for name, x in found.items()}, solver.stats()
         return Iterate(
             np.clip(found["x"] * sizes, *bounds),
             np.append(found["f"], found["g"]) * self._row_sizes,

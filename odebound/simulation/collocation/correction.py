@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from odebound import deadline
+from odebound.arithmetic.domains import restrictions
+from odebound.arithmetic.smoothness import variables_of
 from odebound.engines.interface import Array
 from odebound.models.constraints import in_force
 from odebound.models.equalities import Side
@@ -19,8 +21,9 @@ from odebound.simulation.sensitivities import ACCURATE
 
 _BETWEEN = np.array([0.0, 0.25, 0.5, 0.75])  # where a residual is read, from one time of the grid to the next
 _ROUNDS, _REFINEMENTS = 8, 4
-_LOSS = 1e-5  # of the cost's size: what the errors and the bulges may be worth
+_LEAST_LOSS, USUAL_LOSS = 1e-9, 1e-5  # of the cost's size: what the errors and the bulges may be worth
 _DEVIATION = 3e-4  # of the states from parabolas, at the first refinement; each further one halves the elements
+_AT_AN_END = 1e-6  # of a range
 _SAFETY = 1.1  # a bulge is only sampled, and changes with the next solve
 
 
@@ -64,12 +67,12 @@ def read(collocation: Collocation, solution: Solution) -> Reading:
     return Reading(solution, float(values[0, -1]), on_grid, residuals[..., 0], bulges, np.where(active, peaks, -np.inf))
 
 
-def refined(collocation: Collocation, solution: Solution) -> Reading:
-    """On a grid whose errors are worth little beside the cost."""
-    reading, before = read(collocation, solution), np.inf
+def refined(collocation: Collocation, reading: Reading, loss: float = np.inf) -> Reading:
+    """On a grid whose errors are worth little beside the cost, and no more than this `loss`."""
+    before = np.inf
     for turn in range(_REFINEMENTS):
         solution, grid, sizes = reading.solution, reading.solution.grid, reading.solution.program.sizes
-        prices, allowed = abs(solution.multipliers), _LOSS * sizes.cost
+        prices, allowed = abs(solution.multipliers), np.clip(loss, _LEAST_LOSS * sizes.cost, USUAL_LOSS * sizes.cost)
         errors = np.where(solution.program.checked, abs(reading.residuals - solution.residuals), 0.0)
         error = np.nan_to_num(abs(reading.cost - solution.cost) + (prices * errors).sum(), nan=np.inf)
         parts = np.ones(grid.elements)
@@ -77,12 +80,12 @@ def refined(collocation: Collocation, solution: Solution) -> Reading:
         if allowed < error <= before / 2:
             roughness = grid.parts_for(solution.states, sizes.states, _DEVIATION / 8**turn)
             parts, before = roughness * max(1.0, 2 / max(roughness.max(), 1e-3)), error
-        if (loss := np.nansum(losses := prices * reading.bulges)) > allowed:
+        if (lost := np.nansum(losses := prices * reading.bulges)) > allowed:
             worth = np.append(np.nansum(losses[:, :-1], axis=0).reshape(grid.elements, -1).sum(axis=1), 0.0)
             # A peak moves, so the neighbours of an element are cut too. A bulge falls with the square of the length.
             dear = worth > allowed / (4 * grid.elements)
             dear = (dear | np.roll(dear, 1) | np.roll(dear, -1))[:-1]
-            parts = np.maximum(parts, dear * min(np.sqrt(2 * loss / allowed), 4.0))
+            parts = np.maximum(parts, dear * min(np.sqrt(2 * lost / allowed), 4.0))
         finer = grid.split(parts)
         if finer is grid or not solution.converged or deadline.due() or not collocation.is_affordable(finer):
             break
@@ -117,3 +120,22 @@ def corrected(collocation: Collocation, reading: Reading, allowed: Array, spare:
             return reading
         reading = again
     return reading if np.isfinite(reading.cost) and np.all(reading.peaks <= allowed[:, None]) else None
+
+
+def on_ends(collocation: Collocation, reading: Reading, allowed: Array) -> Reading:
+    """IPOPT stays just inside the ranges. Values are put on their ends if that does no harm."""
+    graphs, point = collocation.graphs, reading.solution.point
+    model, (lower, upper) = graphs.model, (end[:, 0] for end in graphs.model.box)
+    near = _AT_AN_END * (upper - lower)
+    moved = np.where(point - lower < near, lower, np.where(upper - point < near, upper, point))
+    # The end of a range may be the edge of a domain, at which nothing can be proved.
+    restricted = restrictions([*model.phases.rates, graphs.problem.cost, *(x.residual for x in graphs.constraints)])
+    read_there = variables_of(*(entry.operand for entry in restricted))
+    for held, stages in zip(model.phases.held, graphs.stages, strict=True):
+        moved[stages] = point[stages] if held in read_there else moved[stages]
+    moved = np.where([node in read_there for node in model.variable_nodes], point, moved)
+    if np.all(moved == point):
+        return reading
+    found, limits = read(collocation, reading.solution._replace(point=moved)), reading.peaks.max(axis=1) + allowed / 2
+    harmless = found.cost <= reading.cost and np.all(found.peaks.max(axis=1) <= np.minimum(limits, allowed))
+    return found if harmless else reading

@@ -28,7 +28,8 @@ class Graphs:
     """
 
     def __init__(self, problem: Problem):
-        assert isinstance(model := problem.model, ODE)
+        model = problem.model
+        assert isinstance(model, ODE)
         self.problem, self.model, self.constraints, phases = problem, model, inequalities(problem), model.phases
         places = {node: index for index, node in enumerate(model.variable_nodes)}
         self.stages = [np.array([places[node] for node in stages]) for stages in phases.stages]  # in a point

@@ -25,6 +25,7 @@ _ROUNDINGS = np.geomspace(
     3e-2, 1e-4, 8
 ).tolist()  # of a kink, as a part of its operand's size: each solve starts the next
 _SMALL = 1e-4  # of its typical size, below which a cost or a state counts as no smaller
+_OVERHEAD = 100  # of a step, in unknowns
 _MISJUDGED = 1e3  # a cost that is so much smaller than was thought is not yet accurate
 
 
@@ -96,7 +97,7 @@ class Collocation:
 
     def run(self, program: Transcription, start: object, room: Array | float, attempt: Attempt) -> Solution:
         found = program(start, np.broadcast_to(room, program.checked.shape), *attempt)
-        self.work += found.iterate.steps * len(found.iterate.unknowns)
+        self.work += found.iterate.steps * (len(found.iterate.unknowns) + _OVERHEAD)
         return found
 
     def magnitude(self, cost: float) -> float:
