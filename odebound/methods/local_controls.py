@@ -88,7 +88,8 @@ class LocalControls:
             for sample in range(count):
                 pieces = _PIECES[sample % len(_PIECES)]
                 # An optimal control often rests on a limit, or uses a small part of its range.
-                levels = random.beta(*random.choice([0.5, 1.0, 4.0], 2), pieces)
+                low, high = random.choice([0.5, 1.0, 4.0], 2)
+                levels = random.beta(low, high, pieces)
                 units[stages, sample] = levels[np.searchsorted(np.sort(random.uniform(start, end, pieces - 1)), starts)]
         units[:, 0] = 0.5
         return Coordinates.of(self._model).at(units)

@@ -8,7 +8,7 @@ from odebound import deadline
 from odebound.arithmetic.smoothness import variables_of
 from odebound.engines.interface import Array
 from odebound.graph.derivatives import gradient
-from odebound.graph.node import Node
+from odebound.graph.node import Node, as_node
 from odebound.models.constraints import in_force
 from odebound.simulation.collocation.graphs import Graphs
 from odebound.simulation.collocation.grid import Grid
@@ -171,4 +171,5 @@ class Collocation:
 
 def _size_of_terms(equation: Node) -> Node:
     read = sorted(variables_of(equation), key=lambda node: node.serial)
-    return sum((abs(slope * x) for slope, x in zip(gradient(equation, read), read, strict=True)), abs(equation))
+    terms = (abs(slope * x) for slope, x in zip(gradient(equation, read), read, strict=True))
+    return as_node(sum(terms, abs(equation)))
