@@ -181,3 +181,10 @@ def test_implicit_functions_are_declined():
     root = ob.ImplicitFunction(ob.Implicit.inverse(lambda z: z * np.exp(z), [(-0.5, 3)], [(0, 10)]))
     model = ob.ODE(lambda t, x, p: [p["u"] - root(x[0])], [3], {"u": ob.Control(0.5, 1.5, 10)}, (0, 1))
     assert workspace_of(ob.Problem(model, lambda x, p: x[0])).local_controls.declined == "implicit functions"
+
+
+def test_a_limit_that_the_start_touches():
+    """The last state of a chain leaves zero as the cube of the time, which leaves no room to spare."""
+    model = ob.ODE(lambda t, x, p: [p["u"], x[0], x[1]], [0, 0, 0], {"u": ob.Control(-1, 1, 100)}, (0, 1))
+    problem = ob.Problem(model, lambda x, p: -x[2], always=lambda t, x, p: [x[2] >= 0, x[0] <= 0.5])
+    assert confirmed(problem)[1] == pytest.approx(-7 / 48, abs=1e-6)

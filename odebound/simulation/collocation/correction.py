@@ -15,7 +15,7 @@ from odebound.engines.interface import Array
 from odebound.models.constraints import in_force
 from odebound.models.equalities import Side
 from odebound.simulation.collocation.grid import NODES
-from odebound.simulation.collocation.solver import AGAIN, Collocation
+from odebound.simulation.collocation.solver import Collocation
 from odebound.simulation.collocation.transcription import Solution
 from odebound.simulation.sensitivities import ACCURATE
 
@@ -36,6 +36,7 @@ class Reading(NamedTuple):
     residuals: Array  # [constraint, time]
     bulges: Array  # [constraint, time]: by how much it may exceed its values at this time and its neighbours
     peaks: Array  # [constraint, time]: its greatest value until the next time; -inf where it is not in force
+    leaving: Array  # [constraint, time]: whether it has never risen since the start, where nothing can move it
 
 
 @np.errstate(all="ignore")
@@ -51,6 +52,10 @@ def read(collocation: Collocation, solution: Solution) -> Reading:
     first, last = residuals[:, :-1, 0], residuals[:, 1:, 0]
     active = in_force(graphs.constraints, times)
     within = active[:, :-1] & active[:, 1:] & (np.arange(1, len(times)) % len(NODES) > 0)
+    falling = np.diff(residuals.reshape(len(residuals), dense.size), axis=1, prepend=np.inf) <= 0
+    fixed = active[:, :1] & ~solution.program.checked[:, :1]
+    leaving = np.logical_and.accumulate(falling, axis=1)[:, :: len(parts)] & fixed
+    within &= ~leaving[:, 1:]
     # The height above its chord of the highest parabola through the ends and one reading between them.
     above = residuals[:, :-1, 1:] - first[..., None] - (last - first)[..., None] * parts[1:]
     heights = np.where(within, (above / (4 * parts[1:] * (1 - parts[1:]))).max(axis=2, initial=0.0), 0.0)
@@ -63,8 +68,8 @@ def read(collocation: Collocation, solution: Solution) -> Reading:
     # The end of an element and the start of the next may share one row.
     ends, starts = bulges[:, len(NODES) - 1 :: len(NODES)], bulges[:, len(NODES) :: len(NODES)]
     starts[:] = np.maximum(starts, ends)
-    on_grid = states[rows[:: len(parts)], :, 0]
-    return Reading(solution, float(values[0, -1]), on_grid, residuals[..., 0], bulges, np.where(active, peaks, -np.inf))
+    on_grid, peaks = states[rows[:: len(parts)], :, 0], np.where(active, peaks, -np.inf)
+    return Reading(solution, float(values[0, -1]), on_grid, residuals[..., 0], bulges, peaks, leaving)
 
 
 def refined(collocation: Collocation, reading: Reading, loss: float = np.inf) -> Reading:
@@ -102,10 +107,10 @@ def corrected(collocation: Collocation, reading: Reading, allowed: Array, spare:
     pinned = [
         x.span[0] for x, side in zip(graphs.constraints, graphs.sides, strict=True) if side and x.span and not x.lasting
     ]
-    roomy = (graphs.sides == Side.INEQUALITY)[:, None] & ~np.isin(program.grid.times, pinned)
-    spares, bulges = np.where(roomy, spare[:, None], 0.0), np.zeros(roomy.shape)
+    unequal, bulges = (graphs.sides == Side.INEQUALITY)[:, None], np.zeros(program.checked.shape)
     for turn in range(_ROUNDS):
-        solution = reading.solution
+        solution, roomy = reading.solution, unequal & ~reading.leaving & ~np.isin(program.grid.times, pinned)
+        spares = np.where(roomy, spare[:, None], -allowed[:, None] / 4 * unequal)
         if not np.isfinite(reading.cost) or np.isnan(reading.peaks).any():
             return None
         feasible = np.all(reading.peaks <= allowed[:, None])
@@ -115,7 +120,7 @@ def corrected(collocation: Collocation, reading: Reading, allowed: Array, spare:
             break
         bulges = np.maximum(bulges, _SAFETY * reading.bulges * roomy)
         room = np.where(program.checked, reading.residuals - solution.residuals + bulges + spares, 0.0)
-        again = read(collocation, collocation.run(program, solution.iterate, room, AGAIN))
+        again = read(collocation, collocation.again(solution, room))
         if feasible and not again.solution.converged:
             return reading
         reading = again

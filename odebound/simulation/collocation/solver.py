@@ -10,6 +10,7 @@ from odebound.engines.interface import Array
 from odebound.graph.derivatives import gradient
 from odebound.graph.node import Node, as_node
 from odebound.models.constraints import in_force
+from odebound.models.equalities import Side
 from odebound.simulation.collocation.graphs import Graphs
 from odebound.simulation.collocation.grid import Grid
 from odebound.simulation.collocation.transcription import Sizes, Solution, Transcription
@@ -25,6 +26,7 @@ _ROUNDINGS = np.geomspace(
     3e-2, 1e-4, 8
 ).tolist()  # of a kink, as a part of its operand's size: each solve starts the next
 _SMALL = 1e-4  # of its typical size, below which a cost or a state counts as no smaller
+_SLACK = 1e-9  # of its size: a barrier needs some, also where a state cannot leave its limit
 _OVERHEAD = 100  # of a step, in unknowns
 _MISJUDGED = 1e3  # a cost that is so much smaller than was thought is not yet accurate
 
@@ -37,7 +39,7 @@ class Attempt(NamedTuple):
 
 # A high barrier smooths small basins away, and a low one stays in the basin of its start.
 FROM_AFAR, FROM_NEARBY = Attempt(1e-1, 1e-6, 120), Attempt(1e-4, 1e-8, 150)
-_SHARPER, AGAIN = Attempt(1e-6, 1e-8, 40), Attempt(1e-9, 1e-8, 50)  # these go on with the multipliers
+_SHARPER, _AGAIN = Attempt(1e-6, 1e-8, 40), Attempt(1e-9, 1e-8, 15)  # these go on with the multipliers
 
 
 def _typical(values: Array) -> Array:
@@ -95,10 +97,19 @@ class Collocation:
     def is_affordable(self, grid: Grid) -> bool:
         return len(grid.times) * len(self.graphs.model.states) <= _MOST_UNKNOWNS
 
-    def run(self, program: Transcription, start: object, room: Array | float, attempt: Attempt) -> Solution:
+    def run(self, program: Transcription, start: object, room: Array | None, attempt: Attempt) -> Solution:
+        if room is None:
+            room = -_SLACK * (self.sizes.constraints * (self.graphs.sides == Side.INEQUALITY))[:, None]
         found = program(start, np.broadcast_to(room, program.checked.shape), *attempt)
         self.work += found.iterate.steps * (len(found.iterate.unknowns) + _OVERHEAD)
         return found
+
+    def again(self, old: Solution, room: Array) -> Solution:
+        """With other room. A low barrier is quick, but jams where the active rows change."""
+        found = self.run(old.program, old.iterate, room, _AGAIN)
+        if found.converged or not old.converged or deadline.due():
+            return found
+        return self.run(old.program, old.iterate.unknowns, room, FROM_NEARBY)
 
     def magnitude(self, cost: float) -> float:
         """What differences from a cost are measured against."""
@@ -115,7 +126,7 @@ class Collocation:
         """On another grid, and with the sizes that it has."""
         program = self._program(grid, self._sizes_of(old), old.point, old.program.rounding)
         start = program.start(old.point, grid.interpolated(old.grid.times, old.states))
-        return self.run(program, start, 0.0, FROM_NEARBY)
+        return self.run(program, start, None, FROM_NEARBY)
 
     def _simulated(self, point: Array, grid: Grid) -> Array:
         return self.simulator(point[:, None], grid.times, ROUGH, hurried=True).states[..., 0]
@@ -131,7 +142,7 @@ class Collocation:
             grid, states = finer, finite(self._simulated(point, finer))
         sizes = sizes._replace(states=np.maximum(np.ptp(states, axis=0), sizes.states))
         program = self._program(grid, sizes, point, _ROUNDINGS[0])
-        found = self.run(program, program.start(point, states), 0.0, attempt)
+        found = self.run(program, program.start(point, states), None, attempt)
         for _ in range(_ADAPTATIONS):
             if not found.converged or deadline.due():
                 break
@@ -163,7 +174,7 @@ class Collocation:
         """With its kinks rounded less and less, for as long as solves converge."""
         for rounding in _ROUNDINGS[1:] if self.graphs.kinks and found.converged else ():
             program = self._program(found.grid, found.program.sizes, found.point, rounding)
-            if not (new := self.run(program, found.iterate, 0.0, _SHARPER)).converged:
+            if not (new := self.run(program, found.iterate, None, _SHARPER)).converged:
                 break
             found = new
         return found
