@@ -15,17 +15,19 @@ from threadpoolctl import ThreadpoolController
 from odebound import deadline
 from odebound.engines.casadi import symbolic
 from odebound.engines.interface import Array
+from odebound.errors import UnsupportedError
+from odebound.graph.evaluate import ordered
 from odebound.graph.node import Node
+from odebound.graph.steps import Staircase
+from odebound.solvers.ends import finite
 
 _OPTIONS = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
 _IPOPT = {
     "print_level": 0,
     "sb": "yes",
     "nlp_scaling_method": "none",
+    "constr_mult_init_max": 1e12,  # without multipliers, a cost that is a state would have no curvature
     "bound_relax_factor": 0.0,  # a point that is moved back into its box afterwards would miss its equalities
-    "mumps_pivot_order": 6,  # QAMD, which copes with the dense column of a variable that all rows read
-    "mumps_permuting_scaling": 0,
-    "mumps_scaling": 0,
 }
 _CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
 _PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")
@@ -35,6 +37,8 @@ class Pattern:
     """Some outputs as functions of unknowns and data, with the entries of their first and second derivatives."""
 
     def __init__(self, outputs: Sequence[Node], unknowns: Sequence[Node], data: Sequence[Node]):
+        if not all(isinstance(node.operation, str | Staircase) for node in ordered(outputs)):
+            raise UnsupportedError("CasADi cannot differentiate an implicit function; state a DAE.")
         z, given, weights = (casadi.SX.sym("z", len(part)) for part in (unknowns, data, outputs))
         values = casadi.densify(symbolic(outputs, (*unknowns, *data), casadi.vertcat(z, given)))
         slopes, curvatures = casadi.jacobian(values, z), casadi.hessian(casadi.dot(weights, values), z)[0]
@@ -128,6 +132,10 @@ class SparseProgram:
     def __call__(self, start: Array | Iterate, bounds: Array, row_bounds: Array, effort: Effort) -> Iterate:
         """The last iterate. Bounds are [(lower, upper), unknown or row]. From an iterate, its multipliers serve too."""
         sizes, cost_size, row_sizes = self._sizes, self._row_sizes[0], self._row_sizes[1:]
+        equalities, free = np.sum(row_bounds[0, 1:] == row_bounds[1, 1:]), np.sum(np.less(*bounds / sizes))
+        if equalities > free:  # IPOPT would free the fixed unknowns within no room, and crash
+            unknowns, zeros = start.unknowns if isinstance(start, Iterate) else start, np.zeros(len(self._row_sizes))
+            return Iterate(np.clip(unknowns, *bounds), zeros, zeros, np.zeros(len(sizes)), False, 0)
         options: dict[str, Any] = _IPOPT | {"mu_init": effort.barrier, "tol": effort.tolerance}
         options |= {"max_iter": effort.steps, "max_wall_time": min(deadline.current().remaining + 1e-3, 1e19)}
         given = dict(zip(("lbx", "ubx", "lbg", "ubg"), (*bounds / sizes, *row_bounds[:, 1:] / row_sizes), strict=True))
@@ -141,7 +149,7 @@ class SparseProgram:
         solver = casadi.nlpsol("program", "ipopt", self._problem, _OPTIONS | self._derivatives | {"ipopt": options})
         with _threads().limit(limits=1):
             found = deadline.abandonable(lambda: solver(x0=start / sizes, **given))
-        found, statistics = {name: np.array(x.nonzeros()) for name, x in found.items()}, solver.stats()
+        found, statistics = {name: finite(np.array(x.nonzeros())) for name, x in found.items()}, solver.stats()
         return Iterate(
             np.clip(found["x"] * sizes, *bounds),
             np.append(found["f"], found["g"]) * self._row_sizes,

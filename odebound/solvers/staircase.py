@@ -61,7 +61,7 @@ class Staircase:
 
     @np.errstate(all="ignore")
     def centre(self, start: Array, target: float) -> Centre:
-        """About where each slack times its dual is the target. The start leaves room in every row, as each step does."""
+        """About where each slack times its dual is the target. The start must leave room in every row."""
         from scipy.linalg.lapack import dpbtrs
 
         point, slacks, steps = start, self.limits + self.times(start), 0

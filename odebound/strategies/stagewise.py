@@ -48,7 +48,7 @@ def branching_method(method: Bounding) -> Bounding:
 
 
 class WithinCells(Bounder):
-    """Boxes lose the values that no cell holds, and go on to another bounder. With many stages, that is dear to build."""
+    """Boxes lose the values that no cell holds, and go on to another bounder, which is dear to build."""
 
     guarantee = RIGOROUS
 

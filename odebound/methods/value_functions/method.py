@@ -23,7 +23,8 @@ class ValueFunction(Bounding):
     """For controls with many stages, and a few states.
 
     `degree` is that of the polynomials; by default it starts at 2, and rises while a gap remains. After so many
-    `rounds`, `lower_bound` stops and `minimize` only branches. By default the first takes 3, and the second as many as gain.
+    `rounds`, `lower_bound` stops and `minimize` only branches.
+    By default, that is after 3 and once they stall.
     """
 
     name: ClassVar[str] = "value-function"
