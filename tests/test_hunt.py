@@ -10,7 +10,7 @@ import mpmath
 import numpy as np
 import pytest
 from hunt.case import Report, answer, draw, family_of, judged
-from hunt.families import FAMILIES, FIRST_FIT, FIRST_SWITCHING, FITS, SWITCHING
+from hunt.families import CONTROL, FAMILIES, FIRST_CONTROL, FIRST_FIT, FIRST_SWITCHING, FITS, SWITCHING
 from hunt.families.switching import switched
 from hunt.judges import QUESTIONS
 from hunt.runner import hunt
@@ -23,6 +23,7 @@ SEEDS = (276, 312, 325, 313, 290, 266, 231, 327, 316, 268, 293, 281)
 SEEDS += (258, 210, 235, 283, 236, 296, 297, 273, 214, 286, 287, 275)
 SEEDS += tuple(FIRST_SWITCHING + k for k in (4, 7, 8, 9, 10, 11, 12, 14, 15))  # and one of each with jumps
 SEEDS += tuple(FIRST_FIT + k for k in (37, 45, 50))  # and of each kind of fit
+SEEDS += tuple(FIRST_CONTROL + k for k in (0, 1))  # and of each question about many stages
 DECAY = Dynamic(
     rates=["-p['k'] * x[0]"],
     starts=["1.0"],
@@ -46,7 +47,7 @@ def test_no_answer_is_wrong(seed):
 
 
 def test_the_seeds_cover_every_family_and_verb():
-    assert {family_of(seed) for seed in SEEDS} == {*FAMILIES, *SWITCHING, *FITS}
+    assert {family_of(seed) for seed in SEEDS} == {*FAMILIES, *SWITCHING, *FITS, *CONTROL}
     assert {type(draw(seed)) for seed in SEEDS} == {*QUESTIONS.values()}
 
 

@@ -96,6 +96,8 @@ class Job:
         """A finished search, or a rigorous one that goes on from where its guarantee dropped and also finishes."""
         state, method = search.last_rigorous, self.method.rigorous_part()
         fitting = self.verb == "minimize" and self.problem.fit is not None
+        if search.guarantee == RIGOROUS:  # as when value functions have overtaken the weaker boxes
+            return search
         finder = search.margins.confirmed if isinstance(search, Verification) else search.finder.guarantee
         if state is None or method is None or finder != RIGOROUS or (workspace.simulator.stiff and not fitting):
             return search
@@ -170,7 +172,9 @@ def _dynamic_search(
     search = apart.search = (
         Search(root, apart, finder, limits)
         if turns is None
-        else StagewiseSearch(root, apart, finder, limits, turns, workspace.local_controls if steering else None)
+        else StagewiseSearch(
+            root, apart, finder, limits, turns, lambda: steering or Steering(workspace, request, domain, limits)
+        )
     )
     if goal.fit is not None and isinstance(method, TaylorModel):  # relaxations bound the cost as it is written
         search.solved, search.levels = goal.closed_forms.variables, [level.variable for level in goal.levels]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hunt.families import FAMILIES, FIRST_FIT, FIRST_SWITCHING, FITS, SWITCHING
+from hunt.families import CONTROL, FAMILIES, FIRST_CONTROL, FIRST_FIT, FIRST_SWITCHING, FITS, SWITCHING
 from hunt.judges import QUESTIONS
 from hunt.system import pick
 
@@ -27,7 +27,8 @@ class Report:
 
 
 def family_of(seed):
-    families = FAMILIES if seed < FIRST_SWITCHING else SWITCHING if seed < FIRST_FIT else FITS
+    ranges = {FIRST_CONTROL: CONTROL, FIRST_FIT: FITS, FIRST_SWITCHING: SWITCHING}
+    families = next((own for first, own in ranges.items() if seed >= first), FAMILIES)
     return families[seed % len(families)]
 
 

@@ -6,10 +6,10 @@ import tempfile
 from collections import Counter
 
 from hunt.case import FAILURES, OUTCOMES, family_of, run
-from hunt.families import FAMILIES, FIRST_FIT, FIRST_SWITCHING, FITS, SWITCHING
+from hunt.families import CONTROL, FAMILIES, FIRST_CONTROL, FIRST_FIT, FIRST_SWITCHING, FITS, SWITCHING
 from hunt.runner import hunt
 
-_ALL = FAMILIES + SWITCHING + FITS
+_ALL = FAMILIES + SWITCHING + FITS + CONTROL
 
 
 def _table(reports):
@@ -44,11 +44,12 @@ def main():
     parser.add_argument(
         "--fits", type=int, default=600, help="the number of wide fits, noise levels and confidence sets"
     )
+    parser.add_argument("--control", type=int, default=200, help="the number of control problems with many stages")
     parser.add_argument("--family", choices=[x.__name__ for x in _ALL], help="skip the seeds of all others")
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="processes; one for each core by default")
     given = parser.parse_args()
     if given.seed is None:
-        counts = {0: given.cases, FIRST_SWITCHING: given.switching, FIRST_FIT: given.fits}
+        counts = {0: given.cases, FIRST_SWITCHING: given.switching, FIRST_FIT: given.fits, FIRST_CONTROL: given.control}
         seeds = [first + given.first + k for first, count in counts.items() for k in range(count)]
         reports = _run_all([seed for seed in seeds if given.family in (None, family_of(seed).__name__)], given.jobs)
     else:

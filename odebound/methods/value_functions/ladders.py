@@ -55,12 +55,13 @@ def climbed(workspace: Workspace, wanted: list[int]) -> Array:
     return ranges
 
 
+@np.errstate(all="ignore")
 def highest_level(levels: Array, rates: Array, span: tuple[float, float]) -> float:
     """For a value that starts at most at the first level, and rises at most at these rates between the levels."""
-    times = np.append(0.0, np.where(rates > 0, np.diff(levels) / rates, np.inf).cumsum())
+    times = np.append(0.0, (np.diff(levels) / np.where(rates <= 0, 0.0, rates)).cumsum())
     length = span[1] - span[0]
     left = length - times + rounding_error(np.array(length), 2 * len(levels) + 4)
-    if not np.isfinite(levels).all() or not left[-1] < 0:
+    if not np.all((np.diff(levels) > 0) & (np.diff(levels) < np.inf)) or not left[-1] < 0:
         return np.inf
     last = np.argmax(left < 0) - 1
     rise = left[last] * max(rates[last], 0.0)

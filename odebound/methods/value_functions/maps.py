@@ -65,7 +65,7 @@ class StageMaps(TimedFlow):
     def _integrator(self, equations: Equations) -> Integrator:
         """States that do not matter rest at zero. The first stage adds the initial values to its zeros."""
         model, idle = self.stages.model, self.stages.idle
-        stated = substituted(model.initial, {control.stages[0]: control.node for control in model.controls})
+        stated = substituted(model.initial, self.stages.held_for(0))
         initial = [start + self._first * x for start, x in zip(equations.initial, stated, strict=True)]
 
         def without_idle(nodes: Sequence[Node]) -> tuple[Node, ...]:

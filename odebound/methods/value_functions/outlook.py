@@ -41,7 +41,7 @@ class Outlook:
         left = Extended.lift(model.span[1]) - Extended.lift(stages.times[stage])
         starts = {model.states[k]: Extended.of(lower[row], upper[row]) for row, k in enumerate(stages.states)}
         if not stage:  # its states are mere zeros, and an accumulated cost need not start at zero
-            first = {control.stages[0]: given[control.node] for control in model.controls}
+            first = {variable: given[held] for variable, held in stages.held_for(0).items()}
             starts = dict(zip(model.states, enclosed(model.initial, given | first), strict=True))
         smooth = [model.states[k] for k in stages.states if k not in model.phases.assigned]
         running, *rates = enclosed([self._running, *(self._rates[x] for x in smooth)], given)

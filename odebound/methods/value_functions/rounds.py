@@ -58,16 +58,16 @@ class Rounds:
     def run(self) -> Work:
         yield from self._pave(_FIRST_CELLS)
         self._fitter, gap = Fitter(self.paving, StageMaps(self.stages, Readings(self.stages))), np.inf
-        while self._open and self.count < self._most:
+        while self.is_open and self.count < self._most:
             yield from self._round()
             self.count += 1
             yield 0
-            before, gap = gap, self._top - self.bound
+            before, gap = gap, max(self._top - self.bound, 0.0)
             if not gap < _STALLED * before and not self._strengthen(gap) and not gap < _FUTILE * before:
                 return
 
     @property
-    def _open(self) -> bool:
+    def is_open(self) -> bool:
         return self.paved and self.bound < self.paving.cutoff and all(cells.size for cells in self.paving.cells)
 
     @property
@@ -88,20 +88,20 @@ class Rounds:
         # What is not even promised cannot be certified. Coarse cells may have taken in much that is never reached.
         if self._hopeless and not self.count and self.paving.room // 2 >= _FINE_CELLS:
             yield from self._pave(_FINE_CELLS)
-            if self._open:
+            if self.is_open:
                 self._fit()
-        while self._open and self._hopeless and self._degree < self._highest:
+        while self.is_open and self._hopeless and self._degree < self._highest:
             yield 0
             self._degree += 1
             self._fit()
-        for refits_left in reversed(range(_REFITS + 1) if self._open else ()):
+        for refits_left in reversed(range(_REFITS + 1) if self.is_open else ()):
             fitter = self._fitter
             maps = StageMaps(self.stages, fitter.maps.constraint_readings, fitter.values.basis)
             certificate = Certificate(self.paving, maps, fitter.values, fitter.accuracy)
             fitter.tolerances = np.minimum(certificate.tolerances / 10, fitter.tolerances)
             yield from certificate.sharpen(fitter.least, hasty=refits_left > 0)
             fitter.balance(certificate.potential)
-            if not (certificate.abandoned and self._open):
+            if not (certificate.abandoned and self.is_open):
                 yield from certificate.refine(self._cells)
                 return
             self._fit()

@@ -42,7 +42,7 @@ class Stages:
         self.count, self.free = len(self.times) - 1, restarted(workspace, np.inf)
         if is_hybrid(self.free.ode):
             raise _refuse("switches that depend on a mode")
-        last = {control.stages[-1]: control.node for control in model.controls}
+        last = self.held_for(-1)
         (cost,) = substituted([problem.cost], last)
         self.constraints = [
             Constraint(x.text, substituted([x.residual], last)[0], False, x.span) for x in inequalities(problem)
@@ -59,10 +59,11 @@ class Stages:
         uncertain = [model.variables[k].name for k in model.wide if model.variables[k].role is Role.UNCERTAIN]
         for what, present in {
             f"the engine {workspace.engine.name}": workspace.engine.name != "native",
-            "a model without controls": not model.controls,
+            "a model without controls": not model.phases.held,
             "fits to data": self.problem.fit is not None,
             "disturbances": bool(model.disturbances),
             f"the uncertain {', '.join(uncertain)}": bool(uncertain),
+            "terminal events": model.phases.may_stop,
             "DAEs": model.algebraic is not None,
             "switches and events that depend on a state or a range": is_hybrid(model),
         }.items():
@@ -96,7 +97,7 @@ class Stages:
     def _arrange(self, read: set[Node]) -> None:
         model, places = self.model, {node: k for k, node in enumerate(self.model.variable_nodes)}
         held, staged = model.phases.held_at(self.times[:-1], places), {x for own in model.phases.stages for x in own}
-        owners = {x.node: np.broadcast_to(held[x.node], self.count).astype(int) for x in model.controls}
+        owners = {x: np.broadcast_to(held[x], self.count).astype(int) for x in model.phases.held}
         owners |= {x: np.full(self.count, k) for x, k in places.items() if k in model.wide and x not in staged}
         shared = [x for x, own in owners.items() if x in read and np.any(own[1:] == own[:-1])]
         others = list(dict.fromkeys([*shared, *owners]))
@@ -111,6 +112,10 @@ class Stages:
         self.linked = np.ones((self.count, self.carried), bool)
         self.linked[1:, len(self.states) :] = (self.owners[1:] == self.owners[:-1])[:, : len(shared)]
         self.linked[0] = False
+
+    def held_for(self, stage: int) -> dict[Node, Node]:
+        """For the variable of each control's first (0) or last (-1) stage, the held value that a stage's map reads."""
+        return {own[stage]: held for held, own in zip(self.model.phases.held, self.model.phases.stages, strict=True)}
 
     @cached_property
     def known(self) -> Array:

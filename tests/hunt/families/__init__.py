@@ -1,6 +1,7 @@
 """Each family is a function from a random generator to a `System`. To add one, list it here."""
 
 from hunt.families.closed_forms import kinetics, powers
+from hunt.families.control import steered
 from hunt.families.dae import daes
 from hunt.families.driven import controls, disturbances, stiff
 from hunt.families.fits import confident, noisy, wide
@@ -27,3 +28,4 @@ FAMILIES = (
 # These have seeds of their own, so that they can be drawn alone.
 SWITCHING, FIRST_SWITCHING = (signals, doses, sampled, delays, resets, grazes, ties, switches, daes), 1_000_000
 FITS, FIRST_FIT = (wide, noisy, confident), 2_000_000
+CONTROL, FIRST_CONTROL = (steered,), 3_000_000

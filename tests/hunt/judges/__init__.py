@@ -2,6 +2,7 @@
 
 from hunt.judges.bound import Bound
 from hunt.judges.consistent_set import ConsistentSet
+from hunt.judges.control import BestControl, UnaidedBound
 from hunt.judges.fits import ConfidenceSet, Fit
 from hunt.judges.minimize import LowerBound, Minimize
 from hunt.judges.relax import Relax
@@ -16,4 +17,6 @@ QUESTIONS = {
     "consistent-set": ConsistentSet,
     "fit": Fit,
     "confidence-set": ConfidenceSet,
+    "control": BestControl,
+    "value-function": UnaidedBound,
 }
