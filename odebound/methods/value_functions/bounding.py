@@ -17,7 +17,6 @@ from odebound.methods.value_functions.maps import StageMaps
 from odebound.methods.value_functions.polynomials import Values
 from odebound.methods.value_functions.rough import RoughMaps
 from odebound.methods.value_functions.stages import Stages
-from odebound.solvers.bisection import selected
 from odebound.solvers.safe_bounds import rounding_error, sum_below
 
 # In the choice of a side, the remainder counts as a cubic term, and squares little: they are mostly bounded exactly.
@@ -131,7 +130,7 @@ class CellBounder:
         """A feasible trajectory pays nothing for its constraints, so such a cell may leave their multiples out."""
         if not (chosen := ~cells.modelled & (cells.bound < np.inf)).any() or self._rough is None:
             return cells
-        own = selected(cells, chosen)
+        own = cells.only(chosen)
         (lower, upper), bound = self._rough(stage, own.lower, own.upper, values, maps.constraint_readings)
         lower, upper = np.fmax(own.image_lower, lower), np.fmin(own.image_upper, upper)
         own = own._replace(

@@ -41,6 +41,9 @@ class Cells(NamedTuple):
     def hull(self) -> tuple[Array, Array]:
         return self.lower.min(axis=1, initial=np.inf), self.upper.max(axis=1, initial=-np.inf)
 
+    def only(self, kept: Array) -> "Cells":
+        return self if kept.all() else Cells(*(array.compress(kept, axis=-1) for array in self))
+
     def halved(self, sides: Array, chosen: Array) -> tuple["Cells", Array]:
         """With each chosen cell replaced in its place by its halves; and which cells those are."""
         lower, upper = halves(self.lower, self.upper, sides, chosen)
@@ -48,6 +51,8 @@ class Cells(NamedTuple):
         return selected(self, parents)._replace(lower=lower, upper=upper), chosen[parents]
 
     def with_replaced(self, chosen: Array, found: "Cells") -> "Cells":
+        if chosen.all():
+            return found
         arrays = [array.copy() for array in self]
         for array, new in zip(arrays, found, strict=True):
             array[..., chosen] = new

@@ -60,6 +60,7 @@ class StageMaps(TimedFlow):
         self._fixed = np.hstack(self.model.box)
         self._fixed[stages.starts] = 0.0
         self._pilot = None if basis is None else StageMaps(stages, readings, None, _ORDERS)
+        self._allowed: dict[int, float] = {}  # steps, by stage
         self._stage_agendas: dict[int, Agenda] = {}
 
     def _integrator(self, equations: Equations) -> Integrator:
@@ -99,6 +100,8 @@ class StageMaps(TimedFlow):
             tolerance, steps=self._steps(stage, lower, upper, tolerance) + len(agenda.times), ceiling=_CEILING
         )
         found = self.integrator(agenda, Inputs(*given, False, rows, True), effort)
+        if np.any(found.reached < agenda.times[-1]):
+            self._allowed.pop(stage, None)
         self.stages.work += self.work * float(found.steps.sum()) + _OVERHEAD * self.ring.size * lower.shape[1]
         return found
 
@@ -106,10 +109,13 @@ class StageMaps(TimedFlow):
         """A cell that fails takes all the steps that it may, so those follow what some of the centres need."""
         if self._pilot is None:
             return _MOST_STEPS
+        if stage in self._allowed:  # for as long as no cell fails
+            return self._allowed[stage]
         centres = (0.5 * lower + 0.5 * upper)[:, :: 1 + lower.shape[1] // _PILOTS]
         found = self._pilot.over(stage, centres, centres, None, tolerance)
         needed = found.steps[np.isfinite(found.models[-1, self.stages.carried, -1])].max(initial=0.0)
-        return float((_STEPS_WITH_KINKS if self.model.phases.kinked else _FEWEST_STEPS) + _TIMES_THE_PILOTS * needed)
+        fewest = _STEPS_WITH_KINKS if self.model.phases.kinked else _FEWEST_STEPS
+        return self._allowed.setdefault(stage, fewest + _TIMES_THE_PILOTS * float(needed))
 
     def read(self, stage: int, found: Array) -> Array:
         """From [time, output, ...] to [reading, ...]."""

@@ -17,7 +17,7 @@ from odebound.methods.value_functions.maps import StageMaps
 from odebound.methods.value_functions.overlaps import met
 from odebound.methods.value_functions.polynomials import Values
 from odebound.methods.value_functions.stages import Stages
-from odebound.solvers.bisection import best_sides, relative_widths, selected
+from odebound.solvers.bisection import best_sides, relative_widths
 from odebound.solvers.safe_bounds import sum_below
 
 _UNSEEN = 0.05  # the weight of a side's width in its influence, where a solve has failed
@@ -60,13 +60,13 @@ class Paving:
         waiting = [stage for stage, own in chosen.items() if own.any()]
         while waiting:
             count = 1 + int(np.searchsorted(np.cumsum([chosen[k].sum() for k in waiting]), _BATCH))
-            batches = {k: selected(self.cells[k], chosen[k]) for k in waiting[:count]}
+            batches = {k: self.cells[k].only(chosen[k]) for k in waiting[:count]}
             yield sum(cells.size for cells in batches.values())
             for k, cells in self._bounder(
                 maps, values, batches, {k: self.ahead(k) for k in batches}, tolerances
             ).items():
                 found = self.cells[k].with_replaced(chosen[k], cells)
-                self.cells[k] = selected(found, found.bound < np.inf)
+                self.cells[k] = found.only(found.bound < np.inf)
             del waiting[:count]
 
     def forget_bounds(self) -> None:
@@ -95,7 +95,7 @@ class Paving:
         )
         lower, upper, kept = cells.lower.copy(), cells.upper.copy(), found.least < np.inf
         lower[linked], upper[linked] = found.lower, found.upper
-        self.cells[stage] = selected(cells._replace(lower=lower, upper=upper), kept)
+        self.cells[stage] = cells._replace(lower=lower, upper=upper).only(kept)
         return kept, found.least[kept]
 
     def prune(self) -> None:
@@ -113,7 +113,7 @@ class Paving:
                 after = met(*images, following.lower[linked], following.upper[linked], after).least
             after = added(own.bound, after)
             through = np.maximum(own.through, added(before[stage], after))
-            cells[stage], after = selected(own._replace(through=through), kept := through < self.cutoff), after[kept]
+            cells[stage], after = own._replace(through=through).only(kept := through < self.cutoff), after[kept]
         self.least = min(self.cutoff, max(self.least, *(float(own.through.min(initial=np.inf)) for own in cells)))
 
     def narrowed(self, boxes: Boxes) -> Boxes:

@@ -10,7 +10,6 @@ from odebound.methods.value_functions.maps import StageMaps
 from odebound.methods.value_functions.outlook import Outlook
 from odebound.methods.value_functions.paving import Paving, Work, added
 from odebound.methods.value_functions.polynomials import Values
-from odebound.solvers.bisection import selected
 
 _MOST_PASSES = 40  # of one stage
 _MOST_TO_TIGHTEN = 400  # cells; in a stage with more, only those without a bound are split
@@ -55,12 +54,12 @@ class Reach:
         for passes_left in reversed(range(_MOST_PASSES)):
             entered, lengths = self._entered(stage)
             kept = added(lengths, self._outlook.before(stage, paving.cells[stage])) < paving.cutoff
-            paving.cells[stage] = selected(paving.cells[stage], kept)
+            paving.cells[stage] = paving.cells[stage].only(kept)
             tolerances = np.full(stages.count, _TOLERANCE)
             yield from paving.bound(self._maps, self._values, {stage: new[entered][kept]}, tolerances)
             lengths = added(self._entered(stage)[1], paving.cells[stage].bound)
             kept = added(lengths, self._outlook.after(stage, paving.cells[stage])) < paving.cutoff
-            paving.cells[stage] = cells = selected(paving.cells[stage], kept)
+            paving.cells[stage] = cells = paving.cells[stage].only(kept)
             loose = cells.bound == -np.inf
             if cells.size < _MOST_TO_TIGHTEN and stage < stages.count - 1:
                 loose |= _standing_out(cells, paving.ahead(stage), _GROWTH / stages.count)

@@ -16,7 +16,7 @@ from odebound.methods.taylor.stiff.choosing import is_stiff
 from odebound.methods.value_functions.ladders import climbed
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint
-from odebound.models.problem import inequalities
+from odebound.models.problem import Problem, inequalities
 from odebound.models.quantities import Role
 
 MOST_CARRIED, MOST_COORDINATES = 6, 10
@@ -24,6 +24,15 @@ MOST_CARRIED, MOST_COORDINATES = 6, 10
 
 def _refuse(what: str) -> UncoveredError:
     return UncoveredError(Cause(f"value functions do not cover {what}", "leave the method out"))
+
+
+def _for_one_stage(workspace: Workspace) -> Workspace:
+    """With variables for the initial states and the held values. Those of the stages would slow each solve."""
+    free, staged = restarted(workspace, np.inf).ode, {x for own in workspace.ode.phases.stages for x in own}
+    model = free.with_substitutes([x for x in free.variables if x.node not in staged], {})
+    other = Workspace(Problem(model), workspace.native, workspace.tolerance)
+    vars(other)["simulator"] = workspace.simulator
+    return other
 
 
 class Stages:
@@ -39,7 +48,7 @@ class Stages:
         self.work = 0.0  # about how many operations all who work on the stages have taken
         self.times: Array = np.union1d(model.phases.stage_starts, model.span)
         self.workspace = workspace
-        self.count, self.free = len(self.times) - 1, restarted(workspace, np.inf)
+        self.count, self.free = len(self.times) - 1, _for_one_stage(workspace)
         if is_hybrid(self.free.ode):
             raise _refuse("switches that depend on a mode")
         last = self.held_for(-1)
@@ -102,7 +111,7 @@ class Stages:
         shared = [x for x, own in owners.items() if x in read and np.any(own[1:] == own[:-1])]
         others = list(dict.fromkeys([*shared, *owners]))
         free = {node: k for k, node in enumerate(self.free.ode.variable_nodes)}
-        self.starts = len(model.variables) + np.arange(len(model.states))  # among the variables of the free model
+        self.starts = np.array([free[x] for x in self.free.ode.initial])  # among the variables of the free model
         self.active = [*self.starts[self.states].tolist(), *(free[x] for x in others)]
         self.nodes = [*(model.states[k] for k in self.states), *others]
         self.carried = len(self.states) + len(shared)
