@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from odebound.engines.interface import Array
-from odebound.errors import UncoveredError
 from odebound.methods.boxes import Boxes
 from odebound.methods.taylor.costs.bounder import narrowed
 from odebound.methods.taylor.costs.lagrangian import feasible_part, lowered, planes
@@ -54,11 +53,8 @@ class CellBounder:
         self._stages, self._steepness = stages, np.zeros((len(stages.nodes), 1))
 
     @cached_property
-    def _rough(self) -> RoughMaps | None:
-        try:
-            return RoughMaps(self._stages)
-        except UncoveredError:
-            return None
+    def _rough(self) -> RoughMaps:
+        return RoughMaps(self._stages)
 
     @np.errstate(all="ignore")
     def __call__(
@@ -81,7 +77,7 @@ class CellBounder:
             inside = np.clip(point, cells.lower, cells.upper)
             estimate = np.where(np.all(abs(inside - point) <= 1e-6 * widths, axis=0), estimates[own], np.inf)
             cells = cells._replace(bound=np.fmax(cells.bound, bounds[own]), point=inside, estimate=estimate)
-            found[stage] = self._with_fences(maps, values, stage, cells)
+            found[stage] = self._with_rough(maps, values, stage, cells)
         return found
 
     def _solved(
@@ -126,14 +122,14 @@ class CellBounder:
         )
         return cells, reduced, remainder
 
-    def _with_fences(self, maps: StageMaps, values: Values, stage: int, cells: Cells) -> Cells:
+    def _with_rough(self, maps: StageMaps, values: Values, stage: int, cells: Cells) -> Cells:
         """A feasible trajectory pays nothing for its constraints, so such a cell may leave their multiples out."""
-        if not (chosen := ~cells.modelled & (cells.bound < np.inf)).any() or self._rough is None:
+        if not (chosen := ~cells.modelled & (cells.bound < np.inf)).any():
             return cells
         own = cells.only(chosen)
-        (lower, upper), bound = self._rough(stage, own.lower, own.upper, values, maps.constraint_readings)
-        lower, upper = np.fmax(own.image_lower, lower), np.fmin(own.image_upper, upper)
-        own = own._replace(
-            image_lower=lower, image_upper=upper, bound=np.fmax(own.bound, bound), excess=(upper - lower) / 2
+        found = self._rough(stage, own.lower, own.upper, values, maps.constraint_readings)
+        lower, upper = np.fmax(own.image_lower, found.image_lower), np.fmin(own.image_upper, found.image_upper)
+        bound, excess = np.fmax(own.bound, found.bound), np.where(found.fenced, (upper - lower) / 2, np.inf)
+        return cells.with_replaced(
+            chosen, own._replace(image_lower=lower, image_upper=upper, bound=bound, excess=excess)
         )
-        return cells.with_replaced(chosen, own)

@@ -60,8 +60,9 @@ class Reach:
             lengths = added(self._entered(stage)[1], paving.cells[stage].bound)
             kept = added(lengths, self._outlook.after(stage, paving.cells[stage])) < paving.cutoff
             paving.cells[stage] = cells = paving.cells[stage].only(kept)
-            loose = cells.bound == -np.inf
-            if cells.size < _MOST_TO_TIGHTEN and stage < stages.count - 1:
+            loose, last = cells.bound == -np.inf, stage == stages.count - 1
+            loose |= ~np.isfinite(cells.image_upper - cells.image_lower).all(axis=0) & (not last)
+            if cells.size < _MOST_TO_TIGHTEN and not last:
                 loose |= _standing_out(cells, paving.ahead(stage), _GROWTH / stages.count)
             if not loose.any() or not passes_left or cells.size + loose.sum() > paving.room:
                 break

@@ -10,7 +10,10 @@ from scipy.integrate import solve_ivp
 import odebound as ob
 from odebound.engines import engine_named
 from odebound.errors import InputError, UncoveredError
+from odebound.methods.value_functions import rough
 from odebound.methods.value_functions.ladders import climbed
+from odebound.methods.value_functions.polynomials import Basis, Values
+from odebound.methods.value_functions.readings import Readings
 from odebound.methods.value_functions.rounds import Rounds
 from odebound.methods.value_functions.stages import Stages
 from odebound.methods.workspace import Workspace
@@ -120,6 +123,42 @@ def test_the_cells_hold_every_trajectory_under_the_cutoff(name):
             here = np.append(states[stage, stages.states] * (stage > 0), point[stages.owners[stage]])[:, None]
             inside = np.all((cells.lower - 1e-8 <= here) & (here <= cells.upper + 1e-8), axis=0)
             assert cells.through[inside].min(initial=np.inf) <= cost + 1e-8
+
+
+@pytest.mark.parametrize("fences", [True, False])
+@pytest.mark.parametrize("name", [*CASES][:4])
+def test_rough_bounds_hold_along_trajectories(name, fences, monkeypatch):
+    if not fences:
+        monkeypatch.setattr(rough, "_fences", lambda stages: None)
+    stages, rng = Stages(workspace(CASES[name].problem())), np.random.default_rng(0)
+    maps, count, (lower, upper) = rough.RoughMaps(stages), stages.count, stages.model.box
+    basis, linked = Basis(stages.carried, 2), np.vstack([stages.linked, np.zeros(stages.carried)])
+    coefficients = rng.normal(size=(count + 1, basis.size)) * linked.any(axis=1, keepdims=True)
+    values = Values(basis, 0.3 * linked, linked, coefficients, np.zeros((count, 0)))
+    points = lower + (upper - lower) * rng.random((len(lower), 4))
+    states, costs = zip(*(CASES[name].solve(stages, point) for point in points.T), strict=True)
+    states, total = np.stack(states, axis=-1)[:, stages.states], 0.0
+    for stage in range(count):
+        here = np.vstack([states[stage] * (stage > 0), points[stages.owners[stage]]])
+        found = maps(stage, here - 1e-8, here + 1e-8, values, Readings(stages))
+        total += found.bound
+        for row, truth in enumerate(states[stage + 1] if stage + 1 < count else ()):
+            assert np.all((found.image_lower[row] <= truth) & (truth <= found.image_upper[row]))
+    assert np.all(total <= costs) and (not fences or CASES[name].dose or np.all(total > np.array(costs) - 0.5))
+
+
+@pytest.mark.parametrize(
+    ("rate", "integrand"),
+    [
+        (lambda t, x, p: [x[0] ** 2 + p["u"]], lambda t, x, p: x[0] ** 2 + p["u"] ** 2),
+        (lambda t, x, p: [p["u"]], lambda t, x, p: x[0] - np.log(x[0]) + p["u"] ** 2),
+    ],
+    ids=["escape", "domain"],
+)
+def test_it_closes_though_some_controls_have_no_solution(rate, integrand):
+    problem = ob.Problem(ob.ODE(rate, [0.8], {"u": U}, (0, 2)), integrand=integrand)
+    best = ob.minimize(problem, "value-function", rtol=0.01, max_nodes=20_000)
+    assert (best.status, best.guarantee) == ("optimal", "rigorous")
 
 
 def regulator(stages=12, **more):
