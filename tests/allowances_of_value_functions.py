@@ -20,5 +20,5 @@ ALLOWANCES = tested_in(
     ("value functions: the level of a climb", _CLIMB,
      cut("ladders.py", " + rounding_error(abs(levels[last]) + rise, 2)")),
     ("value functions: the level of a tank", _TANK, Edit("dilution.py", "/ slowest)[1]", "/ slowest)[0]")),
-    ("value functions: a state's share of it", _TANK, Edit("dilution.py", "(weight, weight))[1]", "(weight, weight))[0]")),
+    ("value functions: a share of it", _TANK, Edit("dilution.py", "(weight, weight))[1]", "(weight, weight))[0]")),
 )

@@ -72,8 +72,8 @@ class StageMaps(TimedFlow):
         def without_idle(nodes: Sequence[Node]) -> tuple[Node, ...]:
             return tuple(as_node(0.0) if k in idle else x for k, x in enumerate(nodes))
 
-        changed = {"initial": without_idle(initial), "rates": without_idle(equations.rates)}
-        return super()._integrator(equations._replace(**changed, jumps=tuple(map(without_idle, equations.jumps))))
+        rates, *jumps = map(without_idle, (equations.rates, *equations.jumps))
+        return super()._integrator(equations._replace(initial=without_idle(initial), rates=rates, jumps=tuple(jumps)))
 
     def _agenda_of(self, stage: int, values: Values | None) -> Agenda:
         steady = self.integrator.steady

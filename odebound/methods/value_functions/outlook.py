@@ -48,7 +48,7 @@ class Outlook:
         ends = {x: given[x].within(starts[x] + left * rate) for x, rate in zip(smooth, rates, strict=True)}
         terminal, *residuals = enclosed([stages.terminal, *self._final], given | ends)
         total = left * running + terminal + (0.0 if stage else enclosed([stages.running], starts)[0])
-        least = np.fmax(total.lower, np.full(cells.size, -np.inf))
+        least: Array = np.fmax(total.lower, np.full(cells.size, -np.inf))
         for residual in residuals:
             least = np.where(residual.lower > 0, np.inf, least)
         return least

@@ -74,7 +74,7 @@ class Reach:
 def _standing_out(cells: Cells, ahead: tuple[Array, Array], share: float) -> Array:
     """The cells whose images go beyond what all of them are thought to reach."""
     if not (finite := np.isfinite(cells.excess).all(axis=0)).any():
-        return ~finite
+        return np.ones(cells.size, bool)
     lower, upper = np.maximum(cells.image_lower, ahead[0][:, None]), np.minimum(cells.image_upper, ahead[1][:, None])
     least = (cells.image_lower + cells.excess)[:, finite].min(axis=1, keepdims=True)
     most = (cells.image_upper - cells.excess)[:, finite].max(axis=1, keepdims=True)

@@ -109,7 +109,7 @@ class RoughMaps:
     def _drifted(self, stage: int, start: Array, times: Array, given: Symbols) -> Array:
         """States [end, time, state, cell]. Each step narrows the known ranges to where the rates on them can lead."""
         stages, model, phases = self._stages, self._stages.model, self._stages.model.phases
-        mesh = np.union1d(times, np.linspace(*stages.times[stage : stage + 2], _STEPS + 1))
+        mesh = np.union1d(times, np.linspace(stages.times[stage], times[-1], _STEPS + 1))
         found = np.empty((2, len(mesh), *start.shape[1:]))
         found[:, 0], smooth = start, [k for k in stages.states if k not in phases.assigned]
         for row, (begin, end) in enumerate(pairwise(mesh)):

@@ -27,7 +27,7 @@ with deadline.limited({seconds}):
                 break
     except deadline.Expired:
         pass
-result = SimpleNamespace(bound=rounds.bound, status="complete", method="value-function", guarantee="rigorous", message="")
+result = SimpleNamespace(bound=rounds.bound, status="complete", method="rounds", guarantee="rigorous", message="")
 """
 
 
