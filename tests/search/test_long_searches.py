@@ -126,7 +126,9 @@ def test_results_come_back_whole(tmp_path, make):
 
 def test_past_its_budget_the_search_goes_depth_first():
     problem = ob.load(CASES / "singular_control_5.toml")
-    free, held = (ob.minimize(problem, degree=2, max_nodes=30_000, max_open=most) for most in (None, 200))
+    free, held = (
+        ob.minimize(problem, "taylor-model", degree=2, max_nodes=30_000, max_open=most) for most in (None, 200)
+    )
     assert max(x.open for x in held.history) < 0.5 * max(x.open for x in free.history)
     assert_is_the_optimum(ob.minimize(ob.load(CONTROL), max_open=50).to_dict())
 
