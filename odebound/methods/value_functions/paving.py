@@ -114,7 +114,11 @@ class Paving:
             after = added(own.bound, after)
             through = np.maximum(own.through, added(before[stage], after))
             cells[stage], after = own._replace(through=through).only(kept := through < self.cutoff), after[kept]
-        self.least = min(self.cutoff, max(self.least, *(float(own.through.min(initial=np.inf)) for own in cells)))
+            self.raise_least(through)
+
+    def raise_least(self, through: Array) -> None:
+        """From bounds of the whole cost on all cells of one stage. What has been dropped costs the cutoff or more."""
+        self.least = min(self.cutoff, max(self.least, float(through.min(initial=np.inf))))
 
     def narrowed(self, boxes: Boxes) -> Boxes:
         """Boxes of the problem's variables, without the parts that no cell holds. Those cost the cutoff or more."""

@@ -35,8 +35,7 @@ class Reach:
             paving.cells.append(Cells.of(lower[:, None], upper[:, None], stages.carried))
             self._entered(stage)
             if not stage:  # a bound that needs no paving
-                least = float(self._outlook.before(0, paving.cells[0])[0])
-                paving.least = min(paving.cutoff, max(paving.least, least))
+                paving.raise_least(self._outlook.before(0, paving.cells[0]))
             if not np.isfinite(paving.cells[stage].upper - paving.cells[stage].lower).all():
                 return False
             yield from self._pave(stage)
@@ -58,8 +57,8 @@ class Reach:
             tolerances = np.full(stages.count, _TOLERANCE)
             yield from paving.bound(self._maps, self._values, {stage: new[entered][kept]}, tolerances)
             lengths = added(self._entered(stage)[1], paving.cells[stage].bound)
-            kept = added(lengths, self._outlook.after(stage, paving.cells[stage])) < paving.cutoff
-            paving.cells[stage] = cells = paving.cells[stage].only(kept)
+            paving.raise_least(through := added(lengths, self._outlook.after(stage, paving.cells[stage])))
+            paving.cells[stage] = cells = paving.cells[stage].only(kept := through < paving.cutoff)
             loose, last = cells.bound == -np.inf, stage == stages.count - 1
             loose |= ~np.isfinite(cells.image_upper - cells.image_lower).all(axis=0) & (not last)
             if cells.size < _MOST_TO_TIGHTEN and not last:
