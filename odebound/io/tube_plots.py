@@ -65,6 +65,12 @@ class Drawing(NamedTuple):
         return np.insert(path, 1 + np.flatnonzero(self.jumps(t, path)), np.nan, axis=0).T
 
 
+def draw_limit(panel: Any, limit: Limit) -> None:
+    lasting = limit.span[0] < limit.span[1]
+    style = {"color": RED, "markersize": 14, "markeredgewidth": 2, "label": "limit" if lasting else "limit at one time"}
+    panel.plot(limit.span, [limit.value] * 2, "--" if lasting else "_", **style)
+
+
 def _draw_counterexample(panel: Any, line: Array, worst: Array) -> None:
     panel.plot(*line, color=ORANGE, linewidth=1.8, label="counterexample")
     panel.plot(*worst, "o", color=RED, fillstyle="none", markersize=10, label="where it fails most")
@@ -79,11 +85,6 @@ def _draw_reached(panel: Any, t: Array, lower: Array, upper: Array, jumping: boo
         panel.vlines(t[known], lower[known], upper[known], linewidth=1.5, zorder=1.5, **style)
     else:
         panel.fill_between(t, lower, upper, where=known, linewidth=0, **style)
-
-
-def _draw_limits(panel: Any, limits: Sequence[Limit], state: int) -> None:
-    for _, value, (start, end) in (limit for limit in limits if limit.state == state):
-        panel.plot([start, end], [value, value], "--" if start < end else "_", color=RED, markersize=14, label="limit")
 
 
 def _finished(figure: Figure) -> Figure:
@@ -101,7 +102,8 @@ def over_time(title: str, drawing: Drawing) -> Figure:
             _draw_reached(panel, inner.t, inner.lower[:, state], inner.upper[:, state], drawing.jumping)
         panel.plot(t, drawing.samples[:, state], **_SAMPLE)[0].set_label("sample trajectories")
         panel.plot(t, lower, t, upper, color=BLUE, linewidth=1.3)
-        _draw_limits(panel, drawing.limits, state)
+        for limit in (limit for limit in drawing.limits if limit.state == state):
+            draw_limit(panel, limit)
         if (marked := drawing.counterexample) is not None:
             line = np.array([marked.t, marked.states[:, state]])
             _draw_counterexample(panel, line, line[:, marked.worst])
@@ -116,7 +118,8 @@ def trajectory(title: str, names: Sequence[str], t: Array, curves: Array, limits
     figure, axes = panels(len(names), title)
     for column, panel in enumerate(axes):
         panel.plot(t, curves[:, column], color=BLUE, linewidth=1.3)
-        _draw_limits(panel, limits, column)
+        for limit in (limit for limit in limits if limit.state == column):
+            draw_limit(panel, limit)
         panel.set(xlabel="t", ylabel=plain(names[column]))
     return _finished(figure) if limits else figure
 
