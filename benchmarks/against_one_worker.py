@@ -25,7 +25,16 @@ def singular_control(folder: Path, stages: int) -> Path:
 
 def run(case: Path, *flags: object) -> tuple[dict, float]:
     """The answer, and the peak memory of the command's own process in MB."""
-    command = [sys.executable, "-m", "odebound", "minimize", str(case), "--json", *map(str, flags)]
+    command = [
+        sys.executable,
+        "-m",
+        "odebound",
+        "minimize",
+        str(case),
+        "--json",
+        "--method=taylor-model",
+        *map(str, flags),
+    ]
     process = subprocess.Popen(command, stdout=subprocess.PIPE)
     answer = json.loads(process.stdout.read())
     return answer, os.wait4(process.pid, 0)[2].ru_maxrss / 1024
@@ -50,7 +59,7 @@ def share_of_saving(case: Path, checkpoint: Path) -> float:
         spent.append(time.perf_counter() - start)
 
     with mock.patch.object(Checkpoint, "save", timed):
-        seconds = ob.minimize(ob.load(case), threads=1, checkpoint=checkpoint).seconds
+        seconds = ob.minimize(ob.load(case), "taylor-model", threads=1, checkpoint=checkpoint).seconds
     return sum(spent) / seconds
 
 
