@@ -9,6 +9,8 @@ import numpy as np
 from odebound.arithmetic.domains import restrictions
 from odebound.arithmetic.smoothness import variables_of
 from odebound.engines.interface import Accuracy, Array, Engine, Integrator, Solution
+from odebound.engines.native.copies import as_copies
+from odebound.engines.native.engine import Native
 from odebound.errors import InputError, place
 from odebound.graph.derivatives import gradient
 from odebound.graph.evaluate import evaluate, ordered
@@ -80,7 +82,10 @@ class Simulator:
             scales = enumerate(map(error_scale, model.states, self.floors.tolist()) if drifting else ())
             drifts = {index: drift * scale for index, scale in scales if index not in self._phases.modes}
             dynamics = Dynamics(model, self._forgiving(slacks), drifts)
-            self._integrators[drifting] = self.engine.integrator(dynamics.system((*self.inputs, *slacks, drift)))
+            system, copies = dynamics.system((*self.inputs, *slacks, drift)), None
+            if isinstance(self.engine, Native) and not model.algebraic:
+                copies = as_copies(system, self.engine.threads, len(self._phases.starts))
+            self._integrators[drifting] = copies or self.engine.integrator(system)
         return self._integrators[drifting]
 
     @property
