@@ -20,6 +20,7 @@ from odebound.search.limits import as_time_limit
 from odebound.solvers.local import load_scipy
 
 DEFAULT_TOLERANCE = 1e-10
+_OVERTIME = 0.025  # of the time so far
 
 
 class Call:
@@ -47,6 +48,10 @@ class Call:
     @property
     def time_left(self) -> float:
         return max(self._seconds - (time.perf_counter() - self._called), 0.0)
+
+    def overtime(self, least: float) -> float:
+        """Seconds past the time limit for a last step. A large model has had longer, and needs longer."""
+        return max(least, _OVERTIME * (time.perf_counter() - self.start))
 
     @contextmanager
     def working(self, orderly: bool = False) -> Iterator[None]:

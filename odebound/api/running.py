@@ -2,8 +2,8 @@
 
 import math
 import os
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -46,12 +46,19 @@ class Running:
         if not isinstance(self.checkpoint, str | os.PathLike | None):
             raise InputError(f"checkpoint must be a path, not {self.checkpoint!r}.")
 
+    @contextmanager
+    def _within_threads(self) -> Iterator[None]:
+        """The matrices are tiny, so BLAS threads would only fight ours for the cores."""
+        with threadpool_limits(1, "blas"), limited_threads(self.threads):
+            yield
+
     def __call__(
         self, job: Job, call: Call, on_drop: Callable[[Search, Boxes], None] | None = None
     ) -> tuple[Search, str, str]:
         """The search at its end, why it is unfinished if it is, and anything else to tell."""
         file = None if self.checkpoint is None else Checkpoint(Path(self.checkpoint), job, self.checkpoint_every)
-        search, start = job.search(call.workspace), call.start
+        with self._within_threads():  # a fit's local solves come first
+            search, start = job.search(call.workspace), call.start
         notes = [file.resume(search)] if file else []
         search.update_bound()
         if on_drop:
@@ -66,9 +73,7 @@ class Running:
                 )
 
         with ExitStack() as stack:
-            # The matrices are tiny, so BLAS threads would only fight ours for the cores.
-            stack.enter_context(threadpool_limits(1, "blas"))
-            stack.enter_context(limited_threads(self.threads))
+            stack.enter_context(self._within_threads())
             advance: Callable[[int], None] = search.step
             if any(x is not None for x in (self.workers, self.scheduler, self.client)) and not deadline.due():
                 client = stack.enter_context(connected(self.workers, self.scheduler, self.client))

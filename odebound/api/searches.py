@@ -90,7 +90,7 @@ def minimize(
         with deadline.limited(_LAST_RESORT, grace=False), suppress(deadline.Expired):
             bound = float(least_cost_a_priori(call.problem, *call.model.box)[0])
     if reason and not rigorous and guarantee != DISCRETIZED:
-        with deadline.limited(_LAST_RESORT, grace=False), suppress(deadline.Expired):
+        with deadline.limited(call.overtime(_LAST_RESORT), grace=False), suppress(deadline.Expired):
             if (better := simulated_best(call.workspace, limits, incumbent)) is not incumbent:
                 incumbent, bound, guarantee = better, min(bound, better.value), weakest(guarantee, TOLERANCE)
                 notes = f"{_SIMULATED} {notes}"

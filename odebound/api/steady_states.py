@@ -24,11 +24,15 @@ def refuse_rigour(problem: Problem) -> None:
         )
 
 
+def _seconds(call: Call) -> float:
+    return max(call.time_left, call.overtime(_LEAST_SECONDS))
+
+
 def at_rest(call: Call, point: Array | None) -> tuple[bool, str]:
     """False if the point's runs were seen not to come to rest; and what to say of them."""
     if point is None or not call.problem.settling:
         return True, ""
-    with deadline.limited(max(call.time_left, _LEAST_SECONDS), grace=False), suppress(deadline.Expired):
+    with deadline.limited(_seconds(call), grace=False), suppress(deadline.Expired):
         if (found := unrest(call.workspace, point)) is None:
             return True, _AT_REST
         return False, f"No steady state was reached: {found}. {_ADVICE}"
@@ -40,7 +44,7 @@ def best_at_rest(call: Call, incumbent: Incumbent) -> tuple[Incumbent, str]:
     rests, note = at_rest(call, incumbent.point)
     if rests:
         return incumbent, note
-    with deadline.limited(max(call.time_left, _LEAST_SECONDS), grace=False), suppress(deadline.Expired):
+    with deadline.limited(_seconds(call), grace=False), suppress(deadline.Expired):
         for fit in call.workspace.local_fits.optima[:_MOST_TRIED] if has_local_fit(call.workspace) else ():
             if unrest(call.workspace, fit.point) is None:
                 found = Incumbent(fit.point, call.workspace.local_fits.checked_cost(fit.point)[0])

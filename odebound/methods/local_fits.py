@@ -7,11 +7,13 @@ alone: a model that oscillates has many local optima over its whole span, and fe
 import time
 from collections.abc import Callable
 from functools import partial
+from itertools import chain, islice, repeat
 from typing import NamedTuple
 
 import numpy as np
 
 from odebound import deadline
+from odebound.arithmetic.smoothness import variables_of
 from odebound.engines.interface import Array
 from odebound.methods.goal import Goal
 from odebound.methods.misfit import Misfit
@@ -25,7 +27,9 @@ from odebound.solvers.marquardt import Marquardt, Pace, Region, first_sizes
 _SAMPLES = 256  # of a round
 _MOST_STARTS, _FEWEST_STARTS = 32, 8  # of a round; with many variables, small rounds give a good point sooner
 _ROUGH, _FINE = 1e-5, 1e-8  # tolerances of integration: while starts compete, and for the winners
-_CHECKS = (1e-11, 1e-9)  # tolerances of two solves that must agree on a cost which is not proved
+# Tolerances, of which the first two that succeed must agree on a cost which is not proved. In a long stiff run, the
+# rounding of the rates can keep a tight one from being met.
+_CHECKS = (1e-11, 1e-9, 1e-7, 1e-6)
 _STEPS, _STEPS_PER_TIME, _MOST_STEPS = 500, 4, 20_000  # of a solve; at first few, so that wild samples cost little
 _EARLY, _RACE = Pace(4, 1e-2, 1e-4), Pace(50, 1e-4, 1e-4)
 _POLISH, _LAST_DIGITS = Pace(30, 1e-6, 1e-5), Pace(3, 1e-9, 1e-4, central=True)
@@ -40,6 +44,11 @@ _MOST_KEPT = 64
 _NEIGHBOURS, _NEAR = 8, 0.1  # points around the best one that set the error scales, and their distance in sizes
 _MANY = 12  # variables; with more, a gap seldom closes, so the first rounds may take most of a time limit
 _RESERVE = 0.2  # of the time that is left, for polishing and a proof
+# Where solves are slow beside the time limit, a few starts that arrive are better than many that do not.
+_FEWEST_SAMPLES, _FOR_SAMPLES = 32, 0.04  # and the part of the time that more of them may take
+_STEPS_OF_ALL, _STEPS_AHEAD = 10, 20  # for which there must be time: at the start of a race, and to stay in it
+_FEW_STATES = 32  # of a model whose solves are not timed
+_FOR_CHECKS = 0.4  # of the reserve, which polishing leaves
 
 
 class LocalFit(NamedTuple):
@@ -65,6 +74,8 @@ class LocalFits:
         self._region, self._random = Region(*(x[self._chosen] for x in fields)), np.random.default_rng(0)
         self._fine, self._accurate = (Misfit(goal, simulator, x, _MOST_STEPS) for x in (_FINE, ACCURATE))
         self._count = int(np.clip(_SAMPLES // max(len(self._chosen), 1), _FEWEST_STARTS, _MOST_STARTS))
+        read, nodes = variables_of(*self._model.expressions), self._model.variable_nodes
+        self._dynamic = 1 + sum(nodes[k] in read for k in self._chosen)  # solves for one set of differences
         self._steps = _STEPS + _STEPS_PER_TIME * len(goal.times)
         times = np.sort(goal.fit.times[goal.fit.times > simulator.model.span[0]])
         counts = [count for k in range(_MOST_HORIZONS, 0, -1) if (count := len(times) >> k) > len(self._chosen)]
@@ -73,6 +84,8 @@ class LocalFits:
         self.history: list[tuple[float, float]] = []
         self.starts, self._rounds, self._ends = 0, 0, np.empty(0)
         self._checked: dict[bytes, tuple[float, float]] = {}
+        self._checks = _CHECKS if problem.settling else _CHECKS[:2]
+        self._too_late: Callable[[], bool] = deadline.due  # for polishing
         self._level = np.inf  # a rough cost up to this ties with the best
 
     def explore(self) -> None:
@@ -83,10 +96,12 @@ class LocalFits:
             return
         least = min(-(-len(self._chosen) // _VARIABLES_PER_ROUND), _ENOUGH_ROUNDS)
         enough = _when_left(0.5 if len(self._chosen) <= _MANY else _RESERVE)
+        self._too_late = _when_left(_FOR_CHECKS * _RESERVE)
         while self._rounds < _MOST_ROUNDS:
             self._round(None, focusing=True)
             if enough() or (self._rounds >= least and self.settled):
                 break
+        self._too_late = deadline.due
         for best in self.optima[:1]:  # at a time limit, there may be no time left for this
             self.checked_cost(best.point)
 
@@ -111,9 +126,19 @@ class LocalFits:
     def checked_cost(self, point: Array) -> tuple[float, float]:
         """The cost, and by how much a solve at another tolerance differs. No point is solved again."""
         if (key := point.tobytes()) not in self._checked:
-            cost, other = (float(self.costs(point[:, None], tolerance)[0]) for tolerance in _CHECKS)
+            costs = (float(self.costs(point[:, None], tolerance)[0]) for tolerance in self._checks)
+            cost, other = islice(chain((x for x in costs if x < np.inf), repeat(np.inf)), 2)
             self._checked[key] = cost, abs(cost - other)
         return self._checked[key]
+
+    @property
+    def checked(self) -> list[tuple[Array, float]]:
+        """The points whose costs have been checked, the best first."""
+        return sorted(((np.frombuffer(key).copy(), x) for key, (x, _) in self._checked.items()), key=lambda x: x[1])
+
+    @property
+    def _timed(self) -> bool:
+        return len(self._model.states) > _FEW_STATES and deadline.current().remaining < np.inf
 
     @property
     def settled(self) -> bool:
@@ -143,7 +168,7 @@ class LocalFits:
         return points[self._chosen]
 
     def _round(self, given: Array | None, focusing: bool) -> None:
-        late, first = _when_left(_RESERVE), not self._rounds
+        late, first, reserve = _when_left(_RESERVE), not self._rounds, _RESERVE * deadline.current().remaining
         self._rounds += 1
         samples = self._samples() if given is None else np.hstack([self._samples(), given])
         guesses = guessed(self._model, self._coordinates.at(np.full((len(self._model.variables), 1), 0.5)))
@@ -151,10 +176,13 @@ class LocalFits:
         # Every second round is more patient, for an optimum whose trajectory takes more steps than most.
         rough = partial(Misfit, self._goal, self._simulator, _ROUGH, self._steps * (1 if self._rounds % 2 else 8))
         stages = [*map(rough, self._horizons), rough()]
-        promises = self._promises(stages, samples)
+        samples, promises, steps = self._affordable(stages, samples)
         if focusing and not self.optima:
             self._focus(np.hstack([guesses, samples[:, np.argsort(promises[-1])[:_NEIGHBOURS]]]))
             promises = self._promises(stages, samples)
+        count = self._count // 2 if self._horizons else self._count
+        if steps < _STEPS_OF_ALL * self._count:
+            stages, count = stages[-1:], max(int(steps / _STEPS_OF_ALL), 2)
         points = guesses[:, : len(stages) - 1]
         for stage, promise in zip(stages[:-1], promises, strict=False):
             points = np.hstack(
@@ -162,11 +190,21 @@ class LocalFits:
             )
             if points.size and not late():
                 points = Marquardt(stage, self._region, points).run(_EARLY, late).points
-        count = self._count // 2 if self._horizons else self._count
         points = np.hstack([points, guesses, self._picked(samples, promises[-1], count)])
         if points.size:
             rival = self.optima[0].cost if self.optima else np.inf
-            self._finish(Marquardt(stages[-1], self._region, points).run(_RACE, late, rival), stages[-1], focusing)
+            race = Marquardt(stages[-1], self._region, points).run(_RACE, late, rival, _in_time(reserve))
+            self._finish(race, stages[-1], focusing)
+
+    def _affordable(self, stages: list[Misfit], samples: Array) -> tuple[Array, Array, float]:
+        """The samples that there is time for, their promises, and the steps of single starts that time then allows."""
+        if not self._timed:
+            return samples, self._promises(stages, samples), np.inf
+        start, first = time.perf_counter(), self._promises(stages, samples[:, :_FEWEST_SAMPLES])
+        solves = deadline.current().remaining * _FEWEST_SAMPLES / max(time.perf_counter() - start, 1e-9)
+        samples = samples[:, : max(int(_FOR_SAMPLES * solves), _FEWEST_SAMPLES)]
+        rest = [self._promises(stages, samples[:, _FEWEST_SAMPLES:])] if samples.shape[1] > _FEWEST_SAMPLES else []
+        return samples, np.hstack([first, *rest]), solves / self._dynamic
 
     def _promises(self, stages: list[Misfit], samples: Array) -> Array:
         """[stage, sample], from one solve of each sample."""
@@ -192,6 +230,8 @@ class LocalFits:
             self._keep(ends[:1])
             if focusing:
                 self._focus_near(ends[0])
+            if self._timed:  # polishing may use up the time
+                self.checked_cost(ends[0].point)
             self._polish(ends[:1], last_digits=True)
             # Near an exact fit, the error of a rough solve is larger than the cost itself.
             best = self.optima[0]
@@ -206,13 +246,13 @@ class LocalFits:
 
     def _polish(self, fits: list[LocalFit], last_digits: bool = False) -> list[LocalFit]:
         """Their ends take their places among the optima."""
-        if not fits or deadline.due():
+        if not fits or self._too_late():
             return []
         points = np.column_stack([fit.point[self._chosen] for fit in fits])
         solver = Marquardt(self._fine, self._region, points, np.column_stack([fit.sizes for fit in fits]))
-        solver.run(_POLISH, deadline.due)
-        if last_digits and not deadline.due():
-            solver.change(self._accurate).run(_LAST_DIGITS, deadline.due)
+        solver.run(_POLISH, self._too_late)
+        if last_digits and not self._too_late():
+            solver.change(self._accurate).run(_LAST_DIGITS, self._too_late)
         pairs = [(a, b) for a, b in zip(fits, self._fits(solver, polished=True), strict=True) if b.cost < np.inf]
         self.optima = [fit for fit in self.optima if not any(fit is start for start, _ in pairs)]
         self._keep(found := [end for _, end in pairs])
@@ -244,6 +284,21 @@ class LocalFits:
         offsets = np.random.default_rng(0).uniform(-_NEAR, _NEAR, (len(self._chosen), _NEIGHBOURS))
         points = fit.point[self._chosen, None] + fit.sizes[:, None] * offsets * (np.arange(_NEIGHBOURS) > 0)
         self._focus(np.clip(points, self._region.lower, self._region.upper))
+
+
+def _in_time(reserve: float) -> Callable[[int], int]:
+    """From how many starts took the last step, how many have time for many more. One step drops at most a third."""
+    limit = deadline.current()
+    last = limit.remaining
+
+    def most(count: int) -> int:
+        nonlocal last
+        before, last = last, limit.remaining
+        if not last < before < np.inf:
+            return count
+        return max(int(count * (last - reserve) / (before - last) / _STEPS_AHEAD), 2 * count // 3, 1)
+
+    return most
 
 
 def _when_left(share: float) -> Callable[[], bool]:

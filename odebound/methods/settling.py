@@ -10,7 +10,8 @@ from odebound.models.blocks import measured_states
 
 AT_REST = 1e-6  # of a state: by how much it may change in the second half of a run
 _NEGLIGIBLE = 1e-3  # of its peak: a smaller state is measured by that
-_TOLERANCE, _TIMES = 1e-9, 65
+_TOLERANCES = (1e-9, 1e-7)  # the rounding of fast rates can keep the first from being met
+_TIMES = 65
 
 
 class Unrest(NamedTuple):
@@ -30,7 +31,10 @@ def unrest(workspace: Workspace, point: Array) -> Unrest | None:
         return None
     read = np.array([np.linspace(*window, 4) for window in windows])
     times = np.union1d(np.linspace(workspace.ode.span[0], read.max(), _TIMES), read)
-    states = workspace.simulator(point[:, None], times, _TOLERANCE).states[..., 0]
+    for tolerance in _TOLERANCES:
+        if not (solution := workspace.simulator(point[:, None], times, tolerance)).exhausted[0]:
+            break
+    states = solution.states[..., 0]
     late = states[np.searchsorted(times, read)]  # [window, time, state]
     sizes = np.maximum(abs(late).max(axis=1), _NEGLIGIBLE * abs(states).max(axis=0))
     changes = (np.ptp(late, axis=1) / np.where(sizes > 0, sizes, 1.0)).max(axis=0)

@@ -61,11 +61,15 @@ def has_local_fit(workspace: Workspace) -> bool:
 
 def simulated_best(workspace: Workspace, limits: Limits, incumbent: Incumbent) -> Incumbent:
     """The incumbent, or a better local optimum that the search had no time to confirm, if two solves agree on it."""
-    for fit in workspace.local_fits.optima[:_MOST_TRIED] if has_local_fit(workspace) else ():
-        if fit.cost + agreement(limits, fit.cost) >= incumbent.value:
+    if not has_local_fit(workspace):
+        return incumbent
+    fits = workspace.local_fits
+    candidates = [*(fit[:2] for fit in fits.optima[:_MOST_TRIED]), *fits.checked[:_MOST_TRIED]]
+    for point, cost in sorted(candidates, key=lambda x: x[1]):
+        if cost + agreement(limits, cost) >= incumbent.value:
             break
         with suppress(deadline.Expired):  # a later one may have been checked before
-            if (found := _simulated(workspace, limits, fit.point)).value < incumbent.value:
+            if (found := _simulated(workspace, limits, point)).value < incumbent.value:
                 return found
     return incumbent
 

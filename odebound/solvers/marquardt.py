@@ -81,8 +81,13 @@ class Marquardt:
         return self
 
     @np.errstate(all="ignore")
-    def run(self, pace: Pace, stop: Callable[[], bool], rival: float | None = None) -> "Marquardt":
-        """With a `rival` cost, starts are given up that gain too slowly to reach it or the best of the others."""
+    def run(
+        self, pace: Pace, stop: Callable[[], bool], rival: float | None = None, most: Callable[[int], int] = int
+    ) -> "Marquardt":
+        """With a `rival` cost, starts are given up that gain too slowly to reach it or the best of the others.
+
+        `most` is told how many starts have just taken a step, and says how many of the best may go on.
+        """
         active, before = self.costs < np.inf, np.full(len(self.costs), np.inf)
         group = max(1, self._objective.most_points // (len(self.points) * (1 + pace.central) + len(_TRIALS)))
         for step in range(pace.steps):
@@ -98,6 +103,7 @@ class Marquardt:
             if rival is not None and step > 3:
                 active &= self.costs - _PATIENCE * gains <= min(rival, self.costs.min())
             before = costs
+            active[np.argsort(np.where(active, self.costs, np.inf))[most(len(indices)) :]] = False
             if not active.any():
                 break
         return self

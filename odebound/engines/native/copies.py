@@ -21,6 +21,7 @@ from odebound.graph.node import Node
 
 _FEWEST_STATES, _MOST_FORMS, _MOST_BREAKS = 65, 64, 200  # otherwise the system is better solved whole
 _LEAST_PATIENCE = 300  # explicit steps
+_OFTEN = 0.25  # the part of the lanes that make a system stiff
 
 
 class _Lanes(RungeKutta):
@@ -76,7 +77,7 @@ class _Lanes(RungeKutta):
 def _distinct(columns: Array) -> tuple[Array, Array]:
     """The first of each kind, and the kind of each."""
     rows = np.ascontiguousarray(columns.T)
-    _, firsts, kinds = np.unique(rows.view(f"V{rows.strides[0]}").ravel(), return_index=True, return_inverse=True)
+    _, firsts, kinds = np.unique(rows.ravel().view(f"V{rows[0].nbytes}"), return_index=True, return_inverse=True)
     return firsts, kinds
 
 
@@ -92,6 +93,7 @@ class Copies(Integrator):
             np.array([[places[node] for node in column] for column in x.arguments], int).reshape(-1, x.rows.shape[1])
             for x in forms
         ]
+        self._stiff: bool | None = None  # whether all lanes start with implicit steps; the first solve decides
         self._jumps = {row: node for row, node in enumerate(system.jumps) if node is not system.states[row]}
 
     @np.errstate(all="ignore")
@@ -107,7 +109,7 @@ class Copies(Integrator):
 
         states, flags = np.full((len(times), len(system.states), count), np.nan), np.zeros((3, count), bool)
         found = Solution(states, np.full(count, times[-1]), values([*system.initial]), *flags)
-        stiff = [np.zeros((lanes.form.rows.shape[1], count), bool) for lanes in self._lanes]
+        stiff = [np.full((lanes.form.rows.shape[1], count), bool(self._stiff)) for lanes in self._lanes]
         breaks = np.flatnonzero(np.diff(held[:, 0], prepend=-np.inf) > 0).tolist()
         for first, last in pairwise([*breaks, len(times) - 1]):
             given |= dict(zip(system.held, held[first], strict=True)) | {system.time: times[first]}
@@ -123,6 +125,8 @@ class Copies(Integrator):
                     self._advance(lanes, arguments[places], own, times, slice(first, last + 1), accuracy, found)
         np.copyto(states, np.nan, where=times[:, None, None] > found.reached)
         found.implicit[:] = np.vstack(stiff).any(axis=0)
+        if self._stiff is None:
+            self._stiff = bool(np.vstack(stiff).mean() > _OFTEN)
         return found
 
     @staticmethod
