@@ -1,6 +1,8 @@
 """The verb `simulate`."""
 
+import copy
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -56,6 +58,20 @@ def _at_nominal_values(problem: Problem, given: Any) -> tuple[Array, str]:
     return point, f"The middle of the range stands in for the nominal value of {', '.join(missing)}." * bool(missing)
 
 
+def _widened(problem: Problem) -> Problem:
+    """With ranges that hold the nominal values. A model drops the choices that its ranges settle."""
+    model, nominal = problem.model, problem.parameter_table.nominal if problem.parameter_table else {}
+    if all(x.low <= nominal.get(x.name, x.low) <= x.high for x in model.variables):
+        return problem
+    assert isinstance(model, ODE)
+    values, wider = [nominal.get(x.name, x.low) for x in model.variables], copy.copy(problem)
+    for name in ("times", "readings", "objective"):
+        vars(wider).pop(name, None)
+    entries = [replace(x, low=min(x.low, y), high=max(x.high, y)) for x, y in zip(model.variables, values, strict=True)]
+    wider.model = model.with_substitutes(entries, {})
+    return wider
+
+
 def _why_it_ended(solution: Solution) -> str:
     time = float(solution.reached[0])
     if solution.piled_up[0]:
@@ -79,10 +95,10 @@ def simulate(
     `at` gives values inside the ranges by name, with the midpoint for the rest, or a PEtab problem's nominal values.
     A disturbance is held constant.
     """
-    call = Call(model, "native", tolerance, time_limit)
+    call = Call(_widened(stated := Problem.of(model)), "native", tolerance, time_limit)
     if not isinstance(ode := call.model, ODE):
         raise UnsupportedError(f"{ode.kind} has no trajectory; use relax for its value at a point.")
-    point, nominal = _at_nominal_values(problem := call.problem, {} if at is None else at)
+    problem, (point, nominal) = call.problem, _at_nominal_values(stated, {} if at is None else at)
     t = default_times(ode) if times is None else np.unique(as_times(times, *ode.span))
     names, message = (*ode.names, *ode.outputs), ""
     states, fun = np.full((len(t), len(names)), np.nan), None if problem.objective is None else np.nan
@@ -100,6 +116,8 @@ def simulate(
                 given |= zip(nodes, solution.states[row, :, 0], strict=True)
             fun = float(evaluate([problem.reported], given)[0])
     rests, rest = at_rest(call, None if message or call.cut_short else point)
+    if fun is not None and np.isnan(fun) and not (message or call.cut_short):
+        rest += " The objective is undefined here: an operation in it, such as a logarithm, leaves its domain."
     fun = fun if rests else np.nan
     status = "stopped" if message or call.cut_short or not rests else "complete"
     unused = "The constraints are not checked; `verify` does that." if problem.constraints or problem.always else ""

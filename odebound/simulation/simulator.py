@@ -84,7 +84,7 @@ class Simulator:
             dynamics = Dynamics(model, self._forgiving(slacks), drifts)
             system, copies = dynamics.system((*self.inputs, *slacks, drift)), None
             if isinstance(self.engine, Native) and not model.algebraic:
-                copies = as_copies(system, self.engine.threads, len(self._phases.starts))
+                copies = as_copies(system, self.engine.threads, len(self._phases.starts), {*slacks})
             self._integrators[drifting] = copies or self.engine.integrator(system)
         return self._integrators[drifting]
 

@@ -27,10 +27,11 @@ _OFTEN = 0.25  # the part of the lanes that make a system stiff
 class _Lanes(RungeKutta):
     """Of one form, for one stretch between breaks."""
 
-    def __init__(self, form: Form, threads: int | None, stretches: int):
+    def __init__(self, form: Form, threads: int | None, stretches: int, slacks: set[Node]):
         super().__init__(form.system, threads)
         self.form, self._stretches = form, stretches
         self._order, places = ordered(form.rates)[::-1], {x: k for k, x in enumerate(form.symbols)}
+        self._telling = [not slacks.issuperset(column) for column in form.arguments]
         self._flags = {
             node: places[node.operands[1]]
             for node in self._order
@@ -49,7 +50,7 @@ class _Lanes(RungeKutta):
         return found
 
     def read(self, arguments: Array) -> Array:
-        """The arguments, with zero for those that only branches read which a lane does not choose."""
+        """The arguments that tell lanes apart, and zero for the rest: slacks, and those of branches not chosen."""
         needed: dict[Node, Any] = dict.fromkeys(self.form.rates, True)
         for node in self._order:
             masks = [needed[node]] * len(node.operands)
@@ -60,7 +61,7 @@ class _Lanes(RungeKutta):
                 needed[operand] = mask | needed[operand] if operand in needed else mask
         found = np.zeros_like(arguments)
         for row, symbol in enumerate(self.form.symbols):
-            np.copyto(found[row], arguments[row], where=needed.get(symbol, False))
+            np.copyto(found[row], arguments[row], where=self._telling[row] and needed.get(symbol, False))
         return found
 
     def onward(self, inputs: Array, mesh: Mesh, accuracy: Accuracy, stiff: bool) -> Solution:
@@ -84,9 +85,9 @@ def _distinct(columns: Array) -> tuple[Array, Array]:
 class Copies(Integrator):
     """A solution ends with its first copy. The `last` states of the others may be from later in that stretch."""
 
-    def __init__(self, system: System, forms: list[Form], threads: int | None, stretches: int):
+    def __init__(self, system: System, forms: list[Form], threads: int | None, stretches: int, slacks: set[Node]):
         super().__init__(system)
-        self._lanes = [_Lanes(form, threads, stretches) for form in forms]
+        self._lanes = [_Lanes(form, threads, stretches, slacks) for form in forms]
         self._arguments = [*dict.fromkeys(node for form in forms for column in form.arguments for node in column)]
         places = {node: k for k, node in enumerate(self._arguments)}
         self._places = [
@@ -156,10 +157,13 @@ class Copies(Integrator):
             found.exhausted[points[ending]] = part.exhausted[kinds[ending]]
 
 
-def as_copies(system: System, threads: int | None, breaks: int) -> Copies | None:
-    """None if it gains nothing. Crossings tie all states to the same steps."""
+def as_copies(system: System, threads: int | None, breaks: int, slacks: set[Node]) -> Copies | None:
+    """None if it gains nothing. Crossings tie all states to the same steps.
+
+    The `slacks` are inputs that only forgive numerical error, so lanes that differ in nothing else are alike.
+    """
     size = len(system.states)
     if size < _FEWEST_STATES or breaks > _MOST_BREAKS or system.automaton or system.resets:
         return None
     forms = forms_of(system, _MOST_FORMS) if system.references == tuple(range(size)) else []
-    return Copies(system, forms, threads, breaks) if forms else None
+    return Copies(system, forms, threads, breaks, slacks) if forms else None

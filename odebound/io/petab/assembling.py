@@ -86,9 +86,10 @@ class _Assembly:
                 f"the experiments have {count:,} states in all, and the limit is {_MOST_STATES:,}; fit fewer."
             )
         self._edges: list[float] = []
-        self.runs = runs = {key: self._run(key) for key in self._times}
+        self.runs = runs = {key: self._run(key, self._box) for key in self._times}
+        self.nominal = self._nominal()
         last = max(x for x in (*self._edges, *(entry.time for entry in self.measurements)) if x < math.inf)
-        long = (any(getattr(run, side) for run in runs.values()) for side in ("runs_before", "runs_after"))
+        long = map(any, zip(*(run.long_runs for run in runs.values()), strict=True))
         self.axis = Axis(min(run.start for run in runs.values()), last, settle, *long)
         self.stack = Stack(self.axis, self.parameters)
         self._states = {key: self._stacked(key) for key in runs}
@@ -103,12 +104,27 @@ class _Assembly:
     def _place(self, key: Key) -> str:
         return self.scopes[key[0]].name + f", in the experiment {key[1]}" * bool(key[1])
 
-    def _run(self, key: Key) -> Run:
+    def _run(self, key: Key, box: dict[Node, Extended]) -> Run:
         last = max(self._times[key])
         periods = [period for period in self._experiments.periods[key[1]] if period.time <= last]
         self._edges.append(periods[-1].time)
         with at(self._place(key)):
-            return Run(self.scopes[key[0]], periods, self.files.version, last == math.inf, self._box)
+            return Run(self.scopes[key[0]], periods, self.files.version, last == math.inf, box)
+
+    def _nominal(self) -> dict[str, float]:
+        """Those outside their ranges count only if the closed forms are proved that far too."""
+        nominal, ranges = self.parameters.nominal, self.parameters.ranges
+        outside = {x: value for x, value in nominal.items() if not ranges[x].low <= value <= ranges[x].high}
+        box = self._box | {
+            self.parameters.values[x]: Extended.of(min(value, ranges[x].low), max(value, ranges[x].high))
+            for x, value in outside.items()
+        }
+        for key, run in self.runs.items() if outside else ():
+            if run.has_closed_form and self._run(key, box).long_runs != run.long_runs:
+                text = "Nominal values outside their bounds, where the closed forms are not proved, are not used"
+                self.notes += noted(text, outside)
+                return {name: value for name, value in nominal.items() if name not in outside}
+        return nominal
 
     def _stacked(self, key: Key) -> dict[Node, Node]:
         if (run := self.runs[key]).is_direct and not run.runs_after and self._times[key] == {math.inf}:
@@ -191,7 +207,7 @@ def problem_of(path: Path, settle: float | None) -> Problem:
     problem.settling = tuple(stretch.second_half for stretch in (axis.before, axis.after) if stretch)
     tables = [file.path for files in parts.files.tables.values() for file in files]
     problem.files = (path.resolve(), *tables, *(x for scope in parts.scopes.values() for x in scope.network.files))
-    problem.parameter_table = parameter_table(parameters.tables, parameters.nominal, problem.files)
+    problem.parameter_table = parameter_table(parameters.tables, parts.nominal, problem.files)
     read = variables_of(*model.expressions, *graphs[: 2 * len(parts.measurements)])
     idle = noted(
         "No measurement depends on these estimated parameters", (x.name for x in model.variables if x.node not in read)

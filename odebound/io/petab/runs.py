@@ -83,6 +83,10 @@ class Run:
         self.runs_after = self._limit is None
         self.has_closed_form = len(self._times) < len(periods) or (steady and not self.runs_after)
 
+    @property
+    def long_runs(self) -> tuple[bool, bool]:
+        return self.runs_before, self.runs_after
+
     def _anew(self, scope: Scope, first: dict[str, Node], period: Period) -> dict[str, Node]:
         """In version 1, the constants after a pre-equilibration are those of the second condition alone."""
         network, values = self._network, _values(scope, period, scope.unchanged(0.0), at_start=True)
