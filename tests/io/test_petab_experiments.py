@@ -11,6 +11,7 @@ import odebound as ob
 from odebound import deadline
 from odebound.engines.native import copies
 from odebound.engines.native.engine import Native
+from odebound.methods.local_fits import LocalFits
 from odebound.methods.workspace import Workspace
 from odebound.simulation.simulator import Simulator
 
@@ -119,3 +120,12 @@ def test_a_closed_form_is_not_read_where_it_is_not_proved(tmp_path, nominal, use
 def test_an_undefined_objective_is_explained(tmp_path):
     tables = {"observable": [OBSERVABLES, "y|ln(A - 1.9)|0.1"]}
     assert "objective is undefined" in ob.simulate(ob.load(problem(tmp_path, 1, **tables))).message
+
+
+def test_a_tolerance_that_a_long_run_cannot_meet_gives_way_to_the_next(tmp_path, monkeypatch):
+    costs = LocalFits.costs
+    monkeypatch.setattr(LocalFits, "costs", lambda self, x, y: costs(self, x, y) + (np.inf if y < 1e-10 else 0))
+    tables = {"parameter": [PARAMETERS[1], "k|lin|0|1|0.25|0"], "measurement": [MEASUREMENTS, "y||c|inf|1.2"]}
+    best = ob.minimize(ob.load(problem(tmp_path, 1, BINDING, **tables)))
+    assert best.method == "simulation"
+    assert best.fun == pytest.approx(math.log(0.1 * math.sqrt(2 * math.pi)) + 50 * 0.8**2)

@@ -115,11 +115,11 @@ def _form(key: tuple[Any, ...], members: list[tuple[list[int], list[Node]]]) -> 
         if isinstance(place, int):
             return nodes[place]
         if len({*(column := next(columns))}) == 1 and column[0].value is not None:
-            return column[0]
+            return as_node(column[0])
         if (serials := tuple(node.serial for node in column)) not in symbols:
             symbols[serials] = variable("argument")
             arguments.append(column)
-        return build("less", 0.5, symbols[serials]) if place == "condition" else symbols[serials]
+        return as_node(build("less", 0.5, symbols[serials]) if place == "condition" else symbols[serials])
 
     for operation, _, *places in steps:
         nodes.append(build(operation, *map(at, places)))
