@@ -119,7 +119,7 @@ def _form(key: tuple[Any, ...], members: list[tuple[list[int], list[Node]]]) -> 
         if (serials := tuple(node.serial for node in column)) not in symbols:
             symbols[serials] = variable("argument")
             arguments.append(column)
-        return as_node(build("less", 0.5, symbols[serials]) if place == "condition" else symbols[serials])
+        return build("less", 0.5, symbols[serials]) if place == "condition" else symbols[serials]
 
     for operation, _, *places in steps:
         nodes.append(build(operation, *map(at, places)))
