@@ -94,7 +94,7 @@ def minimize(
         incumbent, confirmed = confirmed_control(call.workspace)
         bound, guarantee = min(bound, incumbent.value), weakest(guarantee, confirmed)
     if reason and not rigorous and guarantee != DISCRETIZED:
-        with deadline.limited(_LAST_RESORT, grace=False), suppress(deadline.Expired):
+        with deadline.limited(call.overtime(_LAST_RESORT), grace=False), suppress(deadline.Expired):
             if (better := simulated_best(call.workspace, limits, incumbent)) is not incumbent:
                 incumbent, bound, guarantee = better, min(bound, better.value), weakest(guarantee, TOLERANCE)
                 notes = f"{_SIMULATED} {notes}"
