@@ -8,14 +8,12 @@ import math
 from fractions import Fraction
 
 from odebound.arithmetic.directed import around, over
-from odebound.graph.evaluate import ordered
-from odebound.models.limits import proved_ranges
 from odebound.models.ode import ODE
 from odebound.models.polynomials import Monomial, Polynomial, product
-from odebound.models.totals import _MOST_NODES, _MOST_STATES, _Changes
+from odebound.models.totals import Changes
 
 
-class _Diluted(_Changes):
+class _Diluted(Changes):
     def _is_source(self, monomial: Monomial) -> bool:
         return self._moving.isdisjoint(serial for serial, power in monomial if power > 0)
 
@@ -30,9 +28,8 @@ class _Diluted(_Changes):
 
 def diluted_ceilings(model: ODE) -> list[float]:
     """For each state; infinite if it is in no such sum."""
-    members, found = [k for k, (low, _) in enumerate(proved_ranges(model)) if low >= 0], [math.inf] * len(model.states)
-    if 1 < len(members) <= _MOST_STATES and len(ordered(model.expressions)) <= _MOST_NODES:
-        for total in _Diluted(model, members).totals():
-            for k, weight in total.weights.items():
-                found[k] = min(found[k], over((total.most, total.most), (weight, weight))[1])
+    found = [math.inf] * len(model.states)
+    for total in _Diluted.totals_of(model):
+        for k, weight in total.weights.items():
+            found[k] = min(found[k], over((total.most, total.most), (weight, weight))[1])
     return found

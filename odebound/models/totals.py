@@ -48,9 +48,7 @@ _found: "WeakKeyDictionary[ODE, tuple[Total, ...]]" = WeakKeyDictionary()
 def totals(model: ODE) -> tuple[Total, ...]:
     """Of states that are never negative. Nothing stated is used."""
     if model not in _found:
-        members = [k for k, (low, _) in enumerate(proved_ranges(model)) if low >= 0]
-        small = 1 < len(members) <= _MOST_STATES and len(ordered(model.expressions)) <= _MOST_NODES
-        _found[model] = tuple(_Changes(model, members).totals()) if small else ()
+        _found[model] = Changes.totals_of(model)
     return _found[model]
 
 
@@ -105,7 +103,7 @@ class Terms:
         return found
 
 
-class _Changes(Terms):
+class Changes(Terms):
     """For each member: its rate, plus what each event adds to it times a factor that stands for that event."""
 
     def __init__(self, model: ODE, members: list[int]):
@@ -120,6 +118,13 @@ class _Changes(Terms):
         super().__init__(changes.values(), given)
         self._rows = dict(zip(changes, EXPANSION([*changes.values()]), strict=True))
         self._moving = {node.serial for node in dependents(self.order, (*model.states, *markers))}
+
+    @classmethod
+    def totals_of(cls, model: ODE) -> tuple[Total, ...]:
+        """The members are the states that are never negative. A large model has no totals."""
+        members = [k for k, (low, _) in enumerate(proved_ranges(model)) if low >= 0]
+        small = 1 < len(members) <= _MOST_STATES and len(ordered(model.expressions)) <= _MOST_NODES
+        return tuple(cls(model, members).totals()) if small else ()
 
     def _is_source(self, monomial: Monomial) -> bool:
         return self._moving.isdisjoint(serial for serial, _ in monomial)
