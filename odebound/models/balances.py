@@ -22,7 +22,7 @@ _MOST_WORK = 200_000  # operations on short fractions in the elimination: about 
 _SHORT_BITS = 256  # up to here, the cost of an operation is that of the interpreter
 
 
-def _null_combinations(rows: list[Polynomial]) -> list[dict[int, Fraction]]:
+def null_combinations(rows: list[Polynomial]) -> list[dict[int, Fraction]]:
     """Weights under which the rows add up to zero, by Gaussian elimination. It ends early if it is too much work."""
     pivots: list[tuple[Monomial, Polynomial, dict[int, Fraction]]] = []
     found: list[dict[int, Fraction]] = []
@@ -45,7 +45,7 @@ def _null_combinations(rows: list[Polynomial]) -> list[dict[int, Fraction]]:
     return found
 
 
-def _exactly(weight: Fraction) -> Node | None:
+def exact_graph(weight: Fraction) -> Node | None:
     """A graph for a fraction, if it is a quotient of two doubles."""
     ends = weight.numerator, weight.denominator
     if any(abs(end) > 2**1000 or float(end) != end for end in ends):
@@ -86,8 +86,8 @@ def balances(model: ODE) -> tuple[Node, ...]:
     if len(model.states) > _MOST_STATES:
         return ()
     found = []
-    for weights in _null_combinations(_changes(model)):
-        factors = {index: _exactly(weight) for index, weight in weights.items()}
+    for weights in null_combinations(_changes(model)):
+        factors = {index: exact_graph(weight) for index, weight in weights.items()}
         if len(factors) > 1 and all(factor is not None for factor in factors.values()):
             now, at_first = (sum(factor * x[k] for k, factor in factors.items()) for x in (model.states, model.initial))
             found.append(as_node(now - at_first))

@@ -231,6 +231,13 @@ class ODE(Model):
         model.invariants = tuple(replace(entry, residual=moved([entry.residual])[0]) for entry in self.invariants)
         return model
 
+    def with_other_states(self, initial: Sequence[Node], rates: Sequence[Node], old: Mapping[Node, Node]) -> "ODE":
+        """In which some symbols stand for other states, and `old` gives what they stood for. Not with events."""
+        model = self._copy()
+        model.initial, model.rates, model.outputs = tuple(initial), tuple(rates), {}
+        model.invariants = tuple(replace(x, residual=substituted([x.residual], old)[0]) for x in self.invariants)
+        return model
+
     def with_states(self, kept: Sequence[int], entries: Sequence[Variable]) -> "ODE":
         """Only some states, which no other may influence, and other ranges of the variables. Not for a DAE."""
         model, places = self._copy(), {old: new for new, old in enumerate(kept)}

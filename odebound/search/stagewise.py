@@ -98,7 +98,7 @@ class StagewiseSearch(Search):
 
     @cached_property
     def _points(self) -> PointFinder:
-        if self._rounds.stages.workspace.local_controls.declined:
+        if self._rounds.workspace.local_controls.declined:
             return self.finder
         if (steering := self._new_steering()) is not self.finder:
             steering.explore()
@@ -112,5 +112,5 @@ class StagewiseSearch(Search):
         """After the first round a gap is usual. Later it may mean that the incumbent is only a local optimum."""
         point, cost = self._rounds.policy()
         if cost < self.incumbent.value or self._suggested > 1 or self.incumbent.point is None:
-            self._rounds.stages.workspace.local_controls.propose(point[:, None])
+            self._rounds.workspace.local_controls.propose(point[:, None])
         self._look(replace(self._root, promising=point[:, None]))

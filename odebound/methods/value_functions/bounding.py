@@ -20,6 +20,7 @@ from odebound.solvers.safe_bounds import rounding_error, sum_below
 
 # In the choice of a side, the remainder counts as a cubic term, and squares little: they are mostly bounded exactly.
 _REMAINDER, _SQUARES = 3.0, 0.1
+_REST = 3  # after Taylor models fail on a cell, so many solves are left to fences, which cost a tenth as much
 
 
 def weighted(models: Array, weights: Array) -> Array:
@@ -66,6 +67,28 @@ class CellBounder:
         tolerances: Array,
     ) -> dict[int, Cells]:
         """Cells by stage, with what a solve adds. They lose parts that are infeasible or that miss the box `ahead`."""
+        tried = {k: cells.only(cells.resting == 0) for k, cells in batches.items() if not cells.resting.all()}
+        solved = self._modelled(maps, values, tried, ahead, tolerances) if tried else {}
+        found = {}
+        for stage, cells in batches.items():
+            own = self._rested(cells)
+            own = own.with_replaced(cells.resting == 0, solved[stage]) if stage in solved else own
+            found[stage] = self._with_rough(maps, values, stage, own)
+        return found
+
+    def _rested(self, cells: Cells) -> Cells:
+        """Without a solve, the sides count by what has curved other cells."""
+        curving = _shares(self._steepness * (cells.upper - cells.lower))
+        return cells._replace(estimate=np.full(cells.size, np.inf), bending=curving, curving=curving)
+
+    def _modelled(
+        self,
+        maps: StageMaps,
+        values: Values,
+        batches: Mapping[int, Cells],
+        ahead: Mapping[int, tuple[Array, Array]],
+        tolerances: Array,
+    ) -> dict[int, Cells]:
         solved = [self._solved(maps, values, k, cells, ahead[k], tolerances[k]) for k, cells in batches.items()]
         reduced, remainder = (np.concatenate([x[part] for x in solved], axis=-1) for part in (1, 2))
         bounds, points, *_ = minimum(maps.ring, reduced, np.inf)
@@ -76,8 +99,7 @@ class CellBounder:
             point = before.lower + widths * (1 + points[:, own]) / 2
             inside = np.clip(point, cells.lower, cells.upper)
             estimate = np.where(np.all(abs(inside - point) <= 1e-6 * widths, axis=0), estimates[own], np.inf)
-            cells = cells._replace(bound=np.fmax(cells.bound, bounds[own]), point=inside, estimate=estimate)
-            found[stage] = self._with_rough(maps, values, stage, cells)
+            found[stage] = cells._replace(bound=np.fmax(cells.bound, bounds[own]), point=inside, estimate=estimate)
         return found
 
     def _solved(
@@ -130,6 +152,6 @@ class CellBounder:
         found = self._rough(stage, own.lower, own.upper, values, maps.constraint_readings)
         lower, upper = np.fmax(own.image_lower, found.image_lower), np.fmin(own.image_upper, found.image_upper)
         bound, excess = np.fmax(own.bound, found.bound), np.where(found.fenced, (upper - lower) / 2, np.inf)
-        return cells.with_replaced(
-            chosen, own._replace(image_lower=lower, image_upper=upper, bound=bound, excess=excess)
-        )
+        resting = (np.where(own.resting > 0, own.resting - 1, _REST) * found.fenced).astype(np.int8)
+        own = own._replace(image_lower=lower, image_upper=upper, bound=bound, excess=excess, resting=resting)
+        return cells.with_replaced(chosen, own)

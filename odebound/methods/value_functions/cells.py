@@ -24,14 +24,14 @@ class Cells(NamedTuple):
     spreading: Array  # and in the width of the image
     excess: Array  # [carried coordinate, cell]: by how much each end of the image may overshoot
     modelled: Array  # whether Taylor models have held on it
+    resting: Array  # so many more times, only fences bound it or its parts, since Taylor models have just failed
 
     @classmethod
     def of(cls, lower: Array, upper: Array, carried: int) -> "Cells":
         far, anywhere = np.full(lower.shape[1], np.inf), np.full((carried, lower.shape[1]), np.inf)
         unknown = np.full(lower.shape, np.nan)
-        return cls(
-            lower, upper, -anywhere, anywhere, -far, -far, unknown, far, unknown, unknown, unknown, anywhere, far < 0
-        )
+        steering = unknown, far, unknown, unknown, unknown, anywhere, far < 0, np.zeros(len(far), np.int8)
+        return cls(lower, upper, -anywhere, anywhere, -far, -far, *steering)
 
     @property
     def size(self) -> int:

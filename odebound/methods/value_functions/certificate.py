@@ -7,7 +7,8 @@ from odebound.methods.value_functions.maps import StageMaps
 from odebound.methods.value_functions.paving import Paving, Work
 from odebound.methods.value_functions.polynomials import Values
 
-_PASSES, _REFINEMENTS = 12, 3
+_PASSES, _EARLY, _REFINEMENTS = 16, 4, 3
+_FAIR = 4.0  # shortfalls, by which a fair bound lies under what the functions can give
 _INTEGRATION = 0.05  # of the accuracy, which the error of integration may take
 _TIGHTEST, _LOOSEST = 1e-13, 1e-4  # tolerances
 _OF_SPARE, _OF_SHORTFALL = 0.9, 0.3  # what the cells may lose, if the functions can reach the cutoff and if they cannot
@@ -44,6 +45,9 @@ class Certificate:
                 _OF_SPARE * spare if spare > 0.1 * self._accuracy else max(self._accuracy, _OF_SHORTFALL * shortfall)
             )
             self.abandoned = hasty and spare < 0 and expected - self.potential > max(3 * self._accuracy, shortfall / 2)
+            if self.abandoned and passes_left < _PASSES - _EARLY:  # so much work is worth a fair bound first
+                slack = _FAIR * shortfall
+                self.abandoned = paving.least >= self.potential - slack
             if self.abandoned or not passes_left or paving.least >= min(paving.cutoff, self.potential - slack):
                 return
             new = {

@@ -13,6 +13,7 @@ from odebound.arithmetic.extended import Extended, enclosed
 from odebound.arithmetic.smoothness import variables_of
 from odebound.engines.interface import Array
 from odebound.errors import UncoveredError
+from odebound.graph.derivatives import gradient
 from odebound.graph.elementary import REALS
 from odebound.graph.node import Node, as_node, variables
 from odebound.graph.steps import has_steps
@@ -21,6 +22,7 @@ from odebound.methods.value_functions.ladders import everywhere
 from odebound.methods.value_functions.polynomials import Values
 from odebound.methods.value_functions.readings import Readings
 from odebound.methods.value_functions.stages import Stages
+from odebound.solvers.ends import finite
 
 _EFFORT = Effort(tolerance=1e-2, tries=200, earned=20)  # a cell that needs more is better split
 _OPERATIONS = 60  # of one operation on intervals, with its share of the curves
@@ -55,6 +57,20 @@ def _fences(stages: Stages) -> Fences | None:
     return fences
 
 
+def _range_of(values: Values, stage: int, box: list[Extended]) -> Extended:
+    """Horner's rule, and the mean value form, which sees where the terms of a function cancel."""
+    symbols, own = variables("level", values.levels.shape[1]), variables("coordinate", len(box))
+    function, levels = values.basis.graph(symbols, own), [*map(Extended.lift, values.levels[stage])]
+    middle = [Extended.lift(np.clip(finite(0.5 * x.lower + 0.5 * x.upper), x.lower, x.upper)) for x in box]
+    whole, *slopes = enclosed(
+        [function, *gradient(function, own)], dict(zip((*symbols, *own), levels + box, strict=True))
+    )
+    (centred,) = enclosed([function], dict(zip((*symbols, *own), levels + middle, strict=True)))
+    for slope, x, point in zip(slopes, box, middle, strict=True):
+        centred = centred + slope * (x - point)
+    return whole.within(centred)
+
+
 class RoughMaps:
     def __init__(self, stages: Stages):
         self._stages, self._fences = stages, _fences(stages)
@@ -66,12 +82,8 @@ class RoughMaps:
         cell = [Extended.of(*ends) for ends in zip(lower, upper, strict=True)]
         given = self._everywhere | dict(list(zip(stages.nodes, cell, strict=True))[len(stages.states) :])
         moments, fenced = self._states(stage, lower, upper, times, given)
-        symbols, own = variables("level", values.levels.shape[1]), variables("coordinate", stages.carried)
-        function, images = values.basis.graph(symbols, own), [moments[-1][x] for x in stages.nodes[: stages.carried]]
-        here, ahead = (
-            enclosed([function], dict(zip((*symbols, *own), (*map(Extended.lift, levels), *at), strict=False)))[0]
-            for levels, at in zip(values.levels[stage : stage + 2], (cell, images), strict=True)
-        )
+        images = [moments[-1][x] for x in stages.nodes[: stages.carried]]
+        here, ahead = _range_of(values, stage, cell[: stages.carried]), _range_of(values, stage + 1, images)
         (cost,) = enclosed([stages.running + (stages.terminal if stage == stages.count - 1 else 0.0)], moments[-1])
         bound = (cost + ahead - here).lower + np.zeros(count)
         for row, which in zip(*readings.places[stage], strict=True):

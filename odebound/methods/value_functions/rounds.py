@@ -31,7 +31,7 @@ class Rounds:
     """A caller may `aim` anew between any two pieces of work, with a cutoff that is no higher."""
 
     def __init__(self, workspace: Workspace, degree: int | None = None, most: int | None = None):
-        self.stages, self._most = Stages(workspace), most or np.inf
+        self.workspace, self.stages, self._most = workspace, Stages(workspace), most or np.inf
         self.paving, self.paved, self.count = Paving(self.stages), False, 0
         self._value = np.inf  # the best cost that is known
         self._best: Array | None = None
@@ -56,6 +56,9 @@ class Rounds:
         return suggested(self.paving, self._fitter.maps, self._fitter.values)
 
     def run(self) -> Work:
+        if (stages := self.stages.summed()) is not self.stages:
+            self.stages, self.paving, cutoff = stages, Paving(stages), self.paving.cutoff
+            self.paving.cutoff = cutoff
         yield from self._pave(_FIRST_CELLS)
         self._fitter, gap = Fitter(self.paving, StageMaps(self.stages, Readings(self.stages))), np.inf
         while self.is_open and self.count < self._most:

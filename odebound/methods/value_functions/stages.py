@@ -1,5 +1,6 @@
 """A control problem as a chain of stages: what each passes on to the next, and what only accumulates cost."""
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +19,7 @@ from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint
 from odebound.models.problem import Problem, inequalities
 from odebound.models.quantities import Role
+from odebound.models.sums import with_sums
 
 MOST_CARRIED, MOST_COORDINATES = 6, 10
 
@@ -130,6 +132,16 @@ class Stages:
     def known(self) -> Array:
         """Ranges [state, end] that hold at all times."""
         return climbed(self.workspace, self.states)
+
+    def summed(self) -> "Stages":
+        """With sums in place of the states that have no finite range, if all then have one; or else itself."""
+        unbounded = [k for k in self.states if np.isinf(self.known[k]).any()]
+        if (problem := with_sums(self.problem, self.states, unbounded)) is not None:
+            with suppress(UncoveredError):
+                other = Stages(Workspace(problem, self.workspace.engine, self.workspace.tolerance))
+                if np.isfinite(other.known[other.states]).all():
+                    return other
+        return self
 
     def box(self, stage: int) -> tuple[Array, Array]:
         """What is known of a stage's coordinates beforehand."""

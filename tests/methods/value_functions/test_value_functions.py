@@ -229,6 +229,43 @@ def test_a_state_accumulates_only_if_the_cost_is_linear_in_it(cost, carried):
     assert Stages(workspace(ob.Problem(model, cost))).states == carried
 
 
+def tank(t, x, p):
+    """Luus's stirred tank, with a heat of reaction that is no double's reciprocal."""
+    reaction = (x[1] + 0.5) * np.exp(25 * x[0] / (x[0] + 2))
+    return [1.1 * reaction - (2 + p["u"]) * (x[0] + 0.25), 0.5 - x[1] - reaction, x[0] ** 2 + x[1] ** 2]
+
+
+def test_sums_leave_the_cost_and_the_constraints_as_they_are():
+    case = Case(
+        tank,
+        lambda p: [0.09, 0.01 * p["u"], 0.0],
+        {"u": ob.Control(0, 5, 4)},
+        lambda x, p: x[2] + x[0] * x[1],
+        always=lambda t, x, p: x[0] - 9,
+    )
+    stages = Stages(workspace(case.problem()))
+    summed, point = stages.summed(), np.array([[0.0], [4.0], [1.0], [5.0]])
+    assert np.isinf(stages.known[0, 1]) and np.isfinite(summed.known[:2]).all()
+    states, cost = case.solve(stages, point[:, 0])
+    found = summed.workspace.simulator(point, summed.times, 1e-10).states
+    assert np.allclose(found[:-1, 0, 0], states[:, 0] + 1.1 * states[:, 1], atol=1e-7)
+    nodes = [summed.problem.cost, summed.constraints[0].residual]
+    costs, residuals = summed.workspace.simulator.values(nodes, point, summed.times, found)[..., 0]
+    assert np.allclose([costs[-1], *residuals[:-1]], [cost, *states[:, 0] - 9], atol=1e-7)
+    assert np.all((summed.known[:, :1] <= found) & (found <= summed.known[:, 1:]))
+    stated = Stages(workspace(case._replace(ranges=[(-1, np.inf), None, None]).problem()))
+    assert stated.summed() is stated
+
+
+def test_a_tank_that_may_ignite_gets_a_close_bound():
+    model = ob.ODE(tank, [0.09, 0.09, 0], {"u": ob.Control(0, 5, 3)}, (0, 0.2))
+    problem = ob.Problem(model, lambda x, p: x[2], integrand=lambda t, x, p: 0.001 * p["u"] ** 2)
+    plain, rounds = ob.minimize(problem, "taylor-model", max_nodes=1), Rounds(workspace(problem), most=2)
+    rounds.aim(None, 1.1 * plain.fun, 1.1 * plain.fun)
+    next((cells for cells in accumulate(rounds.run()) if cells > 10_000 or rounds.bound > 0.95 * plain.fun), None)
+    assert rounds.stages.problem is not problem and 0.95 * plain.fun < rounds.bound <= plain.fun
+
+
 def test_ladders_hold_a_growing_state_and_give_up_on_one_that_escapes():
     def rate(t, x, p):
         return [x[0] * p["u"] * np.exp(1 - p["u"]), -x[0], x[2] ** 2 * p["u"]]
