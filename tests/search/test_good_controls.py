@@ -188,3 +188,18 @@ def test_a_limit_that_the_start_touches():
     model = ob.ODE(lambda t, x, p: [p["u"], x[0], x[1]], [0, 0, 0], {"u": ob.Control(-1, 1, 100)}, (0, 1))
     problem = ob.Problem(model, lambda x, p: -x[2], always=lambda t, x, p: [x[2] >= 0, x[0] <= 0.5])
     assert confirmed(problem)[1] == pytest.approx(-7 / 48, abs=1e-6)
+
+
+def test_thousands_of_known_times_do_not_become_elements():
+    """With x' = u + w(t) and the cost x(1) + the integral of u^2, the best control is -1/2."""
+    times = np.linspace(0, 1, 3001)
+
+    def stated(push, events=()):
+        model = ob.ODE(lambda t, x, p: [p["u"] + push(t)], [0], {"u": ob.Control(-1, 1, 10)}, (0, 1), events=events)
+        return workspace_of(ob.Problem(model, lambda x, p: x[0], integrand=lambda t, x, p: p["u"] ** 2))
+
+    best = stated(lambda t: np.interp(t, times, np.sin(9 * times))).local_controls.best()
+    assert best.reading.solution.grid.elements < 2000
+    assert best.cost == pytest.approx(np.trapezoid(np.sin(9 * times), times) - 0.25, abs=1e-6)
+    doses = ob.Event(at=times.tolist(), set=lambda t, x, p: {0: x[0] + 1e-3})
+    assert stated(lambda t: 0, doses).local_controls.declined == "so many events"

@@ -20,6 +20,9 @@ from odebound.simulation.collocation.grid import NODES, Grid
 
 _KINKS = ("abs", "min", "max")
 _MOST_STATES = 100  # the factors of the program grow with the cube of this
+# With thousands of elements for a few values of a control, one step of IPOPT can take minutes. Nothing stops it, and
+# all later solves of the process wait for it.
+MOST_ELEMENTS, _MOST_EDGES = 1500, 1000  # beyond those for the stages; and edges of tables at which a grid breaks
 
 
 class Graphs:
@@ -48,7 +51,8 @@ class Graphs:
         timetable.held([entry.residual for entry in self.constraints if entry.lasting])
         # A DAE also jumps with its controls, and such jumps have no event.
         known = [x.times[x.orders >= 0] for x in phases.jumps] + [windows.ravel(), np.array(model.span)]
-        known += [table.edges for table in (phases.tables | timetable.tables).values()]
+        edges = np.unique(np.concatenate([[], *(x.edges for x in (phases.tables | timetable.tables).values())]))
+        known.append(edges[:: 1 + len(edges) // _MOST_EDGES])
         self.guards = np.unique(np.clip(np.concatenate(known), *model.span))  # at which every grid breaks
         moving = [*phases.rates, *phases.equations, *(entry.residual for entry in self.constraints)]
         self.kinks = [x for x in ordered([*moving, problem.cost]) if x.operation in _KINKS]
@@ -61,6 +65,8 @@ class Graphs:
             return "uncertain values"
         if model.phases.crossings:
             return model.phases.crossings.what
+        if len(self.guards) > MOST_ELEMENTS:
+            return "so many events"
         if len(model.states) > _MOST_STATES:
             return f"more than {_MOST_STATES} states"
         for index, entry in enumerate(self.constraints):

@@ -11,7 +11,7 @@ from odebound.graph.derivatives import gradient
 from odebound.graph.node import Node, as_node
 from odebound.models.constraints import in_force
 from odebound.models.equalities import Side
-from odebound.simulation.collocation.graphs import Graphs
+from odebound.simulation.collocation.graphs import MOST_ELEMENTS, Graphs
 from odebound.simulation.collocation.grid import Grid
 from odebound.simulation.collocation.transcription import Sizes, Solution, Transcription
 from odebound.simulation.simulator import Simulator
@@ -21,6 +21,7 @@ ROUGH = 1e-6  # a tolerance of integration that suffices for a start
 COARSE = 24  # values of a control on the first grid
 _FINER = 6  # the most by which the next grid multiplies them
 _LEAST_ELEMENTS, _MOST_UNKNOWNS = 24, 60_000  # no grid is refined beyond the latter
+_ELEMENTS_PER_VALUE = 16  # that a control may add to `MOST_ELEMENTS`
 _COARSE_DEVIATION, _ADAPTATIONS = 3e-3, 3
 _ROUNDINGS = np.geomspace(
     3e-2, 1e-4, 8
@@ -95,7 +96,8 @@ class Collocation:
         return grid.split(np.diff(grid.breaks) / np.ptp(grid.breaks) * _LEAST_ELEMENTS - 0.5)
 
     def is_affordable(self, grid: Grid) -> bool:
-        return len(grid.times) * len(self.graphs.model.states) <= _MOST_UNKNOWNS
+        few = grid.elements <= MOST_ELEMENTS + _ELEMENTS_PER_VALUE * sum(map(len, grid.starts))
+        return few and len(grid.times) * len(self.graphs.model.states) <= _MOST_UNKNOWNS
 
     def run(self, program: Transcription, start: object, room: Array | None, attempt: Attempt) -> Solution:
         if room is None:
