@@ -24,7 +24,7 @@ def _add_reaction(model, name, reactants, products, law, local=None, **attribute
             entry = with_attributes(create(), species=species, stoichiometry=count, id=label)
             entry.setConstant(label is None)
     if law is not None:
-        (kinetics := reaction.createKineticLaw()).setMath(formula(law, model))
+        (kinetics := reaction.createKineticLaw()).setMath(formula(law))  # looking ids up would take long
         for key, value in (local or {}).items():
             create = kinetics.createLocalParameter if model.getLevel() > 2 else kinetics.createParameter
             with_attributes(create(), id=key, value=value)
