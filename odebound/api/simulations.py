@@ -1,6 +1,5 @@
 """The verb `simulate`."""
 
-import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -64,12 +63,9 @@ def _widened(problem: Problem) -> Problem:
     if all(x.low <= nominal.get(x.name, x.low) <= x.high for x in model.variables):
         return problem
     assert isinstance(model, ODE)
-    values, wider = [nominal.get(x.name, x.low) for x in model.variables], copy.copy(problem)
-    for name in ("times", "readings", "objective"):
-        vars(wider).pop(name, None)
+    values = [nominal.get(x.name, x.low) for x in model.variables]
     entries = [replace(x, low=min(x.low, y), high=max(x.high, y)) for x, y in zip(model.variables, values, strict=True)]
-    wider.model = model.with_substitutes(entries, {})
-    return wider
+    return problem.with_model(model.with_substitutes(entries, {}))
 
 
 def _why_it_ended(solution: Solution) -> str:

@@ -122,7 +122,8 @@ def interpolated(x: Node, knots: Any, values: Any) -> Node:
         return as_node((last - first) / (end - start))
 
     first, start = (Staircase.of(knots, row)(x) for row in pieces[::2])
-    line: Node = first + slope(pieces) * (position - start)
+    own_slope = slope(pieces)
+    line: Node = first + own_slope * (position - start)
     if not is_timed(x) or span_of(x) is not None:
         return line
     # The tables switch at rounded times, so x may be just beyond its piece. The neighbour's slope holds there.
@@ -130,7 +131,7 @@ def interpolated(x: Node, knots: Any, values: Any) -> Node:
     for step, beyond, edges in ((-1, minimum, np.r_[places[0], places]), (1, maximum, np.r_[places, places[-1]])):
         other = np.clip(own + step, 0, len(knots))
         other = np.where(pieces[2, other] == pieces[3, other], own, other)  # a repeated knot is a jump
-        line += (slope(pieces[:, other]) - slope(pieces)) * beyond(position - Staircase.of(knots, edges)(x), 0.0)
+        line += (slope(pieces[:, other]) - own_slope) * beyond(position - Staircase.of(knots, edges)(x), 0.0)
     return line
 
 

@@ -1,6 +1,5 @@
 """Parts of a fit that depend on only some of its ranges: independent experiments, and the first stages of a cascade."""
 
-import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -76,10 +75,7 @@ def restricted(problem: Problem, block: Block) -> Problem:
     assert fit is not None
     needed = _upstream(_sources(model), *_read_by(problem, block.measurements))
     kept = [k for k, state in enumerate(model.states) if state in needed]
-    part = copy.copy(problem)
-    for name in ("times", "readings", "objective"):
-        vars(part).pop(name, None)
     entries = [x if used else replace(x, high=x.low) for x, used in zip(model.variables, block.variables, strict=True)]
-    part.model = model.with_states(kept or range(len(model.states)), entries)
+    part = problem.with_model(model.with_states(kept or range(len(model.states)), entries))
     part.fit, part.constraints, part.always = fit.selected(block.measurements), (), ()
     return part

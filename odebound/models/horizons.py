@@ -4,7 +4,6 @@ An experiment is a group of states that no other state acts on or reads. After t
 its rates are set to zero. No measured value changes, and what it would do later can no longer spoil a solve.
 """
 
-import copy
 from collections.abc import Sequence
 
 from odebound.arithmetic.smoothness import variables_of
@@ -68,10 +67,7 @@ def up_to_its_data(problem: Problem) -> Problem:
         state: build("select", build("less", model.time, ends[state]), rate, 0.0) if state in stopped else rate
         for state, rate in zip(model.states[:count], model.rates, strict=False)
     }
-    trimmed = copy.copy(problem)
-    for name in ("times", "readings", "objective"):
-        vars(trimmed).pop(name, None)
-    trimmed.model = shorter = model.with_further_states((), (), (), ())
+    shorter = model.with_further_states((), (), (), ())
     shorter.rates = (*rates.values(), *(model.algebraic.rates(model.time, rates) if model.algebraic else ()))
     # An invariant still holds if all that it reads stops together. Controls go on.
     ends |= {control.node: last for control in model.controls}
@@ -80,4 +76,4 @@ def up_to_its_data(problem: Problem) -> Problem:
         for entry in model.invariants
         if len({ends[x] if x in stopped else last for x in variables_of(entry.residual) & ends.keys()}) <= 1
     )
-    return trimmed
+    return problem.with_model(shorter)

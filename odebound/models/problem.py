@@ -1,5 +1,6 @@
 """A model, with what is asked of it."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -89,6 +90,14 @@ class Problem:
     @classmethod
     def of(cls, given: "Model | Problem") -> "Problem":
         return given if isinstance(given, Problem) else cls(given)
+
+    def with_model(self, model: Model) -> "Problem":
+        """A copy for another model, without what has been derived from this one."""
+        problem = copy.copy(self)
+        problem.model = model
+        for name in ("times", "readings", "objective"):
+            vars(problem).pop(name, None)
+        return problem
 
     @cached_property
     def times(self) -> Array:

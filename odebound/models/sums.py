@@ -4,7 +4,6 @@ A reaction that heats a tank uses up its reactant, so a sum of the temperature a
 however fast the reaction is. Intervals cannot see that unless the sum is a state.
 """
 
-import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -60,10 +59,7 @@ def with_sums(problem: Problem, members: Sequence[int], unwanted: Sequence[int])
         if (cancelled := as_graph(EXPANSION([rates[k]])[0], {x.serial: x for x in ordered([rates[k]])})) is None:
             return None
         rates[k] = cancelled
-    other = copy.copy(problem)
-    for name in ("objective", "readings"):
-        vars(other).pop(name, None)
-    other.model = model.with_other_states(added(model.initial, 1.0), rates, old)
+    other = problem.with_model(model.with_other_states(added(model.initial, 1.0), rates, old))
     other.terminal = None if problem.terminal is None else moved([problem.terminal])[0]
     other.constraints, other.always = (
         tuple(replace(x, residual=moved([x.residual])[0]) for x in own) for own in (problem.constraints, problem.always)

@@ -10,7 +10,7 @@ from typing import Any
 
 from odebound.arithmetic.smoothness import variables_of
 from odebound.errors import CaseError, InputError
-from odebound.graph.evaluate import evaluate, ordered
+from odebound.graph.evaluate import evaluate, is_finite
 from odebound.graph.node import Node, as_node, variable
 from odebound.graph.relation import Relation
 from odebound.graph.steps import settled
@@ -51,11 +51,8 @@ class Imported:
         self._notes = [*network.notes, *meanings.notes, *self._events.notes]
 
     def placed(self, nodes: Iterable[Node], t: Any, x: Any, p: Any) -> list[Node]:
-        nodes, named = (
-            list(nodes),
-            dict(zip(p.names, p, strict=True)) | dict(zip(x.names, x, strict=True) if len(x) else ()),
-        )
-        given = {}
+        nodes, given = list(nodes), {}
+        named = dict(zip(p.names, p, strict=True)) | dict(zip(x.names, x, strict=True) if len(x) else ())
         for symbol in variables_of(*nodes):
             if symbol is not self._network.time and symbol.name not in named:
                 raise InputError(f"an initial value cannot depend on {symbol.name}; use parameters and numbers.")
@@ -110,7 +107,7 @@ class Imported:
             )
         for name, node in meanings.definitions.items():
             if name in meanings.varying and self._network.kinds[name] != "reaction" and node.name != name:
-                if all(x.value is None or math.isfinite(x.value) for x in ordered([node])):
+                if is_finite([node]):
                     found[f"{name}.value" if name in RESERVED else name] = node
                 else:
                     self._notes.append(f"{name} is not reported, since its formula holds a number that is not finite.")
