@@ -27,6 +27,7 @@ from odebound.methods.taylor.stagewise.method import Polytopes
 from odebound.methods.value_functions.method import ValueFunction
 from odebound.models.adapters import from_odeint, from_scipy
 from odebound.models.data import Data
+from odebound.models.diffrax_terms import from_diffrax
 from odebound.models.events import Event
 from odebound.models.function import Function
 from odebound.models.implicit import Implicit
@@ -80,6 +81,7 @@ __all__ = [
     "ValueFunction",
     "bound",
     "from_casadi",
+    "from_diffrax",
     "from_odeint",
     "from_petab",
     "from_sbml",

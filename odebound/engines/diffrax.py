@@ -124,7 +124,10 @@ def _solver(system: System) -> Callable[..., Any]:
     def jumped(state: Any, held: Any) -> Any:
         return jumps(arguments(0.0, state, held)) if system.jumps else state
 
-    term, pair = diffrax.ODETerm(lambda time, state, held: rates(arguments(time, state, held))), diffrax.Tsit5()
+    term, pair = (
+        diffrax.ODETerm(lambda time, state, held: rates(arguments(time, state, held))),
+        diffrax.Tsit5(scan_kind="lax"),
+    )  # its default loop has no forward derivative
 
     def solve(inputs: Any, times: Any, levels: Any, tolerance: Any, floors: Any, shortest: Any, steps: int) -> Any:
         def monitored(run: _Run, step: Any, state: Any, slope: Any, held: Any) -> tuple[Any, Any]:

@@ -1,6 +1,5 @@
 """Trace a function that branches: call it once for each way in which its questions can be answered."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from itertools import product
 from typing import Any, NoReturn
@@ -17,6 +16,7 @@ from odebound.graph.node import Node, is_whole
 from odebound.graph.questions import respondent
 from odebound.graph.relation import Relation
 from odebound.graph.steps import COMPARISONS, is_timed
+from odebound.graph.user_code import warn
 
 MOST_BRANCHES = {"on states and ranges": 2_048, "on the time": 5_000, "by an index": 50_000}
 _REPEATED, _PAIRED = 24, 5  # branches that are run again, alone and after each other
@@ -65,8 +65,7 @@ class Explorer:
             respondent.reset(token)
             memory.restore()
         if self._met_instant and self._role == "rate":
-            message = "rate tests the time with ==, and an instant changes no solution; state a dose as an Event."
-            warnings.warn(message, stacklevel=5)
+            warn("rate tests the time with ==, and an instant changes no solution; state a dose as an Event.")
         return self._merged(leaves)
 
     def _traced(self, target: Branch) -> Any:

@@ -234,14 +234,21 @@ for _name in [function.value.__name__ for function in ELEMENTARY.values()] + ["f
         _add_method(getattr(np, _name))
 
 
+def no_entry(name: str, known: Sequence[str]) -> str:
+    return f"there is no entry named {name!r}; {suggest(name, known)}"
+
+
 class Vector(np.ndarray[Any, np.dtype[Any]]):
-    """An array of numbers of any arithmetic, on which np.maximum works too. Entries may have names."""
+    """An array of numbers of any arithmetic, on which np.maximum works too. Entries may have names.
+
+    They are then read as `x["c"]` or `x.c`.
+    """
 
     names: tuple[str, ...] = ()
     further: Mapping[str, Any] = MappingProxyType({})  # what other names stand for
 
     @classmethod
-    def of(cls, entries: Sequence[Any], names: Sequence[str] = (), further: Mapping[str, Any] = further) -> "Vector":
+    def of(cls, entries: Any, names: Sequence[str] = (), further: Mapping[str, Any] = further) -> "Vector":
         vector = np.empty(len(entries), dtype=object).view(cls)
         for index, entry in enumerate(entries):
             vector[index] = entry
@@ -253,9 +260,16 @@ class Vector(np.ndarray[Any, np.dtype[Any]]):
             if key in self.further:
                 return self.further[key]
             if key not in self.names:
-                raise TracingError(f"there is no entry named {key!r}; {suggest(key, (*self.names, *self.further))}")
+                raise TracingError(no_entry(key, [*self.names, *self.further]))
             key = self.names.index(key)
         return super().__getitem__(plain_key(key))
+
+    def __getattr__(self, name: str) -> Any:
+        if name in self.names or name in self.further:
+            return self[name]
+        if self.names and not name.startswith("_"):
+            raise AttributeError(no_entry(name, [*self.names, *self.further]), name=name, obj=self)
+        raise AttributeError(f"an array has no attribute {name!r}", name=name, obj=self)
 
     def __setitem__(self, key: Any, value: Any) -> None:
         if _is_mask(key) and key.shape == self.shape and not np.ndim(value):

@@ -11,8 +11,10 @@ import numpy as np
 
 from odebound.errors import InputError, TracingError
 from odebound.graph.argument_order import check_order, positional_names
+from odebound.graph.attributes import in_likelier_reading
 from odebound.graph.branching import Explorer, Interruption, Straight
 from odebound.graph.evaluate import evaluate, ordered
+from odebound.graph.jax_code import WrittenInJax, comes_from_jax, in_doubles
 from odebound.graph.memory import Memory
 from odebound.graph.node import Node, as_node, build
 from odebound.graph.number import Vector
@@ -21,6 +23,8 @@ from odebound.graph.questions import respondent
 from odebound.graph.scalar import less, select
 from odebound.graph.stand_ins import Copier
 from odebound.graph.steps import is_step, settled
+
+_BRANCHES = object()  # in place of a result: the function has asked a question of a traced value
 
 
 def call(function: Callable[..., Any], role: str, arguments: Mapping[str, Any], advice: str = "") -> Any:
@@ -39,8 +43,12 @@ def call(function: Callable[..., Any], role: str, arguments: Mapping[str, Any], 
         pass  # a built-in without a signature
     check_order(positional_names(function), role, list(arguments), advice)
     try:
-        return _result(function, role, arguments)
+        return _in_its_library(function, role, arguments)
     except TracingError:
+        raise
+    except AttributeError as error:
+        if isinstance(error.obj, Vector) and error.obj.names:
+            raise TracingError(f"in {role}, {error}") from None
         raise
     except (IndexError, TypeError, ValueError) as error:
         if isinstance(error.__cause__, TracingError):
@@ -51,36 +59,61 @@ def call(function: Callable[..., Any], role: str, arguments: Mapping[str, Any], 
         raise TracingError(f"{role} failed on traced values ({sizes}): {str(error).rstrip('.')}{advice}.") from error
 
 
+def _in_its_library(function: Callable[..., Any], role: str, arguments: Mapping[str, Any]) -> Any:
+    """Nodes pass for NumPy's numbers. JAX refuses them, and that shows which functions it must trace itself."""
+    if not isinstance(function, WrittenInJax):
+        try:
+            with in_doubles():
+                return in_likelier_reading(partial(_result, function, role), arguments, role)
+        except Exception as error:
+            if not comes_from_jax(error):
+                raise
+    from odebound.graph.jaxprs.tracing import translated
+
+    run = translated(function, role, arguments)
+    result = _straight(run)
+    return _explored(run, role, arguments, Memory()) if result is _BRANCHES else result
+
+
 def _result(function: Callable[..., Any], role: str, arguments: Mapping[str, Any]) -> Any:
     """One plain call, if that does. Else the function has its stand-ins, and is called for each of its branches."""
+    try:
+        if (result := _straight(partial(_run, function, arguments))) is not _BRANCHES:
+            return result
+    except (TypeError, ValueError, LookupError, AttributeError) as error:  # it may need floats
+        if isinstance(error, InputError) != isinstance(error, TracingError) or comes_from_jax(error):
+            raise
+    copy = (copier := Copier()).function(function)
+    copy = function if copier.assigns_globals else copy
+    return _explored(partial(_run, copy, arguments), role, arguments, Memory(copy))
+
+
+def _straight(run: Callable[[], Any]) -> Any:
     token = respondent.set(straight := Straight())
     try:
         with suppress(Interruption), patched():
-            result = _run(function, arguments)
-            if not straight.asked:
-                return result
-    except Exception as error:
-        needs_floats = isinstance(error, TypeError | ValueError | LookupError | AttributeError)
-        if not straight.asked and (
-            not needs_floats or isinstance(error, InputError) != isinstance(error, TracingError)
-        ):
+            result = run()
+    except Exception:
+        if not straight.asked:
             raise
     finally:
         respondent.reset(token)
-    copy = (copier := Copier()).function(function)
-    copy = function if copier.assigns_globals else copy
+    return _BRANCHES if straight.asked else result
+
+
+def _explored(run: Callable[[], Any], role: str, arguments: Mapping[str, Any], memory: Memory) -> Any:
     if role.endswith(".set"):  # an event leaves alone what a branch does not name
         states = arguments["x"]
-        explorer = Explorer(lambda: _by_state(_run(copy, arguments), states), role, states.__getitem__)
+        explorer = Explorer(lambda: _by_state(run(), states), role, states.__getitem__)
     else:
-        explorer = Explorer(partial(_run, copy, arguments), role, None)
+        explorer = Explorer(run, role, None)
     with patched():
-        return explorer.result(Memory(copy))
+        return explorer.result(memory)
 
 
 def _run(function: Callable[..., Any], arguments: Mapping[str, Any]) -> Any:
     """The function may write to its arguments, so each call gets its own."""
-    fresh = [Vector.of(list(x), x.names, x.further) if isinstance(x, Vector) else x for x in arguments.values()]
+    fresh = [x.of(list(x), x.names, x.further) if isinstance(x, Vector) else x for x in arguments.values()]
     return function(*fresh)
 
 

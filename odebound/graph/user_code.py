@@ -2,8 +2,9 @@
 
 import os
 import sys
+import warnings
 from functools import lru_cache
-from types import FunctionType, ModuleType
+from types import FrameType, FunctionType, ModuleType
 from typing import Any
 
 _LIBRARIES = tuple(path + os.sep for path in (os.path.dirname(os.__file__), os.path.dirname(os.path.dirname(__file__))))
@@ -22,3 +23,12 @@ def is_users(value: Any) -> bool:
     if module is None or module.__name__ == "__main__":
         return True
     return isinstance(path := vars(module).get("__file__"), str) and is_users_file(path)
+
+
+def warn(message: str) -> None:
+    """A warning that points to the user's own line."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and not is_users_file(frame.f_code.co_filename):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

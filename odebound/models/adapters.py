@@ -3,7 +3,7 @@
 import operator
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,29 +11,62 @@ from odebound.arithmetic.interval import Interval
 from odebound.errors import InputError, TracingError
 from odebound.graph.argument_order import check_order, positional_names
 from odebound.graph.evaluate import evaluate
+from odebound.graph.jax_code import in_doubles
 from odebound.graph.memory import Memory
+from odebound.graph.node import Node
 from odebound.graph.stand_ins import Copier
+from odebound.graph.user_code import warn
 from odebound.models.events import Event
 from odebound.models.ode import ODE, ODEINT_ADVICE
 from odebound.models.quantities import Control, Disturbance, Range, Uncertain, is_range
 
 
-def from_scipy(fun: Callable[..., Any], t_span: Any, y0: Any, args: Sequence[Any] = (), **options: Any) -> ODE:
-    """The arguments of `solve_ivp`, in which any number of `y0` or `args` may be a `(low, high)` tuple instead.
+def from_scipy(fun: Callable[..., Any], t_span: Any, y0: Any, args: Sequence[Any] | None = (), **options: Any) -> ODE:
+    """An `ODE` from the arguments of SciPy's `solve_ivp`, with ranges in place of some numbers.
 
-    An argument that is no range is passed on as it is, and the ranges are named after `fun`'s parameters. `events`
-    holds SciPy's event functions, of which a terminal one freezes the states, and any `Event`.
+    Args:
+        fun: The rates, as `fun(t, y, *args)`.
+        t_span: The start and the end.
+        y0: The initial values. A `(low, high)` tuple in place of a number is a range.
+        args: Further arguments of `fun`, with ranges likewise, also inside a list or a dictionary. The ranges are
+            named after `fun`'s parameters, and everything else is passed on as it is.
+        **options: The other keywords of `solve_ivp`, and those of `ODE`. `t_eval` gives the times that `bound` and
+            `simulate` report. `events` holds SciPy's event functions, of which a terminal one freezes the states, and
+            any `Event`. A warning names keywords that only steer SciPy's solver, such as `method` and `rtol`.
+
+    Example:
+        >>> model = ob.from_scipy(lambda t, y, k: -k * y, (0, 1), [1], args=((1, 2),), t_eval=[0, 0.5, 1])
+        >>> ob.bound(model).upper[:, 0].round(3).tolist()
+        [1.0, 0.607, 0.368]
     """
-    return _from_function(fun, t_span, y0, args, options, time_first=True, advice=ODEINT_ADVICE)
+    if isinstance(args, str):
+        raise InputError(f"the fourth argument of from_scipy is args; write method={args!r}, or leave it out.")
+    unused = [name for name in _SOLVER_KEYWORDS if options.pop(name, None) is not None]
+    times, columns = options.pop("t_eval", None), bool(options.pop("vectorized", False))
+    options.pop("dense_output", None)  # every tube can be called at any time
+    order = _Order(time_first=True, columns=columns, advice=ODEINT_ADVICE)
+    model = _from_function(fun, t_span, y0, () if args is None else args, options, order)
+    warn_of_solver_options("from_scipy", unused)
+    return model.reported_at(times)
 
 
 def from_odeint(
     func: Callable[..., Any], y0: Any, t: Any, args: Sequence[Any] = (), *solver: Any, **options: Any
 ) -> ODE:
-    """The arguments of `odeint`, with ranges as in `from_scipy`. The model's span is from `t[0]` to `t[-1]`.
+    """An `ODE` from the arguments of SciPy's `odeint`, with ranges in place of some numbers.
 
-    `func` takes (y, t, *args), or with `tfirst=True` (t, y, *args). The other arguments of `odeint` steer its solver
-    and are no part of a model, so a warning names any that is given. Further keywords go to `ODE`.
+    Args:
+        func: The rates, as `func(y, t, *args)`, or with `tfirst=True` as `func(t, y, *args)`.
+        y0: The initial values. A `(low, high)` tuple in place of a number is a range.
+        t: The times that `bound` and `simulate` report. The span is from the first to the last.
+        args: Further arguments of `func`, with ranges as in `from_scipy`.
+        *solver: The other arguments of `odeint`. They steer its solver, so a warning names any that is given.
+        **options: The same by name, and the keywords of `ODE`.
+
+    Example:
+        >>> model = ob.from_odeint(lambda y, t, k: -k * y, [1], [0, 0.5, 1], args=((1, 2),))
+        >>> ob.bound(model).lower[:, 0].round(3).tolist()
+        [1.0, 0.368, 0.135]
     """
     if len(solver) > len(_ODEINT_DEFAULTS):
         raise InputError(f"odeint takes at most {len(_ODEINT_DEFAULTS)} arguments after args, not {len(solver)}.")
@@ -41,14 +74,36 @@ def from_odeint(
     stated |= {name: options.pop(name) for name in _ODEINT_DEFAULTS if name in options}
     time_first = bool(stated.pop("tfirst", False))
     advice = f"{'leave tfirst out' if time_first else 'add tfirst=True'}, or "
-    model = _from_function(func, _span_of(t), y0, args, options, time_first=time_first, advice=advice)
-    if unused := [name for name, value in stated.items() if not np.array_equal(value, _ODEINT_DEFAULTS[name])]:
-        warnings.warn(
-            f"from_odeint does not use {', '.join(unused)}; odebound has its own solvers, which take tolerance=.",
-            stacklevel=2,
-        )
-    return model
+    model = _from_function(func, _span_of(t), y0, args, options, _Order(time_first, columns=False, advice=advice))
+    unused = [name for name, value in stated.items() if not np.array_equal(value, _ODEINT_DEFAULTS[name])]
+    warn_of_solver_options("from_odeint", unused)
+    return model.reported_at(t)
 
+
+def warn_of_solver_options(adapter: str, names: Sequence[str]) -> None:
+    if names:
+        warn(f"{adapter} does not use {', '.join(names)}; odebound has its own solvers, which take tolerance=.")
+
+
+def is_declared_range(entry: Any) -> bool:
+    """Among another tool's arguments, a list of two numbers is an array, and only a tuple is a range."""
+    pair = isinstance(entry, tuple) and len(entry) == 2 and not any(map(is_range, entry))
+    return pair or isinstance(entry, Range | Control | Uncertain | Disturbance)
+
+
+class _Order(NamedTuple):
+    """How a function takes the time and the states. `advice` is for one that takes them in the other order."""
+
+    time_first: bool
+    columns: bool  # whether the states are a column
+    advice: str
+
+    def of(self, t: Any, x: Any) -> tuple[Any, Any]:
+        return (t, x) if self.time_first else (x, t)
+
+
+_STEP_KEYWORDS = ("first_step", "max_step", "min_step")
+_SOLVER_KEYWORDS = ("method", "rtol", "atol", *_STEP_KEYWORDS, "jac", "jac_sparsity", "lband", "uband")
 
 # In odeint's order, after args.
 _ODEINT_DEFAULTS: dict[str, Any] = {
@@ -82,25 +137,21 @@ def _from_function(
     y0: Any,
     args: Sequence[Any],
     options: Mapping[str, Any],
-    *,
-    time_first: bool,
-    advice: str,
+    order: _Order,
 ) -> ODE:
-    order = ("t", "y") if time_first else ("y", "t")
     if not callable(fun):
-        raise InputError(f"fun must be a function of ({', '.join(order)}, *args), not {fun!r}.")
+        raise InputError(f"fun must be a function of ({', '.join(order.of('t', 'y'))}, *args), not {fun!r}.")
     if not hasattr(args, "__len__"):
         raise InputError(f"args must be a tuple; write args=({args!r},).")
     declared = positional_names(fun)
-    check_order(declared, "the function", order, advice)
+    check_order(declared, "the function", order.of("t", "y"), order.advice)
     names = declared[2:]
     names = (names + [f"args[{index}]" for index in range(len(names), len(args))])[: len(args)]
     p: dict[str, Any] = {}
 
     def filler(name: str, entry: Any) -> Callable[[Any], Any]:
         """How to rebuild an argument from the model's `p`. Ranges may also lie inside a list or a dictionary."""
-        pair = isinstance(entry, tuple) and len(entry) == 2 and not any(map(is_range, entry))
-        if pair or isinstance(entry, Range | Control | Uncertain | Disturbance):
+        if is_declared_range(entry):
             p[name] = entry
             return operator.itemgetter(name)
         if isinstance(entry, dict):
@@ -118,22 +169,28 @@ def _from_function(
     def stand_in(argument: Any) -> Any:
         return {k: stand_in(x) for k, x in argument.items()} if type(argument) is dict else copier.replaced(argument)
 
+    def plain(function: Callable[..., Any], t: Any, x: Any, values: Any) -> Any:
+        return function(*order.of(t, x), *(fill(values) for fill in fillers))
+
     def traced(function: Callable[..., Any]) -> Callable[..., Any]:
         copy = copier.function(function)
 
         def with_arguments(t: Any, x: Any, values: Any) -> Any:
+            x = x[:, None] if order.columns and function is fun else x
+            if not isinstance(t, Node):  # JAX traces it
+                return plain(function, t, x, values)
             kept[:] = kept or [stand_in(fill(values)) for fill in fillers]
-            return copy(*((t, x) if time_first else (x, t)), *kept)
+            return copy(*order.of(t, x), *kept)
 
         return with_arguments
 
-    if time_first and "events" in options:
+    if order.time_first and "events" in options:
         options = {**options, "events": _events(options["events"], traced)}
     memory = Memory(fun, args)
     try:
         model = ODE(traced(fun), y0, p, t_span, **options)
         memory.restore()
-        _check_trace(model, lambda t, x, p: fun(*((t, x) if time_first else (x, t)), *(fill(p) for fill in fillers)))
+        _check_trace(model, lambda t, x, p: plain(fun, t, x[:, None] if order.columns else x, p))
     finally:
         memory.restore()
     return model
@@ -155,7 +212,7 @@ def _events(given: Any, traced: Callable[..., Any]) -> list[Any]:
                 "count its zeros in a state with an Event, and end on that count with a terminal one."
             )
         if not terminal:
-            warnings.warn(f"from_scipy does not use {name}: it is not terminal, so it changes nothing.", stacklevel=4)
+            warn(f"from_scipy does not use {name}: it is not terminal, so it changes nothing.")
             continue
         signs = (1, -1) if direction == 0 else (1 if direction > 0 else -1,)
         found += [Event(when=_reaches_zero(traced(event), sign, name), terminal=True) for sign in signs]
@@ -187,9 +244,9 @@ def _check_trace(model: ODE, rate: Callable[..., Any]) -> None:
         given |= {model.time: time} | dict(zip(model.states, x, strict=True))
         try:
             traced = evaluate(model.rates, {node: Interval(at, at) for node, at in given.items()}, Interval.lift)
-            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"), in_doubles():
                 plain = np.ravel(np.asarray(rate(time, x, values), float))
-        except (ArithmeticError, LookupError, NameError, TypeError, ValueError):
+        except (ArithmeticError, AttributeError, LookupError, NameError, TypeError, ValueError):
             continue  # it is not defined there, or not for plain arrays
         for name, found, expected in zip(model.names, traced, plain, strict=False):
             room = 1e6 * found.width + 1e-6 * abs(expected) + 1e-12 * abs(plain).max()

@@ -21,7 +21,17 @@ from odebound.models.constraints import constraints
 from odebound.models.events import Event, traced_event
 from odebound.models.model import Model
 from odebound.models.phases import Phases
-from odebound.models.quantities import Range, Role, Uncertain, Variable, as_number, as_range, is_range, named_entries
+from odebound.models.quantities import (
+    Range,
+    Role,
+    Uncertain,
+    Variable,
+    as_number,
+    as_range,
+    as_times,
+    is_range,
+    named_entries,
+)
 
 ODEINT_ADVICE = "use from_odeint if it was written for odeint, or "
 RESERVED = ("t", "objective", "integral")  # names that results have of their own
@@ -30,20 +40,41 @@ _ANY = 1e300  # the size of a value of which nothing is known
 
 
 class ODE(Model):
-    """dx/dt = rate(t, x, p), for t in `t_span`.
+    """An ordinary differential equation, dx/dt = rate(t, x, p), in which some numbers are ranges.
 
-    `p` is a list, or a dictionary by name, of numbers, `(low, high)` pairs, `Range`, `Control`, `Uncertain` and
-    `Disturbance`. `x0` holds numbers and pairs in the same way, or is a function of `p`. `ranges` holds a pair
-    for each state that is known beforehand to stay inside it. `invariants(x, p)` returns comparisons that all
-    solutions keep. `events` is a list of `Event`. `outputs(t, x, p)` returns a dictionary of further quantities
-    to report beside the states. `definitions(t, x, p)` returns a dictionary of quantities that all other functions may
-    read from `x` by name.
+    Its functions are plain Python with NumPy, or are written with `jax.numpy`. They read the states and the
+    parameters by position, as `x[0]`, or by name, as `x["c"]` or `x.c`.
 
-    With `unknowns`, a `(low, high)` pair for each, and as many `equations(t, x, p)`, it is a DAE of index one. `x` then
-    holds the states and after them the unknowns. Their ranges pick the branch at the start.
+    Args:
+        rate: The function `rate(t, x, p)`. It returns a rate for each state, in a list or by name.
+        x0: The initial values, as a list or as a dictionary by name. Each is a number or a `(low, high)` pair. It may
+            also be a function of `p` that returns them.
+        p: The parameters, as a list or as a dictionary by name. Each is a number, a `(low, high)` pair, a `Range`, a
+            `Control`, an `Uncertain` or a `Disturbance`.
+        t_span: The start and the end.
+        ranges: A pair for each state that is known beforehand to stay inside it. Bounds rely on this without proof.
+        invariants: A function of `(x, p)` that returns comparisons which all solutions keep, also without proof.
+        events: A list of `Event`: doses, resets and switches.
+        outputs: A function of `(t, x, p)` that returns a dictionary of quantities to report beside the states.
+        unknowns: For a differential-algebraic system of index one, a `(low, high)` pair for each algebraic unknown.
+            The ranges pick the branch at the start. `x` then holds the states, and after them the unknowns.
+        equations: A function of `(t, x, p)` that returns an equation for each unknown.
+        definitions: A function of `(t, x, p)` that returns a dictionary of quantities which all other functions may
+            read from `x` by name.
+
+    Attributes:
+        names: The names of the states.
+        variable_names: The names of the ranges, in the order in which a point lists them.
+
+    Example:
+        >>> model = ob.ODE(lambda t, x, p: [-p.k * x.c], x0={"c": 1}, p={"k": (1, 2)}, t_span=(0, 1))
+        >>> tube = ob.bound(model)
+        >>> tube.lower[-1].round(3).tolist(), tube.upper[-1].round(3).tolist()
+        ([0.135], [0.368])
     """
 
     kind, may_jump = "an ODE", True
+    report_times: Any = None  # that results list, unless a verb is given others
 
     @in_standard_arithmetic
     def __init__(
@@ -254,6 +285,11 @@ class ODE(Model):
         model.invariants = tuple(x for x in self.invariants if gone.isdisjoint(variables_of(x.residual)))
         model.variables, model.outputs = tuple(entries), {}
         return model
+
+    def reported_at(self, times: Any) -> "ODE":
+        """Have results list these times, and return the model. None leaves the choice to the verb."""
+        self.report_times = None if times is None else as_times(times, *self.span)
+        return self
 
     def _copy(self) -> "ODE":
         model = copy.copy(self)

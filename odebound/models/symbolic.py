@@ -17,7 +17,22 @@ from odebound.models.ode import ODE
 def from_sympy(
     rates: Mapping[Any, Any], x0: Mapping[Any, Any], p: Mapping[Any, Any], t_span: Any, *, t: Any = None, **options: Any
 ) -> ODE:
-    """Dictionaries by SymPy symbol. A state may also be a function such as x(t), and its start depend on `p`."""
+    """An `ODE` from SymPy's expressions.
+
+    Args:
+        rates: The rate of each state. A state is a symbol, or a function such as x(t).
+        x0: The initial value of each state: a number, a `(low, high)` pair, or an expression of the parameters.
+        p: A number or a range for each parameter's symbol, as in `ODE`.
+        t_span: The start and the end.
+        t: The symbol of the time, if it is not named t.
+        **options: Further keywords of `ODE`.
+
+    Example:
+        >>> import sympy
+        >>> c, k = sympy.symbols("c k")
+        >>> ob.from_sympy({c: -k * c**2}, {c: 1}, {k: (1, 2)}, (0, 1))
+        ODE(states=['c'], variables=['k'], t_span=(0.0, 1.0))
+    """
     import sympy
 
     def name(symbol: Any) -> str:
@@ -65,7 +80,22 @@ def from_sympy(
 
 
 def from_casadi(function: Any, x0: Any, p: Any, t_span: Any, **options: Any) -> ODE:
-    """A CasADi function of (t, x, p), (x, p) or (x) for the rates. Inputs with these names may be in any order."""
+    """An `ODE` from a CasADi function.
+
+    Args:
+        function: A `casadi.Function` of (t, x, p), (x, p) or (x), with the rates as its one output. Inputs that have
+            these names may be in any order.
+        x0: The initial values, as in `ODE`.
+        p: The parameters, as in `ODE`.
+        t_span: The start and the end.
+        **options: Further keywords of `ODE`.
+
+    Example:
+        >>> import casadi
+        >>> x, p = casadi.SX.sym("x"), casadi.SX.sym("p")
+        >>> ob.from_casadi(casadi.Function("rate", [x, p], [-p * x**2]), {"c": 1}, {"k": (1, 2)}, (0, 1))
+        ODE(states=['c'], variables=['k'], t_span=(0.0, 1.0))
+    """
     import casadi
 
     if not isinstance(function, casadi.Function) or function.n_in() not in (1, 2, 3) or function.n_out() != 1:

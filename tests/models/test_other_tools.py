@@ -213,3 +213,20 @@ def test_relaxations_in_casadi():
     expected = ob.relax(controlled(), "scott-barton")(POINT)
     for name in FIELDS:
         assert found[name].full().squeeze() == pytest.approx(getattr(expected, name), abs=1e-4)
+
+
+def test_the_other_keywords_of_solve_ivp():
+    def columns(t, y):
+        return np.vstack([-y[0, :], y[0, :]])
+
+    keywords = {"t_eval": [0.25, 1], "args": None, "vectorized": True, "dense_output": True, "jac": None}
+    with pytest.warns(UserWarning, match="from_scipy does not use method, rtol, max_step;"):
+        model = ob.from_scipy(columns, (0, 1), [1, 0], method="LSODA", rtol=1e-3, max_step=0.1, **keywords)
+    tube = ob.bound(model)
+    assert tube.t.tolist() == [0.25, 1]
+    assert tube.lower[:, 0] == pytest.approx(np.exp(-tube.t))
+    assert ob.bound(model, times=[0.5]).t.tolist() == [0.5]
+    with pytest.raises(ob.InputError, match="write method='BDF'"):
+        ob.from_scipy(columns, (0, 1), [1, 0], "BDF")
+    with pytest.raises(ob.InputError, match="the time 2 is outside"):
+        ob.from_scipy(lambda t, y: -y, (0, 1), [1], t_eval=[2])
