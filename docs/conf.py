@@ -1,0 +1,52 @@
+"""Sphinx's settings. The pages are plain Markdown, and what only the site needs is added as they are read."""
+
+import inspect
+import re
+from typing import Any
+
+import odebound
+
+project, release = "odebound", odebound.__version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+default_role = "code"
+myst_heading_anchors = 3
+autodoc_typehints = "none"
+add_module_names = False
+napoleon_use_ivar = True
+toc_object_entries_show_parents = "hide"
+html_theme, html_title = "furo", "odebound"
+html_show_copyright = html_copy_source = False
+
+
+def with_navigation(index: str) -> str:
+    """Each section of the index becomes a group in the sidebar."""
+    for caption, section in re.findall(r"^## (.+)\n((?:(?!## ).*\n)*)", index, re.M):
+        pages = "\n".join(re.findall(r"\]\(([\w/-]+)\.md\)", section))
+        index += f"\n```{{toctree}}\n:caption: {caption}\n:hidden:\n\n{pages}\n```\n"
+    return index
+
+
+def documented(name: str) -> str:
+    """The directive for an entry of the reference: a public name, or the class of a result with its members."""
+    if name in odebound.__all__:
+        value = getattr(odebound, name)
+        kind = "function" if not inspect.isclass(value) else "exception" if issubclass(value, Exception) else "class"
+        return f".. auto{kind}:: odebound.{name}"
+    raise NotImplementedError
+
+
+def with_docstrings(reference: str) -> str:
+    """A paragraph that only lists names becomes their docstrings."""
+
+    def directives(paragraph: re.Match[str]) -> str:
+        entries = "\n\n".join(map(documented, re.findall(r"`(\w+)`", paragraph[0])))
+        return f"```{{eval-rst}}\n{entries}\n```"
+
+    return re.sub(r"^(`\w+`,? ?)+$", directives, reference, flags=re.M)
+
+
+def setup(app: Any) -> None:
+    def read(_: Any, page: str, source: list[str]) -> None:
+        source[0] = {"index": with_navigation, "reference": with_docstrings}.get(page, str)(source[0])
+
+    app.connect("source-read", read)
