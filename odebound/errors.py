@@ -6,23 +6,67 @@ from typing import NamedTuple
 
 
 class InputError(ValueError):
-    """A model, case file, method or option is not usable. The message names the cause and the fix."""
+    """A model, case file, method or option is not usable.
+
+    The message names the cause and the fix. This is a `ValueError`, and the base of `CaseError`, `DomainError`,
+    `TracingError` and `UnsupportedError`, so one `except` clause catches them all. A method that finds no bound raises
+    nothing, and says so in the `status` and the `message` of its result.
+
+    Example:
+        >>> ob.Function(lambda p: p["k"], {"k": (2, 1)})
+        Traceback (most recent call last):
+        odebound.errors.InputError: k is reversed; write [1, 2].
+    """
 
 
 class CaseError(InputError):
-    """A case file is not usable. The message names the file and the key."""
+    """A case file, an SBML model or a PEtab problem is not usable.
+
+    The message names the file and, where there is one, the key or the row. This is an `InputError`.
+
+    Example:
+        >>> ob.load("missing.toml")
+        Traceback (most recent call last):
+        odebound.errors.CaseError: missing.toml: it cannot be read (No such file or directory); check the path.
+    """
 
 
 class DomainError(InputError):
-    """An operation is undefined on the whole of its operand's range."""
+    """An operation is undefined on the whole of its operand's range.
+
+    A range that is only partly outside the domain is cut to it, and raises nothing. This is an `InputError`.
+
+    Example:
+        >>> np.sqrt(ob.Interval(-2, -1))
+        Traceback (most recent call last):
+        odebound.errors.DomainError: sqrt is undefined on the whole range [-2, -1]; check the expression and the ranges.
+    """
 
 
 class TracingError(InputError, TypeError):
-    """Python code did something with a traced value that has no meaning for a range of values."""
+    """A function of a model cannot be run on values that stand for whole ranges.
+
+    odebound calls your functions on such values to record their formulas, which is called tracing. It fails if a
+    function takes the wrong arguments, reads a name that does not exist, or calls a routine that needs plain floats.
+    This is both an `InputError` and a `TypeError`.
+
+    Example:
+        >>> ob.Function(lambda p: p["rat"] ** 2, {"rate": (1, 2)})
+        Traceback (most recent call last):
+        odebound.errors.TracingError: there is no entry named 'rat'; did you mean 'rate'?
+    """
 
 
 class UnsupportedError(InputError):
-    """The input is well formed, but the chosen verb or method does not cover it."""
+    """The input is well formed, but the chosen verb or method does not cover it.
+
+    The message says what to choose instead. This is an `InputError`.
+
+    Example:
+        >>> ob.relax(ob.Function(lambda p: p[0] ** 2, [(1, 2)]), "harrison")
+        Traceback (most recent call last):
+        odebound.errors.UnsupportedError: the method harrison cannot relax a function; choose from mccormick.
+    """
 
 
 class Cause(NamedTuple):

@@ -65,10 +65,32 @@ def _is_one(end: Scalar) -> Condition:
 
 
 class Interval(Number):
-    """All real numbers from `lower` to `upper`. The ends may be arrays, for a batch of intervals.
+    """All real numbers from `lower` to `upper`, with arithmetic that rounds outward.
 
-    Operators and NumPy's functions give an interval that holds every possible result. A comparison that
-    is true for some members and false for others raises `InputError`.
+    Operators and NumPy's functions give an interval that holds every possible result. Each occurrence of an interval
+    counts as independent of the others, so `x - x` is not zero. An operand that is partly outside a function's domain
+    is cut to the domain, and one that is wholly outside raises `DomainError`.
+
+    `a in b` tests whether a number or an interval lies inside, and `==` between two intervals compares their ends. Any
+    other comparison that is true for some members and false for others raises `InputError`. In a model, an interval may
+    stand for a `(low, high)` pair.
+
+    Args:
+        lower: The lower end, which may be minus infinity. An array gives a batch of intervals.
+        upper: The upper end, which may be infinity, or an array of them. By default it equals `lower`.
+
+    Attributes:
+        lower: The lower end, as a number or an array.
+        upper: The upper end.
+        width: `upper - lower`, rounded to nearest.
+        midpoint: The middle, rounded to nearest.
+
+    Example:
+        >>> y = np.sin(ob.Interval(0, 4)) + 1
+        >>> round(float(y.lower), 4), round(float(y.upper), 4)
+        (0.2432, 2.0)
+        >>> 1.5 in y, y < 3
+        (True, True)
     """
 
     __slots__ = ("lower", "upper")

@@ -79,11 +79,42 @@ def _fixed_exponent(exponent: Interval) -> float | None:
 
 
 class McCormick(Number):
-    """A function on a box: its range, and a convex and a concave relaxation evaluated at one point.
+    """A function on a box, as its range and the values of a convex and a concave relaxation at one point.
 
-    `McCormick.variables(box, point)` starts a calculation; operators and NumPy's functions continue it.
-    Values may be arrays, for many points at once. The range is rounded outward; the relaxations are
-    rounded to nearest.
+    The convex relaxation lies under the function on the whole box, and the concave one over it. `McCormick.variables`
+    starts a calculation, and operators and NumPy's functions continue it. The constructor is for a relaxation that you
+    have computed yourself. Values may be arrays, for many points at once. The range is rounded outward, and the
+    relaxations are rounded to nearest. Comparisons are refused.
+
+    The rules are those of Scott, Stuber and Barton (2011), with the subgradients of Mitsos, Chachuat and Barton (2009).
+
+    Args:
+        lower: A lower bound of the function on the box.
+        upper: An upper bound of it.
+        convex: The value of the convex relaxation at the point.
+        concave: The value of the concave relaxation. By default it equals `convex`.
+        convex_subgradient: A subgradient of the convex relaxation, with an entry for each coordinate. By default it is
+            zero.
+        concave_subgradient: The same for the concave relaxation. By default it equals `convex_subgradient`.
+
+    Attributes:
+        variables: `McCormick.variables(box, point)` returns a list with a `McCormick` for each coordinate. `box` is a
+            list of `(low, high)` pairs, and `point` is one point in it, or an array [point, coordinate].
+        lower: The lower end of the range.
+        upper: The upper end of the range.
+        interval: The range as an `Interval`.
+        convex: The value of the convex relaxation at the point, or at each point.
+        concave: The value of the concave relaxation.
+        convex_subgradient: An array indexed [coordinate], or [point, coordinate].
+        concave_subgradient: The same for the concave relaxation.
+
+    Example:
+        >>> a, b = ob.McCormick.variables([(0, 3), (0, 2)], point=[2, 1])
+        >>> product = a * b
+        >>> round(float(product.convex), 6), round(float(product.concave), 6)
+        (1.0, 3.0)
+        >>> product.convex_subgradient.tolist()
+        [2.0, 3.0]
     """
 
     __slots__ = ("interval", "over", "under")

@@ -38,7 +38,26 @@ _PROBLEM = ("minimize", "maximize", "integrand", "equations", "subject_to", "alw
 
 
 def load(path: str | os.PathLike[str]) -> Problem:
-    """Read a case file or a PEtab problem. Anything wrong raises `CaseError`, which names the file and the place."""
+    """Read a case file, or a PEtab problem.
+
+    A case file states a model and what is asked of it in TOML. Files that it names, such as data, are looked for
+    relative to its folder. A path that ends in `.yaml` or `.yml` is read by `from_petab`. An SBML file has no time
+    span, so it needs `from_sbml`.
+
+    Args:
+        path: The path of the file.
+
+    Returns:
+        A `Problem`, which every verb takes. Its `model` is an `ODE`, an `Implicit` or a `Function`.
+
+    Raises:
+        CaseError: If anything in the file is wrong. The message names the file and the place.
+
+    Example:
+        >>> problem = ob.load("cases/quadratic_decay.toml")
+        >>> problem.title, problem.model.names, problem.model.variable_names
+        ('Quadratic decay', ('z',), ('p',))
+    """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"expected the path of a case file, not {path!r}.")
     if Path(path).suffix.lower() in SUFFIXES:

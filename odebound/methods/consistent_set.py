@@ -37,10 +37,25 @@ class Paved(Extent):
 
 @dataclass(frozen=True, kw_only=True)
 class ConsistentSet(Enclosing):
-    """All values for which the model passes through every error bar of the data, and meets every constraint.
+    """All values for which an ODE passes through every error bar of its data, and meets every constraint.
 
-    A bar is the data's `error`, or else `sigmas` standard deviations. Undecided boxes are split until they hold at
-    most `tightness` of the volume that is left, or `boxes` have been solved.
+    The box of the ranges is split, and Taylor models sort its parts (set inversion, after Jaulin and Walter, 1993).
+    Every point of an `inner` box of the result is consistent, and none outside the `inner` and the `boundary` boxes is.
+    The guarantee is `rigorous`, so the status `infeasible` refutes the model on its ranges. It serves `bound`, and
+    `"consistent-set"` names the same method.
+
+    Args:
+        sigmas: The half-width of an error bar in standard deviations, where the data give `sd` and no `error`. Data
+            with estimated noise or a transform need `error`.
+        tightness: Splitting stops when the undecided boxes hold at most this part of the volume that is left.
+        boxes: It also stops when this many boxes have been solved.
+
+    Example:
+        >>> decay = ob.ODE(lambda t, x, p: [-p["k"] * x["c"]], {"c": 1}, {"k": (0.1, 2)}, (0, 2))
+        >>> data = ob.Data([1, 2], {"c": [0.5, 0.25]}, error=0.05)
+        >>> found = ob.bound(ob.Problem(decay, data=data), ob.ConsistentSet(tightness=0.01))
+        >>> found.lower.round(2).tolist(), found.upper.round(2).tolist()
+        ([0.6], [0.8])
     """
 
     name: ClassVar[str] = "consistent-set"

@@ -111,10 +111,30 @@ def sample(
     step: float = DEFAULT_STEP,
     error: float = 0.0,
 ) -> AffineEstimator:
-    """Estimate a convex function from below, or a concave one from above, on a box of `(low, high)` pairs.
+    """Bound a convex function from below, or a concave one from above, with 2n + 1 of its values.
 
-    `function(point)` is called at the centre, and `step` of the radius away from it along each axis. The result
-    holds if each value is within `error` of the true one. Samples that contradict convexity are refused.
+    The function is a black box of n variables, and needs no derivatives. It is called at the centre of the box, and on
+    both sides of that along each axis (Song, Cao, Mehta and Khan, 2021). The result holds on the box if the function is
+    convex there and each value is within `error` of the true one. Samples that contradict convexity are refused, but no
+    samples can prove it.
+
+    Args:
+        function: It takes a point as an array of floats, and returns one number.
+        box: A list with a `(low, high)` pair for each variable.
+        concave: If true, the function is concave, and the estimates lie over it.
+        step: How far the samples lie from the centre, as a part of the box's radius, above 0 and at most 1. A shorter
+            step is tighter, and amplifies the error of each sample.
+        error: The most by which each value of the function may be wrong.
+
+    Returns:
+        An affine estimator, `value + slopes @ (point - centre)`, with those three attributes. Call it with a point of
+        the box, or with an array [point, variable], to evaluate it. Its `bound` is a constant bound of the function on
+        the box.
+
+    Example:
+        >>> plane = ob.sample(lambda x: x @ x, [(1, 3), (0, 2)])  # its least value is 1
+        >>> round(plane.value, 3), plane.slopes.round(3).tolist(), round(plane.bound, 3)
+        (4.8, [4.0, 2.0], -1.2)
     """
     if not is_range(box) or not all(map(is_range, box)):
         raise InputError(f"box must be a list of (low, high) pairs, not {box!r}.")

@@ -26,20 +26,34 @@ def _refuse_both(sd: Any, weights: Any) -> None:
 
 
 class Data:
-    """Values measured at the times `t`, in any order. NaN or None is a missing value.
+    """Measurements, to which a `Problem` fits an ODE.
 
-    `values` is a dictionary by name, a data frame, series or structured array with such labels, or an array
-    [time, state]. A name is a state's, an output's, or one in the dictionary that `measure(t, x, p)` returns. A long
-    table has a column of names and one of values. Squared residuals are multiplied by `weights`, or divided by the
-    squares of `sd`. `error` is the half-width of an error bar. Each of these three is one number, or shaped or named
-    like `values`. They and `t` may also be the label of a column of `values`.
+    The residual r of a measurement is the model's value less the measured one. The cost of a fit is the sum of
+    `weight * r^2`, or of `(r/sd)^2`. Where `sd` is estimated, each measurement costs `(r/sd)^2 + 2 ln sd`. Each of
+    `sd`, `weights` and `error` is one number, or is shaped or named like `values`, or is the label of a column of
+    `values`. Names and shapes are checked when the `Problem` is made.
 
-    `sd` is estimated if it is a parameter's name or a function `sd(t, x, p)`, for all names or by name. Each
-    measurement then costs `(r/sd)^2 + 2 ln sd`. With the `transform` "log" or "log10", for all names or by name, the
-    residual r is a difference of logarithms.
+    Args:
+        t: The times, in any order, or the label of the column or the index of `values` that holds them.
+        values: A dictionary by name, a data frame, series or structured array with such labels, or an array
+            [time, state]. A long table, with a column of names and one of values, works too. A name is that of a state,
+            an output, a definition or an entry of `measure`. NaN or None is a missing value.
+        measure: A function `measure(t, x, p)` that returns a dictionary of the expressions that were measured.
+        sd: The standard deviations. They are estimated if this is a parameter's name or a function `sd(t, x, p)`, for
+            all names or in a dictionary by name.
+        weights: The factors of the squared residuals, in place of `sd`. By default they are 1.
+        error: The half-widths of the error bars for `ConsistentSet`, in the units of the values.
+        transform: With `"log"` or `"log10"`, for all names or in a dictionary by name, r is a difference of logarithms,
+            and `sd` is that of the logarithm.
+        own: The name of a parameter, or a list of them, of which each experiment has its own value. Results call those
+            `k@1`, `k@2` and so on.
+        experiment: The label of a column that tells the experiments of one table apart.
 
-    Among several experiments, each has its own value of the parameters that its data name in `own`. `experiment` is
-    the label of a column that tells the experiments of one table apart.
+    Example:
+        >>> decay = ob.ODE(lambda t, x, p: [-p["k"] * x["c"]], {"c": 1}, {"k": (0.1, 2)}, (0, 2))
+        >>> data = ob.Data([1, 1.5, 2], {"c": [0.5, None, 0.25]}, sd=0.02)
+        >>> round(ob.minimize(ob.Problem(decay, data=data)).p["k"], 2)
+        0.69
     """
 
     def __init__(

@@ -16,12 +16,32 @@ from odebound.models.quantities import as_number, is_range
 
 @dataclass(frozen=True, kw_only=True)
 class Event:
-    """A jump of some states. Give one of `at`, `every` and `when`.
+    """A jump of some states of an ODE, such as a dose, a bounce or a switch of mode.
 
-    `at` is a time or a list of times. `every` fires at `start` and then at that period, before `until`; these are the
-    ends of the time span by default. Each of them may be the name of a parameter, or a function of `p`.
-    `when(t, x, p)` returns a condition, and fires whenever that turns from false to true. `set(t, x, p)` returns new
-    values by the names or the indices of states; constants need no function. A `terminal` event freezes all states.
+    Give exactly one of `at`, `every` and `when`, and list the event in the `events` of the model. A time or a period
+    may also be the name of a parameter, or a function of `p`, and so have a range. The value at an event's time is the
+    one after it. Events that are due at one instant fire in the order of the list. Only Taylor models bound events
+    whose times depend on a state or a range.
+
+    Args:
+        at: A time, or a list of times.
+        every: A period. The event fires at `start`, and then at this period.
+        start: The first time of a periodic event. By default it is the start of the span.
+        until: A periodic event fires only before this time. By default it is the end of the span.
+        when: A function `when(t, x, p)` that returns a condition. The event fires whenever that turns from false to
+            true, so a condition that is true at the start must first become false.
+        set: A function `set(t, x, p)` that returns a dictionary of new values, by the names or the indices of states.
+            All are computed before any is assigned. For constants, the dictionary itself will do.
+        terminal: If true, all states are frozen from then on. Such an event needs no `set`.
+
+    Example:
+        >>> dose = ob.Event(every=8, set=lambda t, x, p: {"c": x["c"] + 100})
+        >>> alarm = ob.Event(when=lambda t, x, p: x["c"] >= 150, set={"alarm": 1})
+        >>> rate = lambda t, x, p: [-0.1 * x["c"], 0]
+        >>> model = ob.ODE(rate, {"c": 0, "alarm": 0}, {}, (0, 24), events=[dose, alarm])
+        >>> values = ob.simulate(model, times=[8, 16]).values
+        >>> values["c"].round(1).tolist(), values["alarm"].tolist()
+        ([144.9, 165.1], [0.0, 1.0])
     """
 
     at: Any = None

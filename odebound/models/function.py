@@ -11,7 +11,26 @@ from odebound.models.model import Model
 
 
 class Function(Model):
-    """function(p), one number, on the box that `p` describes. It is a problem's objective unless that has its own."""
+    """A model without time, which is one number as a function of some ranges.
+
+    `bound` encloses its range, `relax` relaxes it, and `minimize` finds its global minimum. It is the objective of a
+    `Problem`, unless that has its own, which reads the function's value as `x[0]`. The function may branch only where
+    its value does not jump, as `min`, `max` and `abs` do.
+
+    Args:
+        function: `function(p)` returns one number, and is written in plain Python and NumPy. It may be None if the
+            problem has only constraints, or an objective of its own.
+        p: A list or a dictionary whose entries are numbers, `(low, high)` pairs, `Range` or `Uncertain`.
+
+    Attributes:
+        variable_names: The names of the entries of `p` that have a range, in the order of a point's coordinates.
+
+    Example:
+        >>> wells = ob.Function(lambda p: (p["a"] ** 2 - 1) ** 2 + p["a"] / 4, {"a": (-2, 2)})
+        >>> best = ob.minimize(wells)
+        >>> best.status, round(best.p["a"], 2), round(best.fun, 2)
+        ('optimal', -1.03, -0.25)
+    """
 
     kind = "a function"
 

@@ -17,9 +17,29 @@ from odebound.models.quantities import as_range, named_entries
 
 
 class Implicit(Model):
-    """residual(z, p) = 0. `z` holds a `(low, high)` pair for each unknown, and all roots inside count.
+    """A system of equations `residual(z, p) = 0`, whose roots `z` depend on the ranges in `p`.
 
-    An entry that `residual` returns may also be a comparison: `a == b`, or an inequality that a root must meet.
+    All roots inside the ranges of the unknowns count, and there may be several or none. `bound` encloses them, and its
+    result is `unique` if there is proved to be exactly one for all values of `p`. The functions of a `Problem` get the
+    unknowns as their argument `x`.
+
+    Args:
+        residual: `residual(z, p)` returns a list of expressions that are zero at a root. An entry may also be a
+            comparison, either `a == b` or an inequality that a root must meet.
+        z: A list or a dictionary with a finite `(low, high)` pair for each unknown.
+        p: A list or a dictionary whose entries are numbers, `(low, high)` pairs, `Range` or `Uncertain`.
+
+    Attributes:
+        names: The names of the unknowns, which are `z[0]`, `z[1]` and so on for a list.
+        variable_names: The names of the entries of `p` that have a range, in the order of a point's coordinates.
+        inverse: `Implicit.inverse(function, z, p)` returns the system `function(z) = p`, whose root is the inverse
+            function.
+
+    Example:
+        >>> root = ob.Implicit(lambda z, p: [z["z"] ** 2 - p["a"]], {"z": (0.5, 5)}, {"a": (1, 4)})
+        >>> found = ob.bound(root)
+        >>> found.lower.round(3).tolist(), found.upper.round(3).tolist(), found.unique
+        ([1.0], [2.0], True)
     """
 
     kind = "an equation system"

@@ -29,13 +29,45 @@ from odebound.models.units import Units
 
 
 class Problem:
-    """A model and its `objective(x, p)`, taken at the final time. With `maximize`, more is better.
+    """A model, with an objective, constraints or data.
 
-    For an ODE, the integral of `integrand(t, x, p)` over time is added to that, and so is the cost of the `data`.
-    A list of models with a list of data is several experiments, which share ranges of the same name. Data with a
-    column of experiments take one model for all, or a dictionary of models by that column's entries.
-    `subject_to(x, p)` returns comparisons that must hold at the final time. `always(t, x, p)` returns those that
-    must hold at every time, each alone or paired with the span in which it must.
+    `minimize` chooses the ranges and controls that give the least cost and meet the constraints. With `Uncertain`
+    entries, the cost is that of the worst case, and the constraints must hold for all their values. `verify` asks
+    whether the constraints hold for all values in all ranges. The cost is the sum of the objective, the integral and
+    the cost of the data, as far as they are given.
+
+    Args:
+        model: An `ODE`, a `Function` or an `Implicit`. A list of ODEs with a list of data is several experiments, which
+            share ranges of the same name. Data with a column of experiments take one ODE for all, or a dictionary of
+            them by that column's entries.
+        objective: A function `objective(x, p)` that returns one number. For an ODE it is taken at the final time.
+        integrand: For an ODE, a function `integrand(t, x, p)` whose integral over the span is added. Results list that
+            as the state `integral`.
+        data: A `Data`, or a list of them, to fit an ODE to. A pair for an initial value is then estimated too.
+        maximize: If true, more of the objective is better. A fit cannot be maximised.
+        subject_to: A function `subject_to(x, p)` that returns a comparison, or a list of them. For an ODE they must
+            hold at the final time.
+        always: For an ODE, a function `always(t, x, p)` that returns comparisons which must hold at every time. An
+            entry may be `(comparison, (start, end))`, or a dictionary with the key `"holds"` and any of `"span"` and
+            `"while"`.
+        title: A name for the problem, which results and pictures show.
+        source: A note of where the problem comes from.
+
+    Attributes:
+        model: The model, with the state `integral` if there is an integrand, and with all experiments side by side if
+            there are several.
+        maximize: Whether more is better.
+        title: The name of the problem.
+        source: Where it comes from.
+
+    Example:
+        >>> decay = ob.ODE(lambda t, x, p: [-p["k"] * x["c"]], {"c": 1}, {"k": (0.5, 1)}, (0, 1))
+        >>> problem = ob.Problem(decay, lambda x, p: p["k"], subject_to=lambda x, p: x["c"] <= 0.5)
+        >>> best = ob.minimize(problem)
+        >>> best.status, round(best.p["k"], 2)
+        ('optimal', 0.69)
+        >>> ob.verify(problem).status
+        'violated'
     """
 
     files: tuple[Path, ...]  # that it was read from, and that no output may replace

@@ -127,29 +127,88 @@ class _Constant(_Range):
 
 @dataclass(frozen=True)
 class Range(_Constant):
-    """A `(low, high)` pair in `p` or `x0`, with advice for searches.
+    """A range in `p` or `x0` that `minimize` chooses from, with advice for the search.
 
-    `scale` is "log" or "linear", and is chosen for you if left out. `guess` is a value to start local solves from.
-    Neither changes the problem, and results are in the units of the range.
+    In `p` it means the same as a `(low, high)` pair. In `x0` it makes the initial value a decision, where a plain pair
+    is uncertain unless there are data. The advice does not change the problem, and results are in the units of the
+    range.
+
+    Args:
+        low: The lower end of the range, a finite number.
+        high: The upper end, which is finite too.
+        scale: `"log"` or `"linear"`, the scale on which searches work. If it is left out, a range whose ends differ by
+            a factor of 100 or more is searched in logarithms. A logarithmic range may end at zero, but not hold both
+            signs.
+        guess: A value inside the range, at which local solves start.
+
+    Example:
+        >>> k = ob.Range(1e-5, 1e5, scale="log", guess=0.1)
+        >>> ob.ODE(lambda t, x, p: [-p["k"] * x["c"]], {"c": ob.Range(1, 2)}, {"k": k}, (0, 1)).variable_names
+        ('k', 'c.initial')
     """
 
 
 @dataclass(frozen=True)
 class Uncertain(_Constant):
-    """An entry of `p` that is constant in time and that nobody chooses. See `Range` for `scale` and `guess`."""
+    """An entry of `p` that is constant in time, and that nobody chooses.
+
+    `minimize` takes the worst case of the objective over its range, and meets the constraints for all its values. For
+    `bound`, `relax` and `verify` it is a range like any other.
+
+    Args:
+        low: The lower end of the range, a finite number.
+        high: The upper end, which is finite too.
+        scale: `"log"` or `"linear"`, as for `Range`.
+        guess: A value inside the range, at which local solves start.
+
+    Example:
+        >>> ranges = {"aim": (0, 5), "target": ob.Uncertain(1, 3)}
+        >>> best = ob.minimize(ob.Function(lambda p: (p["aim"] - p["target"]) ** 2, ranges))
+        >>> round(best.p["aim"], 2), round(best.fun, 2)
+        (2.0, 1.0)
+    """
 
 
 @dataclass(frozen=True)
 class Disturbance(_Range):
-    """An entry of `p` that nobody chooses and that may vary freely in time."""
+    """An entry of an ODE's `p` that nobody chooses, and that may take any value in its range at any time.
+
+    The answers of `bound` and `verify` hold for every such signal. `simulate` holds it constant, and `minimize` refuses
+    it. For a value that is unknown but constant, take `Uncertain`.
+
+    Args:
+        low: The lower end of the range, a finite number.
+        high: The upper end, which is finite too.
+
+    Example:
+        >>> rate = lambda t, x, p: [p["wind"] * np.cos(t)]  # a constant wind would end at zero
+        >>> tube = ob.bound(ob.ODE(rate, [0], {"wind": ob.Disturbance(-1, 1)}, (0, np.pi)))
+        >>> tube.lower[-1].round(1).tolist(), tube.upper[-1].round(1).tolist()
+        ([-2.0], [2.0])
+    """
 
 
 @dataclass(frozen=True)
 class Control(_Range):
-    """An entry of `p` that is chosen, with one value on each stage of the time span.
+    """An entry of an ODE's `p` that `minimize` chooses, with one constant value on each stage of the time span.
 
-    Give the number of equal `stages`, or the `times` at which stages start. The first time is the start of the span,
-    and its end may close the list. `guess` is one value, or one for each stage, to start local solves from.
+    The model's functions read it as one number, that of the current stage. Each stage is a range of the model, named
+    `u[0]`, `u[1]` and so on for a control `u`. Results give the control as a list, and a tube holds for all choices.
+
+    Args:
+        low: The lower end of the range, a finite number.
+        high: The upper end, which is finite too.
+        stages: The number of equal stages, up to 1000. Without it or `times`, there is one stage.
+        times: In place of `stages`, the increasing times at which stages start. The first is the start of the span. Its
+            end may close the list, and starts no stage.
+        guess: One value, or one for each stage, at which local solves start.
+
+    Example:
+        >>> cart = ob.ODE(lambda t, x, p: [p["u"]], {"x": 0}, {"u": ob.Control(-1, 1, times=[0, 1])}, (0, 3))
+        >>> cart.variable_names
+        ('u[0]', 'u[1]')
+        >>> ob.simulate(cart, {"u": [1, -0.25]}, times=[1, 3]).values["x"].round(3).tolist()
+        [1.0, 0.5]
     """
 
     stages: int | None = None

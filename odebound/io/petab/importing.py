@@ -13,9 +13,27 @@ YAML_SUFFIXES = (".yaml", ".yml")
 
 @in_standard_arithmetic
 def from_petab(path: str | os.PathLike[str], *, settle: float | None = None) -> Problem:
-    """The problem of a PEtab YAML file. Its objective is the negative log-likelihood, with any priors.
+    """Read a fitting problem in PEtab, of version 1 or 2, with SBML models.
 
-    Where a steady state has no closed form, the state after the time `settle` stands in for it.
+    Its objective is PEtab's, the negative log-likelihood with any priors. Only differences of that mean anything, so
+    ask `minimize` for its gap with `atol`. Parameters are reported on the linear scale. The reader is installed by
+    `pip install "odebound[sbml]"`.
+
+    Args:
+        path: The path of the YAML file. All files that it names must lie in its folder or below.
+        settle: Where a steady state has no closed form, the state after this time stands in for it, and results have
+            the guarantee `discretized`. By default it is ten million times the span of the data.
+
+    Returns:
+        A `Problem`, whose model holds all experiments side by side.
+
+    Raises:
+        CaseError: If a file is not usable. For a table, the message names the row and the column.
+
+    Example:
+        >>> problem = ob.from_petab("cases/enzyme_fit.yaml")
+        >>> problem.model.variable_names
+        ('kcat', 'sigma')
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"expected the path of a PEtab problem's YAML file, not {path!r}.")

@@ -209,11 +209,32 @@ def from_sbml(
     events: Sequence[Event] | Event = (),
     outputs: Callable[..., Mapping[str, Any]] | None = None,
 ) -> ODE:
-    """The model of an SBML file. In functions of the model, `x["id"]` is what any id means in SBML's mathematics.
+    """Read the model of an SBML file, of level 2 or 3.
 
-    `ranges` gives ids other values: a number, a `(low, high)` pair, a share of the model's value such as "10%", a
-    `Range`, `Uncertain`, `Control` or `Disturbance`. For an id that varies, that is its initial value. A key with `*`
-    stands for all parameters that match it. `events` and `outputs` are further ones, as for `ODE`.
+    The states are the ids that reactions, rate rules or events change. In your functions of the model, `x["id"]` is
+    what any id means in SBML's mathematics, so a species is usually a concentration. The file's constraints are not
+    used, and results say so. The reader is installed by `pip install "odebound[sbml]"`.
+
+    Args:
+        path: The path of the file.
+        t_span: The first and the last time. The model's initial values hold at the first.
+        ranges: A dictionary that gives ids other values. An entry is a number, a `(low, high)` pair, a share of the
+            model's value such as `"10%"`, or a `Range`, `Uncertain`, `Control` or `Disturbance`. For an id that varies
+            with time, it is the initial value. A key such as `"k*"` stands for all constant parameters that match it
+            and that the model states as a number other than zero.
+        events: A further `Event`, or a list of them. One whose `set` is a function can set only ids that vary already.
+        outputs: A function `outputs(t, x, p)` that returns a dictionary of further quantities to report.
+
+    Returns:
+        An `ODE`.
+
+    Raises:
+        CaseError: If the file is not usable, or has a part that is not supported, such as a delay.
+
+    Example:
+        >>> model = ob.from_sbml("cases/enzyme.xml", (0, 10), {"kcat": "10%", "S": (8, 12)})
+        >>> model.names, model.variable_names
+        (('S', 'E', 'ES', 'P'), ('kcat', 'S.initial'))
     """
     listed = list(events) if isinstance(events, list | tuple) else [events]
 

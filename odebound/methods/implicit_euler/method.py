@@ -49,7 +49,26 @@ _NUMBERS_AT_ONCE = 2**21  # 16 MB of intervals for a batch
 
 @dataclass(frozen=True, kw_only=True)
 class ImplicitEuler(Enclosing, Relaxing, Bounding):
-    """`scheme` is euler, bdf2 or trapezoid. Outside a search, the box is cut into `pieces` to tighten the bounds."""
+    """Bounds and relaxations of the steps of an implicit scheme for an ODE (Cao and Khan, 2023).
+
+    The guarantee is `discretized`, which means that results hold for the scheme's iterates and not for the ODE. With
+    `truncation` they hold for the ODE, and then tubes are `rigorous` and relaxations `tolerance`. It does not cover
+    events, DAEs, or choices that depend on more than the time, and it searches without constraints or uncertain names
+    only. It serves `bound`, `relax`, `lower_bound` and `minimize`, and `"implicit-euler"` names the same method.
+
+    Args:
+        steps: The number of equal steps. Each switch of a control adds a mesh point.
+        scheme: `"euler"`, `"bdf2"` or `"trapezoid"`.
+        truncation: If true, the error of each step is enclosed too. That needs steps that are short beside the fastest
+            time scale, and a model without disturbances.
+        pieces: Outside a search, the box of the ranges is cut into up to this many parts, to tighten the bounds.
+
+    Example:
+        >>> decay = ob.ODE(lambda t, x, p: [-p["k"] * x["c"]], {"c": 1}, {"k": (0.5, 1)}, (0, 1))
+        >>> tube = ob.bound(decay, ob.ImplicitEuler(steps=4, pieces=1))
+        >>> tube.lower[-1].round(2).tolist(), tube.upper[-1].round(2).tolist(), tube.guarantee
+        ([0.41], [0.62], 'discretized')
+    """
 
     name: ClassVar[str] = "implicit-euler"
     covers = (ODE,)

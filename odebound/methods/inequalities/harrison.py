@@ -41,7 +41,19 @@ _WHY_LOOSE = (
 
 @dataclass(frozen=True)
 class Harrison(Enclosing):
-    """Bounds by differential inequalities: cheap, and good for wide ranges and disturbances."""
+    """Bounds of an ODE's states from differential inequalities that are solved numerically (Harrison, 1977).
+
+    Each bound moves at the most extreme rate that is possible on it. That is cheap, and suits wide ranges,
+    disturbances, and large or very stiff models. The bounds are exact for cooperative systems, converge linearly as the
+    ranges shrink, and can blow up where solutions oscillate. The guarantee is `tolerance`; `Fenced` proves the same
+    inequalities. It serves `bound`, has no options, and `"harrison"` names the same method.
+
+    Example:
+        >>> decay = ob.ODE(lambda t, x, p: [-p["k"] * x["c"]], {"c": 1}, {"k": (0.5, 1)}, (0, 1))
+        >>> tube = ob.bound(decay, ob.Harrison())
+        >>> tube.lower[-1].round(2).tolist(), tube.upper[-1].round(2).tolist(), tube.guarantee
+        ([0.37], [0.61], 'tolerance')
+    """
 
     name: ClassVar[str] = "harrison"
     covers = (ODE,)

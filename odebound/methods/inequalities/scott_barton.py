@@ -33,7 +33,19 @@ _LOOSE = 10  # a width, in multiples of a state's largest simulated size, that i
 
 @dataclass(frozen=True)
 class ScottBarton(Relaxing):
-    """Relaxations that solve an auxiliary ODE, with subgradients."""
+    """Convex and concave relaxations of an ODE's states, with subgradients (Scott and Barton, 2013).
+
+    For each point it solves an auxiliary ODE, whose rates are McCormick's relaxations of the model's. The relaxations
+    lie within Harrison's bounds, and converge quadratically as the ranges shrink. The guarantee is `tolerance`. It is
+    the default of `relax` for an ODE, and can be the `relaxation` of a lower bound. It has no options, and
+    `"scott-barton"` names the same method.
+
+    Example:
+        >>> decay = ob.ODE(lambda t, x, p: [-p["k"] * x["c"]], {"c": 1}, {"k": (0.5, 1)}, (0, 1))
+        >>> values = ob.relax(decay, ob.ScottBarton())([0.75])  # c ends at 0.472 for this k
+        >>> values.convex.round(2).tolist(), values.concave.round(2).tolist()
+        ([0.46], [0.49])
+    """
 
     name: ClassVar[str] = "scott-barton"
     covers = (ODE,)

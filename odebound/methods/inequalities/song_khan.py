@@ -31,7 +31,19 @@ _TIE = 1e-11  # a gain below this part of the rate's range is the solver's noise
 
 @dataclass(frozen=True)
 class SongKhan(Relaxing):
-    """Relaxations whose rates solve convex programs. Never looser than `ScottBarton`, and slower."""
+    """Song and Khan's relaxations of an ODE's states, whose rates solve convex programs.
+
+    They are never looser than those of `ScottBarton`, and slower. They gain where a rate holds another state more than
+    once. Where a model is too stiff for explicit steps, Scott and Barton's stand in. The guarantee is `tolerance`. It
+    serves `relax`, and can be the `relaxation` of a lower bound. It has no options, and `"song-khan"` names the same
+    method.
+
+    Example:
+        >>> decay = ob.ODE(lambda t, x, p: [-p["k"] * x["c"]], {"c": 1}, {"k": (0.5, 1)}, (0, 1))
+        >>> values = ob.relax(decay, ob.SongKhan())([0.75])  # c ends at 0.472 for this k
+        >>> values.convex.round(2).tolist(), values.concave.round(2).tolist()
+        ([0.46], [0.49])
+    """
 
     name: ClassVar[str] = "song-khan"
     covers = (ODE,)

@@ -49,7 +49,22 @@ class RelaxationBound(Bounding):
 
 @dataclass(frozen=True, kw_only=True)
 class IntervalBound(RelaxationBound):
-    """The cost in interval arithmetic on the states' bounds. One solve; converges linearly."""
+    """A lower bound of the cost from interval arithmetic on the bounds of the states.
+
+    For an ODE that takes one solve, by default of Harrison's bounds. It converges only linearly as the box shrinks, so
+    searches are long. It serves `lower_bound` and `minimize` on every kind of model, and `"interval"` names the same
+    method. Its guarantee is that of the states' bounds, which by default is `tolerance` for an ODE.
+
+    Args:
+        relaxation: The method that bounds the states, as a name or an object. By default it is the one that `relax`
+            would take.
+
+    Example:
+        >>> decay = ob.ODE(lambda t, x, p: [-p["k"] * x["c"]], {"c": 1}, {"k": (0.5, 1)}, (0, 1))
+        >>> problem = ob.Problem(decay, lambda x, p: x["c"] + p["k"] / 2)  # its least value is 0.847
+        >>> round(ob.lower_bound(problem, ob.IntervalBound()).bound, 2)
+        0.62
+    """
 
     name: ClassVar[str] = "interval"
 
@@ -59,7 +74,21 @@ class IntervalBound(RelaxationBound):
 
 @dataclass(frozen=True, kw_only=True)
 class Subtangent(RelaxationBound):
-    """The relaxed cost's subtangent next to the centre (Khan, 2018). One solve, with subgradients."""
+    """A lower bound of the cost from a subtangent of its convex relaxation, next to the centre (Khan, 2018).
+
+    It takes one solve, with subgradients, and is never worse than `IntervalBound`. It serves `lower_bound` and
+    `minimize` on every kind of model, and `"subtangent"` names the same method. Its guarantee is at best `tolerance`.
+
+    Args:
+        relaxation: The method that relaxes the states, as a name or an object. By default it is the one that `relax`
+            would take.
+
+    Example:
+        >>> decay = ob.ODE(lambda t, x, p: [-p["k"] * x["c"]], {"c": 1}, {"k": (0.5, 1)}, (0, 1))
+        >>> problem = ob.Problem(decay, lambda x, p: x["c"] + p["k"] / 2)  # its least value is 0.847
+        >>> round(ob.lower_bound(problem, ob.Subtangent()).bound, 2)
+        0.8
+    """
 
     name: ClassVar[str] = "subtangent"
 
@@ -69,7 +98,23 @@ class Subtangent(RelaxationBound):
 
 @dataclass(frozen=True, kw_only=True)
 class Convex(RelaxationBound):
-    """The relaxed cost, minimised by cutting planes. The tightest, at one solve for each iteration."""
+    """A lower bound of the cost from its convex relaxation, minimised by cutting planes.
+
+    It is the tightest of the bounds that Chui and Khan build on relaxations, and takes one solve for each iteration. It
+    serves `lower_bound` and `minimize` on every kind of model, and `"convex"` names the same method. Its guarantee is
+    at best `tolerance`.
+
+    Args:
+        relaxation: The method that relaxes the states, as a name or an object. By default it is the one that `relax`
+            would take.
+        iterations: The most cutting planes for one box. The bound holds after any number of them.
+
+    Example:
+        >>> decay = ob.ODE(lambda t, x, p: [-p["k"] * x["c"]], {"c": 1}, {"k": (0.5, 1)}, (0, 1))
+        >>> problem = ob.Problem(decay, lambda x, p: x["c"] + p["k"] / 2)  # its least value is 0.847
+        >>> round(ob.lower_bound(problem, ob.Convex(iterations=20)).bound, 2)
+        0.83
+    """
 
     name: ClassVar[str] = "convex"
     iterations: int = 100
@@ -83,7 +128,24 @@ class Convex(RelaxationBound):
 
 @dataclass(frozen=True, kw_only=True)
 class Sampling(RelaxationBound):
-    """The relaxed cost, sampled at 2n + 1 points that lie `step` of the radius from the centre."""
+    """A lower bound of the cost from samples of its convex relaxation (Chui and Khan).
+
+    With n ranges it takes 2n + 1 solves and no subgradients, and fits a plane under the samples as `sample` does. It
+    serves `lower_bound` and `minimize` on every kind of model, and `"sampling"` names the same method. Its guarantee is
+    at best `tolerance`.
+
+    Args:
+        relaxation: The method that relaxes the states, as a name or an object. By default it is the one that `relax`
+            would take.
+        step: How far the samples lie from the centre, as a part of the box's radius, above 0 and at most 1. A shorter
+            step is tighter, and amplifies the error of each sample.
+
+    Example:
+        >>> decay = ob.ODE(lambda t, x, p: [-p["k"] * x["c"]], {"c": 1}, {"k": (0.5, 1)}, (0, 1))
+        >>> problem = ob.Problem(decay, lambda x, p: x["c"] + p["k"] / 2)  # its least value is 0.847
+        >>> round(ob.lower_bound(problem, ob.Sampling(step=0.2)).bound, 2)
+        0.83
+    """
 
     name: ClassVar[str] = "sampling"
     step: float = DEFAULT_STEP
@@ -100,7 +162,24 @@ class Sampling(RelaxationBound):
 
 @dataclass(frozen=True, kw_only=True)
 class AffineSampling(Sampling):
-    """The states sampled at 2n + 1 points and made affine; then the cost of those, sampled."""
+    """A lower bound of the cost from affine estimators of the states, whose cost is then sampled (Chui and Khan).
+
+    With n ranges, the estimators come from the relaxations of the states at 2n + 1 points. The cost on them needs no
+    further solve. It serves `lower_bound` and `minimize` on every kind of model, and `"affine-sampling"` names the same
+    method. Its guarantee is at best `tolerance`.
+
+    Args:
+        relaxation: The method that relaxes the states, as a name or an object. By default it is the one that `relax`
+            would take.
+        step: How far the samples lie from the centre, as a part of the box's radius, above 0 and at most 1. A shorter
+            step is tighter, and amplifies the error of each sample.
+
+    Example:
+        >>> decay = ob.ODE(lambda t, x, p: [-p["k"] * x["c"]], {"c": 1}, {"k": (0.5, 1)}, (0, 1))
+        >>> problem = ob.Problem(decay, lambda x, p: x["c"] + p["k"] / 2)  # its least value is 0.847
+        >>> round(ob.lower_bound(problem, ob.AffineSampling(step=0.2)).bound, 2)
+        0.82
+    """
 
     name: ClassVar[str] = "affine-sampling"
 
@@ -112,7 +191,25 @@ class AffineSampling(Sampling):
 
 @dataclass(frozen=True, kw_only=True)
 class Affine(Convex, AffineSampling):
-    """The states sampled at 2n + 1 points and made affine; then the cost of those, minimised."""
+    """A lower bound of the cost from affine estimators of the states, whose cost is then minimised (Chui and Khan).
+
+    With n ranges, the estimators come from the relaxations of the states at 2n + 1 points. Cutting planes minimise the
+    cost on them with no further solve. It serves `lower_bound` and `minimize` on every kind of model, and `"affine"`
+    names the same method. Its guarantee is at best `tolerance`.
+
+    Args:
+        relaxation: The method that relaxes the states, as a name or an object. By default it is the one that `relax`
+            would take.
+        step: How far the samples lie from the centre, as a part of the box's radius, above 0 and at most 1. A shorter
+            step is tighter, and amplifies the error of each sample.
+        iterations: The most cutting planes for one box. The bound holds after any number of them.
+
+    Example:
+        >>> decay = ob.ODE(lambda t, x, p: [-p["k"] * x["c"]], {"c": 1}, {"k": (0.5, 1)}, (0, 1))
+        >>> problem = ob.Problem(decay, lambda x, p: x["c"] + p["k"] / 2)  # its least value is 0.847
+        >>> round(ob.lower_bound(problem, ob.Affine(step=0.2)).bound, 2)
+        0.82
+    """
 
     name: ClassVar[str] = "affine"
 

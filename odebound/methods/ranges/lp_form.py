@@ -17,11 +17,24 @@ from odebound.models.quantities import as_count
 
 @dataclass(frozen=True, kw_only=True)
 class LPForm(Form):
-    """Never looser than the natural bound, of second order, and exact where the function is provably monotone.
+    """Bounds of the range of a `Function` from planes under each of its subfunctions (Mentzer, 1991).
 
-    `vertices` is the most vertices to expand from. `successive` encloses each slope on a smaller face (equation
-    3.4), `monotonicity` first fixes the variables in which the function is monotone (section 3.2), and `envelopes`
-    also solves one program over all subfunctions (section 4).
+    The bounds are never looser than plain interval arithmetic, converge quadratically as the box shrinks, and are exact
+    where the function is provably monotone. They pay on one wide box, and cost too much for most searches. The
+    guarantee is `rigorous` on the default engine. It serves `bound`, `lower_bound` and `minimize`, and `"lp-form"`
+    names the same method.
+
+    Args:
+        vertices: The most vertices of the box to expand from, up to 64.
+        successive: If true, each slope is enclosed on a smaller face of the box (Mentzer's equation 3.4).
+        monotonicity: If true, the variables in which the function is monotone are fixed first (section 3.2).
+        envelopes: If true, one linear program over all subfunctions is solved too (section 4).
+
+    Example:
+        >>> parabola = ob.Function(lambda p: p[0] ** 2 - p[0] + 1, [(1, 2)])
+        >>> found = ob.bound(parabola, ob.LPForm(vertices=2))  # plain intervals give 0 and 4
+        >>> found.lower.round(6).tolist(), found.upper.round(6).tolist()
+        ([1.0], [3.0])
     """
 
     name: ClassVar[str] = "lp-form"

@@ -43,10 +43,32 @@ _NO_SLATER = (
 
 @dataclass(frozen=True, kw_only=True)
 class CaoKhan(Enclosing, Relaxing, Bounding):
-    """Relaxed residuals as the constraints of convex programs.
+    """Bounds and convex relaxations of the roots of an `Implicit` system (Cao and Khan, 2023).
 
-    `residual` is a name, a function, or a list of those to take the best of. `tighten` shrinks the ranges of the
-    unknowns first: rigorously with up to `pieces` boxes if true, or by that many rounds of the paper's programs alone.
+    Each unknown is minimised and maximised subject to the relaxed equations. All roots in the ranges are enclosed,
+    whether there are several or none. The relaxations converge quadratically around a regular root, and are infinite
+    where not even the relaxed equations can be met. By default bounds are `rigorous`, and relaxations `tolerance`. It
+    is the default of `bound` and `relax` for such a system, and also serves `lower_bound` and `minimize`. `"cao-khan"`
+    names the same method.
+
+    Args:
+        residual: How the equations are relaxed. It is `"mccormick"`, `"differentiable"`, `"alpha-bb"`,
+            `"alpha-bb-uniform"`, `"subtangents"`, `"sampling"`, a `Subtangents`, or a list of these to take the best
+            of. It may also be your own `function(z, p, box)`, which returns the convex and the concave relaxations of
+            the residuals. `box` has a `(low, high)` pair for each unknown and then each range.
+        solver: `"auto"` solves small programs directly, and others by cutting planes. `"cutting-planes"` and `"ipopt"`
+            are the general routes.
+        subgradient: `"multipliers"` takes subgradients from the programs at no further cost. `"directional"`, for one
+            or two ranges, and `"lexicographic"` solve Song and Khan's linear programs.
+        tighten: If true, the ranges of the unknowns are first shrunk with a rigorous method. A whole number runs that
+            many rounds of the paper's programs alone, whose bounds are `tolerance`.
+        pieces: The most boxes that tightening may use.
+
+    Example:
+        >>> root = ob.Implicit(lambda z, p: [z["z"] ** 2 - p["a"]], {"z": (0.5, 5)}, {"a": (1, 4)})
+        >>> values = ob.relax(root, ob.CaoKhan())([2.25])  # the root is 1.5
+        >>> values.convex.round(2).tolist(), values.concave.round(2).tolist()
+        ([1.42], [1.5])
     """
 
     name: ClassVar[str] = "cao-khan"

@@ -31,10 +31,25 @@ _CUTS = 6  # Newton steps on a relaxed equation; each gives a valid plane, and i
 
 
 class ImplicitFunction:
-    """The root of an equation system, as a function of its ranges. Call it like `np.exp`, with a value for each.
+    """The root of an equation system, as a function of its ranges that other models can call.
 
-    It takes numbers, arrays, intervals, McCormick relaxations and the traced values of any model, and returns the
-    unknown, or a vector of them. It is defined on the system's box, where it must be provably unique and regular.
+    Call it like `np.exp`, with one value for each of the model's `variable_names`. It takes numbers, arrays,
+    `Interval`, `McCormick` and the arguments of any model's functions. It returns the unknown, or a vector of the
+    unknowns. Its domain is the box of the ranges, and a number outside that raises `DomainError`.
+
+    Args:
+        model: An `Implicit` with one to five ranges, or a `Problem` of one. It is refused unless it is proved to have
+            exactly one root, which is regular, for all values in the ranges.
+
+    Attributes:
+        model: The equation system.
+
+    Example:
+        >>> lambert = ob.ImplicitFunction(ob.Implicit.inverse(lambda z: z * np.exp(z), [(-0.5, 3)], [(0, 10)]))
+        >>> round(float(lambert(1)), 4)
+        0.5671
+        >>> lambert(1) in lambert(ob.Interval(0.9, 1.1))
+        True
     """
 
     @in_standard_arithmetic

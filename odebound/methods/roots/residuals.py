@@ -83,7 +83,24 @@ class AlphaBB(Residual):
 
 @dataclass(frozen=True)
 class Subtangents(Residual):
-    """Planes that touch another relaxation `at` some points of (z, p), or at that many, the centre first."""
+    """Planes that touch a relaxation of a system's equations, as the `residual` of `CaoKhan`.
+
+    They are looser than the relaxation that they touch, and make the convex programs linear. This is an option of a
+    method, while `Subtangent` is a method of `lower_bound`. As a residual, `"subtangents"` names the same with its
+    defaults.
+
+    Args:
+        at: A list of the points of contact, each with the unknowns and then the ranges. A point outside the box is
+            moved onto it. A whole number, up to 64, spreads that many points over the box, the centre first.
+        of: The relaxation to touch, in any form that `residual` takes.
+
+    Example:
+        >>> root = ob.Implicit(lambda z, p: [z["z"] ** 2 - p["a"]], {"z": (0.5, 5)}, {"a": (1, 4)})
+        >>> planes = ob.Subtangents(at=[(1.2, 2), (1.8, 3)])
+        >>> values = ob.relax(root, ob.CaoKhan(residual=planes))([2.25])  # the root is 1.5
+        >>> values.convex.round(2).tolist(), values.concave.round(2).tolist()
+        ([1.42], [1.53])
+    """
 
     affine: ClassVar[bool] = True
     at: Any = 1

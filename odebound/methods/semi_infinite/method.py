@@ -130,11 +130,38 @@ def _shares(amounts: Array) -> Array:
 
 @dataclass(frozen=True, kw_only=True)
 class Paving(Bounding, Verifying):
-    """Branch and contract, where each box keeps a paving of the worst uncertain values of each constraint.
+    """Global search without time, under constraints that must hold for all values of the uncertain names.
 
-    Bounds are rigorous, and a reported point is proved feasible for all uncertain values. An equality holds to 1e-8
-    of the size of its terms, or else to `equality_tolerance`, which is absolute. `cells` is the most that one paving
-    may hold; by default, 12 for each uncertain name.
+    It branches and contracts, and each box keeps a paving, a set of cells that hold the worst uncertain values of each
+    constraint (Marendet, Goldsztejn, Chabert and Jermann, 2020). On the default engine its bounds are `rigorous`, and a
+    reported point is proved feasible for all uncertain values. It is the default of `lower_bound`, `minimize` and
+    `verify` for a `Function` or an `Implicit`, and `"paving"` names the same method. Each switch turns one technique
+    off if it is false, which changes the work and not what an answer guarantees.
+
+    Args:
+        newton: Shrink the cells by interval Newton steps.
+        propagation: Shrink a box by propagating the constraints at samples of the uncertain names.
+        linear_relaxation: Bound the objective by a linear program.
+        tightening: With that, shrink the range of each decision by two more linear programs.
+        blankenship: Keep a queue of the worst cases at the minimisers of the relaxation.
+        first_order: Reject boxes in which one direction improves the objective and all constraints.
+        second_order: Use the objective's Taylor form and tangent planes, and Newton's method where no constraint is
+            active.
+        midpoint: Try the middle of a box, and the minimiser of its relaxation, as feasible points.
+        corner_restriction: Look for a feasible point by a linear program from a corner of the box.
+        directional_search: Look for one along a direction that leads into the feasible set.
+        line_search: Try points between the best one and a minimiser of the relaxation.
+        local_solver: Improve points by a local solve.
+        equality_tolerance: The absolute tolerance of equalities. By default each holds to 1e-8 of the size of its
+            terms.
+        cells: The most cells in one paving, from 2 to 1024. By default it is 12 for each uncertain name.
+
+    Example:
+        >>> model = ob.Function(lambda p: p["a"], {"a": (0, 3), "y": ob.Uncertain(0, 1)})
+        >>> problem = ob.Problem(model, subject_to=lambda x, p: p["a"] >= p["y"] * (1 - p["y"]))
+        >>> best = ob.minimize(problem, ob.Paving(first_order=False))
+        >>> best.status, round(best.fun, 2)
+        ('optimal', 0.25)
     """
 
     name: ClassVar[str] = "paving"

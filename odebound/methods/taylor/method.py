@@ -57,10 +57,26 @@ def _kind_of_flow(workspace: Workspace, signals: bool) -> type[Flow]:
 
 @dataclass(frozen=True, kw_only=True)
 class TaylorModel(Enclosing, Bounding, Verifying):
-    """Polynomials in time and in the ranges, with remainders that enclose every error.
+    """Validated integration of an ODE, by polynomials in the time and the ranges with a remainder for every error.
 
-    `degree` is that in the ranges; by default, the highest that is cheap. `order` is that in time; mostly 8.
-    `bound` splits the box until the tube is at most `tightness` wider than the true range, or there are `boxes` parts.
+    The polynomials keep track of how the states depend on the ranges, so they suit oscillations and long spans. They
+    also cover stiff models, DAEs, events and small disturbances, with up to 500 states. The guarantee is `rigorous`. It
+    serves `bound`, `lower_bound`, `minimize` and `verify`, and `"taylor-model"` names the same method. The default
+    method for an ODE, `"auto"`, takes the same options and turns to other methods where Taylor models stop or stay
+    loose. This one never does.
+
+    Args:
+        degree: The degree of the polynomials in the ranges, up to 16. By default it is the highest that is cheap for
+            their number.
+        order: Their order in time, from 2 to 30. By default it is 8, or 5 for a DAE with ten ranges or more.
+        tightness: `bound` splits the box of the ranges until the tube is at most this part wider than the true range.
+        boxes: The most parts to split the box into. By default, it is as many as take some seconds.
+
+    Example:
+        >>> decay = ob.ODE(lambda t, x, p: [-p["k"] * x["c"]], {"c": 1}, {"k": (0.5, 1)}, (0, 1))
+        >>> tube = ob.bound(decay, ob.TaylorModel(degree=4))
+        >>> tube.lower[-1].round(2).tolist(), tube.upper[-1].round(2).tolist(), tube.guarantee
+        ([0.37], [0.61], 'rigorous')
     """
 
     name: ClassVar[str] = TAYLOR_MODELS

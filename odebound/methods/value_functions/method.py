@@ -20,11 +20,24 @@ _CHEAP_ROUNDS, _CHEAP_GAP = 3, 1e-3  # of a bound that no search follows; the ga
 
 @dataclass(frozen=True, kw_only=True)
 class ValueFunction(Bounding):
-    """For controls with many stages, and a few states.
+    """A lower bound for optimal control with many stages and a few states, whose work grows linearly with the stages.
 
-    `degree` is that of the polynomials; by default it starts at 2, and rises while a gap remains. After so many
-    `rounds`, `lower_bound` stops and `minimize` only branches.
-    By default, that is after 3 and once they stall.
+    For each stage, a polynomial of the states stands for the cost that is still to come. Validated integration turns
+    these into a bound that holds whatever the polynomials are, so the guarantee is `rigorous`. It uses the constraints,
+    and takes up to six states. It does not cover fits, uncertain names, disturbances, DAEs, stiff models, or switches
+    that depend on a state or a range. It serves `lower_bound` and `minimize`, and `"value-function"` names the same
+    method. By default `minimize` adds it for a control with three stages or more.
+
+    Args:
+        degree: The degree of the polynomials, up to 12. By default it starts at 2, and rises while a gap remains.
+        rounds: After this many rounds of fitting and bounding, `lower_bound` stops and `minimize` only branches. By
+            default `lower_bound` takes at most 3, and `minimize` goes on until they gain no more.
+
+    Example:
+        >>> cart = ob.ODE(lambda t, x, p: [p["u"]], [1], {"u": ob.Control(-1, 1, stages=4)}, (0, 1))
+        >>> problem = ob.Problem(cart, lambda x, p: x[0] ** 2, integrand=lambda t, x, p: p["u"] ** 2)
+        >>> round(ob.lower_bound(problem, ob.ValueFunction(rounds=1)).bound, 2)  # the optimum is 0.5
+        0.5
     """
 
     name: ClassVar[str] = "value-function"

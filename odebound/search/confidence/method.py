@@ -52,11 +52,28 @@ class Confidence(Paved):
 
 @dataclass(frozen=True, kw_only=True)
 class ConfidenceSet(Enclosing):
-    """All values whose cost is within the chi-square quantile of `level`, for one degree of freedom, of the optimum.
+    """Profile-likelihood intervals of a fit that miss no branch, and a band of its predictions.
 
-    Boxes are split until each interval is at most about `tightness` too wide and the band five times that, or until
-    `boxes` have been solved for each. `max_nodes` limits all boxes, with those that locate the optimum. With
-    `rigorous`, no weaker method stands in for Taylor models.
+    It encloses all values whose cost is within a chi-square quantile, for one degree of freedom, of the global optimum
+    (Raue et al., 2009). The enclosure is proved, and is `rigorous` unless a weaker method had to stand in. The level is
+    a probability only as far as the likelihood-ratio approximation holds, and means nothing unless the data's `sd` is
+    right or estimated. It serves `bound`, and `"confidence-set"` names the same method.
+
+    Args:
+        level: The confidence level, between 0 and 1. It is that of each interval, and not of all together.
+        tightness: Boxes are split until each interval is at most about this part too wide, and the band five times
+            that.
+        boxes: The most boxes to solve for the intervals, and again for the band. By default it is 20,000 plus three
+            times those that located the optimum.
+        max_nodes: The most boxes in all, with those that locate the optimum. By default there is no limit.
+        rigorous: If true, no weaker method stands in for Taylor models.
+
+    Example:
+        >>> decay = ob.ODE(lambda t, x, p: [-p["k"] * x["c"]], {"c": 1}, {"k": (0.1, 2)}, (0, 2))
+        >>> data = ob.Data([1, 2], {"c": [0.5, 0.25]}, sd=0.02)
+        >>> found = ob.bound(ob.Problem(decay, data=data), ob.ConfidenceSet(level=0.95))
+        >>> found.lower.round(2).tolist(), found.upper.round(2).tolist()
+        ([0.64], [0.75])
     """
 
     name: ClassVar[str] = "confidence-set"

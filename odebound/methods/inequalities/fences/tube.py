@@ -42,9 +42,23 @@ _WHY_LOOSE = (
 
 @dataclass(frozen=True, kw_only=True)
 class Fenced(Enclosing):
-    """Differential inequalities that are verified in interval arithmetic: for wide ranges, disturbances and roots.
+    """Bounds of an ODE's states from differential inequalities that are verified in interval arithmetic.
 
-    The box is split until the tube is at most `tightness` wider than the true range, or there are `boxes` parts.
+    On each step, each state lies between two parabolas that no solution can cross. That suits wide ranges over long
+    spans, disturbances, and a square root at zero, and stays loose on oscillators. It does not cover DAEs, or jumps
+    whose times depend on a state or a range. The guarantee is `rigorous`. It serves `bound`, and `"fences"` names the
+    same method.
+
+    Args:
+        tightness: The method splits the box of the ranges until the tube is at most this part wider than the true
+            range.
+        boxes: The most parts to split the box into. By default, it is as many as take some seconds.
+
+    Example:
+        >>> decay = ob.ODE(lambda t, x, p: [-p["k"] * x["c"]], {"c": 1}, {"k": (0.5, 1)}, (0, 1))
+        >>> tube = ob.bound(decay, ob.Fenced(tightness=0.01))
+        >>> tube.lower[-1].round(2).tolist(), tube.upper[-1].round(2).tolist(), tube.guarantee
+        ([0.37], [0.61], 'rigorous')
     """
 
     name: ClassVar[str] = "fences"

@@ -14,9 +14,22 @@ from odebound.models.quantities import as_number
 
 @dataclass(frozen=True, kw_only=True)
 class Polytopes(Enclosing):
-    """For a few states, under large disturbances or controls with many stages.
+    """Bounds of a few states of an ODE, under large disturbances or controls with many stages.
 
-    The work on a stage ends when it adds little beside `tightness`, or when its share of some seconds is spent.
+    At the start of each stage a polytope holds all states, and Taylor models carry it across that stage. It takes up to
+    four uncertain states and parameters together, and three controls or disturbances. The rates must be linear in the
+    disturbances. It does not cover DAEs, or jumps whose times depend on a state or a range. The guarantee is
+    `rigorous`. It serves `bound`, and `"polytopes"` names the same method.
+
+    Args:
+        tightness: The excess over the true width to aim for, as a part of that width. The work on a stage ends when it
+            adds little beside this, or when its share of some seconds is spent.
+
+    Example:
+        >>> tank = ob.ODE(lambda t, x, p: [p["u"] - x[0] ** 2], [1], {"u": ob.Control(0, 1, stages=4)}, (0, 1))
+        >>> tube = ob.bound(tank, ob.Polytopes(tightness=0.1))
+        >>> tube.lower[-1].round(1).tolist(), tube.upper[-1].round(1).tolist(), tube.guarantee
+        ([0.5], [1.0], 'rigorous')
     """
 
     name: ClassVar[str] = "polytopes"
