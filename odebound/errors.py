@@ -1,6 +1,8 @@
 """The exceptions that odebound raises for input it cannot use."""
 
-from collections.abc import Iterable
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import NamedTuple
 
@@ -85,6 +87,20 @@ class UncoveredError(UnsupportedError):
     def __init__(self, cause: Cause):
         super().__init__(cause)
         self.cause = cause
+
+
+def check_path(path: object, what: str) -> None:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"expected the path of {what}, not {path!r}.")
+
+
+@contextmanager
+def named_after(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Bad input inside becomes a `CaseError` that names this file."""
+    try:
+        yield
+    except InputError as error:
+        raise CaseError(f"{os.fspath(path)}: {error}") from None
 
 
 def place(names: Iterable[str], values: Iterable[float]) -> str:

@@ -58,6 +58,13 @@ def as_scalar(value: Any, side: float = 0.0) -> Scalar:
     return nearest[()]
 
 
+def broadcast(a: Scalar, b: Scalar, what: str) -> tuple[Scalar, ...]:
+    try:
+        return tuple(np.broadcast_arrays(a, b))
+    except ValueError:
+        raise InputError(f"{what} have the shapes {np.shape(a)} and {np.shape(b)}; give them the same.") from None
+
+
 def _is_one(end: Scalar) -> Condition:
     if isinstance(end, Node) and end.operation == "select" and [x.value for x in end.operands[1:]] == [1, 0]:
         return end.operands[0]
@@ -101,10 +108,10 @@ class Interval(Number):
     @in_standard_arithmetic
     def __init__(self, lower: Any, upper: Any = None):
         low, high = as_scalar(lower, -np.inf), as_scalar(lower if upper is None else upper, np.inf)
+        if np.shape(low) != np.shape(high):
+            low, high = broadcast(low, high, "the ends")
         if not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):
             raise InputError(f"[{low}, {high}] is no interval; give real ends with lower <= upper.")
-        if np.shape(low) != np.shape(high):
-            low, high = np.broadcast_arrays(low, high)
         self.lower, self.upper = low, high
 
     @classmethod

@@ -12,7 +12,7 @@ import numpy as np
 
 from odebound.arithmetic.envelopes import Line, Operand, envelopes, reciprocal_envelopes, slope_across
 from odebound.arithmetic.environment import in_standard_arithmetic
-from odebound.arithmetic.interval import EPSILON, Interval, as_scalar
+from odebound.arithmetic.interval import EPSILON, Interval, as_scalar, broadcast
 from odebound.errors import InputError
 from odebound.graph.elementary import ELEMENTARY, Elementary, Shape, power
 from odebound.graph.node import Node
@@ -135,6 +135,8 @@ class McCormick(Number):
     ):
         self.interval = Interval(lower, upper)
         low, high = as_scalar(convex), as_scalar(convex if concave is None else concave)
+        if np.shape(low) != np.shape(high):
+            low, high = broadcast(low, high, "the relaxations")
         if not np.all((low <= high) & (low <= self.upper) & (self.lower <= high)):
             raise InputError(
                 f"the relaxations {low} and {high} must be in order and meet the range [{lower}, {upper}]; "
@@ -153,12 +155,16 @@ class McCormick(Number):
         return number
 
     @classmethod
-    def variables(cls, box: Sequence[Sequence[float]], point: Any) -> list["McCormick"]:
+    def variables(cls, box: Sequence[Sequence[float] | Interval], point: Any) -> list["McCormick"]:
         """The coordinates of a point in a box of (low, high) pairs, or of many points [point, coordinate]."""
+        try:
+            pairs = [(low, high) for low, high in ((x.lower, x.upper) if isinstance(x, Interval) else x for x in box)]
+        except (TypeError, ValueError):
+            raise InputError(f"box must be a list of (low, high) pairs, not {box!r}.") from None
         points = np.atleast_1d(as_scalar(point))
         if points.shape[-1] != len(box):
             raise InputError(f"the box has {len(box)} ranges and the point {points.shape[-1]} values; give one each.")
-        return [cls(low, high, points[..., i], None, np.eye(len(box))[i]) for i, (low, high) in enumerate(box)]
+        return [cls(low, high, points[..., i], None, np.eye(len(box))[i]) for i, (low, high) in enumerate(pairs)]
 
     def lift(self, value: Any) -> "McCormick":
         """A relaxation as it is; a number, or an interval of unknown numbers, as a flat relaxation."""

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from odebound.arithmetic.smoothness import variables_of
-from odebound.errors import CaseError, InputError
+from odebound.errors import CaseError, InputError, check_path
 from odebound.graph.node import Node, as_node
 from odebound.io.data_section import DATA_KEYS, data_path, read_data
 from odebound.io.document import Document, listed, table
@@ -58,8 +58,7 @@ def load(path: str | os.PathLike[str]) -> Problem:
         >>> problem.title, problem.model.names, problem.model.variable_names
         ('Quadratic decay', ('z',), ('p',))
     """
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"expected the path of a case file, not {path!r}.")
+    check_path(path, "a case file")
     if Path(path).suffix.lower() in SUFFIXES:
         raise CaseError(
             f"{path}: an SBML file has no time span; use from_sbml, or name it under [model] in a case file."

@@ -35,6 +35,16 @@ class Paved(Extent):
     boundary: Any = None
 
 
+def as_pairs(boxes: Boxes) -> Array:
+    """[box, variable, (low, high)]"""
+    return np.stack([boxes.lower.T, boxes.upper.T], axis=2)
+
+
+def hull_of(pairs: Array) -> tuple[Array, Array]:
+    """The least box around boxes in that form. Around none, its ends are reversed."""
+    return pairs[..., 0].min(axis=0, initial=np.inf), pairs[..., 1].max(axis=0, initial=-np.inf)
+
+
 @dataclass(frozen=True, kw_only=True)
 class ConsistentSet(Enclosing):
     """All values for which an ODE passes through every error bar of its data, and meets every constraint.
@@ -71,7 +81,6 @@ class ConsistentSet(Enclosing):
                 raise InputError(f"{name} cannot be negative, and is {getattr(self, name)}.")
 
     def enclose(self, workspace: Workspace, times: Array | None, report: Report | None = None) -> Paved:
-
         fit, model = workspace.problem.fit, workspace.ode
         if fit is not None and np.any(np.isnan(fit.errors) & (fit.estimated | (fit.log_factors > 0))):
             raise InputError(
@@ -83,7 +92,7 @@ class ConsistentSet(Enclosing):
             raise InputError("consistent-set needs data with an error bar on every value; give them `error` or `sd`.")
         inversion = Inversion(workspace, np.asarray(errors))
         share = inversion.pave(self.tightness, self.boxes)
-        inner, boundary = (np.stack([x.lower.T, x.upper.T], axis=2) for x in (inversion.inner, inversion.undecided))
+        inner, boundary = as_pairs(inversion.inner), as_pairs(inversion.undecided)
         outer = np.concatenate([inner, boundary])
         message = f"{len(inner)} inner and {len(boundary)} boundary boxes; the latter hold {share:.1%} of the volume."
         if not len(outer):
@@ -93,8 +102,7 @@ class ConsistentSet(Enclosing):
             message += " No value is proved to be consistent."
         if share > self.tightness and deadline.due():
             message += " The time limit ended the splitting."
-        ends = outer[..., 0].min(axis=0, initial=np.inf), outer[..., 1].max(axis=0, initial=-np.inf)
-        return Paved(model.variable_names, *ends, RIGOROUS, message, inner=inner, boundary=boundary)
+        return Paved(model.variable_names, *hull_of(outer), RIGOROUS, message, inner=inner, boundary=boundary)
 
 
 class Inversion:

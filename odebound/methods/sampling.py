@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from odebound.arithmetic.interval import EPSILON
+from odebound.arithmetic.interval import EPSILON, as_scalar
 from odebound.engines.interface import Array
 from odebound.errors import InputError
-from odebound.models.quantities import as_number, as_range, is_range
+from odebound.models.quantities import as_number, as_range, as_switch, is_range
 
 DEFAULT_STEP = 0.1  # a shorter step is tighter, and amplifies the error of each sample by its inverse
 
@@ -34,7 +34,13 @@ class AffineEstimator:
     bound: Any
 
     def __call__(self, point: Any) -> Any:
-        return self.value + (np.atleast_1d(point) - self.centre) @ self.slopes
+        points, size = np.atleast_1d(as_scalar(point)), len(self.centre)
+        if points.shape[-1] != size:
+            raise InputError(
+                f"a point needs {size} values, and many points the shape [point, {size}]; "
+                f"this has the shape {list(points.shape)}."
+            )
+        return self.value + (points - self.centre) @ self.slopes
 
 
 class Stencil:
@@ -136,12 +142,17 @@ def sample(
         >>> round(plane.value, 3), plane.slopes.round(3).tolist(), round(plane.bound, 3)
         (4.8, [4.0, 2.0], -1.2)
     """
+    if not callable(function):
+        raise InputError(f"expected a function of a point, not {function!r}.")
     if not is_range(box) or not all(map(is_range, box)):
         raise InputError(f"box must be a list of (low, high) pairs, not {box!r}.")
     ends = np.array([as_range(pair, f"box[{index}]") for index, pair in enumerate(box)]).reshape(-1, 2)
     if as_number(error, "error") < 0:
         raise InputError(f"error is a distance, so it cannot be {error}.")
-    stencil, sign = Stencil(ends[:, :1], ends[:, 1:], checked_step(step)), -1.0 if concave else 1.0
+    stencil, sign = (
+        Stencil(ends[:, :1], ends[:, 1:], checked_step(step)),
+        -1.0 if as_switch(concave, "concave") else 1.0,
+    )
     values = sign * np.array([as_number(np.squeeze(function(x.copy())), f"the value at {x}") for x in stencil.points.T])
     if np.any(stencil.bends(values) < -2 * (error + stencil.rounding(values)) - 1e-12 * abs(values).max()):
         shape = "concave" if concave else "convex"

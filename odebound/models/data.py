@@ -1,6 +1,7 @@
 """Measurements, and what a model says of them."""
 
 import copy
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -69,6 +70,8 @@ class Data:
         own: str | Sequence[str] = (),
         experiment: str | None = None,
     ):
+        if isinstance(values, str | os.PathLike):
+            raise InputError(f"Data takes values, and not the file {values}; read it first, as with pandas.read_csv.")
         self.t = times_of(t, values)
         self._time_label = t if isinstance(t, str) else getattr(t, "name", None)
         self.values, self.measure, self.sd, self.weights, self.error = values, measure, sd, weights, error

@@ -11,7 +11,7 @@ from odebound.graph.node import Node, as_node
 from odebound.graph.relation import Relation
 from odebound.graph.trace import call, expressions
 from odebound.models.model import Model
-from odebound.models.quantities import as_number, is_range
+from odebound.models.quantities import as_number, as_switch, is_range
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +57,7 @@ class Event:
             raise InputError("an event needs exactly one of at, every and when.")
         if self.every is None and not (self.start is None and self.until is None):
             raise InputError("only an event with `every` has a first and a last time; leave those out.")
+        object.__setattr__(self, "terminal", as_switch(self.terminal, "terminal"))
         if self.set is None and not self.terminal:
             raise InputError("the event changes nothing; add `set`, or make it terminal.")
 
@@ -90,7 +91,7 @@ def traced_event(event: Event, role: str, model: Model, time: Node, span: tuple[
     arguments = {"t": time, "x": model.x, "p": model.p}
     stated = call(event.set, f"{role}.set", arguments) if callable(event.set) else event.set
     values = _assignments(model, {} if event.set is None else stated, f"{role}.set")
-    terminal = bool(event.terminal)
+    terminal = event.terminal
     if event.when is not None:
         found = call(event.when, f"{role}.when", arguments)
         found = found.item() if isinstance(found, np.ndarray) and found.size == 1 else found

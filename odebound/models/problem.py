@@ -25,6 +25,7 @@ from odebound.models.function import Function
 from odebound.models.model import Model
 from odebound.models.ode import ODE
 from odebound.models.parameter_table import ParameterTable
+from odebound.models.quantities import as_switch
 from odebound.models.units import Units
 
 
@@ -90,8 +91,10 @@ class Problem:
         title: str = "",
         source: str = "",
     ):
+        if callable(maximize):
+            raise InputError("maximize is true or false; give the function as the objective, with maximize=True.")
         model, self.fit = _fitted(model, data)
-        self.model, self.maximize, self.title, self.source = model, bool(maximize), title, source
+        self.model, self.maximize, self.title, self.source = model, as_switch(maximize, "maximize"), title, source
         self.files, self.notes = model.files, model.notes
         if self.fit is not None and maximize:
             raise InputError("a fit minimises its squared residuals; leave maximize out.")
@@ -223,6 +226,10 @@ def _fitted(model: Any, data: Any) -> tuple[Model, Fit | None]:
         return stacked(model, listed)
     if len(listed) > 1 and any(entry.own for entry in listed):
         return stacked([model] * len(listed), listed)
+    if isinstance(model, Problem):
+        raise InputError("this is a problem already; to ask something else of its model, pass problem.model.")
+    if isinstance(model, Mapping):
+        raise InputError("a dictionary of models needs data with a column of experiments; give Data its experiment.")
     if not isinstance(model, Model):
         raise InputError(f"expected a model, such as ODE(...), or a problem, not {model!r}.")
     if not listed:

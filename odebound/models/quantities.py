@@ -41,6 +41,19 @@ def as_count(value: Any, what: str, least: int = 1, most: float = math.inf) -> i
     return int(value)
 
 
+def as_switch(value: Any, what: str) -> bool:
+    """Text such as "false", or a function, would pass for true."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{what} must be true or false, not {value!r}.")
+    return bool(value)
+
+
+def check_tightness(value: Any, zero_allowed: bool = True) -> None:
+    if (tightness := as_number(value, "tightness")) < 0 or not (tightness or zero_allowed):
+        least = "zero or more" if zero_allowed else "above zero"
+        raise InputError(f"tightness is a part of the true width, such as 0.02, so it must be {least}, not {value}.")
+
+
 def as_tolerance(value: Any) -> float:
     if not 1e-14 <= as_number(value, "tolerance") <= 1e-4:
         raise InputError(f"tolerance must lie between 1e-14 and 1e-4, not {value}.")
@@ -127,11 +140,11 @@ class _Constant(_Range):
 
 @dataclass(frozen=True)
 class Range(_Constant):
-    """A range in `p` or `x0` that `minimize` chooses from, with advice for the search.
+    """A `(low, high)` pair in `p` or `x0`, with advice for the searches of `minimize` and `verify`.
 
-    In `p` it means the same as a `(low, high)` pair. In `x0` it makes the initial value a decision, where a plain pair
-    is uncertain unless there are data. The advice does not change the problem, and results are in the units of the
-    range.
+    The advice does not change the problem, and results are in the units of the range. As with a plain pair, `minimize`
+    chooses from a range in `p`. One in `x0` is uncertain, except that a fit estimates it. To have an initial value
+    chosen, make `x0` a function of `p`.
 
     Args:
         low: The lower end of the range, a finite number.
@@ -220,6 +233,8 @@ class Control(_Range):
         if self.stages is None and self.times is None:
             object.__setattr__(self, "stages", 1)
         super().__post_init__()
+        if is_range(self.stages):
+            raise InputError(f"stages is a number of equal stages; for their starts, write times={self.stages!r}.")
         if self.stages is not None:
             as_count(self.stages, "the number of stages", most=MOST_STAGES)
         if self.times is not None:

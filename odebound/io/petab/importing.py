@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from odebound.arithmetic.environment import in_standard_arithmetic
-from odebound.errors import CaseError, InputError
+from odebound.errors import InputError, check_path, named_after
 from odebound.models.problem import Problem
 from odebound.models.quantities import as_number
 
@@ -35,8 +35,7 @@ def from_petab(path: str | os.PathLike[str], *, settle: float | None = None) -> 
         >>> problem.model.variable_names
         ('kcat', 'sigma')
     """
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"expected the path of a PEtab problem's YAML file, not {path!r}.")
+    check_path(path, "a PEtab problem's YAML file")
     if settle is not None and not 1e-100 < (settle := as_number(settle, "settle")) < 1e100:
         raise InputError(f"settle is a time above zero, in the model's unit, so it cannot be {settle:g}.")
     try:
@@ -46,7 +45,5 @@ def from_petab(path: str | os.PathLike[str], *, settle: float | None = None) -> 
             raise
         advice = 'install them with pip install "odebound[sbml]"'
         raise InputError(f"reading PEtab needs python-libsbml and PyYAML; {advice}.") from None
-    try:
+    with named_after(path):
         return problem_of(Path(path), settle)
-    except InputError as error:
-        raise CaseError(f"{os.fspath(path)}: {error}") from None

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from odebound.arithmetic.smoothness import variables_of
-from odebound.errors import CaseError, InputError
+from odebound.errors import InputError, check_path, named_after
+from odebound.graph.argument_order import check_order, positional_names
 from odebound.graph.evaluate import evaluate, is_finite
 from odebound.graph.node import Node, as_node, variable
 from odebound.graph.relation import Relation
@@ -21,7 +22,7 @@ from odebound.io.sbml.ranges import Stated, expanded
 from odebound.models.events import Event
 from odebound.models.ode import ODE, RESERVED
 from odebound.models.problem import Problem
-from odebound.models.quantities import as_range
+from odebound.models.quantities import as_range, named_entries
 
 _REACHES = (2.0, 100.0, 1e6)  # factors about an unknown's stated value, in which a consistent start is looked for
 
@@ -143,7 +144,7 @@ class Imported:
             model = ODE(
                 *(rates, start, p, self._span),
                 events=[*map(self._event, self._events.firings), *map(self._by_ids, events)],
-                outputs=lambda t, x, p: self._by_name(reported, t, x, p) | dict(outputs(t, x, p)),
+                outputs=lambda t, x, p: self._by_name(reported, t, x, p) | named_entries(outputs(t, x, p), "output"),
                 unknowns={**boxes, **unknowns},
                 equations=residuals if meanings.equations or equations else None,
                 definitions=lambda t, x, p: self._by_name(meanings.definitions, t, x, p),
@@ -192,15 +193,6 @@ def _imported(path: Any, span: Any, ranges: Any, events: Sequence[Event] = ()) -
     return network, Imported(network, as_range(span, "the time span"), entries, changes)
 
 
-def _named_after(path: Any, work: Callable[[], Any]) -> Any:
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"expected the path of an SBML file, not {path!r}.")
-    try:
-        return work()
-    except InputError as error:
-        raise CaseError(f"{os.fspath(path)}: {error}") from None
-
-
 def from_sbml(
     path: str | os.PathLike[str],
     t_span: Any,
@@ -236,24 +228,24 @@ def from_sbml(
         >>> model.names, model.variable_names
         (('S', 'E', 'ES', 'P'), ('kcat', 'S.initial'))
     """
-    listed = list(events) if isinstance(events, list | tuple) else [events]
-
-    def work() -> ODE:
-        network, imported = _imported(path, t_span, {} if ranges is None else ranges, listed)  # type: ignore[arg-type]
-        model = imported.ode(events=listed, outputs=outputs or (lambda t, x, p: {}))  # type: ignore[arg-type]
-        model.notes += unused_constraints(network)
-        return model
-
-    found: ODE = _named_after(path, work)
-    return found
+    check_path(path, "an SBML file")
+    listed: list[Any] = list(events) if isinstance(events, list | tuple) else [events]
+    # `ODE` sees only wrappers of these functions, so it cannot check them itself.
+    if outputs is not None and not callable(outputs):
+        raise InputError(f"outputs must be a function of (t, x, p), not {outputs!r}.")
+    functions = {f"events[{index}].set": x.set for index, x in enumerate(listed) if isinstance(x, Event)}
+    for role, function in (functions | {"outputs": outputs}).items():
+        if callable(function):
+            check_order(positional_names(function), role, ["t", "x", "p"])
+    with named_after(path):
+        network, imported = _imported(path, t_span, {} if ranges is None else ranges, listed)
+        model = imported.ode(events=listed, outputs=outputs or (lambda t, x, p: {}))
+    model.notes += unused_constraints(network)
+    return model
 
 
 def sbml_problem(path: str, span: Any, ranges: Mapping[str, Any]) -> Problem:
     """With the model's constraints, which must hold at all times."""
-
-    def work() -> Problem:
+    with named_after(path):
         network, imported = _imported(path, span, ranges)
         return Problem(imported.ode(), always=imported.constraints, title=network.title)
-
-    found: Problem = _named_after(path, work)
-    return found

@@ -39,7 +39,7 @@ from odebound.methods.roots.paving import distinct_boxes, grid
 from odebound.methods.roots.programs import Planes, with_planes
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
-from odebound.models.quantities import Role, as_count
+from odebound.models.quantities import Role, as_count, as_switch
 
 SCHEMES = ("euler", "bdf2", "trapezoid")
 _PROBES = 4  # boxes in each batch
@@ -53,8 +53,8 @@ class ImplicitEuler(Enclosing, Relaxing, Bounding):
 
     The guarantee is `discretized`, which means that results hold for the scheme's iterates and not for the ODE. With
     `truncation` they hold for the ODE, and then tubes are `rigorous` and relaxations `tolerance`. It does not cover
-    events, DAEs, or choices that depend on more than the time, and it searches without constraints or uncertain names
-    only. It serves `bound`, `relax`, `lower_bound` and `minimize`, and `"implicit-euler"` names the same method.
+    events, DAEs, or choices that depend on more than the time. In `minimize` it takes no constraints or uncertain
+    names. It serves `bound`, `relax`, `lower_bound` and `minimize`, and `"implicit-euler"` names the same method.
 
     Args:
         steps: The number of equal steps. Each switch of a control adds a mesh point.
@@ -82,8 +82,7 @@ class ImplicitEuler(Enclosing, Relaxing, Bounding):
         as_count(self.pieces, "pieces", most=2**20)
         if not isinstance(self.scheme, str) or self.scheme.lower() not in SCHEMES:
             raise InputError(f"there is no scheme {self.scheme!r}; {suggest(str(self.scheme), SCHEMES)}")
-        if not isinstance(self.truncation, bool):
-            raise InputError(f"truncation must be true or false, not {self.truncation!r}.")
+        object.__setattr__(self, "truncation", as_switch(self.truncation, "truncation"))
 
     @property
     def relaxing(self) -> Relaxing:

@@ -77,7 +77,8 @@ class Subtangent(RelaxationBound):
     """A lower bound of the cost from a subtangent of its convex relaxation, next to the centre (Khan, 2018).
 
     It takes one solve, with subgradients, and is never worse than `IntervalBound`. It serves `lower_bound` and
-    `minimize` on every kind of model, and `"subtangent"` names the same method. Its guarantee is at best `tolerance`.
+    `minimize` on every kind of model, and `"subtangent"` names the same method. The guarantee of its bounds is at best
+    `tolerance`.
 
     Args:
         relaxation: The method that relaxes the states, as a name or an object. By default it is the one that `relax`
@@ -101,8 +102,8 @@ class Convex(RelaxationBound):
     """A lower bound of the cost from its convex relaxation, minimised by cutting planes.
 
     It is the tightest of the bounds that Chui and Khan build on relaxations, and takes one solve for each iteration. It
-    serves `lower_bound` and `minimize` on every kind of model, and `"convex"` names the same method. Its guarantee is
-    at best `tolerance`.
+    serves `lower_bound` and `minimize` on every kind of model, and `"convex"` names the same method. The guarantee of
+    its bounds is at best `tolerance`.
 
     Args:
         relaxation: The method that relaxes the states, as a name or an object. By default it is the one that `relax`
@@ -131,8 +132,8 @@ class Sampling(RelaxationBound):
     """A lower bound of the cost from samples of its convex relaxation (Chui and Khan).
 
     With n ranges it takes 2n + 1 solves and no subgradients, and fits a plane under the samples as `sample` does. It
-    serves `lower_bound` and `minimize` on every kind of model, and `"sampling"` names the same method. Its guarantee is
-    at best `tolerance`.
+    serves `lower_bound` and `minimize` on every kind of model, and `"sampling"` names the same method. The guarantee of
+    its bounds is at best `tolerance`.
 
     Args:
         relaxation: The method that relaxes the states, as a name or an object. By default it is the one that `relax`
@@ -166,7 +167,7 @@ class AffineSampling(Sampling):
 
     With n ranges, the estimators come from the relaxations of the states at 2n + 1 points. The cost on them needs no
     further solve. It serves `lower_bound` and `minimize` on every kind of model, and `"affine-sampling"` names the same
-    method. Its guarantee is at best `tolerance`.
+    method. The guarantee of its bounds is at best `tolerance`.
 
     Args:
         relaxation: The method that relaxes the states, as a name or an object. By default it is the one that `relax`
@@ -195,7 +196,7 @@ class Affine(Convex, AffineSampling):
 
     With n ranges, the estimators come from the relaxations of the states at 2n + 1 points. Cutting planes minimise the
     cost on them with no further solve. It serves `lower_bound` and `minimize` on every kind of model, and `"affine"`
-    names the same method. Its guarantee is at best `tolerance`.
+    names the same method. The guarantee of its bounds is at best `tolerance`.
 
     Args:
         relaxation: The method that relaxes the states, as a name or an object. By default it is the one that `relax`

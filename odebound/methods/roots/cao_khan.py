@@ -89,12 +89,10 @@ class CaoKhan(Enclosing, Relaxing, Bounding):
                 raise InputError(f"there is no {option} {value!r}; {suggest(str(value), choices)}")
 
     def _tightening(self, workspace: Workspace, subdivides: bool) -> Tightening:
-
         residual, general = as_residual(self.residual), self.solver != "auto"
         return Tightening(workspace, residual, general, self.tighten, self.pieces, subdivides)
 
     def enclose(self, workspace: Workspace, times: Array | None, report: Report | None = None) -> Extent:
-
         tightening, problem = self._tightening(workspace, subdivides=True), workspace.problem
         model, cover = tightening.model, tightening.whole
         size, names = len(model.states), model.names
@@ -113,13 +111,11 @@ class CaoKhan(Enclosing, Relaxing, Bounding):
         return Extent(names, lower[:, 0], upper[:, 0], tightening.guarantee, message, unique)
 
     def relaxer(self, workspace: Workspace, request: Request) -> Relaxer:
-
         if self.subgradient == "directional" and (count := len(workspace.problem.model.variables)) > 2:
             raise InputError(f"directional derivatives give no subgradient in {count} ranges; choose lexicographic.")
         return RootRelaxer(self._tightening(workspace, request.subdivides), self.solver == "ipopt", self.subgradient)
 
     def bounder(self, workspace: Workspace, request: Request) -> Bounder:
-
         return RootBounder(self._tightening(workspace, request.subdivides), workspace.problem.cost)
 
 
@@ -189,7 +185,6 @@ class RootRelaxer(Relaxer):
         return [_IN_A_GAP if in_gap else "", self._tightening.warning]
 
     def derivatives(self, lower: Array, upper: Array, points: Array, direction: Array) -> Array:
-
         bounds, programs = self.bounds(lower, upper, np.zeros(1)), self._tightening.programs
         box = self._box(bounds, lower, upper)
         rootless = programs.at(*box, points).rootless | bounds.empty

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from odebound.arithmetic.environment import in_standard_arithmetic
-from odebound.arithmetic.interval import EPSILON, Interval
+from odebound.arithmetic.interval import EPSILON, Interval, as_scalar
 from odebound.arithmetic.mccormick import McCormick, Side, select_side
 from odebound.engines import engine_named
 from odebound.errors import DomainError, InputError
@@ -74,7 +74,7 @@ class ImplicitFunction:
         if len(values) != len(names):
             raise InputError(f"this function takes {len(names)} values ({', '.join(names)}), not {len(values)}.")
         if not (general := any(isinstance(x, Number) for x in values)):
-            values = tuple(np.asarray(x, float)[()] for x in values)
+            values = tuple(map(as_scalar, values))
         inside = [operate(argument, x) for argument, x in zip(self._arguments, values, strict=True)]
         for argument, x in zip(self._arguments, inside, strict=True):
             if not isinstance(x, Number) and np.isnan(x).any():

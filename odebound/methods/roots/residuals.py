@@ -225,6 +225,8 @@ def as_residual(given: Any) -> Residual:
         return given
     if isinstance(given, list | tuple) and given:
         return Best(tuple(map(as_residual, given)))
+    if isinstance(given, type) and issubclass(given, Residual):
+        return given()
     if callable(given):
         return Own(given)
     if not isinstance(given, str) or given not in _NAMED:

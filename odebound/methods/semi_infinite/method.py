@@ -201,7 +201,6 @@ class Paving(Bounding, Verifying):
         self, workspace: Workspace, request: Request | None = None, other: Bounder | None = None
     ) -> PavingBounder:
         """With `other`, that bounds the cost too. Nothing is integrated, so no request changes the work."""
-
         formulation = Formulation(workspace.problem, self.equality_tolerance)
         evaluator, dimensions = Evaluator(formulation, workspace.engine, self.newton), formulation.dimensions
         capacities = np.where(dimensions > 0, self.cells or _CELLS_PER_DIMENSION * dimensions, 1)
@@ -217,6 +216,5 @@ class Paving(Bounding, Verifying):
         return PavingBounder(evaluator, contractors.InTurn(tuple(steps)), capacities, guarantee)
 
     def margins(self, workspace: Workspace) -> Margins:
-
         formulation = Formulation(workspace.problem, self.equality_tolerance, verifying=True)
         return AlgebraicMargins(Evaluator(formulation, workspace.engine))

@@ -31,12 +31,10 @@ from odebound.methods.taylor.tube import TaylorTube
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint
 from odebound.models.ode import ODE
-from odebound.models.quantities import as_count, as_number
+from odebound.models.quantities import as_count, check_tightness
 
-_MOST_TERMS, _MOST_SEARCH_TERMS = (
-    1_000_000,
-    25_000,
-)  # in one product of polynomials; and at a degree that a search tries
+_MOST_TERMS = 1_000_000  # in one product of polynomials
+_MOST_SEARCH_TERMS = 25_000  # the same, at a degree that a search tries
 # In a DAE with many ranges the low degree decides the error. Bounds by norms overestimate that far less on short steps.
 _ORDER, _LOW_ORDER, _MANY_RANGES = 8, 5, 10
 _FEW_ORDERS = 3  # of implicit steps on wide boxes, whose width outweighs the error in time
@@ -92,8 +90,7 @@ class TaylorModel(Enclosing, Bounding, Verifying):
         for name, most in (("degree", 16), ("boxes", 10**6)):
             if getattr(self, name) is not None:
                 as_count(getattr(self, name), name, most=most)
-        if as_number(self.tightness, "tightness") < 0:
-            raise InputError(f"tightness is a part of the true width, so it cannot be {self.tightness}.")
+        check_tightness(self.tightness)
 
     def flow(
         self,
@@ -126,7 +123,6 @@ class TaylorModel(Enclosing, Bounding, Verifying):
         return kind(workspace, active, degree, self.order or (_LOW_ORDER if many else _ORDER), outputs, watched)
 
     def tube(self, workspace: Workspace) -> TaylorTube:
-
         return TaylorTube(workspace, partial(self.flow, workspace, workspace.ode.wide), self.tightness, self.boxes)
 
     def enclose(self, workspace: Workspace, times: Array | None, report: Report | None = None) -> Reach:
@@ -134,7 +130,6 @@ class TaylorModel(Enclosing, Bounding, Verifying):
 
     def for_many_boxes(self, variables: int) -> TaylorModel:
         """A search does better with more boxes of a lower degree than a tube does."""
-
         return replace(self, degree=max(2, self.degree or degree_within(variables, 100 * variables, 4)))
 
     def bounder(self, workspace: Workspace, request: Request) -> Bounder:
@@ -185,7 +180,6 @@ class TaylorModel(Enclosing, Bounding, Verifying):
         self, workspace: Workspace, constraints: list[Constraint] | None = None, active: Sequence[int] | None = None
     ) -> Margins:
         """By default, of the problem's own constraints, with polynomials in all ranges."""
-
         return TaylorMargins(workspace, self.flow, constraints, active)
 
     def account(self, guarantee: str, sources: frozenset[str]) -> tuple[str, str]:

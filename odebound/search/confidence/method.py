@@ -11,13 +11,13 @@ from threadpoolctl import threadpool_limits
 from odebound import deadline
 from odebound.engines.interface import Array
 from odebound.errors import InputError
-from odebound.methods.consistent_set import Paved
+from odebound.methods.consistent_set import Paved, as_pairs, hull_of
 from odebound.methods.method import RIGOROUS, Enclosing, Report, weakest
 from odebound.methods.predictions import predicted
 from odebound.methods.workspace import Workspace
 from odebound.models.horizons import up_to_its_data
 from odebound.models.ode import ODE
-from odebound.models.quantities import as_count, as_number
+from odebound.models.quantities import as_count, as_number, as_switch, check_tightness
 from odebound.search.confidence import wording
 from odebound.search.confidence.level_set import Allowance, LevelSet, quantile
 from odebound.search.fitting import vanishing_noise_note
@@ -87,8 +87,8 @@ class ConfidenceSet(Enclosing):
     def __post_init__(self) -> None:
         if not 0 < as_number(self.level, "level") < 1:
             raise InputError(f"level is a probability between 0 and 1, such as 0.95, so it cannot be {self.level}.")
-        if as_number(self.tightness, "tightness") <= 0:
-            raise InputError(f"tightness is a part of an interval's width, so it cannot be {self.tightness}.")
+        check_tightness(self.tightness, zero_allowed=False)
+        object.__setattr__(self, "rigorous", as_switch(self.rigorous, "rigorous"))
         for name in ("boxes", "max_nodes"):
             if getattr(self, name) is not None:
                 as_count(getattr(self, name), name)
@@ -119,8 +119,9 @@ class ConfidenceSet(Enclosing):
         times = self.unsolved(workspace, times, "").t
         load_scipy()
         limits = Limits(self.tightness * quantile(self.level)[1], 0.0, max_nodes=self.max_nodes)
-        engine, rigorous = workspace.engine.name, bool(self.rigorous)
-        job = Job("minimize", workspace.problem, Automatic(), limits, engine, _SEARCH_TOLERANCE, rigorous)
+        job = Job(
+            "minimize", workspace.problem, Automatic(), limits, workspace.engine.name, _SEARCH_TOLERANCE, self.rigorous
+        )
         whole, workspace = workspace, replace(workspace, problem=up_to_its_data(workspace.problem))
         whole = workspace if workspace.problem is whole.problem else whole
         search, vanishing = job.search(workspace), vanishing_noise_note(workspace)
@@ -138,7 +139,7 @@ class ConfidenceSet(Enclosing):
                 found.predict(_BAND_TIGHTNESS * self.tightness, Allowance(search, boxes, _SHARE))
                 found.pave(Allowance(search, min(boxes, _PICTURE_BOXES), _SHARE))
         reason = deadline.current().reason if reason is None else reason
-        inner, boundary = (np.stack([x.lower.T, x.upper.T], axis=2) for x in (found.inner, found.boxes))
+        inner, boundary = as_pairs(found.inner), as_pairs(found.boxes)
         outer = np.concatenate([inner, boundary])
         message = [
             reason,
@@ -149,8 +150,7 @@ class ConfidenceSet(Enclosing):
         ]
         return Confidence(
             workspace.ode.variable_names,
-            outer[..., 0].min(axis=0, initial=np.inf),
-            outer[..., 1].max(axis=0, initial=-np.inf),
+            *hull_of(outer),
             weakest(search.guarantee, guarantee),
             " ".join(filter(None, message)),
             inner=inner,

@@ -11,7 +11,7 @@ import numpy as np
 from odebound import deadline
 from odebound.arithmetic.interval import NearestInterval
 from odebound.engines.interface import Array
-from odebound.errors import Cause, InputError
+from odebound.errors import Cause
 from odebound.graph.node import Node
 from odebound.methods.inequalities.fences.clocks import clocks
 from odebound.methods.inequalities.fences.parts import Refinement, Samples
@@ -22,7 +22,7 @@ from odebound.methods.method import RIGOROUS, Enclosing, Reach, Report
 from odebound.methods.stopping import default_times, event_leaves_domain, explanation, shortened
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
-from odebound.models.quantities import as_count, as_number
+from odebound.models.quantities import as_count, check_tightness
 from odebound.solvers.ends import intersected, spread_points
 
 # From boxes and windows of time [window, (start, end)], to bounds [end, window, state, box] and the tries of steps.
@@ -69,8 +69,7 @@ class Fenced(Enclosing):
     def __post_init__(self) -> None:
         if self.boxes is not None:
             as_count(self.boxes, "boxes", most=10**6)
-        if as_number(self.tightness, "tightness") < 0:
-            raise InputError(f"tightness is a part of the true width, so it cannot be {self.tightness}.")
+        check_tightness(self.tightness)
 
     def enclose(self, workspace: Workspace, times: Array | None, report: Report | None = None) -> Reach:
         return FencedTube(workspace, self.tightness, self.boxes).reach(times, report)

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from odebound.engines.interface import Array
-from odebound.errors import InputError
 from odebound.methods.method import Enclosing, Reach, Report
 from odebound.methods.taylor.stagewise.tube import StagewiseTube
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
-from odebound.models.quantities import as_number
+from odebound.models.quantities import check_tightness
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,8 +36,7 @@ class Polytopes(Enclosing):
     tightness: float = 0.05
 
     def __post_init__(self) -> None:
-        if as_number(self.tightness, "tightness") <= 0:
-            raise InputError(f"tightness is a positive part of the true width, so it cannot be {self.tightness}.")
+        check_tightness(self.tightness, zero_allowed=False)
 
     def tube(self, workspace: Workspace) -> StagewiseTube:
         return StagewiseTube(workspace, self.tightness)
