@@ -35,12 +35,37 @@ class Paved(Extent):
     boundary: Any = None
 
 
+def as_pairs(boxes: Boxes) -> Array:
+    """[box, variable, (low, high)]"""
+    return np.stack([boxes.lower.T, boxes.upper.T], axis=2)
+
+
+def hull_of(pairs: Array) -> tuple[Array, Array]:
+    """The least box around boxes in that form. Around none, its ends are reversed."""
+    return pairs[..., 0].min(axis=0, initial=np.inf), pairs[..., 1].max(axis=0, initial=-np.inf)
+
+
 @dataclass(frozen=True, kw_only=True)
 class ConsistentSet(Enclosing):
-    """All values for which the model passes through every error bar of the data, and meets every constraint.
+    """All values for which an ODE passes through every error bar of its data, and meets every constraint.
 
-    A bar is the data's `error`, or else `sigmas` standard deviations. Undecided boxes are split until they hold at
-    most `tightness` of the volume that is left, or `boxes` have been solved.
+    The box of the ranges is split, and Taylor models sort its parts (set inversion, after Jaulin and Walter, 1993).
+    Every point of an `inner` box of the result is consistent, and none outside the `inner` and the `boundary` boxes is.
+    The guarantee is `rigorous`, so the status `infeasible` refutes the model on its ranges. It serves `bound`, and
+    `"consistent-set"` names the same method.
+
+    Args:
+        sigmas: The half-width of an error bar in standard deviations, where the data give `sd` and no `error`. Data
+            with estimated noise or a transform need `error`.
+        tightness: Splitting stops when the undecided boxes hold at most this part of the volume that is left.
+        boxes: It also stops when this many boxes have been solved.
+
+    Example:
+        >>> decay = ob.ODE(lambda t, x, p: [-p["k"] * x["c"]], {"c": 1}, {"k": (0.1, 2)}, (0, 2))
+        >>> data = ob.Data([1, 2], {"c": [0.5, 0.25]}, error=0.05)
+        >>> found = ob.bound(ob.Problem(decay, data=data), ob.ConsistentSet(tightness=0.01))
+        >>> found.lower.round(2).tolist(), found.upper.round(2).tolist()
+        ([0.6], [0.8])
     """
 
     name: ClassVar[str] = "consistent-set"
@@ -56,7 +81,6 @@ class ConsistentSet(Enclosing):
                 raise InputError(f"{name} cannot be negative, and is {getattr(self, name)}.")
 
     def enclose(self, workspace: Workspace, times: Array | None, report: Report | None = None) -> Paved:
-
         fit, model = workspace.problem.fit, workspace.ode
         if fit is not None and np.any(np.isnan(fit.errors) & (fit.estimated | (fit.log_factors > 0))):
             raise InputError(
@@ -68,7 +92,7 @@ class ConsistentSet(Enclosing):
             raise InputError("consistent-set needs data with an error bar on every value; give them `error` or `sd`.")
         inversion = Inversion(workspace, np.asarray(errors))
         share = inversion.pave(self.tightness, self.boxes)
-        inner, boundary = (np.stack([x.lower.T, x.upper.T], axis=2) for x in (inversion.inner, inversion.undecided))
+        inner, boundary = as_pairs(inversion.inner), as_pairs(inversion.undecided)
         outer = np.concatenate([inner, boundary])
         message = f"{len(inner)} inner and {len(boundary)} boundary boxes; the latter hold {share:.1%} of the volume."
         if not len(outer):
@@ -78,8 +102,7 @@ class ConsistentSet(Enclosing):
             message += " No value is proved to be consistent."
         if share > self.tightness and deadline.due():
             message += " The time limit ended the splitting."
-        ends = outer[..., 0].min(axis=0, initial=np.inf), outer[..., 1].max(axis=0, initial=-np.inf)
-        return Paved(model.variable_names, *ends, RIGOROUS, message, inner=inner, boundary=boundary)
+        return Paved(model.variable_names, *hull_of(outer), RIGOROUS, message, inner=inner, boundary=boundary)
 
 
 class Inversion:

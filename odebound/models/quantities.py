@@ -41,6 +41,19 @@ def as_count(value: Any, what: str, least: int = 1, most: float = math.inf) -> i
     return int(value)
 
 
+def as_switch(value: Any, what: str) -> bool:
+    """Text such as "false", or a function, would pass for true."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{what} must be true or false, not {value!r}.")
+    return bool(value)
+
+
+def check_tightness(value: Any, zero_allowed: bool = True) -> None:
+    if (tightness := as_number(value, "tightness")) < 0 or not (tightness or zero_allowed):
+        least = "zero or more" if zero_allowed else "above zero"
+        raise InputError(f"tightness is a part of the true width, such as 0.02, so it must be {least}, not {value}.")
+
+
 def as_tolerance(value: Any) -> float:
     if not 1e-14 <= as_number(value, "tolerance") <= 1e-4:
         raise InputError(f"tolerance must lie between 1e-14 and 1e-4, not {value}.")
@@ -127,29 +140,88 @@ class _Constant(_Range):
 
 @dataclass(frozen=True)
 class Range(_Constant):
-    """A `(low, high)` pair in `p` or `x0`, with advice for searches.
+    """A `(low, high)` pair in `p` or `x0`, with advice for the searches of `minimize` and `verify`.
 
-    `scale` is "log" or "linear", and is chosen for you if left out. `guess` is a value to start local solves from.
-    Neither changes the problem, and results are in the units of the range.
+    The advice does not change the problem, and results are in the units of the range. As with a plain pair, `minimize`
+    chooses from a range in `p`. One in `x0` is uncertain, except that a fit estimates it. To have an initial value
+    chosen, make `x0` a function of `p`.
+
+    Args:
+        low: The lower end of the range, a finite number.
+        high: The upper end, which is finite too.
+        scale: `"log"` or `"linear"`, the scale on which searches work. If it is left out, a range whose ends differ by
+            a factor of 100 or more is searched in logarithms. A logarithmic range may end at zero, but not hold both
+            signs.
+        guess: A value inside the range, at which local solves start.
+
+    Example:
+        >>> k = ob.Range(1e-5, 1e5, scale="log", guess=0.1)
+        >>> ob.ODE(lambda t, x, p: [-p["k"] * x["c"]], {"c": ob.Range(1, 2)}, {"k": k}, (0, 1)).variable_names
+        ('k', 'c.initial')
     """
 
 
 @dataclass(frozen=True)
 class Uncertain(_Constant):
-    """An entry of `p` that is constant in time and that nobody chooses. See `Range` for `scale` and `guess`."""
+    """An entry of `p` that is constant in time, and that nobody chooses.
+
+    `minimize` takes the worst case of the objective over its range, and meets the constraints for all its values. For
+    `bound`, `relax` and `verify` it is a range like any other.
+
+    Args:
+        low: The lower end of the range, a finite number.
+        high: The upper end, which is finite too.
+        scale: `"log"` or `"linear"`, as for `Range`.
+        guess: A value inside the range, at which local solves start.
+
+    Example:
+        >>> ranges = {"aim": (0, 5), "target": ob.Uncertain(1, 3)}
+        >>> best = ob.minimize(ob.Function(lambda p: (p["aim"] - p["target"]) ** 2, ranges))
+        >>> round(best.p["aim"], 2), round(best.fun, 2)
+        (2.0, 1.0)
+    """
 
 
 @dataclass(frozen=True)
 class Disturbance(_Range):
-    """An entry of `p` that nobody chooses and that may vary freely in time."""
+    """An entry of an ODE's `p` that nobody chooses, and that may take any value in its range at any time.
+
+    The answers of `bound` and `verify` hold for every such signal. `simulate` holds it constant, and `minimize` refuses
+    it. For a value that is unknown but constant, take `Uncertain`.
+
+    Args:
+        low: The lower end of the range, a finite number.
+        high: The upper end, which is finite too.
+
+    Example:
+        >>> rate = lambda t, x, p: [p["wind"] * np.cos(t)]  # a constant wind would end at zero
+        >>> tube = ob.bound(ob.ODE(rate, [0], {"wind": ob.Disturbance(-1, 1)}, (0, np.pi)))
+        >>> tube.lower[-1].round(1).tolist(), tube.upper[-1].round(1).tolist()
+        ([-2.0], [2.0])
+    """
 
 
 @dataclass(frozen=True)
 class Control(_Range):
-    """An entry of `p` that is chosen, with one value on each stage of the time span.
+    """An entry of an ODE's `p` that `minimize` chooses, with one constant value on each stage of the time span.
 
-    Give the number of equal `stages`, or the `times` at which stages start. The first time is the start of the span,
-    and its end may close the list. `guess` is one value, or one for each stage, to start local solves from.
+    The model's functions read it as one number, that of the current stage. Each stage is a range of the model, named
+    `u[0]`, `u[1]` and so on for a control `u`. Results give the control as a list, and a tube holds for all choices.
+
+    Args:
+        low: The lower end of the range, a finite number.
+        high: The upper end, which is finite too.
+        stages: The number of equal stages, up to 1000. Without it or `times`, there is one stage.
+        times: In place of `stages`, the increasing times at which stages start. The first is the start of the span. Its
+            end may close the list, and starts no stage.
+        guess: One value, or one for each stage, at which local solves start.
+
+    Example:
+        >>> cart = ob.ODE(lambda t, x, p: [p["u"]], {"x": 0}, {"u": ob.Control(-1, 1, times=[0, 1])}, (0, 3))
+        >>> cart.variable_names
+        ('u[0]', 'u[1]')
+        >>> ob.simulate(cart, {"u": [1, -0.25]}, times=[1, 3]).values["x"].round(3).tolist()
+        [1.0, 0.5]
     """
 
     stages: int | None = None
@@ -161,6 +233,8 @@ class Control(_Range):
         if self.stages is None and self.times is None:
             object.__setattr__(self, "stages", 1)
         super().__post_init__()
+        if is_range(self.stages):
+            raise InputError(f"stages is a number of equal stages; for their starts, write times={self.stages!r}.")
         if self.stages is not None:
             as_count(self.stages, "the number of stages", most=MOST_STAGES)
         if self.times is not None:

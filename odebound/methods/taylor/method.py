@@ -31,12 +31,10 @@ from odebound.methods.taylor.tube import TaylorTube
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint
 from odebound.models.ode import ODE
-from odebound.models.quantities import as_count, as_number
+from odebound.models.quantities import as_count, check_tightness
 
-_MOST_TERMS, _MOST_SEARCH_TERMS = (
-    1_000_000,
-    25_000,
-)  # in one product of polynomials; and at a degree that a search tries
+_MOST_TERMS = 1_000_000  # in one product of polynomials
+_MOST_SEARCH_TERMS = 25_000  # the same, at a degree that a search tries
 # In a DAE with many ranges the low degree decides the error. Bounds by norms overestimate that far less on short steps.
 _ORDER, _LOW_ORDER, _MANY_RANGES = 8, 5, 10
 _FEW_ORDERS = 3  # of implicit steps on wide boxes, whose width outweighs the error in time
@@ -57,10 +55,26 @@ def _kind_of_flow(workspace: Workspace, signals: bool) -> type[Flow]:
 
 @dataclass(frozen=True, kw_only=True)
 class TaylorModel(Enclosing, Bounding, Verifying):
-    """Polynomials in time and in the ranges, with remainders that enclose every error.
+    """Validated integration of an ODE, by polynomials in the time and the ranges with a remainder for every error.
 
-    `degree` is that in the ranges; by default, the highest that is cheap. `order` is that in time; mostly 8.
-    `bound` splits the box until the tube is at most `tightness` wider than the true range, or there are `boxes` parts.
+    The polynomials keep track of how the states depend on the ranges, so they suit oscillations and long spans. They
+    also cover stiff models, DAEs, events and small disturbances, with up to 500 states. The guarantee is `rigorous`. It
+    serves `bound`, `lower_bound`, `minimize` and `verify`, and `"taylor-model"` names the same method. The default
+    method for an ODE, `"auto"`, takes the same options and turns to other methods where Taylor models stop or stay
+    loose. This one never does.
+
+    Args:
+        degree: The degree of the polynomials in the ranges, up to 16. By default it is the highest that is cheap for
+            their number.
+        order: Their order in time, from 2 to 30. By default it is 8, or 5 for a DAE with ten ranges or more.
+        tightness: `bound` splits the box of the ranges until the tube is at most this part wider than the true range.
+        boxes: The most parts to split the box into. By default, it is as many as take some seconds.
+
+    Example:
+        >>> decay = ob.ODE(lambda t, x, p: [-p["k"] * x["c"]], {"c": 1}, {"k": (0.5, 1)}, (0, 1))
+        >>> tube = ob.bound(decay, ob.TaylorModel(degree=4))
+        >>> tube.lower[-1].round(2).tolist(), tube.upper[-1].round(2).tolist(), tube.guarantee
+        ([0.37], [0.61], 'rigorous')
     """
 
     name: ClassVar[str] = TAYLOR_MODELS
@@ -76,8 +90,7 @@ class TaylorModel(Enclosing, Bounding, Verifying):
         for name, most in (("degree", 16), ("boxes", 10**6)):
             if getattr(self, name) is not None:
                 as_count(getattr(self, name), name, most=most)
-        if as_number(self.tightness, "tightness") < 0:
-            raise InputError(f"tightness is a part of the true width, so it cannot be {self.tightness}.")
+        check_tightness(self.tightness)
 
     def flow(
         self,
@@ -110,7 +123,6 @@ class TaylorModel(Enclosing, Bounding, Verifying):
         return kind(workspace, active, degree, self.order or (_LOW_ORDER if many else _ORDER), outputs, watched)
 
     def tube(self, workspace: Workspace) -> TaylorTube:
-
         return TaylorTube(workspace, partial(self.flow, workspace, workspace.ode.wide), self.tightness, self.boxes)
 
     def enclose(self, workspace: Workspace, times: Array | None, report: Report | None = None) -> Reach:
@@ -118,7 +130,6 @@ class TaylorModel(Enclosing, Bounding, Verifying):
 
     def for_many_boxes(self, variables: int) -> TaylorModel:
         """A search does better with more boxes of a lower degree than a tube does."""
-
         return replace(self, degree=max(2, self.degree or degree_within(variables, 100 * variables, 4)))
 
     def bounder(self, workspace: Workspace, request: Request) -> Bounder:
@@ -169,7 +180,6 @@ class TaylorModel(Enclosing, Bounding, Verifying):
         self, workspace: Workspace, constraints: list[Constraint] | None = None, active: Sequence[int] | None = None
     ) -> Margins:
         """By default, of the problem's own constraints, with polynomials in all ranges."""
-
         return TaylorMargins(workspace, self.flow, constraints, active)
 
     def account(self, guarantee: str, sources: frozenset[str]) -> tuple[str, str]:

@@ -11,13 +11,13 @@ from threadpoolctl import threadpool_limits
 from odebound import deadline
 from odebound.engines.interface import Array
 from odebound.errors import InputError
-from odebound.methods.consistent_set import Paved
+from odebound.methods.consistent_set import Paved, as_pairs, hull_of
 from odebound.methods.method import RIGOROUS, Enclosing, Report, weakest
 from odebound.methods.predictions import predicted
 from odebound.methods.workspace import Workspace
 from odebound.models.horizons import up_to_its_data
 from odebound.models.ode import ODE
-from odebound.models.quantities import as_count, as_number
+from odebound.models.quantities import as_count, as_number, as_switch, check_tightness
 from odebound.search.confidence import wording
 from odebound.search.confidence.level_set import Allowance, LevelSet, quantile
 from odebound.search.fitting import vanishing_noise_note
@@ -52,11 +52,28 @@ class Confidence(Paved):
 
 @dataclass(frozen=True, kw_only=True)
 class ConfidenceSet(Enclosing):
-    """All values whose cost is within the chi-square quantile of `level`, for one degree of freedom, of the optimum.
+    """Profile-likelihood intervals of a fit that miss no branch, and a band of its predictions.
 
-    Boxes are split until each interval is at most about `tightness` too wide and the band five times that, or until
-    `boxes` have been solved for each. `max_nodes` limits all boxes, with those that locate the optimum. With
-    `rigorous`, no weaker method stands in for Taylor models.
+    It encloses all values whose cost is within a chi-square quantile, for one degree of freedom, of the global optimum
+    (Raue et al., 2009). The enclosure is proved, and is `rigorous` unless a weaker method had to stand in. The level is
+    a probability only as far as the likelihood-ratio approximation holds, and means nothing unless the data's `sd` is
+    right or estimated. It serves `bound`, and `"confidence-set"` names the same method.
+
+    Args:
+        level: The confidence level, between 0 and 1. It is that of each interval, and not of all together.
+        tightness: Boxes are split until each interval is at most about this part too wide, and the band five times
+            that.
+        boxes: The most boxes to solve for the intervals, and again for the band. By default it is 20,000 plus three
+            times those that located the optimum.
+        max_nodes: The most boxes in all, with those that locate the optimum. By default there is no limit.
+        rigorous: If true, no weaker method stands in for Taylor models.
+
+    Example:
+        >>> decay = ob.ODE(lambda t, x, p: [-p["k"] * x["c"]], {"c": 1}, {"k": (0.1, 2)}, (0, 2))
+        >>> data = ob.Data([1, 2], {"c": [0.5, 0.25]}, sd=0.02)
+        >>> found = ob.bound(ob.Problem(decay, data=data), ob.ConfidenceSet(level=0.95))
+        >>> found.lower.round(2).tolist(), found.upper.round(2).tolist()
+        ([0.64], [0.75])
     """
 
     name: ClassVar[str] = "confidence-set"
@@ -70,8 +87,8 @@ class ConfidenceSet(Enclosing):
     def __post_init__(self) -> None:
         if not 0 < as_number(self.level, "level") < 1:
             raise InputError(f"level is a probability between 0 and 1, such as 0.95, so it cannot be {self.level}.")
-        if as_number(self.tightness, "tightness") <= 0:
-            raise InputError(f"tightness is a part of an interval's width, so it cannot be {self.tightness}.")
+        check_tightness(self.tightness, zero_allowed=False)
+        object.__setattr__(self, "rigorous", as_switch(self.rigorous, "rigorous"))
         for name in ("boxes", "max_nodes"):
             if getattr(self, name) is not None:
                 as_count(getattr(self, name), name)
@@ -102,8 +119,9 @@ class ConfidenceSet(Enclosing):
         times = self.unsolved(workspace, times, "").t
         load_scipy()
         limits = Limits(self.tightness * quantile(self.level)[1], 0.0, max_nodes=self.max_nodes)
-        engine, rigorous = workspace.engine.name, bool(self.rigorous)
-        job = Job("minimize", workspace.problem, Automatic(), limits, engine, _SEARCH_TOLERANCE, rigorous)
+        job = Job(
+            "minimize", workspace.problem, Automatic(), limits, workspace.engine.name, _SEARCH_TOLERANCE, self.rigorous
+        )
         whole, workspace = workspace, replace(workspace, problem=up_to_its_data(workspace.problem))
         whole = workspace if workspace.problem is whole.problem else whole
         search, vanishing = job.search(workspace), vanishing_noise_note(workspace)
@@ -121,7 +139,7 @@ class ConfidenceSet(Enclosing):
                 found.predict(_BAND_TIGHTNESS * self.tightness, Allowance(search, boxes, _SHARE))
                 found.pave(Allowance(search, min(boxes, _PICTURE_BOXES), _SHARE))
         reason = deadline.current().reason if reason is None else reason
-        inner, boundary = (np.stack([x.lower.T, x.upper.T], axis=2) for x in (found.inner, found.boxes))
+        inner, boundary = as_pairs(found.inner), as_pairs(found.boxes)
         outer = np.concatenate([inner, boundary])
         message = [
             reason,
@@ -132,8 +150,7 @@ class ConfidenceSet(Enclosing):
         ]
         return Confidence(
             workspace.ode.variable_names,
-            outer[..., 0].min(axis=0, initial=np.inf),
-            outer[..., 1].max(axis=0, initial=-np.inf),
+            *hull_of(outer),
             weakest(search.guarantee, guarantee),
             " ".join(filter(None, message)),
             inner=inner,

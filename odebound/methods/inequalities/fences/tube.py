@@ -11,7 +11,7 @@ import numpy as np
 from odebound import deadline
 from odebound.arithmetic.interval import NearestInterval
 from odebound.engines.interface import Array
-from odebound.errors import Cause, InputError
+from odebound.errors import Cause
 from odebound.graph.node import Node
 from odebound.methods.inequalities.fences.clocks import clocks
 from odebound.methods.inequalities.fences.parts import Refinement, Samples
@@ -22,7 +22,7 @@ from odebound.methods.method import RIGOROUS, Enclosing, Reach, Report
 from odebound.methods.stopping import default_times, event_leaves_domain, explanation, shortened
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
-from odebound.models.quantities import as_count, as_number
+from odebound.models.quantities import as_count, check_tightness
 from odebound.solvers.ends import intersected, spread_points
 
 # From boxes and windows of time [window, (start, end)], to bounds [end, window, state, box] and the tries of steps.
@@ -42,9 +42,23 @@ _WHY_LOOSE = (
 
 @dataclass(frozen=True, kw_only=True)
 class Fenced(Enclosing):
-    """Differential inequalities that are verified in interval arithmetic: for wide ranges, disturbances and roots.
+    """Bounds of an ODE's states from differential inequalities that are verified in interval arithmetic.
 
-    The box is split until the tube is at most `tightness` wider than the true range, or there are `boxes` parts.
+    On each step, each state lies between two parabolas that no solution can cross. That suits wide ranges over long
+    spans, disturbances, and a square root at zero, and stays loose on oscillators. It does not cover DAEs, or jumps
+    whose times depend on a state or a range. The guarantee is `rigorous`. It serves `bound`, and `"fences"` names the
+    same method.
+
+    Args:
+        tightness: The method splits the box of the ranges until the tube is at most this part wider than the true
+            range.
+        boxes: The most parts to split the box into. By default, it is as many as take some seconds.
+
+    Example:
+        >>> decay = ob.ODE(lambda t, x, p: [-p["k"] * x["c"]], {"c": 1}, {"k": (0.5, 1)}, (0, 1))
+        >>> tube = ob.bound(decay, ob.Fenced(tightness=0.01))
+        >>> tube.lower[-1].round(2).tolist(), tube.upper[-1].round(2).tolist(), tube.guarantee
+        ([0.37], [0.61], 'rigorous')
     """
 
     name: ClassVar[str] = "fences"
@@ -55,8 +69,7 @@ class Fenced(Enclosing):
     def __post_init__(self) -> None:
         if self.boxes is not None:
             as_count(self.boxes, "boxes", most=10**6)
-        if as_number(self.tightness, "tightness") < 0:
-            raise InputError(f"tightness is a part of the true width, so it cannot be {self.tightness}.")
+        check_tightness(self.tightness)
 
     def enclose(self, workspace: Workspace, times: Array | None, report: Report | None = None) -> Reach:
         return FencedTube(workspace, self.tightness, self.boxes).reach(times, report)
