@@ -156,3 +156,12 @@ def test_polytopes_refuse_what_they_do_not_cover():
         polytopes(ob.ODE(lambda t, x, p: [(t < 0.5) * p["w"] - x[0]], [0], NOISE, (0, 1)))
     with pytest.raises(UncoveredError, match="a few states"):
         polytopes(ob.ODE(lambda t, x, p: [p["w"] - x[k - 1] for k in range(5)], [0] * 5, NOISE, (0, 1)))
+
+
+def test_cells_that_take_many_steps_count_as_several(monkeypatch):
+    highest, budgets = stagewise.highest, []
+    monkeypatch.setattr(stagewise, "highest", lambda *arguments: budgets.append(arguments[-1]) or highest(*arguments))
+    for pace in (1, 10):
+        tube = polytopes(ob.ODE(lambda t, x, p, k=pace: [k * np.cos(k * t) * x[0]], [(1, 2)], {}, (0, 1)), [1])
+        assert tube.lower[0, 0] <= np.exp(np.sin(pace)) <= tube.upper[0, 0] / 2
+    assert budgets[1] < budgets[0] / 4

@@ -50,12 +50,12 @@ class StageFlow(TimedFlow):
         firing[-1] *= stage.final
         return self.agenda(self.integrator.steady, mesh, read, {})._replace(firing=firing)
 
-    def over(self, lower: Array, upper: Array, stage: Stage) -> Array:
-        """Models [time, output, entry, box] at the stage's times, and at its end if that is not the last of them."""
+    def over(self, lower: Array, upper: Array, stage: Stage) -> tuple[Array, Array]:
+        """Models [time, output, entry, box] at the stage's times and at its end; and the steps of each box."""
         if (key := (stage.times.tobytes(), stage.start)) not in self._stages:
             self._stages = {key: self._of_stage(stage)}
         agenda = self._stages[key]
         given = self.monomials, self.parameters(lower, upper), self.scales, (agenda.times[0], agenda.times[-1])
         inputs = Inputs(*given, self.disturbed, int(agenda.schedule[-1, 1]) + 1, True)
-        models = self.integrator(agenda, inputs, Effort(_TOLERANCE, steps=_STEPS + len(agenda.times))).models
-        return np.where(np.isfinite(models[:, :, -1:]), models, np.nan)
+        found = self.integrator(agenda, inputs, Effort(_TOLERANCE, steps=_STEPS + len(agenda.times)))
+        return np.where(np.isfinite(found.models[:, :, -1:]), found.models, np.nan), found.steps

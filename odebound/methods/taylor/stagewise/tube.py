@@ -25,6 +25,7 @@ _THINNEST = 0.1  # of its length: a set is worth no more work for being thinner
 _TURN = 0.12  # the length of a disturbance's stage, times the fastest rate of the flow
 _LEVELS = (1, 17, 5, 3)  # of each control, by their number, at which samples are taken
 _CELLS, _FEWEST_CELLS = 60_000, 200  # over all stages, and for each
+_STEPS_PER_CELL = 16  # a cell that takes more steps counts as several
 _BY_FACETS = "What each stage adds to its polytope is passed on to the next."
 _NARROWEST, _NOISE = 0.01, 1e-5  # of a column's greatest spread, and of its size: less is not worth resolving
 
@@ -112,14 +113,15 @@ class StagewiseTube:
                 break
             stage = Stage(times[rows], start, end, end == model.span[1])
             samples = _on_grid(samples, self._controls, box[self._controls], _LEVELS[len(self._controls)])
-            values = self._points.over(samples, samples, stage)[:, :, 0]
+            models, steps = self._points.over(samples, samples, stage)
+            values = models[:, :, 0]
             sound = np.isfinite(values[-1, self._columns]).all(axis=0)
             if not sound.any():
                 break
             lower, upper = box[own + self._controls].T
             polytope = Polytope(lower, upper, normals, offsets, len(model.disturbances))
             normals, extreme = self._normals(values[-1, self._columns][:, sound])
-            ends, offsets = self._bounded(stage, box, polytope, normals, values[..., sound])
+            ends, offsets = self._bounded(stage, box, polytope, normals, values[..., sound], steps[sound].mean())
             found[:, rows] = ends[:, : len(rows), : self._reported]
             box[self._starts], samples = ends[:, -1, : len(self._starts)].T, samples[:, sound][:, extreme]
             if np.isnan(box).any():  # some solution may have ended, whatever the stated ranges say
@@ -132,9 +134,12 @@ class StagewiseTube:
             normals, offsets = normals[np.isfinite(offsets)], offsets[np.isfinite(offsets)]
 
     def _bounded(
-        self, stage: Stage, box: Array, polytope: Polytope, normals: Array, values: Array
+        self, stage: Stage, box: Array, polytope: Polytope, normals: Array, values: Array, steps: float
     ) -> tuple[Array, Array]:
-        """The bounds [end, time, column] at the stage's times and at its end, and the offsets of the next facets."""
+        """The bounds [end, time, column] at the stage's times and at its end, and the offsets of the next facets.
+
+        `values` are those of the samples, and `steps` is how many steps one of them took.
+        """
         shape, active, stages = values.shape[:2], self._cells.active, len(self._switches) - 1
         count, terms = shape[0] * shape[1], len(self._columns)
         least, most, heights = values.min(axis=2), values.max(axis=2), normals @ values[-1, self._columns]
@@ -146,12 +151,12 @@ class StagewiseTube:
         def solve(lower: Array, upper: Array) -> Array:
             ends = np.repeat(box.T[..., None], lower.shape[1], axis=2)
             ends[:, active] = lower, upper
-            return self._cells.over(ends[0], ends[1], stage).reshape(count, -1, lower.shape[1])
+            return self._cells.over(ends[0], ends[1], stage)[0].reshape(count, -1, lower.shape[1])
 
         single, first = np.arange(count)[:, None].repeat(terms, axis=1), np.eye(1, terms).repeat(count, axis=0)
         last = np.broadcast_to(count - shape[1] + np.array(self._columns), normals.shape)
         reached = np.concatenate([-least.ravel(), most.ravel(), heights.max(axis=1)])
-        budget = max(_CELLS // stages, _FEWEST_CELLS)
+        budget = max(int(_CELLS / stages / max(steps / _STEPS_PER_CELL, 1)), _FEWEST_CELLS)
         functions = Functions(
             np.vstack([single, single, last]), np.vstack([-first, first, normals]), reached, tolerances
         )
