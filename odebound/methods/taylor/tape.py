@@ -98,8 +98,8 @@ class Tape:
         self.memory += self.head + length * self.ring.size
         return slot
 
-    def section(self, outputs: Iterable[Node]) -> int:
-        """Add a section, and give its number. Its steady operations are listed apart, to be run less often."""
+    def section(self, outputs: Iterable[Node]) -> None:
+        """Add a section. Its steady operations are listed apart, to be run less often."""
         self._operations, self._known, outputs = [], {}, list(outputs)
         values = self._values(outputs, dict(self._inputs))
         slots = [self._linear(values[node], self.orders) for node in outputs]
@@ -111,7 +111,6 @@ class Tape:
             block += [len(operations), self.ring.degree + 1 if iterated else 1]
             block += [entry for operation in operations for entry in operation]
         self._blocks.append(block)
-        return len(self._blocks) - 1
 
     def _emit(self, kind: Operation, length: int, a: Slot, b: Slot | None = None, helper: int = 0) -> Slot:
         key = kind, a, b, length
@@ -298,6 +297,8 @@ class Tape:
         if (name in ELEMENTARY or name == "power") and self._constant(a) and self._constant(b):
             with suppress(DomainError):  # it may stand in a branch that is never chosen
                 for part in ordered([node], self._constants):
+                    if part.operation == "variable":  # the operand of a rule, which may be the number one
+                        break
                     given = {operand: self._constants[operand] for operand in part.operands}
                     self._constants[part] = evaluate([part], given, Interval.lift)[0]
             if (found := self._constants.get(node)) is not None and np.isfinite(found.width):

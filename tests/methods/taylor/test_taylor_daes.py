@@ -149,6 +149,14 @@ def test_an_implicit_function_in_the_rates_has_a_taylor_model():
     assert tube.status == "complete" and np.all(tube.upper - tube.lower <= 1.05 * np.ptp(samples, axis=0) + 1e-9)
 
 
+@pytest.mark.parametrize("constant", [1.0, 1.5])
+def test_an_implicit_function_takes_a_constant_argument(constant):
+    root = ob.ImplicitFunction(ob.Implicit(lambda z, p: [z[0] * np.exp(p[1]) - p[0]], [(-1, 4)], [(0, 3), (0, 2)]))
+    tube = ob.bound(ob.ODE(lambda t, x, p: [-root(x[0], constant)], [1], {}, (0, 1)), "taylor-model", times=[1])
+    assert tube.status == "complete"
+    assert_holds(tube, np.exp(-tube.t * np.exp(-constant))[:, None], 1e-15)
+
+
 def test_a_tube_stops_where_an_implicit_function_leaves_its_range():
     pair = ob.ImplicitFunction(
         ob.Implicit(lambda z, p: [z[0] + z[1] - p[0], z[0] - z[1] - p[1]], [(-9, 9)] * 2, [(0, 2), (1, 3)])
