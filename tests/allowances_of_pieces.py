@@ -5,7 +5,8 @@ from allowance_table import Edit, cut, tested_in
 # fmt: off
 ALLOWANCES = tested_in(
     "methods/taylor/test_rounding_in_pieces.py",
-    ("piece: range", "a_range_as_a_model", cut("pieces.py", " * (1 + 2 * EPSILON)")),
+    ("piece: range", "a_range_as_a_model",
+     cut("flow.py", "centre - lower) * (1 + 2 * EPSILON)", " * (1 + 2 * EPSILON)")),
     ("piece: remainder", "the_remainder_of_a_row", cut("pieces.py", "added[row]) * (1 + EPSILON)", " * (1 + EPSILON)")),
     ("piece: mean", "a_mean_lies_near_both", cut("pieces.py", " + rounding_error(distance, a.shape[-1] + 2)")),
     ("piece: condition", "a_condition_is_not_rounded_down", Edit("pieces.py", "level + round", "level + 0 * round")),

@@ -41,6 +41,15 @@ def halves(lower: Array, upper: Array, sides: Array, chosen: Array | None = None
     return ends
 
 
+def halved_by_influence(lower: Array, upper: Array, scale: Array, influence: Array) -> tuple[Array, Array, Array]:
+    """The ends of all halves, and their estimated influence, so that they can be halved again without a solve."""
+    sides = best_sides(relative_widths(lower, upper, scale), influence)
+    # Overestimation is quadratic in the width, so halving a side quarters its influence.
+    influence = np.where(np.arange(len(lower))[:, None] == sides, influence / 4, influence).repeat(2, axis=1)
+    lower, upper = halves(lower, upper, sides)
+    return lower, upper, influence
+
+
 def selected(batch: Batch, chosen: Array) -> Batch:
     return type(batch)(*(array[..., chosen] for array in batch))
 

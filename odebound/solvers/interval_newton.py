@@ -19,7 +19,7 @@ from odebound.arithmetic.interval import Interval
 from odebound.arithmetic.sets import intersection
 from odebound.engines.interface import Array
 from odebound.engines.native.machine import MachineCode
-from odebound.engines.native.memory import Cell, Intervals, arrays, callee, fill, same
+from odebound.engines.native.memory import Cell, Intervals, arrays, callee, fill, finite, same
 from odebound.engines.native.program import Entry, Program
 from odebound.engines.native.routine import Callee, Index, Input, Output, Position, Routine, Vectors
 from odebound.graph.scalar import (
@@ -85,7 +85,7 @@ def krawczyk(form: Array, size: int) -> Array:
 
 
 def centre_of(box: Interval) -> Scalar:
-    return clamp(_finite(box.midpoint), box.lower, box.upper)
+    return clamp(finite(box.midpoint), box.lower, box.upper)
 
 
 def misses_zero(x: Interval) -> Condition:
@@ -96,10 +96,6 @@ def overlap(a: Interval, b: Interval) -> tuple[Interval, Condition]:
     """The intersection, or else the first interval; and whether they are apart."""
     apart = either(less(a.upper, b.lower), less(b.upper, a.lower))
     return select(apart, a, intersection(a, b)), apart
-
-
-def _finite(x: Scalar) -> Scalar:
-    return select(is_finite(x), x, 0.0)
 
 
 def invert(routine: Routine, rows: Vectors, size: Index) -> None:
@@ -197,7 +193,7 @@ class _Krawczyk:
             row(i)[size + j] = select(same(i.as_scalar(), j.as_scalar()), 1.0, 0.0)
         invert(routine, self._work, size)
         with routine.count(size) as i:
-            self.fill(self._inverse, size, lambda j: Interval.lift(_finite(row(i)[size + j])))
+            self.fill(self._inverse, size, lambda j: Interval.lift(finite(row(i)[size + j])))
             self.fill(self.row(i), stride, lambda j: self.dot(size, self._inverse, self.table.after(j), stride))
 
     def row(self, i: Index) -> Intervals:
@@ -286,7 +282,7 @@ class _Newton(_Krawczyk):
         """The slopes of the root in p are about -C g_p. Any finite slopes would be valid."""
         with self.routine.count(self.size) as i:
             in_p, slopes = self.row(i).after(self.size + 1), self.slopes.after(i * self.parameters)
-            self.fill(slopes, self.parameters, lambda k: Interval.lift(_finite(-in_p[k].midpoint)))
+            self.fill(slopes, self.parameters, lambda k: Interval.lift(finite(-in_p[k].midpoint)))
             self.linear[i] = self.dot(self.parameters, slopes, self.offsets)
             self.found.remainders[i] = self.away[i] - self.linear[i]
 

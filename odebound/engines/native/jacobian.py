@@ -12,14 +12,14 @@ import numpy as np
 from odebound.engines.interface import Array
 from odebound.engines.native.factorisation import Pattern
 from odebound.engines.native.lookup import Lookups
-from odebound.engines.native.memory import arrays, same
+from odebound.engines.native.memory import arrays, finite, same
 from odebound.engines.native.program import Program
 from odebound.engines.native.routine import Callee, Index, Indices, Routine, Table, Value, Vectors
 from odebound.graph.derivatives import partial_derivative
 from odebound.graph.evaluate import invariant_parts, ordered
 from odebound.graph.kernel import System
 from odebound.graph.node import CONDITIONS, Node, as_node, variable
-from odebound.graph.scalar import Scalar, is_finite, less, select, times
+from odebound.graph.scalar import Scalar, less, select, times
 from odebound.graph.steps import Staircase
 
 _INCREMENT = 1e-8  # of a variable's scale, for differences
@@ -140,7 +140,3 @@ def _along(outputs: Sequence[Node], direction: Mapping[Node, Scalar]) -> list[No
                 polynomial = node.operation in ("add", "subtract", "negative", "multiply")
                 slopes[node] = sum(times(factor if polynomial else finite(factor), x) for factor, x in terms)
     return [as_node(slopes.get(node, 0.0)) for node in outputs]
-
-
-def finite(x: Scalar) -> Scalar:
-    return select(is_finite(x), x, 0.0)

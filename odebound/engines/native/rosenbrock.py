@@ -5,8 +5,8 @@ Each stage solves one linear system with the same matrix. Nothing iterates, so n
 
 from odebound.engines.native.driver import Driver, Scheme
 from odebound.engines.native.factorisation import Factors
-from odebound.engines.native.jacobian import PARAMETERS, finite
-from odebound.engines.native.memory import Cell, arrays, fill
+from odebound.engines.native.jacobian import PARAMETERS
+from odebound.engines.native.memory import Cell, arrays, fill, finite
 from odebound.engines.native.routine import Index, Vectors
 from odebound.graph.scalar import Condition, Scalar, both, less, maximum, select
 

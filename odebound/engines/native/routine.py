@@ -57,6 +57,10 @@ class Index(Value):
     def __mul__(self, other: Position) -> "Index":
         return self._with("mul", other)
 
+    def __floordiv__(self, other: int) -> "Index":
+        """Of a number that is not negative."""
+        return self._with("sdiv", other)
+
     def __rsub__(self, other: int) -> "Index":
         return self * -1 + other
 
@@ -66,8 +70,11 @@ class Index(Value):
         return self.routine.assign(f"icmp {predicate} i64 {self}, {other}")
 
     def below(self, other: Position) -> str:
-        """A truth value for `when` and `go_on_while`, as is the next."""
+        """A truth value for `when` and `go_on_while`, as are the next two."""
         return self._compared("slt", other)
+
+    def above(self, other: Position) -> str:
+        return self._compared("sgt", other)
 
     def equals(self, other: Position) -> str:
         return self._compared("eq", other)

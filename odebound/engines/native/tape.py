@@ -16,13 +16,14 @@ from odebound.engines import engine_named
 from odebound.engines.interface import Array, BatchFunction, Engine
 from odebound.engines.native.instructions import LANES
 from odebound.engines.native.machine import MachineCode
+from odebound.engines.native.memory import same
 from odebound.engines.native.program import Entry, Program
-from odebound.engines.native.routine import Callee, Index, Indices, Input, Output, Routine, Table, Vectors
+from odebound.engines.native.routine import Index, Indices, Input, Output, Routine, Table, Vectors
 from odebound.graph.evaluate import ordered
 from odebound.graph.kernel import Kernel
 from odebound.graph.node import Node, variables
 from odebound.graph.number import operate
-from odebound.graph.scalar import less, select
+from odebound.graph.scalar import select
 
 _STEP = 7  # a step is a rule's address, the place of its result, and those of up to five operands
 
@@ -163,7 +164,7 @@ def _play(routine: Routine) -> None:
     )
     memory = routine.local(room)
     with routine.count(choices) as choice:
-        wanted, first = less(abs(given[0] - numbers[choice]), 0.5), choice * 3
+        wanted, first = same(given[0], numbers[choice]), choice * 3
         with routine.when_any(wanted):
             with routine.count(starts[first + 3], starts[first]) as k:
                 row = loads[k * 2]
@@ -171,8 +172,7 @@ def _play(routine: Routine) -> None:
             with routine.count(starts[first + 4], starts[first + 1]) as k:
                 memory.write([constants[k]] * 2, places[k])
             with routine.count(starts[first + 5], starts[first + 2]) as k:
-                rule = Callee(routine, routine.assign(f"inttoptr i64 {steps[k * _STEP]} to ptr"))
-                routine.call(rule, memory, steps, k * _STEP)
+                routine.call(steps[k * _STEP].as_callee(), memory, steps, k * _STEP)
             with routine.count(count) as k:
                 for side, value in enumerate(memory.read(2, results[choice * count + k])):
                     found[count * side + k] = select(wanted, value, found[count * side + k])

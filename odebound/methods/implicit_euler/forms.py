@@ -4,9 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from odebound.arithmetic.interval import Interval
+from odebound.engines.native.memory import finite
 from odebound.engines.native.routine import Vectors
 from odebound.graph.node import Node
-from odebound.graph.scalar import Condition, Scalar, is_finite, less_equal, select
+from odebound.graph.scalar import Condition, Scalar, less_equal, select
 from odebound.methods.roots.linearisation import linearised, range_of
 from odebound.models.ode import ODE
 from odebound.solvers.interval_newton import centre_of, overlap
@@ -104,7 +105,7 @@ class Setting:
 
     def _settled(self, natural: Interval, base: Interval, slopes: Sequence[Interval]) -> Form:
         """A form from slopes that are intervals; a flat one if that says more."""
-        chosen = tuple(x.lower if x.is_point else select(is_finite(x.midpoint), x.midpoint, 0.0) for x in slopes)
+        chosen = tuple(x.lower if x.is_point else finite(x.midpoint) for x in slopes)
         linear = Interval.lift(0.0)
         for slope, point, offset in zip(slopes, chosen, self.offsets, strict=True):
             base = base if slope.is_point else base + (slope - point) * offset

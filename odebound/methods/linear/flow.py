@@ -14,14 +14,13 @@ from odebound.errors import Cause, UncoveredError
 from odebound.methods.linear.forms import ADVICE
 from odebound.methods.linear.growth import Growth
 from odebound.methods.linear.matrices import FLOOR, above, rounding
-from odebound.methods.linear.polynomials import AT_START, DERIVATIVE, READING, TERMS, from_powers, mapped
+from odebound.methods.linear.polynomials import AT_START, DERIVATIVE, FROM_POWERS, READING, TERMS, mapped
 from odebound.methods.linear.stepping import Stepper
 
 # From the ends of a step to F [state, column, power], and its error [state], summed over the columns.
 Forcing = Callable[[float, float], tuple[Array, Array]]
 
 _AT_ONCE = 100_000  # coefficients, which then stay in the processor's cache
-_POWERS = from_powers(TERMS)
 _DIFFERENTIATING = rounding(TERMS) * abs(DERIVATIVE).sum(axis=1)
 
 
@@ -85,7 +84,7 @@ class Flow:
         defect /= lengths[:, None, None]
         defect -= self._stepper.matrix.times(coefficients)
         terms = powers.shape[-1]
-        defect[..., :terms] -= mapped(powers, _POWERS[:terms, :terms])
+        defect[..., :terms] -= mapped(powers, FROM_POWERS[:terms, :terms])
         lost = mapped(sizes, _DIFFERENTIATING) / lengths[:, None] + rounding(2 * terms) * abs(powers).sum(axis=-1)
         return np.asarray(mapped(np.abs(defect, out=defect), np.ones(TERMS)) + lost)
 

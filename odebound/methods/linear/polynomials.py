@@ -15,8 +15,8 @@ from odebound.methods.linear.matrices import rounding
 DEGREE, PIECES = 16, 8
 TERMS = DEGREE + 1
 _SPLITS = 3  # each makes the excess at a change of sign 64 times smaller
-_BINOMIALS = np.array([[comb(j, i) for i in range(TERMS)] for j in range(TERMS)], float)
-_GAPS = np.maximum(np.subtract.outer(np.arange(TERMS), np.arange(TERMS)), 0)
+BINOMIALS = np.array([[comb(j, i) for i in range(TERMS)] for j in range(TERMS)], float)
+GAPS = np.maximum(np.subtract.outer(np.arange(TERMS), np.arange(TERMS)), 0)
 
 
 def _bernstein_coefficient(k: int, j: int) -> float:
@@ -32,6 +32,7 @@ def from_powers(terms: int) -> Array:
     return np.array(rows)
 
 
+FROM_POWERS = from_powers(TERMS)
 TO_BERNSTEIN = np.array([[_bernstein_coefficient(k, j) for j in range(TERMS)] for k in range(TERMS)])
 # By the part of the step that has passed. Its entries are whole numbers.
 DERIVATIVE = np.pad(2 * chebyshev.chebder(np.eye(TERMS)).T, ((0, 0), (0, 1)))
@@ -42,7 +43,7 @@ READING = rounding(1024) * abs(TO_BERNSTEIN).max(axis=1)
 
 def before(part: float) -> Array:
     """Takes Bernstein's coefficients to those on the first part of the step."""
-    matrix: Array = (_BINOMIALS * part ** np.arange(TERMS) * (1 - part) ** _GAPS).T
+    matrix: Array = (BINOMIALS * part ** np.arange(TERMS) * (1 - part) ** GAPS).T
     return matrix
 
 

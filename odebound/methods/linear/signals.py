@@ -1,7 +1,6 @@
 """Known functions of the time, as polynomials on pieces of the span, with bounds of what those leave out."""
 
 from collections.abc import Sequence
-from math import comb
 
 import numpy as np
 
@@ -10,16 +9,16 @@ from odebound.engines.interface import Array
 from odebound.errors import Cause, DomainError, UncoveredError
 from odebound.graph.derivatives import partial_derivative
 from odebound.graph.evaluate import dependents, evaluate_all, ordered
-from odebound.graph.node import Node, as_node
+from odebound.graph.node import CONDITIONS, Node, as_node
 from odebound.graph.reach import truth
 from odebound.methods.linear.forms import ADVICE, Expansion, enclosures
 from odebound.methods.linear.matrices import above, centred, rounding
+from odebound.methods.linear.polynomials import BINOMIALS, GAPS
 
 TERMS = 13
 _TOLERANCE, _BRIEFLY = 1e-12, 1e-14  # of a signal's size: at any time, or on average over the span
 _FEW_PIECES, _MOST_PIECES, _MOST_HALVINGS = 16, 20_000, 30
-_BINOMIALS = np.array([[comb(j, i) for i in range(TERMS)] for j in range(TERMS)], float)
-_GAPS = np.maximum(np.subtract.outer(np.arange(TERMS), np.arange(TERMS)), 0)
+_BINOMIALS, _GAPS = BINOMIALS[:TERMS, :TERMS], GAPS[:TERMS, :TERMS]
 
 
 class _Series:
@@ -40,7 +39,7 @@ class _Series:
             raise UncoveredError(Cause("a function of the time has no derivative on a whole phase", ADVICE)) from None
         moving = dependents(order, [self._time])
         for part in order:
-            if part.operation not in ("less", "less_equal", "and", "or", "not") and self._known(part) < terms:
+            if part.operation not in CONDITIONS and self._known(part) < terms:
                 found = np.zeros((2, terms, len(self._unit)))
                 if terms > 1 and part in moving:
                     found[:, 1:] = self._beyond_the_value(part, terms, moving)

@@ -13,13 +13,14 @@ from odebound.errors import Cause, UncoveredError
 from odebound.methods.linear.forms import ADVICE
 from odebound.methods.linear.matrices import Matrix, dense
 from odebound.methods.linear.polynomials import DEGREE, TERMS, from_powers, mapped
+from odebound.solvers.recent import Recent
 
 # From the ends of a step to F [state, column, power], in the part of the step that has passed.
 Forcing = Callable[[float, float], Array]
 
 SMALL = 100  # states, up to which a step is one product with a stored matrix
 _REACH = 4.0  # a step times the fastest rate, at which the polynomials are accurate to rounding
-_POWERS = from_powers(31)  # so is Taylor's series with this many terms
+_POWERS = from_powers(31)  # on such a step, Taylor's series needs this many terms
 _LEAST_STEPS, _MOST_STEPS = 8, 200_000  # over the span
 _WORTH_SOLVING = 128, 4000  # explicit steps, beyond which implicit ones are tried: if small, and if not
 _GROWTH, _SMOOTH = 4.0, 1e-12
@@ -54,7 +55,8 @@ class Stepper:
         self.growth, self.fastest = self._spectrum()
         self.base = min(span / _LEAST_STEPS, _REACH / self.fastest if self.fastest else np.inf)
         self._stiff = span / self.base > _WORTH_SOLVING[self._states > SMALL]
-        self._level, self._factors, self._operators = 0, dict[float, Any](), dict[float, Array]()
+        self._level, self._operators = 0, Recent[float, Array](8)
+        self._factors = Recent[float, Any](1 + int(np.clip(_KEPT_STATES / max(self._states, 1), 1, 32)))
 
     def _spectrum(self) -> tuple[float, float]:
         """The fastest growth, where that is cheap to know, and the fastest change."""
@@ -81,9 +83,8 @@ class Stepper:
     def _implicit(self, step: float, start: Array, forcing: Array) -> Array:
         nodes, triangle, basis, to_coefficients = _collocation()
         if step not in self._factors:
-            recent = dict([*self._factors.items()][-int(np.clip(_KEPT_STATES / self._states, 1, 32)) :])
             shifted = (self._identity - step * value * self.matrix.value for value in np.diag(triangle))
-            self._factors = recent | {step: [*map(factored, shifted)]}
+            self._factors[step] = [*map(factored, shifted)]
         rates = (self.matrix.value @ start)[..., None] + mapped(forcing, nodes ** np.arange(forcing.shape[2])[:, None])
         rates = np.tensordot(basis.conj().T, rates, (1, 2))
         changes = np.empty_like(rates)
@@ -107,9 +108,9 @@ class Stepper:
         if (count := self._states) > SMALL or forcing.shape[2] > 1:
             return self._explicit(step, start, forcing)
         if step not in self._operators:
-            units, recent = np.eye(2 * count), dict([*self._operators.items()][-7:])
+            units = np.eye(2 * count)
             operator = self._explicit(step, units[:count], units[count:, :, None])
-            self._operators = recent | {step: operator.transpose(0, 2, 1).reshape(-1, 2 * count)}
+            self._operators[step] = operator.transpose(0, 2, 1).reshape(-1, 2 * count)
         found: Array = self._operators[step] @ np.concatenate([start, forcing[..., 0]])
         return found.reshape(count, TERMS, -1).transpose(0, 2, 1)
 

@@ -20,17 +20,17 @@ from odebound.methods.linear.forms import ADVICE
 from odebound.methods.linear.generators import Kind, from_kernels, reduced, thinned
 from odebound.methods.linear.growth import Growth, growth_of
 from odebound.methods.linear.matrices import FLOOR, Matrix, above, rounding
-from odebound.methods.linear.polynomials import READING, TERMS, from_powers, mapped
+from odebound.methods.linear.polynomials import FROM_POWERS, READING, mapped
 from odebound.methods.linear.signals import Signals
 from odebound.methods.linear.stepping import Stepper
 from odebound.methods.linear.system import Affine, Reset, Scenario, System
+from odebound.solvers.recent import Recent
 
 _MOST_GROWTH = 4.0  # the logarithm, within an epoch: bounds of errors grow with the square of the solutions
 _MOST_EPOCHS = 5000
 _GENERATOR_WORK, _MOST_GENERATORS = 2e6, 2000  # the work is states times generators times steps
 _MOST_BOXED = 300  # states, up to which a box becomes generators; beyond, it counts as an error
-_MOST_KEPT = 16  # matrices
-_POWERS = from_powers(TERMS)
+_MOST_KEPT = 17  # matrices
 
 
 class Stretch(NamedTuple):
@@ -64,17 +64,18 @@ class Dynamics:
 
     def __init__(self, system: System):
         self.system, self.span = system, system.model.span[1] - system.model.span[0]
-        self._steppers, self._growths = dict[bytes, Stepper](), dict[tuple[bytes, bool], Growth]()
+        self._steppers = Recent[bytes, Stepper](_MOST_KEPT)
+        self._growths = Recent[tuple[bytes, bool], Growth](_MOST_KEPT)
 
     def stepper(self, matrix: Matrix) -> Stepper:
         if matrix.key not in self._steppers:
-            self._steppers = dict([*self._steppers.items()][-_MOST_KEPT:]) | {matrix.key: Stepper(matrix, self.span)}
+            self._steppers[matrix.key] = Stepper(matrix, self.span)
         return self._steppers[matrix.key]
 
     def growth(self, matrix: Matrix, length: float, transposed: bool = False) -> Growth:
         if (key := (matrix.key, transposed)) not in self._growths or self._growths[key].length < above(length):
             growth = growth_of(matrix, above(1.001 * length), self.span, self.stepper(matrix).fastest, transposed)
-            self._growths = dict([*self._growths.items()][-_MOST_KEPT:]) | {key: growth}
+            self._growths[key] = growth
         return self._growths[key]
 
     def segments(self, scenario: Scenario, cuts: Array) -> list[Segment]:
@@ -155,9 +156,11 @@ class Sweep:
             spans = pairwise(steps.edges) if outputs.timed else [(segment.start, segment.end)]
             for step, (start, end) in enumerate(spans):
                 powers, lost = self._driven(outputs, segment.phase, inputs, start, end)
-                added = mapped(powers, _POWERS[: powers.shape[2]])
+                added = mapped(powers, FROM_POWERS[: powers.shape[2]])
                 coefficients[:, slice(step, step + 1) if outputs.timed else slice(None)] += added[:, None]
-                worst = np.maximum(worst, lost + 2 * abs(powers).sum(axis=1) @ (_POWERS[: powers.shape[2]] @ READING))
+                worst = np.maximum(
+                    worst, lost + 2 * abs(powers).sum(axis=1) @ (FROM_POWERS[: powers.shape[2]] @ READING)
+                )
             radii = self.columns.free_radii(outputs.sources(segment.phase))
             direct, error = abs(other.value) @ radii, error + worst + other.slack @ radii
         return Stretch(steps.edges, coefficients, kinds, kernels, above(error), direct, fresh, last)

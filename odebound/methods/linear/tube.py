@@ -15,9 +15,9 @@ from odebound.methods.stopping import default_times
 from odebound.methods.workspace import Workspace
 from odebound.models.limits import known_ranges
 
-_TIGHT = 0.03
+_TIGHT = 0.03  # a greater excess over the true range is told in the message
 _NOISE = 1e-5  # of a state's size, and among many states of the largest
-_FEW = 12  # further along a chain, a state may be smaller than the rounding of the first
+_FEW = 12  # states; further along a chain, a state may be smaller than the rounding of the first
 
 
 class LinearTube:

@@ -29,11 +29,8 @@ class Slopes:
         for start, end in zip(cuts[::-1], np.append(cuts[1:], time)[::-1], strict=True):
             phase = int(np.searchsorted(guards, start, "right")) - 1
             matrix, inputs = system.rates.at(phase)
-            stepper, later, unforced = (
-                analysis.dynamics.stepper(matrix.transposed()),
-                end,
-                np.zeros((len(adjoint), 1, 1)),
-            )
+            stepper = analysis.dynamics.stepper(matrix.transposed())
+            later, unforced = end, np.zeros((len(adjoint), 1, 1))
             for until, found in stepper.steps(-end, -start, adjoint[:, None], lambda *_, f=unforced: f):
                 self._integrate(phase, -until, later, inputs.value.T @ found[:, 0])
                 later, adjoint = -until, found[:, 0].sum(axis=1)

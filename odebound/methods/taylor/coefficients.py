@@ -56,11 +56,11 @@ class _Expansion:
         apart = self.record[Field.B] - self.record[Field.A]  # never negative
         memory.clear(result)
         first = (order + 1 - b.length).at_least(0)
-        with routine.when((0 - apart).below(0)):
+        with routine.when(apart.above(0)):
             memory.convolve(result, a.row(first), b.row(order - first), (order + 1).at_most(a.length) - first)
         with routine.when(apart.equals(0)):
             # A square has each product of two different powers of time twice.
-            pairs = Index(routine, routine.assign(f"sdiv i64 {order + 1}, 2"))
+            pairs = (order + 1) // 2
             memory.convolve(result, a.row(first), a.row(order - first), pairs - first)
             with routine.count(memory.size) as monomial:
                 result[monomial] = 2 * result[monomial]
@@ -111,7 +111,7 @@ class _Expansion:
             for index, function in enumerate(FUNCTIONS):
                 with routine.when(self.record[Field.FUNCTION].equals(index)):
                     result[0] = function.value(argument.row()[0])
-        with routine.when((0 - order).below(0)):
+        with routine.when(order.above(0)):
             power = order.as_scalar()
             memory.clear(change.row(order))
             with routine.when(order.below(argument.length)), routine.count(memory.size) as monomial:

@@ -17,8 +17,11 @@ from odebound.methods.taylor.stepping import EARLY_STEPS
 from odebound.methods.taylor.tape import TINIEST, TINY
 from odebound.methods.workspace import Workspace
 from odebound.models.constraints import Constraint, spans
+from odebound.models.jumps import Jump
 from odebound.models.known_times import Timetable, read_at_times
+from odebound.solvers.recent import Recent
 
+KEPT_MESHES = 8  # sets of times for which a flow remembers its tables
 _ORDINARY = 1e20  # products of several sizes within this factor of one stay far above TINY
 _FUTILE_STEPS = 1e3  # for a model too stiff to arrive: enough to answer for its first moments
 
@@ -150,13 +153,17 @@ class TimedFlow(Flow):
     """For a model that jumps at known times alone, and by continuous maps: one native call solves a batch."""
 
     def _prepare(self) -> None:
-        model, phases = self.model, self.model.phases
-        self.jumps = list(phases.jumps)
-        jumps = tuple(tuple(x.values.get(k, state) for k, state in enumerate(model.states)) for x in phases.jumps)
+        self._build(range(len(self.model.states)), self.model.phases.jumps)
+
+    def _build(self, rows: Sequence[int], jumps: Sequence[Jump]) -> None:
+        """Build the integrator of some states."""
+        model, phases, self.jumps = self.model, self.model.phases, list(jumps)
+        states, rates, initial = (tuple(x[k] for k in rows) for x in (model.states, phases.rates, model.initial))
+        values = tuple(tuple(jump.values.get(k, model.states[k]) for k in rows) for jump in jumps)
         read = tuple(self.outputs), tuple(self.residuals)
-        equations = Equations(model.time, model.states, phases.rates, model.initial, jumps, *read, origin=phases.origin)
+        equations = Equations(model.time, states, rates, initial, values, *read, origin=phases.origin)
         self.integrator = self._integrator(equations)
-        self.work, self._agendas = self.integrator.work, dict[bytes, tuple[Agenda, Array]]()
+        self.work, self._agendas = self.integrator.work, Recent[bytes, tuple[Agenda, Array]](KEPT_MESHES)
 
     def _integrator(self, equations: Equations) -> Integrator:
         return Integrator(equations, self.precision)
@@ -181,7 +188,7 @@ class TimedFlow(Flow):
         self, lower: Array, upper: Array, times: Array, effort: Effort, keep: bool, targets: Array | None, partial: bool
     ) -> Solved:
         if (key := times.tobytes()) not in self._agendas:
-            self._agendas = dict([*self._agendas.items()][-7:]) | {key: self._agenda(times)}
+            self._agendas[key] = self._agenda(times)
         (agenda, mesh), count = self._agendas[key], lower.shape[1]
         given = self.monomials, self.parameters(lower, upper), self.scales, (agenda.times[0], agenda.times[-1])
         inputs = Inputs(*given, self.disturbed, len(times), keep, targets)
@@ -191,7 +198,18 @@ class TimedFlow(Flow):
         influence[self.active] = self.ring.influence(found.curvature)
         exhausted = found.steps - np.searchsorted(mesh, reached) >= EARLY_STEPS * effort.steps - 1
         return Solved(
-            *(found.ranges[:, :, 0], found.ranges[:, :, 1], found.ranges[:, :, 2], found.ranges[:, :, 3]),
-            *(found.models, found.path[0::2], found.path[1::2], influence, found.last, reached, found.steps),
-            *(exhausted & (reached < times[-1]), np.zeros((len(times), count), bool), np.full(count, None)),
+            lower=found.ranges[:, :, 0],
+            upper=found.ranges[:, :, 1],
+            inner_lower=found.ranges[:, :, 2],
+            inner_upper=found.ranges[:, :, 3],
+            models=found.models,
+            path_upper=found.path[0::2],
+            path_lower=found.path[1::2],
+            influence=influence,
+            last=found.last,
+            reached=reached,
+            steps=found.steps,
+            exhausted=exhausted & (reached < times[-1]),
+            jumping=np.zeros((len(times), count), bool),
+            causes=np.full(count, None),
         )

@@ -164,7 +164,7 @@ class Integrator:
         self._plan = counts[0], *places[:5], slope_places[0], len(guards) // 2, len(jumps)
         self._jumps = np.array([places[5:], slope_places[1:], counts[1:], np.cumsum(counts)[:-1]], np.int64).T.copy()
         self._pattern = np.array([place for entries in matrices for place in entries], np.int64)
-        self._bernstein = _bernstein(orders)
+        self._bernstein = bernstein_weights(orders)
         self.work = work(own, orders, products, counts[0], len(states), main.memory)
 
     def entry(self) -> Entry:
@@ -184,11 +184,8 @@ class Integrator:
 
     def __call__(self, agenda: Agenda, inputs: Inputs, effort: Effort, partial: bool = False) -> Outputs:
         equations, size, count = self.equations, self.precision.ring.size, inputs.parameters.shape[1]
-        shape, states, kept = (
-            (inputs.rows, len(equations.outputs)),
-            len(equations.states),
-            inputs.keep_models * (size + 1),
-        )
+        shape, states = (inputs.rows, len(equations.outputs)), len(equations.states)
+        kept = inputs.keep_models * (size + 1)
         plan = states, len(self.steady), len(agenda.times), *self._plan, inputs.keep_models
         settings = [*vars(effort).values(), _TURN if inputs.disturbed else np.inf, *inputs.span]
         integers, resumed, rows = with_deadline(self._main[0]), inputs.start is not None, states + self.unknowns
@@ -208,7 +205,8 @@ class Integrator:
 
 
 @cache
-def _bernstein(orders: int) -> Array:
+def bernstein_weights(orders: int) -> Array:
+    """[coefficient, power]: from the powers of a time in [0, 1] to Bernstein's coefficients."""
     return np.array([[math.comb(i, j) / math.comb(orders - 1, j) for j in range(orders)] for i in range(orders)])
 
 

@@ -26,7 +26,7 @@ FlowFactory = Callable[[Workspace, Sequence[int], Sequence[Node], Sequence[Const
 TAYLOR_MODELS, LIMITS = "taylor-model", "limits"  # as a verdict names them
 _LEAST_STEPS = 32  # over the span: a constraint is bounded on whole steps, so long ones are loose
 _ZOOMS, _ACCURATE = 3, 1e-11  # each zoom locates the time of a failure 32 times more closely
-_ASIDE = -1e30  # a residual that never decides
+_ASIDE = -1e30  # the residual of a constraint that is set aside
 _FAIR_DEPTH = 4  # splits, before a box is judged by its centre
 _TIME_OF_FAILURE = 1e-7  # of the span: how closely validated solves locate it
 
@@ -95,7 +95,8 @@ class TaylorMargins(Margins):
         self.workspace, self._new_flow, model = workspace, new_flow, workspace.ode
         self._active = model.wide if active is None else active
         self._signals = WorstSignals(workspace.simulator, self.constraints) if model.disturbances else None
-        self._futile, self._blunt = False, bool(model.disturbances)  # whether bounds keep an excess at single points
+        self._blunt = bool(model.disturbances)  # whether bounds keep an excess at single points
+        self._futile = False  # whether a single point could not be settled
         self._times = dense_times(workspace.simulator, self.constraints)
         self._confirming = model  # whose points are validated
         self._validated: dict[bool, Validated] = {}
@@ -159,7 +160,7 @@ class TaylorMargins(Margins):
         return replace(found, bound=np.maximum(boxes.bound, np.minimum(found.bound, self._room)))
 
     def _forget(self) -> None:
-        """What was built for the constraints."""
+        """Drop what was built for the constraints, since they have changed."""
         self._validated.clear()
 
     def _bounded(self, boxes: Boxes, cutoff: float) -> Boxes:

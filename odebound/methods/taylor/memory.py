@@ -133,7 +133,7 @@ class Memory:
     def extension(self, entry: Header, *arguments: Value) -> None:
         """Call a routine of the extension, if this tape has any use for it."""
         address = self.header(entry)
-        with self.routine.when((0 - address).below(0)):
+        with self.routine.when(address.above(0)):
             self.routine.call(address.as_callee(), *self.arguments, *arguments)
 
     def steady(self, index: Position) -> Model:

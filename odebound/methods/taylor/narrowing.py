@@ -31,6 +31,7 @@ from odebound.methods.taylor.kinks import is_undecided
 from odebound.methods.taylor.memory import PARAMETERS, Memory, Model, Record
 from odebound.methods.taylor.remainders import FROM_TIME, NORM, REMAINDER, is_decided, propagate_one, settle
 from odebound.methods.taylor.tape import FUNCTIONS, Field, Flag, Operation, Statistic
+from odebound.solvers.interval_newton import misses_zero
 
 LOW, HIGH, LEAST, MOST = Statistic.LOW, Statistic.HIGH, Statistic.LEAST, Statistic.MOST
 _MOST_RAISES = 8  # of a function's remainder, while its argument's stays the same; one that settles needs fewer
@@ -108,7 +109,7 @@ class _Narrowing:
                 action(record.out)
                 with record.when(Operation.LINEAR), record.terms() as (term, _, _):
                     action(term)
-                with self.routine.when((0 - record.kind).below(-int(Operation.LINEAR))):
+                with self.routine.when(record.kind.above(int(Operation.LINEAR))):
                     action(record.a)
                     action(record.b)
 
@@ -182,7 +183,7 @@ class _Narrowing:
                 out[LOW] = maximum(out[LOW], 0.0)
         with record.when(Operation.QUOTIENT):
             a, b = _interval(record.a), _interval(record.b)
-            _store(out, a / b, both(_is_defined(a, b), either(less(0, b.lower), less(b.upper, 0))))
+            _store(out, a / b, both(_is_defined(a, b), misses_zero(b)))
         with record.when(Operation.KINK):
             a, b = _interval(record.a), _interval(record.b)
             greater = less(0, record[Field.FUNCTION].as_scalar())

@@ -96,7 +96,7 @@ class Observer:
         A step is refused if it fails a constraint that both its ends may keep, since a shorter one may settle that.
         """
         frame, routine, main, orders = self.frame, self.routine, self.main, self.frame.orders
-        with routine.when((0 - self.constraints).below(0)):
+        with routine.when(self.constraints.above(0)):
             if not widened:
                 self.widen(variation)
             frame.run(main, Plan.WATCH, orders)

@@ -8,6 +8,7 @@ from enum import IntEnum
 
 import numpy as np
 
+from odebound.engines.native.memory import fill
 from odebound.engines.native.routine import Index, Vectors
 from odebound.graph.scalar import Condition, Scalar, both, either, less, less_equal, maximum, minimum, negation, select
 from odebound.methods.taylor.frame import Frame, Lane, Plan
@@ -24,8 +25,8 @@ End = IntEnum("End", "STEP ALIVE", start=0)
 _DOUBTS = 3  # refused steps, each shorter than the last, that bring a lane close to a guard
 
 
-class StiffVariation(Variation):
-    """With the mean of |Y| from its Bernstein coefficients. The sizes of its powers add up to growth where it decays.
+class DampedVariation(Variation):
+    """Bounds the mean of |Y| by its Bernstein coefficients, which see a decay that the sizes of its powers miss.
 
     That mean multiplies the Jacobian's spread over the box, which is large on a leg whose length differs from point
     to point.
@@ -63,8 +64,7 @@ class Resumption:
         )
 
     def _copy(self, target: Vectors, source: Vectors, count: Index) -> None:
-        with self.routine.count(count) as index:
-            target[index] = source[index]
+        fill(self.routine, target, count, source.__getitem__)
 
     def begin(self) -> None:
         frame, variation, start = self.frame, self.variation, self.frame.given["start"]
@@ -97,7 +97,7 @@ class Resumption:
         """For a step that is otherwise fit to be taken. The states' models hold their whole error by now."""
         frame, routine, refusal = self.frame, self.routine, self.refusal
         refusal.write([0.0, 0.0])
-        with routine.when((0 - self.guards).below(0)), routine.when_any(fit):
+        with routine.when(self.guards.above(0)), routine.when_any(fit):
             frame.run(frame.main, Plan.GUARD, frame.orders)
             with routine.count(self.guards) as guard:
                 value, slope = (frame.main.output(frame.plan(Plan.GUARD), 2 * guard + k) for k in range(2))

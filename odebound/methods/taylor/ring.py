@@ -28,6 +28,11 @@ def degree_within(variables: int, terms: int, highest: int) -> int:
     return max([1, *(degree for degree in range(1, highest + 1) if product_terms(variables, degree) <= terms)])
 
 
+def falls(terms: Array, even: Array) -> Array:
+    """How far below zero each term can go on the box, from its coefficient. An `even` monomial is never negative."""
+    return np.where(even, np.maximum(-terms, 0.0), abs(terms))
+
+
 class Ring:
     """Monomials are ordered by degree: the constant, each variable, and so on. Each is a sorted tuple of variables."""
 

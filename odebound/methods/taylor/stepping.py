@@ -35,12 +35,12 @@ from odebound.methods.taylor.memory import Memory
 from odebound.methods.taylor.observing import Observer
 from odebound.methods.taylor.ranges import write_lowest
 from odebound.methods.taylor.remainders import FROM_TIME, NORM, REMAINDER, Arithmetic
-from odebound.methods.taylor.resuming import Resumption, StiffVariation
+from odebound.methods.taylor.resuming import DampedVariation, Resumption
 from odebound.methods.taylor.tape import TINIEST, Flag, Header
 from odebound.methods.taylor.variation import Variation
 
 EARLY_STEPS = 0.1  # the part of its steps that a lane may take without getting anywhere
-_TOLERATED = 4.0  # a step may exceed the error that it aims at this many times
+TOLERATED = 4.0  # a step may exceed the error that it aims at this many times
 _LEAST_SHARE_OF_SPAN = 1e-4  # a shorter step may still err as much as one of this length
 _MOST_FOR_TURNS = 2000.0  # steps
 _SHORTEST = 1e-9  # of the time elapsed
@@ -63,7 +63,7 @@ def integrator(threads: int | None, variant: Variant = Variant.SMOOTH) -> Entry:
     program = Program()
     arithmetic, lowest = Arithmetic.written(program), write_lowest(program)
     with program.entry("integrate", *PARAMETERS.values()) as routine:
-        frame, kind = Frame(routine, arithmetic, lowest), StiffVariation if variant is Variant.RESUMING else Variation
+        frame, kind = Frame(routine, arithmetic, lowest), DampedVariation if variant is Variant.RESUMING else Variation
         Stepper(frame, variant, kind(frame)).integrate()
     return program.compiled_entry("integrate", threads)
 
@@ -126,7 +126,7 @@ class Stepper:
 
         if self.jumping:
             self.jumps(point, time, arrived)
-        with routine.when((-1 - row).below(0)), routine.when_any(arrived()) if self.resumption else nullcontext():
+        with routine.when(row.above(-1)), routine.when_any(arrived()) if self.resumption else nullcontext():
             self.load_states(time, 0.0)
             self.observer.observe(row, arrived())
 
@@ -152,7 +152,7 @@ class Stepper:
                 model = memory.steady(index)
                 memory.clear(model.row())
                 model.row()[0], model[REMAINDER], model[FROM_TIME] = 1.0, 0.0, 0.0
-                with routine.when((0 - index).below(0)):
+                with routine.when(index.above(0)):
                     source, level = (given[name][point * frame.symbols + index - 1] for name in ("sources", "levels"))
                     centre, radius, rest = given["parameters"].read(3, 3 * source)
                     if polynomial:
@@ -233,7 +233,7 @@ class Stepper:
         arrival = select(active, select(less(1, pieces), time + (end - time) / pieces, end), time)
         step = arrival - time  # off the exact difference by half an EPSILON at most, which the defect allows for
         routine.emit(step)
-        self.rest(negation(active))
+        self.mark_idle(negation(active))
         self.load_states(time, step)
         self.expand(step)
         self.variation.enclose(step)
@@ -250,12 +250,12 @@ class Stepper:
         error = select(less(0, frame[Lane.VALID]), self.error(step, least_share), np.nan)
         unavoidable = both(either(at_kink, in_kink), less_equal(step, _WIDEST_ROUNDING * abs(time)))
         error = select(unavoidable, minimum(error, 1.0), error)
-        error = select(both(narrowed, less(_TOLERATED, error)), np.nan, error)
+        error = select(both(narrowed, less(TOLERATED, error)), np.nan, error)
         if self.resumption:
-            error = select(self.resumption.refuses(both(active, less_equal(error, _TOLERATED))), np.nan, error)
-        self.rest(False)
+            error = select(self.resumption.refuses(both(active, less_equal(error, TOLERATED))), np.nan, error)
+        self.mark_idle(False)
         whole = less(routine.expiry().as_scalar(), 1)  # or the step was left half done
-        accepted = both(both(active, whole), less_equal(error, _TOLERATED))
+        accepted = both(both(active, whole), less_equal(error, TOLERATED))
         routine.emit(accepted)
         with routine.when_any(accepted):
             if self.resumption:
@@ -293,7 +293,7 @@ class Stepper:
         ended = either(stuck, less(allowed + point.as_scalar(), frame[Lane.TAKEN]))
         frame[Lane.ALIVE] = select(both(active, ended), 0.0, frame[Lane.ALIVE])
 
-    def rest(self, idle: Condition) -> None:
+    def mark_idle(self, idle: Condition) -> None:
         for memory in self.frame.memories:
             memory.flags[int(Flag.IDLE)] = select(idle, 1.0, 0.0)
 

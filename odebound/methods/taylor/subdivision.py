@@ -11,16 +11,16 @@ from odebound.engines.native.instructions import LANES
 from odebound.methods.stopping import true_widths
 from odebound.methods.taylor.flow import Flow, Solved
 from odebound.methods.taylor.integrator import Effort
-from odebound.solvers.bisection import best_sides, halves, relative_widths, replaced, selected
+from odebound.solvers.bisection import halved_by_influence, relative_widths, replaced, selected
 
 _LEAST_BATCH = 4  # parts to split in a round, since fewer leave lanes idle
 _PROGRESS, _FURTHER = 0.9, 1.15  # splitting still helps if the excess shrinks, or the time reached grows, by this
 _MANY_STAGES, _PATIENCE_WITH_SIGNALS = 8, 2  # rounds without progress, where most of the excess is not split away
-_FOR_STAGES = 0.05  # of the work, while a tube is far too wide: many stages cannot all be split
+_FOR_STAGES = 0.05  # the part of the work that a far too wide tube gets if it has many stages: splitting cannot help
 _AT_JUMPS = 10.0  # times the tightness, while some points of a part have jumped and others have not
-_FEW_TIMES = 1 / 3  # a tube that is somewhat loose at fewer, around its crossings, is worth only a part of the work
+_FEW_TIMES = 1 / 3  # a tube with crossings gets less work if it is mildly loose, and at under this part of its times
 _LEAST_VOLUME = 1e-9  # of the box: failing parts that are smaller have met something that no splitting resolves
-_FAIR_TRY, _LONG_TRY = 24, 300  # parts, some of which still fail, at which a rival is asked
+_FAIR_TRY, _LONG_TRY = 24, 300  # the numbers of parts at which the rival is asked, if some part still fails
 _TRIALS, _HOPELESS = 16, 0.2  # small boxes, and the share of them that may fail
 _NUMBERS_PER_BATCH = 2_000_000  # limits memory to 16 MB for each array
 
@@ -139,12 +139,8 @@ class Subdivision:
     def _pieces(self, parts: Parts, room: float) -> tuple[Array, Array]:
         """Their halves; and halves of those while one instruction has lanes to spare, since that costs nothing."""
         lower, upper, influence = parts.lower, parts.upper, parts.influence
-        widths = relative_widths(lower, upper, self._scale)
         while True:
-            sides = best_sides(widths, influence)
-            lower, upper = halves(lower, upper, sides)
-            # Overestimation is quadratic in the width, so halving a side quarters its influence.
-            influence = np.where(np.arange(len(widths))[:, None] == sides, influence / 4, influence).repeat(2, axis=1)
+            lower, upper, influence = halved_by_influence(lower, upper, self._scale, influence)
             widths = relative_widths(lower, upper, self._scale)
             if 2 * lower.shape[1] > min(LANES, room) or not widths.any(axis=0).all():
                 return lower, upper

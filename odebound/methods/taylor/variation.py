@@ -14,6 +14,7 @@ from functools import partial
 import numpy as np
 
 from odebound.arithmetic.interval import EPSILON
+from odebound.engines.native.memory import same
 from odebound.engines.native.routine import Index, Vectors
 from odebound.graph.scalar import Condition, Scalar, both, less, less_equal, maximum, negation, select
 from odebound.methods.taylor.frame import Frame, Lane, Plan, Scale
@@ -149,7 +150,7 @@ class Variation:
                 row, column, slope = self._entry(entry)
                 size, leading = slope[NORM] + slope[REMAINDER], slope.row()[0]
                 signed = maximum(size * (1 + self.rounding) - abs(leading) + leading, 0.0)
-                size = select(less_equal(abs((row - column).as_scalar()), 0), signed, size)
+                size = select(same((row - column).as_scalar(), 0.0), signed, size)
                 growth = slope[REMAINDER] * self.mean[column] + 0.5 * size * self.assumed[column]
                 self.added[row] = self.added[row] + step * growth
             self.sums[0] = 0.0

@@ -13,6 +13,7 @@ from odebound.arithmetic.mccormick import McCormick, Side, select_side
 from odebound.graph.evaluate import dependents, evaluate_all, ordered
 from odebound.graph.node import Node, as_node, variables
 from odebound.graph.scalar import Condition, Scalar, both, either, is_finite, less, maximum, minimum, negation, select
+from odebound.solvers.interval_newton import misses_zero
 from odebound.solvers.paths.proof import Proof
 from odebound.solvers.paths.residuals import Residuals
 
@@ -51,7 +52,7 @@ class IntervalBalls:
         self.require(both(less(ball.lower, x.lower), less(x.upper, ball.upper)))
 
     def require_nonzero(self, x: Any) -> None:
-        self.require(either(less(0, x.lower), less(x.upper, 0)))
+        self.require(misses_zero(x))
 
 
 @lru_cache(maxsize=16)

@@ -55,7 +55,7 @@ class AlgebraicVariation(Variation):
         return np.sqrt(self.product[row * (self.count + 1)]) + self.added[row] + TINY
 
     def curvature_scale(self, row: Index) -> Scalar:
-        """Likewise by its spread over the box."""
+        """By the state's spread over the box, for the same reason as in `unit`."""
         model = self.frame.series(self.frame.main, row)
         return 1 / (model[NORM] - model.by_degree[0] + _FLAT * self.frame.scale(row, Scale.PEAK))
 

@@ -72,7 +72,7 @@ class Expansion:
         frame, routine, main = self.frame, self.routine, self.frame.main
         with routine.when(order.equals(0)):
             self._invert()
-        with routine.when((0 - order).below(0)), routine.count(self.count) as row:
+        with routine.when(order.above(0)), routine.count(self.count) as row:
             main.clear(frame.unknown(main, row).row(order))
         self._sweep(main, part, order, 1, lambda row, _: frame.unknown(main, row), lambda k, _: frame.residual(k))
         with routine.when((order + 1).equals(frame.orders)), routine.count(self.count) as row:

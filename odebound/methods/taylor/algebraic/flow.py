@@ -17,10 +17,8 @@ from odebound.methods.taylor.slopes import slopes, slopes_along
 from odebound.methods.taylor.tape import Tape
 from odebound.models.algebraic import Algebraic
 
-_CACHED, _OUT_OF_CACHE = (
-    100_000,
-    3,
-)  # sweeps over more numbers than the first wait for memory, and take this much longer
+_CACHED = 100_000  # numbers that fit in the processor's cache
+_OUT_OF_CACHE = 3  # how much longer a sweep over more of them takes
 
 
 class AlgebraicFlow(TimedFlow):
@@ -32,13 +30,11 @@ class AlgebraicFlow(TimedFlow):
         rows = [index for index in range(len(model.states)) if index not in algebraic.indices]
         self._order = np.argsort([*rows, *algebraic.indices])
         self.scales = self.scales[[*rows, *algebraic.indices]]
-        self.jumps = [jump for jump in phases.jumps if not jump.values.keys().isdisjoint(rows)]
-        states, rates, initial = (tuple(x[k] for k in rows) for x in (model.states, phases.rates, model.initial))
-        jumps = tuple(tuple(jump.values.get(k, model.states[k]) for k in rows) for jump in self.jumps)
-        read = tuple(self.outputs), tuple(self.residuals)
-        equations = Equations(model.time, states, rates, initial, jumps, *read, origin=phases.origin)
-        self.integrator = AlgebraicIntegrator(equations, algebraic, phases.equations, self.precision)
-        self.work, self._agendas = self.integrator.work, {}
+        self._build(rows, [jump for jump in phases.jumps if not jump.values.keys().isdisjoint(rows)])
+
+    def _integrator(self, equations: Equations) -> Integrator:
+        assert self.model.algebraic is not None
+        return AlgebraicIntegrator(equations, self.model.algebraic, self.model.phases.equations, self.precision)
 
     def _solve(self, *arguments: Any) -> Solved:
         found = super()._solve(*arguments)

@@ -50,7 +50,7 @@ class AlgebraicFrame(Frame):
         return self.unknown(memory, self.unknowns + index)
 
     def residual(self, equation: Index) -> Model:
-        """Less its level."""
+        """The equation's value, less the level that Newton's path gives it."""
         return self.main.output(self.plan(Plan.RATE), self.count + equation)
 
     def sensitivity(self, unknown: Index, column: Index) -> Model:

@@ -98,10 +98,10 @@ class AlgebraicStepper(Stepper):
     def jumps(self, point: Index, time: Scalar, arrived: Callable[[], Condition]) -> None:
         frame, routine, given, stages = self.frame, self.routine, self.given, self.frame.plan(Plan.JUMPS) + 1
         with routine.count(stages) as stage:
-            with routine.when((0 - stage).below(0)):
+            with routine.when(stage.above(0)):
                 self.jump_if_due(point, stage - 1, time, arrived)
             row = given["stages"][point * stages + stage]
-            with routine.when((-1 - row).below(0)), routine.when_any(arrived()):
+            with routine.when(row.above(-1)), routine.when_any(arrived()):
                 self._take_residuals(time, given["changed"].after(row * frame.unknowns))
                 self._follow_path(time, arrived())
             with routine.when((point + stage).equals(0)):
@@ -152,7 +152,7 @@ class AlgebraicStepper(Stepper):
             on_path, last = less(0, level.value), maximum(level.value - stretch.value, 0.0)
             routine.emit(last)
             self._set_levels(level.value, last)
-            self.rest(negation(active))
+            self.mark_idle(negation(active))
             self.load_states(time, 0.0)
             self.expand(0.0)
             variation.enclose(0.0)
@@ -165,7 +165,7 @@ class AlgebraicStepper(Stepper):
             polished = select(both(accepted, moved.true), level.value - 1, -np.inf)
             level.value = select(on_path, select(accepted, last, level.value), polished)
             stretch.change(both(active, on_path), stretch.value * select(accepted, 1.5, 0.4))
-        self.rest(False)
+        self.mark_idle(False)
         self._set_levels(0.0, 0.0)
         failed = less(0, level.value)
         frame[Lane.ALIVE] = select(failed, -1.0, frame[Lane.ALIVE])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from odebound.engines.interface import Array
-from odebound.methods.taylor.ring import Ring
+from odebound.methods.taylor.ring import Ring, falls
 from odebound.solvers.safe_bounds import reduced_box, rounding_error, sum_below
 from odebound.solvers.simplex import solve_simplex
 
@@ -32,7 +32,7 @@ def planes(ring: Ring, polynomials: Array) -> tuple[Array, Array]:
     """Heights at the centre [row, box], and slopes [row, variable, box]."""
     linear = ring.variables + 1
     higher = polynomials[:, linear:]
-    lost = np.where(ring.even[linear:, None], np.maximum(-higher, 0.0), abs(higher)).sum(axis=1)
+    lost = falls(higher, ring.even[linear:, None]).sum(axis=1)
     return polynomials[:, 0] - lost - rounding_error(abs(polynomials).sum(axis=1), ring.size), polynomials[:, 1:linear]
 
 

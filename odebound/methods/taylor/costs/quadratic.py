@@ -12,7 +12,7 @@ import numpy as np
 from odebound.arithmetic.interval import EPSILON
 from odebound.engines.interface import Array
 from odebound.methods.taylor.costs.cubic_terms import traded
-from odebound.methods.taylor.ring import Ring
+from odebound.methods.taylor.ring import Ring, falls
 from odebound.solvers.linear_systems import solved
 from odebound.solvers.safe_bounds import reduced_box, rounding_error
 
@@ -48,7 +48,7 @@ class Quadratic(NamedTuple):
         if ring.degree > 1:
             places = [[ring.position[min(i, j), max(i, j)] for j in range(size)] for i in range(size)]
             higher = slice(ring.starts[3], None)
-            harmful = np.where(ring.even[higher, None], np.maximum(-polynomial[higher], 0), abs(polynomial[higher]))
+            harmful = falls(polynomial[higher], ring.even[higher, None])
             curvature = polynomial[np.array(places)]
             curvature[range(size), range(size)] -= ring.exponents[:, higher] / ring.degrees[higher] @ harmful
             curvature[range(size), range(size)] *= 2

@@ -19,8 +19,8 @@ from odebound.methods.taylor.slopes import slopes
 
 MOST_STATES = 60  # a step costs the cube of their number for each block of generators
 _WORK, _FEWEST_BLOCKS, _MOST_BLOCKS = 4e6, 32, 1024  # the operations that mapping all generators may take
-_MOST_FOR_PRODUCTS = 3e5  # their number, times the square of that of the states
-_SHARE = 0.005  # see `Effort`: here the errors are the answer
+_MOST_FOR_PRODUCTS = 3e5  # second-order sources times the square of the states; beyond it, none are used
+_SHARE = 0.005  # see `Effort`: with signals the remainder is most of the tube, so steps may add little to it
 
 Entries = list[tuple[int, Node]]  # by state
 
@@ -101,7 +101,7 @@ class DisturbedFlow(TimedFlow):
         )
 
     def parameters(self, lower: Array, upper: Array) -> Array:
-        """Followed by their centres."""
+        """The usual rows, followed by their centres without any radius."""
         rows = super().parameters(lower, upper)
         return np.concatenate([rows, rows * (np.arange(len(rows)) % 3 == 0)[:, None]])
 

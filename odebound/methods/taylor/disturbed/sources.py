@@ -9,8 +9,9 @@ another still cancels in their sum. A rate that may have a kink in the step has 
 
 import numpy as np
 
+from odebound.engines.native.memory import same
 from odebound.engines.native.routine import Index, Position, Vectors
-from odebound.graph.scalar import Scalar, both, less, less_equal, maximum, select
+from odebound.graph.scalar import Scalar, both, less, maximum, select
 from odebound.methods.taylor.disturbed.frame import DisturbedFrame, Layout
 from odebound.methods.taylor.disturbed.zonotope import Zonotope
 from odebound.methods.taylor.remainders import REMAINDER
@@ -36,9 +37,8 @@ class Sources:
         self.centres, self.radii, self.sizes = (local(self.total) for _ in range(3))
         self.extents = local(self.total * 4)  # of the sum and the difference of a pair, at both ends of the step
         self.series = local(self.count * (frame.orders + 3))
-        self.at_centre = local(
-            frame.given["lists"][self.signals] + 1
-        )  # the remainders of the signals' directions there
+        # The remainders of the signals' directions on the centre line.
+        self.at_centre = local(frame.given["lists"][self.signals] + 1)
 
     def aim(self, start: Position, stop: Index, fundamental: Vectors, final: Vectors) -> None:
         """For some sources with direction b, find a line c such that Y c is close to b."""
@@ -98,7 +98,7 @@ class Sources:
             self.sizes[source] = self.radii[source]
         with routine.count(self.total, self.signals) as source:
             (a, b), ends = frame.factors(source), routine.local(2)
-            square = less_equal(abs((a - b).as_scalar()), 0)
+            square = same((a - b).as_scalar(), 0.0)
             half = select(square, 0.5, 1.0)
             mixed, own = half * (s[a] * v[b] + s[b] * v[a]), half * (v[a] * v[b])
             ends.write([own, select(square, 0.0, own)])

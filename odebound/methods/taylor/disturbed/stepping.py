@@ -42,7 +42,7 @@ class _DisturbedStepper(Stepper):
         """The first-order effect of the signals is no error: the outputs are estimated to reach that far."""
         super().arrive(point)
         row, section = self.given["schedule"][2 * point + 1], self.frame.plan(Plan.OBSERVE)
-        with self.routine.when((-1 - row).below(0)), self.routine.count(self._outputs) as index:
+        with self.routine.when(row.above(-1)), self.routine.count(self._outputs) as index:
             inner = self.given["ranges"].after(4 * (row * self._outputs + index) + 2)
             further = self.main.output(section, index)[REMAINDER] + self._linear[index]
             further = select(less(0, self._linear[index]), further, 0.0)

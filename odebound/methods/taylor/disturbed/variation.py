@@ -8,6 +8,7 @@ is bounded as for an ordinary step, with that larger set in the place of the old
 import numpy as np
 
 from odebound.arithmetic.interval import EPSILON
+from odebound.engines.native.memory import same
 from odebound.engines.native.routine import Index, Vectors
 from odebound.graph.scalar import Condition, Scalar, both, less, less_equal, maximum, minimum, select
 from odebound.methods.taylor.disturbed.frame import DisturbedFrame, Layout
@@ -17,7 +18,8 @@ from odebound.methods.taylor.frame import Lane, Plan, Setting
 from odebound.methods.taylor.remainders import FROM_TIME, NORM, REMAINDER
 from odebound.methods.taylor.variation import Variation
 
-_PASSES, _INFLATION = 12, 1.1  # beyond one for each state; and of an assumed bound that has failed
+_PASSES = 12  # to confirm the assumed bounds, beyond one for each state
+_INFLATION = 1.1  # of an assumed bound that has failed
 _LOSS = 0.01  # the part of what a step adds to the errors that may be due to its length
 
 
@@ -197,7 +199,7 @@ class DisturbedVariation(Variation):
             self.kinked[row] = self.kinked[row] + select(smooth, 0.0, step * remainder * self.reach(column))
             size, leading = slope[NORM], slope.row()[0]
             signed = maximum((1 + self.rounding) * size - abs(leading) + leading, 0.0)
-            size = select(less_equal(abs((row - column).as_scalar()), 0), signed, size)
+            size = select(same((row - column).as_scalar(), 0.0), signed, size)
             self.added[row] = self.added[row] + step * (
                 remainder * self.reach(column) + 0.5 * size * self.assumed[column]
             )
@@ -208,7 +210,7 @@ class DisturbedVariation(Variation):
         self._close_block(True, radii)
 
     def _close_block(self, accepted: Condition, radii: Vectors) -> None:
-        """Without any source."""
+        """Append a block that holds only a box."""
         with self.routine.count(self.sources.total * self.count) as index:
             self.directions[index] = 0.0
         self.zonotope.accept(accepted)

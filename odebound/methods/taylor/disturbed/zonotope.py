@@ -77,7 +77,7 @@ class Zonotope:
     def _compress(self) -> None:
         """A quarter of the blocks become free."""
         routine = self.routine
-        quarter = Index(routine, routine.assign(f"sdiv i64 {self.blocks}, 4"))
+        quarter = self.blocks // 4
         with routine.count(quarter) as block, routine.count(self.width) as place:
             self.merge(*(self.generator(source, place) for source in (block, 2 * block, 2 * block + 1)))
         with routine.count((self.blocks - 2 * quarter) * self.width * self.count) as index:

@@ -18,8 +18,8 @@ from odebound.methods.taylor.hybrid.surfaces import NARROW
 Readings = dict[object, tuple[Reading, Reading]]  # by the key of a guard: its value and its slope
 _MOST_TOGETHER = 4  # guards whose order is in doubt
 _BENDING = 0.25  # a guard may be grazed if its curvature would use up this part of its slope's square
-_LONGEST = 1 / 256  # of the span, for the first leg of a linger or a blur
-_LINGERS, _LONGER = 80, 1.5  # the legs of one linger, and how their lengths grow
+_LONGEST = 1 / 256  # of the span: the first leg that a piece takes beside a guard, or with a blurred cell
+_LINGERS, _LONGER = 80, 1.5  # the most legs that a piece takes beside a guard, and how their lengths grow
 
 
 def without(guards: Sequence[Guard], others: Sequence[Guard]) -> list[Guard]:

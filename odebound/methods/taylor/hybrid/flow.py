@@ -9,7 +9,7 @@ from odebound import deadline
 from odebound.engines.interface import Array, no_later_than
 from odebound.graph.node import Node
 from odebound.graph.steps import has_steps
-from odebound.methods.taylor.flow import Flow, Solved
+from odebound.methods.taylor.flow import KEPT_MESHES, Flow, Solved
 from odebound.methods.taylor.hybrid.calendar import Calendar
 from odebound.methods.taylor.hybrid.legs import Batches, Kernels
 from odebound.methods.taylor.hybrid.passage import Passage
@@ -17,6 +17,7 @@ from odebound.methods.taylor.hybrid.regimes import Numbers, Rules
 from odebound.methods.taylor.hybrid.setting import Setting
 from odebound.methods.taylor.integrator import Effort, Equations, Integrator
 from odebound.models.ode import ODE
+from odebound.solvers.recent import Recent
 
 
 def is_hybrid(model: ODE) -> bool:
@@ -34,7 +35,7 @@ class HybridFlow(Flow):
         model, phases = self.model, self.model.phases
         self._rules = Rules(model)
         self._kernels, self._patterns = Kernels(self, self._rules), dict[bytes, Numbers]()
-        self._calendars: dict[bytes, Calendar] = {}
+        self._calendars = Recent[bytes, Calendar](KEPT_MESHES)
         # These tapes refuse any operation that Taylor models do not cover, before a search relies on them.
         read = (
             *model.expressions[: len(model.states)],
@@ -49,7 +50,7 @@ class HybridFlow(Flow):
         self, lower: Array, upper: Array, times: Array, effort: Effort, keep: bool, targets: Array | None, partial: bool
     ) -> Solved:
         if (key := times.tobytes()) not in self._calendars:
-            self._calendars = dict([*self._calendars.items()][-7:]) | {key: Calendar(self, times, self._patterns)}
+            self._calendars[key] = Calendar(self, times, self._patterns)
         calendar = self._calendars[key]
         settings = [
             Setting(self, self._rules, self._kernels, calendar, box) for box in zip(lower.T, upper.T, strict=True)
@@ -59,16 +60,27 @@ class HybridFlow(Flow):
         with suppress(deadline.Expired) if partial else nullcontext(), np.errstate(all="ignore"):
             batches.run([passage.run() for passage in passages])
         boxes = [self._summary(*each) for each in zip(settings, passages, strict=True)]
-        ranges, models, *rest, reached = (np.stack(part, axis=-1) for part in zip(*boxes, strict=True))
+        parts = (np.stack(part, axis=-1) for part in zip(*boxes, strict=True))
+        ranges, models, path_upper, path_lower, influence, last, reached = parts
         stops = [passage.stop for passage in passages]
         causes = np.full(len(stops), None)
         for index, stop in enumerate(stops):
             causes[index] = stop and stop.cause
         return Solved(
-            *(ranges[:, :, 0], ranges[:, :, 1], ranges[:, :, 2], ranges[:, :, 3], models),
-            *(rest[0], rest[1], rest[2], rest[3], no_later_than(self.model.phases.origin, reached)),
-            *(batches.work / self.work, np.array([bool(stop and stop.exhausted) for stop in stops])),
-            *(np.column_stack([passage.logbook.records.jumping for passage in passages]), causes),
+            lower=ranges[:, :, 0],
+            upper=ranges[:, :, 1],
+            inner_lower=ranges[:, :, 2],
+            inner_upper=ranges[:, :, 3],
+            models=models,
+            path_upper=path_upper,
+            path_lower=path_lower,
+            influence=influence,
+            last=last,
+            reached=no_later_than(self.model.phases.origin, reached),
+            steps=batches.work / self.work,
+            exhausted=np.array([bool(stop and stop.exhausted) for stop in stops]),
+            jumping=np.column_stack([passage.logbook.records.jumping for passage in passages]),
+            causes=causes,
         )
 
     @np.errstate(all="ignore")

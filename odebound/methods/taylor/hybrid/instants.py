@@ -18,7 +18,7 @@ from odebound.methods.taylor.hybrid.setting import Setting
 from odebound.methods.taylor.hybrid.surfaces import NARROW, Moment, Surfaces
 from odebound.models.crossings import Switch
 
-MOST_PIECES = 48
+_MOST_PIECES = 48
 _MOST_ROUNDS = 32
 _MOST_TURNS = 2000  # of settling the cells of all pieces at one instant
 _PILE, _MOST_PILED = 1e-7, 24  # so many instants within this part of the span are taken to go on for ever
@@ -61,7 +61,7 @@ class Instants:
         piece = piece._replace(enclosure=Enclosure.of(models[:, :-1], models[:, -1]).at(start, count))
         moments, rounds = [Moment(piece, {}, initial=values or {rules.time: rules.time})], list[_Round]()
         while moments:
-            self._limit(piece, len(moments) + len(rounds))
+            self.limit_pieces(piece, len(moments) + len(rounds))
             if (moment := moments.pop()).piece.regime.unread:
                 moments += yield from self.surfaces.classified(moment)
                 continue
@@ -105,8 +105,8 @@ class Instants:
             return self._setting.stop(piece, what, "end the span before that, or move the threshold a little")
         return Stop(piling_up(piece.times[0] + self._setting.flow.model.phases.origin))
 
-    def _limit(self, piece: Piece, count: int) -> None:
-        if count > MOST_PIECES:
+    def limit_pieces(self, piece: Piece, count: int) -> None:
+        if count > _MOST_PIECES:
             raise self._setting.stop(piece, "too many sequences of jumps are possible", NARROW)
 
     @staticmethod
@@ -128,7 +128,7 @@ class Instants:
                 return done
             now = rounds.pop()
             moment, regime = now.moment, now.moment.piece.regime
-            self._limit(moment.piece, len(rounds) + len(done))
+            self.limit_pieces(moment.piece, len(rounds) + len(done))
             stale = {x: None for x, operand in moment.operands.items() if regime.operand(x) is not operand}
             near: list[Switch] | None = None
             if stale:
@@ -154,7 +154,7 @@ class Instants:
                     cases += yield from self._reset(
                         case, self._rules.of_resets(list(values.values())), list(values), {}
                     )
-                self._limit(moment.piece, len(moments := cases))
+                self.limit_pieces(moment.piece, len(moments := cases))
             rounds += [_Round(x, regime.truths, (), changed, now.fired + len(fired), now.number + 1) for x in moments]
         raise self.piled(moment.piece)
 
@@ -192,7 +192,7 @@ class Instants:
 
             for value, case in self.surfaces.cases(moment, switch, found[switch], meaning):
                 moments += yield from self._reset(case, nodes, indices, cells | {switch.cell: value})
-                self._limit(piece, len(moments))
+                self.limit_pieces(piece, len(moments))
             return moments
         states, regime = rules.crossings.states, piece.regime
         modes = dict(zip(rules.modes, regime.modes, strict=True))

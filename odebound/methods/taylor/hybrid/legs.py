@@ -3,7 +3,7 @@
 The work on one box is written as a generator that yields each `Leg` and is sent its `Landing`.
 """
 
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple, TypeAlias, TypeVar
@@ -85,11 +85,11 @@ class Kernels:
         # The time, as it counts from the origin. It is a row of its own unless the piece is level.
         self.elapsed: Node = self._clock
 
-    def _kernel(self, key: tuple[Sequence[Node], ...], kind: str) -> Kernel:
-        name = kind, *(tuple(node.serial for node in part) for part in key)
+    def _kernel(self, key: tuple[Sequence[Node], ...], build: Callable[..., Kernel]) -> Kernel:
+        name = build.__name__, *(tuple(node.serial for node in part) for part in key)
         if name not in self._known:
             self._known = self._known if len(self._known) < _MOST_KERNELS else {}
-            self._known[name] = getattr(self, f"_{kind}")(*map(tuple, key)), key
+            self._known[name] = build(*map(tuple, key)), key
         return self._known[name][0]
 
     def _built(self, equations: Equations, level: bool = False, aim: float | None = None) -> Kernel:
@@ -105,7 +105,7 @@ class Kernels:
         return tuple(substituted(nodes, {self._rules.time: self._origin + self._clock}))
 
     def level(self, rates: Nodes, outputs: Nodes, residuals: Nodes = (), guards: Sequence[Node] = ()) -> Kernel:
-        return self._kernel((rates, outputs, residuals, guards), "level")
+        return self._kernel((rates, outputs, residuals, guards), self._level)
 
     def _level(self, rates: Nodes, outputs: Nodes, residuals: Nodes, guards: Nodes) -> Kernel:
         states, rates = (self._rules.states, rates) if rates else ((self._clock,), self._zeros[:1])
@@ -121,7 +121,7 @@ class Kernels:
         The value at the start is kept in a row of its own, so it ends exactly at zero whatever the error is. The
         quotient exists only if the slope keeps its sign, which proves that this is the first root.
         """
-        return self._kernel((rates, (value, slope), residuals, guards), "aimed")
+        return self._kernel((rates, (value, slope), residuals, guards), self._aimed)
 
     def _aimed(self, rates: Nodes, aim: Nodes, residuals: Nodes, guards: Nodes) -> Kernel:
         (value, slope), rates = self._staggered(aim), self._staggered(rates)
@@ -146,13 +146,13 @@ class Kernels:
         return size if 0 < size < np.inf else self.span
 
     def reading(self, nodes: Sequence[Node]) -> Kernel:
-        return self._kernel((nodes,), "reading")
+        return self._kernel((nodes,), self._reading)
 
     def _reading(self, nodes: Nodes) -> Kernel:
         return self._built(Equations(self._along, self._rows, self._zeros, outputs=self._staggered(nodes)))
 
     def mapping(self, values: Sequence[Node]) -> Kernel:
-        return self._kernel((values,), "mapping")
+        return self._kernel((values,), self._mapping)
 
     def _mapping(self, values: Nodes) -> Kernel:
         jump = (*self._staggered(values), self._clock, self._zeros[0])
@@ -183,7 +183,7 @@ class Batches:
                 answers |= dict(zip(legs, self._solved(list(legs), list(legs.values())), strict=True))
 
     def _agenda(self, kernel: Kernel, legs: list[Leg]) -> tuple[Agenda, int, int]:
-        """And the first row of its observations, and their number."""
+        """The agenda of some legs, the first row of its observations, and their number."""
         flow, calendar, steady = self._flow, self._calendar, kernel.integrator.steady
         further = {node: len(flow.monomials) + index for index, node in enumerate(kernel.further)}
         if kernel.level:

@@ -13,7 +13,8 @@ from odebound.methods.taylor.hybrid.regimes import Guard, Nodes, Numbers
 from odebound.methods.taylor.hybrid.setting import Setting
 
 RUN_UP = 2.0  # times the spread of its points' times, from which a leg to a common time or surface should start
-_WIDER, _NEGLIGIBLE = 4.0, 1e-6  # than the hull, and beside a state's size, that an enclosure with a direction may be
+# `anywhere` prefers the hull once a Taylor model's error exceeds so many times its radius, plus this part of the state.
+_WIDER, _NEGLIGIBLE = 4.0, 1e-6
 _FALLING = as_node(-1.0)
 
 
@@ -99,7 +100,10 @@ class Moves:
     def _aimed(
         self, piece: Piece, aim: tuple[Node, Node], numbers: Numbers, guards: Sequence[Guard] | None, step: float = 1.0
     ) -> Task[Move]:
-        """With `guards`, even none, the constraints are watched too. A long leg, with a first `step`, may give up."""
+        """A leg on which the aim's value falls to zero.
+
+        Unless `guards` is None, the constraints are watched too. Only with a first `step` under one may it give up.
+        """
         regime = piece.regime
         residuals, read = regime.fixed(() if guards is None else self._flow.residuals)
         kernel = self._kernels.aimed(regime.rates, *aim, residuals, self._watched(piece, guards or ()))
@@ -144,10 +148,8 @@ class Moves:
         That time is taken as an error, which keeps its direction. If it is long, the hull itself is narrower.
         """
         value = self._duration * (0.5 + 0.5 * self._rules.symbol("share", noise=True))
-        move, swept = (
-            (yield from self._aimed(piece, (value, _FALLING), {self._duration: duration}, None)),
-            self.within(hull),
-        )
+        move = yield from self._aimed(piece, (value, _FALLING), {self._duration: duration}, None)
+        swept = self.within(hull)
         if move.arrived and np.all(
             move.end.enclosure.box[:TIME]
             <= _WIDER * swept.added[:TIME] + _NEGLIGIBLE * self._flow.scales[self._rules.rows, 0]

@@ -7,23 +7,23 @@ import numpy as np
 from odebound import deadline
 from odebound.arithmetic.smoothness import variables_of
 from odebound.methods.taylor.hybrid.encounters import Encounters, Readings, is_empty, without
-from odebound.methods.taylor.hybrid.instants import MOST_PIECES, Instants
+from odebound.methods.taylor.hybrid.instants import Instants
 from odebound.methods.taylor.hybrid.legs import Task
 from odebound.methods.taylor.hybrid.logbook import Logbook
 from odebound.methods.taylor.hybrid.moves import RUN_UP, Move, Moves, settled_time
 from odebound.methods.taylor.hybrid.pieces import Piece, Stop
 from odebound.methods.taylor.hybrid.regimes import Guard, Regime
 from odebound.methods.taylor.hybrid.setting import Setting
-from odebound.methods.taylor.hybrid.surfaces import NARROW
 from odebound.methods.taylor.integrator import Effort
 from odebound.methods.taylor.stepping import EARLY_STEPS
 
 _FEW_PIECES = 8  # beyond these, pieces are merged however far apart they are
-_LOOKS = 16  # over the span, at whether pieces have come together
+_LOOKS = 16  # how often over the span waiting pieces are checked for merging
 _EARLY_TURNS, _TURNS = 400, 5e4  # that a box may take at once, and further ones over the whole span
 _APPROACHES = 4  # to a guard that it cannot land on, each with shorter steps
-_LONG_LANDING, _STEADY = 16.0, 0.5  # steps; and the factor within which the slope must stay on a longer one
-_MOST_BACK = 0.8  # of the leg before it, whose start may hold a fast transient
+_LONG_LANDING = 16.0  # steps; a landing that would take more starts from further back
+_STEADY = 0.5  # but only if the guard's slope there is within this factor of the present one
+_MOST_BACK = 0.8  # and by at most this part of the leg before it, whose start may hold a fast transient
 _AFTER_DOUBTS = 16.0  # steps were shortened by about this to approach a guard
 
 
@@ -50,8 +50,7 @@ class Passage:
                 piece = min(self.waiting, key=lambda x: (x.level, x.times[0], x.stretch))
                 self.waiting = [other for other in self.waiting if other is not piece]
                 self.current, self.observed, turns = piece, False, turns + 1
-                if len(self.waiting) > MOST_PIECES:
-                    raise self._setting.stop(piece, "too many sequences of jumps are possible", NARROW)
+                self._instants.limit_pieces(piece, len(self.waiting))
                 progress = (piece.times[0] - calendar.breaks[0]) / (calendar.span or 1.0)
                 if turns > _EARLY_TURNS + _TURNS * progress + 4 * _FEW_PIECES * piece.stretch:
                     raise self._instants.piled(piece)
@@ -101,20 +100,13 @@ class Passage:
                 return [piece._replace(regime=other or piece.regime, rising={}, step=_AFTER_DOUBTS * piece.step)]
             if is_empty(readings):
                 return []
-            if (
-                guard
-                and (
-                    found := (
-                        yield from encounters.crossed(piece, guard, readings, landed and landed._replace(start=piece))
-                    )
-                )
-                is not None
-            ):
-                return [x._replace(step=max(x.step, _AFTER_DOUBTS * piece.step)) for x in found]
+            if guard:
+                found = yield from encounters.crossed(piece, guard, readings, landed and landed._replace(start=piece))
+                if found is not None:
+                    return [x._replace(step=max(x.step, _AFTER_DOUBTS * piece.step)) for x in found]
             landing = landing and not guard
-            if approach == _APPROACHES or not all(
-                2 * readings[x.key][0].lower > readings[x.key][0].upper for x in move.blocked
-            ):
+            distant = all(2 * readings[x.key][0].lower > readings[x.key][0].upper for x in move.blocked)
+            if approach == _APPROACHES or not distant:
                 break
         return (yield from encounters.grazed(piece, move.blocked, readings))
 

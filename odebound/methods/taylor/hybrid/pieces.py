@@ -10,10 +10,11 @@ from odebound.arithmetic.interval import EPSILON
 from odebound.engines.interface import Array
 from odebound.errors import Cause
 from odebound.graph.node import Node
+from odebound.methods.taylor.flow import scaled_box
 from odebound.methods.taylor.hybrid.regimes import Regime
 from odebound.solvers.safe_bounds import rounding_error
 
-TIME, AIM = -2, -1  # the rows after the states
+TIME = -2  # the row after the states. The last row holds the value that a leg takes to zero.
 NOTHING: Mapping[Any, Any] = MappingProxyType({})
 _MOST_CONDITIONS = 4  # the latest ones; leaving one out only widens a bound
 _CLOSE = 0.02  # of a state's spread: a difference that is not worth two pieces
@@ -27,7 +28,7 @@ class Stop(Exception):
 
 
 class Enclosure(NamedTuple):
-    """Polynomials [row, monomial], whose error lies in both the box and the ellipsoid but for an `added` box."""
+    """Polynomials [row, monomial], and their error: a point of both the box and the ellipsoid, plus one of `added`."""
 
     polynomials: Array
     box: Array
@@ -42,8 +43,8 @@ class Enclosure(NamedTuple):
     @classmethod
     def of_ranges(cls, lower: Array, upper: Array, size: int) -> "Enclosure":
         polynomials = np.zeros((len(lower), size))
-        polynomials[:, 0] = middle = 0.5 * lower + 0.5 * upper
-        return cls.of(polynomials, np.maximum(upper - middle, middle - lower) * (1 + 2 * EPSILON))
+        polynomials[:, 0], radius = scaled_box(lower, upper)
+        return cls.of(polynomials, radius)
 
     def packed(self, rows: int) -> Array:
         """The first rows, as the integrator takes them."""
@@ -98,7 +99,7 @@ def condition(model: Array, sign: float = 1.0, level: float | Array = 0.0) -> Ar
 
 
 class Piece(NamedTuple):
-    """All of it is claimed for the piece's own points alone."""
+    """One sequence of jumps. Its fields hold only for the points of the box that have this sequence."""
 
     enclosure: Enclosure
     regime: Regime
@@ -112,7 +113,7 @@ class Piece(NamedTuple):
     vague: bool = False  # whether it may well have no points
     blur: float = 0.0  # for how long to go on before a blurred cell is looked at again
     twin: "Piece | None" = None  # an earlier and narrower piece, from which it has followed the same equations
-    pile: tuple[float, int] = (-np.inf, 0)  # a time, and the instants since at which it has hardly moved on
+    pile: tuple[float, int] = (-np.inf, 0)  # a time, and how many instants have come very soon after it
 
     def only_where(self, *conditions: Array) -> "Piece":
         usable = (polynomial for polynomial in conditions if np.isfinite(polynomial).all())

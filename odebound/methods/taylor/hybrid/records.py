@@ -7,7 +7,7 @@ import numpy as np
 from odebound.arithmetic.interval import EPSILON
 from odebound.engines.interface import Array
 from odebound.methods.taylor.hybrid.pieces import Enclosure, mean
-from odebound.methods.taylor.ring import Ring
+from odebound.methods.taylor.ring import Ring, falls
 from odebound.solvers.safe_bounds import rounding_error
 
 
@@ -22,9 +22,9 @@ def least_where(ring: Ring, models: Array, condition: Array) -> tuple[Array, Arr
     ratios = models[..., linear] / condition[:, None, linear]
     multiples = np.where((ratios > 0) & (ratios < np.inf), ratios, 0.0)[..., None] * condition[:, None, None]
     rest = polynomials - multiples
-    falls = np.where(ring.even[1:], np.maximum(-rest[..., 1:], 0.0), abs(rest[..., 1:]))
+    drops = falls(rest[..., 1:], ring.even[1:])
     sizes = (abs(polynomials) + abs(multiples)).sum(axis=-1) + remainders
-    bounds = rest[..., 0] - falls.sum(axis=-1) - remainders - rounding_error(sizes, ring.size + 4)
+    bounds = rest[..., 0] - drops.sum(axis=-1) - remainders - rounding_error(sizes, ring.size + 4)
     estimates = rest[..., 0] - abs(rest[..., linear]).sum(axis=-1) + abs(rest[..., linear.stop :]).sum(axis=-1)
     return np.fmax.reduce(bounds, axis=-1, initial=-np.inf), np.max(estimates + remainders, axis=-1, initial=-np.inf)
 
@@ -33,10 +33,8 @@ class Records:
     def __init__(self, ring: Ring, times: int, outputs: int, keep: bool):
         self._ring, self._counts = ring, np.zeros(times, int)
         # All four ends are kept as lower ones: the upper ones with the other sign.
-        self._ends, self._models = (
-            np.full((times, outputs, 4), np.inf),
-            np.zeros((times, outputs, keep * (ring.size + 1))),
-        )
+        self._ends = np.full((times, outputs, 4), np.inf)
+        self._models = np.zeros((times, outputs, keep * (ring.size + 1)))
         self.jumping = np.zeros(times, bool)
         self._lone = self._ends[..., 2:].copy()  # the inner ends of vague pieces, which count only if they are alone
 

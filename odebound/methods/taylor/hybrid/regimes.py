@@ -166,7 +166,7 @@ class Regime:
 
     @cached_property
     def plain_rates(self) -> Nodes:
-        """Likewise."""
+        """With every known number written out, as in `operand`."""
         if not self.loose:
             return tuple(settled(self.rules.rates, self.known))
         switch = next((x for x in self.loose if self.cells[x].kind is Kind.SLIDING), self.loose[0])
@@ -243,10 +243,7 @@ class Regime:
         if self.cells.keys() >= set(self.but(dict.fromkeys(doubtful)).unread):
             return {}
         switches = self.rules.crossings.switches
-        cells, others = (
-            {switch.cell for switch in switches},
-            [switch for switch in switches if switch not in self.cells],
-        )
+        cells, others = {x.cell for x in switches}, [x for x in switches if x not in self.cells]
         return {x: self.operand(x) for x in others if cells.isdisjoint(variables_of(self.operand(x)))}
 
     @cached_property

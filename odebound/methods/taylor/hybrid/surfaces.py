@@ -50,6 +50,10 @@ class Moment(NamedTuple):
         placed = {x: speeds for x, speeds in self.placed.items() if x is not switch}
         return moment._replace(touching={**self.touching, switch: edge}, placed=placed)
 
+    def in_cell(self, switch: Switch, value: float) -> "Moment":
+        """A value halfway between two cells stands for their edge."""
+        return self.on_edge(switch, int(value + 0.5)) if value % 1 else self.with_cells({switch: Cell(value)})
+
     def only_where(self, *conditions: np.ndarray, vague: bool = False) -> "Moment":
         return self._replace(piece=self.piece.only_where(*conditions)._replace(vague=self.piece.vague or vague))
 
@@ -114,10 +118,7 @@ class Surfaces:
             literal = zip(regime.but({switch: Cell(value)}).conditions, triggers, strict=True)
             return [node.serial for node, trigger in literal if moment.initial and (crowded or not trigger.eager)]
 
-        return [
-            case.on_edge(switch, int(value + 0.5)) if value % 1 else case.with_cells({switch: Cell(value)})
-            for value, case in self.cases(moment, switch, reading, meaning)
-        ]
+        return [case.in_cell(switch, value) for value, case in self.cases(moment, switch, reading, meaning)]
 
     @staticmethod
     def certain(found: Mapping[Switch, Reading]) -> dict[Switch, Cell | None]:
@@ -148,9 +149,7 @@ class Surfaces:
             wanted = {switch: blurred.operand(switch) for switch in blurred.unread}
             ((switch, reading), *_) = (yield from self.operands(moment, wanted)).items()
             cases = self.cases(moment, switch, reading, lambda _: None)
-            return [
-                x.on_edge(switch, int(k + 0.5)) if k % 1 else x.with_cells({switch: Cell(k)}) for k, x in cases
-            ], None
+            return [case.in_cell(switch, value) for value, case in cases], None
         waiting = [x for x, edge in near.items() if not self._is_placed(moment, x, edge)]
         if not waiting:
             return [moment], list(near)

@@ -9,8 +9,8 @@ from odebound import deadline
 from odebound.arithmetic.interval import EPSILON
 from odebound.engines.interface import Array
 from odebound.methods.taylor.flow import scaled_box
-from odebound.methods.taylor.ring import Ring
-from odebound.solvers.bisection import best_sides, halves, relative_widths
+from odebound.methods.taylor.ring import Ring, falls
+from odebound.solvers.bisection import halved_by_influence, halves
 from odebound.solvers.safe_bounds import rounding_error
 from odebound.solvers.simplex import solve_simplex
 
@@ -103,9 +103,7 @@ def highest(
         influence = np.where(greatest[split] < 1e300, influence, 0.0)
         lower, upper, unsettled = lower[:, split], upper[:, split], unsettled[:, split].repeat(2**_HALVINGS, axis=1)
         for _ in range(_HALVINGS):
-            sides = best_sides(relative_widths(lower, upper, scale), influence)
-            lower, upper = halves(lower, upper, sides)
-            influence = np.where(np.arange(len(scale))[:, None] == sides, influence / 4, influence).repeat(2, axis=1)
+            lower, upper, influence = halved_by_influence(lower, upper, scale, influence)
     return np.where(settled > -np.inf, settled, np.nan)
 
 
@@ -129,7 +127,7 @@ def _bounds(
     terms, weights = models[where[:, None], functions.values[which]], functions.weights[which]
     polynomials = np.einsum("pt,ptm->pm", weights, terms[..., :-1])
     remainders, higher = (abs(weights) * terms[..., -1]).sum(axis=1), polynomials[:, linear:]
-    bends = np.where(ring.even[linear:], np.maximum(higher, 0.0), abs(higher)).sum(axis=1) + remainders
+    bends = falls(-higher, ring.even[linear:]).sum(axis=1) + remainders
     base = polynomials[:, 0] + abs(polynomials[:, 1 + count : linear]).sum(axis=1)
     rises = abs(polynomials[:, 1 : 1 + count]).sum(axis=1)
     bounds = base + rises + bends

@@ -19,7 +19,8 @@ from odebound.methods.taylor.stagewise.flow import Stage, StageFlow, restarted
 from odebound.methods.taylor.stagewise.normals import Normals
 from odebound.methods.workspace import Workspace
 
-_MOST_COORDINATES, _MOST_FOR_ALL, _MOST_SIGNALS = 4, 3, 3
+_MOST_COORDINATES, _MOST_SIGNALS = 4, 3
+_MOST_FOR_ALL = 3  # coordinates, up to which states that no rate reads are among them
 _FEWEST_STAGES, _USUAL_STAGES, _MOST_STAGES = 20, 200, 1000
 _THINNEST = 0.1  # of its length: a set is worth no more work for being thinner
 _TURN = 0.12  # the length of a disturbance's stage, times the fastest rate of the flow
@@ -126,7 +127,7 @@ class StagewiseTube:
             box[self._starts], samples = ends[:, -1, : len(self._starts)].T, samples[:, sound][:, extreme]
             if np.isnan(box).any():  # some solution may have ended, whatever the stated ranges say
                 break
-            if not stage.final and not model.phases.jumps:  # which the invariants would count as having fired
+            if not stage.final and not model.phases.jumps:  # the invariants would count an event at `end` as fired
                 box[self._starts] = np.vstack(
                     self._invariants.narrow_tube(np.array([end]), *box[self._starts].T[:, None])
                 ).T
@@ -198,10 +199,8 @@ def _uncertain_states(workspace: Workspace) -> list[int]:
     for jump in model.phases.jumps:
         for index, node in jump.values.items():
             graphs[index].append(node)
-    reads, moved = (
-        [variables_of(*nodes) for nodes in graphs],
-        {*model.phases.held, *(signal.node for signal in model.disturbances)},
-    )
+    reads = [variables_of(*nodes) for nodes in graphs]
+    moved = {*model.phases.held, *(signal.node for signal in model.disturbances)}
     moved |= {model.variables[index].node for index in model.wide}
     while fresh := {x for x, used in zip(model.states, reads, strict=True) if x not in moved and used & moved}:
         moved |= fresh

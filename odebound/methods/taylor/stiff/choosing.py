@@ -19,9 +19,10 @@ from odebound.simulation.simulator import Simulator
 from odebound.solvers.ends import spread_points
 
 MOST_STIFF_STATES = 64  # an implicit step inverts a matrix with a dozen rows for each
-# In time constants of the fastest decay, each of which takes explicit series about half a step. So many cost as much
-# as a whole implicit solve, and as the fast transient after a known time. From the last, explicit remainders may grow.
-_WORTHWHILE, _PER_TRANSIENT, _MILD = 10_000, 3_000, 200
+# These three count time constants of the fastest decay, each of which takes explicit series about half a step.
+_WORTHWHILE = 10_000  # so many cost as much as a whole implicit solve
+_PER_TRANSIENT = 3_000  # and so many as the implicit steps through the transient after a known time
+_MILD = 200  # from here on, explicit remainders may grow
 _SEPARATION = 50.0  # of the fastest decay from the pace of the states
 _TIMES, _SAMPLES, _TOLERANCE = 32, 4, 1e-6
 _LEAST_STEPS = 50  # a box that fails sooner is too wide for any method

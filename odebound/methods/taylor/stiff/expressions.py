@@ -11,7 +11,7 @@ from odebound.engines.native.machine import MachineCode
 from odebound.engines.native.program import Entry, Program
 from odebound.engines.native.routine import Index, Indices, Input, Output, Table
 from odebound.graph.node import Node
-from odebound.methods.taylor.integrator import Precision, extension
+from odebound.methods.taylor.integrator import Precision, finished
 from odebound.methods.taylor.memory import Memory, Model
 from odebound.methods.taylor.ranges import write_lowest
 from odebound.methods.taylor.remainders import FROM_TIME, REMAINDER, Arithmetic
@@ -100,7 +100,7 @@ class Expressions:
         self._ring, self.orders, self.count = precision.ring, precision.orders, len(nodes)
         tape = Tape(self._ring, self.orders, symbols.steady, (symbols.time, *symbols.states), symbols.origin)
         tape.section(nodes)
-        *self._tape, (self._section,) = tape.finished(precision.tiny, lambda name: extension().address(name))
+        *self._tape, (self._section,) = finished(tape, precision.tiny)
         self._extended, self.products, self._code = tape.extended, tape.products, tape.code
         self._evaluate = Entry(_interpreter(), "evaluate", _EVALUATE, 1)  # calls are too brief for threads
         self._range = Entry(_interpreter(), "range", _RANGE, 1)

@@ -140,7 +140,18 @@ class StiffFlow(Flow):
         final = self._states.forward(Setting(steady.of(np.arange(boxes)), instant(march.time)), march.now.models)[0]
         last = self._states.ranges(final.coefficients[:, :, 0], final.remainder)[:2].transpose(2, 0, 1)
         return Solved(
-            *(ranges[0], ranges[1], ranges[2], ranges[3], np.moveaxis(models, 1, 3), march.path[0].T, march.path[1].T),
-            *(influence, last, no_later_than(origin, march.time), march.steps, march.exhausted),
-            *(np.zeros((len(times), boxes), bool), np.full(boxes, None)),
+            lower=ranges[0],
+            upper=ranges[1],
+            inner_lower=ranges[2],
+            inner_upper=ranges[3],
+            models=np.moveaxis(models, 1, 3),
+            path_upper=march.path[0].T,
+            path_lower=march.path[1].T,
+            influence=influence,
+            last=last,
+            reached=no_later_than(origin, march.time),
+            steps=march.steps,
+            exhausted=march.exhausted,
+            jumping=np.zeros((len(times), boxes), bool),
+            causes=np.full(boxes, None),
         )

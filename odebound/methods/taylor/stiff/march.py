@@ -8,7 +8,7 @@ from odebound.arithmetic.interval import EPSILON
 from odebound.engines.interface import Array
 from odebound.methods.taylor.frame import tolerated
 from odebound.methods.taylor.integrator import Effort
-from odebound.methods.taylor.stepping import EARLY_STEPS
+from odebound.methods.taylor.stepping import EARLY_STEPS, TOLERATED
 from odebound.methods.taylor.stiff.balls import Ball, raised
 from odebound.methods.taylor.stiff.equations import Map
 from odebound.methods.taylor.stiff.errors import Enclosure, Step, enclosed, mapped
@@ -16,15 +16,15 @@ from odebound.methods.taylor.stiff.expressions import Expressions, Models, Setti
 from odebound.methods.taylor.stiff.series import expanded
 from odebound.methods.taylor.stiff.watching import watched
 
-_TOLERATED = 4.0  # a step may exceed the error that it aims at this many times
 _OF_WIDTH, _OF_ERROR = 1e-5, 1e-3  # truncation in time may add these parts of a state's width, and of its error so far
 _WRAPPING = 0.02  # and the motion of the Jacobian may add this part of that error
 _MOST_GROWTH, _AFTER_FAILURE = 20.0, 0.3
 _NEGLIGIBLE = 1e-7  # of what is allowed; such an error is mostly rounding, and tells nothing about longer steps
-_COLLAPSE, _LARGE = 0.03, 3e-3  # steps fail at this part of the longest, with errors of this part of the states
+# A box is given up if steps fail at this part of its longest one, while its errors exceed this part of the states.
+_COLLAPSE, _LARGE = 0.03, 3e-3
 _TRANSIENT = 0.6  # the fastest rate times half the first step of a transient
 _MOST_REFUSALS = 30  # in a row
-_MOST_DOUBTS = 6  # steps in a row that are refused since a shorter one may settle a constraint
+_MOST_DOUBTS = 6  # steps in a row that are refused because a shorter one may settle a constraint
 _WATCHED_STEPS = 16  # at least, over the span: a constraint is bounded on whole steps, so long ones are loose
 
 
@@ -109,7 +109,7 @@ class March:
             level, path = self._effort.level, np.array([upper, lower])
             doubtful = ((np.maximum(hoped, self.path[0, boxes]) <= level) & (level < upper)).any(axis=1)
             excess[(doubtful & (self._refusals[boxes] < _MOST_DOUBTS)) | np.isnan(upper).any(axis=1)] = np.nan
-        accepted = excess <= _TOLERATED ** (1 / system.rates.terms.orders)
+        accepted = excess <= TOLERATED ** (1 / system.rates.terms.orders)
         self._record(boxes[accepted], step.states.of(accepted), arrival[accepted], path[:, accepted])
         self._move(boxes[accepted], step.end.of(accepted))
         self.time[boxes[accepted]] = arrival[accepted]

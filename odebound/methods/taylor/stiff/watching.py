@@ -1,13 +1,12 @@
 """Constraints over whole steps, by their Bernstein coefficients on each half of a step."""
 
-from fractions import Fraction
 from functools import cache
-from math import comb
 
 import numpy as np
 
 from odebound.arithmetic.interval import EPSILON
 from odebound.engines.interface import Array
+from odebound.methods.taylor.integrator import bernstein_weights
 from odebound.methods.taylor.stiff.balls import Ball, raised
 from odebound.methods.taylor.stiff.expressions import Expressions, Models, Setting, weighted
 
@@ -15,9 +14,7 @@ from odebound.methods.taylor.stiff.expressions import Expressions, Models, Setti
 @cache
 def _bernstein(orders: int) -> Ball:
     """[half, 1, 1, coefficient, power]. The first coefficient is the value at s = 0, and the last that at 1 or -1."""
-    weights = np.array(
-        [[Fraction(comb(i, j), comb(orders - 1, j)) for j in range(orders)] for i in range(orders)], float
-    )
+    weights = bernstein_weights(orders)
     halves = np.array([weights, weights * (-1.0) ** np.arange(orders)])[:, None, None]
     return Ball(halves, EPSILON * abs(halves))
 
