@@ -160,6 +160,25 @@ def test_shares_keep_a_quotient_bounded_where_its_divisor_may_vanish():
     assert 0.2 < sieve_of(problem)(box, 10.0).bound[0] <= 0.25
 
 
+def test_a_stated_range_need_not_hold_until_all_events_at_a_time_have_fired():
+    """The state starts at -1, which is squared at once. At t = 1 it passes through a negative value again."""
+    lowering = ob.Event(at=[1.0], set=lambda t, x, p: [x[0] - 2])
+    squaring = ob.Event(at=[0.0, 1.0], set=lambda t, x, p: [x[0] ** 2])
+    model = ob.ODE(
+        lambda t, x, p: [-p[0] * x[0]],
+        {"x": -1.0},
+        [(0.1, 0.9)],
+        (0, 2),
+        events=[lowering, squaring],
+        ranges={"x": (0, 9)},
+    )
+    exact = [np.exp(-0.25), (np.exp(-0.5) - 2) ** 2 * np.exp(-0.5)]  # for the rate constant 0.5
+    sieve = sieve_of(ob.Problem(model, data=ob.Data([0.5, 2.0], {"x": exact})))
+    found = sieve(Boxes.of(np.array([[0.49, 0.8]]), np.array([[0.51, 0.81]])), 1e-3)
+    assert found.bound[0] < 1e-20 and found.lower[0, 0] <= 0.5 <= found.upper[0, 0]
+    assert found.bound[1] == 1e-3
+
+
 def test_a_solution_that_diverges_is_not_ruled_out_by_later_data():
     model = ob.ODE(lambda t, x, p: [p[0] * x[0] ** 2], [1.0], [(0, 9)], (0, 1))
     problem = ob.Problem(model, data=ob.Data([0.5, 1.0], [[4 / 3], [2.0]]))

@@ -122,20 +122,23 @@ class _Kernel:
         for memory in (self.influence, self.dropped):
             memory.write([0.0] * len(self.box))
         starts = evaluate(initial, dict(zip(self.equations.variables, self.box, strict=True)), Span.lift)
-        self._keep(True, [line.within(plain(x)) for line, x in zip(enclosure.lines, starts, strict=True)])
+        intervals = [line.within(plain(x)) for line, x in zip(enclosure.lines, starts, strict=True)]
+        self._keep(True, intervals, limited=not self.equations.jumps)
 
-    def _keep(self, due: Condition, intervals: Sequence[Span]) -> None:
-        """An interval that is empty holds no point under the cutoff."""
-        ends = [larger(end, limit) for end, limit in zip(ends_of(intervals), self.faces.limits, strict=True)]
+    def _keep(self, due: Condition, intervals: Sequence[Span], limited: bool = True) -> None:
+        """An interval that is empty holds no point under the cutoff. If `limited`, it is cut to the known range."""
+        ends = ends_of(intervals)
+        if limited:
+            ends = [larger(end, limit) for end, limit in zip(ends, self.faces.limits, strict=True)]
         empty = both(due, any_of(less(x.upper, x.lower) for x in spans(ends)))
         lost = any_of(negation(less(abs(end), LARGEST)) for end in ends)
         self.bound.change(empty, np.inf)
         self.alive.change(either(empty, both(due, lost)), 0.0)
         _change(self.faces.ends, due, ends)
 
-    def _take(self, due: Condition, moved: Moved, ends: Sequence[Span]) -> None:
+    def _take(self, due: Condition, moved: Moved, ends: Sequence[Span], limited: bool = True) -> None:
         _change(self.lines, due, moved.enclosure.flat())
-        self._keep(due, [line.within(x) for line, x in zip(moved.enclosure.lines, ends, strict=True)])
+        self._keep(due, [line.within(x) for line, x in zip(moved.enclosure.lines, ends, strict=True)], limited)
         for k, slopes in enumerate(zip(*moved.dropped, strict=True)):
             size = dot([*map(abs, slopes)], self.units)
             self.dropped[k] = self.dropped[k] + select(both(due, less(size, np.inf)), size, 0.0)
@@ -178,15 +181,21 @@ class _Kernel:
             self.influence[k] = self.influence[k] + select(both(due, less(gain, np.inf)), gain, 0.0)
 
     def _enter(self, point: Index) -> None:
-        """Take up the tables' levels from a time of the mesh on, and make its jumps."""
+        """Take up the tables' levels from a time of the mesh on, and make its jumps.
+
+        A stated range need not hold before a jump at the start, nor between two at one time. So it applies after all.
+        """
         given, equations, count = self.given, self.equations, len(self.equations.tables)
         self.levels.write([given["levels"][point * count + k] for k in range(count)])
         for number, values in enumerate(equations.jumps):
             with self.routine.when(given["firing"][point * len(equations.jumps) + number].equals(1)):
                 intervals = self.faces.intervals()
                 ends = self._ranges(values, intervals)
-                self._take(self.alive.true, self._enclosure().mapped(*self._forms(values, intervals), ends), ends)
+                moved = self._enclosure().mapped(*self._forms(values, intervals), ends)
+                self._take(self.alive.true, moved, ends, limited=False)
                 self.fresh.value = 1.0
+        if equations.jumps:
+            self._keep(self.alive.true, self.faces.intervals())
 
     def _measure(self, point: Index, column: int) -> None:
         output, cutoff = self.equations.outputs[column], self._setting(Setting.CUTOFF)
