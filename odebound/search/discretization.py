@@ -7,7 +7,7 @@ import numpy as np
 from odebound.engines.interface import Array
 from odebound.methods.semi_infinite.cells import Cells
 from odebound.methods.semi_infinite.evaluator import Evaluator
-from odebound.methods.semi_infinite.formulation import Purpose
+from odebound.methods.semi_infinite.formulation import Formulation, Purpose
 from odebound.methods.semi_infinite.paving import first_paving
 from odebound.methods.semi_infinite.worst_cases import local_maxima
 from odebound.search.proposals import typical_sizes
@@ -22,8 +22,20 @@ _NEARLY_ACTIVE = 1e-4  # in typical sizes of the decisions; far above SLSQP's er
 _HUGE = 1e30  # stands for a value that is not finite
 
 
+def _guessed_cases(formulation: Formulation) -> Cells:
+    """A sample for each requirement that reads an uncertain name with a guess. The other names are at their middles."""
+    guesses = {x.node: x.guess for x in formulation.problem.model.variables if x.guess is not None}
+    whole = first_paving(formulation, 1)
+    points, guessed = centres(whole.ends), np.zeros(len(whole), bool)
+    for kind, requirement in enumerate(formulation.requirements):
+        for slot, node in enumerate(requirement.uncertain):
+            if node in guesses:
+                points[slot, kind], guessed[kind] = guesses[node], True
+    return whole.at(points)[guessed]
+
+
 class Discretization:
-    """Keeps a pool of samples: a grid, and the worst cases that were met last. Losing it costs only time."""
+    """Keeps a pool of samples: a grid, and the worst cases that were guessed or met last. No bound rests on it."""
 
     def __init__(self, evaluator: Evaluator):
         self._evaluator, self._formulation = evaluator, evaluator.formulation
@@ -33,7 +45,8 @@ class Discretization:
         low, high = self._formulation.cell_boxes[..., grid.kind]
         first, last = grid.ends[0] <= low, grid.ends[1] >= high
         self._grid = grid.at(np.where(first == last, centres(grid.ends), np.where(first, low, high)))
-        self._met, self.pool = grid[np.empty(0, int)], self._grid
+        self._met = grid[np.empty(0, int)]
+        self.remember(_guessed_cases(self._formulation))
 
     def remember(self, samples: Cells) -> None:
         self._met = self._met.with_newest(samples, 8 * self._peaks * (self._formulation.dimensions > 0))

@@ -6,10 +6,13 @@ from scipy.optimize import least_squares, minimize
 
 import odebound as ob
 from odebound import deadline
+from odebound.engines import engine_named
 from odebound.engines.native.engine import Native
 from odebound.errors import Cause, UncoveredError
+from odebound.methods.semi_infinite.method import Paving
 from odebound.methods.workspace import Workspace
 from odebound.search import job
+from odebound.search.discretization import Discretization
 
 WIDE = (1e-5, 1e5)
 TIMES = np.linspace(0.25, 12, 24)
@@ -168,3 +171,12 @@ def test_verify_tries_the_guess():
     model = ob.Function(None, [ob.Uncertain(-1, 1, guess=0.3123)])
     found = ob.verify(ob.Problem(model, subject_to=lambda x, p: [needle(p[0], 0.3123) >= -0.5]), max_nodes=1)
     assert found.status == "violated"
+
+
+def test_a_guess_of_an_uncertain_name_is_among_the_worst_cases_of_local_solves():
+    ranges = {"x": (-3, 3), "w": ob.Uncertain(0, 4), "y": ob.Uncertain(-1, 1, guess=0.3123)}
+    model = ob.Function(lambda p: -p["x"], ranges)
+    problem = ob.Problem(model, subject_to=lambda x, p: p["x"] <= 1 + p["w"] ** 2 + needle(p["y"], 0.3123))
+    pool = Discretization(Paving().bounder(Workspace(problem, engine_named("native"), 1e-8)).evaluator).pool
+    assert [2, 0.3123] in pool.ends[0].T.tolist()
+    assert ob.minimize(problem).fun == pytest.approx(0, abs=1e-3)
