@@ -1,6 +1,6 @@
-"""The allowances of searches in logarithms and by blocks."""
+"""The allowances of searches in logarithms."""
 
-from allowance_table import Edit, cut, tested_in
+from allowance_table import Edit, tested_in
 
 # fmt: off
 ALLOWANCES = tested_in(
@@ -8,6 +8,4 @@ ALLOWANCES = tested_in(
     ("logarithms: the ends of boxes", "boxes_in_logarithms_cover_the_exact_ones",
      Edit("logarithms.py", "self._sign * found.lower, self._sign * found.upper",
           "self._sign * found.midpoint, self._sign * found.midpoint")),
-    ("blocks: the sum of their bounds", "the_sum_of_the_blocks_is_rounded_down",
-     cut("apart.py", " - rounding_error(np.abs(terms).sum(), len(terms))")),
 )

@@ -12,6 +12,7 @@ from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.engines.interface import Array, Solution
 from odebound.errors import InputError, UnsupportedError
 from odebound.graph.evaluate import evaluate
+from odebound.methods.evaluation import read_off
 from odebound.methods.method import Method
 from odebound.methods.stopping import default_times, piling_up
 from odebound.models.coordinates import Coordinates
@@ -21,7 +22,7 @@ from odebound.models.quantities import as_number, as_times
 from odebound.results.reported import with_simulated_outputs
 from odebound.results.trajectory import Trajectory
 
-NO_GUARANTEE = "none"
+_NO_GUARANTEE = "none"
 
 
 class _Simulation(Method):
@@ -86,10 +87,32 @@ def simulate(
     time_limit: float | None = None,
     tolerance: float = DEFAULT_TOLERANCE,
 ) -> Trajectory:
-    """One trajectory, with no bound.
+    """Compute one trajectory of an ODE, so that a model can be checked before it is bounded.
 
-    `at` gives values inside the ranges by name, with the midpoint for the rest, or a PEtab problem's nominal values.
-    A disturbance is held constant.
+    It is an ordinary numerical solve, with all events and switches. Nothing is proved, and the result's `guarantee`
+    is `none`. A problem's objective is evaluated, but its constraints are not checked; `verify` does that. If the
+    solution ends early, the status is `stopped`, the later values are NaN, and the message says when and why.
+
+    Args:
+        model: An `ODE`, or a `Problem` on one.
+        at: Values inside the ranges, as a dictionary by name. A control takes one value, or one for each stage, and a
+            disturbance is held at one value. A range that is left out takes its midpoint, or in a PEtab problem its
+            nominal value. A list gives all ranges but the disturbances, in their order.
+        times: The times to report, which are sorted and taken once each. By default, 101 that divide the span evenly.
+        time_limit: Seconds after which to give up, with the status `stopped`. By default there is no limit.
+        tolerance: The relative error that each step of the integrator may make.
+
+    Returns:
+        A `Trajectory`. It has the times `t`, the `values` of each state and output by name, the point `p`, and the
+        objective `fun`, which is None if there is no objective.
+
+    Example:
+        >>> decay = ob.ODE(lambda t, x, p: [-p["k"] * x["c"]], {"c": 2.0}, {"k": (0.5, 1.5)}, (0, 2))
+        >>> run = ob.simulate(decay, {"k": 0.7}, times=[0, 1, 2])
+        >>> run.values["c"].round(4).tolist()
+        [2.0, 0.9932, 0.4932]
+        >>> ob.simulate(decay).p
+        {'k': 1.0}
     """
     call = Call(_widened(stated := Problem.of(model)), "native", tolerance, time_limit)
     if not isinstance(ode := call.model, ODE):
@@ -107,9 +130,8 @@ def simulate(
         states = with_simulated_outputs(simulator, point[:, None], t, own)[..., 0]
         message = _why_it_ended(solution) if np.isnan(solution.states).any() else ""
         if problem.objective is not None:
-            given = dict(zip(simulator.inputs, point, strict=True))
-            for nodes, row in zip(problem.readings, np.searchsorted(read, problem.times), strict=True):
-                given |= zip(nodes, solution.states[row, :, 0], strict=True)
+            given = read_off(problem.readings, solution.states[np.searchsorted(read, problem.times), :, 0])
+            given |= zip(simulator.inputs, point, strict=True)
             fun = float(evaluate([problem.reported], given)[0])
     rests, rest = at_rest(call, None if message or call.cut_short else point)
     if fun is not None and np.isnan(fun) and not (message or call.cut_short):
@@ -117,5 +139,5 @@ def simulate(
     fun = fun if rests else np.nan
     status = "stopped" if message or call.cut_short or not rests else "complete"
     unused = "The constraints are not checked; `verify` does that." if problem.constraints or problem.always else ""
-    shared = call.answer(_Simulation(), status, NO_GUARANTEE, message, call.cut_short, rest, nominal, unused)
+    shared = call.answer(_Simulation(), status, _NO_GUARANTEE, message, call.cut_short, rest, nominal, unused)
     return Trajectory(names=names, t=t, states=states, point=point, fun=fun, **shared)

@@ -1,1 +1,1 @@
-"""One published method in each file."""
+"""The published methods, mostly one in each folder. The files at this level are what they share."""

@@ -53,6 +53,11 @@ class Boxes:
         return np.clip(0.5 * self.lower + 0.5 * self.upper, self.lower, self.upper)
 
     @property
+    def candidates(self) -> Array:
+        """The promising point of each box, or else its centre."""
+        return np.where(np.isnan(self.promising), self.centre, self.promising)
+
+    @property
     def radius(self) -> Array:
         return 0.5 * self.upper - 0.5 * self.lower
 
@@ -66,6 +71,13 @@ class Boxes:
         if chosen.all():
             return found
         return Boxes.joined([found, self[~chosen]])[np.argsort(np.argsort(~chosen, kind="stable"))]
+
+    def within(self, lower: Array, upper: Array) -> tuple["Boxes", Array]:
+        """The boxes cut to some ends, of which NaN is none; and which boxes miss them. Those stay as they are."""
+        lower, upper = np.fmax(self.lower, lower), np.fmin(self.upper, upper)
+        outside = np.any(lower > upper, axis=0)
+        lower, upper = np.where(outside, self.lower, lower), np.where(outside, self.upper, upper)
+        return replace(self, lower=lower, upper=upper, promising=np.clip(self.promising, lower, upper)), outside
 
     def raised(self, bound: Array, **changes: Any) -> "Boxes":
         """With a new bound where that is better. NaN is no bound."""

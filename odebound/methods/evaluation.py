@@ -17,6 +17,11 @@ from odebound.simulation.roots import root_finder
 PLOTTING_TOLERANCE = 1e-8  # far finer than a picture shows
 
 
+def read_off(readings: Sequence[Sequence[Node]], states: Array) -> dict[Node, Array]:
+    """The values of the nodes that stand for the states at some times, from states [time, state, ...]."""
+    return {node: x for nodes, row in zip(readings, states, strict=True) for node, x in zip(nodes, row, strict=True)}
+
+
 def evaluated(
     workspace: Workspace,
     nodes: Sequence[Node],
@@ -43,8 +48,7 @@ def evaluated(
         else:
             inputs = np.reshape([*given.values()], (len(given), count))
             states = workspace.simulator(inputs, times, tolerance, hurried).states
-        for names, values in zip(readings, states, strict=True):
-            given |= dict(zip(names, values, strict=True))
+        given |= read_off(readings, states)
         solved = np.isfinite(states).all(axis=(0, 1))
     elif isinstance(model, Implicit):
         states = _best_roots(workspace, model, points)

@@ -39,11 +39,9 @@ class Terms(NamedTuple):
 
 def cut_to(boxes: Boxes, lower: Array, upper: Array, promising: Array, cutoff: float) -> Boxes:
     """Without the parts outside some ends, which cost at least the cutoff. NaN leaves a side or a point as it is."""
-    lower, upper = np.fmax(boxes.lower, lower), np.fmin(boxes.upper, upper)
-    empty = np.any(lower > upper, axis=0)
-    lower, upper = np.where(empty, boxes.lower, lower), np.where(empty, boxes.upper, upper)
-    promising = np.clip(np.where(np.isnan(promising), boxes.promising, promising), lower, upper)
-    return replace(boxes.raised(np.where(empty, cutoff, np.nan)), lower=lower, upper=upper, promising=promising)
+    promising = np.where(np.isnan(promising), boxes.promising, promising)
+    boxes, outside = replace(boxes, promising=promising).within(lower, upper)
+    return boxes.raised(np.where(outside, cutoff, np.nan))
 
 
 class Goal:

@@ -32,7 +32,7 @@ Ends = tuple[Array, Array]
 
 
 def total_below(terms: Array) -> Array:
-    """At most the sum along the first axis."""
+    """At most the sum along the first axis. A term of +inf gives NaN, which is no bound."""
     return np.asarray(terms.sum(axis=0) - rounding_error(abs(terms).sum(axis=0), len(terms)) * terms.any(axis=0))
 
 
@@ -161,10 +161,8 @@ class Likelihood:
         """From ranges in which NaN is no bound, for boxes of the variables in the user's units."""
         estimated, squares = self._fit.estimated, self.by_part(self.least_squares(*predicted))
         if box is None:
-            box = (
-                self._model.box[0].repeat(squares.shape[1], axis=1),
-                self._model.box[1].repeat(squares.shape[1], axis=1),
-            )
+            lower, upper = (end.repeat(squares.shape[1], axis=1) for end in self._model.box)
+            box = lower, upper
         ends = []
         for end, own, join in zip(self._noise_ranges(box, discretized), noise, (np.fmax, np.fmin), strict=True):
             spread = np.full(predicted[0].shape, np.nan)

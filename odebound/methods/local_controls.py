@@ -35,17 +35,13 @@ class LocalControl:
     """A point that is feasible by simulation. The cost is what is minimised, so a maximum has the opposite sign.
 
     The Lagrangian is the cost plus the sum of `multipliers` times the residuals of `inequalities(problem)` at the
-    `checked` times. Of an equality only the first side has one, of either sign. A costate is the slope, by a state, of
-    the part of the Lagrangian that comes after its time. It is zero for the unknowns of a DAE.
+    `checked` times. Of an equality only the first side has one, of either sign.
     """
 
     point: Array
     cost: float
-    converged: bool  # if not, the costates and the multipliers are poor
+    converged: bool  # if not, the multipliers are poor
     times: Array  # `phases.stage_starts`, and then the final time
-    controls: Array  # [stage, control], in the order of `phases.held`
-    states: Array  # [time, state], after any jumps then
-    costates: Array  # [time, state]
     checked: Array
     multipliers: Array  # [constraint, checked time]
     reading: Reading = field(repr=False)
@@ -196,20 +192,8 @@ class LocalControls:
             self.optima = sorted([*self.optima, feasible], key=lambda optimum: optimum.cost)
 
     def _reported(self, reading: Reading) -> LocalControl:
-        solution, grid = reading.solution, reading.solution.grid
-        times = np.append(self._model.phases.stage_starts, self._model.span[1])
-        held = self._model.phases.held_along(
-            times[:-1], dict(zip(self._model.variable_nodes, solution.point, strict=True))
-        )
+        solution, times = reading.solution, np.append(self._model.phases.stage_starts, self._model.span[1])
+        checked = solution.grid.times
         return LocalControl(
-            solution.point,
-            reading.cost,
-            solution.converged,
-            times,
-            np.column_stack([held[node] for node in self._model.phases.held]),
-            np.column_stack([np.interp(times, grid.times, column) for column in reading.states.T]),
-            np.column_stack([np.interp(times, grid.breaks, column) for column in solution.costates.T]),
-            grid.times,
-            solution.multipliers,
-            reading,
+            solution.point, reading.cost, solution.converged, times, checked, solution.multipliers, reading
         )

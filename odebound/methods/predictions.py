@@ -110,14 +110,11 @@ class Predictions:
         return part(times, self._columns), own, failing
 
     def _over_cost(self, models: Array) -> Array:
-        """NaN where a prediction under a logarithm, or a deviation, is not narrow."""
+        """At least the cost on each box; NaN where a deviation, or a prediction under a logarithm, may reach zero."""
         goal, ring, fit = self._goal, self._flow.ring, self._goal.fit
         assert fit is not None
-        residuals, logged, others = (
-            models[goal.measurement_places],
-            fit.log_factors > 0,
-            models[-1, -1:][: goal.has_terminal],
-        )
+        residuals, logged = models[goal.measurement_places], fit.log_factors > 0
+        others = models[-1, -1:][: goal.has_terminal]
         residuals[logged] = logarithm(ring, residuals[logged])
         factors = (np.sqrt(fit.weights) * np.where(logged, fit.log_factors, 1.0))[:, None] * np.ones(models.shape[-1])
         values = np.where(logged, np.log(fit.values), fit.values)[:, None]
@@ -130,7 +127,7 @@ class Predictions:
         return over_squares(residuals[~fit.laplace], others)
 
     @np.errstate(all="ignore")
-    def sorted(self, boxes: Boxes, level: float) -> tuple[Array, Array]:
+    def classified(self, boxes: Boxes, level: float) -> tuple[Array, Array]:
         """Whether all of each box is feasible and costs at most the level; and whether none of it is feasible."""
         goal, (_, own, failing) = self._goal, self._solved(boxes, np.empty(0))
         greatest = np.fmin(goal.greatest_cost(own.lower, own.upper), self._over_cost(own.models))

@@ -8,7 +8,7 @@ from odebound.engines.interface import Array
 from odebound.methods.workspace import Workspace
 from odebound.models.blocks import measured_states
 
-AT_REST = 1e-6  # of a state: by how much it may change in the second half of a run
+_AT_REST = 1e-6  # of a state: by how much it may change in the second half of a run
 _NEGLIGIBLE = 1e-3  # of its peak: a smaller state is measured by that
 _TOLERANCES = (1e-9, 1e-7)  # the rounding of fast rates can keep the first from being met
 _TIMES = 65
@@ -40,4 +40,4 @@ def unrest(workspace: Workspace, point: Array) -> Unrest | None:
     changes = (np.ptp(late, axis=1) / np.where(sizes > 0, sizes, 1.0)).max(axis=0)
     changes[~measured_states(workspace.problem)] = 0.0
     worst = int(changes.argmax())
-    return None if changes[worst] <= AT_REST else Unrest(workspace.ode.names[worst], float(changes[worst]))
+    return None if changes[worst] <= _AT_REST else Unrest(workspace.ode.names[worst], float(changes[worst]))

@@ -96,7 +96,7 @@ class Workspace:
 
     @cached_property
     def local_controls(self) -> LocalControls:
-        """For a problem with controls: its best local optimum with the costates, and solves from further starts."""
+        """For a problem with controls: its best local optimum, and solves from further starts."""
         return LocalControls(self.problem, self.simulator)
 
     def goal_of(self, request: Request) -> Goal:

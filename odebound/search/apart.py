@@ -14,14 +14,13 @@ import numpy as np
 from odebound.engines.interface import Array
 from odebound.methods.bounder import Bounder
 from odebound.methods.boxes import Boxes
-from odebound.methods.likelihood import Likelihood
+from odebound.methods.likelihood import Likelihood, total_below
 from odebound.methods.method import weakest
 from odebound.methods.workspace import Workspace
 from odebound.models.blocks import Block, blocks, restricted
 from odebound.search.driver import Search
 from odebound.search.queue import bisected
 from odebound.simulation.sensitivities import Sensitivities
-from odebound.solvers.safe_bounds import rounding_error
 
 _PATIENCE = 500  # boxes of the whole problem, before any block is compiled
 _BATCH, _SAMPLES = 128, 8  # boxes that are split at once, and those of them whose promising points are simulated
@@ -29,10 +28,6 @@ _SHARE, _LATER_SHARE, _LATER = 4.0, 0.5, 8000  # boxes of the blocks for each of
 _MOST_BOXES = 200_000  # open ones of all blocks
 _COARSE = 0.3  # of the hull's side: a box on its edge that is wider is split, since the hull may then shrink
 _PART_OF_GAP = 0.8  # that all blocks together may leave open
-
-
-def _sum_below(terms: list[float]) -> float:
-    return float(np.fmax(np.sum(terms) - rounding_error(np.abs(terms).sum(), len(terms)), -np.inf))
 
 
 class _Part:
@@ -47,7 +42,7 @@ class _Part:
         self._floor_of_noise = _least_of(whole, block.measurements)
 
     def restart(self, for_least: bool) -> None:
-        """Where only the least cost is wanted, a separate block needs no hull, and is searched `alone`."""
+        """If only the optimum is wanted, a separate block is searched `alone`: for its least cost, with no hull."""
         self.boxes, self.floor, self.nodes = Boxes.of(*self._whole.ode.box), np.inf, 0
         self.alone = self._separate and for_least
 
@@ -117,16 +112,8 @@ class _Part:
 
     def cut_to(self, lower: Array, upper: Array) -> None:
         own = self.block.variables[:, None]
-        self.boxes, outside = _within(self.boxes, np.where(own, lower, -np.inf), np.where(own, upper, np.inf))
+        self.boxes, outside = self.boxes.within(np.where(own, lower, -np.inf), np.where(own, upper, np.inf))
         self.boxes = self.boxes[~outside]
-
-
-def _within(boxes: Boxes, lower: Array, upper: Array) -> tuple[Boxes, Array]:
-    """The boxes cut to a hull, and those that miss it, which stay as they are."""
-    low, high = np.maximum(boxes.lower, lower), np.minimum(boxes.upper, upper)
-    outside = np.any(low > high, axis=0)
-    low, high = np.where(outside, boxes.lower, low), np.where(outside, boxes.upper, high)
-    return replace(boxes, lower=low, upper=high, promising=np.clip(boxes.promising, low, high)), outside
 
 
 def _least_of(workspace: Workspace, measurements: Array) -> float:
@@ -160,8 +147,12 @@ class Apart(Bounder):
             parts.append(_Part(self._workspace, block, self._build, bool(covered) and len(sharing) == len(inside)))
         return parts
 
+    @np.errstate(invalid="ignore")
     def _least(self, without: _Part | None = None) -> float:
-        """Of all measurements but those of one block. Larger blocks go first, unless smaller ones have got further."""
+        """What the measurements cost at least, `without` those of one block.
+
+        It adds up blocks that share none, taking either the largest first or those with the highest bounds.
+        """
         fit, sums = self._workspace.problem.fit, []
         assert fit is not None
         for order in (self._parts[::-1], sorted(self._parts, key=lambda part: -part.least)):
@@ -172,8 +163,8 @@ class Apart(Bounder):
                     left, terms = left & ~part.block.measurements, [*terms, part.least]
             if (key := left.tobytes()) not in self._rests:
                 self._rests[key] = _least_of(self._workspace, left)
-            sums.append(_sum_below([*terms, self._rests[key]]))
-        return max(sums)
+            sums.append(total_below(np.array([*terms, self._rests[key]])))
+        return float(np.fmax.reduce(sums, initial=-np.inf))  # a block without boxes gives NaN, which is no bound
 
     def _hull(self) -> tuple[Array, Array]:
         lower, upper = zip(*(part.hull() for part in self._parts), strict=True)
@@ -192,7 +183,7 @@ class Apart(Bounder):
                 part.sample(point[:, None])
             part.cut_to(*self._hull())
             while self._credit > 0 and not any(part.waits_for(other, slack) for other in parts):
-                threshold = -_sum_below([-cutoff, self._least(without=part)])
+                threshold = -float(total_below(np.array([-cutoff, self._least(without=part)])))
                 if not (bounded := part.refine(search, threshold, slack)):
                     break
                 self._credit -= bounded / (_SHARE if part.alone or part.nodes < _LATER else _LATER_SHARE)
@@ -208,7 +199,7 @@ class Apart(Bounder):
                 for part in self._parts:
                     part.restart(for_least=self.search.margin is None)
             self._advance(len(boxes), point, cutoff)
-            boxes, outside = _within(boxes, *self._hull())
+            boxes, outside = boxes.within(*self._hull())
             boxes = boxes.raised(np.where(outside, cutoff, min(self._least(), cutoff)))
         if (alive := boxes.bound < cutoff).any():
             boxes = boxes.with_replaced(alive, self._bounder(boxes[alive], cutoff))

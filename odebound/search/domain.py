@@ -37,6 +37,9 @@ class Domain:
         ends = map(self._goal.in_scenarios, (lower, upper), self._goal.uncertain_box)
         return np.asarray(self._function(np.vstack(list(ends)))[0] > 0)
 
+    def excludes(self, point: Array) -> bool:
+        return bool(self.misses(point[:, None], point[:, None])[0])
+
     def least_cost(self, boxes: Boxes, discretized: bool) -> Array:
         """By interval arithmetic, if the variables enter the cost themselves; +inf outside the domain."""
         least = least_cost_a_priori(self._problem, boxes.lower, boxes.upper, discretized) if self._direct else -np.inf

@@ -69,15 +69,20 @@ def simulated_best(workspace: Workspace, limits: Limits, incumbent: Incumbent) -
         if cost + agreement(limits, cost) >= incumbent.value:
             break
         with suppress(deadline.Expired):  # a later one may have been checked before
-            if (found := _simulated(workspace, limits, point)).value < incumbent.value:
+            if (found := simulated_incumbent(workspace, limits, point)).value < incumbent.value:
                 return found
     return incumbent
 
 
-def _simulated(workspace: Workspace, limits: Limits, point: Array) -> Incumbent:
+def simulated_incumbent(workspace: Workspace, limits: Limits, point: Array) -> Incumbent:
+    """The point with its simulated cost, if the problem is defined there and two solves agree; or else none."""
     cost, difference = workspace.local_fits.checked_cost(point)
     agreed = cost < np.inf and difference <= agreement(limits, cost)
-    return Incumbent(point, cost) if agreed and not Domain(workspace).misses(*[point[:, None]] * 2)[0] else Incumbent()
+    return Incumbent(point, cost) if agreed and not Domain(workspace).excludes(point) else Incumbent()
+
+
+def _is_cheap_to_enclose(workspace: Workspace) -> bool:
+    return len(workspace.ode.states) <= (_MOST_STIFF_STATES if workspace.simulator.stiff else _MOST_STATES)
 
 
 def simulated_value(workspace: Workspace, limits: Limits) -> tuple[Incumbent, float] | None:
@@ -85,11 +90,9 @@ def simulated_value(workspace: Workspace, limits: Limits) -> tuple[Incumbent, fl
     problem, model = workspace.problem, workspace.problem.model
     if problem.fit is None or model.wide or model.disturbances or problem.constraints or problem.always:
         return None
-    if not problem.settling and len(model.states) <= (
-        _MOST_STIFF_STATES if workspace.simulator.stiff else _MOST_STATES
-    ):
+    if not problem.settling and _is_cheap_to_enclose(workspace):
         return None
-    if (found := _simulated(workspace, limits, point := model.box[0][:, 0])).point is None:
+    if (found := simulated_incumbent(workspace, limits, point := model.box[0][:, 0])).point is None:
         return None
     error = 2 * workspace.local_fits.checked_cost(point)[1] + _LEAST_ERROR * abs(found.value)
     return (found, found.value - error) if error < limits.allowed_gap(found.value) else None

@@ -1,8 +1,8 @@
 """Further global optima of a fit, each proved to be as good as the gap asks, and to be cut off from the others.
 
 A search drops the boxes around a second optimum last, so local solves start from those, and from the local optima
-that were found on the way. An optimum is separate if the
-cost is higher on all faces of a box around it that holds no other: every path to another optimum crosses a face.
+that were found on the way. An optimum is separate if the cost is higher on all faces of a box around it that holds no
+other: every path to another optimum crosses a face. Such faces are called walls.
 """
 
 import time
@@ -43,8 +43,7 @@ class NearMisses:
     def __call__(self, search: Search, dropped: Boxes) -> None:
         value = search.incumbent.value
         if (near := dropped.bound <= value + search.limits.allowed_gap(value)).any():
-            points = np.where(np.isnan(dropped.promising), dropped.centre, dropped.promising)
-            self.points = np.hstack([self.points, points[:, near]])[:, -_MOST_STARTS:]
+            self.points = np.hstack([self.points, dropped.candidates[:, near]])[:, -_MOST_STARTS:]
 
 
 class Found(NamedTuple):

@@ -16,11 +16,11 @@ from odebound.methods.method import TOLERANCE
 from odebound.methods.workspace import Workspace
 from odebound.models.coordinates import Coordinates, UnitBox, first_points
 from odebound.models.model import Model
+from odebound.simulation.sensitivities import ACCURATE
 from odebound.solvers.ends import finite, spread_points
 from odebound.solvers.local import Budget, LocalSolver, Scaling
 
-_ACCURATE = 1e-11  # the tolerance of integration, which leaves six digits to a difference quotient
-_DIFFERENCE = 1e-5  # of a range; large beside that tolerance, and small enough that its square is not
+_DIFFERENCE = 1e-5  # of a range; large beside the error of an accurate solve, whereas its square is not
 _FIRST_POINTS, _POINTS_PER_BATCH = 64, 32  # batches that cost little beside the bounds of as many boxes
 _FIRST_SOLVES = 2  # the best sample may lie in the wrong basin, and an early incumbent prunes most
 _LBFGS = Budget(steps=100, tolerance=1e-10)  # a smaller gain would be the error of integration
@@ -55,7 +55,7 @@ class Multistart(ABC):
     def __call__(self, boxes: Boxes, incumbent: Incumbent) -> Incumbent:
         self._calls += 1
         best = boxes[np.argsort(boxes.bound, kind="stable")[: self._most_boxes]]
-        points = np.hstack([np.where(np.isnan(best.promising), best.centre, best.promising), best.centre])
+        points = np.hstack([best.candidates, best.centre])
         guesses = points[:, :0]
         if first := self._calls == 1 and incumbent.point is None:
             spread = spread_points(*self._box, self._spread)[:, 1:]
@@ -105,7 +105,7 @@ class LocalSearch(Multistart):
     @classmethod
     def of_cost(cls, workspace: Workspace, request: Request, trajectories: Trajectories | None = None) -> "LocalSearch":
         def estimate(points: Array, accurate: bool) -> Array:
-            tolerance = _ACCURATE if accurate else request.tolerance
+            tolerance = ACCURATE if accurate else request.tolerance
             cost = [workspace.problem.cost]
             return evaluated(workspace, cost, points, tolerance, not accurate, trajectories=trajectories).ravel()
 

@@ -5,8 +5,9 @@ import numpy as np
 from odebound.engines.interface import Array
 from odebound.methods.bounder import Request
 from odebound.methods.workspace import Workspace
-from odebound.search.descent import FEASIBILITY, Descent
+from odebound.search.descent import Descent
 from odebound.search.domain import Domain
+from odebound.search.exchange import LEAST_SPARE
 from odebound.search.job import Job
 from odebound.search.proofs import Proof, Prover
 from odebound.search.scales import Scales
@@ -27,11 +28,11 @@ class SinglePoints:
         return np.fmin(self._goal.costs(self._outputs.values(points, self._goal.times, _TOLERANCE, True)), np.inf)
 
     def descended(self, start: Array) -> Array:
-        found = Descent(self._goal, self._outputs, self._scales.at(start))(start, 2 * FEASIBILITY)
+        found = Descent(self._goal, self._outputs, self._scales.at(start))(start, LEAST_SPARE)
         return self._domain.pulled_back(found, start)
 
     def proved(self, point: Array, estimate: float) -> Proof:
-        if self._domain.misses(point[:, None], point[:, None])[0]:
+        if self._domain.excludes(point):
             return Proof(np.inf)
         request = Request.of_search(self._job.tolerance, self._job.rigorous)
         return Prover(self._workspace, request, self._scales.at(point), self._job.limits)(point, estimate)

@@ -81,7 +81,7 @@ class Steering(Exchange):
         spare, loss = LEAST_SPARE, _OF_THE_GAP * self._limits.allowed_gap(optimum.cost)
         while spare <= MOST_SPARE:
             found = self._local.tightened(optimum, self._scales * FEASIBILITY / 2, self._scales * spare, loss)
-            if found is None or found.cost >= incumbent.value or self._domain.misses(*[found.point[:, None]] * 2)[0]:
+            if found is None or found.cost >= incumbent.value or self._domain.excludes(found.point):
                 break
             proof = self._prove(found.point, found.cost)
             if proof.value < incumbent.value:

@@ -9,9 +9,8 @@ from odebound.methods.inequalities.fences.tube import Fenced, FencedTube
 from odebound.methods.method import Reach, Report
 from odebound.methods.taylor.method import TaylorModel
 from odebound.methods.workspace import Workspace
-from odebound.strategies.intersection import continued, gains, intersected, useful_until
+from odebound.strategies.intersection import continued, narrowed_by, useful_until
 
-_NARROWER = 0.97  # what the fences must gain in some mean width, to be worth solving again for each question
 _TIGHT, _TOLERABLE = 0.1, 1.0  # excesses: where Taylor models may yet succeed, and where they hardly will
 _SHARE = 0.95  # of the time that is left
 
@@ -47,7 +46,7 @@ class Fencing:
             return None
         found = solved[1]
         if own is not None and own.complete:
-            return intersected(own, found) if found.complete and gains(own, found, _NARROWER) else own
+            return narrowed_by(own, found)
         if own is None or useful_until(self._workspace, found) > own.t[-1]:
             why = f"Taylor models stopped{f' ({cause.what})' if cause else ''}, so these bounds come from fences."
             found = replace(found, message=f"{why} {found.message}")

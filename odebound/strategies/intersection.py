@@ -13,6 +13,7 @@ from odebound.methods.method import Reach, weakest
 from odebound.methods.workspace import Workspace
 
 _USELESS = 1e3  # a width, in multiples of the largest sampled value
+_NARROWER = 0.97  # what another tube must gain in some mean width, to be worth solving again for each question
 
 
 def useful_until(workspace: Workspace, reach: Reach) -> float:
@@ -59,6 +60,11 @@ def intersected(own: Reach, other: Reach) -> Reach:
         message=other.message,
         loose_because=other.loose_because and own.loose_because,
     )
+
+
+def narrowed_by(own: Reach, other: Reach) -> Reach:
+    """A complete tube, intersected with another if that gains enough."""
+    return intersected(own, other) if other.complete and gains(own, other, _NARROWER) else own
 
 
 def continued(own: Reach, longer: Reach) -> Reach:

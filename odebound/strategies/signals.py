@@ -15,13 +15,12 @@ from odebound.methods.taylor.method import TaylorModel
 from odebound.methods.taylor.stagewise.method import Polytopes
 from odebound.methods.taylor.tube import TaylorTube
 from odebound.methods.workspace import Workspace
-from odebound.strategies.intersection import continued, gains, intersected, useful_until
+from odebound.strategies.intersection import continued, narrowed_by, useful_until
 
 _MANY_STAGES = 6  # from which a control is much like a disturbance
 _LOOSE = 1.25  # a width over that of the samples, from which polytopes are worth their seconds
 _LEAST_PART = 0.1  # of a state's mean width: the least that its last width is compared with
 _NOISE = 1e-6  # of a state's peak
-_NARROWER = 0.97  # what another tube must gain in some mean width, to be worth solving again for each question
 _SHARE = 0.9  # of the time that is left
 
 
@@ -56,11 +55,8 @@ def _is_loose(workspace: Workspace, reach: Reach) -> bool:
     states = slice(len(peaks))
     sampled = true_widths(found.lower[:, states], found.upper[:, states], _NOISE * peaks)
     widths, usual = (reach.upper - reach.lower)[:, states], sampled.mean(axis=0)
-    return bool(
-        np.any(
-            [widths.mean(axis=0) / usual, widths[-1] / np.maximum(sampled[-1], _LEAST_PART * usual)] > np.array(_LOOSE)
-        )
-    )
+    ratios = widths.mean(axis=0) / usual, widths[-1] / np.maximum(sampled[-1], _LEAST_PART * usual)
+    return bool(np.any(np.array(ratios) > _LOOSE))
 
 
 def _better(workspace: Workspace, own: Reach | None, name: str, solve: Callable[[], Reach | None]) -> Reach | None:
@@ -75,5 +71,5 @@ def _better(workspace: Workspace, own: Reach | None, name: str, solve: Callable[
     if own is None:
         return other
     if own.complete:
-        return intersected(own, other) if other.complete and gains(own, other, _NARROWER) else own
+        return narrowed_by(own, other)
     return continued(own, other) if end > own.t[-1] else own

@@ -1,7 +1,5 @@
 """Searches on wide ranges: logarithms, blocks, degrees and the bounders of a fit."""
 
-from fractions import Fraction
-
 import mpmath
 import numpy as np
 import pytest
@@ -150,11 +148,6 @@ def test_blocks_with_estimated_noise_may_cost_less_than_zero(monkeypatch):
     found = ob.minimize(ob.Problem(model, data=ob.Data(TIMES, values, sd=lambda t, x, p: p["s"])), max_nodes=3000)
     assert found.status == "optimal"
     assert max(moment.bound for moment in found.history) <= optimum <= found.fun + 1e-7
-
-
-def test_the_sum_of_the_blocks_is_rounded_down():
-    for terms in np.random.default_rng(4).standard_normal((50, 3)).tolist():
-        assert Fraction(apart._sum_below(terms)) <= sum(map(Fraction, terms))
 
 
 class OfOrder(Bounder):

@@ -31,8 +31,9 @@ class Root(NamedTuple):
     def is_steep(entry: Restriction) -> bool:
         """Whether a function is defined at an edge of its domain, and may have an infinite slope there."""
         function = entry.function
-        closed = function is not None and function.domain != REALS and not function.pole_at_edge
-        return closed and function is not None and (function.exponent or 0.0) < 1
+        if function is None or function.domain == REALS or function.pole_at_edge:
+            return False
+        return (function.exponent or 0.0) < 1
 
     def evaluated(self, given: Mapping[Node, Any], state: Node, floor: float, upper: bool) -> dict[Node, Any]:
         """The values with this operation's added, on the upper or the lower face of a state."""

@@ -7,8 +7,8 @@ from odebound.methods.value_functions.maps import StageMaps
 from odebound.methods.value_functions.paving import Paving, Work
 from odebound.methods.value_functions.polynomials import Values
 
-_PASSES, _EARLY, _REFINEMENTS = 16, 4, 3
-_FAIR = 4.0  # shortfalls, by which a fair bound lies under what the functions can give
+_PASSES, _EARLY, _REFINEMENTS = 16, 4, 3  # of `sharpen`, those in which it may be abandoned at once, and of `refine`
+_FAIR = 4.0  # the shortfall is how far the potential lies under the cutoff; a fair bound is within so many of those
 _INTEGRATION = 0.05  # of the accuracy, which the error of integration may take
 _TIGHTEST, _LOOSEST = 1e-13, 1e-4  # tolerances
 _OF_SPARE, _OF_SHORTFALL = 0.9, 0.3  # what the cells may lose, if the functions can reach the cutoff and if they cannot

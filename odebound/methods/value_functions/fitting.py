@@ -160,9 +160,8 @@ class Fitter:
         )
         scale = np.maximum(spread + self.accuracy, 0.5 * np.linalg.norm(near * sizes, axis=1, keepdims=True))
         penalty = room * (sizes / scale) ** 2
-        penalty[:, :size] *= 4.0 ** np.maximum(
-            values.basis.degrees - 2, 0
-        )  # higher terms stray more between the samples
+        # Higher terms stray more between the samples.
+        penalty[:, :size] *= 4.0 ** np.maximum(values.basis.degrees - 2, 0)
         penalty[:-1, 0] = 0.0
         gain = np.eye(1, start.size)[0] + (self._drawn * penalty * near).ravel()
         program = Staircase(matrix, limits, stride, gain, (1 + self._drawn) * penalty.ravel())

@@ -25,7 +25,6 @@ from odebound.methods.value_functions.stages import Stages
 from odebound.solvers.ends import finite
 
 _EFFORT = Effort(tolerance=1e-2, tries=200, earned=20)  # a cell that needs more is better split
-_OPERATIONS = 60  # of one operation on intervals, with its share of the curves
 _STEPS, _NARROWINGS = 4, 2  # of a stage without fences, and of each step
 
 Symbols = dict[Node, Extended]
@@ -108,7 +107,7 @@ class RoughMaps:
             box = np.repeat(np.array(model.box), count, axis=2)
             box[:, stages.owners[stage]] = lower[first:], upper[first:]
             found = self._fences(box[0], box[1], times, _EFFORT, (stages.times[stage], start))
-            stages.work += _OPERATIONS * self._fences.work * float(found.tries.sum())
+            stages.work += self._fences.operations(found)
             at = found.at
         lasted = np.isfinite(at).all(axis=(0, 2))  # [time, cell]
         if not lasted.all():

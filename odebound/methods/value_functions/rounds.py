@@ -19,10 +19,8 @@ from odebound.methods.workspace import Workspace
 
 _USUAL_FUNCTIONS, _MOST_FUNCTIONS, _HIGHEST_DEGREE = 90, 500, 8  # in a basis: by default, and on request
 _FIRST_CELLS, _FINE_CELLS = 64, 2048  # of a stage
-_OF_ALLOWED, _OF_GAP = (
-    0.3,
-    0.01,
-)  # a round's accuracy: the greater of these parts of the allowed gap and the present one
+# A round's accuracy is the greater of these parts of the allowed gap and of the present one.
+_OF_ALLOWED, _OF_GAP = 0.3, 0.01
 _STALLED, _FUTILE = 0.6, 0.95  # parts of the gap that a round leaves
 _REFITS = 2  # in one round, where the cells find what the samples have missed
 

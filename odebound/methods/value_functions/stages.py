@@ -21,7 +21,7 @@ from odebound.models.problem import Problem, inequalities
 from odebound.models.quantities import Role
 from odebound.models.sums import with_sums
 
-MOST_CARRIED, MOST_COORDINATES = 6, 10
+_MOST_CARRIED, _MOST_COORDINATES = 6, 10
 
 
 def _refuse(what: str) -> UncoveredError:
@@ -60,9 +60,9 @@ class Stages:
         ]
         read = self._split(cost)
         self._arrange(read)
-        if self.carried > MOST_CARRIED or len(self.nodes) > MOST_COORDINATES:
+        if self.carried > _MOST_CARRIED or len(self.nodes) > _MOST_COORDINATES:
             raise _refuse(
-                f"more than {MOST_CARRIED} states and shared parameters, or {MOST_COORDINATES} with the controls"
+                f"more than {_MOST_CARRIED} states and shared parameters, or {_MOST_COORDINATES} with the controls"
             )
 
     def _check(self, workspace: Workspace) -> None:

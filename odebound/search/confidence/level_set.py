@@ -86,7 +86,7 @@ class LevelSet:
 
     @property
     def samples(self) -> Samples:
-        """They are drawn anew if the incumbent has improved by much."""
+        """Simulated points of the set. They are drawn anew if the incumbent has improved by much."""
         point, level = self.search.incumbent.point, self.search.cutoff
         assert point is not None
         if self._samples is None or self._samples.level > level + 1e-3 * self.quantile:
@@ -111,11 +111,12 @@ class LevelSet:
             self._unsplit.append(dropped[cheap])
 
     def _taken(self) -> Boxes:
-        """All that the driver has left of its boxes."""
+        """The driver's open boxes, and those that it has dropped only for being too narrow to split."""
         boxes, self._unsplit = self.search.queue.everything(*self._unsplit), []
         return boxes
 
     def _keep(self, *parts: Boxes) -> None:
+        """Make these the undecided boxes. The search counts them as `away`, so that its bound and progress see them."""
         boxes = Boxes.joined(parts)
         self.boxes = boxes[boxes.bound < self.search.cutoff]
         least = min(part.bound.min(initial=np.inf) for part in (self.boxes, self.inner))
@@ -124,6 +125,7 @@ class LevelSet:
         self.report()
 
     def _halves(self, boxes: Boxes) -> Boxes:
+        """Split the boxes by one step of the search, and return the halves that may hold points of the set."""
         search = self.search
         search.queue = Queue(boxes)
         search.step(len(boxes))
@@ -131,14 +133,15 @@ class LevelSet:
         halves = self._taken()
         # The driver imposes a constraint at a few times only.
         if any(entry.lasting for entry in self._workspace.goal.constraints):
-            return halves[~self._sorted(halves)[1]]
+            return halves[~self._classified(halves)[1]]
         return halves
 
-    def _sorted(self, boxes: Boxes) -> Array:
+    def _classified(self, boxes: Boxes) -> Array:
         """Whether each box is inner, and whether it is infeasible."""
         if self._predictions is None or not len(boxes):
             return np.zeros((2, len(boxes)), bool)
-        return np.hstack([self._predictions.sorted(x, self.inner_level) for x in self._predictions.batches(boxes)])
+        batches = self._predictions.batches(boxes)
+        return np.hstack([self._predictions.classified(batch, self.inner_level) for batch in batches])
 
     def locate(self, allowance: Allowance) -> str:
         """Search until the optimum is known to within the quantile, or else return why not."""
@@ -170,8 +173,7 @@ class LevelSet:
 
     def _sample(self, boxes: Boxes) -> None:
         if len(boxes):
-            points = np.where(np.isnan(boxes.promising), boxes.centre, boxes.promising)
-            self.samples.add(np.hstack([points, boxes.centre]))
+            self.samples.add(np.hstack([boxes.candidates, boxes.centre]))
         self.samples.spread(_GENERATIONS)
 
     def tighten(self, tightness: float, allowance: Allowance) -> None:
@@ -186,7 +188,8 @@ class LevelSet:
                 return
             order, nodes = np.argsort(-excesses, kind="stable"), self.search.nodes
             boxes, each = self.boxes[order[:count]], each[:, order[:count]]
-            # A bounder never asks to split what it has in closed form, such as a noise level.
+            # A bounder gives no influence to what it has in closed form, such as a noise level. Its interval needs
+            # splits all the same, so it gets every third.
             unasked = np.where((boxes.influence == 0) & (each > tightness), each, 0.0)
             halves = self._halves(_steered(boxes, unasked, unasked.any(axis=0) & (boxes.depth % 3 == 0)))
             self._keep(self.boxes[order[count:]], halves)
@@ -252,7 +255,7 @@ class LevelSet:
             halves = self._halves(
                 _steered(boxes, (forward(boxes.upper) - forward(boxes.lower)) / spans, boxes.depth % 2 == 1)
             )
-            inside = self._sorted(halves)[0]
+            inside = self._classified(halves)[0]
             self.inner = Boxes.joined([self.inner, halves[inside]])
             self._keep(self.boxes[order[count:]], halves[~inside])
             if self.search.nodes == nodes:
@@ -260,12 +263,12 @@ class LevelSet:
 
 
 def _steered(boxes: Boxes, influence: Array, chosen: Array) -> Boxes:
-    """With another say in where the chosen boxes are split."""
+    """The chosen boxes get this influence in place of their bounder's, and so are split across other sides."""
     return replace(boxes, influence=np.where(chosen, influence, boxes.influence))
 
 
 @np.errstate(invalid="ignore")
 def _half_widths(least: Array) -> Array:
-    """Of a band [side, time, column], but not far below the greatest of each column."""
+    """[time, column]: half the width of a band, plus a floor for the times at which it nearly closes."""
     halves, sizes = (np.where(np.isfinite(x), x, 0.0) for x in (-0.5 * least.sum(axis=0), abs(least).max(axis=0)))
     return np.asarray(halves + _NARROW * halves.max(axis=0) + 100 * _RESOLUTION * sizes.max(axis=0) + 1e-100)

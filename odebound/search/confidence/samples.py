@@ -71,7 +71,10 @@ class Samples:
         self._thin()
 
     def _thin(self) -> None:
-        """Among equal values the cheapest point stays, as a proof at the end of a range needs it."""
+        """Keep the cheapest point, and the outermost two of each bin.
+
+        Among equal values the cheapest stays, since a proof at the end of a range needs it.
+        """
         kept = [np.array([self.costs.argmin()])]
         for row in self.coordinates.forward(self.points):
             bins = np.floor((row - row.min()) / (np.ptp(row) or 1.0) * _BINS)
@@ -113,6 +116,7 @@ class Samples:
             parents = np.unique(self._reaching, axis=1) if len(self._times) else outermost
             pool = np.hstack([self.points, parents])
             start, first, second = (x[:, random.integers(x.shape[1], size=_GENERATION)] for x in (parents, pool, pool))
+            # A move may go away from another point, change one variable only, or ignore the logarithmic scales.
             outward, alone, straight = random.random((3, _GENERATION)) < np.array([[0.3], [0.15], [0.3]])
             first = np.where(outward, start, first)
             moving = ~alone | (random.choice(self._goal.chosen, _GENERATION) == np.arange(len(pool))[:, None])

@@ -11,7 +11,6 @@ from odebound.methods.method import RIGOROUS
 from odebound.methods.workspace import Workspace
 
 _EFFORT = Effort(tolerance=1e-2, tries=400, earned=20)  # a box that needs more is better split
-_OPERATIONS = 60  # of one operation on intervals, with its share of the curves
 
 
 class FenceBounder(Bounder):
@@ -27,7 +26,7 @@ class FenceBounder(Bounder):
         ends = goal.in_scenarios(boxes.lower), goal.in_scenarios(boxes.upper)
         found = self._fences(*ends, goal.times, _EFFORT)
         self.solves += len(found.reached)
-        self.work += _OPERATIONS * self._fences.work * float(found.tries.sum())
+        self.work += self._fences.operations(found)
         self.stopped = np.asarray(goal.by_scenario(found.reached < goal.times[-1]).any(axis=0))
         ranges = self._outputs(ends, goal.times, *found.at)
         return goal.bounded(boxes, ranges, cutoff)

@@ -38,17 +38,14 @@ from odebound.methods.inequalities.fences.equations import Equations
 from odebound.methods.inequalities.fences.faces import write_face
 from odebound.methods.inequalities.fences.spans import Span, hull, plain, read
 
-_LEAST_SLACK, _SLACK, _MOST_SLACK = (
-    2e-3,
-    0.01,
-    0.6,
-)  # of the error that a step may make: the room that a proposal leaves
+# The room that a proposal leaves, in parts of the error that a step may make.
+_LEAST_SLACK, _SLACK, _MOST_SLACK = 2e-3, 0.01, 0.6
 _LEAST_WIDTH, _LEAST_AMOUNT = 1e-3, 1e-7  # of a state's swing: errors are relative to no less than these
 _STIFF = 0.7  # damping times half a step. Beyond it a fence is straight, since parabolas would ring.
 _FALLEN, _PAST_PEAK = 0.3, 0.5  # of the greatest values of a lower and an upper fence
-_DOUBTS, _FADING = 2.5, 0.85
+_DOUBTS, _FADING = 2.5, 0.85  # recent corrections that the slack allows for, and the part of them that a step keeps
 _NEARLY_GONE, _SLIVER = 0.08, 1e-60  # of the upper fence, and absolute
-_MOST_TRIES, _SHORTEST = 5, 1e-14
+_MOST_TRIES, _SHORTEST = 5, 1e-14  # proposals for one step, and the shortest step as a part of the time
 
 
 class Setting(IntEnum):
@@ -89,9 +86,8 @@ class _Kernel:
             routine, *[self.size] * 7
         )
         self.unit, self.doubt = arrays(routine, self.size, self.size)  # the error allowed, and the last correction
-        self.still = routine.local(
-            self.size
-        )  # whether it stays where it is: it has no rate, or is given up at its limit
+        # Whether a fence stays where it is: it has no rate, or is given up at its limit.
+        self.still = routine.local(self.size)
         self.peaks = {
             k: (Cell(routine), Cell(routine)) for k, x in enumerate(equations.states) if x in set(equations.positive)
         }
@@ -289,32 +285,32 @@ class _Kernel:
         """Verify one fence, measure its errors in units of what is allowed, and correct its proposal."""
         least, middle, slowest, fastest, damping = self.rates.read(5, fence * 5)
         rate = Rate(least, middle, Span.of(slowest, fastest), damping)
-        slope, bend, reach = self.tried[fence], self.tried_bend[fence], half
+        slope, bend = self.tried[fence], self.tried_bend[fence]
         flat = less_equal(abs(slope) + abs(bend), 0)
         resting = both(flat, either(less(0, self.still[fence]), less_equal(self.value[fence], self._scale(fence, 0))))
         valid.change(negation(passed := either(resting, is_fence(rate, slope, bend, half))), 0.0)
 
-        z = damping * reach
-        loss, turning = 0.5 * (fastest - slowest) * reach, 0.5 * (fastest + slowest) - bend
+        z = damping * half
+        loss, turning = 0.5 * (fastest - slowest) * half, 0.5 * (fastest + slowest) - bend
         # Newton's step for the slope and the bend, in which the fence's own damping is taken into account.
-        shift = (middle - 1.2 * loss - slope + 0.5 * z * reach * turning) / (1 + z + 0.5 * z * z)
+        shift = (middle - 1.2 * loss - slope + 0.5 * z * half * turning) / (1 + z + 0.5 * z * z)
         curved = slope + shift, bend + turning - damping * shift
-        straight = minimum(middle - fastest * reach, slope + (middle + slowest * reach - slope) / (1 + 2 * z))
+        straight = minimum(middle - fastest * half, slope + (middle + slowest * half - slope) / (1 + 2 * z))
         stiff, crude = less(_STIFF, z), negation(less(loss, middle - least))
         following = select(stiff, straight, curved[0])
-        lost = select(stiff, maximum(abs(fastest), abs(slowest)) * reach, loss)
+        lost = select(stiff, maximum(abs(fastest), abs(slowest)) * half, loss)
         following, lost = (
             select(crude, slope + (least - slope) / (1 + 2 * z), following),
             select(crude, middle - least, lost),
         )
         bend = select(either(either(stiff, crude), negation(is_finite(curved[1]))), 0.0, curved[1])
-        correction = self.slope[fence] + self.bend[fence] * reach - following + reach * abs(bend - self.bend[fence])
-        doubt = select(is_finite(correction), maximum(2 * reach * correction, 0.0), 0.0)
+        correction = self.slope[fence] + self.bend[fence] * half - following + half * abs(bend - self.bend[fence])
+        doubt = select(is_finite(correction), maximum(2 * half * correction, 0.0), 0.0)
         self.doubt[fence] = select(
             less(0, self.failures.value), maximum(doubt, self.doubt[fence]), maximum(doubt, _FADING * self.doubt[fence])
         )
-        self.slope[fence], self.bend[fence] = select(is_finite(following), following - bend * reach, 0.0), bend
-        weight = 2 * reach / (1 + 2 * z) / self.unit[fence]
+        self.slope[fence], self.bend[fence] = select(is_finite(following), following - bend * half, 0.0), bend
+        weight = 2 * half / (1 + 2 * z) / self.unit[fence]
         if self.equations.positive:
             self._drop(fence, both(self.spent.true, both(negation(is_finite(middle)), negation(passed))))
         held = either(less(0, self.still[fence]), both(resting, less_equal(middle, 0)))

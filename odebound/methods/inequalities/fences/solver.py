@@ -21,6 +21,7 @@ from odebound.solvers.ends import spread_points
 _METHOD = "the method fences"
 _MOST_NODES = 1500  # of the rates and their derivatives, which take some seconds to compile
 _USELESS = 1e8  # times a state's largest sampled value
+_OPERATIONS = 60  # of one operation on intervals, with its share of the curves
 _LEAST_SWING = 1e-6  # of that value
 
 
@@ -98,8 +99,12 @@ class Fences:
             )
         self.work = size  # of one try, in operations on intervals
 
+    def operations(self, found: Solved) -> float:
+        """About how many a solve has taken."""
+        return _OPERATIONS * self.work * float(found.tries.sum())
+
     def _size(self) -> int:
-        """Each state counts for the code that its faces need whatever its rate."""
+        """The nodes of each rate and of its derivatives, and a share of the invariants for each symbol it reads."""
         equations, invariants = self.equations, len(ordered(self.workspace.invariants.graphs))
         rows = zip(equations.rates, equations.slopes, strict=True)
         return sum(

@@ -19,7 +19,10 @@ _TRIM, _MOST_TRIM = 0.04, 0.25  # the part of the open boxes that a region leave
 
 
 class Sieve(Bounder):
-    """It leaves out any constraints, which can only lower a bound."""
+    """It leaves out any constraints, which can only lower a bound.
+
+    Each box is solved with the best region that holds it, which says what the later measurements cost at least.
+    """
 
     guarantee, sources = RIGOROUS, frozenset({"sieve"})
     central: Array  # for each box of the last batch, about what its centre costs, unless it has `stopped`
@@ -54,7 +57,7 @@ class Sieve(Bounder):
         return boxes
 
     def _add_region(self) -> None:
-        """Around most of the open boxes. After each poor region, the next is narrower and comes later."""
+        """Bound the stretches on a region around most open boxes. After a poor one, the next is narrower and later."""
         boxes, work = Boxes.joined(self._open), self._stretches.work
         trim = min(_TRIM * sum(not x.good for x in self._regions), _MOST_TRIM)
         ends = np.quantile(boxes.lower, trim, axis=1), np.quantile(boxes.upper, 1 - trim, axis=1)

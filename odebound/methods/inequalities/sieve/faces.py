@@ -16,8 +16,10 @@ from odebound.methods.inequalities.fences.spans import Span, larger, smaller
 from odebound.methods.inequalities.sieve.equations import Equations
 from odebound.methods.inequalities.sieve.forms import LARGEST, padded
 
-_ROOM, _ROOM_FOR_CHANGE = 0.06, 1.7  # in a strip: of the last slopes, and of how much they have lately changed
-_LEAST_ROOM, _WILD = 1e-9, 6.0  # of a state's scale. A refused try that moves an end further predicts nothing.
+# A strip has room for these multiples of the last slopes, and of how much they have lately changed.
+_ROOM, _ROOM_FOR_CHANGE = 0.06, 1.7
+_LEAST_ROOM = 1e-9  # of a state's scale
+_WILD = 6.0  # scales: the slopes of a refused try that moves an end further are no guide to the next
 
 
 def spans(ends: Sequence[Scalar]) -> list[Span]:

@@ -75,7 +75,7 @@ class _Kernel:
         self.numbers = self.size * (count + 2) + self.size * (self.size + 1) // 2
         self.lines, self.levels = routine.local(self.numbers), routine.local(len(equations.tables))
         self.influence, self.dropped = routine.local(count), routine.local(count)
-        self.bound = Cell(routine)  # of all measurements, where that of the misfit is of those so far
+        self.bound = Cell(routine)  # of the whole cost; the misfit's bound counts only the measurements so far
         self.time, self.step = Cell(routine, given["times"][0]), Cell(routine, np.inf)
         self.alive, self.tries, self.fresh = Cell(routine, 1.0), Cell(routine), Cell(routine, 1.0)
 
@@ -91,7 +91,7 @@ class _Kernel:
         return [plain(x) for x in evaluate(nodes, given, Span.lift)]
 
     def _forms(self, nodes: Sequence[Node], states: Sequence[Span]) -> tuple[list[Form], Sequence[Scalar]]:
-        """And the centres of the states, which they are about."""
+        """The forms of some expressions, and the centres of the states about which those are taken."""
         centres, radii = zip(*map(centred, states), strict=True)
         levels = self.levels.read(len(self.equations.tables))
         return linearised(nodes, self.symbols, (*centres, *self.centres, *levels), (*radii, *self.radii)), centres
@@ -156,7 +156,7 @@ class _Kernel:
             rates, centres = self._forms([x.rate for x in self.equations.states], tube)
             self._take(valid, self._enclosure().advanced(rates, centres, step, ends), ends)
             self._steer(valid, rates)
-            self._blame(valid, step)
+            self._add_influence(valid, step)
         self.time.change(valid, then)
         self.alive.change(less(self._setting(Setting.TRIES), self.tries.value), 0.0)
 
@@ -172,7 +172,7 @@ class _Kernel:
         runaway = any_of(less(_RUNAWAY * scale, width) for width, scale in zip(widths, self.scales, strict=True))
         self.alive.change(both(due, either(runaway, negation(seeing))), 0.0)
 
-    def _blame(self, due: Condition, step: Scalar) -> None:
+    def _add_influence(self, due: Condition, step: Scalar) -> None:
         """A variable's influence is its part of the states' widths, over the time before those grow useless."""
         lines, units = self._enclosure().lines, self.units
         weight = step / (1 + dot([x.upper - x.lower for x in self.faces.intervals()], units))
@@ -198,6 +198,7 @@ class _Kernel:
             self._keep(self.alive.true, self.faces.intervals())
 
     def _measure(self, point: Index, column: int) -> None:
+        """Add one measurement to the cost. If it is of a state, cut that to what the cutoff leaves room for."""
         output, cutoff = self.equations.outputs[column], self._setting(Setting.CUTOFF)
         place = (point * len(self.equations.outputs) + column) * 3
         value, error, weight = (self.given["data"][place + k] for k in range(3))
@@ -211,10 +212,8 @@ class _Kernel:
             band = self.misfit.band(value, weight, (Span.lift(cutoff) - later).upper) + doubt
             self.misfit.add(alive, predicted + doubt, line._replace(error=line.error + error), value, weight)
             if output.operation == "exp":
-                output, band = (
-                    output.operands[0],
-                    plain(np.log(Span.of(larger(band.lower, 0.0), abs(band.upper) + 1e-300))),
-                )
+                output = output.operands[0]
+                band = plain(np.log(Span.of(larger(band.lower, 0.0), abs(band.upper) + 1e-300)))
             if output in set(self.states):
                 pairs = zip(self.states, intervals, strict=True)
                 self._keep(alive, [_common(band, x) if state is output else x for state, x in pairs])

@@ -18,12 +18,10 @@ from odebound.models.data import Fit
 from odebound.models.ode import ODE
 from odebound.solvers.safe_bounds import reduced_box
 
-_TRIES, _TRIES_FOR_EACH_TIME = 2000, 5
-_PACE, _SLOWEST_PACE = (
-    0.25,
-    0.015,
-)  # see the kernel. It falls with the root of a box's width, as a step errs by its square.
-_SCALES_IN_SWING = 6.0
+_TRIES, _TRIES_FOR_EACH_TIME = 2000, 5  # of steps, after which a lane gives up
+# The kernel's `pace` on the whole box, and its least. It falls with the root of the width: a step errs by its square.
+_PACE, _SLOWEST_PACE = 0.25, 0.015
+_SCALES_IN_SWING = 6.0  # a state's scale is its swing over this; that of a logarithm is one
 _BLIND_SPLITS = 8  # one split in so many is of the widest side, since a lane that ends early has not seen all variables
 
 
@@ -44,7 +42,7 @@ def _rows(fit: Fit, mesh: Array) -> tuple[Array, Array]:
 
 
 def _narrowed(boxes: Boxes, least: Array, slopes: Array, cutoff: float) -> Boxes:
-    """To the part on which a plane does not pass the cutoff."""
+    """The part of each box on which a plane, with this least value and these slopes, does not pass the cutoff."""
     centre, radius = map(Interval.lift, centred(Span.of(boxes.lower, boxes.upper)))
     usable, ends = np.isfinite(least) & np.isfinite(slopes).all(axis=0), np.ones_like(slopes)
     part = reduced_box(np.where(usable, least, -np.inf), np.where(usable, slopes, 0.0), -ends, ends, cutoff)

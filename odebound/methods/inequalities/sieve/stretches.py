@@ -43,7 +43,10 @@ class Region(NamedTuple):
 
 
 class Stretches:
-    """`rows` has the first and the end of each in the schedule. The earliest is left out, since the sieve sees it."""
+    """`rows` has the first row of each stretch in the schedule, and the row after its last.
+
+    The earliest stretch is left out, since the sieve itself gets through that.
+    """
 
     def __init__(self, workspace: Workspace, equations: Equations, schedule: Schedule):
         self._workspace, self._equations, self._schedule = workspace, equations, schedule
@@ -97,7 +100,7 @@ class Stretches:
         return ends[..., None]
 
     def least(self, region: Array, first: int, end: int, target: float) -> float:
-        """Of some rows, by a best-first search that aims no higher than the target. Zero if a state has no range."""
+        """What some rows cost at least, by a best-first search up to the target. Zero if a state has no range."""
         schedule = self._schedule.part(first, end)
         schedule.firing[0] = False  # the states are those after any jumps
         ends = np.concatenate([region, self._starts(schedule, target)], axis=1)
