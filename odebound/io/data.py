@@ -35,6 +35,7 @@ class Measurements(NamedTuple):
     labels: Mapping[str, list[Cell]] = MappingProxyType({})  # the columns that were asked for as they stand
     mark: str = "."  # the decimal mark
     rows: Sequence[int] = ()  # their numbers in the file
+    doubt: str = ""  # about its encoding
 
 
 def read_table(
@@ -61,7 +62,8 @@ def read_table(
             return _from_workbook(workbook_rows(raw), sheet, vocabulary)
         if sheet is not None:
             raise InputError("it is text, which has no sheets; leave `sheet` out.")
-        return _from_text(decoded(raw), vocabulary)
+        with (text := decoded(path, raw)).reading() as content:
+            return _from_text(content, vocabulary)._replace(doubt=text.doubt)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

@@ -15,6 +15,7 @@ from odebound.errors import InputError, suggest
 from odebound.io.data import Measurements, read_table
 from odebound.io.document import listed, table
 from odebound.io.numerals import decimal_mark, number, quoted
+from odebound.io.text import with_doubt
 from odebound.models.data import Data
 from odebound.models.quantities import as_number
 
@@ -138,9 +139,8 @@ def _rows_with(found: Measurements, header: str, entries: Sequence[Any]) -> Arra
     if found.mark == ",":
         entries = [_text(x).replace(".", ",") if isinstance(x, float) and _text(x) not in texts else x for x in entries]
     for text in (text for text in map(_text, entries) if text not in texts):
-        raise InputError(
-            f"no row has {quoted(text)} under {quoted(header)}; {suggest(text, np.unique(texts).tolist())}"
-        )
+        message = f"no row has {quoted(text)} under {quoted(header)}; {suggest(text, np.unique(texts).tolist())}"
+        raise InputError(with_doubt(message, found.doubt))
     return np.isin(texts, [*map(_text, entries)])
 
 

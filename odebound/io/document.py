@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from odebound.errors import CaseError, InputError, suggest
-from odebound.io.text import decoded, read_bytes
+from odebound.io.text import read_text, with_doubt
 
 MOST_BYTES = 20_000_000
 
@@ -69,9 +69,9 @@ def _advice(error: str, text: str) -> str:
 
 class Document:
     def __init__(self, path: Path):
-        self.path = path
-        with self.at(""):
-            self.top = _parsed(decoded(read_bytes(path, MOST_BYTES)))
+        self.path, self._doubt = path, ""
+        with self.at(""), (text := read_text(path, MOST_BYTES)).reading() as content:
+            self.top, self._doubt = _parsed(content), text.doubt
 
     @contextmanager
     def at(self, key: str) -> Iterator[None]:
@@ -83,7 +83,8 @@ class Document:
         except InputError as error:
             if isinstance(error.__cause__, CaseError):  # raised in a function that a model was tracing
                 raise error.__cause__ from None
-            raise CaseError(": ".join(filter(None, [str(self.path), key, str(error)]))) from None
+            message = ": ".join(filter(None, [str(self.path), key, str(error)]))
+            raise CaseError(with_doubt(message, self._doubt)) from None
 
     def section(self, name: str) -> dict[str, Any]:
         with self.at(name):

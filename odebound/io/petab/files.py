@@ -9,7 +9,7 @@ import yaml
 
 from odebound.errors import InputError, suggest
 from odebound.io.petab.tables import File, at
-from odebound.io.text import decoded, path_within, read_bytes
+from odebound.io.text import path_within, read_text
 
 _MOST_BYTES, _MOST_FILES = 1_000_000, 1000
 _TABLES = ("parameter", "condition", "experiment", "observable", "measurement", "mapping", "visualization")
@@ -53,9 +53,9 @@ def _listed(node: Any) -> list[Any]:
     return entries
 
 
-def _composed(path: Path) -> Any:
+def _composed(text: str) -> Any:
     try:
-        return yaml.compose(decoded(read_bytes(path, _MOST_BYTES)), yaml.SafeLoader)
+        return yaml.compose(text, yaml.SafeLoader)
     except yaml.MarkedYAMLError as error:
         raise InputError(f"line {error.problem_mark.line + 1}: it is not valid YAML ({error.problem}).") from None
     except (yaml.YAMLError, RecursionError):
@@ -66,17 +66,21 @@ class Files:
     """`tables` holds the files of each kind, such as "condition". `models` holds the SBML files by their ids."""
 
     def __init__(self, path: Path):
-        self._folder, top = path.absolute().parent.resolve(), _composed(path)
+        self._folder = path.absolute().parent.resolve()
         self.tables: dict[str, list[File]] = {kind: [] for kind in _TABLES}
         self.models: dict[str, File] = {}
         self.measured: list[Measured] = []
         self.notes: list[str] = []
+        with read_text(path, _MOST_BYTES).reading() as text:
+            self._read(_composed(text), path.stem)
+
+    def _read(self, top: Any, usual_title: str) -> None:
         stated = _mapping(top, required=["format_version"])
         if not re.fullmatch(r"[12](\.0)*", version := _text(stated["format_version"])):
             raise InputError(f"format_version is {version[:20]!r}, and only 1 and 2.0.0 are supported.")
         self.version = int(version[0])
-        self.title = _text(stated["id"]) if "id" in stated else path.stem
-        (self._read_first if self.version == 1 else self._read_second)(top)
+        self.title = _text(stated["id"]) if "id" in stated else usual_title
+        (self._read_version_1 if self.version == 1 else self._read_version_2)(top)
         with at("extensions"):
             self._read_extensions(stated.get("extensions"))
         for kind in (kind for kind in ("parameter", "observable", "measurement") if not self.tables[kind]):
@@ -103,7 +107,7 @@ class Files:
                     if all(file.path != other.path for other in self.tables[kind]):
                         self.tables[kind].append(file)
 
-    def _read_first(self, top: Any) -> None:
+    def _read_version_1(self, top: Any) -> None:
         required = ("format_version", "parameter_file", "problems")
         self._add(stated := _mapping(top, (*required, "extensions"), required))
         for index, node in enumerate(_listed(stated["problems"])):
@@ -114,7 +118,7 @@ class Files:
                 self.models[name := f"model{index + 1}"] = self._file(models[0])
                 self._add(problem, name)
 
-    def _read_second(self, top: Any) -> None:
+    def _read_version_2(self, top: Any) -> None:
         keys = ("format_version", "id", "model_files", "extensions", *(f"{kind}_files" for kind in _TABLES))
         self._add(stated := _mapping(top, keys, ["model_files"]))
         with at("model_files"):

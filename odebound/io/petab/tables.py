@@ -11,7 +11,7 @@ from typing import NamedTuple
 from odebound.errors import InputError, suggest
 from odebound.io import numerals
 from odebound.io.sheets import MOST_CELLS, text_lines, text_rows
-from odebound.io.text import decoded, read_bytes
+from odebound.io.text import read_text, with_doubt
 
 MOST_BYTES = 100_000_000
 IDENTIFIER = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
@@ -71,7 +71,7 @@ class Row:
         return at(f"{self.place}, column {column}", final=True)
 
     def error(self, column: str, text: str) -> InputError:
-        return PlacedError(f"{self.place}, column {column}: {text}")
+        return PlacedError(with_doubt(f"{self.place}, column {column}: {text}", self.table.doubt))
 
     def identifier(self, column: str) -> str:
         if not IDENTIFIER.fullmatch(text := self[column]):
@@ -102,8 +102,8 @@ class Table:
     def __init__(self, file: File, required: Sequence[str], optional: Collection[str] | None = ()):
         """With None for the `optional` columns, all are used."""
         self.name, self.mark = file.name, cache(self._mark)
-        with at(file.name):
-            lines = text_lines(decoded(read_bytes(file.path, MOST_BYTES)))
+        with at(file.name), (text := read_text(file.path, MOST_BYTES)).reading() as content:
+            lines, self.doubt = text_lines(content), text.doubt
             first = next((line for line in lines if line.strip()), "")
             delimiter = next((x for x in "\t;," if x in first), "\t")
             if not (rows := [*text_rows(lines, delimiter)]):
@@ -127,7 +127,8 @@ class Table:
                 raise InputError(f"{self.name}, row {number}, column {name}: it stands twice; keep one.")
             seen.add(name)
         for name in (name for name in required if name not in seen):
-            raise InputError(f"{self.name}, row {number}: the column {name} is missing; {suggest(name, self.header)}")
+            message = f"{self.name}, row {number}: the column {name} is missing; {suggest(name, self.header)}"
+            raise InputError(with_doubt(message, self.doubt))
 
     def _row(self, number: int, cells: list[str]) -> Row:
         for index, cell in enumerate(cells):

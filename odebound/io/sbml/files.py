@@ -18,11 +18,15 @@ MOST_FILES = 100
 # Packages that say nothing of the dynamics. libsbml shows the last for the mathematics of level 3, version 2.
 _DESCRIPTIVE = ("layout", "render", "groups", "l3v2extendedmath")
 _OF_ANNOTATIONS = (range(10401, 10405), range(10801, 10806), range(99401, 99410))  # libsbml's error numbers
+# The code page that a file declares. Unicode shows in the bytes themselves, and Latin-1 usually means Windows-1252.
+_ENCODING = re.compile(rb"""\s*<\?xml[^>]*\sencoding\s*=\s*["'](?!utf|iso-8859-1["'])([\w.-]+)""", re.IGNORECASE)
 
 
 def _text(path: Path) -> str:
-    text = re.sub(r"^\s*<\?xml[^>]*\?>", "", decoded(read_bytes(path, MOST_BYTES)))
-    check_markup(text)
+    raw = read_bytes(path, MOST_BYTES)
+    declared = _ENCODING.match(raw)
+    with decoded(path, raw, declared[1].decode() if declared else "").reading() as content:
+        check_markup(text := re.sub(r"^\s*<\?xml[^>]*\?>", "", content))
     return f'<?xml version="1.0" encoding="UTF-8"?>{text}'
 
 
