@@ -106,6 +106,11 @@ class Algebraic:
         )
 
 
+def differential_count(states: Sequence[Node], algebraic: Algebraic | None) -> int:
+    """How many of the states come before the unknowns; all, if there are none."""
+    return algebraic.indices.start if algebraic else len(states)
+
+
 def _pattern(equations: Sequence[Node], unknowns: Sequence[Node]) -> Any:
     """Which unknowns each equation reads. It is refused if no values could make their Jacobian regular."""
     if len(equations) != len(unknowns):

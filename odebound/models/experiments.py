@@ -9,7 +9,10 @@ from typing import Any
 from odebound.errors import InputError
 from odebound.graph.evaluate import evaluate
 from odebound.graph.node import Node, as_node, build
+from odebound.graph.steps import settled
+from odebound.models.algebraic import differential_count
 from odebound.models.data import Data, Fit
+from odebound.models.events import TracedEvent
 from odebound.models.ode import ODE
 from odebound.models.quantities import Control, Range, Role, Uncertain
 from odebound.models.restating import restated
@@ -63,7 +66,7 @@ def stacked(models: Sequence[ODE], data: Sequence[Data]) -> tuple[ODE, Fit]:
                 )
 
     algebraic = {index: model.algebraic for index, model in enumerate(models) if model.algebraic}
-    counts = [model.algebraic.indices.start if model.algebraic else len(model.states) for model in models]
+    counts = [differential_count(model.states, model.algebraic) for model in models]
 
     def moved(index: int, nodes: Sequence[Node], shared: Any, t: Any = None, x: Any = None) -> list[Node]:
         model = models[index]
@@ -103,7 +106,9 @@ def stacked(models: Sequence[ODE], data: Sequence[Data]) -> tuple[ODE, Fit]:
 
     first_states = [0, *accumulate(counts)]
     events = [
-        restated(event, partial(moved, index), first_states[index])
+        restated(
+            _waiting(event, model) if model.span[0] > span[0] else event, partial(moved, index), first_states[index]
+        )
         for index, model in enumerate(models)
         for event in model.events
     ]
@@ -115,7 +120,8 @@ def stacked(models: Sequence[ODE], data: Sequence[Data]) -> tuple[ODE, Fit]:
     }
     stated: dict[str, Any] = {"unknowns": unknowns, "equations": equations} if unknowns else {}
     whole = ODE(rate, start, p, span, ranges=ranges, events=events, outputs=outputs, **stated)
-    whole.files, whole.notes = (tuple({y: 0 for m in models for y in getattr(m, x)}) for x in ("files", "notes"))
+    whole.files = tuple(dict.fromkeys(file for model in models for file in model.files))
+    whole.notes = tuple(dict.fromkeys(note for model in models for note in model.notes))
     # A shorter experiment is solved past its end, where nothing was claimed of it.
     whole.invariants = tuple(
         replace(entry, residual=moved(index, [entry.residual], whole.p, whole.time, whole.x)[0])
@@ -133,6 +139,15 @@ def stacked(models: Sequence[ODE], data: Sequence[Data]) -> tuple[ODE, Fit]:
         for index, (model, entry) in enumerate(zip(models, data, strict=True))
     ]
     return whole, Fit.joined(fits)
+
+
+def _waiting(event: TracedEvent, model: ODE) -> TracedEvent:
+    """Until its experiment starts, a condition keeps the truth that it has then, so the event cannot fire early."""
+    if event.condition is None:
+        return event
+    early, (first,) = build("less", model.time, model.span[0]), settled([event.condition], {model.time: model.span[0]})
+    condition = build("or", build("and", early, first), build("and", build("not", early), event.condition))
+    return replace(event, condition=condition)
 
 
 def _ranges(model: ODE, index: int, own: Sequence[str]) -> dict[str, Any]:
