@@ -1,28 +1,23 @@
 """Whether text that was read as Windows-1252 is Western European, or was saved in another code page.
 
 Bytes do not say which code page they are in, so none is guessed. Other scripts show as words that no Western language
-has: long runs of accented letters, the accents of several languages at once, or signs among the letters.
+has: long runs of accented letters, capitals within a word, or signs among the letters.
 """
 
 import re
 
 ISO_2022_ESCAPE = "\x1b$"  # after it, Japanese or Korean is written in ASCII bytes
-# Icelandic is left out, since Turkish and Czech read as its letters.
-_ALPHABETS = (
-    "àâçéèêëîïôœùûüÿ",  # French
-    "äöüßéåæøõ",  # German, the Nordic languages and Estonian
-    "áàâãçéèêíïñóòôõúü",  # Spanish, Catalan and Portuguese
-    "áéèëíïóöúü",  # Dutch
-    "àéèìóòù",  # Italian
-)
+# Icelandic's ð, ý and þ are left out, since Turkish and Czech letters read as those.
+_WORD = re.compile("[a-zàáâãäåæçèéêëìíîïñòóôõöøœšßùúûüÿž]+")
 _WORDS_OF_ONE_LETTER = "àéèåøöô"
 # Letters and signs up to the next space, digit or ASCII sign, of which one at least is not ASCII.
 _STRETCH = re.compile(r"(?<![A-Za-z])[A-Za-z]*+[^\0-\x7f\xa0][^\0-@\[-`{-\x7f\xa0]*")
-# Units, ordinals, an apostrophe within a word, and a rule of dashes or dots.
+# Powers, ordinals, units, an apostrophe within a word, and a rule of dashes or dots.
 _USUAL = re.compile(
-    r"(?<=[A-Za-zÅ])[²ºª]|(?<=[mstxLÅ])³|[°º](?=[A-Z])|µ(?=[A-Za-z])|(?<=[a-z])Å|(?<=\w)[’´](?=\w)|([–—·•…¯])\1+"
+    r"(?:^|(?<=[A-Za-zÅµ]))[²ºª]|(?:^|(?<=[mstL])|(?<=\b\w))³|[°º](?=[A-Z])|µ|(?<=[a-z])Å"
+    r"|(?<=\w)[’´](?=\w)|([–—·•…¯])\1+"
 )
-_SIGN = re.compile("[°±²³¹µ·×÷¼½¾‰€£¥¢§¶©®™†‡–—•…ºª¬¯\xad]")
+_SIGN = re.compile("[°±²³¹·×÷¼½¾‰€£¥¢§¶©®™†‡–—•…ºª¬¯\xad]")
 _PUNCTUATION = re.compile("^[“”„‘’‚«»‹›]?[¿¡]?|[“”‘’«»‹›´]$")
 _MISPLACED_SIGN = re.compile(rf"{_SIGN.pattern}{{2}}|\w[±¼½¾£¥¢§¶©¬¯]\w|[a-z][³¹]")
 # Three accented letters in a row, a capital within a word, and letters in places where no Western language has them.
@@ -32,11 +27,10 @@ _MISPLACED_LETTER = re.compile("[^A-Za-z]{3}|[a-zà-ÿ][À-Þ]|ì.|[ŠŽ](?![a-z
 def _is_western_word(word: str) -> bool:
     if word.isascii():
         return True
-    accented = set(re.findall(r"[^a-zšž]", word.lower()))  # names bring those two into any language
     if len(word) == 1:
         return word.lower() in _WORDS_OF_ONE_LETTER
     return (
-        any(accented <= set(alphabet) for alphabet in _ALPHABETS)
+        _WORD.fullmatch(word.lower()) is not None
         and re.search("[A-Za-z]", word) is not None
         and not _MISPLACED_LETTER.search(word)
     )

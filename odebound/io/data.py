@@ -12,9 +12,10 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.errors import InputError, suggest
-from odebound.io.headers import Kind, Meaning, Vocabulary
+from odebound.io.headers import NO_TIME, Kind, Meaning, Vocabulary
 from odebound.io.long_tables import NAMES, widened, with_roles
 from odebound.io.numerals import Numerals, decimal_mark, is_missing, is_number, number, quoted
+from odebound.io.places import at
 from odebound.io.sheets import DELIMITERS, MOST_CELLS, SPACES, Cell, Row, text_lines, text_rows
 from odebound.io.text import decoded, read_bytes
 from odebound.io.workbooks import is_workbook, workbook_rows
@@ -56,7 +57,7 @@ def read_table(
     to leave out, and `skip_others` leaves out all that are unknown. Anything wrong raises `InputError`, which names
     the file and the row.
     """
-    try:
+    with at(str(path)):
         vocabulary, raw = Vocabulary(names, columns, ignore, skip_others, labels), read_bytes(path, MOST_BYTES)
         if is_workbook(raw):
             return _from_workbook(workbook_rows(raw), sheet, vocabulary)
@@ -64,8 +65,6 @@ def read_table(
             raise InputError("it is text, which has no sheets; leave `sheet` out.")
         with (text := decoded(path, raw)).reading() as content:
             return _from_text(content, vocabulary)._replace(doubt=text.doubt)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 class _Header(NamedTuple):
@@ -134,10 +133,8 @@ def _from_workbook(sheets: dict[str, list[Row]], sheet: str | None, vocabulary: 
         del notes[filled.index(sheet)]
     elif sheet not in sheets:
         raise InputError(f"there is no sheet {sheet!r}; {suggest(sheet, sheets)}")
-    try:
+    with at(f"sheet {sheet!r}"):
         found = _Table(iter(sheets[sheet]), _header(sheets[sheet], vocabulary), vocabulary, None).measurements()
-    except InputError as error:
-        raise InputError(f"sheet {sheet!r}: {error}") from None
     return found._replace(notes=notes + found.notes)
 
 
@@ -148,10 +145,8 @@ class _Table:
         self.header_row = -header.earliness
         self.headers = self._skip_to_header(rows)
         self.rows, self.cells = self._body(rows)
-        try:
+        with at(f"row {self.header_row}"):
             self.columns = self._columns()
-        except InputError as error:
-            raise InputError(f"row {self.header_row}: {error}") from None
 
     def _note(self, rows: Sequence[int], what: str) -> None:
         if rows:
@@ -215,7 +210,7 @@ class _Table:
         if not any(meaning.kind is Kind.TIME for meanings in found.values() for meaning in meanings):
             first = min((k for k, x in found.items() if not x or x[0].kind is not Kind.IGNORED), default=first)
             if found[first]:
-                raise InputError("no column holds the time; head one with t, or map its header to t under `columns`.")
+                raise InputError(NO_TIME)
             found[first] = [Meaning(Kind.TIME, "t")]
             self.notes.append(f"The column {quoted(self.headers[first])} was taken for the time.")
         if self.vocabulary.skips_others:

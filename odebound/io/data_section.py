@@ -15,6 +15,7 @@ from odebound.errors import InputError, suggest
 from odebound.io.data import Measurements, read_table
 from odebound.io.document import listed, table
 from odebound.io.numerals import decimal_mark, number, quoted
+from odebound.io.places import at
 from odebound.io.text import with_doubt
 from odebound.models.data import Data
 from odebound.models.quantities import as_number
@@ -147,11 +148,9 @@ def _rows_with(found: Measurements, header: str, entries: Sequence[Any]) -> Arra
 def _setting(found: Measurements, header: str, rows: Array) -> float:
     """The one number that a column has for an experiment. It need not be repeated in each row."""
     cells = dict.fromkeys(itertools.compress(found.labels[header], rows))
-    try:
+    with at(f"column {quoted(header)}"):
         mark = decimal_mark(zip(found.rows, found.labels[header], strict=True), found.mark)
         values = {value for cell in cells if not math.isnan(value := number(cell, mark))}
-    except InputError as error:
-        raise InputError(f"column {quoted(header)}: {error}") from None
     if len(values) != 1:
         raise InputError(
             f"the column {quoted(header)} has {len(values)} different numbers in one experiment; "

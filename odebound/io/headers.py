@@ -17,8 +17,9 @@ _DEVIATIONS = tuple(
     re.compile(pattern, re.IGNORECASE)
     for pattern in (rf"(.+?)[ _.-]{_SD}", rf"(.+?) ?[(\[]{_SD}[)\]]", rf"{_SD} ?\((.+)\)", rf"{_SD}[ _.-](?:of )?(.+)")
 )
-_UNITS = tuple(map(re.compile, (r"(.+?) ?\((.*)\)", r"(.+?) ?\[([^\[]*)\]", r"(.+?)(?: ?/ ?|, ?| in )(.+)")))
+_UNITS = tuple(map(re.compile, (r"(.+?) ?[(（](.*)[)）]", r"(.+?) ?\[([^\[]*)\]", r"(.+?)(?: ?/ ?|, ?| in )(.+)")))
 ROLES = ("name", "value", "sd")
+NO_TIME = "no column holds the time; head one with t, or map its header to t under `columns`."
 
 
 def is_deviation(header: str) -> bool:

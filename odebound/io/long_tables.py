@@ -6,7 +6,7 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.errors import InputError
-from odebound.io.headers import Kind, Meaning, Vocabulary, is_deviation, stems, unit_of
+from odebound.io.headers import NO_TIME, Kind, Meaning, Vocabulary, is_deviation, stems, unit_of
 from odebound.io.numerals import is_number, quoted
 from odebound.io.sheets import MOST_CELLS, Cell
 from odebound.models.labels import NAME_LABELS, VALUE_LABELS
@@ -48,7 +48,7 @@ def with_roles(
     if not naming and not stated:
         return found, []
     if not any(x.kind is Kind.TIME for meanings in found.values() for x in meanings):
-        raise InputError("no column holds the time; head one with t, or map its header to t under `columns`.")
+        raise InputError(NO_TIME)
     roles = {one_of(naming, NAME_LABELS, "name"): "name"}
     spreads = [index for index in unknown if any(map(is_deviation, stems(headers[index])))]
     if spreads or "sd" in stated:

@@ -34,6 +34,7 @@ WESTERN = [
     "Größe in m³/h bei 25 °C ± 0,5 °C",
     "« Œuvre » – “façade” … ½ × 10³, 5 ‰, 3 €",
     "W/(m²·°C), 1,5 Å, Ø 20, nº 3, © Šmíd",
+    "µ·x, 2·µ, 10³·y³, k×x²÷3",
     "Reação de 1ª ordem, ¿año?, più, päättää, ÉTÉ",
 ]
 
@@ -88,6 +89,11 @@ def test_tables(tmp_path, header, encoding):
     saved(tmp_path, f"{header}\nt,x\n1,0.3\n", encoding, "data.csv")
     with pytest.warns(UserWarning, match=f"data.csv: .*{CAUSE.format(1)}"):
         assert ob.load(saved(tmp_path, f'{MODEL}[data]\nfile = "data.csv"', "utf-8")).fit.values.tolist() == [0.3]
+
+
+def test_a_unit_in_full_width_brackets(tmp_path):
+    saved(tmp_path, "t（h）,x（g/L）\n1,0.3\n", "utf-8", "data.csv")
+    assert ob.load(saved(tmp_path, f'{MODEL}[data]\nfile = "data.csv"', "utf-8")).fit.values.tolist() == [0.3]
 
 
 def test_labels_that_windows_1252_has_no_letters_for_stay_apart(tmp_path):

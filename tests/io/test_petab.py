@@ -202,6 +202,26 @@ def test_what_is_not_used_is_named(tmp_path):
     assert all(word in message for word in ("do not count: k", "idle", "noiseDistrubution", "unseen", "spare"))
 
 
+@pytest.mark.parametrize("place", ["model.xml, in the experiment e", "observables.tsv, row 2"])
+def test_a_condition_that_leaves_a_formula_undefined_is_named(tmp_path, place):
+    def loaded(factor):
+        rate, output = (factor, "1") if place.startswith("model") else ("1", factor)
+        model = DECAY | {"parameters": {"k": 0.5, "u": 1}, "reactions": {"loss": ({"A": 1}, {}, f"A * {rate}")}}
+        tables = {"condition": [CONDITIONS, "c|u|0"], "experiment": [EXPERIMENTS, "e|0|c"]}
+        tables |= {"observable": [OBSERVABLES, f"y|A * {output}|1"], "measurement": [MEASUREMENTS[2], "y|e|1|1"]}
+        return ob.load(problem(tmp_path, model=model, **tables))
+
+    with pytest.raises(ob.CaseError, match=rf"{place}.* undefined .* u \(conditions.tsv, row 2\)"):
+        loaded("(1/u)^k")
+    loaded("piecewise(0, u == 0, (1/u)^k)")
+
+
+def test_a_condition_sets_an_id_that_is_spelt_like_a_label(tmp_path):
+    model = DECAY | {"parameters": {"k": 0.5, "name": 7}, "reactions": {"loss": ({"A": 1}, {}, "name * k * A")}}
+    path = problem(tmp_path, 1, model, condition=["conditionId|conditionName|name", "c|The usual|1"])
+    assert value(path) == pytest.approx(PLAIN)
+
+
 def test_tables_as_a_spreadsheet_saves_them(tmp_path):
     path = problem(tmp_path, parameter=[PARAMETERS[2], "k|0,01|10|0,5|TRUE"])
     (tmp_path / "measurements.tsv").write_text("observableId;time;measurement;\r\n y ;1;1,2;\r\n;;;\r\n", "utf-16")

@@ -7,10 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from odebound.arithmetic.domains import restrictions
 from odebound.arithmetic.extended import Extended
+from odebound.arithmetic.interval import Interval
 from odebound.arithmetic.smoothness import variables_of
-from odebound.errors import InputError, suggest
-from odebound.graph.evaluate import evaluate
+from odebound.errors import DomainError, InputError, suggest
+from odebound.graph.evaluate import dependents, evaluate, ordered
 from odebound.graph.node import Node, as_node
 from odebound.graph.steps import settled
 from odebound.io.petab import wording
@@ -23,8 +25,9 @@ from odebound.io.petab.parameters import Parameters
 from odebound.io.petab.runs import Run
 from odebound.io.petab.scope import Scope
 from odebound.io.petab.stacking import Stack
-from odebound.io.petab.tables import Table, at, by_id, noted
+from odebound.io.petab.tables import Table, by_id, noted
 from odebound.io.petab.writing import parameter_table
+from odebound.io.places import at
 from odebound.io.sbml.importing import unused_constraints
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
@@ -85,10 +88,10 @@ class _Assembly:
             raise InputError(
                 f"the experiments have {count:,} states in all, and the limit is {_MOST_STATES:,}; fit fewer."
             )
-        self._edges: list[float] = []
+        self._last_changes: list[float] = []  # the time at which each run's last period starts
         self.runs = runs = {key: self._run(key, self._box) for key in self._times}
         self.nominal = self._nominal()
-        last = max(x for x in (*self._edges, *(entry.time for entry in self.measurements)) if x < math.inf)
+        last = max(x for x in (*self._last_changes, *(entry.time for entry in self.measurements)) if x < math.inf)
         long = map(any, zip(*(run.long_runs for run in runs.values()), strict=True))
         self.axis = Axis(min(run.start for run in runs.values()), last, settle, *long)
         self.stack = Stack(self.axis, self.parameters)
@@ -107,7 +110,7 @@ class _Assembly:
     def _run(self, key: Key, box: dict[Node, Extended]) -> Run:
         last = max(self._times[key])
         periods = [period for period in self._experiments.periods[key[1]] if period.time <= last]
-        self._edges.append(periods[-1].time)
+        self._last_changes.append(periods[-1].time)
         with at(self._place(key)):
             return Run(self.scopes[key[0]], periods, self.files.version, last == math.inf, box)
 
@@ -131,6 +134,7 @@ class _Assembly:
             return {}
         with at(self._place(key)):
             equations = run.equations(self.axis)
+            self._check_domains(key, [*equations.initial.values(), *equations.rates.values()])
         self.notes += equations.notes
         return self.stack.add(self._suffix(key), equations)
 
@@ -138,7 +142,23 @@ class _Assembly:
         run, node = self.runs[key], self._formulas[serial]
         if steady and self.scopes[key[0]].network.time in variables_of(run.meanings.now(node)) and not run.runs_after:
             raise InputError("it reads the time, so it has no value at steady state; leave the time out.")
-        return settled([run.measured(run.meanings.now(node), self.axis, steady)], self._states[key])[0]
+        self._check_domains(key, [measured := run.measured(run.meanings.now(node), self.axis, steady)])
+        return settled([measured], self._states[key])[0]
+
+    def _check_domains(self, key: Key, nodes: list[Node]) -> None:
+        """Refuse an operation on parameters that is undefined on all of their ranges, while the tables are known."""
+        if not (used := [entry.node for entry in restrictions(nodes) if entry.reached is None]):
+            return
+        moving = dependents(ordered(used), variables_of(*used) - self._box.keys())
+        box = {x: Interval(self._box[x].lower, self._box[x].upper) for x in variables_of(*used) & self._box.keys()}
+        try:
+            evaluate([node for node in used if node not in moving], box, Interval.lift)
+        except DomainError as error:
+            changes = (x for period in self._experiments.periods[key[1]] for x in period.changes)
+            zeros = [x for x in changes if self.scopes[key[0]].formula(x.row, x.value_column).value == 0]
+            causes = noted("Conditions set to zero", (f"{x.target} ({x.row.place})" for x in zeros))
+            tables = ", ".join(file.name for kind in ("condition", "parameter") for file in self.files.tables[kind])
+            raise InputError(" ".join([str(error), *(causes or [f"The values come from {tables}."])])) from None
 
     def _name(self, entry: Measurement, output: Node) -> str:
         """Further overrides of an observable in one experiment are numbered."""

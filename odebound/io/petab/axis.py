@@ -13,8 +13,8 @@ from odebound.graph.node import Node, as_node, variable
 from odebound.graph.steps import Staircase
 
 _STEPS = 6
-_SHARE = 0.25  # of the time of the data, which a stretch takes
-_LONG = 1e7  # times the time of the data, which a run takes unless the user says otherwise
+_SHARE = 0.25  # the length of a stretch, in spans of the data
+_LONG = 1e7  # the length of a long run, in spans of the data, unless the user gives `settle`
 
 
 class Stretch(NamedTuple):

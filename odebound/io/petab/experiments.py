@@ -31,14 +31,15 @@ class Experiments:
         self.periods: dict[str, list[Period]] = {}
         self._members: dict[str, list[str]] = {}  # the conditions of each experiment
         self._tables: list[Table] = []
-        (self._read_first if files.version == 1 else self._read_second)(files)
+        (self._read_version_1 if files.version == 1 else self._read_version_2)(files)
 
-    def _read_first(self, files: Files) -> None:
+    def _read_version_1(self, files: Files) -> None:
         tables = [Table(file, ["conditionId"], None) for file in files.tables["condition"]]
         for name, row in by_id(tables, "conditionId").items():
-            self.conditions[name] = [Change(x, row, x, x) for x in row.table.columns if x != "conditionId" and row[x]]
+            targets = (x for x in row.table.header if x not in ("conditionId", "conditionName") and row[x])
+            self.conditions[name] = [Change(target, row, target, target) for target in targets]
 
-    def _read_second(self, files: Files) -> None:
+    def _read_version_2(self, files: Files) -> None:
         changing = [Table(file, ("conditionId", "targetId", "targetValue")) for file in files.tables["condition"]]
         for row in (row for table in changing for row in table.rows):
             change = Change(row.identifier("targetId"), row, "targetId", "targetValue")

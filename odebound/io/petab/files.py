@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import yaml
 
 from odebound.errors import InputError, suggest
-from odebound.io.petab.tables import File, at
+from odebound.io.petab.tables import File
+from odebound.io.places import at
 from odebound.io.text import path_within, read_text
 
 _MOST_BYTES, _MOST_FILES = 1_000_000, 1000
@@ -16,7 +17,7 @@ _TABLES = ("parameter", "condition", "experiment", "observable", "measurement", 
 _OF_A_PROBLEM = ("sbml_files", "condition_files", "observable_files", "measurement_files", "visualization_files")
 
 
-class Measured(NamedTuple):
+class MeasurementFile(NamedTuple):
     file: File
     model: str  # in version 1, which has no column for it
 
@@ -69,7 +70,7 @@ class Files:
         self._folder = path.absolute().parent.resolve()
         self.tables: dict[str, list[File]] = {kind: [] for kind in _TABLES}
         self.models: dict[str, File] = {}
-        self.measured: list[Measured] = []
+        self.measured: list[MeasurementFile] = []
         self.notes: list[str] = []
         with read_text(path, _MOST_BYTES).reading() as text:
             self._read(_composed(text), path.stem)
@@ -103,7 +104,7 @@ class Files:
             with at(key):
                 for file in map(self._file, _listed(node)):
                     if kind == "measurement":
-                        self.measured.append(Measured(file, model))
+                        self.measured.append(MeasurementFile(file, model))
                     if all(file.path != other.path for other in self.tables[kind]):
                         self.tables[kind].append(file)
 

@@ -16,9 +16,11 @@ from odebound.io.petab.likelihood import Term
 from odebound.io.petab.tables import Row, as_number
 
 COLUMNS = {1: ("objectivePriorType", "objectivePriorParameters"), 2: ("priorDistribution", "priorParameters")}
-_FIRST = {"logNormal": "log-normal", "logLaplace": "log-laplace"} | {x: x for x in ("uniform", "normal", "laplace")}
+_OF_VERSION_1 = {"logNormal": "log-normal", "logLaplace": "log-laplace"} | {
+    x: x for x in ("uniform", "normal", "laplace")
+}
 _ON_THE_SCALE = {f"parameterScale{kind.title()}": kind for kind in ("uniform", "normal", "laplace")}
-# Minus the logarithm of each density, as far as it is no measurement.
+# Minus the logarithm of each density that cannot be stated as a measurement.
 _OTHERS: dict[str, Callable[..., Any]] = {
     "cauchy": lambda x, centre, scale: np.log(1 + ((x - centre) / scale) ** 2) + math.log(math.pi * scale),
     "gamma": lambda x, shape, scale: (
@@ -29,7 +31,7 @@ _OTHERS: dict[str, Callable[..., Any]] = {
     "rayleigh": lambda x, scale: (x / scale) ** 2 / 2 - np.log(x) + 2 * math.log(scale),
 }
 _MEASURED = ("normal", "laplace", "log-normal", "log-laplace")
-_SECOND = (*_MEASURED, "uniform", "log-uniform", *_OTHERS)
+_OF_VERSION_2 = (*_MEASURED, "uniform", "log-uniform", *_OTHERS)
 _ONE_NUMBER = ("chisquare", "exponential", "rayleigh")
 _OF_ANY_SIGN = ("normal", "laplace", "cauchy", "uniform")
 
@@ -98,10 +100,10 @@ def prior_of(row: Row, version: int, x: Node, bounds: tuple[float, float]) -> Pr
     if not (row[kind_column] or row[numbers_column]):
         return None
     if version == 1:
-        stated = row.choice(kind_column, _FIRST | _ON_THE_SCALE, "parameterScaleUniform")
-        kind = (_FIRST | _ON_THE_SCALE)[stated]
+        stated = row.choice(kind_column, _OF_VERSION_1 | _ON_THE_SCALE, "parameterScaleUniform")
+        kind = (_OF_VERSION_1 | _ON_THE_SCALE)[stated]
     else:
-        stated = kind = row.choice(kind_column, _SECOND)
+        stated = kind = row.choice(kind_column, _OF_VERSION_2)
     if stated == "parameterScaleUniform" and not row[numbers_column]:
         return None
     with row.at(numbers_column):

@@ -34,7 +34,7 @@ def _values(scope: Scope, period: Period, meanings: Meanings, at_start: bool) ->
     """By the network's ids."""
     found: dict[str, Node] = {}
     for change in period.changes:
-        if (name := scope.aliases.get(change.target, change.target)) in found:
+        if (name := scope.own_id(change.target)) in found:
             raise change.row.error(change.target_column, f"{change.target} is set twice at one time; keep one.")
         value = scope.formula(change.row, change.value_column)
         with change.row.at(change.value_column):
@@ -43,10 +43,11 @@ def _values(scope: Scope, period: Period, meanings: Meanings, at_start: bool) ->
 
 
 def _targets(scope: Scope, periods: Sequence[Period]) -> frozenset[str]:
-    return frozenset(scope.aliases.get(x.target, x.target) for period in periods for x in period.changes)
+    return frozenset(scope.own_id(x.target) for period in periods for x in period.changes)
 
 
 def _chosen(time: Node, edge: float, before: Node, after: Node) -> Node:
+    """One expression before the edge, and the other from it on. A choice between conditions stays a condition."""
     early = build("less", time, edge)
     if before is not after and CONDITIONS & {before.operation, after.operation}:
         return build("or", build("and", early, before), build("and", build("not", early), after))
@@ -64,10 +65,12 @@ class Run:
         self._network, self._box, self._times = scope.network, box, [period.time for period in periods]
         self._origin = periods[0].time if periods[0].time > -math.inf else 0.0
         first = scope.values | _values(scope, periods[0], scope.unchanged(self._origin), at_start=True)
-        later = [self._anew(scope, first, period) for period in periods[1:]] if version == 1 else []
+        later = [self._after_preequilibration(scope, first, period) for period in periods[1:]] if version == 1 else []
         self._changes = Changes(first, assigned=_targets(scope, periods[1:]).union(*later), sets_any=len(periods) > 1)
         self.meanings = meanings = Meanings(self._network, self._origin, self._changes)
-        self._levels, self._resets = self._sorted(later or [_values(scope, x, meanings, False) for x in periods[1:]])
+        self._levels, self._resets = self._levels_and_resets(
+            later or [_values(scope, x, meanings, False) for x in periods[1:]]
+        )
         self._initial = {x: value for x, value in meanings.initial.items() if x not in self._levels[0]}
         self.runs_before = self._times[0] == -math.inf
         if self.runs_before and (found := self._equilibrium(0, self._initial)) is not None:
@@ -87,7 +90,7 @@ class Run:
     def long_runs(self) -> tuple[bool, bool]:
         return self.runs_before, self.runs_after
 
-    def _anew(self, scope: Scope, first: dict[str, Node], period: Period) -> dict[str, Node]:
+    def _after_preequilibration(self, scope: Scope, first: dict[str, Node], period: Period) -> dict[str, Node]:
         """In version 1, the constants after a pre-equilibration are those of the second condition alone."""
         network, values = self._network, _values(scope, period, scope.unchanged(0.0), at_start=True)
         before, after = (Meanings(network, 0.0, Changes(x)) for x in (first, scope.values | values))
@@ -107,16 +110,16 @@ class Run:
             found[meanings.states[name]] = size * values.get(name, meanings.now(network.symbols[name]))
         return found
 
-    def _sorted(self, later: list[dict[str, Node]]) -> tuple[list[dict[Node, Node]], list[dict[Node, Node]]]:
+    def _levels_and_resets(self, later: list[dict[str, Node]]) -> tuple[list[dict[Node, Node]], list[dict[Node, Node]]]:
         """The signals' levels in each period, and the other states' new values at the start of each but the first."""
         network, meanings, resets = self._network, self.meanings, [*map(self._reset, later)]
-        driven = {*network.flows, *network.rate_rules}.union(*(event.values for event in network.events))
+        driven = {*network.flows, *network.rate_rules, *network.assigned}
         signals = {x for name, x in meanings.states.items() if name in self._changes.assigned and name not in driven}
         known = {network.time, *self._box}
-        while bound := {
+        while reading_states := {
             x for reset in resets for x in signals & reset.keys() if variables_of(reset[x]) - known - signals
         }:
-            signals -= bound
+            signals -= reading_states
         levels, jumps = [{x: meanings.initial[x] for x in signals}], []
         for time, reset in zip(self._times[1:], resets, strict=True):
             values = dict(zip(reset, settled([*reset.values()], levels[-1] | {network.time: time}), strict=True))

@@ -7,7 +7,8 @@ from odebound.errors import InputError, suggest
 from odebound.graph.node import Node, variable
 from odebound.io.petab.formulas import parsed
 from odebound.io.petab.parameters import Parameters
-from odebound.io.petab.tables import File, Row, at
+from odebound.io.petab.tables import File, Row
+from odebound.io.places import at
 from odebound.io.sbml.importing import read_network
 from odebound.io.sbml.meanings import Meanings
 from odebound.io.sbml.network import Changes, Network
@@ -42,9 +43,13 @@ class Scope:
                 raise row.error("parameterId", f"another row is about the model's {own} too; keep one.")
             self.values[own] = parameters.values[name]
 
+    def own_id(self, name: str) -> str:
+        """The network's id for one of the tables."""
+        return self.aliases.get(name, name)
+
     def declared(self, name: str) -> str:
         """The network's id, which is made if there is none."""
-        if (own := self.aliases.get(name, name)) not in self.network.symbols:
+        if (own := self.own_id(name)) not in self.network.symbols:
             self.network.symbols[own], self.network.kinds[own] = variable(own), "parameter"
         return own
 
@@ -53,7 +58,7 @@ class Scope:
 
     def symbol(self, name: str, others: Collection[str] = ()) -> Node:
         if self.has(name):
-            return self.network.symbols[self.aliases.get(name, name)]
+            return self.network.symbols[self.own_id(name)]
         if name == "time":
             return self.network.time
         hint = suggest(name, [*others, *self.aliases, *self.network.symbols])

@@ -2,40 +2,27 @@
 
 import math
 import re
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Collection, Iterable, Sequence
+from contextlib import AbstractContextManager
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
 from odebound.errors import InputError, suggest
 from odebound.io import numerals
+from odebound.io.places import PlacedError, at
 from odebound.io.sheets import MOST_CELLS, text_lines, text_rows
 from odebound.io.text import read_text, with_doubt
 
 MOST_BYTES = 100_000_000
 IDENTIFIER = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 _INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
-_LABELS = ("parameterName", "conditionName", "observableName", "name", "datasetId", "replicateId")  # only for readers
+_LABELS = ("parameterName", "conditionName", "observableName", "name", "datasetId", "replicateId")  # they need no note
 
 
 class File(NamedTuple):
     name: str  # as the YAML file has it
     path: Path
-
-
-class PlacedError(InputError):
-    """Its message names a cell already."""
-
-
-@contextmanager
-def at(place: str, final: bool = False) -> Iterator[None]:
-    try:
-        yield
-    except PlacedError:
-        raise
-    except InputError as error:
-        raise (PlacedError if final else InputError)(f"{place}: {error}") from None
 
 
 def noted(text: str, names: Iterable[str]) -> list[str]:
@@ -115,8 +102,7 @@ class Table:
         self._check_header(header.number, required)
         self.rows = [self._row(row.number, [*map(str, row.cells)]) for row in rows]
         self.header = [name for name in self.header if name]
-        self.columns = [name for name in self.header if name not in _LABELS]
-        unused = [] if optional is None else [x for x in self.columns if x not in (*required, *optional)]
+        unused = [] if optional is None else [x for x in self.header if x not in (*required, *optional, *_LABELS)]
         filled = (name for name in unused if any(row[name] for row in self.rows))
         self.notes = noted(f"Columns of {self.name} that are not used", filled)
 

@@ -74,7 +74,7 @@ class _Event:
         return self.priority is not None and other.priority is not None and (None in ranks or ranks[0] == ranks[1])
 
 
-def _place(event: _Event) -> tuple[int, float]:
+def _order(event: _Event) -> tuple[int, float]:
     """Numbers come first, then priorities that vary, and last the events that have none."""
     return (2, 0.0) if event.priority is None else (1, 0.0) if event.rank is None else (0, -event.rank)
 
@@ -89,7 +89,7 @@ class Events:
         self.firings: list[Firing] = []
         self.notes: list[str] = []
         events = [self._resolved(event) for event in meanings.network.events]
-        events = sorted((x for x in events if isinstance(x.when, Node) or x.when), key=_place)
+        events = sorted((x for x in events if isinstance(x.when, Node) or x.when), key=_order)
         pairs = [(a, b) for a, b in _simultaneous(events) if a.touches(b)]
         queued = _queued(events, pairs)
         self.firings += [Firing(event.when, event.values) for event in events if event not in queued]
@@ -240,7 +240,7 @@ def _tied(a: _Event, b: _Event, waits: dict[_Event, Node], chosen: dict[_Event, 
 
 
 def _chosen(waits: dict[_Event, Node]) -> dict[_Event, Node]:
-    """For each event, the condition that it is the next. They come in the order of `_place`."""
+    """For each event, the condition that it is the next. They come in the order of `_order`."""
     any_yet, best, leads = as_node(0.0), as_node(0.0), {}
     for event, waiting in waits.items():
         varies = event.priority is not None and event.rank is None

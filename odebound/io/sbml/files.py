@@ -9,6 +9,7 @@ from urllib.parse import unquote
 import libsbml
 
 from odebound.errors import InputError
+from odebound.io.places import at
 from odebound.io.sbml.markup import check_markup
 from odebound.io.sbml.submodels import Part
 from odebound.io.text import decoded, path_within, read_bytes
@@ -71,10 +72,8 @@ class _Copies:
     def redirect(self, part: Part, chain: tuple[Path, ...]) -> None:
         """The `chain` has the files that led to this one, and last itself."""
         for source in part.sources():
-            try:
+            with at(f"the external model {source.value!r}"):
                 path = self._read(unquote(source.value), chain)
-            except InputError as error:
-                raise InputError(f"the external model {source.value!r}: {error}") from None
             part.redirect(source, self._copies[path].as_posix(), self.parts[path])
 
     def _read(self, source: str, chain: tuple[Path, ...]) -> Path:

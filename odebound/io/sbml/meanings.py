@@ -28,7 +28,7 @@ class Meanings:
         symbols, self._rules = network.symbols, {**network.rules, **changes.rules}
         self._speeds = dict(network.speeds)
         self._ids = {symbol: name for name, symbol in (*symbols.items(), *self._speeds.items())}
-        self.assigned = changes.assigned.union(*(event.values for event in network.events))
+        self.assigned = changes.assigned | network.assigned
         driven = self.assigned | network.rate_rules.keys() | network.flows.keys()
         self.sets_any, self.notes = changes.sets_any, list[str]()
         self.solved = self._solved(driven)  # the ids that algebraic rules determine

@@ -44,6 +44,11 @@ class Network:
     notes: list[str] = field(default_factory=list)
     has_infinity: bool = False
 
+    @property
+    def assigned(self) -> set[str]:
+        """The ids that its events set."""
+        return {name for event in self.events for name in event.values}
+
 
 class Changes(NamedTuple):
     """What a user states in place of the model. The graphs may read its symbols, and others of the user's own."""

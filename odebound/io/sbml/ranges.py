@@ -50,7 +50,7 @@ def expanded(network: Network, ranges: Mapping[str, Any]) -> dict[str, Any]:
     """By id. A pattern stands for the constant parameters that match it and are stated as numbers other than zero."""
     found: dict[str, Any] = {}
     matches: dict[str, set[str]] = {}
-    changed = {*network.rules, *network.rate_rules}.union(*(event.values for event in network.events))
+    changed = {*network.rules, *network.rate_rules, *network.assigned}
     changed |= set(network.inconstant if network.equations else ())
     plain = [
         x for x, node in network.values.items() if network.kinds[x] in _PARAMETERS and node.value and x not in changed
@@ -90,16 +90,18 @@ class Stated:
         signals = {x: variable(x) for x, entry in entries.items() if isinstance(entry, Control | Disturbance)}
         rules |= {name: symbol for name, symbol in signals.items() if name in network.symbols}
         changes = changes._replace(rules=rules, moving=changes.moving | {*signals.values()})
-        plain = Meanings(network, start, changes._replace(values={}))
+        # Which ids are states or unknowns does not depend on the values, and is worked out only if an entry asks.
+        unvalued = changes._replace(values={})
+        roles = cache(lambda: nominal.meanings if unvalued == Changes() else Meanings(network, start, unvalued))
         for name, entry in entries.items():
             entry = nominal.around(name, entry) if is_percentage(entry) else entry
             if name not in network.symbols or name in signals:
                 self.p[name] = entry
-            elif any(unknown.name == name for unknown in plain.unknowns):
+            elif network.equations and any(unknown.name == name for unknown in roles().unknowns):
                 self.boxes[name] = as_range(_ends(entry), f"the range of {name}")
             elif not (is_range(entry) or isinstance(entry, Range | Uncertain)):
                 values[name] = as_node(as_number(entry, name))
-            elif name in plain.states:
+            elif name in roles().states:
                 ranged = entry if isinstance(entry, Range | Uncertain) else Uncertain(*as_range(entry, name))
                 values[name] = self._ranged(f"{name}.initial", ranged)
             else:

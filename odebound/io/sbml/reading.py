@@ -1,8 +1,7 @@
 """A libsbml model to a `Network`."""
 
 import math
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +9,7 @@ import libsbml
 
 from odebound.errors import InputError
 from odebound.graph.node import Node, as_node, variable
+from odebound.io.places import at
 from odebound.io.sbml.files import flat_document
 from odebound.io.sbml.mathematics import Mathematics, condition, number
 from odebound.io.sbml.network import Network, StatedEvent
@@ -25,14 +25,6 @@ def read(path: Path) -> Network:
     if document.getPlugin("fbc") is not None:
         network.notes.append("What the package fbc states is not used.")
     return network
-
-
-@contextmanager
-def _at(place: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
 
 
 def _math(element: Any) -> Any:
@@ -57,11 +49,11 @@ class _Reader:
         self._read_rules()
         for index, event in enumerate(model.getListOfEvents()):
             name = event.getId() or f"event{index + 1}"
-            with _at(f"the event {name}"):
+            with at(f"the event {name}"):
                 self._read_event(event, name)
         for index, entry in enumerate(model.getListOfConstraints()):
             if (tree := _math(entry)) is not None:
-                with _at(f"constraint {index + 1}"):
+                with at(f"constraint {index + 1}"):
                     self.network.constraints[libsbml.formulaToL3String(tree)] = condition(self._mathematics(tree))
         self._assume_ones()
 
@@ -121,7 +113,7 @@ class _Reader:
         model, network, idle, fixed = self._model, self.network, list[str](), dict[str, None]()
         species = {entry.getId(): entry for entry in model.getListOfSpecies()}
         for reaction in model.getListOfReactions():
-            with _at(f"the reaction {(name := reaction.getId())}"):
+            with at(f"the reaction {(name := reaction.getId())}"):
                 if reaction.isSetFast() and reaction.getFast():
                     raise InputError("it is a fast reaction, which is not supported; give it a large rate constant.")
                 idle += [name] * (_math(reaction.getKineticLaw()) is None)
@@ -137,7 +129,7 @@ class _Reader:
                             network.flows[changed] = network.flows.get(changed, 0.0) + flow
         for name in network.flows:
             if factor := species[name].getConversionFactor() or model.getConversionFactor():
-                with _at(f"the conversion factor of {name}"):
+                with at(f"the conversion factor of {name}"):
                     network.flows[name] *= self._mathematics.symbol(factor)
         if idle:
             network.notes.append(f"Reactions without a kinetic law have the rate zero: {_listed(idle)}.")
@@ -183,7 +175,7 @@ class _Reader:
             name = rule.getVariable()
             if (tree := _math(rule)) is None:
                 continue
-            with _at(f"the rule for {name}" if name else f"rule {index + 1}"):
+            with at(f"the rule for {name}" if name else f"rule {index + 1}"):
                 if rule.isAlgebraic():
                     network.equations.append(self._number(tree))
                 else:
@@ -191,7 +183,7 @@ class _Reader:
                     rules[self._target(name, network.flows, network.rate_rules)] = self._number(tree)
         for entry in self._model.getListOfInitialAssignments():
             if (tree := _math(entry)) is not None:
-                with _at(f"the initial assignment of {entry.getSymbol()}"):
+                with at(f"the initial assignment of {entry.getSymbol()}"):
                     assigned[self._target(entry.getSymbol(), assigned, in_time=False)] = self._number(tree)
         network.values |= assigned
         network.amounts = {name: x for name, x in network.amounts.items() if name not in assigned}
