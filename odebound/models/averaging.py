@@ -19,6 +19,7 @@ from odebound.graph.evaluate import ordered
 from odebound.graph.node import Node, as_node, variable
 from odebound.graph.steps import has_steps
 from odebound.models.events import TracedEvent
+from odebound.models.limits import jumps
 from odebound.models.ode import ODE
 from odebound.models.quantities import Signal
 
@@ -68,7 +69,7 @@ def averaged(free: ODE, signals: Sequence[Signal], longest: float) -> ODE:
 
 def _may_jump(slopes: Sequence[Node]) -> bool:
     """As they do at a kink. No solve gets past a jump of its rates."""
-    return has_steps(slopes) or any(node.operation == "sign" for node in ordered(slopes))
+    return any(map(jumps, ordered(slopes)))
 
 
 def _most_integral(signal: Signal, longest: float) -> Node:

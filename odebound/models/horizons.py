@@ -7,14 +7,16 @@ its rates are set to zero. No measured value changes, and what it would do later
 from collections.abc import Sequence
 
 from odebound.arithmetic.smoothness import variables_of
+from odebound.graph.elementary import REALS
 from odebound.graph.node import Node, build
+from odebound.models.algebraic import differential_count
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
 
 
 def _groups(model: ODE) -> list[set[Node]]:
     states = set(model.states)
-    count = model.algebraic.indices.start if model.algebraic else len(states)
+    count = differential_count(model.states, model.algebraic)
     links = [{state} | variables_of(rate) for state, rate in zip(model.states[:count], model.rates, strict=False)]
     links += [variables_of(equation) for equation in (model.algebraic.equations if model.algebraic else ())]
     links += [variables_of(*event.graphs) | {model.states[k] for k in event.values} for event in model.events]
@@ -53,16 +55,14 @@ def up_to_its_data(problem: Problem) -> Problem:
         return problem
     ends, last = _ends(problem, groups), fit.times.max()
     # Events and equations go on, and could take a state that has stopped out of the range that is claimed for it.
-    claimed = {
-        state for state, ends in zip(model.states, model.ranges, strict=True) if any(abs(x) < 1e308 for x in ends)
-    }
+    claimed = {state for state, known in zip(model.states, model.ranges, strict=True) if known != REALS}
     claimed |= variables_of(*(entry.residual for entry in model.invariants))
     jumping = {model.states[k] for event in model.events for k in event.values}
     jumping |= set(model.algebraic.unknowns if model.algebraic else ())
     stopped = {x for group in groups if not (group & claimed and group & jumping) for x in group if ends[x] < last}
     if not stopped:
         return problem
-    count = model.algebraic.indices.start if model.algebraic else len(model.states)
+    count = differential_count(model.states, model.algebraic)
     rates = {
         state: build("select", build("less", model.time, ends[state]), rate, 0.0) if state in stopped else rate
         for state, rate in zip(model.states[:count], model.rates, strict=False)

@@ -17,6 +17,7 @@ from odebound.graph.elementary import ELEMENTARY, REALS
 from odebound.graph.evaluate import dependents, ordered
 from odebound.graph.node import Node
 from odebound.graph.steps import is_step
+from odebound.models.algebraic import differential_count
 from odebound.models.ode import ODE
 
 _FEW_STATES = 50  # with more, zero is the only candidate
@@ -45,6 +46,7 @@ def ranges_of_inputs(model: ODE) -> dict[Node, Ends]:
 
 
 def jumps(node: Node) -> bool:
+    """Whether it is a step, or the slope of a kink."""
     return is_step(node) or node.operation == "sign"
 
 
@@ -86,7 +88,7 @@ class _Proof:
 
     def ranges(self) -> tuple[Ends, ...]:
         model = self._model
-        count = model.algebraic.indices[0] if model.algebraic else len(model.states)  # unknowns may have any value
+        count = differential_count(model.states, model.algebraic)  # unknowns may have any value
         starts = ranges(ordered(model.initial[:count]), self._inputs)
         candidates = {
             (index, side): self._candidates(index, side, starts[start][side]) if index < count else [REALS[side]]

@@ -31,6 +31,7 @@ from odebound.models.resolving import Resolving
 from odebound.models.schedule import Schedule
 from odebound.solvers.paths.roots import MOST_ENCLOSED, refuse_many_unknowns
 
+KINKS = ("abs", "min", "max")
 _LATE = 0.25  # a span shorter than this part of its start is counted from that start, and the subtraction is exact
 
 
@@ -123,7 +124,7 @@ class Phases:
     def kinked_equations(self) -> bool:
         """The rates of the unknowns then jump, at times that are no crossings."""
         moving = dependents(order := ordered(self.equations), (self._time, *self._model.states))
-        return any(node.operation in ("abs", "min", "max") and node in moving for node in order)
+        return any(node.operation in KINKS and node in moving for node in order)
 
     def refuse_beyond_intervals(self, method: str) -> None:
         self.refuse_crossings(method)

@@ -123,9 +123,10 @@ class Schedule:
             self._triggers.append(Trigger(order, condition, values | more, eager))
 
         (start, end), ranged, times = self._span, "an event whose time is a range", []
+        too_early = f"events[{order}] may fire before the start, t = {start:g}; move it or the start."
         for node in event.times:
             if (found := self._range(node)) is None or found.upper < start or found.lower < start - _rounding(found):
-                raise InputError(f"events[{order}] may fire before the start, t = {start:g}; move it or the start.")
+                raise InputError(too_early)
             if variables_of(node):
                 trigger(build("less_equal", node, self._time), ranged, {}, True)
             else:
@@ -135,7 +136,7 @@ class Schedule:
             if (found := self._range(period)) is None or not found.lower > 0:
                 raise InputError(f"the period of events[{order}] must be positive, for all values in the ranges.")
             if (found := self._range(first)) is None or found.lower < start - _rounding(found):
-                raise InputError(f"events[{order}] may fire before the start, t = {start:g}; move it or the start.")
+                raise InputError(too_early)
             if variables_of(*event.cycle):
                 count = self._states[counter := self._hidden(ranged)]
                 due = first + count * period

@@ -32,7 +32,7 @@ def residuals(
     """[constraint, time, point]; -inf where a constraint is not in force, and NaN after a trajectory has ended."""
     nodes: list[Node] = [entry.residual for entry in constraints]
     states = simulator(points, times, tolerance, hurried).states
-    values = np.where(np.isnan(states).any(axis=1), np.nan, simulator.values(nodes, points, times, states))
+    values = simulator.values_while_solved(nodes, points, times, states)
     return np.where(in_force(constraints, times)[..., None], values, -np.inf)
 
 

@@ -14,9 +14,9 @@ from odebound.simulation.simulator import Simulator
 from odebound.simulation.variation import Variation
 
 ACCURATE = 1e-11  # a thousandth of the feasibility allowance
-_DIFFERENCE = (
-    1e-5  # of a range, or of a value on a logarithmic scale: large beside that tolerance, while its square is not
-)
+# The step of a difference quotient, as a part of a range, or of a value on a logarithmic scale. It is large beside that
+# tolerance, while its square is not.
+_DIFFERENCE = 1e-5
 
 
 class Sensitivities:
@@ -30,8 +30,7 @@ class Sensitivities:
         return self._read(self._outputs, points, at, self._simulator(points, at, tolerance, hurried).states)
 
     def _read(self, nodes: Sequence[Node], points: Array, at: Array, states: Array) -> Array:
-        values = self._simulator.values(nodes, points, at, states)
-        return np.moveaxis(np.where(np.isnan(states).any(axis=1), np.nan, values), 0, 1)
+        return np.moveaxis(self._simulator.values_while_solved(nodes, points, at, states), 0, 1)
 
     @cached_property
     def _variation(self) -> Variation:

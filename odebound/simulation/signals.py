@@ -10,17 +10,17 @@ from odebound.engines.interface import Array
 from odebound.graph.derivatives import gradient
 from odebound.graph.evaluate import ordered
 from odebound.graph.node import Node
+from odebound.models.coordinates import WIDE_RATIO
 from odebound.simulation.simulator import Simulator
 
 TOLERANCE = 1e-10  # one brief stage moves a state very little
-_DECADES = 100.0  # a positive range whose ends differ by this factor is searched by its logarithm
 _STEPS_PER_STAGE = 24  # at that tolerance, some six stages to a period: enough to see that more are needed
 _LOSS, _MOST_STAGES = 0.007, 2048  # the part of an extent that stages may miss
 _NEGLIGIBLE = 1e-7  # of a value: a smaller response may be the error of integration
 _BRIEF = 16  # with so many stages, the response to one is about linear
 _FIRST_VALUES = 200  # of all disturbances together, until more are seen to be needed; each has to be compiled
 _TRANSIENT = 20  # steps after each break of a stiff model
-_STENCILS = 2.0  # that the work must pay for
+_STENCILS = 2.0  # the work must allow so many rounds that move each coordinate once
 
 
 def _work(plain: Simulator, stages: int, nodes: Sequence[Node], times: Array) -> float:
@@ -40,7 +40,7 @@ class Staged:
         self.model = plain.model.with_staged_disturbances(stages) if plain.model.disturbances else plain.model
         self.lower, self.upper = self.model.box
         self.wide = np.array(self.model.wide, int)
-        self._logarithmic = ((self.lower > 0) & (self.upper >= _DECADES * self.lower))[:, 0]
+        self._logarithmic = ((self.lower > 0) & (self.upper >= WIDE_RATIO * self.lower))[:, 0]
         self._logarithmic[self.variables :] = False
 
     @property
@@ -76,8 +76,7 @@ class Staged:
         leading = count if [*map(id, nodes[:count])] == [*map(id, self.model.states)] else 0
         if leading == len(nodes):
             return states
-        others = self.simulator.values(nodes[leading:], points, times, states)
-        others = np.where(np.isnan(states).any(axis=1), np.nan, others)
+        others = self.simulator.values_while_solved(nodes[leading:], points, times, states)
         return np.concatenate([states[:, :leading], np.moveaxis(others, 0, 1)], axis=1)
 
     def straight(self, nodes: Sequence[Node]) -> Array:

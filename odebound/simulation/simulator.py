@@ -158,7 +158,7 @@ class Simulator:
 
     @cached_property
     def fragile(self) -> bool:
-        """Whether that happens to any of a few samples."""
+        """Whether the two solves of `parting` part for any of a few samples."""
         return bool(self.parting(spread_points(*self.box, 2 if self.serial else 8), np.array(self.model.span)).any())
 
     @np.errstate(all="ignore")
@@ -206,6 +206,10 @@ class Simulator:
         bindings |= dict(zip(model.states, np.moveaxis(states, 1, 0), strict=True))
         bindings |= self._phases.held_along(times, bindings)
         return np.array([np.broadcast_to(x, shape) for x in evaluate(nodes, bindings)]).reshape(len(nodes), *shape)
+
+    def values_while_solved(self, nodes: Sequence[Node], points: Array, times: Array, states: Array) -> Array:
+        """The same, but NaN after a trajectory has ended, even for an expression that reads no state."""
+        return np.where(np.isnan(states).any(axis=1), np.nan, self.values(nodes, points, times, states))
 
     @cached_property
     def _stable_steps(self) -> tuple[Array, Array]:
@@ -306,9 +310,8 @@ class Simulator:
         known = np.isfinite(floors)
         self.floors = np.maximum(np.where(known, floors, floors[known].min() if known.any() else 1.0), 1e-250)
         self.floors[phases.modes] = np.where(self.peaks > 0, self.peaks, 1.0)[phases.modes]
-        for index in np.flatnonzero((self.peaks > 0) & (self.peaks < _SUSPECT * max(self.peaks.max(), 1.0)))[
-            :_MOST_SUSPECTS
-        ]:
+        suspects = np.flatnonzero((self.peaks > 0) & (self.peaks < _SUSPECT * max(self.peaks.max(), 1.0)))
+        for index in suspects[:_MOST_SUSPECTS]:
             if self.peaks[index] < _NOISE * (size_of_terms := self._size_of_terms(index, points, times, states)):
                 self.floors[index] = size_of_terms
         self.peaks = np.maximum(self.peaks, self.floors)

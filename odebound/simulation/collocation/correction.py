@@ -1,7 +1,8 @@
 """From a solution of the collocation equations to a point that meets the constraints of the ODE itself.
 
-An accurate simulation shows each row's error, and how far a residual bulges between two rows. The rows then get that
-much room, and the program is solved again from where it was. The grid is refined first where that room would be dear.
+A *row* is a constraint at one time of the grid. An accurate simulation shows each row's error, and how far a residual
+bulges between two rows. The rows are then tightened by that much *room*, and the program is solved again from where it
+was. The grid is refined first where that room would raise the cost too much.
 """
 
 from typing import NamedTuple
@@ -21,7 +22,7 @@ from odebound.simulation.sensitivities import ACCURATE
 
 _BETWEEN = np.array([0.0, 0.25, 0.5, 0.75])  # where a residual is read, from one time of the grid to the next
 _ROUNDS, _REFINEMENTS = 8, 4
-_LEAST_LOSS, USUAL_LOSS = 1e-9, 1e-5  # of the cost's size: what the errors and the bulges may be worth
+_LEAST_LOSS, USUAL_LOSS = 1e-9, 1e-5  # of the cost's size: by how much the errors and the bulges may raise the cost
 _DEVIATION = 3e-4  # of the states from parabolas, at the first refinement; each further one halves the elements
 _AT_AN_END = 1e-6  # of a range
 _SAFETY = 1.1  # a bulge is only sampled, and changes with the next solve
@@ -47,7 +48,7 @@ def read(collocation: Collocation, solution: Solution) -> Reading:
     distinct, rows = np.unique(dense.ravel(), return_inverse=True)
     point, nodes = solution.point[:, None], [graphs.problem.cost, *(entry.residual for entry in graphs.constraints)]
     states = simulator(point, distinct, ACCURATE).states
-    values = np.where(np.isnan(states).any(axis=1), np.nan, simulator.values(nodes, point, distinct, states))[..., 0]
+    values = simulator.values_while_solved(nodes, point, distinct, states)[..., 0]
     residuals = values[1:, rows].reshape(-1, *dense.shape)
     first, last = residuals[:, :-1, 0], residuals[:, 1:, 0]
     active = in_force(graphs.constraints, times)
@@ -73,7 +74,7 @@ def read(collocation: Collocation, solution: Solution) -> Reading:
 
 
 def refined(collocation: Collocation, reading: Reading, loss: float = np.inf) -> Reading:
-    """On a grid whose errors are worth little beside the cost, and no more than this `loss`."""
+    """On a grid whose errors, priced by the multipliers, raise the cost by little, and by no more than this `loss`."""
     before = np.inf
     for turn in range(_REFINEMENTS):
         solution, grid, sizes = reading.solution, reading.solution.grid, reading.solution.program.sizes
@@ -101,7 +102,9 @@ def refined(collocation: Collocation, reading: Reading, loss: float = np.inf) ->
 
 
 def corrected(collocation: Collocation, reading: Reading, allowed: Array, spare: Array) -> Reading | None:
-    """One that fails no constraint by more than is `allowed`, and keeps inequalities with about so much to `spare`."""
+    """A reading that fails no constraint by more than is `allowed`, and meets inequalities with about so much to
+    `spare`; None if none is found.
+    """
     graphs, program = collocation.graphs, reading.solution.program
     # A limit may be all that an equality leaves at its time, as for a speed that is never negative and ends at zero.
     pinned = [

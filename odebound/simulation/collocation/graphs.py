@@ -10,19 +10,20 @@ from odebound.engines.interface import Array
 from odebound.graph.evaluate import ordered
 from odebound.graph.node import Node, as_node, build, variable, variables
 from odebound.graph.steps import has_steps
-from odebound.models.constraints import spans
+from odebound.models.constraints import in_force, spans
 from odebound.models.equalities import Side, directions, sides
 from odebound.models.known_times import Timetable
 from odebound.models.ode import ODE
+from odebound.models.phases import KINKS
 from odebound.models.problem import Problem, inequalities
 from odebound.models.quantities import Role
 from odebound.simulation.collocation.grid import NODES, Grid
 
-_KINKS = ("abs", "min", "max")
 _MOST_STATES = 100  # the factors of the program grow with the cube of this
 # With thousands of elements for a few values of a control, one step of IPOPT can take minutes. Nothing stops it, and
 # all later solves of the process wait for it.
-MOST_ELEMENTS, _MOST_EDGES = 1500, 1000  # beyond those for the stages; and edges of tables at which a grid breaks
+MOST_ELEMENTS = 1500  # beyond those that the stages need
+_MOST_EDGES = 1000  # of tables, at which a grid breaks; more are thinned out
 
 
 class Graphs:
@@ -55,7 +56,7 @@ class Graphs:
         known.append(edges[:: 1 + len(edges) // _MOST_EDGES])
         self.guards = np.unique(np.clip(np.concatenate(known), *model.span))  # at which every grid breaks
         moving = [*phases.rates, *phases.equations, *(entry.residual for entry in self.constraints)]
-        self.kinks = [x for x in ordered([*moving, problem.cost]) if x.operation in _KINKS]
+        self.kinks = [x for x in ordered([*moving, problem.cost]) if x.operation in KINKS]
 
     @property
     def declined(self) -> str:
@@ -81,7 +82,7 @@ class Graphs:
     def checked(self, grid: Grid) -> Array:
         """[constraint, time of the grid]: where each constraint has a row. No row repeats another, or is constant."""
         model, phases, windows = self.model, self.model.phases, spans(self.constraints)
-        found = (windows[:, :1] <= grid.times) & (grid.times <= windows[:, 1:]) & (self.sides != Side.IMPLIED)[:, None]
+        found = in_force(self.constraints, grid.times) & (self.sides != Side.IMPLIED)[:, None]
         changes, jumps = np.concatenate(grid.starts), np.concatenate([[], *(x.times for x in phases.jumps)])
         chosen = {*phases.held, *(model.variable_nodes[index] for index in model.wide)}
         for index, (entry, row) in enumerate(zip(self.constraints, found, strict=True)):
@@ -123,7 +124,7 @@ class Graphs:
             ),
             "equations": pattern(phases.equations),
         }
-        # A last jump that changes nothing has the final costates as its multipliers.
+        # One more jump, at the end, changes nothing. Its multipliers are the final costates.
         for index, values in enumerate([*(jump.values for jump in phases.jumps), {}]):
             found["jump", index] = pattern([after[k] - values.get(k, states[k]) for k in self.differential], after)
         return found | {("constraint", k): pattern([entry.residual]) for k, entry in enumerate(self.constraints)}

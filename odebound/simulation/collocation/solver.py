@@ -20,16 +20,16 @@ from odebound.solvers.ends import finite
 ROUGH = 1e-6  # a tolerance of integration that suffices for a start
 COARSE = 24  # values of a control on the first grid
 _FINER = 6  # the most by which the next grid multiplies them
-_LEAST_ELEMENTS, _MOST_UNKNOWNS = 24, 60_000  # no grid is refined beyond the latter
+_LEAST_ELEMENTS = 24
+_MOST_UNKNOWNS = 60_000  # no grid is refined beyond these
 _ELEMENTS_PER_VALUE = 16  # that a control may add to `MOST_ELEMENTS`
 _COARSE_DEVIATION, _ADAPTATIONS = 3e-3, 3
-_ROUNDINGS = np.geomspace(
-    3e-2, 1e-4, 8
-).tolist()  # of a kink, as a part of its operand's size: each solve starts the next
+# The widths over which a kink is rounded, as parts of its operand's size. Each solve is the start of the next.
+_ROUNDINGS = np.geomspace(3e-2, 1e-4, 8).tolist()
 _SMALL = 1e-4  # of its typical size, below which a cost or a state counts as no smaller
 _SLACK = 1e-9  # of its size: a barrier needs some, also where a state cannot leave its limit
-_OVERHEAD = 100  # of a step, in unknowns
-_MISJUDGED = 1e3  # a cost that is so much smaller than was thought is not yet accurate
+_OVERHEAD = 100  # a step of IPOPT costs as if the program had so many more unknowns
+_MISJUDGED = 1e3  # if the cost's size was overestimated by this factor, the program is scaled anew and solved again
 
 
 class Attempt(NamedTuple):
@@ -60,8 +60,7 @@ class Collocation:
         states = simulator(samples, times, ROUGH, hurried=True).states
 
         def along(nodes: list[Node]) -> Array:
-            values = simulator.values(nodes, samples, times, states)
-            return np.where(np.isnan(states).any(axis=1), np.nan, values)
+            return simulator.values_while_solved(nodes, samples, times, states)
 
         def sizes(values: Array) -> Array:
             return _typical(np.fmax.reduce(abs(values), axis=1))
@@ -77,7 +76,7 @@ class Collocation:
             sizes(along(terms)),
             sizes(residuals),
         )
-        # An unstable sample dwarfs a trajectory that is held in check, which the rates at the start tell more about.
+        # An unstable sample grows far beyond a controlled trajectory. The `calm` sizes follow the first rates instead.
         slopes = simulator.values(model.phases.rates, samples, times, np.broadcast_to(states[:1], states.shape))
         calm = np.fmin(sizes(slopes * np.ptp(times)) / self.sizes.states, 1.0)
         calm = np.where(np.any(abs(slopes) > 0, axis=(1, 2)), calm, calm.min())
@@ -117,15 +116,19 @@ class Collocation:
         """What differences from a cost are measured against."""
         return max(abs(cost), _SMALL * self._calm.cost)
 
+    def _swings(self, states: Array) -> Array:
+        """How far each state moves, from values [time, state]."""
+        return np.asarray(np.maximum(np.ptp(states, axis=0), _SMALL * self._calm.states))
+
     def _sizes_of(self, found: Solution) -> Sizes:
-        states = np.maximum(np.ptp(found.states, axis=0), _SMALL * self._calm.states)
+        states = self._swings(found.states)
         return self.sizes._replace(cost=min(self.magnitude(found.cost), self.sizes.cost), states=states)
 
     def _program(self, grid: Grid, sizes: Sizes, point: Array, rounding: float) -> Transcription:
         return Transcription(self.graphs, self._patterns, grid, sizes, point, rounding)
 
     def moved(self, old: Solution, grid: Grid) -> Solution:
-        """On another grid, and with the sizes that it has."""
+        """Solved again on another grid, and scaled by the sizes of the old solution."""
         program = self._program(grid, self._sizes_of(old), old.point, old.program.rounding)
         start = program.start(old.point, grid.interpolated(old.grid.times, old.states))
         return self.run(program, start, None, FROM_NEARBY)
@@ -155,8 +158,7 @@ class Collocation:
         return found
 
     def _adapted(self, grid: Grid, states: Array) -> Grid:
-        sizes = np.maximum(np.ptp(states, axis=0), _SMALL * self._calm.states)
-        finer = grid.split(grid.parts_for(states, sizes, _COARSE_DEVIATION))
+        finer = grid.split(grid.parts_for(states, self._swings(states), _COARSE_DEVIATION))
         return finer if self.is_affordable(finer) else grid
 
     def on_all_stages(self, found: Solution) -> Solution:
