@@ -2,40 +2,27 @@
 
 import math
 import re
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Collection, Iterable, Sequence
+from contextlib import AbstractContextManager
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
 from odebound.errors import InputError, suggest
 from odebound.io import numerals
+from odebound.io.places import PlacedError, at
 from odebound.io.sheets import MOST_CELLS, text_lines, text_rows
-from odebound.io.text import decoded, read_bytes
+from odebound.io.text import read_text, with_doubt
 
 MOST_BYTES = 100_000_000
 IDENTIFIER = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 _INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
-_LABELS = ("parameterName", "conditionName", "observableName", "name", "datasetId", "replicateId")  # only for readers
+_LABELS = ("parameterName", "conditionName", "observableName", "name", "datasetId", "replicateId")  # they need no note
 
 
 class File(NamedTuple):
     name: str  # as the YAML file has it
     path: Path
-
-
-class PlacedError(InputError):
-    """Its message names a cell already."""
-
-
-@contextmanager
-def at(place: str, final: bool = False) -> Iterator[None]:
-    try:
-        yield
-    except PlacedError:
-        raise
-    except InputError as error:
-        raise (PlacedError if final else InputError)(f"{place}: {error}") from None
 
 
 def noted(text: str, names: Iterable[str]) -> list[str]:
@@ -71,7 +58,7 @@ class Row:
         return at(f"{self.place}, column {column}", final=True)
 
     def error(self, column: str, text: str) -> InputError:
-        return PlacedError(f"{self.place}, column {column}: {text}")
+        return PlacedError(with_doubt(f"{self.place}, column {column}: {text}", self.table.doubt))
 
     def identifier(self, column: str) -> str:
         if not IDENTIFIER.fullmatch(text := self[column]):
@@ -102,8 +89,8 @@ class Table:
     def __init__(self, file: File, required: Sequence[str], optional: Collection[str] | None = ()):
         """With None for the `optional` columns, all are used."""
         self.name, self.mark = file.name, cache(self._mark)
-        with at(file.name):
-            lines = text_lines(decoded(read_bytes(file.path, MOST_BYTES)))
+        with at(file.name), (text := read_text(file.path, MOST_BYTES)).reading() as content:
+            lines, self.doubt = text_lines(content), text.doubt
             first = next((line for line in lines if line.strip()), "")
             delimiter = next((x for x in "\t;," if x in first), "\t")
             if not (rows := [*text_rows(lines, delimiter)]):
@@ -115,8 +102,7 @@ class Table:
         self._check_header(header.number, required)
         self.rows = [self._row(row.number, [*map(str, row.cells)]) for row in rows]
         self.header = [name for name in self.header if name]
-        self.columns = [name for name in self.header if name not in _LABELS]
-        unused = [] if optional is None else [x for x in self.columns if x not in (*required, *optional)]
+        unused = [] if optional is None else [x for x in self.header if x not in (*required, *optional, *_LABELS)]
         filled = (name for name in unused if any(row[name] for row in self.rows))
         self.notes = noted(f"Columns of {self.name} that are not used", filled)
 
@@ -127,7 +113,8 @@ class Table:
                 raise InputError(f"{self.name}, row {number}, column {name}: it stands twice; keep one.")
             seen.add(name)
         for name in (name for name in required if name not in seen):
-            raise InputError(f"{self.name}, row {number}: the column {name} is missing; {suggest(name, self.header)}")
+            message = f"{self.name}, row {number}: the column {name} is missing; {suggest(name, self.header)}"
+            raise InputError(with_doubt(message, self.doubt))
 
     def _row(self, number: int, cells: list[str]) -> Row:
         for index, cell in enumerate(cells):

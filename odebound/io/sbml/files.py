@@ -9,6 +9,7 @@ from urllib.parse import unquote
 import libsbml
 
 from odebound.errors import InputError
+from odebound.io.places import at
 from odebound.io.sbml.markup import check_markup
 from odebound.io.sbml.submodels import Part
 from odebound.io.text import decoded, path_within, read_bytes
@@ -18,11 +19,15 @@ MOST_FILES = 100
 # Packages that say nothing of the dynamics. libsbml shows the last for the mathematics of level 3, version 2.
 _DESCRIPTIVE = ("layout", "render", "groups", "l3v2extendedmath")
 _OF_ANNOTATIONS = (range(10401, 10405), range(10801, 10806), range(99401, 99410))  # libsbml's error numbers
+# The code page that a file declares. Unicode shows in the bytes themselves, and Latin-1 usually means Windows-1252.
+_ENCODING = re.compile(rb"""\s*<\?xml[^>]*\sencoding\s*=\s*["'](?!utf|iso-8859-1["'])([\w.-]+)""", re.IGNORECASE)
 
 
 def _text(path: Path) -> str:
-    text = re.sub(r"^\s*<\?xml[^>]*\?>", "", decoded(read_bytes(path, MOST_BYTES)))
-    check_markup(text)
+    raw = read_bytes(path, MOST_BYTES)
+    declared = _ENCODING.match(raw)
+    with decoded(path, raw, declared[1].decode() if declared else "").reading() as content:
+        check_markup(text := re.sub(r"^\s*<\?xml[^>]*\?>", "", content))
     return f'<?xml version="1.0" encoding="UTF-8"?>{text}'
 
 
@@ -67,10 +72,8 @@ class _Copies:
     def redirect(self, part: Part, chain: tuple[Path, ...]) -> None:
         """The `chain` has the files that led to this one, and last itself."""
         for source in part.sources():
-            try:
+            with at(f"the external model {source.value!r}"):
                 path = self._read(unquote(source.value), chain)
-            except InputError as error:
-                raise InputError(f"the external model {source.value!r}: {error}") from None
             part.redirect(source, self._copies[path].as_posix(), self.parts[path])
 
     def _read(self, source: str, chain: tuple[Path, ...]) -> Path:
