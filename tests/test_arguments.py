@@ -44,3 +44,13 @@ def test_other_spellings_mean_the_same():
     assert ob.ImplicitEuler(truncation=np.True_).plain_options()["truncation"] is True
     assert ob.McCormick.variables([ob.Interval(0, 2)], 0.5)[0].interval == ob.Interval(0, 2)
     assert "output[0]" in ob.from_sbml(ENZYME, (0, 1), outputs=lambda t, x, p: [x["S"]]).outputs
+
+
+def test_an_option_that_is_a_numpy_number_is_saved(tmp_path):
+    tube = ob.bound(DECAY, ob.ImplicitEuler(steps=np.int64(2)))
+    tube.save(tmp_path / "tube.zip")
+    np.testing.assert_array_equal(ob.load_result(tmp_path / "tube.zip")(0.7), tube(0.7))
+
+
+def test_a_switch_may_be_zero_or_one():
+    assert [ob.Problem(DECAY, lambda x, p: x["c"], maximize=given).maximize for given in (0, 1)] == [False, True]

@@ -63,6 +63,11 @@ def is_finite(x: Scalar) -> Condition:
     return less(abs(x), np.inf)
 
 
+def finite(x: Scalar) -> Scalar:
+    """Zero for what is not finite: for proposals, never for bounds."""
+    return select(is_finite(x), x, 0.0)
+
+
 def _is_decided(condition: Condition) -> bool:
     return isinstance(condition, bool | np.bool_)
 

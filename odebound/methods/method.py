@@ -31,6 +31,7 @@ class Method:
     def plain_options(self) -> dict[str, Any]:
         """Those that a file can hold: a method by its name, and no function of the user's."""
         values = {name: value.name if isinstance(value, Method) else value for name, value in vars(self).items()}
+        values = {name: x.item() if isinstance(x, np.generic) else x for name, x in values.items()}
         return {name: x for name, x in values.items() if isinstance(x, bool | int | float | str | None)}
 
     def rigorous_part(self) -> Method | None:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from odebound import deadline
 from odebound.arithmetic.interval import NearestInterval
 from odebound.engines.interface import Array
 from odebound.errors import Cause, DomainError
@@ -41,6 +42,19 @@ def shortened(model: ODE, times: Array, reached: float) -> Array:
     if np.array_equal(times, default_times(model)):
         return default_times(model, end)
     return np.append(times[times < end], end)
+
+
+def too_wide(excess: float, boxes: int | None = None) -> str:
+    """The start of a sentence on a tube that has missed its tightness."""
+    amount = f"{excess:.0%}" if excess < 10 else "many times"
+    if boxes is None:
+        return f"The bounds may be {amount} wider than the true range"
+    parts = "one box" if boxes == 1 else f"{boxes} boxes"
+    return f"With {parts}, the bounds may still be {amount} wider than the true range"
+
+
+def out_of_time_at(time: float) -> str:
+    return f"{deadline.current().reason} The tube had come to t = {time:.6g}."
 
 
 def piling_up(time: float) -> Cause:

@@ -52,6 +52,15 @@ class Coordinates:
         logarithmic, sign, shift = _like(points, self.logarithmic, self.sign, self.shift)
         return np.where(logarithmic, sign * np.log(np.where(logarithmic, sign * points + shift, 1.0)), points)
 
+    def sides(self, lower: Array, upper: Array) -> Array:
+        """The widths of boxes in these coordinates."""
+        return self.forward(upper) - self.forward(lower)
+
+    @property
+    def whole(self) -> Array:
+        """Those of the box of all ranges."""
+        return self.sides(self.lower, self.upper)
+
     def back(self, coordinates: Array) -> Array:
         """The points in the user's units, always inside the model's box."""
         logarithmic, sign, shift = _like(coordinates, self.logarithmic, self.sign, self.shift)

@@ -35,6 +35,12 @@ KINKS = ("abs", "min", "max")
 _LATE = 0.25  # a span shorter than this part of its start is counted from that start, and the subtraction is exact
 
 
+def equal_stages(span: tuple[float, float], count: int) -> tuple[float, ...]:
+    """The times at which they start, as the nearest doubles."""
+    start, end = map(Fraction, span)
+    return tuple(float(start + Fraction(k, count) * (end - start)) for k in range(count))
+
+
 class Phases:
     def __init__(
         self,
@@ -57,12 +63,8 @@ class Phases:
         self.assigned = {index for event in events for index in event.values}  # the states that events set
         self.held = tuple(control.node for control in model.controls)
         self.stages = tuple(control.stages for control in model.controls)
-        # By held value, the times at which its stages start. For equal stages, these are the nearest doubles.
-        self.control_starts: dict[Node, tuple[float, ...]] = {
-            x.node: x.times
-            or tuple(float(start + Fraction(k, len(x.stages)) * (end - start)) for k in range(len(x.stages)))
-            for x in model.controls
-        }
+        # By held value, the times at which its stages start.
+        self.control_starts = {x.node: x.times or equal_stages(span, len(x.stages)) for x in model.controls}
         self.stage_starts: list[float] = sorted({float(start)}.union(*self.control_starts.values()))  # of any control
         self.may_stop = schedule.stopped is not None  # at a terminal event
         self.equations = schedule.equations  # of a DAE; they read held values, as the rates do

@@ -20,8 +20,13 @@ SCALES = ("log", "linear")
 _SAME_TIME = 1e-12  # of the span: a sum of stage lengths that misses its end by less is meant to be that end
 
 
+def _is_array(value: Any) -> bool:
+    """Of NumPy or of JAX."""
+    return hasattr(value, "__array_namespace__")
+
+
 def as_number(value: Any, what: str, finite: bool = True) -> float:
-    if isinstance(value, np.ndarray) and value.ndim == 0:
+    if _is_array(value) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):
         raise InputError(f"{what} must be a number, not {value!r}.")
@@ -43,7 +48,7 @@ def as_count(value: Any, what: str, least: int = 1, most: float = math.inf) -> i
 
 def as_switch(value: Any, what: str) -> bool:
     """Text such as "false", or a function, would pass for true."""
-    if not isinstance(value, bool | np.bool_):
+    if not isinstance(value, Real | np.bool_ | None) or value not in (0, 1, None):
         raise InputError(f"{what} must be true or false, not {value!r}.")
     return bool(value)
 
@@ -61,7 +66,7 @@ def as_tolerance(value: Any) -> float:
 
 
 def is_range(value: Any) -> bool:
-    return isinstance(value, Interval | list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+    return isinstance(value, Interval | list | tuple) or (_is_array(value) and value.ndim > 0)
 
 
 def as_range(value: Any, what: str, finite: bool = True) -> tuple[float, float]:
@@ -98,7 +103,7 @@ def named_entries(given: Any, what: str) -> dict[str, Any]:
         return dict(given)
     if isinstance(given, str | bytes):
         raise InputError(f"{what} must be a list or a dictionary, not {given!r}.")
-    listed = isinstance(given, Sequence) or (isinstance(given, np.ndarray) and given.ndim > 0)
+    listed = isinstance(given, Sequence) or (_is_array(given) and given.ndim > 0)
     return {f"{what}[{index}]": entry for index, entry in enumerate(given if listed else [given])}
 
 

@@ -112,7 +112,7 @@ def further_optima(workspace: Workspace, job: Job, search: Search, starts: Array
 def _around(coordinates: Coordinates, points: Array, index: int, reach: float) -> Boxes | None:
     """The faces of a box that holds one of the points and no other. Those at the end of a range need no wall."""
     lowest, highest, placed = coordinates.lower, coordinates.upper, coordinates.forward(points)
-    whole = coordinates.forward(highest) - coordinates.forward(lowest)
+    whole = coordinates.whole
     distances = (abs(placed - placed[:, [index]]) / np.where(whole > 0, whole, 1.0)[:, None]).max(axis=0)
     radius = reach * np.delete(distances, index).min() * whole
     below, above = placed[:, index] - radius, placed[:, index] + radius

@@ -88,7 +88,7 @@ def relative_widths(boxes: Boxes, scale: Array, coordinates: Coordinates | None 
     widths = bisection.relative_widths(boxes.lower, boxes.upper, scale)
     if coordinates is not None and len(rows := np.flatnonzero(coordinates.logarithmic)):
         least = np.minimum(abs(boxes.lower[rows]), abs(boxes.upper[rows])) + coordinates.shift[rows, None]
-        whole = (coordinates.forward(coordinates.upper) - coordinates.forward(coordinates.lower))[rows, None]
+        whole = coordinates.whole[rows, None]
         with np.errstate(all="ignore"):
             shares = np.log1p((boxes.upper - boxes.lower)[rows] / least) / whole
         widths[rows] = np.where(widths[rows] > 0, np.fmin(shares, 1.0), 0.0)

@@ -23,6 +23,7 @@ from odebound.graph.scalar import (
     any_of,
     both,
     either,
+    finite,
     floor,
     is_finite,
     less,
@@ -95,12 +96,12 @@ class Switching:
     def _move(self, switch: Switch) -> Move:
         cell, sliding, slides = switch.cell, self.sliding, self.sliding.slides(switch)
         number, distance, literal = _placed(switch)
-        self.initial[cell] = self._start[cell] = self._at_start(select(is_finite(literal), literal, 0.0))
+        self.initial[cell] = self._start[cell] = self._at_start(finite(literal))
         last, returns = self._register("last", -np.inf), self._register("returns", 0.0)
         span, fresh = self._model.span[1] - self._model.span[0], less_equal(self._elapsed, last)
 
         below, above = sliding.speed_in(switch, number - 1), sliding.speed_in(switch, number)
-        band, speed = self._guard(switch), _finite(maximum(abs(below), abs(above)))
+        band, speed = self._guard(switch), finite(maximum(abs(below), abs(above)))
         band += speed * instant(self._elapsed, span)
         near = less_equal(abs(distance), select(slides, _NEAR_WHILE_SLIDING, _NEAR) * band)
         # Short of an edge, the operand's value decides its cell. On the edge or just past it, its motion does.
@@ -134,8 +135,8 @@ class Switching:
         (tolerance, *floors), (by_time, *slopes) = self.inputs, self.sliding.slopes[switch]
         scales = (abs(state) + least for state, least in zip(self._model.states, floors, strict=True))
         size = sum(times(abs(slope), scale) for slope, scale in zip(slopes, scales, strict=False))
-        rounding = _ROUNDING * _finite(_summands(switch.operand) + abs(times(by_time, self._elapsed)))
-        band = _BAND * tolerance * _finite(size) + rounding
+        rounding = _ROUNDING * finite(_summands(switch.operand) + abs(times(by_time, self._elapsed)))
+        band = _BAND * tolerance * finite(size) + rounding
         if as_node(self.sliding.speed(switch, self._crossings.rates)).value == 0:
             return band
         cell, slides = switch.cell, self.sliding.slides(switch)
@@ -195,10 +196,6 @@ def _placed(switch: Switch) -> tuple[Scalar, Scalar, Scalar]:
         number, cell = 1.0, select(less(x, edges[0]), 0.0, select(less_equal(edges[0], x), 1.0, np.nan))
     distance = x - switch.edge(number)
     return number, distance, select(less_equal(abs(distance), 0), number - 0.5, cell)
-
-
-def _finite(x: Scalar) -> Scalar:
-    return select(is_finite(x), x, 0.0)
 
 
 def _summands(node: Node) -> Scalar:

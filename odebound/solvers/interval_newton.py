@@ -19,7 +19,7 @@ from odebound.arithmetic.interval import Interval
 from odebound.arithmetic.sets import intersection
 from odebound.engines.interface import Array
 from odebound.engines.native.machine import MachineCode
-from odebound.engines.native.memory import Cell, Intervals, arrays, callee, fill, finite, same
+from odebound.engines.native.memory import Cell, Intervals, arrays, callee, fill, same
 from odebound.engines.native.program import Entry, Program
 from odebound.engines.native.routine import Callee, Index, Input, Output, Position, Routine, Vectors
 from odebound.graph.scalar import (
@@ -28,6 +28,7 @@ from odebound.graph.scalar import (
     both,
     clamp,
     either,
+    finite,
     is_finite,
     less,
     less_equal,

@@ -40,9 +40,8 @@ class BoxKinds:
 
     @np.errstate(all="ignore")
     def __call__(self, boxes: Boxes) -> Array:
-        coordinates, forward = self._coordinates, self._coordinates.forward
-        whole = (forward(coordinates.upper) - forward(coordinates.lower))[self._chosen, None]
-        shares = (forward(boxes.upper) - forward(boxes.lower))[self._chosen] / whole
+        coordinates = self._coordinates
+        shares = coordinates.sides(boxes.lower, boxes.upper)[self._chosen] / coordinates.whole[self._chosen, None]
         halvings = -np.log2(np.fmax(shares, 2.0**-_SIZES)).sum(axis=0) / max(len(self._chosen), 1)
         sizes = np.clip(_PER_HALVING * halvings, 0, _SIZES).astype(int)
         if self.best is None:

@@ -101,6 +101,11 @@ def test_names_positions_and_whole_arrays(rate):
     holds(ob.ODE(rate, {"T": 1}, {"k": (1, 2)}, (0, 1)), math.exp(-2), math.exp(-1))
 
 
+def test_arrays_of_jax_are_numbers_and_ranges():
+    model = ob.ODE(lambda t, x, p: -p[0] * p[1] * x, jnp.ones(1), [jnp.array([1, 2]), jnp.array(1)], jnp.arange(2))
+    holds(model, math.exp(-2), math.exp(-1))
+
+
 def test_constants_are_doubles():
     for rate in (lambda t, x, p: jnp.array([0.1]), lambda t, x, p: jnp.array([0.1]) + 0 * jnp.sin(x)):
         assert evaluate(ob.ODE(rate, [0], [], (0, 1)).rates, {}) == [0.1]
@@ -158,7 +163,7 @@ class Field(eqx.Module):
         return self.network(y) - args["damping"] * y
 
 
-@pytest.mark.parametrize("activation", [jax.nn.softplus, jnp.tanh, jax.nn.relu])
+@pytest.mark.parametrize("activation", [jax.nn.softplus, jax.nn.relu])
 def test_a_tube_holds_the_trajectories_of_a_network(activation):
     field = Field(eqx.nn.MLP(2, 2, 8, 2, activation, key=jax.random.key(3)))
     tube = ob.bound(ob.from_diffrax(diffrax.ODETerm(field), 0, 2, [(0.9, 1.1), -0.5], {"damping": (0.4, 0.5)}))

@@ -12,14 +12,14 @@ import numpy as np
 from odebound.engines.interface import Array
 from odebound.engines.native.factorisation import Pattern
 from odebound.engines.native.lookup import Lookups
-from odebound.engines.native.memory import arrays, finite, same
+from odebound.engines.native.memory import arrays, same
 from odebound.engines.native.program import Program
 from odebound.engines.native.routine import Callee, Index, Indices, Routine, Table, Value, Vectors
 from odebound.graph.derivatives import partial_derivative
 from odebound.graph.evaluate import invariant_parts, ordered
 from odebound.graph.kernel import System
 from odebound.graph.node import CONDITIONS, Node, as_node, variable
-from odebound.graph.scalar import Scalar, less, select, times
+from odebound.graph.scalar import Scalar, finite, less, select, times
 from odebound.graph.steps import Staircase
 
 _INCREMENT = 1e-8  # of a variable's scale, for differences

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from odebound.arithmetic.interval import Interval
 from odebound.engines.native.machine import MachineCode
 from odebound.engines.native.routine import Callee, Index, Position, Routine, Vectors
-from odebound.graph.scalar import Condition, Scalar, is_finite, less, select
+from odebound.graph.scalar import Condition, Scalar, less, select
 
 
 class Intervals:
@@ -82,11 +82,6 @@ def arrays(routine: Routine, *sizes: Position) -> list[Vectors]:
 def fill(routine: Routine, target: Vectors, count: Position, entry: Callable[[Index], Scalar]) -> None:
     with routine.count(count) as index:
         target[index] = entry(index)
-
-
-def finite(x: Scalar) -> Scalar:
-    """Zero for what is not finite: for proposals, never for bounds."""
-    return select(is_finite(x), x, 0.0)
 
 
 def same(a: Scalar, b: Scalar) -> Condition:

@@ -6,9 +6,9 @@ Each stage solves one linear system with the same matrix. Nothing iterates, so n
 from odebound.engines.native.driver import Driver, Scheme
 from odebound.engines.native.factorisation import Factors
 from odebound.engines.native.jacobian import PARAMETERS
-from odebound.engines.native.memory import Cell, arrays, fill, finite
+from odebound.engines.native.memory import Cell, arrays, fill
 from odebound.engines.native.routine import Index, Vectors
-from odebound.graph.scalar import Condition, Scalar, both, less, maximum, select
+from odebound.graph.scalar import Condition, Scalar, both, finite, less, maximum, select
 
 # In Hairer and Wanner's form: (1 / (gamma h) - J) k[i] = f(t + node h, x + a @ k) + c @ k / h + d h df/dt.
 _GAMMA = 0.21193756319429014

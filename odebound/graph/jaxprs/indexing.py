@@ -78,7 +78,8 @@ def _plain_indices(indices: Any, dtype: Any, indexed: Any) -> Any:
 
 def moved(equation: Any, operands: Sequence[Any]) -> list[Any]:
     count = BY_POSITION[equation.primitive.name] or len(operands)
-    entries, positions, parameters = [], [], dict(equation.params)
+    entries: list[Any] = []
+    positions, parameters = [], dict(equation.params)
     for operand in operands[:count]:
         positions.append(len(entries) + np.arange(operand.size, dtype=float).reshape(operand.shape))
         entries += list(operand.flat)

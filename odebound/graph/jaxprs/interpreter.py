@@ -73,7 +73,7 @@ def _by_jax(equation: Any, operands: Sequence[Any]) -> Sequence[Any]:
     """Any primitive may act on constants. Their result is part of the model, as it is in NumPy."""
     typed = [np.asarray(x, variable.aval.dtype) for x, variable in zip(operands, equation.invars, strict=True)]
     found = equation.primitive.bind(*typed, **equation.params)
-    return found if equation.primitive.multiple_results else [found]  # type: ignore[no-any-return]
+    return found if equation.primitive.multiple_results else [found]
 
 
 def _cond(operands: Sequence[Any], *, branches: Sequence[Any], **_: Any) -> list[Any]:

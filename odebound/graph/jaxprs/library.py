@@ -24,12 +24,11 @@ def _solved(a: Any, b: Any) -> Any:
     return np.linalg.solve(a, b) if a.ndim == 2 and b.ndim <= 2 else NotImplemented
 
 
-_SIDES = [(partial(jnp.searchsorted, side=side), partial(searchsorted, side=side)) for side in ("left", "right")]
 _KNOWN: dict[str, list[tuple[Callable[..., Any], Rule]]] = {
     "softplus": [(jax.nn.softplus, _softplus)],
     "logaddexp": [(jnp.logaddexp, lambda a, b: b + _softplus(a - b))],
     "interp": [(jnp.interp, interp)],
-    "searchsorted": _SIDES,
+    "searchsorted": [(partial(jnp.searchsorted, side=x), partial(searchsorted, side=x)) for x in ("left", "right")],
     "solve": [(jnp.linalg.solve, _solved)],
     **{
         name: [(getattr(jnp, name), getattr(np, name))]

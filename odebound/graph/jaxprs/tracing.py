@@ -51,7 +51,7 @@ class _Named:
         return getattr(self._array, name)
 
     def __iter__(self) -> Iterator[Any]:
-        return iter(self._array)
+        yield from self._array
 
     def __len__(self) -> int:
         return len(self._array)

@@ -7,17 +7,16 @@ from typing import Any
 from odebound.arithmetic.smoothness import variables_of
 from odebound.errors import InputError
 from odebound.graph.node import Node, as_node, variable
-from odebound.graph.relation import Relation
 from odebound.graph.steps import settled
 from odebound.io.petab.axis import Axis
 from odebound.io.petab.parameters import Parameters
 from odebound.io.petab.runs import Equations
 from odebound.io.sbml.events import Firing
-from odebound.models.events import Event
+from odebound.io.sbml.placing import Placing
 from odebound.models.ode import ODE, RESERVED
 
 
-class Stack:
+class Stack(Placing):
     """Each experiment has states of its own, unless an earlier one has the same equations."""
 
     def __init__(self, axis: Axis, parameters: Parameters):
@@ -54,17 +53,6 @@ class Stack:
         symbols = variables_of(*nodes)
         return settled(nodes, {y: t if y is time else (x if y in self._states else p)[y.name] for y in symbols})
 
-    def _named(self, values: Mapping[Any, Node], t: Any, x: Any, p: Any) -> dict[str, Node]:
-        names = [key if isinstance(key, str) else key.name for key in values]
-        return dict(zip(names, self.placed(values.values(), t, x, p), strict=True))
-
-    def _event(self, firing: Firing) -> Event:
-        when, values = firing
-        timing: dict[str, Any] = {"at": when}
-        if isinstance(when, Node):
-            timing = {"when": lambda t, x, p: Relation.of_condition(self.placed([when], t, x, p)[0])}
-        return Event(set=lambda t, x, p: self._named(values, t, x, p), **timing)
-
     def ode(self, outputs: Mapping[str, Node]) -> ODE:
         """An output whose name is taken is marked as observed."""
         parts, taken = self._parts, {*RESERVED, *(x.name for x in self._states)}
@@ -76,12 +64,12 @@ class Stack:
         def built(attempt: int) -> ODE:
             boxes = [part.unknowns[min(attempt, len(part.unknowns) - 1)] for part in parts]
             return ODE(
-                lambda t, x, p: self._named(rates, t, x, p) or {"t.elapsed": as_node(1.0)},
-                lambda p: self._named(initial, None, None, p) or {"t.elapsed": as_node(0.0)},
+                lambda t, x, p: self._by_name(rates, t, x, p) or {"t.elapsed": as_node(1.0)},
+                lambda p: self._by_name(initial, None, None, p) or {"t.elapsed": as_node(0.0)},
                 {x: self._parameters.ranges.get(x, node.value) for x, node in self._parameters.values.items()},
                 self._axis.span,
                 events=[self._event(firing) for part in parts for firing in part.firings],
-                outputs=lambda t, x, p: self._named(reported, t, x, p),
+                outputs=lambda t, x, p: self._by_name(reported, t, x, p),
                 unknowns={x.name: box for own in boxes for x, box in own.items()},
                 equations=(lambda t, x, p: self.placed(residuals, t, x, p)) if residuals else None,
             )

@@ -15,9 +15,10 @@ from odebound.graph.evaluate import evaluate, is_finite
 from odebound.graph.node import Node, as_node, variable
 from odebound.graph.relation import Relation
 from odebound.graph.steps import settled
-from odebound.io.sbml.events import Events, Firing
+from odebound.io.sbml.events import Events
 from odebound.io.sbml.meanings import Meanings
 from odebound.io.sbml.network import Changes, Network
+from odebound.io.sbml.placing import Placing
 from odebound.io.sbml.ranges import Stated, expanded
 from odebound.models.events import Event
 from odebound.models.ode import ODE, RESERVED
@@ -38,7 +39,7 @@ def read_network(path: Path) -> Network:
     return read(path)
 
 
-class Imported:
+class Imported(Placing):
     """Symbols are placed by name: a state's, or that of an entry of `p`."""
 
     def __init__(self, network: Network, span: tuple[float, float], entries: Mapping[str, Any], changes: Changes):
@@ -70,18 +71,6 @@ class Imported:
         nodes = {name: self.meanings.now(self._network.symbols[name]) for name in names}
         fixed = {name: node for name, node in nodes.items() if all(x.name in p.names for x in variables_of(node))}
         return self._by_name(fixed, self._span[0], (), p)
-
-    def _by_name(self, nodes: Mapping[Any, Node], t: Any, x: Any, p: Any) -> dict[str, Node]:
-        names = [key if isinstance(key, str) else key.name for key in nodes]
-        return dict(zip(names, self.placed(nodes.values(), t, x, p), strict=True))
-
-    def _holds(self, condition: Node, t: Any, x: Any, p: Any) -> Relation:
-        return Relation.of_condition(self.placed([condition], t, x, p)[0])
-
-    def _event(self, firing: Firing) -> Event:
-        when = firing.when
-        timing = {"when": lambda t, x, p: self._holds(when, t, x, p)} if isinstance(when, Node) else {"at": when}
-        return Event(set=lambda t, x, p: self._by_name(firing.values, t, x, p), **timing)
 
     def _by_ids(self, event: Event) -> Event:
         """A user's event, which may set ids."""
@@ -123,11 +112,10 @@ class Imported:
         outputs: Callable[..., Mapping[str, Any]] = lambda t, x, p: {},
         unknowns: Mapping[str, Any] = {},
         equations: Callable[..., Sequence[Any]] | None = None,
-        reporting: bool = True,
         **options: Any,
     ) -> ODE:
-        """The arguments are those of `ODE`, for what the user adds. With `reporting`, ruled ids are outputs."""
-        meanings, reported = self.meanings, self._reported() if reporting else {}
+        """The arguments are those of `ODE`, for what the user adds. Ids that rules define become outputs."""
+        meanings, reported = self.meanings, self._reported()
         constants = {x: node.value for x, node in meanings.definitions.items() if x not in meanings.varying}
         p = self._stated.p | {x: value for x, value in constants.items() if value is not None and math.isfinite(value)}
 

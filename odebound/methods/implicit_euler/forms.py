@@ -4,10 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from odebound.arithmetic.interval import Interval
-from odebound.engines.native.memory import finite
 from odebound.engines.native.routine import Vectors
 from odebound.graph.node import Node
-from odebound.graph.scalar import Condition, Scalar, less_equal, select
+from odebound.graph.scalar import Condition, Scalar, finite, less_equal, select
 from odebound.methods.roots.linearisation import linearised, range_of
 from odebound.models.ode import ODE
 from odebound.solvers.interval_newton import centre_of, overlap

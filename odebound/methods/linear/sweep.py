@@ -5,7 +5,6 @@ the disturbances have added becomes generators, and the kernels start again.
 """
 
 from collections.abc import Iterator
-from fractions import Fraction
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -24,6 +23,7 @@ from odebound.methods.linear.polynomials import FROM_POWERS, READING, mapped
 from odebound.methods.linear.signals import Signals
 from odebound.methods.linear.stepping import Stepper
 from odebound.methods.linear.system import Affine, Reset, Scenario, System
+from odebound.models.phases import equal_stages
 from odebound.solvers.recent import Recent
 
 _MOST_GROWTH = 4.0  # the logarithm, within an epoch: bounds of errors grow with the square of the solutions
@@ -52,11 +52,6 @@ class Segment(NamedTuple):
     phase: int
     resets: list[Reset]
     fresh: bool
-
-
-def stage_starts(span: tuple[float, float], count: int) -> Array:
-    start, end = map(Fraction, span)
-    return np.array([float(start + Fraction(k, count) * (end - start)) for k in range(count)])
 
 
 class Dynamics:
@@ -114,7 +109,7 @@ class Sweep:
     def __init__(self, dynamics: Dynamics, scenario: Scenario, outputs: Affine, signals: Signals):
         self._dynamics, self._outputs, self._signals, self._scenario = dynamics, outputs, signals, scenario
         self._system = system = dynamics.system
-        self._stages = stage_starts(system.model.span, 1 if scenario.signal is None else len(scenario.signal))
+        self._stages = np.array(equal_stages(system.model.span, 1 if scenario.signal is None else len(scenario.signal)))
         changes: Any = [] if scenario.signal is None else self._stages[1:][np.diff(scenario.signal, axis=0).any(axis=1)]
         self.segments = dynamics.segments(scenario, np.union1d(signals.starts, changes))
         first, *later = self.segments

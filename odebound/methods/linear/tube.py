@@ -11,7 +11,7 @@ from odebound.methods.interval_outputs import IntervalOutputs
 from odebound.methods.linear.analysis import Analysis
 from odebound.methods.linear.support import Bounds
 from odebound.methods.method import RIGOROUS, Reach
-from odebound.methods.stopping import default_times
+from odebound.methods.stopping import default_times, too_wide
 from odebound.methods.workspace import Workspace
 from odebound.models.limits import known_ranges
 
@@ -38,8 +38,7 @@ class LinearTube:
         self.excess = float((gap / (width + noise)).max())
         message = ""
         if self.excess > _TIGHT:
-            amount = f"{self.excess:.0%}" if self.excess < 10 else "many times"
-            message = f"The bounds may be {amount} wider than the true range."
+            message = f"{too_wide(self.excess)}."
             if self._analysis.system.rates.remainders:
                 message += " Terms that are not linear were bounded as disturbances."
         return Reach(

@@ -9,8 +9,8 @@ from numpy.polynomial import chebyshev
 from odebound.engines.interface import Array
 from odebound.methods.linear.analysis import Analysis
 from odebound.methods.linear.polynomials import DEGREE, TERMS
-from odebound.methods.linear.sweep import stage_starts
 from odebound.methods.linear.system import Affine
+from odebound.models.phases import equal_stages
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(TERMS)
 
@@ -20,7 +20,7 @@ class Slopes:
 
     def __init__(self, analysis: Analysis, outputs: Affine, row: int, time: float, stages: int):
         self._system = system = analysis.system
-        self._signals, self._stages = analysis.signals(outputs), stage_starts(system.model.span, stages)
+        self._signals, self._stages = analysis.signals(outputs), np.array(equal_stages(system.model.span, stages))
         self.variables = np.zeros(len(system.model.variables))
         self.signal = np.zeros((stages, len(system.model.disturbances)))
         guards, adjoint = system.model.phases.starts, np.eye(1, outputs.count, row)[0]

@@ -12,7 +12,6 @@ from odebound.arithmetic.sets import best_centre
 from odebound.arithmetic.smoothness import Smoothness, least
 from odebound.engines.interface import Array, Engine
 from odebound.engines.native.tape import Tape
-from odebound.errors import InputError
 from odebound.graph.node import Node
 from odebound.methods.bounder import Bounder, Request
 from odebound.methods.boxes import Boxes
@@ -21,7 +20,7 @@ from odebound.methods.ranges.domain_notes import domain_note
 from odebound.methods.workspace import Workspace
 from odebound.models.function import Function
 from odebound.models.problem import Problem
-from odebound.models.quantities import Role
+from odebound.models.quantities import Role, as_switch
 
 # From boxes [end, variable, box] to their lower bounds, and to parts of them in which the least values are taken.
 LowerBounds: TypeAlias = Callable[[Array], tuple[Array, Array]]
@@ -34,8 +33,8 @@ def guarantee_on(engine: Engine) -> str:
 
 def check_switches(method: Any) -> None:
     for entry in fields(method):
-        if entry.type is bool and not isinstance(value := getattr(method, entry.name), bool | np.bool_):
-            raise InputError(f"{entry.name} must be true or false, not {value!r}.")
+        if entry.type is bool:
+            as_switch(getattr(method, entry.name), entry.name)
 
 
 def is_unconstrained(problem: Problem) -> bool:

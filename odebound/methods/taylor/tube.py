@@ -16,7 +16,7 @@ from odebound.graph.node import Node
 from odebound.graph.steps import has_steps
 from odebound.methods.interval_outputs import IntervalOutputs
 from odebound.methods.method import RIGOROUS, Reach, Report
-from odebound.methods.stopping import default_times, explanation, piling_up, shortened
+from odebound.methods.stopping import default_times, explanation, out_of_time_at, piling_up, shortened, too_wide
 from odebound.methods.taylor.flow import Flow
 from odebound.methods.taylor.integrator import Effort
 from odebound.methods.taylor.subdivision import Parts, Rival, Subdivision
@@ -113,7 +113,7 @@ class TaylorTube:
         if not (kept := int(np.cumprod((times < root.reached[0]) & bounded).sum())):
             raise deadline.Expired
         self._parts, self._times = root, times[:kept]
-        message = f"{deadline.current().reason} The tube had come to t = {root.reached[0]:.6g}."
+        message = out_of_time_at(root.reached[0])
         ends = np.fmax(lower[:kept], -np.inf), np.fmin(upper[:kept], np.inf)
         return Reach(self._times, *ends, self.at, RIGOROUS, False, message, during=self.during)
 
@@ -141,10 +141,8 @@ class TaylorTube:
             return "The solution may branch, or graze the surface of a jump; the bounds hold for every outcome."
         if not self._model.wide:
             return "Errors of integration have grown large; lower the tolerance or raise the option order."
-        amount = f"{self.excess:.0%}" if self.excess < 10 else "many times"
-        parts = "one box" if count == 1 else f"{count} boxes"
         advice = "the time limit ended the splitting" if out_of_time else "raise boxes or degree"
-        return f"With {parts}, the bounds may still be {amount} wider than the true range; {advice}."
+        return f"{too_wide(self.excess, count)}; {advice}."
 
     def _why_stopped(self, parts: Parts, expected: Cause | None, target: float) -> Cause:
         first, start = int(np.argmin(parts.reached)), self._model.span[0]

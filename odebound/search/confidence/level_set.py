@@ -238,8 +238,8 @@ class LevelSet:
 
     def _volumes(self, boxes: Boxes) -> Array:
         coordinates, chosen = self.samples.coordinates, self._workspace.goal.chosen
-        whole = coordinates.forward(coordinates.upper) - coordinates.forward(coordinates.lower)
-        sides = coordinates.forward(boxes.upper) - coordinates.forward(boxes.lower)
+        whole = coordinates.whole
+        sides = coordinates.sides(boxes.lower, boxes.upper)
         return np.asarray(np.prod(sides[chosen] / whole[chosen, None], axis=0))
 
     def pave(self, allowance: Allowance) -> None:

@@ -16,6 +16,7 @@ from odebound.graph.scalar import (
     Scalar,
     any_of,
     both,
+    finite,
     is_finite,
     less,
     less_equal,
@@ -75,7 +76,7 @@ def write_face(
     change = sum((steepness[x] * left[x].velocity for x in slopes if x in equations.moving), Span.lift(0.0))
     own_slope = steepness[state].midpoint if state in steepness else 0.0
     damping = maximum(select(upper, own_slope, -own_slope), 0.0)
-    return Rate(whole.lower, least.value, change, select(is_finite(damping), damping, 0.0))
+    return Rate(whole.lower, least.value, change, finite(damping))
 
 
 def _centre(x: Span) -> Scalar:

@@ -19,7 +19,7 @@ from odebound.methods.inequalities.fences.scaling import Scaling
 from odebound.methods.inequalities.fences.solver import Effort, Fences
 from odebound.methods.interval_outputs import IntervalOutputs
 from odebound.methods.method import RIGOROUS, Enclosing, Reach, Report
-from odebound.methods.stopping import default_times, event_leaves_domain, explanation, shortened
+from odebound.methods.stopping import default_times, event_leaves_domain, explanation, shortened, too_wide
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
 from odebound.models.quantities import as_count, check_tightness
@@ -178,9 +178,7 @@ class FencedTube:
     def _why_loose(self) -> str:
         if self._model.disturbances:
             return "How tight this is cannot be told, since disturbances may vary freely; samples hold them constant."
-        amount = f"{self.excess:.0%}" if self.excess < 10 else "many times"
-        parts = "one box" if self.count == 1 else f"{self.count} boxes"
-        return f"With {parts}, the bounds may still be {amount} wider than the true range."
+        return f"{too_wide(self.excess, self.count)}."
 
     def _why_stopped(self, time: float, ends: Array) -> Cause:
         if self.exhausted:

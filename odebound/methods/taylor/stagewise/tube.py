@@ -12,7 +12,7 @@ from odebound.engines.interface import Array
 from odebound.errors import Cause, UncoveredError
 from odebound.graph.evaluate import evaluate
 from odebound.methods.method import RIGOROUS, Reach
-from odebound.methods.stopping import default_times
+from odebound.methods.stopping import default_times, out_of_time_at
 from odebound.methods.taylor.hybrid.flow import is_hybrid
 from odebound.methods.taylor.stagewise.facets import Functions, Polytope, highest
 from odebound.methods.taylor.stagewise.flow import Stage, StageFlow, restarted
@@ -73,7 +73,7 @@ class StagewiseTube:
             if not (kept := self._leading(*found)):
                 raise
             lower, upper = np.fmax(found[0, :kept], -np.inf), np.fmin(found[1, :kept], np.inf)
-            message = f"{deadline.current().reason} The tube had come to t = {times[kept - 1]:.6g}."
+            message = out_of_time_at(times[kept - 1])
             return Reach(times[:kept], lower, upper, self._at, RIGOROUS, False, message)
         lower, upper = self._narrowed(times, *found)
         if (kept := self._leading(lower, upper)) < len(times):
