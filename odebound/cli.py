@@ -4,33 +4,34 @@ import argparse
 import errno
 import json
 import os
-import shutil
+import re
 import sys
 import textwrap
 import time
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn, TextIO
 
 from odebound import __version__, api, deadline
 from odebound.engines import ENGINES, engine_named
 from odebound.errors import CaseError, InputError
+from odebound.io.canvas import LOGARITHMIC_AXES, check_format, column_of
 from odebound.io.case import load
 from odebound.io.outputs import check_spares, check_writable
 from odebound.io.petab.importing import YAML_SUFFIXES, from_petab
-from odebound.io.plots import check_format
 from odebound.io.sbml.importing import sbml_problem
 from odebound.io.sbml.network import SUFFIXES
-from odebound.io.tables import printable, shown
+from odebound.io.tables import printable
 from odebound.methods.method import RIGOROUS
+from odebound.models.ode import ODE
 from odebound.models.problem import Problem
 from odebound.results.optimum import Optimum
 from odebound.results.result import Result
 from odebound.search.limits import as_time_limit
-from odebound.search.progress import Progress, Refinement
 
 BAD_INPUT, FAILED, INTERRUPTED, CLOSED_PIPE = 2, 4, 130, 141
 _EXIT_CODES = {"violated": 1, "stopped": 3, "limit": 3, "unknown": 3}
@@ -76,6 +77,8 @@ def _parser() -> argparse.ArgumentParser:
         add("--json", action="store_true", help="print one JSON object in place of the table")
         add("--csv", metavar="FILE", help="save the whole table")
         add("--plot", metavar="FILE", help="save a picture")
+        add("--states", metavar="NAME,NAME", type=_names, action="extend", help="draw only these in the picture")
+        add("--log", choices=LOGARITHMIC_AXES, help="the logarithmic axes of the picture")
         add("--save", metavar="FILE", help="save the result, for odebound.load_result")
         if verb == "minimize":
             add("--petab", metavar="FILE", help="save the fit of a PEtab problem as its parameter table")
@@ -88,6 +91,11 @@ def _parser() -> argparse.ArgumentParser:
             for name, (kind, meaning) in _SEARCH_FLAGS.items():
                 add(f"--{name.replace('_', '-')}", type=kind, metavar=_PLACEHOLDERS.get(name, "N"), help=meaning)
     return parser
+
+
+def _names(text: str) -> list[str]:
+    """A comma between brackets belongs to a name, as in x[0,1]."""
+    return [name.strip() for name in re.split(r",(?![^\[]*\])", text)]
 
 
 def _value(text: str) -> Any:
@@ -111,27 +119,6 @@ def _pairs(texts: Sequence[str], flag: str) -> dict[str, Any]:
             raise InputError(f"{flag} gives {name} twice; keep one.")
         pairs[name] = _value(value)
     return pairs
-
-
-class _ProgressLine:
-    """One line on the terminal, rewritten a few times a second."""
-
-    def __init__(self) -> None:
-        self._shown = -1.0
-
-    def __call__(self, now: Progress | Refinement) -> None:
-        if now.seconds <= self._shown + 0.1:
-            return
-        self._shown = now.seconds
-        if isinstance(now, Refinement):
-            state = f"at most {now.excess:.1%} too wide" if now.excess < 10 else "still loose or incomplete"
-            self.write(f"{now.boxes} boxes  {state}  {now.seconds:.1f} s")
-        else:
-            line = f"bound {shown(now.bound)}  best {shown(now.fun)}  gap {now.gap:.2g}"
-            self.write(f"{line}  {now.nodes} nodes, {now.open} open  {now.seconds:.1f} s")
-
-    def write(self, line: str) -> None:
-        print(f"\r\033[K{line[: shutil.get_terminal_size().columns - 1]}", end="", file=sys.stderr, flush=True)
 
 
 def _solve(problem: Problem, arguments: argparse.Namespace, limit: deadline.Deadline) -> Result:
@@ -159,16 +146,9 @@ def _solve(problem: Problem, arguments: argparse.Namespace, limit: deadline.Dead
         relaxation = api.relax(problem, **options)
         relaxation.time_limit = time_left()
         return replace(relaxation(point), seconds=time.perf_counter() - start)
-    line = _ProgressLine() if arguments.verb in ("bound", *_SEARCHES) and sys.stderr.isatty() else None
-    try:
-        if line:
-            line.write("solving")
-        result: Result = getattr(api, arguments.verb.replace("-", "_"))(
-            problem, **options, **({"progress": line} if line else {})
-        )
-    finally:
-        if line:
-            line.write("")
+    if arguments.verb in ("bound", *_SEARCHES):
+        options["progress"] = sys.stderr is not None and sys.stderr.isatty()
+    result: Result = getattr(api, arguments.verb.replace("-", "_"))(problem, **options)
     return result
 
 
@@ -181,8 +161,21 @@ def _check_outputs(arguments: argparse.Namespace, problem: Problem) -> None:
         check_spares(path, problem.files)
         check_spares(path, outputs[:index], "another output,")
         check_writable(path)
-    if arguments.plot:
-        check_format(arguments.plot)
+
+
+def _check_picture(arguments: argparse.Namespace, problem: Problem) -> None:
+    """A mistyped name should not cost a long search."""
+    if not arguments.plot:
+        if arguments.states or arguments.log:
+            raise InputError("--states and --log are for a picture; add --plot FILE.")
+        return
+    check_format(arguments.plot)
+    model = problem.model
+    names = [*model.names, *(() if problem.fit is None else problem.fit.names), "objective"]
+    if isinstance(model, ODE):
+        names += [*model.outputs, *(control.name for control in model.controls)]
+    for name in arguments.states or ():
+        column_of(name, names)
 
 
 def _print(text: str, stream: TextIO | None) -> None:
@@ -237,13 +230,18 @@ def _run(arguments: argparse.Namespace) -> int:
         fields = {"status": status, "guarantee": RIGOROUS, "method": "", "message": message, "seconds": 0.0}
         return _report(json.dumps(fields) if arguments.json else f"{status}\n{message}", status)
     _check_outputs(arguments, problem)
+    _check_picture(arguments, problem)
     try:
         result = _solve(problem, arguments, limit)
     except InputError as error:
         raise CaseError(f"{arguments.case}: {error}") from None
     code = _report(json.dumps(result.to_dict(), allow_nan=False) if arguments.json else repr(result), result.status)
-    saves = [(arguments.save, result.save), (arguments.csv, result.to_csv), (arguments.plot, result.plot)]
+    saves: list[tuple[str | None, Callable[[str], Any]]] = [
+        (arguments.save, result.save),
+        (arguments.csv, result.to_csv),
+    ]
     saves += [(arguments.petab, result.to_petab)] if isinstance(result, Optimum) else []
+    saves += [(arguments.plot, partial(result.plot, states=arguments.states, log=arguments.log))]
     for path, save in saves:
         try:
             if path:

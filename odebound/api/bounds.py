@@ -60,19 +60,20 @@ def bound(
     *,
     times: Any = None,
     time_limit: float | None = None,
-    progress: Callable[[Refinement], None] | None = None,
+    progress: Callable[[Refinement], None] | bool | None = None,
     engine: str = "native",
     tolerance: float = DEFAULT_TOLERANCE,
     **options: Any,
 ) -> Any:
     """Bounds that hold for all values in the ranges: a `Tube` for an ODE, and otherwise an `Enclosure`."""
-    call = Call(model, engine, tolerance, time_limit)
+    call = Call(model, engine, tolerance, time_limit, progress=progress)
     chosen = resolve(Enclosing, call.problem, method, options, (ConfidenceSet,))
     if times is not None:
         if not isinstance(call.model, ODE):
             raise InputError(f"{call.model.kind} has no time; leave times out.")
         times = np.unique(as_times(times, *call.model.span))
-    report = (lambda *now: progress(Refinement(time.perf_counter() - call.start, *now))) if progress else None
+    listener = call.progress
+    report = (lambda *now: listener(Refinement(time.perf_counter() - call.start, *now))) if listener else None
     if isinstance(chosen, ConfidenceSet):
         return _confidence_region(call, chosen, times, report)
     found, loose, inner, left = None, "", None, 0.0
@@ -201,7 +202,6 @@ def lower_bound(
     return LowerBound(
         bound=call.problem.sign * call.problem.units.below(value),
         solves=solves,
-        _relaxing=resolve(Relaxing, call.problem, chosen.relaxing, {}),
         **call.answer(chosen, status, guarantee, message, "" if constrained else _unused(call.problem)),
     )
 

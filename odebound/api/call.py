@@ -2,14 +2,15 @@
 
 import re
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from odebound import deadline
 from odebound.arithmetic.interval import Interval
 from odebound.engines import engine_named
 from odebound.graph.evaluate import evaluate
+from odebound.io.progress_line import ProgressLine, listener
 from odebound.methods.method import DISCRETIZED, RIGOROUS, TOLERANCE, Method
 from odebound.methods.workspace import Workspace
 from odebound.models.horizons import up_to_its_data
@@ -34,10 +35,12 @@ class Call:
         time_limit: float | None,
         searching: bool = False,
         cost_alone: bool = False,
+        progress: Callable[[Any], None] | bool | None = False,
     ):
         """A verb that reads the `cost_alone` solves each experiment only as far as its data."""
         self.problem, self._seconds = Problem.of(given), as_time_limit(time_limit)
         self.model, self._called = self.problem.model, time.perf_counter()
+        self.progress = listener(progress)
         solved = up_to_its_data(self.problem) if cost_alone else self.problem
         self.workspace = Workspace(solved, engine_named(engine), as_tolerance(tolerance))
         if searching:
@@ -56,7 +59,8 @@ class Call:
     @contextmanager
     def working(self, orderly: bool = False) -> Iterator[None]:
         """Work under the deadline. If that expires, the verb goes on after the block, with what it has."""
-        with deadline.limited(self.time_left, orderly=orderly) as limit:
+        line = self.progress.showing() if isinstance(self.progress, ProgressLine) else nullcontext()
+        with line, deadline.limited(self.time_left, orderly=orderly) as limit:
             try:
                 self._check_domains()
                 yield

@@ -22,12 +22,10 @@ from odebound.models.quantities import as_count, as_number
 from odebound.search.cluster import Dispatcher, connected
 from odebound.search.driver import Search
 from odebound.search.job import Job
-from odebound.search.progress import Progress
 
 
 @dataclass(frozen=True)
 class Running:
-    progress: Callable[[Progress], None] | None = None
     checkpoint: str | os.PathLike[str] | None = None
     checkpoint_every: float = 10.0
     workers: int | None = None
@@ -67,8 +65,8 @@ class Running:
         def observe(search: Search) -> None:
             if file:
                 file.save_if_due(search)
-            if self.progress:
-                self.progress(
+            if call.progress:
+                call.progress(
                     search.history[-1].reported(job.problem) if job.verb == "minimize" else search.history[-1]
                 )
 

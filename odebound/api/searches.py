@@ -50,7 +50,7 @@ def minimize(
     time_limit: float | None = None,
     max_nodes: int | None = None,
     max_open: int | None = None,
-    progress: Callable[[Progress], None] | None = None,
+    progress: Callable[[Progress], None] | bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: float = 10.0,
     threads: int | None = None,
@@ -62,12 +62,12 @@ def minimize(
     **options: Any,
 ) -> Optimum:
     """The global optimum, to within `atol` or `rtol`. At a limit, or on Ctrl-C, the best so far and its gap."""
-    call = Call(problem, engine, tolerance, time_limit, searching=True, cost_alone=True)
+    call = Call(problem, engine, tolerance, time_limit, searching=True, cost_alone=True, progress=progress)
     chosen, sign = resolve(Bounding, call.problem, method, options), call.problem.sign
     limits = Limits(atol, rtol, time_limit, max_nodes, max_open, units := call.problem.units)
     if rigorous:
         refuse_rigour(call.problem)
-    running = Running(progress, checkpoint, checkpoint_every, workers, scheduler, client, threads)
+    running = Running(checkpoint, checkpoint_every, workers, scheduler, client, threads)
     job = Job("minimize", call.problem, chosen, limits, engine, tolerance, bool(rigorous))
     search, reason, notes, optima, misses = None, "", "", None, NearMisses(len(call.model.variables))
     evaluated = None
@@ -140,7 +140,7 @@ def verify(
     time_limit: float | None = None,
     max_nodes: int | None = None,
     max_open: int | None = None,
-    progress: Callable[[Progress], None] | None = None,
+    progress: Callable[[Progress], None] | bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: float = 10.0,
     threads: int | None = None,
@@ -152,11 +152,11 @@ def verify(
     **options: Any,
 ) -> Verdict:
     """Prove that the constraints hold for all values in the ranges, or find values for which one fails."""
-    call = Call(problem, engine, tolerance, time_limit, searching=True)
+    call = Call(problem, engine, tolerance, time_limit, searching=True, progress=progress)
     if not (call.problem.constraints or call.problem.always):
         raise InputError("there is nothing to verify; add `subject_to` or `always`.")
     chosen = resolve(Verifying, call.problem, method, options)
-    running = Running(progress, checkpoint, checkpoint_every, workers, scheduler, client, threads)
+    running = Running(checkpoint, checkpoint_every, workers, scheduler, client, threads)
     search, no_room, counterexample, constraint, when = None, "", None, None, None
     with call.working(orderly=True):
         final = chosen.is_final(call.workspace)

@@ -7,22 +7,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from odebound.engines.interface import Array
-from odebound.io.plots import BLUE, GREY, ORANGE, RED, Figure, panels, plain, polygons, with_legend
+from odebound.io.canvas import COLOURS, GREY, ORANGE, RED, Canvas, Figure, Panel, View
+from odebound.io.lettering import lettered
 from odebound.models.data import TRANSFORMS, Fit
 
-_MOST_NAMES = 17  # which leaves room for the residuals and six projections
 _MOST_OUTLINED = 1500  # boxes; the outlines of more would hide their colour
-_DECADE = 10.0  # a logarithmic axis that spans less than this factor gets plain numbers as ticks
 
 
 class Shaded(NamedTuple):
     label: str
     t: Array
-    ends: Array  # [time, name, (low, high)]; not finite where there is none
+    ends: Array  # [time, name, (low, high)]; NaN where there is none
+    proved: bool = False
 
 
 class Curves(NamedTuple):
     fit: Fit
+    names: Sequence[str]  # the measured ones, and then any other states and outputs
     t: Array
     model: Array  # [name, time]
     residuals: Array  # of each measurement, data less model after any transform
@@ -36,81 +37,101 @@ class Shadows(NamedTuple):
     boundary: Array
     label: str  # of the inner boxes
     logarithmic: Array  # for each name
-    best: Array | None = None
+    best: Array | None
+    note: str
 
 
-def estimates(title: str, curves: Curves | None = None, shadows: Shadows | None = None) -> Figure:
+def estimates(view: View, curves: Curves | None = None, shadows: Shadows | None = None) -> Figure:
     """A panel for each measured name and one for all residuals; then one for each pair of the set's names."""
-    count = 0 if curves is None else min(len(curves.fit.names), _MOST_NAMES if shadows else _MOST_NAMES + 6)
-    if curves is not None and count < len(curves.fit.names):
-        title = f"{title} (the first {count} of {len(curves.fit.names)} names)"
-    pairs = [] if shadows is None else list(itertools.combinations(range(len(shadows.names)), 2)) or [(0, -1)]
-    figure, axes = panels(count + bool(curves) + len(pairs), title, height=3.0 if shadows is None else 3.4)
+    columns = [] if curves is None else view.chosen(curves.names, len(curves.fit.names))
+    names = [] if curves is None else [curves.names[column] for column in columns]
+    further = ["residuals"] if curves is not None and view.states is None else []
+    if shadows is None:
+        pairs, canvas = [], Canvas(view, names, further, together=True)
+    else:
+        pairs = list(itertools.combinations(range(len(shadows.names)), 2)) or [(0, -1)]
+        further += [" and ".join(dict.fromkeys(shadows.names[k] for k in pair)) for pair in pairs]
+        advice = "choose a plane" if curves is None else "choose a plane, some states or band=True"
+        canvas = Canvas(view, names, further, optional=False, height=3.4, note=shadows.note, advice=advice)
     if curves is not None:
-        for column in range(count):
-            _against_data(axes[column], curves, column)
-        _residuals(axes[count], curves)
+        for index, column in enumerate(columns[: canvas.count]):
+            _against_data(canvas, index, curves, column)
+        if canvas.further:
+            _residuals(canvas, curves)
     if shadows is not None:
-        for pair, panel in zip(pairs, axes[count + bool(curves) :], strict=False):
-            _projection(panel, shadows, *pair)
-    return with_legend(figure)
+        for index, pair in enumerate(pairs, canvas.count + (curves is not None)):
+            _projection(canvas, index, shadows, *pair, free="xy" if curves is None else "")
+    return canvas.finished()
 
 
-def _against_data(panel: Any, curves: Curves, column: int) -> None:
+def _against_data(canvas: Canvas, index: int, curves: Curves, column: int) -> None:
     fit, band = curves.fit, curves.band
-    own, factor = fit.columns == column, TRANSFORMS[fit.transforms[column]]
-    values, sd = fit.values[own], fit.sd[own]
-    bars = abs(values * np.expm1(np.outer([-1, 1], sd) / factor)) if factor else np.array([sd, sd])
-    bars = np.where(np.isnan(fit.errors[own]), bars, fit.errors[own])
-    style = {"fmt": "o", "color": GREY, "markersize": 4, "label": "data"}
-    panel.errorbar(fit.times[own], values, None if np.isnan(bars).all() else bars, **style)
-    panel.plot(curves.t, curves.model[column], color=BLUE, label="model")
-    panel.set(xlabel="t", ylabel=plain(fit.names[column]), yscale="log" if factor else "linear")
-    if (known := np.isfinite(band.ends[:, column]).all(axis=1)).any():
-        (bottom, top), (low, high) = panel.get_ylim(), np.where(known, band.ends[:, column].T, np.nan)
-        panel.fill_between(band.t, low, high, color=BLUE, alpha=0.2, linewidth=0, label=band.label)
-        # A loose band must not flatten the data, nor a model that starts at zero on a logarithmic axis.
-        room = 2 * (top - bottom)
-        limits = (values.min() / 10, values.max() * 10) if factor and len(values) else (bottom - room, top + room)
-        panel.set_ylim(*np.clip(panel.get_ylim(), *limits))
+    own, factor = fit.columns == column, TRANSFORMS[fit.transforms[column]] if column < len(fit.names) else 0.0
+    panel = canvas.panel(index, "t", curves.names[column], "y" if factor else "")
+    values, sd, model, axes = fit.values[own], fit.sd[own], curves.model[column], panel.axes
+    if own.any():
+        bars = abs(values * np.expm1(np.outer([-1, 1], sd) / factor)) if factor else np.array([sd, sd])
+        bars = np.where(np.isnan(fit.errors[own]), bars, fit.errors[own])
+        colour, label = (panel.colour, panel.label("data")) if canvas.together else (GREY, "data")
+        bars = None if np.isnan(bars).all() else bars
+        axes.errorbar(fit.times[own], values, bars, fmt="o", color=colour, markersize=4, label=label)
+    with panel.unseen():
+        panel.named(axes.plot(curves.t, model, color=panel.colour)[0], "model")
+    ends = band.ends[:, column]
+    if not np.isnan(ends).all():
+        label = f"{band.label} ({canvas.view.caption.source})" if band.proved and canvas.view.axes else band.label
+        panel.band(band.t, *ends.T, label=panel.label(label) if canvas.together else label)
+    # A loose band must not flatten the data, nor a model that starts at zero on a logarithmic axis.
+    seen = np.concatenate([values, model[np.isfinite(model)]])
+    if "y" in panel.log and np.any(seen > 0):
+        positive = values[values > 0] if np.any(values > 0) else seen[seen > 0]
+        limits = positive.min() / 10, seen.max() * 10
+    else:
+        limits = (seen.min() - 2 * np.ptp(seen), seen.max() + 2 * np.ptp(seen)) if seen.size else (-np.inf, np.inf)
+    panel.include(curves.t, np.append(model, ends).clip(*limits))
 
 
-def _residuals(panel: Any, curves: Curves) -> None:
+def _residuals(canvas: Canvas, curves: Curves) -> None:
     fit, scaled = curves.fit, bool(np.all(curves.sd > 0))
-    for column, name in enumerate(fit.names):
-        own, label = fit.columns == column, plain(f"residual of {name}") if len(fit.names) <= 6 else None
-        panel.plot(
-            fit.times[own], curves.residuals[own] / (curves.sd[own] if scaled else 1.0), "o", markersize=4, label=label
-        )
-    panel.axhline(0.0, color=GREY, linewidth=0.8)
     difference = "data - model, as transformed" if fit.log_factors.any() else "data - model"
-    panel.set(xlabel="t", ylabel="residual / sd" if scaled else difference)
+    axes = canvas.panel(canvas.count, "t", "residual / sd" if scaled else difference, free="x").axes
+    for column, name in enumerate(fit.names):
+        own, few = fit.columns == column, len(fit.names) <= len(COLOURS)
+        style = {"color": COLOURS[column], "label": f"residual of {lettered(name, 36)}"} if few else {"color": GREY}
+        axes.plot(fit.times[own], curves.residuals[own] / (curves.sd[own] if scaled else 1.0), "o", ms=4, **style)
+    axes.axhline(0.0, color=GREY, linewidth=0.8)
 
 
-def _projection(panel: Any, shadows: Shadows, across: int, up: int) -> None:
+def _projection(canvas: Canvas, index: int, shadows: Shadows, across: int, up: int, free: str) -> None:
     """With one name, `up` is negative and the boxes are drawn as bars."""
-    from matplotlib.ticker import MaxNLocator, NullLocator, ScalarFormatter
-
     everything = np.concatenate([shadows.inner, shadows.boundary])
-    for k, scale, axis in ((across, panel.set_xscale, panel.xaxis), (up, panel.set_yscale, panel.yaxis)):
-        sizes, logarithmic = abs(everything[:, k]), k >= 0 and shadows.logarithmic[k] and everything[:, k].any()
-        if logarithmic and np.all(everything[:, k] > 0):
-            scale("log")
-        elif logarithmic:  # a range of negative numbers, or one that ends at zero
-            scale("symlog", linthresh=sizes[sizes > 0].min())
-        if not logarithmic or sizes.max() < _DECADE * sizes.min():
-            axis.set(major_locator=MaxNLocator(5), major_formatter=ScalarFormatter(), minor_locator=NullLocator())
-    width = 0.15 if len(everything) <= _MOST_OUTLINED and len(shadows.names) <= 2 else 0.0
-    for boxes, colour, label in ((shadows.boundary, ORANGE, "undecided"), (shadows.inner, BLUE, shadows.label)):
-        heights = boxes[:, up] if up >= 0 else np.tile([0.0, 1.0], (len(boxes), 1))
-        corners = np.stack([boxes[:, across][:, [0, 1, 1, 0]], heights[:, [0, 0, 1, 1]]], axis=2)
-        edges = {"edgecolor": "white" if width else colour, "linewidth": width or 0.5}
-        panel.add_collection(polygons(list(corners), facecolor=colour, label=label, **edges), autolim=False)
-        panel.update_datalim(corners.reshape(-1, 2))
+    drawn = {"x": across} | ({"y": up} if up >= 0 else {})
+    usual = "".join(axis for axis, k in drawn.items() if shadows.logarithmic[k])
+    free = "".join(axis for axis in free if axis in drawn)
+    panel = canvas.panel(index, shadows.names[across], shadows.names[up] if up >= 0 else "", usual, free, name=" ")
+    for axis, k in drawn.items():
+        sizes = abs(everything[:, k])
+        linear = getattr(panel.axes, f"get_{axis}scale")() == "linear"
+        if axis in panel.log and linear and sizes.any() and np.any(everything[:, k] <= 0):
+            getattr(panel.axes, f"set_{axis}scale")("symlog", linthresh=sizes[sizes > 0].min())
+    outlined = len(everything) <= _MOST_OUTLINED and len(shadows.names) <= 2
+    undecided = {"color": ORANGE} if panel.first else {"color": panel.colour, "alpha": 0.3}
+    _draw_boxes(panel, shadows.boundary, across, up, outlined, **undecided).set_label("undecided")
+    panel.named(_draw_boxes(panel, shadows.inner, across, up, outlined, panel.colour), shadows.label, proved=True)
+    if not len(everything):
+        panel.note("the set is empty")
     if shadows.best is not None:
-        panel.plot(
-            shadows.best[across], shadows.best[up] if up >= 0 else 0.5, "+", color=RED, markersize=9, label="best fit"
-        )
-    panel.autoscale_view()
-    panel.set(xlabel=plain(shadows.names[across]), ylabel=plain(shadows.names[up]))
-    panel.yaxis.set_visible(up >= 0)
+        height = shadows.best[up] if up >= 0 else 0.5
+        panel.axes.plot(shadows.best[across], height, "+", color=RED, markersize=9, label="best fit")
+    if up < 0 and canvas.view.axes is None:
+        panel.axes.yaxis.set_visible(False)
+
+
+def _draw_boxes(panel: Panel, boxes: Array, across: int, up: int, outlined: bool, color: str, alpha: float = 1) -> Any:
+    from matplotlib.collections import PolyCollection
+
+    heights = boxes[:, up] if up >= 0 else np.tile([0.0, 1.0], (len(boxes), 1))
+    corners = np.stack([boxes[:, across][:, [0, 1, 1, 0]], heights[:, [0, 0, 1, 1]]], axis=2)
+    edges: dict[str, Any] = {"edgecolor": "white" if outlined else color, "linewidth": 0.15 if outlined else 0.5}
+    panel.include(corners[..., 0], corners[..., 1])
+    return panel.axes.add_collection(PolyCollection(list(corners), facecolor=color, alpha=alpha, **edges), False)

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from odebound.engines.interface import Array
-from odebound.io.plots import BLUE, GREY, ORANGE, RED, Figure, panels, plain, polygons, with_legend
+from odebound.io.canvas import GREY, ORANGE, RED, TINY, Canvas, Figure, Panel, View
 
-_PALE_BLUE, _MIDDLE_BLUE = "#d7e3f1", "#a9c3e2"
 _SAMPLE: dict[str, Any] = {"color": GREY, "linewidth": 0.6, "alpha": 0.6}
 _STEEPER, _VISIBLE = 8.0, 1e-3  # a jump is so much steeper than its neighbours, and this part of the curve's extent
+_ERROR = 1e-6  # of its size: bounds so near to a constant consist of numerical error
+_DIVERGING, _ROOM = 10, 3  # times the extent of the trajectories: bounds that are wider leave a view with this room
+_DECADES = 3  # on a logarithmic axis, that room
 
 
 class Limit(NamedTuple):
@@ -40,17 +42,41 @@ class Drawing(NamedTuple):
     limits: Sequence[Limit]
     counterexample: Counterexample | None
     jumping: bool  # whether the model lets a column jump
+    unbounded_until: float | None  # the end of the span, if the tube stops before it
+    source: str  # the method and the guarantee, if the caption is that of another result
     reached: Reached | None = None
 
-    def view(self, state: int) -> tuple[float, float] | None:
-        """Bounds that diverge would flatten everything else, so the view then stays near the trajectories."""
+    def _finite(self, state: int) -> tuple[Array, Array]:
+        """The values of the trajectories, and those of the bounds."""
         inner, ends = self.samples[:, state], np.array([self.lower[:, state], self.upper[:, state]])
         if self.reached is not None:
             inner = np.append(inner, [self.reached.lower[:, state], self.reached.upper[:, state]])
-        inner, ends = inner[np.isfinite(inner)], ends[np.isfinite(ends)]
-        if not (inner.size and ends.size and np.ptp(ends) > 10 * np.ptp(inner) > 0):
+        return inner[np.isfinite(inner)], ends[np.isfinite(ends)]
+
+    def constant(self, state: int) -> tuple[float, float] | None:
+        """The value of a column that varies only by numerical error, and how far its bounds are from that."""
+        inner, ends = self._finite(state)
+        if not inner.size or ends.size < 2 * len(self.t):
             return None
-        return max(ends.min(), inner.min() - 3 * np.ptp(inner)), min(ends.max(), inner.max() + 3 * np.ptp(inner))
+        level = 0.0 if ends.min() <= 0 <= ends.max() else float(np.median(inner))
+        # Zero has no size of its own, so the other columns lend theirs.
+        size = abs(level) or min(abs(self.samples[np.isfinite(self.samples)]).max(), 1.0) or 1.0
+        error, varied = float(abs(ends - level).max()), np.ptp(inner)
+        still = varied <= _VISIBLE * max(error, _ERROR * abs(level))
+        return (level, error) if still and error <= _ERROR * size else None
+
+    def view(self, state: int, logarithmic: bool) -> Array:
+        """Values to keep in view. Bounds that diverge would flatten everything else, so they may leave it."""
+        inner, ends = self._finite(state)
+        if constant := self.constant(state):
+            return np.array(constant[:1])
+        if logarithmic and np.any(inner > TINY):
+            inner, room = inner[inner > TINY], 10.0**_DECADES
+            near = ends[ends > inner.min() / room].clip(None, inner.max() * room)
+            return np.concatenate([inner, near, [inner.min() / 2] * bool(np.any(ends <= 0))])
+        if inner.size and ends.size and np.ptp(ends) > _DIVERGING * np.ptp(inner) > 0:
+            ends = ends.clip(inner.min() - _ROOM * np.ptp(inner), inner.max() + _ROOM * np.ptp(inner))
+        return np.append(inner, ends)
 
     @np.errstate(all="ignore")
     def jumps(self, t: Array, curves: Array) -> Array:
@@ -65,92 +91,108 @@ class Drawing(NamedTuple):
         return np.insert(path, 1 + np.flatnonzero(self.jumps(t, path)), np.nan, axis=0).T
 
 
-def draw_limit(panel: Any, limit: Limit) -> None:
-    lasting = limit.span[0] < limit.span[1]
-    style = {"color": RED, "markersize": 14, "markeredgewidth": 2, "label": "limit" if lasting else "limit at one time"}
-    panel.plot(limit.span, [limit.value] * 2, "--" if lasting else "_", **style)
+def draw_limit(panel: Panel, limit: Limit, together: bool) -> None:
+    """Among several curves, a limit has the colour of its own."""
+    dashes, label = ("--", "limit") if limit.span[0] < limit.span[1] else ("_", "limit at one time")
+    style = {"color": panel.colour if together else RED, "markersize": 14, "markeredgewidth": 2}
+    (line,) = panel.axes.plot(limit.span, [limit.value] * 2, dashes, **style)
+    line.set_label(panel.label(label) if together else label)
 
 
-def _draw_counterexample(panel: Any, line: Array, worst: Array) -> None:
-    panel.plot(*line, color=ORANGE, linewidth=1.8, label="counterexample")
-    panel.plot(*worst, "o", color=RED, fillstyle="none", markersize=10, label="where it fails most")
+def _draw_counterexample(panel: Panel, line: Array, worst: Array) -> None:
+    panel.axes.plot(*line, color=ORANGE, linewidth=1.8, label="counterexample")
+    panel.axes.plot(*worst, "o", color=RED, fillstyle="none", markersize=10, label="where it fails most")
 
 
-def _draw_reached(panel: Any, t: Array, lower: Array, upper: Array, jumping: bool) -> None:
-    """It is known at these times alone, so nothing joins them where a jump may lie between."""
+def _draw_reached(panel: Panel, t: Array, lower: Array, upper: Array, apart: bool) -> None:
+    """It is known at these times alone, so nothing joins them if they are far `apart`, or a jump may lie between."""
     if not (known := lower < upper).any():
         return
-    style = {"color": _MIDDLE_BLUE, "label": "certainly reached"}
-    if jumping or len(t) == 1:
-        panel.vlines(t[known], lower[known], upper[known], linewidth=1.5, zorder=1.5, **style)
+    style = {"alpha": 0.25, "label": "certainly reached"}
+    if apart:
+        panel.axes.vlines(t[known], lower[known], upper[known], panel.colour, linewidth=1.5, zorder=1.5, **style)
     else:
-        panel.fill_between(t, lower, upper, where=known, linewidth=0, **style)
+        panel.band(t, lower, upper, where=known, **style)
 
 
-def _finished(figure: Figure) -> Figure:
-    figure.set_figwidth(max(figure.get_figwidth(), 8.0))  # room for the legend
-    return with_legend(figure)
+def _name_bounds(panel: Panel, artist: Any, drawing: Drawing) -> None:
+    panel.named(artist, f"bounds ({drawing.source})" if drawing.source else "bounds", proved=not drawing.source)
 
 
-def over_time(title: str, drawing: Drawing) -> Figure:
-    figure, axes = panels(len(drawing.names), title)
-    t = drawing.t
-    for state, panel in enumerate(axes):
-        lower, upper = drawing.lower[:, state], drawing.upper[:, state]
-        panel.fill_between(t, lower, upper, color=_PALE_BLUE, linewidth=0, label="bounds")
-        if (inner := drawing.reached) is not None:
-            _draw_reached(panel, inner.t, inner.lower[:, state], inner.upper[:, state], drawing.jumping)
-        panel.plot(t, drawing.samples[:, state], **_SAMPLE)[0].set_label("sample trajectories")
-        panel.plot(t, lower, t, upper, color=BLUE, linewidth=1.3)
+def over_time(view: View, drawing: Drawing) -> Figure:
+    states, t = view.chosen(drawing.names), drawing.t
+    canvas = Canvas(view, [drawing.names[state] for state in states], together=True)
+    for index, state in enumerate(states[: canvas.count]):
+        panel = canvas.panel(index, "t", drawing.names[state])
+        lower, upper, constant = drawing.lower[:, state], drawing.upper[:, state], drawing.constant(state)
+        _name_bounds(panel, panel.band(t, lower, upper), drawing)
+        with panel.unseen():
+            if (inner := drawing.reached) is not None and panel.first and not canvas.together:
+                apart = drawing.jumping or len(t) > len(inner.t) or len(t) == 1
+                _draw_reached(panel, inner.t, inner.lower[:, state], inner.upper[:, state], apart)
+            panel.axes.plot(t, drawing.samples[:, state], **_SAMPLE)[0].set_label("sample trajectories")
+            edges = panel.to_edges(np.column_stack([lower, upper]))
+            panel.axes.plot(t, edges, "_" if len(t) == 1 else "-", color=panel.colour, linewidth=1.3)
+        panel.include(t, drawing.view(state, "y" in panel.log))
+        if constant and constant[1]:
+            panel.note(f"within {1.05 * constant[1]:.1e} of {constant[0]:.15g}")  # the factor rounds it up
+        if (end := drawing.unbounded_until) is not None and not (index and canvas.together):
+            hatched = {"fill": False, "hatch": "//", "edgecolor": panel.colour, "alpha": 0.3, "linewidth": 0}
+            panel.axes.axvspan(t[-1], end, label="no bound", **hatched)
         for limit in (limit for limit in drawing.limits if limit.state == state):
-            draw_limit(panel, limit)
+            draw_limit(panel, limit, canvas.together)
         if (marked := drawing.counterexample) is not None:
             line = np.array([marked.t, marked.states[:, state]])
             _draw_counterexample(panel, line, line[:, marked.worst])
-        panel.set(xlabel="t", ylabel=plain(drawing.names[state]))
-        if view := drawing.view(state):
-            panel.set_ylim(view)
-    return _finished(figure)
+    return canvas.finished()
 
 
-def trajectory(title: str, names: Sequence[str], t: Array, curves: Array, limits: Sequence[Limit]) -> Figure:
-    """The curves are [time, name]."""
-    figure, axes = panels(len(names), title)
-    for column, panel in enumerate(axes):
-        panel.plot(t, curves[:, column], color=BLUE, linewidth=1.3)
-        for limit in (limit for limit in limits if limit.state == column):
-            draw_limit(panel, limit)
-        panel.set(xlabel="t", ylabel=plain(names[column]))
-    return _finished(figure) if limits else figure
-
-
-def in_plane(title: str, drawing: Drawing, across: int, up: int) -> Figure:
-    """The box at each time, swept to the next unless a jump lies between them."""
+def _swept(drawing: Drawing, panel: Panel, across: int, up: int) -> tuple[Array, list[Array]]:
+    """The corners of the box at each time, and the hull of each box and the next unless a jump lies between them."""
     from scipy.spatial import ConvexHull
 
-    figure, (panel,) = panels(1, title, height=4.2)
-    ends = drawing.lower, drawing.upper
-    corners = np.stack([np.column_stack([a[:, across], b[:, up]]) for a in ends for b in ends], axis=1)
+    x, y = (np.array([drawing.lower[:, k], drawing.upper[:, k]]) for k in (across, up))
+    x, y = panel.to_edges(x, "x"), panel.to_edges(y, "y")
+    corners = np.stack([np.column_stack([a, b]) for a in x for b in y], axis=1)
     jumps = drawing.jumps(drawing.t, corners.reshape(len(corners), -1))
     pairs = np.concatenate([corners[:-1], corners[1:]], axis=1)
-    sweeps = [x for x in (*pairs[~jumps], *corners[:-1][jumps], *corners[1:][jumps]) if np.isfinite(x).all()]
-    scaled = [(pair - pair.min(axis=0)) / np.maximum(np.ptp(pair, axis=0), 1e-300) for pair in sweeps]
-    hulls = [pair[ConvexHull(unit, qhull_options="QJ").vertices] for pair, unit in zip(sweeps, scaled, strict=True)]
-    panel.add_collection(polygons(hulls, color=_PALE_BLUE, label="bounds"))
-    for index, path in enumerate(np.moveaxis(drawing.samples[:, [across, up]], 2, 0)):
-        panel.plot(*drawing.broken(drawing.t, path), **_SAMPLE, label=None if index else "sample trajectories")
-    panel.fill(*corners[0, [0, 1, 3, 2, 0]].T, fill=False, color=BLUE, linewidth=1.3, label="at the start")
+    hulls = []
+    for points in (*pairs[~jumps], *corners[:-1][jumps], *corners[1:][jumps]):
+        # Edges are straight on the screen, so the hull is taken in the screen's coordinates.
+        flat = np.column_stack(
+            [np.log(v.clip(TINY)) if axis in panel.log else v for axis, v in zip("xy", points.T, strict=True)]
+        )
+        unit = (flat - flat.min(axis=0)) / np.maximum(np.ptp(flat, axis=0), TINY)
+        hulls.append(points[ConvexHull(unit, qhull_options="QJ").vertices])
+    return corners, hulls
+
+
+def in_plane(view: View, drawing: Drawing, across: int, up: int) -> Figure:
+    from matplotlib.collections import PolyCollection
+    from matplotlib.colors import to_rgb
+
+    name = f"{drawing.names[up]} against {drawing.names[across]}"
+    note = "" if drawing.unbounded_until is None else f"no bound after t = {drawing.t[-1]:.4g}"
+    canvas = Canvas(view, [name], height=4.2, note=note, advice="")
+    panel = canvas.panel(0, drawing.names[across], drawing.names[up], name=f"{name}, {note}" if note else name)
+    corners, hulls = _swept(drawing, panel, across, up)
+    # The hulls overlap, so they are opaque. The earlier of two tubes stays on top, since each hides the other.
+    pale = 0.2 * np.array(to_rgb(panel.colour)) + 0.8
+    bounds = PolyCollection(hulls, color=tuple(pale), zorder=1 / (2 + len(panel.axes.collections)))
+    _name_bounds(panel, panel.axes.add_collection(bounds, autolim=False), drawing)
+    with panel.unseen():
+        for index, path in enumerate(np.moveaxis(drawing.samples[:, [across, up]], 2, 0)):
+            panel.axes.plot(*drawing.broken(drawing.t, path), **_SAMPLE, label=None if index else "sample trajectories")
+        start = corners[0, [0, 1, 3, 2, 0]].T
+        panel.axes.fill(*start, fill=False, color=panel.colour, linewidth=1.3, label=f"at t = {drawing.t[0]:g}")
+    panel.include(drawing.view(across, "x" in panel.log), drawing.view(up, "y" in panel.log))
     for state, value, (start, end) in drawing.limits:
         if state in (across, up):
             lasting = start <= drawing.t[0] and drawing.t[-1] <= end
             dashes, label = ("--", "limit") if lasting else (":", "limit, at some times")
-            (panel.axvline if state == across else panel.axhline)(value, linestyle=dashes, color=RED, label=label)
+            line = panel.axes.axvline if state == across else panel.axes.axhline
+            line(value, linestyle=dashes, color=RED, label=label)
     if (marked := drawing.counterexample) is not None:
         path = marked.states[:, [across, up]]
         _draw_counterexample(panel, drawing.broken(marked.t, path), path[marked.worst])
-    panel.set(xlabel=plain(drawing.names[across]), ylabel=plain(drawing.names[up]))
-    panel.autoscale_view()
-    for state, limit in ((across, panel.set_xlim), (up, panel.set_ylim)):
-        if view := drawing.view(state):
-            limit(view)
-    return _finished(figure)
+    return canvas.finished()

@@ -10,10 +10,10 @@ import numpy as np
 from odebound.engines.interface import Array
 from odebound.errors import InputError
 from odebound.io import fit_plots
-from odebound.io.plots import Figure
+from odebound.io.canvas import Figure, Log, States, View
 from odebound.io.tables import Above, Below, Table
 from odebound.methods.predictions import predicted
-from odebound.results.fitted import fitted_curves
+from odebound.results.fitted import drawable, fitted_curves
 from odebound.results.paving import PavedSet
 from odebound.results.result import Path
 from odebound.search.confidence.wording import pieces
@@ -68,24 +68,35 @@ class ConfidenceRegion(PavedSet):
         columns = 5 if self.undetermined else 4
         return Table(("name", "lower", "upper", "best", "undetermined")[:columns], [row[:columns] for row in rows])
 
-    def plot(self, path: Path | None = None, *, plane: Sequence[str] | None = None, band: bool | None = None) -> Figure:
-        """The fit with its band, and the set's projections. `band=True` draws only the former; `band=False` or the
-        `plane` of two names, only the latter.
-        """
+    def plot(
+        self,
+        path: Path | None = None,
+        *,
+        plane: Sequence[str] | None = None,
+        band: bool | None = None,
+        states: States = None,
+        log: Log = None,
+        ax: Any = None,
+    ) -> Figure:
+        return self._plot(path, states, log, ax, plane=plane, band=band)
+
+    def _figure(self, view: View, plane: Sequence[str] | None = None, band: bool | None = None) -> Figure:
         if band and plane:
             raise InputError("a band has no plane; leave one of them out.")
-        return self._saved(self._figure(plane, band), path)
-
-    def _figure(self, plane: Sequence[str] | None = None, band: bool | None = None) -> Figure:
-        if self.p is None and band:
-            raise InputError("no point was found, so there is no fit to draw; leave band out.")
-        if self.p is None:
-            return fit_plots.estimates(self._caption, shadows=self._shadows(plane, "in the set"))
-        best = self._workspace.ode.points(self.p)
-        shadows = None if band else self._shadows(plane, "in the set", best)
         if plane or band is False:
-            return fit_plots.estimates(self._caption, shadows=shadows)
-        curves, nodes = fitted_curves(self._workspace, best, self.t.max()), predicted(self._workspace.problem).values()
-        columns = [next(k for k, node in enumerate(nodes) if node is output) for output in curves.fit.outputs]
-        shaded = fit_plots.Shaded(f"{100 * self.level:.10g}% confidence band", self.t, self.band_ends[:, columns])
-        return fit_plots.estimates(self._caption, curves._replace(band=shaded), shadows)
+            view.refuse_states("a projection of the set", "leave out states, or plane and band")
+        elif view.states is not None:
+            band = True
+        if self.p is None and band:
+            raise InputError("no point was found, so there is no fit to draw; leave out band and states.")
+        workspace = self._workspace
+        best = None if self.p is None else workspace.ode.points(self.p)
+        shadows = None if band else self._shadows(plane, "in the set", best)
+        if best is None or plane or band is False:
+            return fit_plots.estimates(view, shadows=shadows)
+        columns = {node: column for column, node in enumerate(predicted(workspace.problem).values())}
+        ends = self.band_ends[:, [columns[node] for node in drawable(workspace, view).values()]]
+        ends = np.where(np.isnan(ends), [-np.inf, np.inf], ends)
+        shaded = fit_plots.Shaded(f"{100 * self.level:.10g}% confidence band", self.t, ends, proved=True)
+        curves = fitted_curves(workspace, view, best, self.t.max())
+        return fit_plots.estimates(view, curves._replace(band=shaded), shadows)

@@ -7,7 +7,7 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.io import plots
-from odebound.io.plots import Figure
+from odebound.io.canvas import Figure, View
 from odebound.io.tables import Above, Below, Table
 from odebound.methods.evaluation import values_at
 from odebound.methods.method import Extent
@@ -40,11 +40,9 @@ class Enclosure(Result):
     def _table(self) -> Table:
         return table_of_ends(self.names, self.lower, self.upper)
 
-    def _figure(self) -> Figure:
+    def _figure(self, view: View) -> Figure:
         samples = values_at(self._workspace, spread_points(*self._workspace.problem.model.box, 200))
-        return plots.ranges(
-            self._caption, self.names, self.lower, self.upper, np.array([samples[x] for x in self.names])
-        )
+        return plots.ranges(view, self.names, self.lower, self.upper, np.array([samples[x] for x in self.names]))
 
 
 def table_of_ends(names: tuple[str, ...], lower: Array, upper: Array, heading: str = "name") -> Table:

@@ -1,34 +1,48 @@
 """A fitted model at one point, as results report and draw it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from odebound.engines.interface import Array
+from odebound.graph.node import Node
+from odebound.io.canvas import View
 from odebound.io.fit_plots import Curves, Shaded
 from odebound.methods.workspace import Workspace
 from odebound.models.data import TRANSFORMS
-from odebound.results.reported import drawing_times
+from odebound.results.reported import drawing_times, for_logarithmic_axis, reported
 
 _CURVE_POINTS = 301
 _TOLERANCE = 1e-11
 
 
-def measured(workspace: Workspace, point: Array, times: Array) -> Array:
-    """The fit's outputs and then its estimated deviations, [expression, time]."""
-    fit, simulator, points = workspace.problem.fit, workspace.simulator, point[:, None]
-    assert fit is not None
+def values_over_time(workspace: Workspace, point: Array, times: Array, nodes: Sequence[Node]) -> Array:
+    """[expression, time]"""
+    simulator, points = workspace.simulator, point[:, None]
     states = simulator(points, times, _TOLERANCE).states
-    return simulator.values((*fit.outputs, *fit.noises), points, times, states)[..., 0]
+    return simulator.values(nodes, points, times, states)[..., 0]
+
+
+def drawable(workspace: Workspace, view: View) -> dict[str, Node]:
+    """The measured names; and if the view chooses among them, all other states and outputs."""
+    fit = workspace.problem.fit
+    assert fit is not None
+    found = dict(zip(fit.names, fit.outputs, strict=True))
+    return found if view.states is None else found | reported(workspace.ode) | found
 
 
 @np.errstate(all="ignore")
-def fitted_curves(workspace: Workspace, point: Array, until: float = -np.inf) -> Curves:
+def fitted_curves(workspace: Workspace, view: View, point: Array, until: float = -np.inf) -> Curves:
     """With a band of two deviations about each name whose measurements all have the same rule for theirs."""
     fit, model = workspace.problem.fit, workspace.ode
     assert fit is not None
     times = np.union1d(np.linspace(model.span[0], max(fit.times.max(), until), _CURVE_POINTS), fit.times)
-    times = drawing_times(model, [node for node in fit.outputs if node not in set(model.states)], times)
-    values, rows = measured(workspace, point, times), np.searchsorted(times, fit.times)
-    curves, noises = values[: len(fit.names)], values[len(fit.names) :]
+    if view.logarithmic_x:
+        times = np.union1d(times, for_logarithmic_axis(np.union1d(times[:2], fit.times), earlier=0.1))
+    drawn = drawable(workspace, view)
+    times = drawing_times(model, [node for node in drawn.values() if node not in set(model.states)], times)
+    values = values_over_time(workspace, point, times, (*drawn.values(), *fit.noises))
+    curves, noises, rows = values[: len(drawn)], values[len(drawn) :], np.searchsorted(times, fit.times)
     noises[np.unique(fit.noise_columns[fit.laplace])] *= np.sqrt(2)  # from the scale to the deviation
     sd, band = fit.sd.copy(), np.full((len(times), len(curves), 2), np.nan)
     sd[fit.estimated] = noises[fit.noise_columns[fit.estimated], rows[fit.estimated]]
@@ -43,4 +57,4 @@ def fitted_curves(workspace: Workspace, point: Array, until: float = -np.inf) ->
         for column in np.unique(fit.columns):
             later = times > fit.times[fit.columns == column].max()
             curves[column, later], band[later, column] = np.nan, np.nan
-    return Curves(fit, times, curves, residuals, sd, Shaded("model ± 2 sd", times, band))
+    return Curves(fit, [*drawn], times, curves, residuals, sd, Shaded("model ± 2 sd", times, band))

@@ -1,5 +1,6 @@
 """The result of `minimize`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,12 +9,12 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.io import control_plots, fit_plots, plots
+from odebound.io.canvas import Caption, Figure, Log, States, View
 from odebound.io.petab.writing import write_parameters
-from odebound.io.plots import Figure
 from odebound.io.tables import Above, Below, Table
 from odebound.models.ode import ODE
-from odebound.results.controlled import control_steps, courses
-from odebound.results.fitted import fitted_curves, measured
+from odebound.results.controlled import best_courses, control_steps
+from odebound.results.fitted import fitted_curves, values_over_time
 from odebound.results.result import Path, Result
 from odebound.search.progress import Progress
 
@@ -42,7 +43,8 @@ class Optimum(Result):
         if fit is None or self.p is None:
             return None
         times, rows = np.unique(fit.times, return_inverse=True)
-        model = measured(self._workspace, self._workspace.ode.points(self.p), times)[fit.columns, rows]
+        point = self._workspace.ode.points(self.p)
+        model = values_over_time(self._workspace, point, times, fit.outputs)[fit.columns, rows]
         arrays = {"t": fit.times, "data": fit.values, "model": model, "residual": fit.values - model}
         names = np.array(fit.names)[fit.columns]
         return {name: {key: array[names == name] for key, array in arrays.items()} for name in fit.names}
@@ -71,22 +73,26 @@ class Optimum(Result):
         self._check_output(path)
         write_parameters(self._workspace.problem.parameter_table, self.p, path)
 
-    def plot(self, path: Path | None = None, *, gap: bool = False) -> Figure:
-        """A fit against its data; for another ODE, the best controls and trajectories, and then how the gap closed.
+    def plot(
+        self, path: Path | None = None, *, gap: bool = False, states: States = None, log: Log = None, ax: Any = None
+    ) -> Figure:
+        return self._plot(path, states, log, ax, gap=gap)
 
-        For any other problem, or with `gap`, only the latter.
-        """
-        return self._saved(gap_figure(self._caption, self.history) if gap else self._figure(), path)
-
-    def _figure(self) -> Figure:
+    def _figure(self, view: View, gap: bool = False) -> Figure:
         workspace, model = self._workspace, self._workspace.problem.model
-        if not isinstance(model, ODE) or self.p is None:
-            return gap_figure(self._caption, self.history)
+        history = drawn_history(self.history or [Progress(self.seconds, self.nodes, 1, self.bound, self.fun)])
+        if gap or not isinstance(model, ODE) or self.p is None:
+            return plots.gap(view, history)
+        point = model.points(self.p)
         if workspace.problem.fit is not None:
-            return fit_plots.estimates(self._caption, fitted_curves(workspace, model.points(self.p)))
-        history = self.history or (Progress(self.seconds, self.nodes, 1, self.bound, self.fun),)
-        drawn = control_steps(model, self.p), *courses(workspace, model.points(self.p))
-        return control_plots.optimum(self._caption, *drawn, _columns(history))
+            return fit_plots.estimates(view, fitted_curves(workspace, view, point))
+        curves = (*control_steps(model, self.p), *best_courses(workspace, view, point))
+        return control_plots.solution(view, curves, history)
+
+    @property
+    def _caption(self) -> Caption:
+        unproved = " (the best point so far, not proved to be optimal)" * (self.status == "limit" and bool(self.p))
+        return super()._caption._replace(facts=self._facts + unproved)
 
 
 def point_rows(point: dict[str, Any] | None) -> list[tuple[str, Any]]:
@@ -96,9 +102,6 @@ def point_rows(point: dict[str, Any] | None) -> list[tuple[str, Any]]:
     return rows
 
 
-def gap_figure(caption: str, history: tuple[Progress, ...]) -> Figure:
-    return plots.gap(caption, *_columns(history))
-
-
-def _columns(history: tuple[Progress, ...]) -> list[Array]:
-    return [np.array([getattr(x, name) for x in history]) for name in ("nodes", "bound", "fun")]
+def drawn_history(history: Sequence[Progress], quantity: str = "objective") -> plots.History:
+    nodes, bound, best = (np.array([getattr(x, name) for x in history]) for name in ("nodes", "bound", "fun"))
+    return plots.History(nodes, bound, best, quantity)

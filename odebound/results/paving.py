@@ -5,13 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from odebound.engines.interface import Array
-from odebound.errors import InputError, suggest
+from odebound.errors import InputError
 from odebound.io import fit_plots
-from odebound.io.plots import Figure
+from odebound.io.canvas import Figure, Log, States, View, column_of
 from odebound.io.tables import Table
 from odebound.methods.logarithms import search_coordinates
 from odebound.results.enclosure import table_of_ends
 from odebound.results.result import Path, Result
+
+_MOST_PROJECTED = 4  # names, which have six pairs
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -41,19 +43,30 @@ class PavedSet(Result):
             header, [[kind, *box.ravel().tolist()] for kind in ("inner", "boundary") for box in getattr(self, kind)]
         )
 
-    def plot(self, path: Path | None = None, *, plane: Sequence[str] | None = None) -> Figure:
-        """The boxes' shadows on the plane of two names; by default, on that of each pair of the first four."""
-        return self._saved(self._figure(plane), path)
+    def plot(
+        self,
+        path: Path | None = None,
+        *,
+        plane: Sequence[str] | None = None,
+        states: States = None,
+        log: Log = None,
+        ax: Any = None,
+    ) -> Figure:
+        return self._plot(path, states, log, ax, plane=plane)
 
-    def _figure(self, plane: Sequence[str] | None = None) -> Figure:
-        return fit_plots.estimates(self._caption, shadows=self._shadows(plane, "consistent"))
+    def _figure(self, view: View, plane: Sequence[str] | None = None) -> Figure:
+        view.refuse_states("the picture of a set of values", "choose two of its ranges with plane")
+        return fit_plots.estimates(view, shadows=self._shadows(plane, "consistent"))
 
     def _shadows(self, plane: Sequence[str] | None, label: str, best: Array | None = None) -> fit_plots.Shadows:
-        for name in plane or ():
-            if name not in self.names:
-                raise InputError(f"there is no range named {name!r}; {suggest(name, self.names)}")
-        if not (shown := [self.names.index(name) for name in plane or self.names[:4]]):
+        if isinstance(plane, str):
+            raise InputError(f"plane takes a list of ranges, such as [{plane!r}].")
+        if not (
+            shown := [column_of(name, self.names, "range named") for name in plane or self.names[:_MOST_PROJECTED]]
+        ):
             raise InputError("there is no range to plot; give a parameter one.")
+        count = len(self.names)
+        note = f"projections on {len(shown)} of {count} ranges" if len(shown) < count else "projections" * (count > 2)
         names, boxes = [self.names[k] for k in shown], (self.inner[:, shown], self.boundary[:, shown])
         logarithmic = search_coordinates(self._workspace, best).logarithmic[shown]
-        return fit_plots.Shadows(names, *boxes, label, logarithmic, None if best is None else best[shown])
+        return fit_plots.Shadows(names, *boxes, label, logarithmic, None if best is None else best[shown], note)

@@ -12,26 +12,44 @@ import numpy as np
 from odebound import deadline
 from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.engines.interface import Array
-from odebound.errors import InputError, UnsupportedError, suggest
+from odebound.errors import InputError, UnsupportedError
 from odebound.graph.node import Node
 from odebound.io import plots
-from odebound.io.outputs import check_spares
-from odebound.io.plots import Figure
+from odebound.io.canvas import Caption, Figure, Log, States, View, column_of
 from odebound.io.tables import Above, Below, Table
 from odebound.methods.bounder import Request
-from odebound.methods.evaluation import PLOTTING_TOLERANCE, evaluated, values_at
+from odebound.methods.evaluation import PLOTTING_TOLERANCE, evaluated
 from odebound.methods.lower_bounds.composition import Composed, Composition
-from odebound.methods.method import DISCRETIZED, PARTS, TOLERANCE, Relaxed, Relaxer, Relaxing, weakest
+from odebound.methods.method import DISCRETIZED, PARTS, TOLERANCE, Bounding, Relaxed, Relaxer, Relaxing, weakest
 from odebound.methods.ranges.domain_notes import domain_note
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
 from odebound.models.quantities import as_number, as_times
-from odebound.results.result import Path, Result
+from odebound.results.result import Path, Result, plotted
 from odebound.strategies.relaxations import with_bounds_where_failed
 
 _SIDES = ("lower", "convex", "concave", "upper")
 _MOST_VARIABLES = 500  # every operation is traced with a slope for each
+_DRAWN_POINTS = 201
+
+
+def _line(problem: Problem, view: View, along: str | None, through: Array | None = None) -> tuple[plots.Section, Array]:
+    """A section that is still empty, and its points: along one variable, by default through the midpoint."""
+    model = problem.model
+    if not model.variables:
+        raise InputError("there is no range to plot along; give a parameter one.")
+    index = column_of(along or 0, model.variable_names, "range named")
+    variable, points = (
+        model.variables[index],
+        np.tile(model.points({}) if through is None else through, (_DRAWN_POINTS, 1)),
+    )
+    if view.logarithmic_x and variable.low <= 0:
+        raise InputError(f"the range of {variable.name} is not above zero, so its axis cannot be logarithmic.")
+    grid = (np.geomspace if view.logarithmic_x else np.linspace)(variable.low, variable.high, _DRAWN_POINTS)
+    points[:, index] = grid.clip(variable.low, variable.high)
+    note = f"the other ranges are fixed at {'their midpoints' if through is None else 'the point'}"
+    return plots.Section(variable.name, grid, {}, {}, note=note * (len(model.variables) > 1)), points
 
 
 class Relaxation:
@@ -188,37 +206,55 @@ class Relaxation:
         return lower, upper, columns
 
     def plot(
-        self, path: Path | None = None, *, along: str | None = None, bounds: Iterable["LowerBound"] = ()
+        self,
+        path: Path | None = None,
+        *,
+        along: str | None = None,
+        bounds: Iterable["LowerBound"] = (),
+        states: States = None,
+        log: Log = None,
+        ax: Any = None,
     ) -> Figure:
-        """The relaxations along one variable through the midpoint. With lower bounds, the objective and those."""
-        if path is not None:
-            check_spares(path, self._workspace.problem.files)
-        return plots.saved(self._figure(self._workspace.problem.model.points({}), None, along, list(bounds)), path)
+        problem, given = self._workspace.problem, [bounds] if isinstance(bounds, LowerBound) else list(bounds)
+        if not all(isinstance(bound, LowerBound) for bound in given):
+            raise InputError("bounds takes results of lower_bound.")
+        if given and "objective" not in self.names:
+            raise InputError("this relaxation has no objective to draw the bounds with; relax their problem.")
 
-    def _figure(self, through: Array, t: float | None, along: str | None, bounds: list["LowerBound"]) -> Figure:
-        problem = self._workspace.problem
-        if not self.variables:
-            raise InputError("there is no range to plot along; give a parameter one.")
-        if (along := along or self.variables[0]) not in self.variables:
-            raise InputError(f"there is no range named {along!r}; {suggest(along, self.variables)}")
-        index, points = self.variables.index(along), np.tile(through, (101, 1))
-        points[:, index] = np.linspace(
-            problem.model.variables[index].low, problem.model.variables[index].high, len(points)
-        )
+        def draw(view: View) -> Figure:
+            section = self._section(view, along, objective_alone=bool(given))
+            return plots.section(view, section._replace(levels=[bound._level for bound in given]))
+
+        facts = f"relaxations; method {self.method}; guarantee {self.guarantee}"
+        caption = Caption(problem.title, facts, f"{self.method}, {self.guarantee}")
+        return plotted(draw, View.of(caption, states, log, ax), path, problem.files)
+
+    def _section(
+        self,
+        view: View,
+        along: str | None,
+        through: Array | None = None,
+        t: float | None = None,
+        objective_alone: bool = False,
+    ) -> plots.Section:
+        workspace, problem = self._workspace, self._workspace.problem
+        section, points = _line(problem, view, along, through)
         found, trajectories = self(points, t), self._relaxer.trajectories
-        truth = values_at(self._workspace, points.T, t, trajectories)
+        nodes = dict(zip(problem.model.names, problem.model.states, strict=True))
         if self._outputs:
-            nodes = self._outputs_at(problem.end if t is None else t)
-            values = evaluated(self._workspace, nodes, points.T, PLOTTING_TOLERANCE, time=t, trajectories=trajectories)
-            truth |= dict(zip(self._outputs, values, strict=True))
-        sides = ("concave" if problem.maximize else "convex",) if bounds else _SIDES
-        curves = {
-            name: {"value": truth[name]} | {side: getattr(found, side)[:, row] for side in sides}
-            for row, name in enumerate(found.names)
-            if not bounds or name == "objective"
-        }
-        levels = {bound.method: bound.bound for bound in bounds}
-        return plots.relaxations(found._caption, along, points[:, index], curves, levels)
+            nodes |= zip(self._outputs, self._outputs_at(problem.end if t is None else t), strict=True)
+        if len(found.names) > len(nodes):
+            nodes["objective"] = problem.reported
+        names, sides = found.names, list(_SIDES)
+        if objective_alone:
+            names, sides = ("objective",), ["concave" if problem.maximize else "convex"]
+        drawn = [nodes[name] for name in names]
+        values = evaluated(workspace, drawn, points.T, PLOTTING_TOLERANCE, time=t, trajectories=trajectories)
+        return section._replace(
+            values=dict(zip(names, values, strict=True)),
+            sides={name: {x: getattr(found, x)[:, found.names.index(name)] for x in sides} for name in names},
+            note="; ".join(filter(None, [section.note, "" if t is None else f"at t = {t:g}"])),
+        )
 
     def __repr__(self) -> str:
         return f"Relaxation(method={self.method!r}, names={list(self.names)}, variables={list(self.variables)})"
@@ -267,8 +303,8 @@ class RelaxedValues(Result):
             rows.append([self.names[where[-1]], *(self.point[where[0]] if many else ()), *ends, *slopes])
         return Table(header, rows)
 
-    def _figure(self) -> Figure:
-        return self._relaxation._figure(np.atleast_2d(self.point)[0], self._time, None, [])
+    def _figure(self, view: View) -> Figure:
+        return plots.section(view, self._relaxation._section(view, None, np.atleast_2d(self.point)[0], self._time))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -278,7 +314,6 @@ class LowerBound(Result):
     _kind = "lower bound"
     bound: float
     solves: int
-    _relaxing: Relaxing
 
     def _fields(self) -> dict[str, Any]:
         return {"bound": self.bound, "solves": self.solves}
@@ -288,5 +323,20 @@ class LowerBound(Result):
             ("bound", "solves"), [((Above if self._workspace.problem.maximize else Below)(self.bound), self.solves)]
         )
 
-    def _figure(self) -> Figure:
-        return Relaxation(self._workspace, self._relaxing).plot(bounds=[self])
+    @property
+    def _level(self) -> tuple[str, float]:
+        return f"bound ({self._caption.source})", self.bound
+
+    def _figure(self, view: View) -> Figure:
+        """With the relaxation that the bound comes from, if there is one."""
+        view.refuse_states("the picture of a lower bound")
+        workspace, method = self._workspace, self._method
+        if isinstance(method, Bounding) and method.relaxing is not None:
+            relaxation = Relaxation(workspace, method.relaxing)
+            section = relaxation._section(view, None, objective_alone=True)
+            section = section._replace(source=f"{relaxation.method}, {relaxation.guarantee}")
+        else:
+            section, points = _line(workspace.problem, view, None)
+            (values,) = evaluated(workspace, [workspace.problem.reported], points.T, PLOTTING_TOLERANCE)
+            section = section._replace(values={"objective": values})
+        return plots.section(view, section._replace(levels=[self._level]))

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from odebound.engines.interface import Array
+from odebound.errors import InputError
 from odebound.graph.node import Node
 from odebound.graph.steps import has_steps
 from odebound.methods.interval_outputs import IntervalOutputs
@@ -17,6 +18,8 @@ from odebound.simulation.simulator import Simulator
 Ends = tuple[Array, Array]
 _FINE_TIMES = 1501  # more than a picture has pixels across, so that a jump between two of them is upright
 _MOST_DRAWN_JUMPS = 2000
+_GEOMETRIC_TIMES = 201
+DRAWN_TIMES = 513  # of a single trajectory
 
 
 def reported(model: ODE) -> dict[str, Node]:
@@ -83,3 +86,17 @@ def drawing_times(model: ODE, shown: Sequence[Node], times: Array) -> Array:
     known = known[(times[0] < known) & (known <= times[-1])]
     fine = np.linspace(times[0], times[-1], _FINE_TIMES)
     return np.unique(np.concatenate([times, fine, known, np.nextafter(known, -np.inf)]))
+
+
+def filled_in(model: ODE, times: Array, count: int) -> Array:
+    """The times, with `count` equal ones if they are farther apart than those. A single time ends a span."""
+    even = np.linspace(times[0] if len(times) > 1 else model.span[0], times[-1], count)
+    return times if len(times) > 1 and np.diff(times).max() < 1.01 * (even[1] - even[0]) else np.union1d(times, even)
+
+
+def for_logarithmic_axis(times: Array, earlier: float = 1e-3) -> Array:
+    """The times above zero, with a geometric grid. In place of zero, that starts at a part of the first of them."""
+    if not (positive := times[times > 0]).size:
+        raise InputError("no time is above zero, so the axis of time cannot be logarithmic.")
+    start = positive[0] * (earlier if times[0] <= 0 else 1.0)
+    return np.union1d(positive, np.geomspace(start, times[-1], _GEOMETRIC_TIMES).clip(start, times[-1]))

@@ -3,16 +3,18 @@
 import math
 import os
 import pathlib
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
+from odebound import deadline
 from odebound.errors import InputError
-from odebound.io import plots
 from odebound.io.archive import check_replaceable, write_archive
+from odebound.io.canvas import Caption, Figure, Log, States, View, check_format
 from odebound.io.outputs import check_spares
-from odebound.io.plots import Figure
 from odebound.io.tables import Table, escaped, printable
 from odebound.methods.description import described
 from odebound.methods.method import Method
@@ -30,6 +32,18 @@ def strict(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [strict(entry) for entry in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def plotted(draw: Callable[[View], Figure], view: View, path: Path | None, spared: Iterable[pathlib.Path]) -> Figure:
+    """Draw, and save to a path that is none of the `spared` files."""
+    if path is not None:
+        check_format(path)
+        check_spares(path, spared)
+    with deadline.interruptible():
+        figure = draw(view)
+    if path is not None:
+        figure.savefig(path, dpi=130)
+    return figure
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -56,17 +70,20 @@ class Result:
         """The table, or as much of it as suits a screen."""
         return self._table()
 
-    def _figure(self) -> Figure:
+    def _figure(self, view: View) -> Figure:
         raise NotImplementedError
 
     def _arrays(self) -> dict[str, Any]:
         """Those that are stored beside the fields."""
         return {}
 
+    @property
+    def _shared(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("status", "guarantee", "method", "message", "seconds")}
+
     def to_dict(self) -> dict[str, Any]:
         """The fields of the command's `--json`."""
-        shared = {name: getattr(self, name) for name in ("status", "guarantee", "method", "message", "seconds")}
-        return dict(strict(shared | self._fields()))
+        return dict(strict(self._shared | self._fields()))
 
     def to_csv(self, path: Path) -> None:
         self._check_output(path)
@@ -76,8 +93,10 @@ class Result:
         """The table that `to_csv` writes, as a DataFrame."""
         try:
             import pandas
-        except ModuleNotFoundError:
-            raise InputError("to_pandas needs pandas; install it, or use to_dict or to_csv.") from None
+        except ImportError:
+            raise InputError(
+                "to_pandas needs pandas; install it with `pip install pandas`, or use to_dict or to_csv."
+            ) from None
         table = self._table()
         return pandas.DataFrame(table.rows, columns=list(table.header)).infer_objects()
 
@@ -101,25 +120,30 @@ class Result:
         }
         write_archive(path, "result", header, arrays | self._arrays())
 
-    def plot(self, path: Path | None = None) -> Figure:
-        """Draw the result, and save it if a path is given."""
-        return self._saved(self._figure(), path)
+    def plot(self, path: Path | None = None, *, states: States = None, log: Log = None, ax: Any = None) -> Figure:
+        return self._plot(path, states, log, ax)
 
-    def _saved(self, figure: Figure, path: Path | None) -> Figure:
-        if path is not None:
-            self._check_output(path)
-        return plots.saved(figure, path)
-
-    def _check_output(self, path: Path) -> None:
-        check_spares(path, (*self._workspace.problem.files, *filter(None, [self._file])))
+    def _plot(self, path: Path | None, states: States, log: Log, ax: Any, **own: Any) -> Figure:
+        """A kind of result passes its `own` keywords on to its `_figure`."""
+        return plotted(partial(self._figure, **own), View.of(self._caption, states, log, ax), path, self._sources)
 
     @property
-    def _caption(self) -> str:
-        return f"{self.title}{self.title and ': '}{self.method}, {self.guarantee}"
+    def _sources(self) -> tuple[pathlib.Path, ...]:
+        return (*self._workspace.problem.files, *filter(None, [self._file]))
+
+    def _check_output(self, path: Path) -> None:
+        check_spares(path, self._sources)
+
+    @property
+    def _facts(self) -> str:
+        return f"{self.status}; method {self.method}; guarantee {self.guarantee}"
+
+    @property
+    def _caption(self) -> Caption:
+        return Caption(self.title, self._facts, f"{self.method}, {self.guarantee}")
 
     def _heading(self) -> list[str]:
-        facts = f"{self.status}; method {self.method}; guarantee {self.guarantee}; {self.seconds:.3g} s"
-        return [printable(line) for line in (self.title, facts, self.message) if line]
+        return [printable(line) for line in (self.title, f"{self._facts}; {self.seconds:.3g} s", self.message) if line]
 
     def __repr__(self) -> str:
         return "\n".join([*self._heading(), "", self._summary().text()])

@@ -12,7 +12,7 @@ from odebound.engines.interface import Array
 from odebound.errors import InputError
 from odebound.io.archive import read_archive
 from odebound.methods.description import restored
-from odebound.methods.method import Enclosing, Reach, Relaxing
+from odebound.methods.method import Bounding, Enclosing, Reach, Relaxing
 from odebound.methods.workspace import Workspace
 from odebound.results.confidence import ConfidenceRegion
 from odebound.results.enclosure import Enclosure
@@ -57,7 +57,7 @@ def load_result(path: str | os.PathLike[str]) -> Any:
             values["_method"] = relaxing = resolve(Relaxing, problem, *header["method"])
             values |= {"_relaxation": Relaxation(workspace, relaxing), "_time": header["time"]}
         elif kind is LowerBound:
-            values["_relaxing"] = resolve(Relaxing, problem, None, {})
+            values["_method"] = resolve(Bounding, problem, *header["method"])
         return kind(**values, _workspace=workspace, _file=Path(path).absolute())
 
 

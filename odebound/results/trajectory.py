@@ -5,14 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from odebound import deadline
 from odebound.engines.interface import Array
-from odebound.io import fit_plots, tube_plots
-from odebound.io.plots import Figure
+from odebound.io import control_plots, fit_plots
+from odebound.io.canvas import Caption, Figure, View
 from odebound.io.tables import Table
-from odebound.methods.evaluation import PLOTTING_TOLERANCE
+from odebound.results.controlled import course_times, courses
 from odebound.results.fitted import fitted_curves
-from odebound.results.reported import drawing_times, simulated
 from odebound.results.result import Result
 
 
@@ -53,15 +51,13 @@ class Trajectory(Result):
         return Table(("name", f"at t = {self.t[0]:g}", f"at t = {self.t[-1]:g}", "least", "greatest"), rows)
 
     @property
-    def _caption(self) -> str:
-        return f"{self.title}{self.title and ': '}one simulation, with no bound"
+    def _caption(self) -> Caption:
+        stopped = "" if self.status == "complete" else f"; {self.status}"
+        return super()._caption._replace(facts=f"one simulation, with no bound{stopped}")
 
-    def _figure(self) -> Figure:
-        workspace, model = self._workspace, self._workspace.ode
-        with deadline.interruptible():
-            if workspace.problem.fit is not None:
-                return fit_plots.estimates(self._caption, fitted_curves(workspace, self.point))
-            t = drawing_times(model, list(model.outputs.values()), self.t)
-            curves = simulated(workspace.simulator, self.point[:, None], t, PLOTTING_TOLERANCE)[..., 0]
-        limits = [tube_plots.Limit(*entry) for entry in workspace.problem.state_limits()]
-        return tube_plots.trajectory(self._caption, self.names, t, curves, limits)
+    def _figure(self, view: View) -> Figure:
+        workspace = self._workspace
+        if workspace.problem.fit is not None:
+            return fit_plots.estimates(view, fitted_curves(workspace, view, self.point))
+        times = course_times(workspace.ode, view, self.t)
+        return control_plots.solution(view, courses(workspace, self.point[:, None], times))

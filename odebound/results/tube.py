@@ -9,9 +9,9 @@ import numpy as np
 from odebound import deadline
 from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.engines.interface import Array
-from odebound.errors import InputError, UnsupportedError, suggest
+from odebound.errors import UnsupportedError
 from odebound.io import tube_plots
-from odebound.io.plots import Figure
+from odebound.io.canvas import Figure, Log, States, View, pair_of
 from odebound.io.tables import Above, Below, Table
 from odebound.io.tube_plots import Counterexample
 from odebound.methods.evaluation import PLOTTING_TOLERANCE
@@ -20,10 +20,13 @@ from odebound.methods.method import DISCRETIZED, Reach
 from odebound.methods.taylor.stagewise.method import Polytopes
 from odebound.methods.workspace import Workspace
 from odebound.models.quantities import as_range, as_times
+from odebound.results.controlled import limits
 from odebound.results.inner import Inner, share
 from odebound.results.reported import (
     Ends,
     drawing_times,
+    filled_in,
+    for_logarithmic_axis,
     may_jump,
     on_bounds,
     reported,
@@ -35,16 +38,16 @@ from odebound.results.result import Path, Result
 from odebound.solvers.ends import spread_points
 
 _STIFF_DRAWN, _DRAWN = 8, 16
+_LEAST_DRAWN_TIMES = 101  # straight lines between fewer would not hold the trajectories
 _SIDES = ("lower", "upper", "sampled_lower", "sampled_upper")
 _REACHED = ("reached_lower", "reached_upper")
 INNER = (*_SIDES[2:], *_REACHED)  # the arrays that are stored beside the fields
 
 
 def _trajectories(workspace: Workspace, times: Array) -> Array:
-    with deadline.interruptible():
-        simulator = workspace.simulator
-        points = spread_points(*simulator.box, _STIFF_DRAWN if simulator.serial else _DRAWN)
-        return simulated(simulator, points if len(points) else points[:, :1], times, PLOTTING_TOLERANCE / 100)
+    simulator = workspace.simulator
+    points = spread_points(*simulator.box, _STIFF_DRAWN if simulator.serial else _DRAWN)
+    return simulated(simulator, points if len(points) else points[:, :1], times, PLOTTING_TOLERANCE / 100)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -153,38 +156,46 @@ class Tube(Result):
         ]
         return Table((f"at t = {self.t[-1]:g}", "lower", "upper", "sampled from", "to", "certainly reached"), rows)
 
-    def plot(self, path: Path | None = None, *, phase: Sequence[str | int] | None = None) -> Figure:
-        """Each state and output over time; or, with two of them as `phase`, the tube in their plane."""
-        return self._saved(self._drawn(self._caption, phase, reached=phase is None), path)
-
-    def _figure(self) -> Figure:
-        return self._drawn(self._caption, reached=True)
-
-    def _drawn(
+    def plot(
         self,
-        caption: str,
+        path: Path | None = None,
+        *,
+        phase: Sequence[str | int] | None = None,
+        states: States = None,
+        log: Log = None,
+        ax: Any = None,
+    ) -> Figure:
+        return self._plot(path, states, log, ax, phase=phase)
+
+    def _figure(
+        self,
+        view: View,
         phase: Sequence[str | int] | None = None,
         marked: Counterexample | None = None,
-        reached: bool = False,
+        own: bool = True,
     ) -> Figure:
-        """With the problem's limits on single states and outputs, and perhaps a counterexample."""
-        limits = [tube_plots.Limit(*entry) for entry in self._workspace.problem.state_limits()]
+        """With the problem's limits, and perhaps a counterexample. The caption may not be the tube's `own`."""
+        plane = None if phase is None else pair_of(phase, self.names, "phase", "state")
+        if plane:
+            view.refuse_states("a phase plane", "leave out states or phase")
         model = self._workspace.ode
-        outputs = list(model.outputs.values())
-        t = drawing_times(model, outputs, self.t)
-        lower, upper = (self.lower, self.upper) if len(t) == len(self.t) else self(t)
-        samples = _trajectories(self._workspace, t)
-        drawing = tube_plots.Drawing(self.names, t, lower, upper, samples, limits, marked, may_jump(model, outputs))
-        if phase is None:
-            inner = tube_plots.Reached(self.t, *self._inner.reached) if reached else None
-            return tube_plots.over_time(caption, drawing._replace(reached=inner))
-        if isinstance(phase, str) or len(phase) != 2:
-            raise InputError(f"phase takes two states, not {phase!r}.")
-        return tube_plots.in_plane(caption, drawing, *map(self._column, phase))
-
-    def _column(self, state: str | int) -> int:
-        if isinstance(state, int) and 0 <= state < len(self.names):
-            return state
-        if state not in self.names:
-            raise InputError(f"there is no state {state!r}; {suggest(str(state), self.names)}")
-        return self.names.index(str(state))
+        outputs, t = list(model.outputs.values()), self.t
+        if self._reach.guarantee != DISCRETIZED:  # which is known at its own steps
+            t = filled_in(model, t, _LEAST_DRAWN_TIMES)
+            t = for_logarithmic_axis(t) if view.logarithmic_x and not plane else t
+        t = drawing_times(model, outputs, t)
+        lower, upper = (self.lower, self.upper) if np.array_equal(t, self.t) else self(t)
+        drawing = tube_plots.Drawing(
+            names=self.names,
+            t=t,
+            lower=np.fmax(lower, -np.inf),
+            upper=np.fmin(upper, np.inf),
+            samples=_trajectories(self._workspace, t),
+            limits=limits(self._workspace.problem),
+            counterexample=marked,
+            jumping=may_jump(model, outputs),
+            unbounded_until=model.span[1] if self.status == "stopped" and t[-1] < model.span[1] else None,
+            source="" if own else self._caption.source,
+            reached=tube_plots.Reached(self.t, *self._inner.reached) if own and not plane else None,
+        )
+        return tube_plots.in_plane(view, drawing, *plane) if plane else tube_plots.over_time(view, drawing)
