@@ -65,7 +65,34 @@ def bound(
     tolerance: float = DEFAULT_TOLERANCE,
     **options: Any,
 ) -> Any:
-    """Bounds that hold for all values in the ranges: a `Tube` for an ODE, and otherwise an `Enclosure`."""
+    """Compute bounds that hold for all values in the ranges.
+
+    For an ODE, the bounds hold every trajectory. The result's `guarantee` says which errors are enclosed. If there is
+    no bound from some time on, its `status` is `stopped`, and what it holds is still valid. Constraints are not used.
+
+    Args:
+        model: A model, or a problem.
+        method: A method or its name. By default, one that suits the model. For a problem with data,
+            `"consistent-set"` and `"confidence-set"` bound the parameters that fit.
+        times: The times at which an ODE's bounds are reported, in place of 101 equal ones.
+        progress: By default, long work shows a line of progress in a notebook, and nowhere else. True shows it in a
+            script too, on standard error, and False never does. A function is called in its place, with a record
+            of `seconds`, `boxes` and `excess`.
+        time_limit: Seconds after which to stop, with what holds so far.
+        engine: What evaluates the model: `"native"`, `"casadi"` or `"diffrax"`. Only the first is rigorous.
+        tolerance: That of numerical integrators, where a method uses them.
+        **options: Options of the method. One that it does not have is refused.
+
+    Returns:
+        A `Tube` for an ODE, and an `Enclosure` for a model without time. The two methods for data return a
+        `PavedSet` and a `ConfidenceRegion`.
+
+    Example:
+        >>> model = ob.ODE(lambda t, x, p: -p["k"] * x, {"c": 1}, {"k": (1, 2)}, (0, 1))
+        >>> tube = ob.bound(model)
+        >>> tube.guarantee, tube.lower[-1].round(2).tolist(), tube.upper[-1].round(2).tolist()
+        ('rigorous', [0.14], [0.37])
+    """
     call = Call(model, engine, tolerance, time_limit, progress=progress)
     chosen = resolve(Enclosing, call.problem, method, options, (ConfidenceSet,))
     if times is not None:
@@ -153,9 +180,28 @@ def relax(
     tolerance: float = DEFAULT_TOLERANCE,
     **options: Any,
 ) -> Relaxation:
-    """Convex and concave relaxations of the states, the outputs and the objective, as a function of the point.
+    """Build convex and concave relaxations of the states, the outputs and the objective.
 
-    The time limit is for each call of that function.
+    On the whole box of ranges, each convex relaxation lies under its quantity and each concave one over it. They come
+    with subgradients, for use in an optimiser of your own. Their values are rounded to nearest, so they are not
+    `rigorous`. Constraints are not used.
+
+    Args:
+        model: A model, or a problem.
+        method: A method or its name. By default, one that suits the model.
+        time_limit: Seconds for each call of the relaxation, after which its values are infinite.
+        engine: What evaluates the model: `"native"`, `"casadi"` or `"diffrax"`. Only the first is rigorous.
+        tolerance: That of numerical integrators, where a method uses them.
+        **options: Options of the method. One that it does not have is refused.
+
+    Returns:
+        A `Relaxation`, which is called with points.
+
+    Example:
+        >>> relaxation = ob.relax(ob.Function(lambda p: p["a"] * p["b"], {"a": (0, 2), "b": (0, 2)}))
+        >>> values = relaxation({"a": 1.5, "b": 1.5})
+        >>> round(float(values.convex[-1]), 6), round(float(values.concave[-1]), 6)
+        (2.0, 3.0)
     """
     call = Call(model, engine, tolerance, time_limit)
     chosen = resolve(Relaxing, call.problem, method, options)
@@ -177,7 +223,28 @@ def lower_bound(
     tolerance: float = DEFAULT_TOLERANCE,
     **options: Any,
 ) -> LowerBound:
-    """A bound of the objective on the whole box, without splitting it."""
+    """Bound the objective on the whole box of ranges, without a search.
+
+    No point has an objective under the bound; if the problem maximises, none has one over it. The bound is cheap, and
+    may be loose on wide ranges, where `minimize` closes the gap. The result says so if the constraints are not used.
+
+    Args:
+        problem: A problem with an objective, or a `Function`.
+        method: A method or its name. By default, one that suits the model.
+        time_limit: Seconds after which to stop, with what holds so far.
+        engine: What evaluates the model: `"native"`, `"casadi"` or `"diffrax"`. Only the first is rigorous.
+        tolerance: That of numerical integrators, where a method uses them.
+        **options: Options of the method. One that it does not have is refused.
+
+    Returns:
+        A `LowerBound`.
+
+    Example:
+        >>> model = ob.ODE(lambda t, x, p: -p["k"] * x, {"c": 1}, {"k": (1, 2)}, (0, 1))
+        >>> found = ob.lower_bound(ob.Problem(model, lambda x, p: x["c"]))
+        >>> found.status, bool(0.1 < found.bound <= np.exp(-2))
+        ('complete', True)
+    """
     call = Call(problem, engine, tolerance, time_limit, cost_alone=True)
     chosen = resolve(Bounding, call.problem, method, options)
     constrained = isinstance(chosen, Paving | ValueFunction)

@@ -61,7 +61,43 @@ def minimize(
     tolerance: float = _FIRST_SEARCH_TOLERANCE,
     **options: Any,
 ) -> Optimum:
-    """The global optimum, to within `atol` or `rtol`. At a limit, or on Ctrl-C, the best so far and its gap."""
+    """Find the global optimum, and prove how near to it the answer is.
+
+    The search splits the ranges until the gap between its best point and its bound meets `atol` or `rtol`; the status
+    is then `optimal`. At a limit, or on Ctrl-C, the status is `limit`, and the bound and the best point still hold.
+    With uncertain names, it optimises the worst case.
+
+    Args:
+        problem: A problem with an objective or with data, or a `Function`.
+        method: A method or its name. By default, one that suits the model.
+        atol: The absolute gap that suffices. Set it to 0 if the objective is small.
+        rtol: The gap that suffices, as a part of the best value.
+        rigorous: Use nothing that would lower the guarantee.
+        max_nodes: Stop after this many boxes.
+        max_open: With more open boxes than this, the search goes depth-first to save memory.
+        progress: By default, long work shows a line of progress in a notebook, and nowhere else. True shows it in a
+            script too, on standard error, and False never does. A function is called in its place, with a record
+            of `seconds`, `nodes`, `open`, `bound`, `fun` and `gap`.
+        checkpoint: A file to which the search is saved as it goes, and from which it resumes.
+        checkpoint_every: Seconds between two saves.
+        threads: How many threads to use. By default, one for each core.
+        workers: Search in this many local processes, with Dask.
+        scheduler: Search on the Dask cluster at this address.
+        client: Search with a `distributed.Client` of your own.
+        time_limit: Seconds after which to stop, with what holds so far.
+        engine: What evaluates the model: `"native"`, `"casadi"` or `"diffrax"`. Only the first is rigorous.
+        tolerance: That of numerical integrators, where a method uses them.
+        **options: Options of the method. One that it does not have is refused.
+
+    Returns:
+        An `Optimum`.
+
+    Example:
+        >>> model = ob.ODE(lambda t, x, p: -p["k"] * x, {"c": 1}, {"k": (1, 2)}, (0, 1))
+        >>> best = ob.minimize(ob.Problem(model, lambda x, p: (x["c"] - 0.25) ** 2), atol=1e-8)
+        >>> best.status, round(best.p["k"], 2)
+        ('optimal', 1.39)
+    """
     call = Call(problem, engine, tolerance, time_limit, searching=True, cost_alone=True, progress=progress)
     chosen, sign = resolve(Bounding, call.problem, method, options), call.problem.sign
     limits = Limits(atol, rtol, time_limit, max_nodes, max_open, units := call.problem.units)
@@ -151,7 +187,43 @@ def verify(
     tolerance: float = DEFAULT_TOLERANCE,
     **options: Any,
 ) -> Verdict:
-    """Prove that the constraints hold for all values in the ranges, or find values for which one fails."""
+    """Prove that the constraints hold for all values in the ranges, or find values for which one fails.
+
+    The status is `proved`, `violated` or `unknown`. A constraint in `always` is proved for all times, and not only on a
+    grid. A proof needs some room, so a constraint that is met exactly may stay `unknown`.
+
+    Args:
+        problem: A problem with `subject_to` or `always`.
+        method: A method or its name. By default, one that suits the model.
+        atol: Give up once the least margin is known to be this near zero. By default it is 1e-9, times the size of
+            the smallest constraint if that is below one.
+        rtol: Give up once the least margin is known to within this part of itself.
+        max_nodes: Stop after this many boxes.
+        max_open: With more open boxes than this, the search goes depth-first to save memory.
+        progress: By default, long work shows a line of progress in a notebook, and nowhere else. True shows it in a
+            script too, on standard error, and False never does. A function is called in its place, with a record
+            of `seconds`, `nodes`, `open`, `bound`, `fun` and `gap`.
+        checkpoint: A file to which the search is saved as it goes, and from which it resumes.
+        checkpoint_every: Seconds between two saves.
+        threads: How many threads to use. By default, one for each core.
+        workers: Search in this many local processes, with Dask.
+        scheduler: Search on the Dask cluster at this address.
+        client: Search with a `distributed.Client` of your own.
+        time_limit: Seconds after which to stop, with what holds so far.
+        engine: What evaluates the model: `"native"`, `"casadi"` or `"diffrax"`. Only the first is rigorous.
+        tolerance: That of numerical integrators, where a method uses them.
+        **options: Options of the method. One that it does not have is refused.
+
+    Returns:
+        A `Verdict`.
+
+    Example:
+        >>> model = ob.ODE(lambda t, x, p: -p["k"] * x, {"c": 1}, {"k": (1, 2)}, (0, 1))
+        >>> ob.verify(ob.Problem(model, always=lambda t, x, p: x["c"] >= 0.1)).status
+        'proved'
+        >>> ob.verify(ob.Problem(model, always=lambda t, x, p: x["c"] >= 0.2)).status
+        'violated'
+    """
     call = Call(problem, engine, tolerance, time_limit, searching=True, progress=progress)
     if not (call.problem.constraints or call.problem.always):
         raise InputError("there is nothing to verify; add `subject_to` or `always`.")

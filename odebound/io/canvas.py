@@ -108,21 +108,30 @@ class Panel:
         self.axes, self._name, self._source = axes, name, source
         earlier = sum(artist in _curves for artist in axes.get_children())
         self.colour, self.first = COLOURS[earlier % len(COLOURS)], not earlier
-        self.log = "".join(x for x in "xy" if x in log or getattr(axes, f"get_{x}scale")() == "log")
+        self.log = "".join(x for x in "xy" if x in log or self.scale(x) == "log")
 
     def label(self, role: str) -> str:
         """With the curve's name. A space keeps matplotlib from hiding one that starts with an underscore."""
-        return " " * self._name.startswith("_") + ": ".join(filter(None, [lettered(self._name, 48), role]))
+        return " " * self._name.startswith("_") + ": ".join(filter(None, [lettered(self._name, 32), role]))
+
+    def numbered(self, label: str) -> str:
+        """A legend has each label once, so the same label of a later result gets a number."""
+        taken = sum(x == label or x.startswith(f"{label} #") for x in self.axes.get_legend_handles_labels()[1])
+        return f"{label} #{taken + 1}" if label and taken else label
 
     def named(self, artist: Any, role: str = "", proved: bool = False) -> None:
         """Label the curve's main artist. Where no title can, the label tells the source of what is `proved`."""
-        label = role
-        if self._source is not None:
-            label = self.label(role) + f" ({self._source})" * proved
-            taken = sum(x == label or x.startswith(f"{label} #") for x in self.axes.get_legend_handles_labels()[1])
-            label += f" #{taken + 1}" * bool(taken)
-        artist.set_label(label)
+        own = self._source is None
+        artist.set_label(role if own else self.numbered(self.label(role) + f" ({self._source})" * proved))
         _curves.add(artist)
+
+    def logarithmic(self, axis: str) -> bool:
+        """With nothing above zero in view, an axis stays linear. So this is known only after `include`."""
+        positive = getattr(self.axes.dataLim, f"{axis}1") > TINY
+        return self.scale(axis) == "log" or (axis in self.log and positive and self.scale(axis) == "linear")
+
+    def scale(self, axis: str) -> str:
+        return str(getattr(self.axes, f"get_{axis}scale")())
 
     @contextmanager
     def unseen(self) -> Iterator[None]:
@@ -138,16 +147,16 @@ class Panel:
 
     def to_edges(self, ends: Array, axis: str = "y") -> Array:
         """Ends that the axis cannot show, as numbers far beyond its edges. matplotlib would leave them out."""
-        if axis in self.log and np.any(ends > TINY):
+        if self.logarithmic(axis):
             return np.asarray(np.clip(ends, TINY, 1 / TINY))
         far = 1e6 * min(max(abs(ends[np.isfinite(ends)]).max(initial=0.0), 1.0), 1 / TINY)
         return np.asarray(np.clip(ends, -far, far))
 
     def band(self, x: Any, lower: Array, upper: Array, **style: Any) -> Any:
-        """It does not widen the view, and has a gap where an end is NaN."""
+        """Call `include` first, since it does not widen the view. It has a gap where an end is NaN."""
         with self.unseen():
             ends = self.to_edges(np.array([lower, upper]))
-            return self.axes.fill_between(x, *ends, **{"color": self.colour, "alpha": 0.2, "linewidth": 0} | style)
+            return self.axes.fill_between(x, *ends, **{"color": self.colour, "alpha": 0.17, "linewidth": 0} | style)
 
     def note(self, text: str) -> None:
         if self._source is None:
@@ -173,7 +182,7 @@ class Canvas:
         note: str = "",
         advice: str = "choose some with states",
     ):
-        self.view, self._height, self._logarithmic = view, height, dict[Any, str]()
+        self.view, self._height, self._panels = view, height, list[Panel]()
         self.count, self.further = len(names), len(further)  # of the panels that are drawn
         if view.axes is None:
             if view.states is None and self.count > (room := _MOST_PANELS - self.further):
@@ -200,17 +209,18 @@ class Canvas:
         # A figure that pyplot knows shows itself in a notebook; without pyplot, no window system is touched.
         pyplot = sys.modules.get("matplotlib.pyplot")
         figure = (pyplot.figure if pyplot else matplotlib.figure.Figure)(figsize=size, layout="constrained")
-        parts = filter(None, [caption.title, caption.facts + f" ({note})" * bool(note)])
+        parts = filter(None, [caption.title, caption.facts, note])
         choose_fonts(figure.suptitle("\n".join(lettered(x, int(_LETTERS_PER_INCH * size[0]), 2) for x in parts)))
         return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
-    def panel(self, index: int, across: str, up: str, usual: str = "", free: str = "xy", name: str = "") -> Panel:
+    def panel(
+        self, index: int, across: str, up: str, usual: str = "", free: str = "xy", name: str | None = None
+    ) -> Panel:
         """The `usual` axes are logarithmic, unless the user has chosen for those that are `free`."""
         axes, view = self._axes[index], self.view
         if view.axes is not None and (axes.has_data() or self.together):
             usual = ""
         log = usual if view.log is None else "".join(x for x in "xy" if x in (view.log if x in free else usual))
-        self._logarithmic[axes] = self._logarithmic.get(axes, "") + log
         for label, text in ((axes.xaxis.label, across), (axes.yaxis.label, up)):
             text = lettered(text, int(_LETTERS_PER_INCH * self._height), 3)
             if not label.get_text() and not (label in _labels and axes.has_data()):
@@ -221,16 +231,16 @@ class Canvas:
                 _labels[label] = ""  # several quantities share the axis, and the legend names them
             label.set_text(_labels[label])
             choose_fonts(label)
-        return Panel(axes, name or up, log, None if view.axes is None else view.caption.source)
+        source = None if view.axes is None else view.caption.source
+        self._panels.append(Panel(axes, up if name is None else name, log, source))
+        return self._panels[-1]
 
     def finished(self) -> Figure:
-        for axes, log in self._logarithmic.items():
-            for name, (low, high) in zip("xy", axes.dataLim.get_points().T, strict=True):
-                # With nothing above zero, a logarithmic axis would be empty.
-                if name in log and high > TINY and getattr(axes, f"get_{name}scale")() == "linear":
-                    axes.set(**{f"{name}scale": "log"})
-                if name == "y" and 0 < high - low < _CONSTANT * abs(high):
-                    axes.update_datalim([(0, 0.95 * high), (0, 1.05 * high)], updatex=False)
+        for axes, panel in {panel.axes: panel for panel in self._panels}.items():
+            axes.set(**{f"{x}scale": "log" for x in "xy" if panel.logarithmic(x) and panel.scale(x) != "log"})
+            low, high = axes.dataLim.intervaly
+            if 0 < high - low < _CONSTANT * abs(high):
+                panel.include(y=[0.95 * high, 1.05 * high])
             axes.autoscale_view()
             (_tidy if self.view.axes is None else _inner_legend)(axes)
         figure: Figure = self._axes[0].figure.figure  # the first may be a subfigure
@@ -246,15 +256,18 @@ def _tidy(axes: Any) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     for axis in (axes.xaxis, axes.yaxis):
         low, high = sorted(axis.get_view_interval())
-        if axis.get_scale() == "linear" or high < 10 * low or low > 10 * high < 0:
+        within_decade = high < 10 * low or low > 10 * high
+        if axis.get_scale() == "linear" or within_decade:
             formatter = ticker.ScalarFormatter()
             formatter.set_powerlimits((-3, 5))
-            locator = ticker.MaxNLocator(5 if axis is axes.xaxis else 6, steps=[1, 2, 5, 10])
+            locator = ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10])
             axis.set(major_locator=locator, major_formatter=formatter, minor_locator=ticker.NullLocator())
         elif axis.get_scale() == "symlog":
             axis.get_major_locator().set_params(numticks=5)
         elif high < 100 * low:
-            axis.set(major_locator=ticker.LogLocator(subs=(1, 3)), major_formatter=ticker.FormatStrFormatter("%g"))
+            powers = ticker.LogFormatterSciNotation(minor_thresholds=(np.inf, np.inf))
+            plain = ticker.FormatStrFormatter("%g") if low > 1e-4 and high < 1e5 else powers
+            axis.set(major_locator=ticker.LogLocator(subs=(1, 3)), major_formatter=plain)
         axis.set_minor_formatter(ticker.NullFormatter())
 
 

@@ -78,9 +78,6 @@ def _against_data(canvas: Canvas, index: int, curves: Curves, column: int) -> No
     with panel.unseen():
         panel.named(axes.plot(curves.t, model, color=panel.colour)[0], "model")
     ends = band.ends[:, column]
-    if not np.isnan(ends).all():
-        label = f"{band.label} ({canvas.view.caption.source})" if band.proved and canvas.view.axes else band.label
-        panel.band(band.t, *ends.T, label=panel.label(label) if canvas.together else label)
     # A loose band must not flatten the data, nor a model that starts at zero on a logarithmic axis.
     seen = np.concatenate([values, model[np.isfinite(model)]])
     if "y" in panel.log and np.any(seen > 0):
@@ -89,6 +86,9 @@ def _against_data(canvas: Canvas, index: int, curves: Curves, column: int) -> No
     else:
         limits = (seen.min() - 2 * np.ptp(seen), seen.max() + 2 * np.ptp(seen)) if seen.size else (-np.inf, np.inf)
     panel.include(curves.t, np.append(model, ends).clip(*limits))
+    if not np.isnan(ends).all():
+        label = f"{band.label} ({canvas.view.caption.source})" if band.proved and canvas.view.axes else band.label
+        panel.band(band.t, *ends.T, label=panel.label(label) if canvas.together else label)
 
 
 def _residuals(canvas: Canvas, curves: Curves) -> None:
@@ -106,13 +106,14 @@ def _projection(canvas: Canvas, index: int, shadows: Shadows, across: int, up: i
     """With one name, `up` is negative and the boxes are drawn as bars."""
     everything = np.concatenate([shadows.inner, shadows.boundary])
     drawn = {"x": across} | ({"y": up} if up >= 0 else {})
-    usual = "".join(axis for axis, k in drawn.items() if shadows.logarithmic[k])
+    # Within a decade, matplotlib's own ticks of a logarithmic axis collide, and we set none in the user's axes.
+    wide = abs(everything).max(axis=(0, 2), initial=0.0) / 10 > abs(everything).min(axis=(0, 2), initial=np.inf)
+    usual = "".join(x for x, k in drawn.items() if shadows.logarithmic[k] and (wide[k] or not canvas.view.axes))
     free = "".join(axis for axis in free if axis in drawn)
-    panel = canvas.panel(index, shadows.names[across], shadows.names[up] if up >= 0 else "", usual, free, name=" ")
+    panel = canvas.panel(index, shadows.names[across], shadows.names[up] if up >= 0 else "", usual, free, name="")
     for axis, k in drawn.items():
         sizes = abs(everything[:, k])
-        linear = getattr(panel.axes, f"get_{axis}scale")() == "linear"
-        if axis in panel.log and linear and sizes.any() and np.any(everything[:, k] <= 0):
+        if axis in panel.log and panel.scale(axis) == "linear" and sizes.any() and np.any(everything[:, k] <= 0):
             getattr(panel.axes, f"set_{axis}scale")("symlog", linthresh=sizes[sizes > 0].min())
     outlined = len(everything) <= _MOST_OUTLINED and len(shadows.names) <= 2
     undecided = {"color": ORANGE} if panel.first else {"color": panel.colour, "alpha": 0.3}

@@ -38,7 +38,8 @@ def section(view: View, drawn: Section) -> Figure:
     names = [list(drawn.values)[column] for column in view.chosen(list(drawn.values))]
     canvas = Canvas(view, names, note=drawn.note)
     for index, name in enumerate(names[: canvas.count]):
-        panel = canvas.panel(index, drawn.variable, name)
+        panel = canvas.panel(index, drawn.variable, name, name="")
+        earlier = len(panel.axes.lines)
         panel.axes.plot(drawn.grid, drawn.values[name], color=GREY, label="value")
         for order, (side, values) in enumerate(drawn.sides.get(name, {}).items()):
             colour, dashes = _SIDES[side]
@@ -46,9 +47,9 @@ def section(view: View, drawn: Section) -> Figure:
             line.set_label(f"{side} ({drawn.source})" if drawn.source else side)
             if not order:
                 panel.named(line, line.get_label(), proved=not drawn.source)
-        for order, (label, level) in enumerate(drawn.levels):
+        for order, (label, level) in enumerate(drawn.levels, earlier):
             style = {"color": COLOURS[(1 + order) % len(COLOURS)], "linestyle": _DASHES[order % len(_DASHES)]}
-            label = label if math.isfinite(level) else f"{label}: {level}"
+            label = panel.numbered(label if math.isfinite(level) else f"{label}: {level}")
             panel.axes.plot(drawn.grid[[0, -1]], [level, level], linewidth=1.2, label=label, **style)
     return canvas.finished()
 
@@ -61,12 +62,12 @@ def ranges(view: View, names: Sequence[str], lower: Array, upper: Array, samples
     canvas = Canvas(view, [names[column] for column in columns])
     for index, column in enumerate(columns[: canvas.count]):
         panel, ends = canvas.panel(index, "samples, in order", names[column]), np.array([lower[column], upper[column]])
+        panel.axes.plot(np.sort(samples[column]), ".", color=GREY, markersize=3, label="sampled values")
         if ends[0] <= ends[1]:
-            panel.named(panel.band([0, samples.shape[1]], *np.column_stack([ends, ends])), "bounds", proved=True)
             panel.include([0, samples.shape[1]], ends)
+            panel.named(panel.band([0, samples.shape[1]], *np.column_stack([ends, ends])), "bounds", proved=True)
         else:
             panel.note("there is no value")
-        panel.axes.plot(np.sort(samples[column]), ".", color=GREY, markersize=3, label="sampled values")
     return canvas.finished()
 
 
@@ -80,9 +81,9 @@ def gap(view: View, history: History) -> Figure:
 
 def draw_gap(canvas: Canvas, index: int, history: History, free: str = "") -> None:
     nodes = np.maximum(history.nodes, 1)  # a search may end while it bounds its first box
-    ends = canvas.panel(index, "nodes", history.quantity, "x", free)
-    best = ends.axes.step(nodes, history.best, ".-", where="post", color=ORANGE if ends.first else ends.colour)
-    best[0].set_label("best value")
+    ends = canvas.panel(index, "nodes", history.quantity, "x", free, name="")
+    style, colour = (".-", ORANGE) if ends.first else (".--", ends.colour)
+    ends.axes.step(nodes, history.best, style, where="post", color=colour, label=ends.numbered("best value"))
     ends.named(ends.axes.step(nodes, history.bound, ".-", where="post", color=ends.colour)[0], "bound", proved=True)
     ends.include(x=[1, nodes.max(initial=10)])
     if not np.isfinite(history.bound).any():

@@ -12,7 +12,7 @@ _SAMPLE: dict[str, Any] = {"color": GREY, "linewidth": 0.6, "alpha": 0.6}
 _STEEPER, _VISIBLE = 8.0, 1e-3  # a jump is so much steeper than its neighbours, and this part of the curve's extent
 _ERROR = 1e-6  # of its size: bounds so near to a constant consist of numerical error
 _DIVERGING, _ROOM = 10, 3  # times the extent of the trajectories: bounds that are wider leave a view with this room
-_DECADES = 3  # on a logarithmic axis, that room
+_LOGARITHMIC_ROOM = 1e3  # the same, as a factor
 
 
 class Limit(NamedTuple):
@@ -50,7 +50,8 @@ class Drawing(NamedTuple):
         """The values of the trajectories, and those of the bounds."""
         inner, ends = self.samples[:, state], np.array([self.lower[:, state], self.upper[:, state]])
         if self.reached is not None:
-            inner = np.append(inner, [self.reached.lower[:, state], self.reached.upper[:, state]])
+            low, high = self.reached.lower[:, state], self.reached.upper[:, state]
+            inner = np.append(inner, [low[low < high], high[low < high]])
         return inner[np.isfinite(inner)], ends[np.isfinite(ends)]
 
     def constant(self, state: int) -> tuple[float, float] | None:
@@ -70,10 +71,9 @@ class Drawing(NamedTuple):
         inner, ends = self._finite(state)
         if constant := self.constant(state):
             return np.array(constant[:1])
-        if logarithmic and np.any(inner > TINY):
-            inner, room = inner[inner > TINY], 10.0**_DECADES
-            near = ends[ends > inner.min() / room].clip(None, inner.max() * room)
-            return np.concatenate([inner, near, [inner.min() / 2] * bool(np.any(ends <= 0))])
+        if logarithmic and (sampled := self.samples[:, state][self.samples[:, state] > TINY]).size:
+            low, near = sampled.min(), np.append(inner, ends.clip(None, inner.max() * _LOGARITHMIC_ROOM))
+            return np.append(near[near > low / _LOGARITHMIC_ROOM], [low / 2] * bool(np.any(ends <= 0)))
         if inner.size and ends.size and np.ptp(ends) > _DIVERGING * np.ptp(inner) > 0:
             ends = ends.clip(inner.min() - _ROOM * np.ptp(inner), inner.max() + _ROOM * np.ptp(inner))
         return np.append(inner, ends)
@@ -108,15 +108,15 @@ def _draw_reached(panel: Panel, t: Array, lower: Array, upper: Array, apart: boo
     """It is known at these times alone, so nothing joins them if they are far `apart`, or a jump may lie between."""
     if not (known := lower < upper).any():
         return
-    style = {"alpha": 0.25, "label": "certainly reached"}
+    style = {"alpha": 0.35, "label": "certainly reached"}
     if apart:
         panel.axes.vlines(t[known], lower[known], upper[known], panel.colour, linewidth=1.5, zorder=1.5, **style)
     else:
         panel.band(t, lower, upper, where=known, **style)
 
 
-def _name_bounds(panel: Panel, artist: Any, drawing: Drawing) -> None:
-    panel.named(artist, f"bounds ({drawing.source})" if drawing.source else "bounds", proved=not drawing.source)
+def _name_bounds(panel: Panel, artist: Any, drawing: Drawing, role: str = "bounds") -> None:
+    panel.named(artist, f"{role} ({drawing.source})" if drawing.source else role, proved=not drawing.source)
 
 
 def over_time(view: View, drawing: Drawing) -> Figure:
@@ -125,6 +125,7 @@ def over_time(view: View, drawing: Drawing) -> Figure:
     for index, state in enumerate(states[: canvas.count]):
         panel = canvas.panel(index, "t", drawing.names[state])
         lower, upper, constant = drawing.lower[:, state], drawing.upper[:, state], drawing.constant(state)
+        panel.include(t, drawing.view(state, "y" in panel.log))
         _name_bounds(panel, panel.band(t, lower, upper), drawing)
         with panel.unseen():
             if (inner := drawing.reached) is not None and panel.first and not canvas.together:
@@ -133,7 +134,6 @@ def over_time(view: View, drawing: Drawing) -> Figure:
             panel.axes.plot(t, drawing.samples[:, state], **_SAMPLE)[0].set_label("sample trajectories")
             edges = panel.to_edges(np.column_stack([lower, upper]))
             panel.axes.plot(t, edges, "_" if len(t) == 1 else "-", color=panel.colour, linewidth=1.3)
-        panel.include(t, drawing.view(state, "y" in panel.log))
         if constant and constant[1]:
             panel.note(f"within {1.05 * constant[1]:.1e} of {constant[0]:.15g}")  # the factor rounds it up
         if (end := drawing.unbounded_until) is not None and not (index and canvas.together):
@@ -160,7 +160,7 @@ def _swept(drawing: Drawing, panel: Panel, across: int, up: int) -> tuple[Array,
     for points in (*pairs[~jumps], *corners[:-1][jumps], *corners[1:][jumps]):
         # Edges are straight on the screen, so the hull is taken in the screen's coordinates.
         flat = np.column_stack(
-            [np.log(v.clip(TINY)) if axis in panel.log else v for axis, v in zip("xy", points.T, strict=True)]
+            [np.log(v.clip(TINY)) if panel.logarithmic(axis) else v for axis, v in zip("xy", points.T, strict=True)]
         )
         unit = (flat - flat.min(axis=0)) / np.maximum(np.ptp(flat, axis=0), TINY)
         hulls.append(points[ConvexHull(unit, qhull_options="QJ").vertices])
@@ -171,21 +171,20 @@ def in_plane(view: View, drawing: Drawing, across: int, up: int) -> Figure:
     from matplotlib.collections import PolyCollection
     from matplotlib.colors import to_rgb
 
-    name = f"{drawing.names[up]} against {drawing.names[across]}"
-    note = "" if drawing.unbounded_until is None else f"no bound after t = {drawing.t[-1]:.4g}"
-    canvas = Canvas(view, [name], height=4.2, note=note, advice="")
-    panel = canvas.panel(0, drawing.names[across], drawing.names[up], name=f"{name}, {note}" if note else name)
+    canvas = Canvas(view, ["the phase plane"], height=4.2, advice="")
+    panel = canvas.panel(0, drawing.names[across], drawing.names[up], name="")
+    panel.include(drawing.view(across, "x" in panel.log), drawing.view(up, "y" in panel.log))
     corners, hulls = _swept(drawing, panel, across, up)
-    # The hulls overlap, so they are opaque. The earlier of two tubes stays on top, since each hides the other.
+    # The hulls overlap, so they are opaque, and go under all that is already there.
     pale = 0.2 * np.array(to_rgb(panel.colour)) + 0.8
     bounds = PolyCollection(hulls, color=tuple(pale), zorder=1 / (2 + len(panel.axes.collections)))
-    _name_bounds(panel, panel.axes.add_collection(bounds, autolim=False), drawing)
+    role = "bounds" if drawing.unbounded_until is None else f"bounds, only to t = {drawing.t[-1]:.4g}"
+    _name_bounds(panel, panel.axes.add_collection(bounds, autolim=False), drawing, role)
     with panel.unseen():
         for index, path in enumerate(np.moveaxis(drawing.samples[:, [across, up]], 2, 0)):
             panel.axes.plot(*drawing.broken(drawing.t, path), **_SAMPLE, label=None if index else "sample trajectories")
         start = corners[0, [0, 1, 3, 2, 0]].T
         panel.axes.fill(*start, fill=False, color=panel.colour, linewidth=1.3, label=f"at t = {drawing.t[0]:g}")
-    panel.include(drawing.view(across, "x" in panel.log), drawing.view(up, "y" in panel.log))
     for state, value, (start, end) in drawing.limits:
         if state in (across, up):
             lasting = start <= drawing.t[0] and drawing.t[-1] <= end

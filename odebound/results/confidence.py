@@ -23,10 +23,26 @@ _ENDS = {(): "", ("lower",): "from below", ("upper",): "from above", ("lower", "
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ConfidenceRegion(PavedSet):
-    """A paving of the confidence set. The optimum lies between `bound` and `fun`, which is the cost of the point `p`.
+    """A paving of a fit's confidence set, from `bound` with `confidence-set`.
 
-    `undetermined` gives, by name, the ends of its range that the set is proved to reach. At the times `t`, every
-    prediction from the set lies in `band`.
+    It has all that a `PavedSet` has. `lower` and `upper` are profile-likelihood intervals that miss no branch.
+
+    Attributes:
+        level: The confidence level, such as 0.95.
+        p: The best point by name, or None if none was found.
+        fun: Its cost.
+        bound: No point has a lower cost.
+        nodes: How many boxes were searched.
+        undetermined: By name, the ends of its range that the set is proved to reach.
+        t: The times of the band.
+        band_ends: The `band` as one array, indexed [time, name, (low, high)].
+
+    Example:
+        >>> model = ob.ODE(lambda t, x, p: -p["k"] * x, {"c": 1}, {"k": (1, 2)}, (0, 1))
+        >>> data = ob.Data([1], {"c": [0.25]}, sd=0.0255)
+        >>> region = ob.bound(ob.Problem(model, data=data), "confidence-set")
+        >>> region.intervals["k"].round(1).tolist()
+        [[1.2, 1.6]]
     """
 
     _kind = "confidence"
@@ -37,7 +53,7 @@ class ConfidenceRegion(PavedSet):
     nodes: int
     undetermined: dict[str, list[str]]
     t: Array
-    band_ends: Array  # [time, column, (low, high)]
+    band_ends: Array
 
     @cached_property
     def intervals(self) -> dict[str, Array]:
@@ -47,7 +63,7 @@ class ConfidenceRegion(PavedSet):
 
     @cached_property
     def band(self) -> dict[str, Array]:
-        """For each state, output and measured name: its bounds [time, (low, high)]."""
+        """For each state, output and measured name: bounds [time, (low, high)] of all predictions from the set."""
         return {name: self.band_ends[:, k] for k, name in enumerate(predicted(self._workspace.problem))}
 
     def _fields(self) -> dict[str, Any]:
@@ -78,6 +94,19 @@ class ConfidenceRegion(PavedSet):
         log: Log = None,
         ax: Any = None,
     ) -> Figure:
+        """Draw the fit with its confidence band, and the set's projections.
+
+        Args:
+            path: A file to save the picture to, ending in `.png`, `.svg` or `.pdf`.
+            plane: Two ranges, to draw only the projection on their plane.
+            band: True draws only the fit and its band, and False only the projections.
+            states: One name or several, of states, outputs or data, to draw only their bands.
+            log: The logarithmic axes: `"x"`, `"y"` or `"xy"`. True means `"y"`, and False means none.
+            ax: A matplotlib Axes for each panel to draw into, or a single one for all curves over time.
+
+        Returns:
+            The matplotlib figure.
+        """
         return self._plot(path, states, log, ax, plane=plane, band=band)
 
     def _figure(self, view: View, plane: Sequence[str] | None = None, band: bool | None = None) -> Figure:

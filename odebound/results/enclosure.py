@@ -18,9 +18,18 @@ from odebound.solvers.ends import spread_points
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Enclosure(Result):
-    """Bounds `lower` and `upper` of the quantities in `names`.
+    """Bounds of a function or of an equation system's unknowns, from `bound`.
 
-    `unique` says that an equation system is proved to have exactly one root for all values in the ranges.
+    Attributes:
+        names: The unknowns, and `objective` if there is one.
+        lower: A lower bound for each name.
+        upper: An upper bound for each name.
+        unique: Whether an equation system is proved to have exactly one root for all values in the ranges.
+
+    Example:
+        >>> roots = ob.bound(ob.Implicit(lambda z, p: z["z"] ** 2 - p["a"], {"z": (1, 5)}, {"a": (4, 9)}))
+        >>> roots.lower.round(2).tolist(), roots.upper.round(2).tolist(), roots.unique
+        ([2.0], [3.0], True)
     """
 
     _kind = "enclosure"

@@ -21,10 +21,22 @@ from odebound.search.progress import Progress
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Optimum(Result):
-    """The best point `p`, by name, and its objective `fun`. No point does better than `bound`.
+    """The best point that `minimize` found, with a bound that no point can beat.
 
-    If a fit is proved to have several separate global optima, `optima` holds the `p` and `fun` of each. An empty one
-    does not say that the optimum is unique.
+    Attributes:
+        p: The best point by name, with a list for each control; or None if no feasible point was found.
+        fun: Its objective.
+        bound: No feasible point has a better objective.
+        gap: The distance between `fun` and `bound`.
+        nodes: How many boxes were searched.
+        history: Records of `seconds`, `nodes`, `open`, `bound` and `fun` as the search went.
+        optima: The `p` and `fun` of each global optimum, if a fit is proved to have several separate ones. That it is
+            empty does not say that the optimum is unique.
+
+    Example:
+        >>> best = ob.minimize(ob.Function(lambda p: (p["a"] - 1) ** 2 + 2, {"a": (-3, 3)}))
+        >>> round(best.p["a"], 2), round(best.fun, 2), best.bound <= 2
+        (1.0, 2.0, True)
     """
 
     _kind = "optimum"
@@ -69,13 +81,31 @@ class Optimum(Result):
         return Table(("name", "value"), rows)
 
     def to_petab(self, path: Path) -> None:
-        """Write the parameter table of a PEtab problem, with the fit as its nominal values."""
+        """Write the parameter table of a PEtab problem, with the fit as its nominal values.
+
+        Args:
+            path: The file. It may not be one that the problem was read from.
+        """
         self._check_output(path)
         write_parameters(self._workspace.problem.parameter_table, self.p, path)
 
     def plot(
         self, path: Path | None = None, *, gap: bool = False, states: States = None, log: Log = None, ax: Any = None
     ) -> Figure:
+        """Draw a fit against its data, or else an ODE's best controls and trajectories and how the gap closed.
+
+        For a problem without time, or without a point, only the gap is drawn.
+
+        Args:
+            path: A file to save the picture to, ending in `.png`, `.svg` or `.pdf`.
+            gap: Draw only how the gap closed.
+            states: One name or several, of states, outputs, controls or data, to draw only those.
+            log: The logarithmic axes: `"x"`, `"y"` or `"xy"`. True means `"y"`, and False means none.
+            ax: A matplotlib Axes for each panel to draw into, or a single one for all curves over time.
+
+        Returns:
+            The matplotlib figure.
+        """
         return self._plot(path, states, log, ax, gap=gap)
 
     def _figure(self, view: View, gap: bool = False) -> Figure:
@@ -91,7 +121,7 @@ class Optimum(Result):
 
     @property
     def _caption(self) -> Caption:
-        unproved = " (the best point so far, not proved to be optimal)" * (self.status == "limit" and bool(self.p))
+        unproved = "; the best point is not proved to be optimal" * (self.status == "limit" and bool(self.p))
         return super()._caption._replace(facts=self._facts + unproved)
 
 

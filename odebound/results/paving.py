@@ -18,9 +18,21 @@ _MOST_PROJECTED = 4  # names, which have six pairs
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class PavedSet(Result):
-    """Every consistent value lies between `lower` and `upper`, in an `inner` or a `boundary` box.
+    """Boxes that hold all values which fit the data within its errors, from `bound` with `consistent-set`.
 
-    All of an inner box is consistent. Boxes are indexed [box, name, (low, high)].
+    Attributes:
+        names: The ranges.
+        lower: For each name, no value of the set is under this.
+        upper: For each name, no value of the set is over this.
+        inner: Boxes that lie wholly in the set, indexed [box, name, (low, high)].
+        boundary: Boxes that are undecided. The rest of the set lies in them.
+
+    Example:
+        >>> model = ob.ODE(lambda t, x, p: -p["k"] * x, {"c": 1}, {"k": (1, 2)}, (0, 1))
+        >>> data = ob.Data([1], {"c": [0.25]}, error=0.05)
+        >>> allowed = ob.bound(ob.Problem(model, data=data), "consistent-set")
+        >>> allowed.lower.round(1).tolist(), allowed.upper.round(1).tolist()
+        ([1.2], [1.6])
     """
 
     _kind = "paving"
@@ -52,6 +64,18 @@ class PavedSet(Result):
         log: Log = None,
         ax: Any = None,
     ) -> Figure:
+        """Draw the boxes, projected on each pair of the first four ranges.
+
+        Args:
+            path: A file to save the picture to, ending in `.png`, `.svg` or `.pdf`.
+            plane: Two ranges, to draw only the projection on their plane.
+            states: It is refused, since this picture has no states.
+            log: The logarithmic axes: `"x"`, `"y"` or `"xy"`. True means `"y"`, and False means none.
+            ax: A matplotlib Axes for each panel to draw into, or a single one for all curves over time.
+
+        Returns:
+            The matplotlib figure.
+        """
         return self._plot(path, states, log, ax, plane=plane)
 
     def _figure(self, view: View, plane: Sequence[str] | None = None) -> Figure:
@@ -65,8 +89,7 @@ class PavedSet(Result):
             shown := [column_of(name, self.names, "range named") for name in plane or self.names[:_MOST_PROJECTED]]
         ):
             raise InputError("there is no range to plot; give a parameter one.")
-        count = len(self.names)
-        note = f"projections on {len(shown)} of {count} ranges" if len(shown) < count else "projections" * (count > 2)
+        note = f"the set is projected from its {len(self.names)} ranges" * (len(self.names) > min(len(shown), 2))
         names, boxes = [self.names[k] for k in shown], (self.inner[:, shown], self.boundary[:, shown])
         logarithmic = search_coordinates(self._workspace, best).logarithmic[shown]
         return fit_plots.Shadows(names, *boxes, label, logarithmic, None if best is None else best[shown], note)

@@ -31,7 +31,7 @@ from odebound.strategies.relaxations import with_bounds_where_failed
 
 _SIDES = ("lower", "convex", "concave", "upper")
 _MOST_VARIABLES = 500  # every operation is traced with a slope for each
-_DRAWN_POINTS = 201
+_DRAWN_POINTS = 101
 
 
 def _line(problem: Problem, view: View, along: str | None, through: Array | None = None) -> tuple[plots.Section, Array]:
@@ -53,7 +53,22 @@ def _line(problem: Problem, view: View, along: str | None, through: Array | None
 
 
 class Relaxation:
-    """Convex and concave relaxations of the `names` on the model's box of `variables`. Call it with a point."""
+    """Convex and concave relaxations on a model's box, from `relax`. Call it with a point.
+
+    Attributes:
+        names: What is relaxed: the states or the unknowns, the outputs, and `objective` if there is one.
+        variables: The ranges, in the order of a point's entries.
+        method: The name of the method.
+        guarantee: That of its values.
+        time_limit: Seconds for each call, or None.
+
+    Example:
+        >>> relaxation = ob.relax(ob.Function(lambda p: p["a"] ** 2, {"a": (0, 2)}))
+        >>> relaxation.variables
+        ('a',)
+        >>> relaxation([[0.5], [1.0]]).concave[:, -1].round(6).tolist()
+        [1.0, 2.0]
+    """
 
     def __init__(self, workspace: Workspace, method: Relaxing, time_limit: float | None = None, note: str = ""):
         if (count := len(workspace.problem.model.variables)) > _MOST_VARIABLES:
@@ -79,15 +94,20 @@ class Relaxation:
         return Composition(self._workspace, [problem.reported]) if composed else None
 
     def prepare(self) -> None:
-        """Do what all points share, and refuse what the method does not cover."""
+        """Do what all points share, and refuse what the method does not cover. `relax` has already called it."""
         guarantee = DISCRETIZED if self._workspace.problem.settling else self._relaxer.guarantee
         self.guarantee = weakest(guarantee, TOLERANCE) if self._outputs or self._composition else guarantee
 
     @in_standard_arithmetic
     def __call__(self, point: Any = None, t: float | None = None) -> "RelaxedValues":
-        """At one point, at many [point, variable], or at values by name; the midpoint by default.
+        """Evaluate the relaxations and their subgradients.
 
-        With a time `t` in place of the final one, the objective is left out.
+        Args:
+            point: Values by name, one point as an array, or many [point, variable]. By default, the midpoint.
+            t: For an ODE, a time in place of the final one. The objective is then left out.
+
+        Returns:
+            The `RelaxedValues`.
         """
         start, problem = time.perf_counter(), self._workspace.problem
         model, times = problem.model, problem.times
@@ -186,9 +206,15 @@ class Relaxation:
         return "complete", f"There is no root at {empty.sum()} of the points." if empty.any() else ""
 
     def derivative(self, point: Any, direction: Any) -> tuple[Array, Array]:
-        """The one-sided derivatives of the unknowns' convex and concave relaxations, for an equation system.
+        """Differentiate the relaxations of an equation system's unknowns along a direction, from one side.
 
-        They are infinite along a direction in which the roots end at once, and NaN at a point without a root.
+        Args:
+            point: As for a call.
+            direction: A number for each variable.
+
+        Returns:
+            The derivatives of the convex and of the concave relaxations. They are infinite along a direction in which
+            the roots end at once, and NaN at a point without a root.
         """
         model = self._workspace.problem.model
         entries = [as_number(x, "an entry of the direction") for x in np.ravel(np.asarray(direction, object))]
@@ -215,6 +241,19 @@ class Relaxation:
         log: Log = None,
         ax: Any = None,
     ) -> Figure:
+        """Draw the relaxations along one range, with the others at their midpoints.
+
+        Args:
+            path: A file to save the picture to, ending in `.png`, `.svg` or `.pdf`.
+            along: The name of the range. By default, the first.
+            bounds: Results of `lower_bound`, to draw only the objective with those.
+            states: One name or several, to draw only those.
+            log: The logarithmic axes: `"x"`, `"y"` or `"xy"`. True means `"y"`, and False means none.
+            ax: A matplotlib Axes for each panel to draw into.
+
+        Returns:
+            The matplotlib figure.
+        """
         problem, given = self._workspace.problem, [bounds] if isinstance(bounds, LowerBound) else list(bounds)
         if not all(isinstance(bound, LowerBound) for bound in given):
             raise InputError("bounds takes results of lower_bound.")
@@ -262,7 +301,27 @@ class Relaxation:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RelaxedValues(Result):
-    """Values are indexed [name] and subgradients [name, variable], after [point] if there are many."""
+    """The values of a `Relaxation` at one point or at many.
+
+    Values are indexed [name] and subgradients [name, variable], after [point] if there are many points.
+
+    Attributes:
+        names: What is relaxed.
+        variables: The ranges.
+        point: Where the relaxations were evaluated.
+        lower: A lower bound on the whole box.
+        upper: An upper bound on the whole box.
+        convex: The convex relaxation, which lies under the true value.
+        concave: The concave relaxation, which lies over it.
+        convex_subgradient: A subgradient of the convex relaxation.
+        concave_subgradient: A subgradient of the concave relaxation.
+
+    Example:
+        >>> relaxation = ob.relax(ob.Function(lambda p: p["a"] ** 2, {"a": (0, 2)}))
+        >>> values = relaxation({"a": 1})
+        >>> values.convex[-1].round(6).item(), values.convex_subgradient[-1].round(6).tolist()
+        (1.0, [2.0])
+    """
 
     _kind = "relaxed values"
     names: tuple[str, ...]
@@ -309,7 +368,17 @@ class RelaxedValues(Result):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class LowerBound(Result):
-    """No point of the box has an objective below `bound`; or above it, if the problem maximises."""
+    """A bound of the objective on the whole box, from `lower_bound`.
+
+    Attributes:
+        bound: No point has an objective under this; or over it, if the problem maximises.
+        solves: At how many points an auxiliary problem was solved.
+
+    Example:
+        >>> found = ob.lower_bound(ob.Function(lambda p: p["a"] ** 2 + 1, {"a": (-1, 2)}))
+        >>> round(found.bound, 6), found.guarantee
+        (1.0, 'rigorous')
+    """
 
     _kind = "lower bound"
     bound: float

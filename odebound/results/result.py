@@ -48,6 +48,26 @@ def plotted(draw: Callable[[View], Figure], view: View, path: Path | None, spare
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
+    """What every verb's answer has. It prints as a table, in a notebook too.
+
+    Attributes:
+        status: What was shown, such as `complete`, `stopped`, `optimal`, `limit`, `proved` or `violated`.
+        guarantee: `rigorous` if all errors are enclosed; `tolerance` if a numerical solver is trusted; `discretized`
+            if it holds only for discretised equations; `none` for a simulation.
+        method: The name of the method that gave it.
+        message: Why the work stopped, what was not used, and what to try. It may be empty.
+        seconds: The time that it took, without imports.
+        title: That of the problem.
+
+    Example:
+        >>> model = ob.ODE(lambda t, x, p: -p["k"] * x, {"c": 1}, {"k": (1, 2)}, (0, 1))
+        >>> result = ob.bound(model)
+        >>> result.status, result.guarantee
+        ('complete', 'rigorous')
+        >>> list(result.to_dict())[:4]
+        ['status', 'guarantee', 'method', 'message']
+    """
+
     _kind: ClassVar[str]  # in stored files
     status: str
     guarantee: str
@@ -82,15 +102,20 @@ class Result:
         return {name: getattr(self, name) for name in ("status", "guarantee", "method", "message", "seconds")}
 
     def to_dict(self) -> dict[str, Any]:
-        """The fields of the command's `--json`."""
+        """Return the fields of the command's `--json` as plain Python values, with None for what is not finite."""
         return dict(strict(self._shared | self._fields()))
 
     def to_csv(self, path: Path) -> None:
+        """Write the whole table, with all digits.
+
+        Args:
+            path: The file. It may not be one that the problem or the result was read from.
+        """
         self._check_output(path)
         self._table().write_csv(path)
 
     def to_pandas(self) -> Any:
-        """The table that `to_csv` writes, as a DataFrame."""
+        """Return the table that `to_csv` writes, as a DataFrame. This needs pandas."""
         try:
             import pandas
         except ImportError:
@@ -98,10 +123,15 @@ class Result:
                 "to_pandas needs pandas; install it with `pip install pandas`, or use to_dict or to_csv."
             ) from None
         table = self._table()
-        return pandas.DataFrame(table.rows, columns=list(table.header)).infer_objects()
+        rows = [[float(x) if isinstance(x, float) else x for x in row] for row in table.rows]  # not Below or Above
+        return pandas.DataFrame(rows, columns=list(table.header)).infer_objects()
 
     def save(self, path: Path) -> None:
-        """Store the result with its problem, for `load_result`."""
+        """Store the result with its problem, for `load_result`.
+
+        Args:
+            path: The file, which is a zip archive. It may not be one that the problem was read from.
+        """
         check_spares(path, self._workspace.problem.files)
         check_replaceable(path := pathlib.Path(path))
         values = {entry.name: getattr(self, entry.name) for entry in fields(self) if not entry.name.startswith("_")}
@@ -121,6 +151,17 @@ class Result:
         write_archive(path, "result", header, arrays | self._arrays())
 
     def plot(self, path: Path | None = None, *, states: States = None, log: Log = None, ax: Any = None) -> Figure:
+        """Draw the result.
+
+        Args:
+            path: A file to save the picture to, ending in `.png`, `.svg` or `.pdf`.
+            states: One name or several, to draw only those.
+            log: The logarithmic axes: `"x"`, `"y"` or `"xy"`. True means `"y"`, and False means none.
+            ax: A matplotlib Axes for each panel to draw into, or a single one for all curves over time.
+
+        Returns:
+            The matplotlib figure.
+        """
         return self._plot(path, states, log, ax)
 
     def _plot(self, path: Path | None, states: States, log: Log, ax: Any, **own: Any) -> Figure:

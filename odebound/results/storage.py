@@ -35,8 +35,23 @@ _KINDS = {
 
 
 def load_result(path: str | os.PathLike[str]) -> Any:
-    """A result that `save` wrote. A tube answers at new times by solving again, with the same method."""
+    """Read a result that `save` wrote, in this release or in an earlier one.
 
+    The file holds the problem too, so the result can do all that it could. A tube answers at new times by solving
+    again, with the same method. No code in the file is run.
+
+    Args:
+        path: The file.
+
+    Returns:
+        A result of the kind that was saved.
+
+    Example:
+        >>> model = ob.ODE(lambda t, x, p: -p["k"] * x, {"c": 1}, {"k": (1, 2)}, (0, 1))
+        >>> ob.bound(model).save("decay.zip")
+        >>> ob.load_result("decay.zip").upper[-1].round(2).tolist()
+        [0.37]
+    """
     with read_archive(Path(path), "result") as (stored, arrays):
         header = migrated(stored)
         kind, problem = _KINDS[header["kind"]], restored(header["problem"])

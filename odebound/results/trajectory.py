@@ -16,24 +16,37 @@ from odebound.results.result import Result
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Trajectory(Result):
-    """One solution, at the point `p`, with no bound. `states` is [time, name], and `values` has its columns by name.
+    """One solution of an ODE, from `simulate`. It is no bound.
 
-    The `names` are the states, and then the outputs. `fun` is the objective, or None if there is none.
+    Attributes:
+        names: The states, and then the outputs.
+        t: The times.
+        states: The values, indexed [time, name]. They are NaN after a solve has stopped.
+        point: The values of the ranges as an array, and then a constant for each disturbance.
+        fun: The objective, or None if there is none.
+
+    Example:
+        >>> model = ob.ODE(lambda t, x, p: -p["k"] * x, {"c": 1}, {"k": (1, 2)}, (0, 1))
+        >>> path = ob.simulate(model)
+        >>> path.p, round(float(path.values["c"][-1]), 4)
+        ({'k': 1.5}, 0.2231)
     """
 
     _kind = "trajectory"
     names: tuple[str, ...]
     t: Array
     states: Array
-    point: Array  # the variables, and then a constant for each disturbance
+    point: Array
     fun: float | None
 
     @property
     def values(self) -> dict[str, Array]:
+        """The columns of `states`, by name."""
         return dict(zip(self.names, self.states.T, strict=True))
 
     @property
     def p(self) -> dict[str, Any]:
+        """The point that was simulated, by name."""
         model = self._workspace.ode
         count = len(model.variables)
         levels = zip((signal.name for signal in model.disturbances), self.point[count:].tolist(), strict=True)

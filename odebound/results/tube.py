@@ -52,11 +52,24 @@ def _trajectories(workspace: Workspace, times: Array) -> Array:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Tube(Result):
-    """Bounds of every trajectory at the times `t`, indexed [time, name]. Call it for any other time.
+    """Bounds of every trajectory of an ODE, from `bound`.
 
-    The `names` are the states, and then the outputs.
-    `sampled_lower` and `sampled_upper` are the range of simulated trajectories that search for the extremes.
-    Some trajectory is proved to be at or under `reached_lower`, and some at or over `reached_upper`; NaN is no proof.
+    Its arrays are indexed [time, name]. Call the tube for any other time. What is sampled and reached is computed when
+    it is first asked for.
+
+    Attributes:
+        names: The states, and then the outputs.
+        t: The times. They end early if the status is `stopped`.
+        lower: No trajectory is under these values.
+        upper: No trajectory is over these values.
+
+    Example:
+        >>> model = ob.ODE(lambda t, x, p: -p["k"] * x, {"c": 1}, {"k": (1, 2)}, (0, 1))
+        >>> tube = ob.bound(model)
+        >>> tube.names, tube.lower.shape
+        (('c',), (101, 1))
+        >>> [end.round(2).tolist() for end in tube(0.5)]
+        [[0.37], [0.61]]
     """
 
     _kind = "tube"
@@ -77,9 +90,14 @@ class Tube(Result):
 
     @in_standard_arithmetic
     def __call__(self, t: Any, expression: Callable[..., Any] | None = None) -> Ends:
-        """The lower and the upper bounds at one time, [name], or at many, [time, name].
+        """Bound the states and the outputs at any times.
 
-        With `expression(t, x, p)`, the bounds of what that returns in their place.
+        Args:
+            t: One time or several, up to the last of the tube.
+            expression: A function of `(t, x, p)`, to bound what it returns in their place.
+
+        Returns:
+            The lower and the upper bounds, each indexed [name] for one time and [time, name] for several.
         """
         times = as_times(t, self._workspace.ode.span[0], self.t[-1])
         increasing, places = np.unique(times, return_inverse=True)
@@ -92,7 +110,21 @@ class Tube(Result):
 
     @in_standard_arithmetic
     def during(self, start: float, end: float, expression: Callable[..., Any] | None = None) -> Ends:
-        """Bounds of the states and the outputs, or of an expression, that hold at all times from `start` to `end`."""
+        """Bound the states and the outputs at all times of a span. This needs a tube from Taylor models or `linear`.
+
+        Args:
+            start: The first time.
+            end: The last time.
+            expression: A function of `(t, x, p)`, to bound what it returns in their place.
+
+        Returns:
+            The lower and the upper bounds, each indexed [name].
+
+        Example:
+            >>> model = ob.ODE(lambda t, x, p: -p["k"] * x, {"c": 1}, {"k": (1, 2)}, (0, 1))
+            >>> [end.round(1).tolist() for end in ob.bound(model).during(0.5, 1)]
+            [[0.1], [0.6]]
+        """
         window = as_times(as_range((start, end), "the span"), self._workspace.ode.span[0], self.t[-1])
         with deadline.interruptible():
             columns = list(reported(self._workspace.ode).values())
@@ -113,18 +145,22 @@ class Tube(Result):
 
     @property
     def sampled_lower(self) -> Array:
+        """The least values of simulated trajectories that search for the extremes. They are no bounds."""
         return self._inner.sampled[0]
 
     @property
     def sampled_upper(self) -> Array:
+        """The greatest values of those trajectories."""
         return self._inner.sampled[1]
 
     @property
     def reached_lower(self) -> Array:
+        """Some trajectory is proved to be at or under each of these values. NaN is no proof."""
         return self._inner.reached[0]
 
     @property
     def reached_upper(self) -> Array:
+        """Some trajectory is proved to be at or over each of these values. NaN is no proof."""
         return self._inner.reached[1]
 
     @property
@@ -165,6 +201,18 @@ class Tube(Result):
         log: Log = None,
         ax: Any = None,
     ) -> Figure:
+        """Draw each state and output over time, with sample trajectories and the problem's limits.
+
+        Args:
+            path: A file to save the picture to, ending in `.png`, `.svg` or `.pdf`.
+            phase: Two states or outputs, to draw the tube in their plane.
+            states: One name or several, to draw only those.
+            log: The logarithmic axes: `"x"`, `"y"` or `"xy"`. True means `"y"`, and False means none.
+            ax: A matplotlib Axes for each panel to draw into, or a single one for all curves over time.
+
+        Returns:
+            The matplotlib figure.
+        """
         return self._plot(path, states, log, ax, phase=phase)
 
     def _figure(
@@ -179,11 +227,10 @@ class Tube(Result):
         if plane:
             view.refuse_states("a phase plane", "leave out states or phase")
         model = self._workspace.ode
-        outputs, t = list(model.outputs.values()), self.t
-        if self._reach.guarantee != DISCRETIZED:  # which is known at its own steps
-            t = filled_in(model, t, _LEAST_DRAWN_TIMES)
-            t = for_logarithmic_axis(t) if view.logarithmic_x and not plane else t
-        t = drawing_times(model, outputs, t)
+        outputs = list(model.outputs.values())
+        t = drawing_times(model, outputs, filled_in(model, self.t, _LEAST_DRAWN_TIMES))
+        t = for_logarithmic_axis(t) if view.logarithmic_x and not plane else t
+        inside = own and not plane and self.guarantee != DISCRETIZED  # what is reached is that of the exact ODE
         lower, upper = (self.lower, self.upper) if np.array_equal(t, self.t) else self(t)
         drawing = tube_plots.Drawing(
             names=self.names,
@@ -196,6 +243,6 @@ class Tube(Result):
             jumping=may_jump(model, outputs),
             unbounded_until=model.span[1] if self.status == "stopped" and t[-1] < model.span[1] else None,
             source="" if own else self._caption.source,
-            reached=tube_plots.Reached(self.t, *self._inner.reached) if own and not plane else None,
+            reached=tube_plots.Reached(self.t, *self._inner.reached) if inside else None,
         )
         return tube_plots.in_plane(view, drawing, *plane) if plane else tube_plots.over_time(view, drawing)

@@ -27,9 +27,21 @@ from odebound.strategies.automatic import Automatic
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Verdict(Result):
-    """Every constraint holds with `margin` to spare, or fails by at most that much if it is negative.
+    """Whether the constraints hold for all values in the ranges, from `verify`.
 
-    A `counterexample` fails the `constraint`; for an ODE, it first does so at `time`.
+    Attributes:
+        counterexample: Values by name for which a constraint fails, or None.
+        constraint: The constraint that it fails.
+        time: For an ODE, when it first does so.
+        margin: Every constraint holds with this much to spare. If it is negative, none fails by more.
+        nodes: How many boxes were searched.
+        history: Records of `seconds`, `nodes`, `open`, `bound` and `fun` as the search for the least margin went.
+
+    Example:
+        >>> model = ob.ODE(lambda t, x, p: -p["k"] * x, {"c": 1}, {"k": (1, 2)}, (0, 1))
+        >>> verdict = ob.verify(ob.Problem(model, always=lambda t, x, p: x["c"] >= 0.2))
+        >>> verdict.status, verdict.counterexample["k"] > 1.6, verdict.time > 0.8
+        ('violated', True, True)
     """
 
     _kind = "verdict"
@@ -58,6 +70,20 @@ class Verdict(Result):
         log: Log = None,
         ax: Any = None,
     ) -> Figure:
+        """Draw an ODE's tube with the limits and any counterexample; without time, how the margin was narrowed.
+
+        The tube is computed for the picture, and may be wider than the bounds that gave the verdict.
+
+        Args:
+            path: A file to save the picture to, ending in `.png`, `.svg` or `.pdf`.
+            phase: Two states or outputs, to draw the tube in their plane.
+            states: One name or several, to draw only those.
+            log: The logarithmic axes: `"x"`, `"y"` or `"xy"`. True means `"y"`, and False means none.
+            ax: A matplotlib Axes for each panel to draw into, or a single one for all curves over time.
+
+        Returns:
+            The matplotlib figure.
+        """
         return self._plot(path, states, log, ax, phase=phase)
 
     def _figure(self, view: View, phase: Sequence[str | int] | None = None) -> Figure:
