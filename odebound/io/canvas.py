@@ -14,6 +14,7 @@ import numpy as np
 from odebound.engines.interface import Array
 from odebound.errors import InputError, suggest
 from odebound.io.lettering import choose_fonts, lettered
+from odebound.io.notebooks import notebook_shell
 
 if TYPE_CHECKING:
     import matplotlib.figure
@@ -201,6 +202,9 @@ class Canvas:
 
     def _new_axes(self, note: str) -> list[Any]:
         import matplotlib.figure
+
+        if notebook_shell() is not None:
+            import matplotlib.pyplot
 
         count, caption = self.count + self.further, self.view.caption
         columns = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4

@@ -45,7 +45,8 @@ def solution(view: View, curves: Sequence[Steps | Course], history: History | No
 def _draw_course(panel: Panel, course: Course, role: str, together: bool) -> None:
     for line in panel.axes.plot(course.t, course.values[:, 1:], color=GREY, linewidth=0.6, alpha=0.6)[:1]:
         line.set_label("samples of the uncertain values")
-    panel.named(panel.axes.plot(course.t, course.values[:, 0], color=panel.colour, linewidth=1.5)[0], role)
+    style = "-" if len(course.t) > 1 else "."
+    panel.named(panel.axes.plot(course.t, course.values[:, 0], style, color=panel.colour, linewidth=1.5)[0], role)
     for limit in course.limits:
         draw_limit(panel, limit, together)
 

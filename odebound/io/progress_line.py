@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from odebound.errors import InputError
+from odebound.io.notebooks import notebook_shell
 from odebound.io.tables import shown
 from odebound.search.progress import Progress, Refinement
 
@@ -97,8 +98,6 @@ def listener(progress: Callable[[Any], None] | bool | None) -> Callable[[Any], N
         return progress
     if not isinstance(progress, bool | None):
         raise InputError(f"progress takes True, False or a function, not {progress!r}.")
-    # Only a loaded IPython can be running, and only a notebook's has a kernel.
-    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
-    if getattr(shell, "kernel", None) is not None and progress is not False:
+    if progress is not False and (shell := notebook_shell()) is not None:
         return ProgressLine(_Notebook(shell), 0.0 if progress else _DELAY)
     return ProgressLine(_Terminal(), 0.0) if progress else None

@@ -185,9 +185,9 @@ def in_plane(view: View, drawing: Drawing, across: int, up: int) -> Figure:
             panel.axes.plot(*drawing.broken(drawing.t, path), **_SAMPLE, label=None if index else "sample trajectories")
         start = corners[0, [0, 1, 3, 2, 0]].T
         panel.axes.fill(*start, fill=False, color=panel.colour, linewidth=1.3, label=f"at t = {drawing.t[0]:g}")
-    for state, value, (start, end) in drawing.limits:
+    for state, value, span in drawing.limits:
         if state in (across, up):
-            lasting = start <= drawing.t[0] and drawing.t[-1] <= end
+            lasting = span[0] <= drawing.t[0] and drawing.t[-1] <= span[1]
             dashes, label = ("--", "limit") if lasting else (":", "limit, at some times")
             line = panel.axes.axvline if state == across else panel.axes.axhline
             line(value, linestyle=dashes, color=RED, label=label)

@@ -17,7 +17,15 @@ from odebound.models.conditions import without_verdicts
 from odebound.models.constraints import Constraint, in_force
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
-from odebound.results.reported import DRAWN_TIMES, drawing_times, filled_in, for_logarithmic_axis, reported, simulated
+from odebound.results.reported import (
+    DRAWN_TIMES,
+    drawing_times,
+    filled_in,
+    for_logarithmic_axis,
+    limits,
+    reported,
+    simulated,
+)
 from odebound.solvers.ends import spread_points
 
 _SCENARIOS = 8
@@ -35,10 +43,6 @@ def control_steps(model: ODE, values: dict[str, list[float]]) -> list[Steps]:
 def course_times(model: ODE, view: View, times: Array, further: Sequence[Node] = ()) -> Array:
     times = drawing_times(model, [*model.outputs.values(), *further], filled_in(model, times, DRAWN_TIMES))
     return for_logarithmic_axis(times) if view.logarithmic_x else times
-
-
-def limits(problem: Problem) -> list[Limit]:
-    return [*map(Limit._make, problem.state_limits())]
 
 
 def courses(workspace: Workspace, points: Array, times: Array) -> list[Course]:

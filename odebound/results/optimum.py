@@ -116,8 +116,8 @@ class Optimum(Result):
         point = model.points(self.p)
         if workspace.problem.fit is not None:
             return fit_plots.estimates(view, fitted_curves(workspace, view, point))
-        curves = (*control_steps(model, self.p), *best_courses(workspace, view, point))
-        return control_plots.solution(view, curves, history)
+        steps, courses = control_steps(model, self.p), best_courses(workspace, view, point)
+        return control_plots.solution(view, [*steps, *courses], history)
 
     @property
     def _caption(self) -> Caption:

@@ -9,10 +9,12 @@ from odebound.engines.interface import Array
 from odebound.errors import InputError
 from odebound.graph.node import Node
 from odebound.graph.steps import has_steps
+from odebound.io.tube_plots import Limit
 from odebound.methods.interval_outputs import IntervalOutputs
 from odebound.methods.method import Reach
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
+from odebound.models.problem import Problem
 from odebound.simulation.simulator import Simulator
 
 Ends = tuple[Array, Array]
@@ -24,6 +26,10 @@ DRAWN_TIMES = 513  # of a single trajectory
 
 def reported(model: ODE) -> dict[str, Node]:
     return dict(zip(model.names, model.states, strict=True)) | model.outputs
+
+
+def limits(problem: Problem) -> list[Limit]:
+    return [*map(Limit._make, problem.state_limits())]
 
 
 def simulated(simulator: Simulator, points: Array, times: Array, tolerance: float) -> Array:

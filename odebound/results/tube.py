@@ -20,13 +20,13 @@ from odebound.methods.method import DISCRETIZED, Reach
 from odebound.methods.taylor.stagewise.method import Polytopes
 from odebound.methods.workspace import Workspace
 from odebound.models.quantities import as_range, as_times
-from odebound.results.controlled import limits
 from odebound.results.inner import Inner, share
 from odebound.results.reported import (
     Ends,
     drawing_times,
     filled_in,
     for_logarithmic_axis,
+    limits,
     may_jump,
     on_bounds,
     reported,
