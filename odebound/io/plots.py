@@ -44,9 +44,11 @@ def section(view: View, drawn: Section) -> Figure:
         for order, (side, values) in enumerate(drawn.sides.get(name, {}).items()):
             colour, dashes = _SIDES[side]
             (line,) = panel.axes.plot(drawn.grid, values, dashes, color=colour if panel.first else panel.colour)
-            line.set_label(f"{side} ({drawn.source})" if drawn.source else side)
-            if not order:
-                panel.named(line, line.get_label(), proved=not drawn.source)
+            label = f"{side} ({drawn.source})" if drawn.source else side
+            if order:
+                line.set_label(label)
+            else:
+                panel.named(line, label, proved=not drawn.source)
         for order, (label, level) in enumerate(drawn.levels, earlier):
             style = {"color": COLOURS[(1 + order) % len(COLOURS)], "linestyle": _DASHES[order % len(_DASHES)]}
             label = panel.numbered(label if math.isfinite(level) else f"{label}: {level}")
