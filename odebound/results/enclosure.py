@@ -7,7 +7,7 @@ import numpy as np
 
 from odebound.engines.interface import Array
 from odebound.io import plots
-from odebound.io.plots import Figure
+from odebound.io.canvas import Figure, View
 from odebound.io.tables import Above, Below, Table
 from odebound.methods.evaluation import values_at
 from odebound.methods.method import Extent
@@ -18,9 +18,18 @@ from odebound.solvers.ends import spread_points
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Enclosure(Result):
-    """Bounds `lower` and `upper` of the quantities in `names`.
+    """Bounds of a function or of an equation system's unknowns, from `bound`.
 
-    `unique` says that an equation system is proved to have exactly one root for all values in the ranges.
+    Attributes:
+        names: The unknowns, and `objective` if there is one.
+        lower: A lower bound for each name.
+        upper: An upper bound for each name.
+        unique: Whether an equation system is proved to have exactly one root for all values in the ranges.
+
+    Example:
+        >>> roots = ob.bound(ob.Implicit(lambda z, p: z["z"] ** 2 - p["a"], {"z": (1, 5)}, {"a": (4, 9)}))
+        >>> roots.lower.round(2).tolist(), roots.upper.round(2).tolist(), roots.unique
+        ([2.0], [3.0], True)
     """
 
     _kind = "enclosure"
@@ -40,11 +49,9 @@ class Enclosure(Result):
     def _table(self) -> Table:
         return table_of_ends(self.names, self.lower, self.upper)
 
-    def _figure(self) -> Figure:
+    def _figure(self, view: View) -> Figure:
         samples = values_at(self._workspace, spread_points(*self._workspace.problem.model.box, 200))
-        return plots.ranges(
-            self._caption, self.names, self.lower, self.upper, np.array([samples[x] for x in self.names])
-        )
+        return plots.ranges(view, self.names, self.lower, self.upper, np.array([samples[x] for x in self.names]))
 
 
 def table_of_ends(names: tuple[str, ...], lower: Array, upper: Array, heading: str = "name") -> Table:

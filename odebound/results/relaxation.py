@@ -12,30 +12,63 @@ import numpy as np
 from odebound import deadline
 from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.engines.interface import Array
-from odebound.errors import InputError, UnsupportedError, suggest
+from odebound.errors import InputError, UnsupportedError
 from odebound.graph.node import Node
 from odebound.io import plots
-from odebound.io.outputs import check_spares
-from odebound.io.plots import Figure
+from odebound.io.canvas import Caption, Figure, Log, States, View, column_of
 from odebound.io.tables import Above, Below, Table
 from odebound.methods.bounder import Request
-from odebound.methods.evaluation import PLOTTING_TOLERANCE, evaluated, values_at
+from odebound.methods.evaluation import PLOTTING_TOLERANCE, evaluated
 from odebound.methods.lower_bounds.composition import Composed, Composition
-from odebound.methods.method import DISCRETIZED, PARTS, TOLERANCE, Relaxed, Relaxer, Relaxing, weakest
+from odebound.methods.method import DISCRETIZED, PARTS, TOLERANCE, Bounding, Relaxed, Relaxer, Relaxing, weakest
 from odebound.methods.ranges.domain_notes import domain_note
 from odebound.methods.workspace import Workspace
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
 from odebound.models.quantities import as_number, as_times
-from odebound.results.result import Path, Result
+from odebound.results.result import Path, Result, plotted
 from odebound.strategies.relaxations import with_bounds_where_failed
 
 _SIDES = ("lower", "convex", "concave", "upper")
 _MOST_VARIABLES = 500  # every operation is traced with a slope for each
+_DRAWN_POINTS = 101
+
+
+def _line(problem: Problem, view: View, along: str | None, through: Array | None = None) -> tuple[plots.Section, Array]:
+    """A section that is still empty, and its points: along one variable, by default through the midpoint."""
+    model = problem.model
+    if not model.variables:
+        raise InputError("there is no range to plot along; give a parameter one.")
+    index = column_of(along or 0, model.variable_names, "range named")
+    variable, points = (
+        model.variables[index],
+        np.tile(model.points({}) if through is None else through, (_DRAWN_POINTS, 1)),
+    )
+    if view.logarithmic_x and variable.low <= 0:
+        raise InputError(f"the range of {variable.name} is not above zero, so its axis cannot be logarithmic.")
+    grid = (np.geomspace if view.logarithmic_x else np.linspace)(variable.low, variable.high, _DRAWN_POINTS)
+    points[:, index] = grid.clip(variable.low, variable.high)
+    note = f"the other ranges are fixed at {'their midpoints' if through is None else 'the point'}"
+    return plots.Section(variable.name, grid, {}, {}, note=note * (len(model.variables) > 1)), points
 
 
 class Relaxation:
-    """Convex and concave relaxations of the `names` on the model's box of `variables`. Call it with a point."""
+    """Convex and concave relaxations on a model's box, from `relax`. Call it with a point.
+
+    Attributes:
+        names: What is relaxed: the states or the unknowns, the outputs, and `objective` if there is one.
+        variables: The ranges, in the order of a point's entries.
+        method: The name of the method.
+        guarantee: That of its values.
+        time_limit: Seconds for each call, or None.
+
+    Example:
+        >>> relaxation = ob.relax(ob.Function(lambda p: p["a"] ** 2, {"a": (0, 2)}))
+        >>> relaxation.variables
+        ('a',)
+        >>> relaxation([[0.5], [1.0]]).concave[:, -1].round(6).tolist()
+        [1.0, 2.0]
+    """
 
     def __init__(self, workspace: Workspace, method: Relaxing, time_limit: float | None = None, note: str = ""):
         if (count := len(workspace.problem.model.variables)) > _MOST_VARIABLES:
@@ -61,15 +94,20 @@ class Relaxation:
         return Composition(self._workspace, [problem.reported]) if composed else None
 
     def prepare(self) -> None:
-        """Do what all points share, and refuse what the method does not cover."""
+        """Do what all points share, and refuse what the method does not cover. `relax` has already called it."""
         guarantee = DISCRETIZED if self._workspace.problem.settling else self._relaxer.guarantee
         self.guarantee = weakest(guarantee, TOLERANCE) if self._outputs or self._composition else guarantee
 
     @in_standard_arithmetic
     def __call__(self, point: Any = None, t: float | None = None) -> "RelaxedValues":
-        """At one point, at many [point, variable], or at values by name; the midpoint by default.
+        """Evaluate the relaxations and their subgradients.
 
-        With a time `t` in place of the final one, the objective is left out.
+        Args:
+            point: Values by name, one point as an array, or many [point, variable]. By default, the midpoint.
+            t: For an ODE, a time in place of the final one. The objective is then left out.
+
+        Returns:
+            The `RelaxedValues`.
         """
         start, problem = time.perf_counter(), self._workspace.problem
         model, times = problem.model, problem.times
@@ -168,9 +206,15 @@ class Relaxation:
         return "complete", f"There is no root at {empty.sum()} of the points." if empty.any() else ""
 
     def derivative(self, point: Any, direction: Any) -> tuple[Array, Array]:
-        """The one-sided derivatives of the unknowns' convex and concave relaxations, for an equation system.
+        """Differentiate the relaxations of an equation system's unknowns along a direction, from one side.
 
-        They are infinite along a direction in which the roots end at once, and NaN at a point without a root.
+        Args:
+            point: As for a call.
+            direction: A number for each variable.
+
+        Returns:
+            The derivatives of the convex and of the concave relaxations. They are infinite along a direction in which
+            the roots end at once, and NaN at a point without a root.
         """
         model = self._workspace.problem.model
         entries = [as_number(x, "an entry of the direction") for x in np.ravel(np.asarray(direction, object))]
@@ -188,37 +232,68 @@ class Relaxation:
         return lower, upper, columns
 
     def plot(
-        self, path: Path | None = None, *, along: str | None = None, bounds: Iterable["LowerBound"] = ()
+        self,
+        path: Path | None = None,
+        *,
+        along: str | None = None,
+        bounds: Iterable["LowerBound"] = (),
+        states: States = None,
+        log: Log = None,
+        ax: Any = None,
     ) -> Figure:
-        """The relaxations along one variable through the midpoint. With lower bounds, the objective and those."""
-        if path is not None:
-            check_spares(path, self._workspace.problem.files)
-        return plots.saved(self._figure(self._workspace.problem.model.points({}), None, along, list(bounds)), path)
+        """Draw the relaxations along one range, with the others at their midpoints.
 
-    def _figure(self, through: Array, t: float | None, along: str | None, bounds: list["LowerBound"]) -> Figure:
-        problem = self._workspace.problem
-        if not self.variables:
-            raise InputError("there is no range to plot along; give a parameter one.")
-        if (along := along or self.variables[0]) not in self.variables:
-            raise InputError(f"there is no range named {along!r}; {suggest(along, self.variables)}")
-        index, points = self.variables.index(along), np.tile(through, (101, 1))
-        points[:, index] = np.linspace(
-            problem.model.variables[index].low, problem.model.variables[index].high, len(points)
-        )
+        Args:
+            path: A file to save the picture to, ending in `.png`, `.svg` or `.pdf`.
+            along: The name of the range. By default, the first.
+            bounds: Results of `lower_bound`, to draw only the objective with those.
+            states: One name or several, to draw only those.
+            log: The logarithmic axes: `"x"`, `"y"` or `"xy"`. True means `"y"`, and False means none.
+            ax: A matplotlib Axes for each panel to draw into.
+
+        Returns:
+            The matplotlib figure.
+        """
+        problem, given = self._workspace.problem, [bounds] if isinstance(bounds, LowerBound) else list(bounds)
+        if not all(isinstance(bound, LowerBound) for bound in given):
+            raise InputError("bounds takes results of lower_bound.")
+        if given and "objective" not in self.names:
+            raise InputError("this relaxation has no objective to draw the bounds with; relax their problem.")
+
+        def draw(view: View) -> Figure:
+            section = self._section(view, along, objective_alone=bool(given))
+            return plots.section(view, section._replace(levels=[bound._level for bound in given]))
+
+        facts = f"relaxations; method {self.method}; guarantee {self.guarantee}"
+        caption = Caption(problem.title, facts, f"{self.method}, {self.guarantee}")
+        return plotted(draw, View.of(caption, states, log, ax), path, problem.files)
+
+    def _section(
+        self,
+        view: View,
+        along: str | None,
+        through: Array | None = None,
+        t: float | None = None,
+        objective_alone: bool = False,
+    ) -> plots.Section:
+        workspace, problem = self._workspace, self._workspace.problem
+        section, points = _line(problem, view, along, through)
         found, trajectories = self(points, t), self._relaxer.trajectories
-        truth = values_at(self._workspace, points.T, t, trajectories)
+        nodes = dict(zip(problem.model.names, problem.model.states, strict=True))
         if self._outputs:
-            nodes = self._outputs_at(problem.end if t is None else t)
-            values = evaluated(self._workspace, nodes, points.T, PLOTTING_TOLERANCE, time=t, trajectories=trajectories)
-            truth |= dict(zip(self._outputs, values, strict=True))
-        sides = ("concave" if problem.maximize else "convex",) if bounds else _SIDES
-        curves = {
-            name: {"value": truth[name]} | {side: getattr(found, side)[:, row] for side in sides}
-            for row, name in enumerate(found.names)
-            if not bounds or name == "objective"
-        }
-        levels = {bound.method: bound.bound for bound in bounds}
-        return plots.relaxations(found._caption, along, points[:, index], curves, levels)
+            nodes |= zip(self._outputs, self._outputs_at(problem.end if t is None else t), strict=True)
+        if len(found.names) > len(nodes):
+            nodes["objective"] = problem.reported
+        names, sides = found.names, list(_SIDES)
+        if objective_alone:
+            names, sides = ("objective",), ["concave" if problem.maximize else "convex"]
+        drawn = [nodes[name] for name in names]
+        values = evaluated(workspace, drawn, points.T, PLOTTING_TOLERANCE, time=t, trajectories=trajectories)
+        return section._replace(
+            values=dict(zip(names, values, strict=True)),
+            sides={name: {x: getattr(found, x)[:, found.names.index(name)] for x in sides} for name in names},
+            note="; ".join(filter(None, [section.note, "" if t is None else f"at t = {t:g}"])),
+        )
 
     def __repr__(self) -> str:
         return f"Relaxation(method={self.method!r}, names={list(self.names)}, variables={list(self.variables)})"
@@ -226,7 +301,27 @@ class Relaxation:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RelaxedValues(Result):
-    """Values are indexed [name] and subgradients [name, variable], after [point] if there are many."""
+    """The values of a `Relaxation` at one point or at many.
+
+    Values are indexed [name] and subgradients [name, variable], after [point] if there are many points.
+
+    Attributes:
+        names: What is relaxed.
+        variables: The ranges.
+        point: Where the relaxations were evaluated.
+        lower: A lower bound on the whole box.
+        upper: An upper bound on the whole box.
+        convex: The convex relaxation, which lies under the true value.
+        concave: The concave relaxation, which lies over it.
+        convex_subgradient: A subgradient of the convex relaxation.
+        concave_subgradient: A subgradient of the concave relaxation.
+
+    Example:
+        >>> relaxation = ob.relax(ob.Function(lambda p: p["a"] ** 2, {"a": (0, 2)}))
+        >>> values = relaxation({"a": 1})
+        >>> values.convex[-1].round(6).item(), values.convex_subgradient[-1].round(6).tolist()
+        (1.0, [2.0])
+    """
 
     _kind = "relaxed values"
     names: tuple[str, ...]
@@ -267,18 +362,27 @@ class RelaxedValues(Result):
             rows.append([self.names[where[-1]], *(self.point[where[0]] if many else ()), *ends, *slopes])
         return Table(header, rows)
 
-    def _figure(self) -> Figure:
-        return self._relaxation._figure(np.atleast_2d(self.point)[0], self._time, None, [])
+    def _figure(self, view: View) -> Figure:
+        return plots.section(view, self._relaxation._section(view, None, np.atleast_2d(self.point)[0], self._time))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class LowerBound(Result):
-    """No point of the box has an objective below `bound`; or above it, if the problem maximises."""
+    """A bound of the objective on the whole box, from `lower_bound`.
+
+    Attributes:
+        bound: No point has an objective under this; or over it, if the problem maximises.
+        solves: At how many points an auxiliary problem was solved.
+
+    Example:
+        >>> found = ob.lower_bound(ob.Function(lambda p: p["a"] ** 2 + 1, {"a": (-1, 2)}))
+        >>> round(found.bound, 6), found.guarantee
+        (1.0, 'rigorous')
+    """
 
     _kind = "lower bound"
     bound: float
     solves: int
-    _relaxing: Relaxing
 
     def _fields(self) -> dict[str, Any]:
         return {"bound": self.bound, "solves": self.solves}
@@ -288,5 +392,20 @@ class LowerBound(Result):
             ("bound", "solves"), [((Above if self._workspace.problem.maximize else Below)(self.bound), self.solves)]
         )
 
-    def _figure(self) -> Figure:
-        return Relaxation(self._workspace, self._relaxing).plot(bounds=[self])
+    @property
+    def _level(self) -> tuple[str, float]:
+        return f"bound ({self._caption.source})", self.bound
+
+    def _figure(self, view: View) -> Figure:
+        """With the relaxation that the bound comes from, if there is one."""
+        view.refuse_states("the picture of a lower bound")
+        workspace, method = self._workspace, self._method
+        if isinstance(method, Bounding) and method.relaxing is not None:
+            relaxation = Relaxation(workspace, method.relaxing)
+            section = relaxation._section(view, None, objective_alone=True)
+            section = section._replace(source=f"{relaxation.method}, {relaxation.guarantee}")
+        else:
+            section, points = _line(workspace.problem, view, None)
+            (values,) = evaluated(workspace, [workspace.problem.reported], points.T, PLOTTING_TOLERANCE)
+            section = section._replace(values={"objective": values})
+        return plots.section(view, section._replace(levels=[self._level]))

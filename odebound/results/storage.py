@@ -12,7 +12,7 @@ from odebound.engines.interface import Array
 from odebound.errors import InputError
 from odebound.io.archive import read_archive
 from odebound.methods.description import restored
-from odebound.methods.method import Enclosing, Reach, Relaxing
+from odebound.methods.method import Bounding, Enclosing, Reach, Relaxing
 from odebound.methods.workspace import Workspace
 from odebound.results.confidence import ConfidenceRegion
 from odebound.results.enclosure import Enclosure
@@ -35,8 +35,23 @@ _KINDS = {
 
 
 def load_result(path: str | os.PathLike[str]) -> Any:
-    """A result that `save` wrote. A tube answers at new times by solving again, with the same method."""
+    """Read a result that `save` wrote, in this release or in an earlier one.
 
+    The file holds the problem too, so the result can do all that it could. A tube answers at new times by solving
+    again, with the same method. No code in the file is run.
+
+    Args:
+        path: The file.
+
+    Returns:
+        A result of the kind that was saved.
+
+    Example:
+        >>> model = ob.ODE(lambda t, x, p: -p["k"] * x, {"c": 1}, {"k": (1, 2)}, (0, 1))
+        >>> ob.bound(model).save("decay.zip")
+        >>> ob.load_result("decay.zip").upper[-1].round(2).tolist()
+        [0.37]
+    """
     with read_archive(Path(path), "result") as (stored, arrays):
         header = migrated(stored)
         kind, problem = _KINDS[header["kind"]], restored(header["problem"])
@@ -57,7 +72,7 @@ def load_result(path: str | os.PathLike[str]) -> Any:
             values["_method"] = relaxing = resolve(Relaxing, problem, *header["method"])
             values |= {"_relaxation": Relaxation(workspace, relaxing), "_time": header["time"]}
         elif kind is LowerBound:
-            values["_relaxing"] = resolve(Relaxing, problem, None, {})
+            values["_method"] = resolve(Bounding, problem, *header["method"])
         return kind(**values, _workspace=workspace, _file=Path(path).absolute())
 
 

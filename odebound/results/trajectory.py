@@ -5,37 +5,48 @@ from typing import Any
 
 import numpy as np
 
-from odebound import deadline
 from odebound.engines.interface import Array
-from odebound.io import fit_plots, tube_plots
-from odebound.io.plots import Figure
+from odebound.io import control_plots, fit_plots
+from odebound.io.canvas import Caption, Figure, View
 from odebound.io.tables import Table
-from odebound.methods.evaluation import PLOTTING_TOLERANCE
+from odebound.results.controlled import course_times, courses
 from odebound.results.fitted import fitted_curves
-from odebound.results.reported import drawing_times, simulated
 from odebound.results.result import Result
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Trajectory(Result):
-    """One solution, at the point `p`, with no bound. `states` is [time, name], and `values` has its columns by name.
+    """One solution of an ODE, from `simulate`. It is no bound.
 
-    The `names` are the states, and then the outputs. `fun` is the objective, or None if there is none.
+    Attributes:
+        names: The states, and then the outputs.
+        t: The times.
+        states: The values, indexed [time, name]. They are NaN after a solve has stopped.
+        point: The values of the ranges as an array, and then a constant for each disturbance.
+        fun: The objective, or None if there is none.
+
+    Example:
+        >>> model = ob.ODE(lambda t, x, p: -p["k"] * x, {"c": 1}, {"k": (1, 2)}, (0, 1))
+        >>> path = ob.simulate(model)
+        >>> path.p, round(float(path.values["c"][-1]), 4)
+        ({'k': 1.5}, 0.2231)
     """
 
     _kind = "trajectory"
     names: tuple[str, ...]
     t: Array
     states: Array
-    point: Array  # the variables, and then a constant for each disturbance
+    point: Array
     fun: float | None
 
     @property
     def values(self) -> dict[str, Array]:
+        """The columns of `states`, by name."""
         return dict(zip(self.names, self.states.T, strict=True))
 
     @property
     def p(self) -> dict[str, Any]:
+        """The point that was simulated, by name."""
         model = self._workspace.ode
         count = len(model.variables)
         levels = zip((signal.name for signal in model.disturbances), self.point[count:].tolist(), strict=True)
@@ -53,15 +64,13 @@ class Trajectory(Result):
         return Table(("name", f"at t = {self.t[0]:g}", f"at t = {self.t[-1]:g}", "least", "greatest"), rows)
 
     @property
-    def _caption(self) -> str:
-        return f"{self.title}{self.title and ': '}one simulation, with no bound"
+    def _caption(self) -> Caption:
+        stopped = "" if self.status == "complete" else f"; {self.status}"
+        return super()._caption._replace(facts=f"one simulation, with no bound{stopped}")
 
-    def _figure(self) -> Figure:
-        workspace, model = self._workspace, self._workspace.ode
-        with deadline.interruptible():
-            if workspace.problem.fit is not None:
-                return fit_plots.estimates(self._caption, fitted_curves(workspace, self.point))
-            t = drawing_times(model, list(model.outputs.values()), self.t)
-            curves = simulated(workspace.simulator, self.point[:, None], t, PLOTTING_TOLERANCE)[..., 0]
-        limits = [tube_plots.Limit(*entry) for entry in workspace.problem.state_limits()]
-        return tube_plots.trajectory(self._caption, self.names, t, curves, limits)
+    def _figure(self, view: View) -> Figure:
+        workspace = self._workspace
+        if workspace.problem.fit is not None:
+            return fit_plots.estimates(view, fitted_curves(workspace, view, self.point))
+        times = course_times(workspace.ode, view, self.t)
+        return control_plots.solution(view, courses(workspace, self.point[:, None], times))
