@@ -14,6 +14,7 @@ from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.errors import InputError, UncoveredError
 from odebound.methods.method import DISCRETIZED, RIGOROUS, TOLERANCE, Bounding, Method, Verifying, weakest
 from odebound.methods.ranges.a_priori import least_cost_a_priori
+from odebound.methods.ranges.domain_notes import cut_note
 from odebound.methods.taylor.method import TaylorModel
 from odebound.models.model import Model
 from odebound.models.ode import ODE
@@ -134,7 +135,7 @@ def minimize(
             if (better := simulated_best(call.workspace, limits, incumbent)) is not incumbent:
                 incumbent, bound, guarantee = better, min(bound, better.value), weakest(guarantee, TOLERANCE)
                 notes = f"{_SIMULATED} {notes}"
-    resting, rest = best_at_rest(call, incumbent)
+    resting, rest = best_at_rest(call, limits, incumbent)
     if resting is not incumbent:
         reason, rest, incumbent, optima = f"{reason} {rest}", "", resting, None
     if reason and incumbent.point is not None and guarantee != DISCRETIZED:
@@ -252,6 +253,9 @@ def verify(
     used, note = (only, "") if only else chosen.account(search.guarantee, search.sources)
     if search.status == "unknown" and call.model.disturbances and not only:
         note += " Splitting does not narrow disturbances, so their bounds keep some excess."
+    if search.status == "proved":
+        with deadline.limited(_LAST_RESORT, grace=False), suppress(deadline.Expired):
+            note += f" {cut_note(call.problem)}"
     if search.status == "violated" and call.cut_short:
         unsaid = any(signal.name not in (counterexample or ()) for signal in call.model.disturbances)
         reason = f"The time limit left no time to say which constraint fails{', or under which disturbances' * unsaid}."

@@ -8,7 +8,8 @@ from odebound.engines.interface import Array
 from odebound.errors import UnsupportedError
 from odebound.methods.settling import unrest
 from odebound.models.problem import Problem
-from odebound.search.fitting import has_local_fit
+from odebound.search.fitting import has_local_fit, simulated_incumbent
+from odebound.search.limits import Limits
 from odebound.search.points import Incumbent
 
 _LEAST_SECONDS = 0.5  # for the check, even past a time limit
@@ -39,14 +40,18 @@ def at_rest(call: Call, point: Array | None) -> tuple[bool, str]:
     return True, "There was no time to check that a steady state is reached at this point."
 
 
-def best_at_rest(call: Call, incumbent: Incumbent) -> tuple[Incumbent, str]:
-    """The incumbent, or else the best local optimum whose runs come to rest, or none. Then what to say of that."""
+def best_at_rest(call: Call, limits: Limits, incumbent: Incumbent) -> tuple[Incumbent, str]:
+    """The incumbent if its runs come to rest, and what to say of that.
+
+    Otherwise it is the best local optimum whose runs do and on whose cost two solves agree, or none.
+    """
     rests, note = at_rest(call, incumbent.point)
     if rests:
         return incumbent, note
     with deadline.limited(_seconds(call), grace=False), suppress(deadline.Expired):
         for fit in call.workspace.local_fits.optima[:_MOST_TRIED] if has_local_fit(call.workspace) else ():
-            if unrest(call.workspace, fit.point) is None:
-                found = Incumbent(fit.point, call.workspace.local_fits.checked_cost(fit.point)[0])
+            if unrest(call.workspace, fit.point) is not None:
+                continue
+            if (found := simulated_incumbent(call.workspace, limits, fit.point)).point is not None:
                 return found, f"A better point was passed over, since it reaches no steady state. {_AT_REST}"
     return Incumbent(), note

@@ -17,10 +17,16 @@ from petab_problems import (
 from scipy.linalg import expm
 
 import odebound as ob
+from odebound.api import steady_states
+from odebound.api.call import Call
 from odebound.arithmetic.extended import Extended
 from odebound.graph.evaluate import evaluate
 from odebound.graph.node import as_node, variable, variables
 from odebound.io.petab.equilibria import equilibrium
+from odebound.methods.local_fits import LocalFit
+from odebound.methods.settling import Unrest
+from odebound.search.limits import Limits
+from odebound.search.points import Incumbent
 
 STEADY = [MEASUREMENTS[2], "y||inf|1.2"]
 PAIRING = {"species": {"A": 0}, "parameters": {"k": 1, "s": 2}, "rates": {"A": "s - k * A^2"}}
@@ -137,6 +143,17 @@ def test_a_run_that_has_not_come_to_rest_gives_no_value(tmp_path):
     assert math.isnan(simulated.fun)
     assert "A still changes" in found.message
     assert predictions(ob.minimize(ob.from_petab(path, settle=1e10)))["y.steady"] == pytest.approx([1])
+
+
+@pytest.mark.parametrize("difference", [0.0, 1.0])
+def test_an_optimum_stands_in_for_a_restless_one_only_if_two_solves_agree(tmp_path, monkeypatch, difference):
+    call = Call(ob.load(problem(tmp_path, model=PAIRING, measurement=STEADY)), "native", 1e-7, None)
+    fits, restless, resting = call.workspace.local_fits, np.array([0.5]), np.array([1.5])
+    fits.optima = [LocalFit(resting, 2.0, np.ones(1), 2.0, True)]
+    monkeypatch.setattr(fits, "checked_cost", lambda point: (2.0, difference))
+    monkeypatch.setattr(steady_states, "unrest", lambda _, point: Unrest("A", 1.0) if point is restless else None)
+    found, _ = steady_states.best_at_rest(call, Limits(), Incumbent(restless, 1.0))
+    assert found.value == (math.inf if difference else 2.0)
 
 
 def test_an_event_of_a_pre_equilibration_does_not_fire_again(tmp_path):

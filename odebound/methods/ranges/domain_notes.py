@@ -1,13 +1,16 @@
-"""Words for the operations that keep a problem without time from having a bound."""
+"""Words for the operations that keep a problem from having a bound, or that are undefined on part of its ranges."""
+
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from odebound.arithmetic.domains import Restriction, restrictions
-from odebound.arithmetic.extended import Extended, enclosed
+from odebound.arithmetic.extended import EVERYTHING, Extended, enclosed
 from odebound.arithmetic.interval import Interval
+from odebound.arithmetic.smoothness import variables_of
 from odebound.engines.interface import Array
 from odebound.graph.elementary import Shape
-from odebound.graph.evaluate import dependents, ordered
+from odebound.graph.evaluate import dependents, evaluate_all, ordered
 from odebound.graph.node import Node
 from odebound.models.implicit import Implicit
 from odebound.models.model import Model
@@ -17,6 +20,7 @@ from odebound.models.quantities import Role
 
 _MOST_NAMED = 3  # operations in one message
 _NEAR = 1e-9  # of each range: the width at which a search gives a box up
+_ROUNDING = 1e-12  # of an operand's range: so far it may pass an edge without a note
 _FAULTS = "reach a pole", "leave its domain", "reach the edge of its domain"  # the gravest first
 
 
@@ -49,12 +53,31 @@ def domain_note(problem: Problem, box: tuple[Array, Array] | None = None, verb: 
     guilty = [entry for entry in entries if gravest and faults[entry] == gravest]
     # An operation that only passes on the trouble of an inner one is left out.
     spoilt = dependents(order, [entry.node for entry in guilty])
+    return _named([entry for entry in guilty if entry.operand not in spoilt], values, gravest)
+
+
+def _named(entries: Sequence[Restriction], values: Mapping[Node, Interval], fault: str) -> str:
     notes = []
-    for entry in [entry for entry in guilty if entry.operand not in spoilt][:_MOST_NAMED]:
+    for entry in entries[:_MOST_NAMED]:
         x, part = values[entry.operand], "divisor" if entry.node.operation == "divide" else "operand"
         name = f" {entry.operand.name}" if entry.operand.name else ""
-        notes.append(f"{entry.name} may {gravest}, as its {part}{name} lies in [{x.lower:.6g}, {x.upper:.6g}]")
+        notes.append(f"{entry.name} may {fault}, as its {part}{name} lies in [{x.lower:.6g}, {x.upper:.6g}]")
     return f"Here {'; '.join(dict.fromkeys(notes))}." if notes else ""
+
+
+@np.errstate(all="ignore")
+def cut_note(problem: Problem) -> str:
+    """For an ODE: names the operands that read neither the time nor a state, and may be cut to their domains."""
+    if not isinstance(model := problem.model, ODE):
+        return ""
+    expressions = [*model.expressions, *(entry.residual for entry in (*problem.constraints, *problem.always))]
+    given = {x.node: Extended.of(x.low, x.high) for x in model.ranged}
+    moving = dependents(ordered(expressions), variables_of(*expressions) - given.keys())
+    entries = [x for x in restrictions(expressions) if x.function is not None and x.node not in moving]
+    needed = [node for entry in entries for node in entry.needs]
+    values = evaluate_all(needed, dict.fromkeys(variables_of(*needed), EVERYTHING) | given, Extended.lift)
+    cut = [x for x in entries if x.may_fail(values, _ROUNDING * values[x.operand].width)]
+    return f"{_named(cut, values, _FAULTS[1])} The answer holds only where the model is defined." if cut else ""
 
 
 def domain_note_near(problem: Problem, point: Array, verb: str) -> str:

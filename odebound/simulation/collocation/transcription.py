@@ -32,7 +32,6 @@ class Solution(NamedTuple):
     cost: float
     residuals: Array  # [constraint, time of the grid]; zero where it has no row
     multipliers: Array  # the same
-    costates: Array  # [break, state]
 
     @property
     def grid(self) -> Grid:
@@ -80,7 +79,6 @@ class Transcription:
         equalities = [block("rates", knots[radau], radau, nodes, weights), block("initial", first, first)]
         equalities += [block(("jump", k), after - 1, rows, after[:, None]) for k, (after, rows) in enumerate(jumps)]
         row_sizes = [np.tile(sizes.states[graphs.differential], sum(len(x.columns) for x in equalities))]
-        self._end_rows = 1 + len(row_sizes[0]) - len(graphs.differential) + np.arange(len(graphs.differential))
         if model.algebraic:
             equalities.append(block("equations", np.arange(len(self._time_of_knot)), self._time_of_knot))
             row_sizes.append(np.tile(sizes.equations, len(self._time_of_knot)))
@@ -131,16 +129,11 @@ class Transcription:
         """From `start` or an earlier iterate. Each residual plus its `room` [constraint, time] is at most zero."""
         from odebound.solvers.sparse_programs import Effort
 
-        graphs, grid, checked, width = self._graphs, self.grid, self.checked, len(NODES)
+        graphs, checked = self._graphs, self.checked
         limits = np.array([np.where(graphs.sides[:, None] == Side.EQUALITY, -room, -np.inf), -room])[:, checked]
         row_bounds = np.hstack([np.zeros((2, self._first_limit)), limits])
         found = self._program(start, self._bounds, row_bounds, Effort(barrier, tolerance, steps))
         residuals, multipliers = np.zeros((2, *checked.shape))
         residuals[checked], multipliers[checked] = (x[self._first_limit :] for x in (found.rows, found.multipliers))
-        # The rows of an element read the states at its start through the slopes of its cubics alone.
-        of_rates = found.multipliers[1 : 1 + grid.elements * (width - 1) * len(graphs.differential)]
-        costates = np.zeros((len(grid.breaks), len(graphs.model.states)))
-        costates[:-1, graphs.differential] = SLOPES[:, 0] @ of_rates.reshape(grid.elements, width - 1, -1)
-        costates[-1, graphs.differential] = -found.multipliers[self._end_rows]
         point, states = found.unknowns[self._column_of_variable], found.unknowns[self._columns(self._knot_of_time)]
-        return Solution(self, found, point, states, float(found.rows[0]), residuals, multipliers, costates)
+        return Solution(self, found, point, states, float(found.rows[0]), residuals, multipliers)

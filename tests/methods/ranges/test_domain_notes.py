@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import odebound as ob
-from odebound.methods.ranges.domain_notes import domain_note, domain_note_near
+from odebound.methods.ranges.domain_notes import cut_note, domain_note, domain_note_near
 
 
 @pytest.mark.parametrize(
@@ -43,3 +43,16 @@ def test_only_what_fails_near_the_point_and_bears_on_the_verb():
     assert named([0.5 + 1e-10, 0.9], "minimize") == ["division"] and named([1e-10, 0.9], "minimize") == ["log"]
     assert named([0.2, 0.9], "minimize") == named([0.5, 0.1], "verify") == ["sqrt"]
     assert named([0.5, 0.9], "verify") == []
+
+
+@pytest.mark.parametrize("kind", [ob.Uncertain, ob.Disturbance])
+def test_a_proof_says_that_it_holds_only_where_the_model_is_defined(kind):
+    def problem(root):
+        model = ob.ODE(lambda t, x, p: [root(x[0], p["w"]) - x[0]], [0.0], {"w": kind(-1, 1)}, (0, 1))
+        return ob.Problem(model, always=lambda t, x, p: x[0] <= 2)
+
+    found = ob.verify(problem(lambda x, w: np.sqrt(w)))
+    assert found.status == "proved" and "sqrt may leave its domain, as its operand w lies in [-1, 1]" in found.message
+    for root in (lambda x, w: np.sqrt(1 - w**2), lambda x, w: np.sqrt(x), lambda x, w: np.where(w > 0, np.sqrt(w), 0)):
+        assert not cut_note(problem(root))
+    assert cut_note(problem(lambda x, w: np.where(x > 0.5, np.sqrt(w), 1)))
