@@ -4,7 +4,7 @@ CASES ?= 5000
 FIRST ?= 0
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint hunt allowances benchmarks
+.PHONY: demo test lint docs tutorial hunt allowances benchmarks
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -23,6 +23,13 @@ lint: $(VENV)/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/installed
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/manual
+	@echo "The manual is in build/manual/index.html"
+
+tutorial: $(VENV)/installed
+	$(BIN)/python docs/redraw.py
 
 hunt: $(VENV)/installed
 	$(BIN)/python tests/hunt --cases $(CASES) --first $(FIRST)

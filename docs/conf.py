@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import sys
 from typing import Any
 
 import odebound
@@ -11,6 +12,7 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 default_role = "code"
 myst_heading_anchors = 3
 autodoc_typehints = "none"
+autodoc_inherit_docstrings = False
 add_module_names = False
 napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
@@ -27,12 +29,17 @@ def with_navigation(index: str) -> str:
 
 
 def documented(name: str) -> str:
-    """The directive for an entry of the reference: a public name, or the class of a result with its members."""
+    """The directive for a public name, or for the class of a result with its methods."""
     if name in odebound.__all__:
         value = getattr(odebound, name)
         kind = "function" if not inspect.isclass(value) else "exception" if issubclass(value, Exception) else "class"
         return f".. auto{kind}:: odebound.{name}"
-    raise NotImplementedError
+    modules = [module for path, module in sys.modules.items() if path.startswith("odebound.results.")]
+    result = next(vars(module)[name] for module in modules if name in vars(module))
+    methods = [key for key, x in vars(result).items() if inspect.isfunction(x) and x.__doc__]
+    shown = [key for key in methods if key == "__call__" or not (key.startswith("_") or key == "prepare")]
+    members = f"\n   :members: {', '.join(shown)}" if shown else ""
+    return f".. autoclass:: {result.__module__}.{name}(){members}"
 
 
 def with_docstrings(reference: str) -> str:

@@ -74,7 +74,7 @@ def bound(
         model: A model, or a problem.
         method: A method or its name. By default, one that suits the model. For a problem with data,
             `"consistent-set"` and `"confidence-set"` bound the parameters that fit.
-        times: The times at which an ODE's bounds are reported, in place of 101 equal ones.
+        times: The times at which an ODE's bounds are reported, in place of the model's `t_eval`, or 101 equal ones.
         progress: By default, long work shows a line of progress in a notebook, and nowhere else. True shows it in a
             script too, on standard error, and False never does. A function is called in its place, with a record
             of `seconds`, `boxes` and `excess`.
@@ -95,6 +95,8 @@ def bound(
     """
     call = Call(model, engine, tolerance, time_limit, progress=progress)
     chosen = resolve(Enclosing, call.problem, method, options, (ConfidenceSet,))
+    if times is None and isinstance(call.model, ODE):
+        times = call.model.report_times
     if times is not None:
         if not isinstance(call.model, ODE):
             raise InputError(f"{call.model.kind} has no time; leave times out.")

@@ -98,7 +98,8 @@ def simulate(
         at: Values inside the ranges, as a dictionary by name. A control takes one value, or one for each stage, and a
             disturbance is held at one value. A range that is left out takes its midpoint, or in a PEtab problem its
             nominal value. A list gives all ranges but the disturbances, in their order.
-        times: The times to report, which are sorted and taken once each. By default, 101 that divide the span evenly.
+        times: The times to report, which are sorted and taken once each. By default, the model's `t_eval`,
+            or 101 that divide the span evenly.
         time_limit: Seconds after which to give up, with the status `stopped`. By default there is no limit.
         tolerance: The relative error that each step of the integrator may make.
 
@@ -118,6 +119,7 @@ def simulate(
     if not isinstance(ode := call.model, ODE):
         raise UnsupportedError(f"{ode.kind} has no trajectory; use relax for its value at a point.")
     problem, (point, nominal) = call.problem, _at_nominal_values(stated, {} if at is None else at)
+    times = ode.report_times if times is None else times
     t = default_times(ode) if times is None else np.unique(as_times(times, *ode.span))
     names, message = (*ode.names, *ode.outputs), ""
     states, fun = np.full((len(t), len(names)), np.nan), None if problem.objective is None else np.nan
