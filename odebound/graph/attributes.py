@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -11,6 +11,27 @@ from odebound.graph.number import Vector
 from odebound.graph.user_code import warn
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "jax", "odebound")  # which always mean the array's own attribute
+
+
+class _ByEntry(Vector):
+    """A vector whose entries hide the attributes of arrays. `_read` collects the names that were read."""
+
+    _read: ClassVar[set[str]]
+
+    def __getattribute__(self, name: str) -> Any:
+        own = super().__getattribute__
+        named = name in own("names") or name in own("further")
+        return self[name] if named and means_entry(type(self), name) else own(name)
+
+
+def means_entry(kind: type[Vector], name: str) -> bool:
+    """Whether an entry's name, as an attribute, means that entry. Call it from the method that looks it up."""
+    if not issubclass(kind, _ByEntry):
+        return not hasattr(Vector, name)
+    if str(sys._getframe(2).f_globals.get("__name__")).partition(".")[0] in _LIBRARIES:
+        return False
+    kind._read.add(name)
+    return True
 
 
 def shadowed_names(arguments: Mapping[str, Any]) -> set[str]:
@@ -28,15 +49,8 @@ def in_likelier_reading(trace: Callable[[Mapping[str, Any]], Any], arguments: Ma
         return trace(arguments)
     read: set[str] = set()
 
-    class Reading(Vector):
-        def __getattribute__(self, name: str) -> Any:
-            own = super().__getattribute__
-            if name in own("names") or name in own("further"):
-                caller = str(sys._getframe(1).f_globals.get("__name__")).partition(".")[0]
-                if caller not in _LIBRARIES:
-                    read.add(name)
-                    return self[name]
-            return own(name)
+    class Reading(_ByEntry):
+        _read = read
 
     named = {key: Reading.of(x, x.names, x.further) if isinstance(x, Vector) else x for key, x in arguments.items()}
     by_entry = _attempt(trace, named)

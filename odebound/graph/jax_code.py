@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from traceback import walk_tb
 from typing import Any
 
+import numpy as np
+
 _PACKAGES = ("jax", "jaxlib", "equinox", "diffrax")
 
 
@@ -30,6 +32,17 @@ def comes_from_jax(error: BaseException | None) -> bool:
         or (isinstance(error, TypeError) and "ArrayImpl" in str(error))  # an operator between a node and an array
         or comes_from_jax(error.__cause__)
     )
+
+
+def in_numpy(result: Any) -> Any:
+    """A result with NumPy's arrays in place of JAX's, which a branch that returns constants may hold."""
+    if (jax := sys.modules.get("jax")) is None:
+        return result
+    if type(result) is dict:
+        return {key: in_numpy(x) for key, x in result.items()}
+    if type(result) in (list, tuple):
+        return type(result)(map(in_numpy, result))
+    return np.asarray(result)[()] if isinstance(result, jax.Array) else result
 
 
 def in_doubles() -> AbstractContextManager[Any]:

@@ -14,7 +14,7 @@ from odebound.graph.argument_order import check_order, positional_names
 from odebound.graph.attributes import in_likelier_reading
 from odebound.graph.branching import Explorer, Interruption, Straight
 from odebound.graph.evaluate import evaluate, ordered
-from odebound.graph.jax_code import WrittenInJax, comes_from_jax, in_doubles
+from odebound.graph.jax_code import WrittenInJax, comes_from_jax, in_doubles, in_numpy
 from odebound.graph.memory import Memory
 from odebound.graph.node import Node, as_node, build
 from odebound.graph.number import Vector
@@ -68,6 +68,10 @@ def _in_its_library(function: Callable[..., Any], role: str, arguments: Mapping[
         except Exception as error:
             if not comes_from_jax(error):
                 raise
+    return in_likelier_reading(partial(_result_by_jax, function, role), arguments, role)
+
+
+def _result_by_jax(function: Callable[..., Any], role: str, arguments: Mapping[str, Any]) -> Any:
     from odebound.graph.jaxprs.tracing import translated
 
     run = translated(function, role, arguments)
@@ -114,7 +118,7 @@ def _explored(run: Callable[[], Any], role: str, arguments: Mapping[str, Any], m
 def _run(function: Callable[..., Any], arguments: Mapping[str, Any]) -> Any:
     """The function may write to its arguments, so each call gets its own."""
     fresh = [x.of(list(x), x.names, x.further) if isinstance(x, Vector) else x for x in arguments.values()]
-    return function(*fresh)
+    return in_numpy(function(*fresh))
 
 
 def _by_state(values: Any, states: Vector) -> Any:

@@ -221,7 +221,8 @@ def _events(given: Any, traced: Callable[..., Any]) -> list[Any]:
 
 def _reaches_zero(function: Callable[..., Any], sign: int, name: str) -> Callable[..., Any]:
     def when(t: Any, x: Any, p: Any) -> Any:
-        values = np.ravel(np.asarray(function(t, x, p), object))
+        value = function(t, x, p)
+        values = value.ravel() if hasattr(value, "ravel") else np.ravel(np.asarray(value, object))  # JAX has its own
         if len(values) != 1 or values[0] is None:
             raise TracingError(f"{name} must return one number, whose zero is the event.")
         return values[0] >= 0 if sign > 0 else values[0] <= 0

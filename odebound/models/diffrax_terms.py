@@ -46,7 +46,7 @@ def from_diffrax(term: Any, t0: float, t1: float, y0: Any, args: Any = None, **o
             "from_diffrax does not read diffrax's event; write events=[ob.Event(when=..., terminal=True)]."
         )
     unused = [name for name in _SOLVER_KEYWORDS if options.pop(name, None) is not None]
-    times = _saved_times(options.pop("saveat", None))
+    times = _saved_times(options.pop("saveat", None), (t0, t1))
 
     def is_range_in(tree: Any, entry: Any) -> bool:
         """The whole tree may be a tuple of two numbers, which is no range."""
@@ -89,11 +89,17 @@ def _vector_fields(term: Any) -> list[Any]:
     return [term.vector_field]
 
 
-def _saved_times(saveat: Any) -> Any:
+def _saved_times(saveat: Any, span: tuple[float, float]) -> Any:
     subs = getattr(saveat, "subs", None)
     if subs is not None and getattr(subs, "fn", None) is not type(saveat)(t1=True).subs.fn:
         raise InputError("from_diffrax reads only the times of saveat; state what it computes as outputs=.")
-    return getattr(subs, "ts", None)
+    if (given := getattr(subs, "ts", None)) is None:
+        return None
+    times, single = np.array(given, float), np.asarray(given).dtype == np.float32
+    for end in span:
+        if single and isinstance(end, Real):  # rounding may have moved an end out of the span
+            times[times == np.float32(end)] = end
+    return times
 
 
 def _name(path: Sequence[Any], root: str) -> str:

@@ -35,6 +35,10 @@ FUNCTIONS = {
     "indices": lambda x: [jnp.asarray(LEVELS)[(3 * x[0]).astype(int)], x[(2 * x[1]).astype(int)]],
     "gathering": lambda x: [*x[np.array([2, 0, 9])], *x.at[np.array([1, 5])].get(mode="fill", fill_value=1.0)],
     "traced gathering": lambda x: jnp.asarray(LEVELS)[(x[:2] + 2).astype(int)],
+    "gathering by rows": lambda x: (A * x)[(3 * x).astype(int)].sum(0) + x.at[x.astype(int) + 2].get(fill_value=4.0),
+    "ends of tables": lambda x: jnp.interp(x, KNOTS, LEVELS, right=9.0) + jnp.interp(x, KNOTS, LEVELS, "extrapolate"),
+    "truths": lambda x: jnp.dot(x > 0, x > -1) * x + ~jnp.asarray(LEVELS > 1)[x[0].astype(int)] + jnp.uint8(x > 0),
+    "convolutions": lambda x: jnp.convolve(x, A[0], "same") + jnp.convolve(x, x[:2])[1:],
     "scattering": lambda x: x.at[np.array([0, 0, 7])].add(x).at[1].set(x[2] ** 2).at[1:].multiply(x[0]).at[2].max(0.0),
     "moving": lambda x: [*jnp.roll(x, 1), *jnp.pad(x, 1, constant_values=4), *jnp.tile(x, 2), *jnp.diag(x).T.ravel()],
     "stacks": lambda x: [*jnp.stack([x, 2 * x], 1).reshape(-1), *jnp.split(x, [1])[1], *jnp.diff(x), *jnp.unstack(x)],
@@ -93,12 +97,42 @@ def holds(model, low, high=None, column=0):
         lambda t, x, p: -(jnp.eye(1) @ x) * p,
         lambda t, x, p: x.at[0].multiply(-p[0]),
         lambda t, x, p: [x[0] * jnp.array(-1.0) * p[0]],
+        lambda t, x, p: -p[0] * x if t < 2 else jnp.zeros(1),
         jax.jit(lambda t, x, p: -p.k * x),
         eqx.filter_jit(lambda t, x, p: np.array([[-1.0]]) @ x * p["k"]),
     ],
 )
 def test_names_positions_and_whole_arrays(rate):
     holds(ob.ODE(rate, {"T": 1}, {"k": (1, 2)}, (0, 1)), math.exp(-2), math.exp(-1))
+
+
+def test_a_shadowed_name_is_read_as_it_is_with_numpy():
+    def rates(rate):
+        model = ob.ODE(rate, {"T": 1, "c": 0}, {"k": 1}, (0, 1))
+        return evaluate(model.rates, dict(zip(model.states, [2.0, 3.0], strict=True)))
+
+    assert rates(lambda t, x, p: x.T @ jnp.eye(2)) == [2, 3]
+    assert rates(jax.jit(lambda t, x, p: [jnp.sum(x.T * jnp.ones(2)), x.c])) == [4, 3]
+    with pytest.warns(UserWarning, match="reads .T as NumPy's"):
+        assert rates(lambda t, x, p: [jnp.sum(x.T * jnp.ones(2)), 0]) == [5, 0]
+
+
+def test_one_argument_keeps_its_names_where_another_must_be_plain():
+    holds(ob.ODE(lambda t, x, p: p.k * lax.neg(x), [1], {"k": (1, 2)}, (0, 1)), math.exp(-2), math.exp(-1))
+
+
+def test_times_in_single_precision_end_with_the_span():
+    saveat = diffrax.SaveAt(ts=jnp.array([0.1, 0.3]))
+    model = ob.from_diffrax(diffrax.ODETerm(lambda t, y, args: -y), 0.1, 0.3, 1.0, saveat=saveat)
+    assert ob.simulate(model).t.tolist() == [0.1, 0.3]
+
+
+def test_scipy_takes_an_event_that_is_written_with_jax():
+    def half(t, y):
+        return jnp.log(2 * y[0])
+
+    half.terminal = True
+    assert ob.simulate(ob.from_scipy(lambda t, y: -y, (0, 1), [1], events=half)).states[-1] == pytest.approx([0.5])
 
 
 def test_arrays_of_jax_are_numbers_and_ranges():
@@ -141,6 +175,10 @@ def test_interpolated_inputs_of_jax_and_of_diffrax():
         (lambda t, x, p: jax.scipy.special.erf(x), "primitive 'erf' is not supported"),
         (lambda t, x, p: jnp.sort(x), "primitive 'sort'"),
         (lambda t, x, p: jnp.nan_to_num(jnp.log(x)), "a test for NaN"),
+        (lambda t, x, p: 1.0 * jnp.isnan(jnp.where(x > 0, x, jnp.nan)), "a test for NaN"),
+        (lambda t, x, p: jnp.greater(x, 0) - jnp.uint8(1), "may overflow JAX's uint8"),
+        (lambda t, x, p: jnp.exp(x).astype("int8"), "may overflow JAX's int8"),
+        (lambda t, x, p: eqx.error_if(x, x[0] < 0, "negative"), "error_if"),
         (lambda t, x, p: jnp.abs(1j * jnp.exp(x)), "complex numbers"),
         (lambda t, x, p: x + jax.random.normal(jax.random.key(0), (2,)), "random numbers"),
         (lambda t, x, p: x.at[np.array([0, 0])].set(x), "sets one entry twice"),

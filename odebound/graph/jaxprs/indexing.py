@@ -13,6 +13,7 @@ import numpy as np
 from odebound.graph.choosing import each, is_traced
 from odebound.graph.jaxprs.primitives import Rule, pick
 from odebound.graph.jaxprs.values import unsupported
+from odebound.graph.node import Node, as_node
 from odebound.graph.tables import stepped
 
 
@@ -91,6 +92,36 @@ def moved(equation: Any, operands: Sequence[Any]) -> list[Any]:
     found = equation.primitive.bind(*positions, *indices, **parameters)
     parts = found if equation.primitive.multiple_results else [found]
     return [each(lambda position: entries[int(position)], np.asarray(part)) for part in parts]
+
+
+def gathered(equation: Any, operands: Sequence[Any]) -> Any:
+    """By traced indices along one axis. Each entry is its own choice, since branches for all would multiply."""
+    x, indices = operands
+    dtype = equation.invars[1].aval.dtype
+    values = range(0 if dtype.kind == "u" else -1, min(max(x.shape), np.iinfo(dtype).max) + 1)
+    cases = [moved(equation, [x, np.full(indices.shape, value, dtype)])[0] for value in values]
+
+    def chosen(index: Any, *entries: Any) -> Any:
+        if isinstance(index, Node) and not is_traced(*entries) and np.isfinite(entries).all():
+            return stepped(index, values[1:], entries)
+        return pick(index - values[0], *entries)
+
+    return each(chosen, np.expand_dims(indices[..., 0], equation.params["dimension_numbers"].offset_dims), *cases)
+
+
+def convolved(equation: Any, operands: Sequence[Any]) -> Any:
+    """A kernel with a single one shows which entry that weight multiplies in each result. Padding shows as zero."""
+    x, kernel = operands
+    numbers = 1.0 + np.arange(x.size).reshape(x.shape)
+    parameters = equation.params | {"preferred_element_type": None}
+    total = np.zeros(equation.outvars[0].aval.shape, object)
+    for place, weight in np.ndenumerate(kernel):
+        unit = np.zeros(kernel.shape)
+        unit[place] = 1
+        sources = np.asarray(equation.primitive.bind(numbers, unit, **parameters), int)
+        for target in map(tuple, np.argwhere(sources)):
+            total[target] += as_node(weight) * as_node(x.flat[sources[target] - 1])
+    return total
 
 
 def scattered(equation: Any, operands: Sequence[Any]) -> Any:

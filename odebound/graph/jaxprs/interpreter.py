@@ -9,7 +9,7 @@ from jax.extend.core import Literal
 
 from odebound import deadline
 from odebound.graph.choosing import each, is_traced
-from odebound.graph.jaxprs.indexing import BY_POSITION, MOVING, SCATTERING, moved, scattered
+from odebound.graph.jaxprs.indexing import BY_POSITION, MOVING, SCATTERING, convolved, gathered, moved, scattered
 from odebound.graph.jaxprs.library import library_rule
 from odebound.graph.jaxprs.primitives import COMPUTING, pick
 from odebound.graph.jaxprs.values import as_value, unsupported
@@ -62,6 +62,10 @@ def _results(equation: Any, operands: Sequence[Any]) -> Sequence[Any]:
         return [np.trunc(result) if name == "div" and equation.outvars[0].aval.dtype.kind in "iu" else result]
     if not traced:
         return _by_jax(equation, operands)
+    if name == "gather" and is_traced(operands[1]) and operands[1].shape[-1] == 1:
+        return [gathered(equation, operands)]
+    if name == "conv_general_dilated":
+        return [convolved(equation, operands)]
     if name in BY_POSITION:
         return moved(equation, operands)
     if name in SCATTERING:

@@ -24,10 +24,14 @@ def _solved(a: Any, b: Any) -> Any:
     return np.linalg.solve(a, b) if a.ndim == 2 and b.ndim <= 2 else NotImplemented
 
 
+def _with_right(function: Callable[..., Any], x: Any, xp: Any, fp: Any, right: Any) -> Any:
+    return function(x, xp, fp, right=right)
+
+
 _KNOWN: dict[str, list[tuple[Callable[..., Any], Rule]]] = {
     "softplus": [(jax.nn.softplus, _softplus)],
     "logaddexp": [(jnp.logaddexp, lambda a, b: b + _softplus(a - b))],
-    "interp": [(jnp.interp, interp)],
+    "interp": [(jnp.interp, interp), (partial(_with_right, jnp.interp), partial(_with_right, interp))],
     "searchsorted": [(partial(jnp.searchsorted, side=x), partial(searchsorted, side=x)) for x in ("left", "right")],
     "solve": [(jnp.linalg.solve, _solved)],
     **{

@@ -9,6 +9,7 @@ import numpy as np
 
 from odebound.graph.choosing import each, either, is_traced
 from odebound.graph.elementary import ELEMENTARY
+from odebound.graph.evaluate import ordered
 from odebound.graph.jaxprs.values import unsupported
 from odebound.graph.node import Node
 from odebound.graph.relation import Relation
@@ -30,7 +31,7 @@ def pick(index: Any, *cases: Any) -> Any:
 
 def is_number(primitive: str, x: Any) -> bool:
     """What a test for NaN or infinity finds. Traced values are real numbers wherever they are defined."""
-    if isinstance(x, Node) and not x.total:
+    if isinstance(x, Node) and not (x.total and all(math.isfinite(part.value or 0) for part in ordered([x]))):
         raise unsupported(primitive, " as a test for NaN or infinity on a value that may be undefined")
     return isinstance(x, Node | Relation) or math.isfinite(x)
 

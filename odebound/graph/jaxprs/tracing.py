@@ -1,7 +1,8 @@
 """Have JAX trace a user's function, whose arguments are arrays with names."""
 
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from itertools import combinations
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from odebound.errors import TracingError
-from odebound.graph.attributes import shadowed_names
+from odebound.graph.attributes import means_entry, shadowed_names
 from odebound.graph.jaxprs.interpreter import interpreted
 from odebound.graph.node import Node
 from odebound.graph.number import Vector, no_entry
@@ -17,19 +18,22 @@ from odebound.graph.number import Vector, no_entry
 
 @jax.tree_util.register_pytree_node_class
 class _Named:
-    """A JAX array whose entries have names. `further` holds what other names stand for."""
+    """A JAX array whose entries have names. `further` holds what other names stand for.
+
+    `kind` is the class of the vector that it stands for, which tells how a name such as `T` is read.
+    """
 
     __array_priority__ = 1000  # NumPy's operators defer to it
 
-    def __init__(self, names: tuple[str, ...], array: Any, further: dict[str, Any]):
-        self._names, self._array, self._further = names, array, further
+    def __init__(self, names: tuple[str, ...], kind: type[Vector], array: Any, further: dict[str, Any]):
+        self._names, self._kind, self._array, self._further = names, kind, array, further
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[str, ...]]:
-        return (self._array, self._further), self._names
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        return (self._array, self._further), (self._names, self._kind)
 
     @classmethod
-    def tree_unflatten(cls, names: tuple[str, ...], parts: tuple[Any, ...]) -> "_Named":
-        return cls(names, *parts)
+    def tree_unflatten(cls, fixed: tuple[Any, ...], parts: tuple[Any, ...]) -> "_Named":
+        return cls(*fixed, *parts)
 
     def __jax_array__(self) -> Any:
         return self._array
@@ -44,7 +48,7 @@ class _Named:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
             raise AttributeError(name)
-        if name in self._names or name in self._further:
+        if (name in self._names or name in self._further) and means_entry(self._kind, name):
             return self[name]
         if not hasattr(self._array, name):
             raise AttributeError(no_entry(name, [*self._names, *self._further]))
@@ -91,11 +95,12 @@ def translated(function: Callable[..., Any], role: str, arguments: Mapping[str, 
     inputs = [part for x in given for part in (x if isinstance(x, list) else [x])]
     layout: list[Any] = []
 
-    def flat(named: bool, *tracers: Any) -> list[Any]:
+    def flat(plain: Collection[str], *tracers: Any) -> list[Any]:
         remaining, results, passed = iter(tracers), [], []
-        for x in arguments.values():
+        for key, x in arguments.items():
             array, further = next(remaining), {name: next(remaining) for name in getattr(x, "further", ())}
-            passed.append(_Named(x.names, array, further) if named and isinstance(x, Vector) else array)
+            named = isinstance(x, Vector) and key not in plain
+            passed.append(_Named(x.names, type(x), array, further) if named else array)
 
         def slot(value: Any) -> Any:
             if not isinstance(value, jax.Array | _Named):
@@ -106,12 +111,12 @@ def translated(function: Callable[..., Any], role: str, arguments: Mapping[str, 
         layout[:] = [_mapped(slot, function(*passed))]
         return results
 
-    def traced(named: bool) -> Any:
+    def traced(plain: Collection[str]) -> Any:
         types = [jax.ShapeDtypeStruct(np.shape(np.asarray(x, object)), np.float64) for x in inputs]
         with jax.enable_x64(True):
-            return jax.make_jaxpr(lambda *tracers: flat(named, *tracers))(*types)
+            return jax.make_jaxpr(lambda *tracers: flat(plain, *tracers))(*types)
 
-    program = _program(traced, role, bool(shadowed_names(arguments)))
+    program = _program(traced, role, arguments)
 
     def result() -> Any:
         with jax.enable_x64(True), np.errstate(all="ignore"):
@@ -121,12 +126,16 @@ def translated(function: Callable[..., Any], role: str, arguments: Mapping[str, 
     return result
 
 
-def _program(traced: Callable[[bool], Any], role: str, shadowed: bool) -> Any:
-    """With names, or else with plain arrays, which `jax.lax` needs. Those would misread a shadowed name such as `T`."""
+def _program(traced: Callable[[Collection[str]], Any], role: str, arguments: Mapping[str, Any]) -> Any:
+    """With names, or else with some arguments as plain arrays, which `jax.lax` needs.
+
+    An argument with a shadowed name such as `T` keeps its names, since a plain array would misread that one.
+    """
     failures = []
-    for named in (True,) if shadowed else (True, False):
+    vectors = [key for key, x in arguments.items() if isinstance(x, Vector) and not shadowed_names({key: x})]
+    for plain in (chosen for count in range(len(vectors) + 1) for chosen in combinations(vectors, count)):
         try:
-            return traced(named)
+            return traced(plain)
         except (jax.errors.TracerBoolConversionError, jax.errors.TracerIntegerConversionError) as error:
             raise TracingError(
                 f"{role} uses JAX, which cannot trace an `if` or a Python index on an argument; "
@@ -142,4 +151,6 @@ def _program(traced: Callable[[bool], Any], role: str, shadowed: bool) -> Any:
         except (AttributeError, IndexError, TypeError, ValueError) as error:
             failures.append(error)
     cause = str(failures[0]).strip().partition("\n")[0].rstrip(".")
+    if "__jax_array__" in cause:
+        cause = "a function of JAX takes no array with names; pass it jnp.asarray(x) in place of x"
     raise TracingError(f"{role} failed as JAX traced it: {cause}.") from failures[0]
