@@ -16,7 +16,7 @@ demo: $(VENV)/installed
 	$(BIN)/odebound minimize cases/oil_shale_pyrolysis.toml
 
 test: $(VENV)/installed
-	$(BIN)/pytest --quiet --numprocesses auto
+	$(BIN)/pytest --quiet --numprocesses auto --dist worksteal
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

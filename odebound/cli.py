@@ -9,6 +9,7 @@ import sys
 import textwrap
 import time
 import traceback
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -259,6 +260,8 @@ def _failure(error: Exception) -> str:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:  # a command's user has no line of Python to be pointed to
+        warnings.formatwarning = lambda message, *_, **__: f"odebound: warning: {message}\n"
     code = _exit_code(argv)
     if argv is None and deadline.work_abandoned():
         os._exit(code)  # all is written, and Python would wait for a compiler whose result nobody needs

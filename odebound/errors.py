@@ -108,6 +108,13 @@ def place(names: Iterable[str], values: Iterable[float]) -> str:
     return ", ".join(f"{name} = {x:.6g}" for name, x in zip(names, values, strict=False))
 
 
+def noted(text: str, names: Iterable[str]) -> list[str]:
+    """A note on some names, if there are any."""
+    names = list(dict.fromkeys(names))
+    more = f" and {len(names) - 8} more" * (len(names) > 8)
+    return [f"{text}: {', '.join(names[:8])}{more}."] * bool(names)
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown name: its near match, or else the choices."""
     by_lower_case = {choice.lower(): choice for choice in known}

@@ -208,7 +208,7 @@ def relax(
     call = Call(model, engine, tolerance, time_limit)
     chosen = resolve(Relaxing, call.problem, method, options)
     start = call.model.algebraic.note if call.model.algebraic else ""
-    note = " ".join([_unused(call.problem), *call.problem.notes, start]).strip()
+    note = " ".join([_unused(call.problem), *call.problem.all_notes, start]).strip()
     relaxation = Relaxation(call.workspace, chosen, time_limit, note)
     with call.working():
         relaxation.prepare()

@@ -77,9 +77,8 @@ class Call:
         """The fields of every result."""
         if self.problem.settling and guarantee in (RIGOROUS, TOLERANCE):
             guarantee = DISCRETIZED
-        notes = dict.fromkeys((*self.problem.notes, *(() if self.problem.fit is None else self.problem.fit.notes)))
         start = self.model.algebraic.note if self.model.algebraic else ""
-        message = re.sub(" +", " ", " ".join([*messages, *notes, start])).strip()
+        message = re.sub(" +", " ", " ".join([*messages, *self.problem.all_notes, start])).strip()
         fields: dict[str, Any] = {"status": status, "guarantee": guarantee, "method": method.name, "message": message}
         fields |= {"seconds": time.perf_counter() - self.start, "title": self.problem.title}
         return fields | {"_workspace": self.workspace, "_method": method}

@@ -18,7 +18,7 @@ from odebound.methods.stopping import default_times, piling_up
 from odebound.models.coordinates import Coordinates
 from odebound.models.ode import ODE
 from odebound.models.problem import Problem
-from odebound.models.quantities import as_number, as_times
+from odebound.models.quantities import as_number, as_times, is_range
 from odebound.results.reported import with_simulated_outputs
 from odebound.results.trajectory import Trajectory
 
@@ -58,6 +58,18 @@ def _at_nominal_values(problem: Problem, given: Any) -> tuple[Array, str]:
     return point, f"The middle of the range stands in for the nominal value of {', '.join(missing)}." * bool(missing)
 
 
+def _with_signals(problem: Problem, given: Any) -> Problem:
+    """With equal stages for the disturbances, if one is given as a list, as in a counterexample."""
+    model = problem.model
+    if not isinstance(model, ODE) or not isinstance(given, Mapping):
+        return problem
+    if not (counts := [len(given[x.name]) for x in model.disturbances if is_range(given.get(x.name))]):
+        return problem
+    staged = problem.with_model(model.with_staged_disturbances(max(*counts, 1)))
+    staged.terminal = None if problem.terminal is None else staged.model.at_end([problem.terminal])[0]
+    return staged
+
+
 def _widened(problem: Problem) -> Problem:
     """With ranges that hold the nominal values. A model drops the choices that its ranges settle."""
     model, nominal = problem.model, problem.parameter_table.nominal if problem.parameter_table else {}
@@ -95,9 +107,10 @@ def simulate(
 
     Args:
         model: An `ODE`, or a `Problem` on one.
-        at: Values inside the ranges, as a dictionary by name. A control takes one value, or one for each stage, and a
-            disturbance is held at one value. A range that is left out takes its midpoint, or in a PEtab problem its
-            nominal value. A list gives all ranges but the disturbances, in their order.
+        at: Values inside the ranges, as a dictionary by name. A control takes one value, or one for each stage. A
+            disturbance takes one value, or a list for equal stages, so a counterexample can be replayed. A range that
+            is left out takes its midpoint, or in a PEtab problem its nominal value. A list gives all ranges but the
+            disturbances, in their order.
         times: The times to report, which are sorted and taken once each. By default, the model's `t_eval`,
             or 101 that divide the span evenly.
         time_limit: Seconds after which to give up, with the status `stopped`. By default there is no limit.
@@ -115,7 +128,8 @@ def simulate(
         >>> ob.simulate(decay).p
         {'k': 1.0}
     """
-    call = Call(_widened(stated := Problem.of(model)), "native", tolerance, time_limit)
+    stated = _with_signals(Problem.of(model), at)
+    call = Call(_widened(stated), "native", tolerance, time_limit)
     if not isinstance(ode := call.model, ODE):
         raise UnsupportedError(f"{ode.kind} has no trajectory; use relax for its value at a point.")
     problem, (point, nominal) = call.problem, _at_nominal_values(stated, {} if at is None else at)

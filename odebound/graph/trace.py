@@ -38,7 +38,9 @@ def call(function: Callable[..., Any], role: str, arguments: Mapping[str, Any], 
     try:
         inspect.signature(function).bind(*arguments.values())
     except TypeError as error:
-        raise TracingError(f"{expected}: {error}.") from None
+        timed = "t" not in arguments and positional_names(function)[:1] == ["t"]
+        cause = "it takes no time, as integrand and always do" if timed else error
+        raise TracingError(f"{expected}: {cause}.") from None
     except ValueError:
         pass  # a built-in without a signature
     check_order(positional_names(function), role, list(arguments), advice)
@@ -56,6 +58,7 @@ def call(function: Callable[..., Any], role: str, arguments: Mapping[str, Any], 
         sizes = ", ".join(f"len({name}) = {len(x)}" for name, x in arguments.items() if isinstance(x, np.ndarray))
         compiled = "object arrays" in str(error) or "dtype('O')" in str(error)
         advice = "; that routine takes plain floats, so write it out, with np.interp for a table" if compiled else ""
+        advice = "; a power is written **" if "for ^:" in str(error) else advice
         raise TracingError(f"{role} failed on traced values ({sizes}): {str(error).rstrip('.')}{advice}.") from error
 
 
@@ -132,6 +135,8 @@ def expressions(result: Any, role: str, allowed: Sequence[Node]) -> tuple[Node, 
     if result is None:
         raise TracingError(f"{role} returned nothing; add a return statement.")
     entries = np.ravel(np.asarray(result, dtype=object))
+    if any(isinstance(x, list | tuple) or (isinstance(x, np.ndarray) and x.size != 1) for x in entries):
+        raise TracingError(f"{role} gives an array where one number belongs; note that a range is a tuple (low, high).")
     nodes = tuple(as_node(x.item() if isinstance(x, np.ndarray) and x.size == 1 else x) for x in entries)
     for node in (order := ordered(nodes, set(allowed))):
         if node.operation == "variable":

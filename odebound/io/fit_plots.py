@@ -116,8 +116,8 @@ def _projection(canvas: Canvas, index: int, shadows: Shadows, across: int, up: i
         if axis in panel.log and panel.scale(axis) == "linear" and sizes.any() and np.any(everything[:, k] <= 0):
             getattr(panel.axes, f"set_{axis}scale")("symlog", linthresh=sizes[sizes > 0].min())
     outlined = len(everything) <= _MOST_OUTLINED and len(shadows.names) <= 2
-    undecided = {"color": ORANGE} if panel.first else {"color": panel.colour, "alpha": 0.3}
-    _draw_boxes(panel, shadows.boundary, across, up, outlined, **undecided).set_label("undecided")
+    colour = ORANGE if panel.first else panel.colour
+    _draw_boxes(panel, shadows.boundary, across, up, outlined, colour, alpha=0.3).set_label("not ruled out")
     panel.named(_draw_boxes(panel, shadows.inner, across, up, outlined, panel.colour), shadows.label, proved=True)
     if not len(everything):
         panel.note("the set is empty")

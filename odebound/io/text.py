@@ -85,6 +85,8 @@ def decoded(path: Path, raw: bytes, declared: str = "") -> Text:
             text = text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
             is_assumed = encoding == _WESTERN or (text.isascii() and ISO_2022_ESCAPE in text)
             return Text(path, text, _doubt(path, text) if is_assumed else "")
+    if raw.startswith(b"PK") and b"header.json" in raw:
+        raise InputError("it is a saved result or a checkpoint; open a result with load_result.")
     raise InputError("it is not a text file; save it as UTF-8.")
 
 

@@ -12,10 +12,13 @@ from odebound.graph.jax_code import WrittenInJax
 from odebound.models.adapters import is_declared_range, warn_of_solver_options
 from odebound.models.ode import ODE
 
+_STATED = ("t0", "t1", "y0", "args")
 _SOLVER_KEYWORDS = ("solver", "dt0", "stepsize_controller", "adjoint", "max_steps", "throw", "progress_meter")
 
 
-def from_diffrax(term: Any, t0: float, t1: float, y0: Any, args: Any = None, **options: Any) -> ODE:
+def from_diffrax(
+    term: Any, *positional: Any, t0: Any = None, t1: Any = None, y0: Any = None, args: Any = None, **options: Any
+) -> ODE:
     """An `ODE` from the arguments of diffrax's `diffeqsolve`, with ranges in place of some numbers.
 
     A `(low, high)` tuple inside `y0` or `args` is a range, as are `Range`, `Control`, `Uncertain` and `Disturbance`.
@@ -23,6 +26,7 @@ def from_diffrax(term: Any, t0: float, t1: float, y0: Any, args: Any = None, **o
 
     Args:
         term: An `ODETerm`, or a `MultiTerm` of them. Its vector field may be an Equinox module.
+        *positional: The next arguments in `diffeqsolve`'s order, or else `t0`, `t1`, `y0` and `args`.
         t0: The start.
         t1: The end.
         y0: The initial value: an array, a list of numbers and ranges, which stands for an array, or a tree of those.
@@ -41,6 +45,8 @@ def from_diffrax(term: Any, t0: float, t1: float, y0: Any, args: Any = None, **o
     import jax.numpy as jnp
 
     fields = _vector_fields(term)
+    options = _by_name(positional, {"t0": t0, "t1": t1, "y0": y0, "args": args} | options)
+    t0, t1, y0, args = (options.pop(name) for name in _STATED)
     if options.pop("event", None) is not None:
         raise InputError(
             "from_diffrax does not read diffrax's event; write events=[ob.Event(when=..., terminal=True)]."
@@ -75,6 +81,17 @@ def from_diffrax(term: Any, t0: float, t1: float, y0: Any, args: Any = None, **o
     model = ODE(WrittenInJax(rate), starts, p, (t0, t1), **options)
     warn_of_solver_options("from_diffrax", unused)
     return model.reported_at(times)
+
+
+def _by_name(positional: Sequence[Any], named: dict[str, Any]) -> dict[str, Any]:
+    with_solver = positional and hasattr(positional[0], "step")
+    order = ("solver", "t0", "t1", "dt0", "y0", "args") if with_solver else _STATED
+    if len(positional) > len(order) or any(named.get(name) is not None for name in order[: len(positional)]):
+        raise InputError(f"after the term, from_diffrax takes {', '.join(order)}, each once; give them by name.")
+    named |= zip(order, positional, strict=False)
+    for name in (name for name in _STATED[:3] if named[name] is None):
+        raise InputError(f"from_diffrax needs {name}; add it.")
+    return named
 
 
 def _vector_fields(term: Any) -> list[Any]:

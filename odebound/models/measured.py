@@ -137,7 +137,7 @@ class Measured:
         for name in names:
             if name not in self._known:
                 hint = suggest(str(name), self._known)
-                raise InputError(f"the data name {name!r}, which the model does not have; {hint}")
+                raise InputError(f"the data have a column {name!r}, which the model does not have; {hint}")
         self.names = names
 
     def _read_wide(self, names: list[Any], given: Any) -> None:

@@ -27,6 +27,7 @@ from odebound.models.ode import ODE
 from odebound.models.parameter_table import ParameterTable
 from odebound.models.quantities import as_switch
 from odebound.models.units import Units
+from odebound.models.unused import late_events, unread_ranges
 
 
 class Problem:
@@ -157,6 +158,15 @@ class Problem:
         return as_node(sum(terms, 0.0 if self.terminal is None else self.terminal))
 
     @property
+    def all_notes(self) -> list[str]:
+        """What every result must say: how files and data were read, and what is stated to no effect."""
+        read = [entry.residual for entry in (*self.constraints, *self.always)]
+        read += [] if self.terminal is None else [self.terminal]
+        read += [] if self.fit is None else [*self.fit.outputs, *self.fit.noises]
+        unused = [*unread_ranges(self.model, read), *late_events(self.model)]
+        return [*dict.fromkeys([*self.notes, *(() if self.fit is None else self.fit.notes), *unused])]
+
+    @property
     def sign(self) -> float:
         return -1.0 if self.maximize else 1.0
 
@@ -217,7 +227,8 @@ def _one(nodes: tuple[Node, ...], role: str) -> Node:
 def _fitted(model: Any, data: Any) -> tuple[Model, Fit | None]:
     listed = list(data) if isinstance(data, list | tuple) else [] if data is None else [data]
     if not all(isinstance(entry, Data) for entry in listed):
-        raise InputError(f"data must be a Data, or a list of them, not {data!r}.")
+        kind = next(type(entry).__name__ for entry in listed if not isinstance(entry, Data))
+        raise InputError(f'data must be a Data, or a list of them, not a {kind}; for a table, write Data("t", table).')
     if any(entry.experiment is not None for entry in listed):
         if len(listed) > 1:
             raise InputError("data with a column of experiments must be the only data; join the tables.")

@@ -12,6 +12,7 @@ import numpy as np
 
 from odebound import deadline
 from odebound.errors import InputError
+from odebound.graph.user_code import warn
 from odebound.io.archive import check_replaceable, write_archive
 from odebound.io.canvas import Caption, Figure, Log, States, View, check_format
 from odebound.io.outputs import check_spares
@@ -134,6 +135,8 @@ class Result:
         """
         check_spares(path, self._workspace.problem.files)
         check_replaceable(path := pathlib.Path(path))
+        if other := {".csv": "to_csv", ".png": "plot", ".svg": "plot", ".pdf": "plot"}.get(path.suffix.lower()):
+            warn(f"save writes a zip archive for load_result, whatever its name; use {other} for a {path.suffix} file.")
         values = {entry.name: getattr(self, entry.name) for entry in fields(self) if not entry.name.startswith("_")}
         arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
         method, workspace = self._method, self._workspace

@@ -215,6 +215,12 @@ class Tube(Result):
         """
         return self._plot(path, states, log, ax, phase=phase)
 
+    def _drawn_at(self, t: Array) -> tuple[Array, Array]:
+        """Further times cost a solve, so those of the last picture are kept."""
+        times, ends = vars(self).get("_drawn", (self.t, (self.lower, self.upper)))
+        vars(self)["_drawn"] = (t, ends := ends if np.array_equal(t, times) else self(t))
+        return ends[0], ends[1]
+
     def _figure(
         self,
         view: View,
@@ -231,7 +237,7 @@ class Tube(Result):
         t = drawing_times(model, outputs, filled_in(model, self.t, _LEAST_DRAWN_TIMES))
         t = for_logarithmic_axis(t) if view.logarithmic_x and not plane else t
         inside = own and not plane and self.guarantee != DISCRETIZED  # what is reached is that of the exact ODE
-        lower, upper = (self.lower, self.upper) if np.array_equal(t, self.t) else self(t)
+        lower, upper = self._drawn_at(t)
         drawing = tube_plots.Drawing(
             names=self.names,
             t=t,

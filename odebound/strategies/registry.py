@@ -71,7 +71,10 @@ def resolve(
     names = [entry.name for entry in fields(method)]
     for name in options:
         if name not in names:
-            raise InputError(f"the method {method.name} has no option {name!r}; {suggest(name, [*names, 'tolerance'])}")
+            owners = [key for key, kind in fitting.items() if name in {entry.name for entry in fields(kind)}]
+            advice = f"it is an option of {' and '.join(owners)}." if owners else suggest(name, [*names, "tolerance"])
+            advice = "give the times to report as times=." if name == "t_eval" else advice
+            raise InputError(f"the method {method.name} has no option {name!r}; {advice}")
     options = dict(options)
     if "relaxation" in names:
         options["relaxation"] = resolve(Relaxing, problem, options.get("relaxation", vars(method)["relaxation"]), {})

@@ -267,6 +267,16 @@ def test_the_other_keywords_of_diffeqsolve():
             ob.from_diffrax(term, 0, 1, [1.0], **options)
 
 
+def test_the_order_of_diffeqsolve():
+    term = diffrax.ODETerm(lambda t, y, args: -args * y)
+    with pytest.warns(UserWarning, match="does not use solver, dt0;"):
+        holds(ob.from_diffrax(term, diffrax.Tsit5(), 0, 1, 0.1, jnp.ones(1), args=2.0), math.exp(-2))
+    with pytest.raises(ob.InputError, match="needs y0"):
+        ob.from_diffrax(term, 0, 1)
+    with pytest.raises(ob.InputError, match="each once"):
+        ob.from_diffrax(term, 0, 1, 0.1, y0=[1.0])
+
+
 def test_scipy_takes_a_jitted_function():
     model = ob.from_scipy(jax.jit(lambda t, y, k: -k * jnp.abs(y)), (0, 1), [1], args=((1, 2),))
     holds(model, math.exp(-2), math.exp(-1))

@@ -11,7 +11,7 @@ from odebound.arithmetic.domains import restrictions
 from odebound.arithmetic.extended import Extended
 from odebound.arithmetic.interval import Interval
 from odebound.arithmetic.smoothness import variables_of
-from odebound.errors import DomainError, InputError, suggest
+from odebound.errors import DomainError, InputError, noted, suggest
 from odebound.graph.evaluate import dependents, evaluate, ordered
 from odebound.graph.node import Node, as_node
 from odebound.graph.steps import settled
@@ -25,7 +25,7 @@ from odebound.io.petab.parameters import Parameters
 from odebound.io.petab.runs import Run
 from odebound.io.petab.scope import Scope
 from odebound.io.petab.stacking import Stack
-from odebound.io.petab.tables import Table, by_id, noted
+from odebound.io.petab.tables import Table, by_id
 from odebound.io.petab.writing import parameter_table
 from odebound.io.places import at
 from odebound.io.sbml.importing import unused_constraints

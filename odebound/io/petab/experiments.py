@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-from odebound.errors import suggest
+from odebound.errors import noted, suggest
 from odebound.io.petab.files import Files
-from odebound.io.petab.tables import Row, Table, by_id, noted
+from odebound.io.petab.tables import Row, Table, by_id
 
 
 class Change(NamedTuple):

@@ -6,14 +6,14 @@ from functools import cache
 from typing import NamedTuple
 
 from odebound.arithmetic.smoothness import variables_of
-from odebound.errors import InputError, suggest
+from odebound.errors import InputError, noted, suggest
 from odebound.graph.node import Node, variable
 from odebound.graph.steps import settled
 from odebound.io.petab.experiments import Experiments
 from odebound.io.petab.files import Files
 from odebound.io.petab.formulas import parsed
 from odebound.io.petab.scope import Scope
-from odebound.io.petab.tables import IDENTIFIER, Row, Table, by_id, noted
+from odebound.io.petab.tables import IDENTIFIER, Row, Table, by_id
 
 _KINDS = ("observable", "noise")  # of formulas, each with placeholders of its own
 _TRANSFORMS = {"lin": "none", "log": "log", "log10": "log10"}

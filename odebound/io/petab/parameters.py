@@ -2,9 +2,10 @@
 
 import math
 
+from odebound.errors import noted
 from odebound.graph.node import Node, as_node, variable
 from odebound.io.petab.priors import COLUMNS, Prior, prior_of
-from odebound.io.petab.tables import File, Row, Table, by_id, noted
+from odebound.io.petab.tables import File, Row, Table, by_id
 from odebound.models.quantities import Range
 
 _SCALES = {"lin": "linear", "log": "log", "log10": "log"}

@@ -8,7 +8,7 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from odebound.errors import InputError, suggest
+from odebound.errors import InputError, noted, suggest
 from odebound.io import numerals
 from odebound.io.places import PlacedError, at
 from odebound.io.sheets import MOST_CELLS, text_lines, text_rows
@@ -23,13 +23,6 @@ _LABELS = ("parameterName", "conditionName", "observableName", "name", "datasetI
 class File(NamedTuple):
     name: str  # as the YAML file has it
     path: Path
-
-
-def noted(text: str, names: Iterable[str]) -> list[str]:
-    """A note on some names, if there are any."""
-    names = list(dict.fromkeys(names))
-    more = f" and {len(names) - 8} more" * (len(names) > 8)
-    return [f"{text}: {', '.join(names[:8])}{more}."] * bool(names)
 
 
 def as_number(text: str, mark: str = ".") -> float:

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
+from odebound.errors import noted
 from odebound.io.petab.axis import Axis
 from odebound.io.petab.runs import Run
-from odebound.io.petab.tables import noted
 from odebound.models.ode import ODE
 
 

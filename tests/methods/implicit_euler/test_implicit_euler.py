@@ -145,7 +145,7 @@ def test_values_beside_a_discretized_relaxation_are_the_iterates():
 
 
 def test_bad_options():
-    for options in ({"steps": 0}, {"scheme": "rk4"}, {"truncation": 1}):
+    for options in ({"steps": 0}, {"scheme": "rk4"}, {"truncation": "no"}):
         with pytest.raises(ob.InputError):
             ob.bound(DECAY, "implicit-euler", **options)
     disturbed = ob.ODE(lambda t, x, p: p - x, [0], [ob.Disturbance(0, 1)], (0, 1))
