@@ -16,6 +16,7 @@ demo: $(VENV)/installed
 	$(BIN)/odebound minimize cases/oil_shale_pyrolysis.toml
 
 test: $(VENV)/installed
+	$(BIN)/python -m compileall -q odebound  # many tests start a new Python
 	$(BIN)/pytest --quiet --numprocesses auto --dist worksteal
 
 lint: $(VENV)/installed
