@@ -39,11 +39,18 @@ def shadowed_names(arguments: Mapping[str, Any]) -> set[str]:
     return {name for x in vectors for name in (*x.names, *x.further) if hasattr(Vector, name)}
 
 
-def in_likelier_reading(trace: Callable[[Mapping[str, Any]], Any], arguments: Mapping[str, Any], role: str) -> Any:
-    """The result with such a name as the entry, unless the function is written for the array's attribute.
+def in_likelier_reading(
+    trace: Callable[[Mapping[str, Any]], Any],
+    arguments: Mapping[str, Any],
+    role: str,
+    count: int | None,
+    entries: set[str] | None,
+) -> Any:
+    """The result with such a name as NumPy's attribute, unless the function is written for the entry.
 
-    A wrong reading raises an exception, as `x.T @ A` does on an entry, or gives a vector in place of a number, as
-    `x.T <= 400` and `np.dot(x.T, x)` do. Where neither tells them apart, NumPy's reading holds, with a warning.
+    It is if it reads another entry as an attribute too, or if NumPy's reading raises an exception or gives too many
+    values, as `[x[0], -x.T]` does. `count` is the number of values that is wanted, or None for an array of any length.
+    Where the entry is taken, `entries` gains the names that were read so.
     """
     if not (shadowed := shadowed_names(arguments)):
         return trace(arguments)
@@ -54,15 +61,22 @@ def in_likelier_reading(trace: Callable[[Mapping[str, Any]], Any], arguments: Ma
 
     named = {key: Reading.of(x, x.names, x.further) if isinstance(x, Vector) else x for key, x in arguments.items()}
     by_entry = _attempt(trace, named)
-    unmistakable = read - shadowed and not isinstance(by_entry, Exception)
-    by_array = _attempt(trace, arguments) if read & shadowed and not unmistakable else by_entry
-    results = [x for x in (by_array, by_entry) if not isinstance(x, Exception)]
-    if not results:
+    failed = isinstance(by_entry, Exception)
+    in_doubt = read & shadowed and (failed or read <= shadowed)
+    if in_doubt and not isinstance(by_array := _attempt(trace, arguments), Exception):
+        if failed:
+            return by_array
+        whole, single = _values(by_array), _values(by_entry)
+        any_length = count is None and isinstance(by_array, np.ndarray) and len(whole) > len(single)
+        if any_length or (len(whole) == len(single) and not is_same(whole, single)):
+            warn(f"{role} reads .{min(read)} as NumPy's attribute; write [{min(read)!r}] for the entry.")
+        if any_length or len(whole) == count or len(whole) <= len(single):
+            return by_array
+    if failed:
         raise by_entry
-    if len(results) == 2 and _size(by_entry) == _size(by_array) and not is_same(by_entry, by_array):
-        name = min(read & shadowed)
-        warn(f"{role} reads .{name} as NumPy's attribute; write [{name!r}] for the entry.")
-    return min(results, key=_size)
+    if entries is not None:
+        entries |= read
+    return by_entry
 
 
 def _attempt(trace: Callable[[Mapping[str, Any]], Any], arguments: Mapping[str, Any]) -> Any:
@@ -72,8 +86,8 @@ def _attempt(trace: Callable[[Mapping[str, Any]], Any], arguments: Mapping[str, 
         return error
 
 
-def _size(result: Any) -> int:
+def _values(result: Any) -> list[Any]:
     if isinstance(result, Mapping):
-        return sum(map(_size, result.values()))
+        result = list(result.values())
     listed = isinstance(result, list | tuple) or (isinstance(result, np.ndarray) and result.ndim)
-    return sum(map(_size, result)) if listed else 1
+    return [value for part in result for value in _values(part)] if listed else [result]

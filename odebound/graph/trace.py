@@ -27,10 +27,18 @@ from odebound.graph.steps import is_step, settled
 _BRANCHES = object()  # in place of a result: the function has asked a question of a traced value
 
 
-def call(function: Callable[..., Any], role: str, arguments: Mapping[str, Any], advice: str = "") -> Any:
+def call(
+    function: Callable[..., Any],
+    role: str,
+    arguments: Mapping[str, Any],
+    advice: str = "",
+    *,
+    count: int | None = 1,
+    entries: set[str] | None = None,
+) -> Any:
     """Call a function on traced arguments, and explain the usual ways in which that fails.
 
-    `advice` is for a function that takes them in another order.
+    `advice` is for a function that takes them in another order. See `in_likelier_reading` for `count` and `entries`.
     """
     expected = f"{role} must be a function of ({', '.join(arguments)})"
     if not callable(function):
@@ -45,7 +53,8 @@ def call(function: Callable[..., Any], role: str, arguments: Mapping[str, Any], 
         pass  # a built-in without a signature
     check_order(positional_names(function), role, list(arguments), advice)
     try:
-        return _in_its_library(function, role, arguments)
+        read = partial(in_likelier_reading, arguments=arguments, role=role, count=count, entries=entries)
+        return _in_its_library(function, role, read)
     except TracingError:
         raise
     except AttributeError as error:
@@ -62,16 +71,16 @@ def call(function: Callable[..., Any], role: str, arguments: Mapping[str, Any], 
         raise TracingError(f"{role} failed on traced values ({sizes}): {str(error).rstrip('.')}{advice}.") from error
 
 
-def _in_its_library(function: Callable[..., Any], role: str, arguments: Mapping[str, Any]) -> Any:
+def _in_its_library(function: Callable[..., Any], role: str, read: Callable[[Callable[..., Any]], Any]) -> Any:
     """Nodes pass for NumPy's numbers. JAX refuses them, and that shows which functions it must trace itself."""
     if not isinstance(function, WrittenInJax):
         try:
             with in_doubles():
-                return in_likelier_reading(partial(_result, function, role), arguments, role)
+                return read(partial(_result, function, role))
         except Exception as error:
             if not comes_from_jax(error):
                 raise
-    return in_likelier_reading(partial(_result_by_jax, function, role), arguments, role)
+    return read(partial(_result_by_jax, function, role))
 
 
 def _result_by_jax(function: Callable[..., Any], role: str, arguments: Mapping[str, Any]) -> Any:

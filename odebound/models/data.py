@@ -100,7 +100,10 @@ class Data:
             measured = call(self.measure, "measure", {"t": model.time, "x": model.x, "p": model.p})
             if not isinstance(measured, Mapping):
                 raise InputError("measure must return a dictionary from names to expressions.")
-            known |= {name: model.checked(value, "measure")[0] for name, value in measured.items()}
+            for name, value in measured.items():
+                if len(nodes := model.checked(value, "measure")) != 1:
+                    raise InputError(f"measure gives {len(nodes)} values for {name!r}; give one for each name.")
+                known[name] = nodes[0]
         for name in self.own:
             if name not in model.parameters or model.parameters[name] not in set(model.variable_nodes):
                 hint = suggest(str(name), model.variable_names)

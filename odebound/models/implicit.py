@@ -54,7 +54,8 @@ class Implicit(Model):
         self.names = tuple(boxes)
         self.states = tuple(map(variable, self.names))
         self.ranges = tuple(as_range(box, f"the range of {name}") for name, box in boxes.items())
-        result = np.ravel(np.asarray(call(residual, "residual", {"z": self.x, "p": self.p}), dtype=object))
+        stated = call(residual, "residual", {"z": self.x, "p": self.p}, count=len(boxes), entries=self._attributes)
+        result = np.ravel(np.asarray(stated, dtype=object))
         relations = [x if isinstance(x, Relation) else Relation(x, equality=True) for x in result]
         if not relations:
             raise InputError("there are unknowns but no equations; add them.")
@@ -68,7 +69,7 @@ class Implicit(Model):
         """The z at which function(z) equals p."""
 
         def residual(z: Any, p: Any) -> Any:
-            values = np.ravel(np.asarray(call(function, "the function", {"z": z}), dtype=object))
+            values = np.ravel(np.asarray(call(function, "the function", {"z": z}, count=len(p)), dtype=object))
             if len(values) != len(p):
                 raise InputError(f"the function returns {len(values)} values, and p has {len(p)}; give one each.")
             return [value - wanted for value, wanted in zip(values, p, strict=True)]

@@ -48,6 +48,7 @@ class Model:
         self.variables: tuple[Variable, ...] = ()
         self._taken: set[str] = set()
         self.definitions: dict[str, Node] = {}  # further names that users' functions may read from `x`
+        self._attributes: set[str] = set()  # the entries that the rates read as attributes, if one is named like `T`
         self.controls: tuple[Signal, ...] = ()
         self.disturbances: tuple[Signal, ...] = ()
         self.parameters = {name: self._declare(name, entry, span) for name, entry in named_entries(p, "p").items()}
@@ -123,6 +124,10 @@ class Model:
     def traced(self, function: Callable[..., Any], role: str, **arguments: Any) -> tuple[Node, ...]:
         """What a function of this model's quantities returns."""
         return self.checked(call(function, role, arguments), role)
+
+    def several(self, function: Callable[..., Any], role: str, **arguments: Any) -> Any:
+        """What a function returns that may give any number of values. It reads `x.T` as the rates do."""
+        return call(function, role, arguments, count=1 if self._attributes else None)
 
     def checked(self, result: Any, role: str) -> tuple[Node, ...]:
         nodes = expressions(result, role, self.symbols)

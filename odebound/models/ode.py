@@ -100,7 +100,7 @@ class ODE(Model):
         super().__init__(p, self.span)
         self.time = time_variable(self.span)
 
-        starts = named_entries(call(x0, "x0", {"p": self.p}) if callable(x0) else x0, "x")
+        starts = named_entries(self.several(x0, "x0", p=self.p) if callable(x0) else x0, "x")
         if not starts:
             raise InputError("an ODE needs at least one state; add an initial value.")
         boxes = _boxes(unknowns, equations, starts)
@@ -114,7 +114,7 @@ class ODE(Model):
         arguments = {"t": self.time, "x": self.x, "p": self.p}
         if not self.parameters and _takes_two(rate):
             del arguments["p"]
-        result = call(rate, "rate", arguments, ODEINT_ADVICE)
+        result = call(rate, "rate", arguments, ODEINT_ADVICE, count=len(starts), entries=self._attributes)
         if isinstance(result, Mapping):
             for name in boxes.keys() & result.keys():
                 raise InputError(f"{name} is an unknown, which has no rate; leave it out, or make it a state.")
@@ -128,7 +128,7 @@ class ODE(Model):
         self.events = tuple(traced_event(x, f"events[{k}]", self, self.time, self.span) for k, x in enumerate(listed))
         self.outputs = {} if outputs is None else self._outputs(outputs)
         _ = self.phases  # refuses events that cannot be scheduled
-        stated = [] if invariants is None else call(invariants, "invariants", {"x": self.x, "p": self.p})
+        stated = [] if invariants is None else self.several(invariants, "invariants", x=self.x, p=self.p)
         self.invariants = tuple(constraints(self, stated, "invariants"))
         if has_steps([entry.residual for entry in self.invariants]):
             raise InputError("an invariant must be continuous; write it without choices and tables.")

@@ -17,7 +17,6 @@ from odebound.graph.derivatives import gradient
 from odebound.graph.evaluate import evaluate, ordered
 from odebound.graph.node import Node, as_node, variable, variables
 from odebound.graph.steps import has_steps, settled
-from odebound.graph.trace import call
 from odebound.models.constraints import Constraint, constraints
 from odebound.models.data import Data, Fit
 from odebound.models.experiments import paired, stacked
@@ -115,12 +114,12 @@ class Problem:
         self.constraints: tuple[Constraint, ...] = ()
         self.always: tuple[Constraint, ...] = ()
         if subject_to is not None:
-            found = constraints(model, call(subject_to, "subject_to", {"x": model.x, "p": model.p}), "subject_to")
+            found = constraints(model, model.several(subject_to, "subject_to", x=model.x, p=model.p), "subject_to")
             self.constraints = tuple(replace(x, residual=model.at_end([x.residual])[0]) for x in found)
         if always is not None:
             if not isinstance(model, ODE):
                 raise InputError(f"{model.kind} has no time; write subject_to in place of always.")
-            result = call(always, "always", {"t": model.time, "x": model.x, "p": model.p})
+            result = model.several(always, "always", t=model.time, x=model.x, p=model.p)
             self.always = tuple(constraints(model, result, "always", model.span))
 
     @classmethod

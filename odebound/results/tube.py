@@ -133,7 +133,7 @@ class Tube(Result):
 
     def _expression(self, expression: Callable[..., Any], windows: Array) -> Ends:
         model = self._workspace.ode
-        nodes = model.traced(expression, "expression", t=model.time, x=model.x, p=model.p)
+        nodes = model.checked(model.several(expression, "expression", t=model.time, x=model.x, p=model.p), "expression")
         during, spans = self._reach.during, np.any(windows[:, 0] < windows[:, 1])
         if during is not None and (spans or Polytopes.name not in self.method):
             return during(nodes, windows)

@@ -183,7 +183,7 @@ class Apart(Bounder):
                 part.sample(point[:, None])
             part.cut_to(*self._hull())
             while self._credit > 0 and not any(part.waits_for(other, slack) for other in parts):
-                threshold = -float(total_below(np.array([-cutoff, self._least(without=part)])))
+                threshold = float(np.fmin(-total_below(np.array([-cutoff, self._least(without=part)])), np.inf))
                 if not (bounded := part.refine(search, threshold, slack)):
                     break
                 self._credit -= bounded / (_SHARE if part.alone or part.nodes < _LATER else _LATER_SHARE)

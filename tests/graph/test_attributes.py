@@ -19,6 +19,9 @@ def rates(rate):
     [
         (lambda t, x, p: [-p.k * x.c, x.T], [-10, 3]),
         (lambda t, x, p: [x[0], -x.T], [2, -3]),
+        (lambda t, x, p: np.hstack([x[0], -x.T]), [2, -3]),
+        (lambda t, x, p: -x.T, [-2, -3]),
+        (lambda t, x, p: [-x.T], [-2, -3]),
         (lambda t, x, p: [x[0], x.T if x.T > 1 else 0], [2, 3]),
         (lambda t, x, p: p.k * p.size * x / np.size(p), [35, 52.5]),
         (lambda t, x, p: [x.T @ Q @ x, 0], [70, 0]),
@@ -31,9 +34,40 @@ def test_a_name_is_the_entry_unless_the_array_is_meant(rate, expected):
     assert rates(rate) == expected
 
 
-def test_a_constraint_on_a_temperature_is_one_constraint():
-    model = ob.ODE(lambda t, x, p: 0 * x, {"c": 500, "T": 300}, [], (0, 1))
+@pytest.mark.parametrize("rate", [lambda t, x, p: [0 * x.c, 0], lambda t, x, p: [0, 0 * x.T]])
+@pytest.mark.filterwarnings("error")
+def test_a_constraint_reads_a_temperature_as_the_rates_do(rate):
+    model = ob.ODE(rate, {"c": 500, "T": 300}, [], (0, 1))
     assert ob.verify(ob.Problem(model, always=lambda t, x, p: x.T <= 400)).status == "proved"
+
+
+def test_a_model_without_attributes_keeps_the_transpose_in_its_constraints():
+    model = ob.ODE(lambda t, x, p: 0 * x, {"c": 500, "T": 300}, [], (0, 1))
+    with pytest.warns(UserWarning, match=r"always reads \.T as NumPy's"):
+        assert ob.verify(ob.Problem(model, always=lambda t, x, p: x.T <= 400)).status == "violated"
+    with pytest.warns(UserWarning, match=r"expression reads \.T as NumPy's"):
+        assert ob.bound(model).during(0, 1, lambda t, x, p: x.T)[0] == pytest.approx([500, 300])
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_entry_is_read_where_an_array_would_be_refused():
+    event = ob.Event(at=lambda p: p.T, set=lambda t, x, p: {"T": x.T + 1})
+    model = ob.ODE(lambda t, x, p: 0 * x, {"c": 500, "T": 300}, {"k": 0.1, "T": 0.5}, (0, 1), events=[event])
+    problem = ob.Problem(model, lambda x, p: x.T, always=lambda t, x, p: [x.T <= 400, x.T >= 0])
+    assert ob.simulate(problem).fun == 301
+    assert len(problem.always) == 2
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_single_state_is_never_in_doubt():
+    model = ob.ODE(lambda t, x, p: -x.T, {"T": 300}, [], (0, 1))
+    assert ob.verify(ob.Problem(model, always=lambda t, x, p: x.T <= 400)).status == "proved"
+
+
+def test_a_measured_name_takes_one_value():
+    model = ob.ODE(lambda t, x, p: -p[0] * x, [1, 2], [(1, 2)], (0, 1))
+    with pytest.raises(ob.InputError, match="measure gives 2 values for 'y'"):
+        ob.Problem(model, data=ob.Data([1], {"y": [0.5]}, measure=lambda t, x, p: {"y": x}))
 
 
 def test_where_both_readings_fit_a_warning_says_which_holds():

@@ -179,7 +179,7 @@ class Own(Residual):
         model, role = site.model, "the relaxation of the residual"
         box = [(x.lower, x.upper) for x in site.box]
         ends = [end for pair in box for end in pair]
-        result = call(self.function, role, {"z": model.x, "p": model.p, "box": box})
+        result = call(self.function, role, {"z": model.x, "p": model.p, "box": box}, count=2 * len(model.equations))
         if not isinstance(result, list | tuple) or len(result) != 2:
             raise InputError(f"{role} must return a pair: the convex relaxations and the concave ones.")
         convex, concave = (expressions(part, role, (*site.inputs, *ends)) for part in result)

@@ -22,6 +22,7 @@ from odebound.methods.taylor.hybrid.pieces import Enclosure
 from odebound.methods.taylor.hybrid.regimes import Nodes, Numbers, Rules
 from odebound.methods.taylor.integrator import Agenda, Effort, Equations, Inputs, Integrator, Outputs
 from odebound.methods.taylor.resuming import End
+from odebound.solvers.recent import Recent
 
 _MOST_KERNELS = 2000  # that are remembered
 _UNIT = np.array([0.0, 1.0])
@@ -76,7 +77,7 @@ class Kernels:
 
     def __init__(self, flow: Flow, rules: Rules):
         self._flow, self._rules, model = flow, rules, flow.model
-        self._origin, self._known = model.phases.origin, dict[object, tuple[Kernel, object]]()
+        self._origin, self._known = model.phases.origin, Recent[object, tuple[Kernel, object]](_MOST_KERNELS)
         self._clock, self._aim, self._along = variable("clock"), variable("aim"), variable("along")
         self._rows = (*rules.states, self._clock, self._aim)
         self._zeros = (as_node(0.0),) * len(self._rows)
@@ -88,7 +89,6 @@ class Kernels:
     def _kernel(self, key: tuple[Sequence[Node], ...], build: Callable[..., Kernel]) -> Kernel:
         name = build.__name__, *(tuple(node.serial for node in part) for part in key)
         if name not in self._known:
-            self._known = self._known if len(self._known) < _MOST_KERNELS else {}
             self._known[name] = build(*map(tuple, key)), key
         return self._known[name][0]
 
