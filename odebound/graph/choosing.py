@@ -104,7 +104,10 @@ def _joined(logic: Callable[[Relation, Relation], Relation], a: Any, b: Any) -> 
 
 def _bitwise(logic: Callable[..., Any], *operands: Any) -> Any:
     if not all(isinstance(x, Relation | bool | np.bool_) for x in operands):
-        raise TracingError("&, | and ~ combine conditions; put each comparison in brackets, as in (t > 1) & (t < 2).")
+        raise TracingError(
+            "&, | and ~ combine conditions, not the bits of a number; put each comparison in brackets, "
+            "as in (t > 1) & (t < 2), and write n % 2 for n & 1."
+        )
     return logic(*operands)
 
 

@@ -20,6 +20,7 @@ from odebound.graph.elementary import ELEMENTARY
 from odebound.graph.number import NUMPY, Number, Vector, array_function
 from odebound.graph.questions import respondent, whole_value
 from odebound.graph.relation import Relation, by_ufunc
+from odebound.graph.user_code import advice_on_ranges
 
 CONDITIONS = frozenset({"less", "less_equal", "and", "or", "not"})
 COMMUTATIVE = frozenset({"add", "multiply", "min", "max", "and", "or"})
@@ -201,7 +202,7 @@ def as_node(value: Any) -> Node:
     if isinstance(value, Relation):
         return as_node(value.mask)
     if isinstance(value, str | bytes | complex | np.complexfloating) or not hasattr(value, "__float__"):
-        raise TracingError(f"expected a real number or a traced value, not {value!r}.")
+        raise TracingError(f"expected a real number or a traced value, not {value!r}{advice_on_ranges(value)}.")
     number = float(value) + 0.0  # one zero, without a sign
     key = (number if number == number else "nan",)
     node = _known.get(key)

@@ -23,6 +23,7 @@ from odebound.graph.questions import respondent
 from odebound.graph.scalar import less, select
 from odebound.graph.stand_ins import Copier
 from odebound.graph.steps import is_step, settled
+from odebound.graph.user_code import advice_on_ranges
 
 _BRANCHES = object()  # in place of a result: the function has asked a question of a traced value
 
@@ -67,7 +68,7 @@ def call(
         sizes = ", ".join(f"len({name}) = {len(x)}" for name, x in arguments.items() if isinstance(x, np.ndarray))
         compiled = "object arrays" in str(error) or "dtype('O')" in str(error)
         advice = "; that routine takes plain floats, so write it out, with np.interp for a table" if compiled else ""
-        advice = "; a power is written **" if "for ^:" in str(error) else advice
+        advice = "; a power is written **" if "for ^:" in str(error) else advice or advice_on_ranges(error)
         raise TracingError(f"{role} failed on traced values ({sizes}): {str(error).rstrip('.')}{advice}.") from error
 
 

@@ -1,6 +1,7 @@
 """Tell the user's own code from that of Python, of installed libraries and of odebound."""
 
 import os
+import re
 import sys
 import warnings
 from functools import lru_cache
@@ -23,6 +24,12 @@ def is_users(value: Any) -> bool:
     if module is None or module.__name__ == "__main__":
         return True
     return isinstance(path := vars(module).get("__file__"), str) and is_users_file(path)
+
+
+def advice_on_ranges(cause: object) -> str:
+    """The end of an error's message, if its cause shows a range in the place of a number."""
+    misplaced = re.search(r"operand type.*'tuple'|\b(Range|Uncertain|Control|Disturbance)['(]", str(cause))
+    return "; state a range in p, or in the args of from_diffrax, and read it from there" if misplaced else ""
 
 
 def warn(message: str) -> None:

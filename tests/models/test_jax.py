@@ -187,6 +187,11 @@ def test_interpolated_inputs_of_jax_and_of_diffrax():
         (lambda t, x, p: jnp.sin(np.cos(x)), "also NumPy"),
         (lambda t, x, p: jnp.sin(x) * x.cc, "did you mean 'c'"),
         (lambda t, x, p: jnp.ones((3, 3)) @ x, "failed as JAX traced it"),
+        (lambda t, x, p: x * (jnp.floor(t).astype(int) & 1), "not the bits of a number"),
+        (lambda t, x, p: jnp.sin(x) * (1, 2), "state a range in p, or in the args"),
+        (lambda t, x, p: jnp.sin(x) * ob.Range(1, 2), "state a range in p, or in the args"),
+        (lambda t, x, p: x * ob.Disturbance(1, 2), "state a range in p"),
+        (lambda t, x, p: [x[0] * ob.Uncertain(1, 2), 0], "state a range in p"),
     ],
 )
 def test_what_is_not_supported_is_named(rate, message):

@@ -14,6 +14,7 @@ from odebound.graph.attributes import means_entry, shadowed_names
 from odebound.graph.jaxprs.interpreter import interpreted
 from odebound.graph.node import Node
 from odebound.graph.number import Vector, no_entry
+from odebound.graph.user_code import advice_on_ranges
 
 
 @jax.tree_util.register_pytree_node_class
@@ -153,4 +154,4 @@ def _program(traced: Callable[[Collection[str]], Any], role: str, arguments: Map
     cause = str(failures[0]).strip().partition("\n")[0].rstrip(".")
     if "__jax_array__" in cause:
         cause = "a function of JAX takes no array with names; pass it jnp.asarray(x) in place of x"
-    raise TracingError(f"{role} failed as JAX traced it: {cause}.") from failures[0]
+    raise TracingError(f"{role} failed as JAX traced it: {cause}{advice_on_ranges(cause)}.") from failures[0]
