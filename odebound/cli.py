@@ -22,6 +22,7 @@ from odebound.engines import ENGINES, engine_named
 from odebound.errors import CaseError, InputError
 from odebound.io.canvas import LOGARITHMIC_AXES, check_format, column_of
 from odebound.io.case import load
+from odebound.io.document import suffix_of
 from odebound.io.outputs import check_spares, check_writable
 from odebound.io.petab.importing import YAML_SUFFIXES, from_petab
 from odebound.io.sbml.importing import sbml_problem
@@ -209,9 +210,9 @@ def _report(text: str, status: str) -> int:
 
 
 def _load(arguments: argparse.Namespace) -> Problem:
-    if arguments.settle is not None and Path(arguments.case).suffix.lower() not in YAML_SUFFIXES:
+    if arguments.settle is not None and suffix_of(arguments.case) not in YAML_SUFFIXES:
         raise InputError("--settle is for the YAML file of a PEtab problem; leave it out.")
-    if Path(arguments.case).suffix.lower() not in SUFFIXES:
+    if suffix_of(arguments.case) not in SUFFIXES:
         if arguments.span or arguments.vary:
             raise InputError("--span and --vary are for SBML files, which end in .xml or .sbml; edit the case instead.")
         return load(arguments.case) if arguments.settle is None else from_petab(arguments.case, settle=arguments.settle)

@@ -1,6 +1,7 @@
 """What release f92ddeb offered still works. `stored/` has the code of its manual and notebooks, and files it wrote."""
 
 import json
+import runpy
 import shutil
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from odebound.methods.description import fingerprint
 STORED = Path(__file__).parent / "stored"
 RELEASE = STORED / "release_f92ddeb"
 EXPECTED = json.loads((RELEASE / "results" / "expected.json").read_text("utf-8"))
+SEARCHES = runpy.run_path(RELEASE / "searches.py")["PROBLEMS"]
 
 
 @pytest.mark.parametrize("page", sorted(RELEASE.glob("*.md")), ids=lambda page: page.stem)
@@ -29,6 +31,37 @@ def test_a_stored_result_opens_with_its_whole_problem(name):
         lines = [line[: len(old)] for line, old in zip(lines, expected, strict=True)]
     assert lines == expected
     assert fingerprint(result._workspace.problem) == EXPECTED[name]["fingerprint"]
+
+
+@pytest.mark.parametrize("name", SEARCHES)
+def test_a_stored_search_resumes_and_is_saved_again(name, tmp_path):
+    problem, file = SEARCHES[name](), shutil.copy(RELEASE / "checkpoints" / f"{name}.zip", tmp_path)
+    fresh = ob.minimize(problem)
+    for _ in range(2):
+        found = ob.minimize(problem, checkpoint=file)
+        assert "Resumed" in found.message
+        assert ("absolute tolerance" in found.message) == (name == "equality")
+        assert (found.status, found.fun) == ("optimal", pytest.approx(fresh.fun, rel=2e-3))
+
+
+def test_a_search_does_not_change_between_a_relative_and_an_absolute_tolerance(tmp_path):
+    problem, file = SEARCHES["equality"](), tmp_path / "search.zip"
+    ob.minimize(problem, checkpoint=file, max_nodes=2)
+    with pytest.raises(ob.InputError, match="equality_tolerance=None"):
+        ob.minimize(problem, checkpoint=file, equality_tolerance=1e-8)
+
+
+def test_a_stored_search_is_refused_for_another_ramp(tmp_path):
+    model = ob.ODE(lambda t, x, p: np.interp(t, [0.5, 0.502], [1, 2]) - p[0] * x, [1], {"k": (1, 2)}, (0, 1))
+    problem = ob.Problem(model, lambda x, p: x[0] + 0.1 * np.sin(20 * p[0]))
+    with pytest.raises(ob.InputError, match="another problem"):
+        ob.minimize(problem, checkpoint=shutil.copy(RELEASE / "checkpoints" / "ramp.zip", tmp_path))
+
+
+@pytest.mark.parametrize("suffix", [".yaml", ".xml", ".txt"])
+def test_a_case_file_opens_under_any_name(suffix, tmp_path):
+    original = STORED / "version_1_case.toml"
+    assert fingerprint(ob.load(shutil.copy(original, tmp_path / f"case{suffix}"))) == fingerprint(ob.load(original))
 
 
 def test_files_of_format_version_1_open(tmp_path):

@@ -49,7 +49,7 @@ def in_likelier_reading(
     """The result with such a name as NumPy's attribute, unless the function is written for the entry.
 
     It is if it reads another entry as an attribute too, or if NumPy's reading raises an exception or gives too many
-    values, as `[x[0], -x.T]` does. `count` is the number of values that is wanted, or None for an array of any length.
+    values, as `[x[0], -x.T]` does. `count` is the number of values that is wanted, or None if any number will do.
     Where the entry is taken, `entries` gains the names that were read so.
     """
     if not (shadowed := shadowed_names(arguments)):
@@ -67,7 +67,7 @@ def in_likelier_reading(
         if failed:
             return by_array
         whole, single = _values(by_array), _values(by_entry)
-        any_length = count is None and isinstance(by_array, np.ndarray) and len(whole) > len(single)
+        any_length = count is None and not _nests_an_array(by_array) and len(whole) > len(single)
         if any_length or (len(whole) == len(single) and not is_same(whole, single)):
             warn(f"{role} reads .{min(read)} as NumPy's attribute; write [{min(read)!r}] for the entry.")
         if any_length or len(whole) == count or len(whole) <= len(single):
@@ -84,6 +84,11 @@ def _attempt(trace: Callable[[Mapping[str, Any]], Any], arguments: Mapping[str, 
         return trace(arguments)
     except Exception as error:
         return error
+
+
+def _nests_an_array(result: Any) -> bool:
+    parts = result.values() if isinstance(result, Mapping) else result if isinstance(result, list | tuple) else ()
+    return any((isinstance(part, np.ndarray) and part.size > 1) or _nests_an_array(part) for part in parts)
 
 
 def _values(result: Any) -> list[Any]:

@@ -27,6 +27,7 @@ class Staircase(Custom):
     def __init__(self, edges: Any, levels: Any):
         self.edges, self.levels = edges, levels
         self.whole = bool(np.all(levels == np.floor(levels)))
+        self.lines: dict[bytes, tuple[Any, Any]] = {}  # the knots and values of the interpolations that read it
 
     @classmethod
     def of(cls, edges: Any, levels: Any) -> "Staircase":
@@ -117,11 +118,15 @@ def interpolated(x: Node, knots: Any, values: Any) -> Node:
         [np.r_[values[0], values], np.r_[values, values[-1]], np.r_[0, places[:-1], 0], np.r_[1, places[1:], 1]]
     )
 
+    tables = [Staircase.of(knots, row) for row in pieces]
+    for table in (table for table in tables if len(table.edges)):
+        table.lines[knots.tobytes() + values.tobytes()] = knots, values
+
     def slope(pieces: Any) -> Node:
         first, last, start, end = (Staircase.of(knots, row)(x) for row in pieces)
         return as_node((last - first) / (end - start))
 
-    first, start = (Staircase.of(knots, row)(x) for row in pieces[::2])
+    first, start = (table(x) for table in tables[::2])
     own_slope = slope(pieces)
     line: Node = first + own_slope * (position - start)
     if not is_timed(x) or span_of(x) is not None:

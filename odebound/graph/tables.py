@@ -1,6 +1,7 @@
 """Tables that are read by a traced value. The graph of a table of plain numbers does not grow with its length."""
 
 import operator
+from collections.abc import Sequence
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -9,11 +10,12 @@ import numpy as np
 
 from odebound.errors import TracingError
 from odebound.graph.choosing import each, either, is_traced
+from odebound.graph.evaluate import ordered
 from odebound.graph.node import Node, as_node, is_whole
 from odebound.graph.number import Vector, plain_key
 from odebound.graph.questions import respondent
 from odebound.graph.routines import ROUTINES
-from odebound.graph.steps import Staircase, interpolated, is_timed
+from odebound.graph.steps import Staircase, interpolated, is_timed, settled
 
 
 def stepped(x: Any, edges: Any, levels: Any, side: str = "right") -> Any:
@@ -135,6 +137,18 @@ def interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period
         return line if right is None or as_node(right) is as_node(values[-1]) else either(x > knots[-1], right, line)
 
     return each(at, x)
+
+
+def with_ramps(nodes: Sequence[Node]) -> list[Node]:
+    """The same expressions with each interpolation in time as a sum of ramps, as release f92ddeb traced it."""
+    ramps: dict[Node, Any] = {}
+    for node in ordered(nodes):
+        if isinstance(node.operation, Staircase):
+            x = node.operands[0]
+            for knots, values in list(node.operation.lines.values()):
+                if (line := interpolated(x, knots, values)) not in ramps and np.all(np.diff(knots) > 0):
+                    ramps[line] = _ramps(settled([x], ramps)[0], knots.tolist(), values.tolist())
+    return settled(nodes, ramps) if ramps else list(nodes)
 
 
 def _ramps(x: Any, knots: list[float], values: list[Any]) -> Any:

@@ -15,7 +15,7 @@ from odebound.arithmetic.smoothness import variables_of
 from odebound.errors import CaseError, InputError, check_path
 from odebound.graph.node import Node, as_node
 from odebound.io.data_section import DATA_KEYS, data_path, read_data
-from odebound.io.document import Document, listed, table
+from odebound.io.document import Document, listed, suffix_of, table
 from odebound.io.events_section import read_events
 from odebound.io.model_section import imported, read_model
 from odebound.io.petab.importing import YAML_SUFFIXES, from_petab
@@ -59,11 +59,11 @@ def load(path: str | os.PathLike[str]) -> Problem:
         ('Quadratic decay', ('z',), ('p',))
     """
     check_path(path, "a case file")
-    if Path(path).suffix.lower() in SUFFIXES:
+    if (suffix := suffix_of(path)) in SUFFIXES:
         raise CaseError(
             f"{path}: an SBML file has no time span; use from_sbml, or name it under [model] in a case file."
         )
-    if Path(path).suffix.lower() in YAML_SUFFIXES:
+    if suffix in YAML_SUFFIXES:
         return from_petab(path)
     document = Document(Path(path))
     with document.at(""):

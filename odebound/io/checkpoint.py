@@ -19,6 +19,8 @@ from odebound.search.points import Incumbent
 from odebound.search.progress import Progress
 
 _LEAST_WORK_PER_SAVE = 40  # in multiples of the time that the last save took
+_FIRST_DEFAULTS = {"order": 8, "equality_tolerance": 1e-8}  # in release f92ddeb; now both are None
+_ABSOLUTE = " An earlier release began this search, so its point may meet equalities only to an absolute tolerance."
 
 
 class Checkpoint:
@@ -28,6 +30,7 @@ class Checkpoint:
         self._path, self._job, self._seconds = path, job, seconds
         self._identity = {"verb": job.verb, "problem": fingerprint(job.problem), "method": job.method.name}
         self._due, self.failure = time.perf_counter() + seconds, ""
+        self._absolute = False  # whether the search began in a release that met equalities to an absolute tolerance
 
     def resume(self, search: Search) -> str:
         """Put what the file holds, if there is one, into a new search. Returns what to tell the user."""
@@ -35,26 +38,19 @@ class Checkpoint:
             return ""
         root = search.queue.everything()
         with read_archive(self._path, "checkpoint") as (header, arrays):
-            for key, value in self._identity.items():
-                if header[key] != value:
-                    which = "another problem" if key == "problem" else f"the {key} {header[key]}"
-                    raise InputError(f"it belongs to {which}, and was left as it is; name another file.")
-            for name, value in header["options"].items():
-                own = _options(self._job.method).get(name, value)
-                if own != value and (name, value, own) != ("order", 8, None):  # 8 was the default of earlier releases
-                    raise InputError(f"it was made with the option {name}={value}, and was left as it is; use that.")
+            self._check_belongs(header)
             if self._job.rigorous and header["guarantee"] != RIGOROUS:
                 raise InputError("its bounds are not rigorous, and it was left as it is; name another file.")
             boxes = Boxes.from_arrays({name[6:]: array for name, array in arrays.items() if name.startswith("boxes/")})
             point = arrays.get("point")
-            _check_shapes(boxes, root, point)
+            _check_shapes(boxes, root, point, len(self._job.problem.model.variables))
             incumbent = Incumbent(point, float(header["value"]))
             if (point is None) != (incumbent.value == np.inf):
                 raise ValueError("its best point and value do not agree")
             state = State(
                 boxes, incumbent, float(header["floor"]), int(header["nodes"]), weakest(header["guarantee"], RIGOROUS)
             )
-            # Earlier releases had one source, and did not record it.
+            # The first release had one source, and did not record it.
             state = state._replace(sources=frozenset(map(str, header.get("sources", [TAYLOR_MODELS]))))
             history = [
                 Progress(seconds, int(nodes), int(count), *ends)
@@ -63,12 +59,30 @@ class Checkpoint:
             tighter = header["cutoff"] < search.cutoff_for(incumbent.value) and state.floor < search.cutoff_for(
                 incumbent.value
             )
+        caveat = _ABSOLUTE * (self._absolute and point is not None)
         if tighter:
             search.incumbent, search.inherited_guarantee = incumbent, state.guarantee
-            return "The checkpoint had dropped boxes for a wider gap, so only its best point was kept."
+            return f"The checkpoint had dropped boxes for a wider gap, so only its best point was kept.{caveat}"
         search.restore(state)
         search.history = history
-        return f"Resumed after {state.nodes} nodes."
+        return f"Resumed after {state.nodes} nodes.{caveat}"
+
+    def _check_belongs(self, header: dict[str, Any]) -> None:
+        problem, first_release = self._job.problem, "sources" not in header
+        for key, value in self._identity.items():
+            if key == "problem" and first_release and header[key] == fingerprint(problem, ramps=True):
+                continue
+            if header[key] != value:
+                which = "another problem" if key == "problem" else f"the {key} {header[key]}"
+                raise InputError(f"it belongs to {which}, and was left as it is; name another file.")
+        options = _options(self._job.method)
+        for name, value in header["options"].items():
+            own = options.get(name, value)
+            if own != value and not (first_release and own is None and _FIRST_DEFAULTS.get(name) == value):
+                raise InputError(f"it was made with the option {name}={value}, and was left as it is; use that.")
+        equalities = any(entry.equality for entry in (*problem.constraints, *problem.always))
+        changed = first_release and equalities and options.get("equality_tolerance") is None
+        self._absolute = bool(header.get("absolute_equalities", changed))
 
     def save_if_due(self, search: Search) -> None:
         if time.perf_counter() >= self._due:
@@ -79,7 +93,7 @@ class Checkpoint:
         start, state = time.perf_counter(), search.state()
         point, value = state.incumbent
         header: dict[str, Any] = {"value": value, "floor": state.floor, "nodes": state.nodes, "cutoff": search.cutoff}
-        header |= {"sources": sorted(state.sources)}
+        header |= {"sources": sorted(state.sources), "absolute_equalities": self._absolute}
         arrays = {f"boxes/{name}": array for name, array in state.boxes.arrays().items()}
         arrays |= {"history": np.reshape(search.history, (-1, len(Progress._fields)))} | (
             {} if point is None else {"point": point}
@@ -100,15 +114,16 @@ class Checkpoint:
 
 def _options(method: Method) -> dict[str, Any]:
     """With those of a method within it, whose number of steps, say, decides which equations are bounded."""
-    options = method.plain_options()
+    options = method.plain_options() | {name: None for name in _FIRST_DEFAULTS if getattr(method, name, 0) is None}
     for name, inner in vars(method).items():
         if isinstance(inner, Method):
             options |= {f"{name}.{key}": value for key, value in _options(inner).items()}
     return options
 
 
-def _check_shapes(boxes: Boxes, root: Boxes, point: np.ndarray | None) -> None:
-    if point is not None and point.shape != root.lower.shape[:1]:
+def _check_shapes(boxes: Boxes, root: Boxes, point: np.ndarray | None, variables: int) -> None:
+    """The boxes of an equation system also hold its unknowns, and its point need not."""
+    if point is not None and point.shape not in (root.lower.shape[:1], (variables,)):
         raise ValueError("its point has the wrong size")
     if (
         boxes.lower.shape != (len(root.lower), len(boxes))

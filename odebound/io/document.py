@@ -1,5 +1,6 @@
 """The TOML of a case file: its sections, and errors that name the key."""
 
+import os
 import re
 import tomllib
 from collections.abc import Iterable, Iterator
@@ -91,6 +92,16 @@ class Document:
             if not isinstance(found := self.top.get(name, {}), dict):
                 raise InputError(f"it must be a section; write [{name}] on a line, with its entries below.")
             return found
+
+
+def suffix_of(path: str | os.PathLike[str]) -> str:
+    """The suffix that tells a file's format. One that holds TOML is a case file under any name."""
+    if (suffix := Path(path).suffix.lower()) in (".toml", "") or not Path(path).is_file():
+        return suffix
+    try:
+        return ".toml" if Document(Path(path)).top else suffix
+    except CaseError:
+        return suffix
 
 
 def table(given: Any, required: Iterable[str], optional: Iterable[str] = ()) -> dict[str, Any]:

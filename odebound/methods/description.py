@@ -14,6 +14,7 @@ from odebound.graph.listing import Listing, digests, rebuilt
 from odebound.graph.node import Node, as_node
 from odebound.graph.relation import Relation
 from odebound.graph.steps import Staircase
+from odebound.graph.tables import with_ramps
 from odebound.methods.roots.function import Argument, ImplicitFunction, Root
 from odebound.models.constraints import Constraint
 from odebound.models.data import Fit
@@ -118,12 +119,19 @@ def described(problem: Problem) -> dict[str, Any]:
     return _described(problem, listing.add, True) | {"graph": listing.entries}
 
 
-def fingerprint(problem: Problem) -> str:
-    """The same for two problems exactly when their names, numbers and expressions are; titles do not count."""
+def fingerprint(problem: Problem, ramps: bool = False) -> str:
+    """The same for two problems exactly when their names, numbers and expressions are; titles do not count.
+
+    With `ramps`, it is the one that release f92ddeb gave a problem that interpolates in time.
+    """
     listing = Listing(partial(_custom, system=fingerprint))
-    _described(problem, listing.add, False)
+
+    def listed(nodes: Iterable[Node]) -> list[int]:
+        return listing.add(with_ramps(list(nodes)) if ramps else nodes)
+
+    _described(problem, listed, False)
     known = digests(listing.entries)
-    plain = _described(problem, lambda nodes: [known[position] for position in listing.add(nodes)], False)
+    plain = _described(problem, lambda nodes: [known[position] for position in listed(nodes)], False)
     plain = {key: value for key, value in plain.items() if value or key not in _ADDED}
     return hashlib.sha256(json.dumps(plain).encode()).hexdigest()
 

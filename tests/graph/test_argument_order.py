@@ -88,6 +88,22 @@ def test_other_names_in_the_right_order_are_accepted(rate):
         assert lower <= math.exp(-1) <= upper < lower + 1e-7
 
 
+@pytest.mark.parametrize(
+    "rate",
+    [
+        lambda t, theta, y: -y[0] * theta,
+        lambda t, p, y: -y[0] * p,
+        lambda y, x, p: -p[0] * x,
+        lambda z, t_fluid, p: -p[0] * t_fluid,
+    ],
+)
+def test_names_that_leave_a_doubt_get_a_warning(rate):
+    with pytest.warns(UserWarning, match="called in the order") as caught:
+        model = model_of(rate)
+    assert caught[0].filename == __file__
+    assert ob.bound(model).upper[-1, 0] == pytest.approx(math.exp(-1), abs=1e-4)
+
+
 def test_a_further_argument_may_be_called_t():
     assert ob.from_scipy(lambda z, y, t: -y / t, (0, 1), [1.0], args=((1, 2),)).variable_names == ("t",)
 

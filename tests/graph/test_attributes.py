@@ -41,10 +41,11 @@ def test_a_constraint_reads_a_temperature_as_the_rates_do(rate):
     assert ob.verify(ob.Problem(model, always=lambda t, x, p: x.T <= 400)).status == "proved"
 
 
-def test_a_model_without_attributes_keeps_the_transpose_in_its_constraints():
+@pytest.mark.parametrize("always", [lambda t, x, p: x.T <= 400, lambda t, x, p: [v <= 400 for v in np.ravel(x.T)]])
+def test_a_model_without_attributes_keeps_the_transpose_in_its_constraints(always):
     model = ob.ODE(lambda t, x, p: 0 * x, {"c": 500, "T": 300}, [], (0, 1))
     with pytest.warns(UserWarning, match=r"always reads \.T as NumPy's"):
-        assert ob.verify(ob.Problem(model, always=lambda t, x, p: x.T <= 400)).status == "violated"
+        assert ob.verify(ob.Problem(model, always=always)).status == "violated"
     with pytest.warns(UserWarning, match=r"expression reads \.T as NumPy's"):
         assert ob.bound(model).during(0, 1, lambda t, x, p: x.T)[0] == pytest.approx([500, 300])
 

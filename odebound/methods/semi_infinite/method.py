@@ -193,7 +193,7 @@ class Paving(Bounding, Verifying):
             as_count(self.cells, "cells", 2, 1024)
 
     def plain_options(self) -> dict[str, Any]:
-        """Files hold the default tolerance as its number, and a checkpoint resumes only with the same options."""
+        """Results hold the default tolerance as its number."""
         default = {"equality_tolerance": RELATIVE_TOLERANCE} if self.equality_tolerance is None else {}
         return super().plain_options() | default
 
