@@ -99,8 +99,8 @@ def suffix_of(path: str | os.PathLike[str]) -> str:
     if (suffix := Path(path).suffix.lower()) in (".toml", "") or not Path(path).is_file():
         return suffix
     try:
-        return ".toml" if Document(Path(path)).top else suffix
-    except CaseError:
+        return ".toml" if _parsed(read_text(Path(path), MOST_BYTES).content) else suffix
+    except InputError:
         return suffix
 
 
