@@ -67,7 +67,8 @@ def in_likelier_reading(
         if failed:
             return by_array
         whole, single = _values(by_array), _values(by_entry)
-        any_length = count is None and not _nests_an_array(by_array) and len(whole) > len(single)
+        stacked = role == "expression" and isinstance(by_array, list | tuple) and all(map(np.ndim, by_array))
+        any_length = count is None and (stacked or not _nests_an_array(by_array)) and len(whole) > len(single)
         if any_length or (len(whole) == len(single) and not is_same(whole, single)):
             warn(f"{role} reads .{min(read)} as NumPy's attribute; write [{min(read)!r}] for the entry.")
         if any_length or len(whole) == count or len(whole) <= len(single):

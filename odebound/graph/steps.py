@@ -119,7 +119,8 @@ def interpolated(x: Node, knots: Any, values: Any) -> Node:
     )
 
     tables = [Staircase.of(knots, row) for row in pieces]
-    for table in (table for table in tables if len(table.edges)):
+    # The tables of the knots are shared by models with other values, so they remember a line only if it is level.
+    for table in [table for table in tables if len(table.edges)][:1]:
         table.lines[knots.tobytes() + values.tobytes()] = knots, values
 
     def slope(pieces: Any) -> Node:

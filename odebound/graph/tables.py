@@ -142,11 +142,12 @@ def interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period
 def with_ramps(nodes: Sequence[Node]) -> list[Node]:
     """The same expressions with each interpolation in time as a sum of ramps, as release f92ddeb traced it."""
     ramps: dict[Node, Any] = {}
-    for node in ordered(nodes):
+    present = set(order := ordered(nodes))
+    for node in order:
         if isinstance(node.operation, Staircase):
             x = node.operands[0]
             for knots, values in list(node.operation.lines.values()):
-                if (line := interpolated(x, knots, values)) not in ramps and np.all(np.diff(knots) > 0):
+                if (line := interpolated(x, knots, values)) in present and np.all(np.diff(knots) > 0):
                     ramps[line] = _ramps(settled([x], ramps)[0], knots.tolist(), values.tolist())
     return settled(nodes, ramps) if ramps else list(nodes)
 

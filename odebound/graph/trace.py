@@ -22,7 +22,7 @@ from odebound.graph.patches import patched
 from odebound.graph.questions import respondent
 from odebound.graph.scalar import less, select
 from odebound.graph.stand_ins import Copier
-from odebound.graph.steps import is_step, settled
+from odebound.graph.steps import Staircase, is_step, settled
 from odebound.graph.user_code import advice_on_ranges
 
 _BRANCHES = object()  # in place of a result: the function has asked a question of a traced value
@@ -151,6 +151,9 @@ def expressions(result: Any, role: str, allowed: Sequence[Node]) -> tuple[Node, 
     for node in (order := ordered(nodes, set(allowed))):
         if node.operation == "variable":
             raise TracingError(f"{role} cannot depend on {node.name}.")
+        if isinstance(table := node.operation, Staircase) and not np.isfinite(table.levels).all():
+            level = table.levels[~np.isfinite(table.levels)][0]
+            raise TracingError(f"{role} reads a table that holds {level}; every number must be finite.")
         if node.value is not None and not math.isfinite(node.value):
             raise TracingError(f"{role} holds the constant {node.value}; every number must be finite.")
     if any(node.operation == "sign" for node in order):  # in the graph, `sign` is the slope of a kink

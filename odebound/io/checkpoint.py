@@ -10,7 +10,7 @@ from odebound.errors import InputError
 from odebound.io.archive import check_replaceable, read_archive, write_archive
 from odebound.io.outputs import check_spares
 from odebound.methods.boxes import Boxes
-from odebound.methods.description import fingerprint
+from odebound.methods.description import fingerprint, first_fingerprint
 from odebound.methods.method import RIGOROUS, Method, weakest
 from odebound.methods.taylor.margins import TAYLOR_MODELS
 from odebound.search.driver import Search, State
@@ -70,7 +70,7 @@ class Checkpoint:
     def _check_belongs(self, header: dict[str, Any]) -> None:
         problem, first_release = self._job.problem, "sources" not in header
         for key, value in self._identity.items():
-            if key == "problem" and first_release and header[key] == fingerprint(problem, ramps=True):
+            if key == "problem" and first_release and header[key] == first_fingerprint(problem):
                 continue
             if header[key] != value:
                 which = "another problem" if key == "problem" else f"the {key} {header[key]}"

@@ -1,5 +1,6 @@
 """Problems as plain values that JSON can hold. This is part of the stored formats, so it changes only by version."""
 
+import copy
 import hashlib
 import json
 from collections.abc import Callable, Iterable, Sequence
@@ -11,6 +12,7 @@ import numpy as np
 
 from odebound.graph.evaluate import evaluate
 from odebound.graph.listing import Listing, digests, rebuilt
+from odebound.graph.merging import is_same
 from odebound.graph.node import Node, as_node
 from odebound.graph.relation import Relation
 from odebound.graph.steps import Staircase
@@ -119,15 +121,27 @@ def described(problem: Problem) -> dict[str, Any]:
     return _described(problem, listing.add, True) | {"graph": listing.entries}
 
 
-def fingerprint(problem: Problem, ramps: bool = False) -> str:
-    """The same for two problems exactly when their names, numbers and expressions are; titles do not count.
+def fingerprint(problem: Problem) -> str:
+    """The same for two problems exactly when their names, numbers and expressions are; titles do not count."""
+    return _fingerprint(problem, list)
 
-    With `ramps`, it is the one that release f92ddeb gave a problem that interpolates in time.
-    """
+
+def first_fingerprint(problem: Problem) -> str:
+    """The one that release f92ddeb gave. It interpolated by ramps, and read a constant state as it did any other."""
+    model, objective = problem.model, [] if problem.terminal is None else [problem.terminal]
+    ends = [*objective, *(entry.residual for entry in problem.constraints)]
+    if isinstance(model, ODE) and is_same(model.at_end(problem.stated_ends), ends):
+        ends, problem = model.at_time(problem.stated_ends, model.span[1], model.states, modes=False), copy.copy(problem)
+        problem.terminal = ends.pop(0) if objective else None
+        problem.constraints = tuple(replace(x, residual=end) for x, end in zip(problem.constraints, ends, strict=True))
+    return _fingerprint(problem, with_ramps)
+
+
+def _fingerprint(problem: Problem, rewritten: Callable[[Sequence[Node]], list[Node]]) -> str:
     listing = Listing(partial(_custom, system=fingerprint))
 
     def listed(nodes: Iterable[Node]) -> list[int]:
-        return listing.add(with_ramps(list(nodes)) if ramps else nodes)
+        return listing.add(rewritten(list(nodes)))
 
     _described(problem, listed, False)
     known = digests(listing.entries)

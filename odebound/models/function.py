@@ -7,6 +7,7 @@ from odebound.arithmetic.environment import in_standard_arithmetic
 from odebound.errors import InputError
 from odebound.graph.node import Node
 from odebound.graph.number import Vector
+from odebound.graph.trace import call
 from odebound.models.model import Model
 
 
@@ -38,7 +39,8 @@ class Function(Model):
     def __init__(self, function: Callable[..., Any] | None, p: Any):
         super().__init__(p)
         self._refuse_signals()
-        self.outputs: tuple[Node, ...] = () if function is None else self.traced(function, "the function", p=self.p)
+        stated = [] if function is None else call(function, "the function", {"p": self.p}, entries=self._attributes)
+        self.outputs: tuple[Node, ...] = self.checked(stated, "the function")
         if function is not None and len(self.outputs) != 1:
             raise InputError(f"the function returns {len(self.outputs)} values; return one number.")
 

@@ -205,11 +205,11 @@ class ODE(Model):
     def at_end(self, nodes: Sequence[Node]) -> list[Node]:
         return self.at_time(nodes, self.span[1], self.states)
 
-    def at_time(self, nodes: Sequence[Node], time: float, states: Sequence[Node]) -> list[Node]:
-        """Expressions at one time, with other nodes for the states."""
+    def at_time(self, nodes: Sequence[Node], time: float, states: Sequence[Node], modes: bool = True) -> list[Node]:
+        """Expressions at one time, with other nodes for the states. With `modes`, a known mode becomes its value."""
         given = self.phases.held_at(float(time), {node: node for node in self.variable_nodes})
         given |= {self.time: time} | dict(zip(self.states, states, strict=True))
-        return settled(self.phases.with_known_modes(nodes), given)
+        return settled(self.phases.with_known_modes(nodes) if modes else nodes, given)
 
     def with_integral(self, rate: Node) -> "ODE":
         """The same model with one more state, which starts at zero."""

@@ -109,6 +109,8 @@ class Problem:
             rate = _one(model.traced(integrand, "integrand", t=model.time, x=model.x, p=model.p), "integrand")
             self.model = model.with_integral(rate)
             self.terminal = self.model.states[-1] + (0.0 if self.terminal is None else self.terminal)
+            outputs = (self.model.states[-1] + (outputs[0] if outputs else 0.0),)
+        self.stated_ends = outputs[:1]  # the terminal part and the residuals of `constraints`, as they were traced
         if (self.terminal is not None or self.fit) and "objective" in model.names:
             raise InputError("a state is named 'objective', as results call the objective; rename the state.")
         self.constraints: tuple[Constraint, ...] = ()
@@ -116,6 +118,7 @@ class Problem:
         if subject_to is not None:
             found = constraints(model, model.several(subject_to, "subject_to", x=model.x, p=model.p), "subject_to")
             self.constraints = tuple(replace(x, residual=model.at_end([x.residual])[0]) for x in found)
+            self.stated_ends += tuple(x.residual for x in found)
         if always is not None:
             if not isinstance(model, ODE):
                 raise InputError(f"{model.kind} has no time; write subject_to in place of always.")

@@ -46,8 +46,19 @@ def test_a_model_without_attributes_keeps_the_transpose_in_its_constraints(alway
     model = ob.ODE(lambda t, x, p: 0 * x, {"c": 500, "T": 300}, [], (0, 1))
     with pytest.warns(UserWarning, match=r"always reads \.T as NumPy's"):
         assert ob.verify(ob.Problem(model, always=always)).status == "violated"
+
+
+@pytest.mark.parametrize("expression", [lambda t, x, p: x.T, lambda t, x, p: [x.T]])
+def test_a_model_without_attributes_keeps_the_transpose_in_a_tube(expression):
+    tube = ob.bound(ob.ODE(lambda t, x, p: 0 * x, {"c": 500, "T": 300}, [], (0, 1)))
     with pytest.warns(UserWarning, match=r"expression reads \.T as NumPy's"):
-        assert ob.bound(model).during(0, 1, lambda t, x, p: x.T)[0] == pytest.approx([500, 300])
+        assert tube.during(0, 1, expression)[0] == pytest.approx([500, 300])
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_constraint_reads_a_temperature_as_the_function_does():
+    model = ob.Function(lambda p: p.c + p.T, {"c": (500, 501), "T": (300, 301)})
+    assert ob.verify(ob.Problem(model, subject_to=lambda x, p: p.T <= 400)).status == "proved"
 
 
 @pytest.mark.filterwarnings("error")

@@ -22,6 +22,16 @@ def experiments():
     return ob.Problem(models, data=[ob.Data([0.5, 1], [0.8, 0.75]), ob.Data([0.5, 1], [1.3, 1.1])])
 
 
+def constant_volume():
+    model = ob.ODE(lambda t, x, p: [-p[0] * x[0] / x[1], 0], {"c": 1, "V": 2}, {"k": (1, 2)}, (0, 1))
+    return ob.Problem(
+        model,
+        lambda x, p: x[0] * x[1] + 0.1 * np.sin(20 * p[0]),
+        integrand=lambda t, x, p: 0.1 * x[0] * x[1],
+        subject_to=lambda x, p: x[0] * x[1] >= 0.8,
+    )
+
+
 def solved(p):
     matrix = np.array([[3, 1], [1, 4]]) + p[0] * np.eye(2)
     return np.linalg.solve(matrix, p)[0] + np.linalg.inv(matrix)[1, 1] + np.sin(9 * p[1])
@@ -41,6 +51,7 @@ PROBLEMS = {
     "ramp": lambda: wavy(fed(lambda t: np.interp(t, [0.5, 0.501], [1, 2]))),
     "nested_ramps": lambda: wavy(fed(lambda t: np.interp(np.interp(t, [0, 1], [0, 3]), [1, 2], [1, 2]))),
     "experiments": experiments,
+    "constant_volume": constant_volume,
     "linear_system": lambda: ob.Function(solved, [(0, 1), (0, 1)]),
     "roots": roots,
     "equality": circle,
