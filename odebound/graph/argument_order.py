@@ -46,7 +46,9 @@ def check_order(names: Sequence[str], role: str, expected: Sequence[str], advice
 
 
 def _is_misordered(given: dict[str, str]) -> bool:
-    if given.get("x") in {*_PARAMETERS, "t"} and given.get("p") in {"x", "state", "states"}:
+    if given.get("x") in _PARAMETERS and given.get("p") in {"x", "state", "states"}:
+        return True
+    if given.get("x") == "t" and given.get("p") in {*_STATES, "x", "y"}:
         return True
     if "t" not in given or given["t"] in _TIMES:
         return False
@@ -65,5 +67,9 @@ def _may_be_misordered(given: dict[str, str]) -> bool:
         return True
     if "t" not in given or given["t"] in _TIMES:
         return False
-    states = given.get("x", given.get("y", ""))
-    return states.startswith("t_") or (given["t"] in ("y", "Y") and states == "x")
+    time, states = given["t"], given.get("x", given.get("y", ""))
+    return (
+        states.startswith("t_")
+        or (time in ("y", "Y") and states == "x")
+        or (time == "age" and bool(_LOOSER_TIMES.fullmatch(states)))
+    )

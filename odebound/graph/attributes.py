@@ -67,6 +67,7 @@ def in_likelier_reading(
         if failed:
             return by_array
         whole, single = _values(by_array), _values(by_entry)
+        # A tube lays the arrays in a list end to end. Everywhere else an array in a list is refused.
         stacked = role == "expression" and isinstance(by_array, list | tuple) and all(map(np.ndim, by_array))
         any_length = count is None and (stacked or not _nests_an_array(by_array)) and len(whole) > len(single)
         if any_length or (len(whole) == len(single) and not is_same(whole, single)):

@@ -94,6 +94,7 @@ def test_other_names_in_the_right_order_are_accepted(rate):
         lambda t, theta, y: -y[0] * theta,
         lambda t, p, y: -y[0] * p,
         lambda y, x, p: -p[0] * x,
+        lambda age, years, p: -p[0] * years,
         lambda z, t_fluid, p: -p[0] * t_fluid,
     ],
 )
@@ -119,6 +120,7 @@ def test_a_further_argument_may_be_called_t():
         lambda: ob.Problem(DECAY, integrand=lambda x, t, p: x**2),
         lambda: ob.Problem(DECAY, objective=lambda p, x: x[0]),
         lambda: ob.Problem(DECAY, objective=lambda t, x: x[0]),
+        lambda: ob.Problem(DECAY, objective=lambda t, y: y[0]),
         lambda: ob.Problem(DECAY, data=ob.Data([1], {"m": [1]}, measure=lambda x, t, p: {"m": 2 * x})),
         lambda: ob.bound(DECAY)(1, lambda x, t, p: 2 * x),
         lambda: ob.from_odeint(lambda t, y: -y, [1], [0, 1]),
