@@ -15,7 +15,8 @@ from odebound.methods.description import fingerprint
 STORED = Path(__file__).parent / "stored"
 RELEASE = STORED / "release_f92ddeb"
 EXPECTED = json.loads((RELEASE / "results" / "expected.json").read_text("utf-8"))
-SEARCHES = runpy.run_path(RELEASE / "searches.py")["PROBLEMS"]
+STATED = runpy.run_path(RELEASE / "searches.py")
+SEARCHES = STATED["PROBLEMS"]
 
 
 @pytest.mark.parametrize("page", sorted(RELEASE.glob("*.md")), ids=lambda page: page.stem)
@@ -42,6 +43,15 @@ def test_a_stored_search_resumes_and_is_saved_again(name, tmp_path):
         assert "Resumed" in found.message
         assert ("absolute tolerance" in found.message) == (name == "equality")
         assert (found.status, found.fun) == ("optimal", pytest.approx(fresh.fun, rel=2e-3))
+
+
+def test_a_stored_search_that_missed_a_pulse_starts_again(tmp_path):
+    optimum, limit = (shutil.copy(RELEASE / "checkpoints" / f"missed_{x}.zip", tmp_path) for x in ("optimum", "limit"))
+    best = ob.minimize(STATED["MISSED_OPTIMUM"], checkpoint=optimum)
+    verdict = ob.verify(STATED["MISSED_LIMIT"], checkpoint=limit)
+    assert best.bound <= 0 <= best.fun < 1e-6
+    assert verdict.status == "violated"
+    assert all("started again" in result.message for result in (best, verdict))
 
 
 def test_a_search_does_not_change_between_a_relative_and_an_absolute_tolerance(tmp_path):

@@ -1,5 +1,6 @@
 """A search in a file, from which the same call goes on."""
 
+import math
 import time
 from pathlib import Path
 from typing import Any
@@ -11,16 +12,22 @@ from odebound.io.archive import check_replaceable, read_archive, write_archive
 from odebound.io.outputs import check_spares
 from odebound.methods.boxes import Boxes
 from odebound.methods.description import fingerprint, first_fingerprint
-from odebound.methods.method import RIGOROUS, Method, weakest
+from odebound.methods.evaluation import evaluated
+from odebound.methods.method import RIGOROUS, TOLERANCE, Method, weakest
 from odebound.methods.taylor.margins import TAYLOR_MODELS
+from odebound.models.implicit import Implicit
+from odebound.models.ode import ODE
 from odebound.search.driver import Search, State
 from odebound.search.job import Job
 from odebound.search.points import Incumbent
 from odebound.search.progress import Progress
+from odebound.simulation.sensitivities import ACCURATE
 
 _LEAST_WORK_PER_SAVE = 40  # in multiples of the time that the last save took
 _FIRST_DEFAULTS = {"order": 8, "equality_tolerance": 1e-8}  # in release f92ddeb; now both are None
 _ABSOLUTE = " An earlier release began this search, so its point may meet equalities only to an absolute tolerance."
+_MISSED = "An earlier release wrote the checkpoint, and its integration could miss a brief pulse"
+_AGREEMENT = 1e-4  # relative, between a stored cost and that of a new simulation
 
 
 class Checkpoint:
@@ -30,7 +37,7 @@ class Checkpoint:
         self._path, self._job, self._seconds = path, job, seconds
         self._identity = {"verb": job.verb, "problem": fingerprint(job.problem), "method": job.method.name}
         self._due, self.failure = time.perf_counter() + seconds, ""
-        self._absolute = False  # whether the search began in a release that met equalities to an absolute tolerance
+        self._caveat = ""  # what the release that began the search leaves in doubt
 
     def resume(self, search: Search) -> str:
         """Put what the file holds, if there is one, into a new search. Returns what to tell the user."""
@@ -59,20 +66,27 @@ class Checkpoint:
             tighter = header["cutoff"] < search.cutoff_for(incumbent.value) and state.floor < search.cutoff_for(
                 incumbent.value
             )
-        caveat = _ABSOLUTE * (self._absolute and point is not None)
+            self._caveat = str(header.get("caveat", ""))
+        if _is_of_first_release(header):
+            if self._may_miss_pulses(state.guarantee):
+                if not self._is_reproduced(incumbent):
+                    return f"{_MISSED}, so the search started again."
+                self._caveat = f" {_MISSED}; a new simulation agrees at its best point."
+            if point is not None and self._has_relative_equalities():
+                self._caveat += _ABSOLUTE
         if tighter:
             search.incumbent, search.inherited_guarantee = incumbent, state.guarantee
-            return f"The checkpoint had dropped boxes for a wider gap, so only its best point was kept.{caveat}"
+            return f"The checkpoint had dropped boxes for a wider gap, so only its best point was kept.{self._caveat}"
         search.restore(state)
         search.history = history
-        return f"Resumed after {state.nodes} nodes.{caveat}"
+        return f"Resumed after {state.nodes} nodes.{self._caveat}"
 
     def _check_belongs(self, header: dict[str, Any]) -> None:
-        problem, first_release = self._job.problem, "sources" not in header
+        problem, first_release = self._job.problem, _is_of_first_release(header)
         for key, value in self._identity.items():
-            if key == "problem" and first_release and header[key] == first_fingerprint(problem):
-                continue
-            if header[key] != value:
+            if header[key] != value and not (
+                key == "problem" and first_release and header[key] == first_fingerprint(problem)
+            ):
                 which = "another problem" if key == "problem" else f"the {key} {header[key]}"
                 raise InputError(f"it belongs to {which}, and was left as it is; name another file.")
         options = _options(self._job.method)
@@ -80,9 +94,26 @@ class Checkpoint:
             own = options.get(name, value)
             if own != value and not (first_release and own is None and _FIRST_DEFAULTS.get(name) == value):
                 raise InputError(f"it was made with the option {name}={value}, and was left as it is; use that.")
-        equalities = any(entry.equality for entry in (*problem.constraints, *problem.always))
-        changed = first_release and equalities and options.get("equality_tolerance") is None
-        self._absolute = bool(header.get("absolute_equalities", changed))
+
+    def _may_miss_pulses(self, guarantee: str) -> bool:
+        """Release f92ddeb neither stopped at the edges of tables, nor watched the operands that make a pulse brief."""
+        model = self._job.problem.model
+        return guarantee == TOLERANCE and isinstance(model, ODE) and bool(model.phases.monitors or model.phases.tables)
+
+    def _is_reproduced(self, incumbent: Incumbent) -> bool:
+        """Whether a simulation gives the stored cost. That would say nothing of constraints."""
+        problem = self._job.problem
+        if incumbent.point is None or problem.constraints or problem.always:
+            return False
+        workspace = self._job.workspace()
+        cost = evaluated(workspace, [workspace.problem.cost], incumbent.point[:, None], ACCURATE, False).item()
+        return math.isclose(cost, incumbent.value, rel_tol=_AGREEMENT, abs_tol=self._job.tolerance)
+
+    def _has_relative_equalities(self) -> bool:
+        problem, model = self._job.problem, self._job.problem.model
+        unsolved = isinstance(model, Implicit) and len(model.equations) != len(model.states)
+        stated = unsolved or any(entry.equality for entry in (*problem.constraints, *problem.always))
+        return stated and _options(self._job.method).get("equality_tolerance") is None
 
     def save_if_due(self, search: Search) -> None:
         if time.perf_counter() >= self._due:
@@ -93,7 +124,7 @@ class Checkpoint:
         start, state = time.perf_counter(), search.state()
         point, value = state.incumbent
         header: dict[str, Any] = {"value": value, "floor": state.floor, "nodes": state.nodes, "cutoff": search.cutoff}
-        header |= {"sources": sorted(state.sources), "absolute_equalities": self._absolute}
+        header |= {"sources": sorted(state.sources), "caveat": self._caveat}
         arrays = {f"boxes/{name}": array for name, array in state.boxes.arrays().items()}
         arrays |= {"history": np.reshape(search.history, (-1, len(Progress._fields)))} | (
             {} if point is None else {"point": point}
@@ -110,6 +141,10 @@ class Checkpoint:
             self.failure = f"The checkpoint {self._path} could not be written ({error.strerror})."
         now = time.perf_counter()
         self._due = now + max(self._seconds, _LEAST_WORK_PER_SAVE * (now - start))
+
+
+def _is_of_first_release(header: dict[str, Any]) -> bool:
+    return "sources" not in header
 
 
 def _options(method: Method) -> dict[str, Any]:

@@ -57,6 +57,15 @@ PROBLEMS = {
     "equality": circle,
 }
 
+# The release stepped over this dose, by which x(24) = k. It reported the optimum 1, and proved the limit.
+DOSED = ob.ODE(
+    lambda t, x, p: p[0] * np.interp(t, [15.25, 15.251, 16.25, 16.251], [0, 1, 1, 0]), [0], {"k": (0.9, 1.1)}, (0, 24)
+)
+MISSED_OPTIMUM = ob.Problem(DOSED, lambda x, p: (x[0] - 1) ** 2)
+MISSED_LIMIT = ob.Problem(DOSED, subject_to=lambda x, p: x[0] <= 0.5)
+
 if __name__ == "__main__":
     for name, problem in PROBLEMS.items():
         ob.minimize(problem(), checkpoint=FOLDER / f"{name}.zip", max_nodes=2)
+    ob.minimize(MISSED_OPTIMUM, checkpoint=FOLDER / "missed_optimum.zip")
+    ob.verify(MISSED_LIMIT, checkpoint=FOLDER / "missed_limit.zip")
